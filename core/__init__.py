@@ -1,0 +1,6 @@
+"""Kalman filter backtesting on Backtrader. The jobs are in `kalmanbt.runners`."""
+
+from kalmanbt._errors import InputError, KalmanbtError, KalmanbtWarning, NetworkError
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "KalmanbtError", "KalmanbtWarning", "NetworkError", "__version__"]

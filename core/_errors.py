@@ -1,0 +1,30 @@
+"""Errors. Each message names the cause and the remedy."""
+
+from collections.abc import Iterable
+
+
+class KalmanbtError(Exception):
+    """Base of every error that kalmanbt raises on purpose."""
+
+
+class InputError(KalmanbtError, ValueError):
+    """Prices, options or user code that cannot be used as given."""
+
+
+class UnknownSymbol(InputError):
+    """The source has no prices for this symbol, or none in the period."""
+
+
+class NetworkError(KalmanbtError):
+    """Yahoo or a cluster could not be reached, or refused the request."""
+
+
+class KalmanbtWarning(UserWarning):
+    """Something a strategy in a plain Cerebro must not keep silent about."""
+
+
+def listing(names: Iterable[object], most: int = 30) -> str:
+    """Join names for a message, cut short where there are many."""
+    texts = [str(name) for name in names]
+    more = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + more
