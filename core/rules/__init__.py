@@ -1,0 +1,1 @@
+"""Numbers in, signal out. Internal: the strategies and the batch engine call these steps."""

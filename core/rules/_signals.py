@@ -1,0 +1,102 @@
+"""Trading rules. `step(score, equity, live)` gives the next state, whose `signal` is in [-1, 1].
+
+`live` is false before the first tradable bar. A NaN score changes nothing.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from kalmanbt._errors import InputError
+from kalmanbt._jit import dispatched
+from kalmanbt._options import OPTIONS, flag
+
+
+class ThresholdRule(NamedTuple):
+    threshold: float
+    exit_z: float
+    stop_z: float
+    stop_loss: float
+    max_hold: float
+    signal: float = 0.0
+    stopped: float = 0.0
+    held: float = 0.0
+    entry_equity: float = 0.0
+
+    def step(self, z: float, equity: float, live: bool) -> "ThresholdRule":
+        threshold, exit_z, stop_z, stop_loss, max_hold, before, stopped, held, entry_equity = self
+        z = z if live else math.nan
+        held += 1.0
+        # `&` and `|` instead of `and` and `or` keep the step free of branches.
+        keeps = (before != 0) & (not before * z >= -exit_z)
+        lost = entry_equity - equity >= stop_loss * entry_equity
+        stops = keeps & ((before * z <= -stop_z) | lost | (held >= max_hold))
+        barred = (stopped != 0) & (not abs(z) <= threshold)
+        enters = (not keeps) & (not barred) & (abs(z) > threshold) & (abs(z) < stop_z)
+        signal = before if keeps & (not stops) else 0.0
+        signal = math.copysign(1.0, -z) if enters else signal
+        stopped = 1.0 if barred | (stops & (not abs(z) <= threshold)) else 0.0
+        held = held if signal == before else 0.0
+        entry_equity = entry_equity if signal == before else equity
+        return ThresholdRule(
+            threshold, exit_z, stop_z, stop_loss, max_hold, signal, stopped, held, entry_equity
+        )
+
+
+class LinearRule(NamedTuple):
+    threshold: float
+    signal: float = 0.0
+
+    def step(self, z: float, equity: float, live: bool) -> "LinearRule":
+        if math.isnan(z) or not live:
+            return self
+        return LinearRule(self.threshold, max(-1.0, min(1.0, -z / self.threshold)))
+
+
+class CrossoverRule(NamedTuple):
+    """`short` is the signal below the estimate; `side` is where the price last was."""
+
+    short: float
+    signal: float = 0.0
+    side: float = 0.0
+
+    def step(self, gap: float, equity: float, live: bool) -> "CrossoverRule":
+        side = math.copysign(1.0, gap) if abs(gap) > 0 else self.side
+        crossed = live & (side * self.side < 0)
+        wanted = 1.0 if side > 0 else self.short
+        return CrossoverRule(self.short, wanted if crossed else self.signal, side)
+
+
+@dispatched
+def rule_step(state: Any, score: float, equity: float, live: bool) -> Any:
+    return state.step(score, equity, live)
+
+
+_STOPS = ("stop_z", "stop_loss", "max_hold")
+
+
+def pair_rule(params: Mapping[str, Any], threshold: Any) -> ThresholdRule | LinearRule:
+    if params["rule"] == "linear":
+        return LinearRule(threshold)
+    stop_z, stop_loss, max_hold = (math.inf if params[n] is None else params[n] for n in _STOPS)
+    return ThresholdRule(threshold, params["exit_z"], stop_z, stop_loss, max_hold)
+
+
+def crossover_rule(long_only: bool) -> CrossoverRule:
+    return CrossoverRule(0.0 if long_only else -1.0)
+
+
+def check_pair_rule(params: Mapping[str, Any]) -> None:
+    """A stop that the rule would ignore must not pass for protection."""
+    for name in ("exit_z", *_STOPS):
+        if params["rule"] == "linear" and params[name] != OPTIONS[name].default:
+            raise InputError(f"{flag(name)} applies to --rule threshold only.")
+
+
+def check_levels(params: Mapping[str, Any]) -> None:
+    """For a single run. A grid may cross these lines, and the rule is defined beyond them."""
+    threshold = params["threshold"]
+    if threshold != "auto" and params["exit_z"] >= threshold:
+        raise InputError(f"--exit-z must be below --threshold ({threshold:g}).")
+    if threshold != "auto" and (params["stop_z"] or math.inf) <= threshold:
+        raise InputError(f"--stop-z must be above --threshold ({threshold:g}).")

@@ -1,0 +1,84 @@
+"""The rolling z-score, in constant time a bar."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kalmanbt._arrays import Floats
+from kalmanbt._jit import dispatched, kernel
+
+
+class RollingScore(NamedTuple):
+    """Sums of the window's values about `origin`, NaN until the first window is full.
+
+    A second set of sums only ever adds, and replaces the first each time it spans a window.
+    So rounding from the subtractions cannot build up.
+    """
+
+    window: float
+    origin: float = 0.0
+    total: float = math.nan
+    squares: float = math.nan
+    fresh_count: float = 0.0
+    fresh_origin: float = 0.0
+    fresh_total: float = 0.0
+    fresh_squares: float = 0.0
+
+    def step(self, value: float, leaving: float) -> tuple["RollingScore", float]:
+        n, origin, total, squares, count, fresh_origin, fresh_total, fresh_squares = self
+        new, old = value - origin, leaving - origin
+        total += new - old
+        squares += new * new - old * old
+        fresh_origin = value if count == 0 else fresh_origin
+        fresh_total += value - fresh_origin
+        fresh_squares += (value - fresh_origin) ** 2
+        count += 1
+        if count == n:
+            origin, total, squares = fresh_origin, fresh_total, fresh_squares
+            count = fresh_total = fresh_squares = 0.0
+        # n times the deviation and n times the scatter: this leaves one root and one division.
+        deviation = n * (value - origin) - total
+        scatter = n * squares - total * total
+        flat = scatter <= n * (1e-13 * squares + 1e-26 * n)
+        z = 0.0 if flat else deviation * math.sqrt((n - 1) / (n * scatter))
+        after = RollingScore(
+            n, origin, total, squares, count, fresh_origin, fresh_total, fresh_squares
+        )
+        return after, z
+
+
+class RawScore(NamedTuple):
+    """For rules that read the value itself."""
+
+    window: float = 1.0
+
+    def step(self, value: float, leaving: float) -> tuple["RawScore", float]:
+        return self, value
+
+
+@dispatched
+def score_step(state: Any, value: float, leaving: float) -> Any:
+    return state.step(value, leaving)
+
+
+@kernel
+def _run_series(state: Any, ring: Floats, values: Floats, out: Floats) -> Any:
+    for bar in range(len(values)):
+        slot = int(state.fresh_count)
+        state, z = score_step(state, values[bar], ring[slot])
+        ring[slot], out[bar] = values[bar], z
+    return state
+
+
+class ScoreStream:
+    """Z-scores that carry on from where the last call ended."""
+
+    def __init__(self, window: int) -> None:
+        self._state = RollingScore(float(window))
+        self._ring = np.zeros(window)
+
+    def run(self, values: Floats) -> Floats:
+        out = np.empty(len(values))
+        self._state = _run_series(self._state, self._ring, values, out)
+        return out
