@@ -1,0 +1,60 @@
+"""How often bars come, and so how many make a year."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+# Name, least and most days between bars, and bars a year.
+_SLOW = (("weekly", 5, 9, 52), ("monthly", 26, 35, 12), ("quarterly", 85, 95, 4))
+
+
+@dataclass(frozen=True)
+class Frequency:
+    name: str
+    days_apart: float
+    bars_a_year: float
+    trades_weekends: bool = False
+
+
+def days_since_start(index: pd.DatetimeIndex) -> np.ndarray:
+    times = index.values
+    return np.asarray((times - times[0]) / np.timedelta64(1, "D"))
+
+
+def _usual_gap(index: pd.DatetimeIndex) -> float:
+    """The lower quartile, since weekends and missing bars only lengthen gaps."""
+    gaps = np.abs(np.diff(days_since_start(index[:200_000])))
+    gaps = gaps[gaps > 0]
+    return float(np.quantile(gaps, 0.25, method="lower")) if len(gaps) else 1.0
+
+
+def is_intraday(index: pd.DatetimeIndex) -> bool:
+    return _usual_gap(index) < 0.8
+
+
+def infer_frequency(index: pd.DatetimeIndex) -> Frequency:
+    gap = _usual_gap(index)
+    for name, least, most, bars in _SLOW:
+        if least <= gap <= most:
+            return Frequency(name, 365.25 / bars, bars)
+    if gap > 4:
+        return Frequency(f"{gap:.0f}-day", gap, 365.25 / gap)
+    days, bars_a_day = np.unique(index.values.astype("datetime64[D]"), return_counts=True)
+    weekdays = np.bincount(days.astype(np.int64) % 7, minlength=7)
+    all_week = bool(weekdays.min() > weekdays.max() / 2)
+    trading_days = 365 if all_week else 252
+    if not is_intraday(index):
+        if len(days) > 10 and np.median(np.diff(days).astype(int)) > 1:
+            span = days_since_start(index)[-1]
+            return Frequency(
+                "sparse daily", span / (len(days) - 1), 365.25 * (len(days) - 1) / span
+            )
+        return Frequency("daily", 1.0, trading_days, all_week)
+    seconds = round(gap * 86_400)
+    unit, size = next(
+        u for u in (("hour", 3600), ("minute", 60), ("second", 1)) if not seconds % u[1]
+    )
+    return Frequency(
+        f"{seconds // size}-{unit}", gap, trading_days * float(np.median(bars_a_day)), all_week
+    )

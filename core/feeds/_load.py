@@ -1,0 +1,186 @@
+"""From what the user named to price series."""
+
+import os
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from kalmanbt._errors import InputError, UnknownSymbol, listing
+from kalmanbt._options import DATA, READING, flag, is_offline, settle
+from kalmanbt.feeds._cache import Request
+from kalmanbt.feeds._files import is_price_file, read_file, symbol_of
+from kalmanbt.feeds._frames import read_pandas
+from kalmanbt.feeds._series import PriceSeries, Reading, stamp
+from kalmanbt.feeds._yahoo import from_yahoo
+
+# Called with what is being done, how much is done, and how much there is.
+Progress = Callable[[str, int, int], None]
+SAMPLE = "sample"
+_SAMPLE_NOTE = "The sample prices come from skfolio and are for examples and tests only."
+
+
+def quiet(task: str, done: int, total: int) -> None:
+    """The `Progress` that shows nothing."""
+
+
+def span(text: str, name: str) -> tuple[pd.Timestamp, pd.Timestamp]:
+    """The first and last moment of an option that gives a year, month, day or time."""
+    try:
+        if re.fullmatch(r"\d{4}(-\d\d){0,2}( 00:00:00)?", text):
+            period = pd.Period(text[:10])
+            return period.start_time, period.end_time.floor("us")
+        if re.match(r"\d{4}-\d\d-\d\d[T ]\d", text):
+            return pd.Timestamp(text), pd.Timestamp(text)
+    except ValueError:
+        pass
+    raise InputError(f"{flag(name)} must be a date such as 2020-12-31; got {text!r}.")
+
+
+def on_clock_of(moment: pd.Timestamp, index: pd.DatetimeIndex) -> pd.Timestamp:
+    """Make a moment comparable with an index that has, or has not, a time zone."""
+    if (moment.tzinfo is None) == (index.tz is None):
+        return moment
+    return moment.tz_localize(index.tz)
+
+
+class Loader:
+    """Finds symbols in `data` (paths, "sample", pandas objects), or on Yahoo if there is none."""
+
+    def __init__(self, data: Any, options: Mapping[str, Any], progress: Progress | None) -> None:
+        self._options = settle(DATA, options)
+        self._reading = Reading(**{name: self._options[name] for name in READING})
+        self._progress = progress or quiet
+        self._sources = (
+            [] if data is None else list(data) if isinstance(data, list | tuple) else [data]
+        )
+        self._files: dict[Path, list[PriceSeries]] = {}
+        self.skipped: list[str] = []
+        start, end = (
+            None if self._options[name] is None else span(self._options[name], name)
+            for name in ("start", "end")
+        )
+        self._start, self._end = start and start[0], end and end[1]
+        if start and end and start[0].tz_localize(None) > end[1].tz_localize(None):
+            raise InputError(f"--start {options['start']} is after --end {options['end']}.")
+        if self._sources and self._options["interval"] != DATA["interval"].default:
+            raise InputError(
+                "--interval applies to Yahoo only. A file's bars are used as they are."
+            )
+
+    def load(self, symbols: Sequence[Any]) -> list[PriceSeries]:
+        """Each item is a symbol, a file or a pandas object. None at all means every symbol."""
+        if not symbols:
+            every = self._catalogue(())
+            found = [self._pick(name, every) for name in dict.fromkeys(s.symbol for s in every)]
+            kept = [series for series in map(self._cut, found) if len(series.bars)]
+            return kept or [self._in_range(found[0])]
+        names = [item for item in symbols if isinstance(item, str) and not self._is_path(item)]
+        catalogue = self._catalogue(names) if names and self._sources else []
+        found = []
+        for number, item in enumerate(symbols, 1):
+            if isinstance(item, str) and item in names:
+                found.append(self._pick(item, catalogue) if self._sources else self._yahoo(item))
+                if not self._sources:
+                    self._progress("Downloading", number, len(symbols))
+            else:
+                found += self._read(item, (), f"asset{number}")
+        return [self._in_range(series) for series in found]
+
+    def _is_path(self, text: str) -> bool:
+        if is_price_file(Path(Path(text).name)):
+            return True
+        # A folder that happens to be called SPY does not hide the symbol.
+        there = text == SAMPLE or (os.path.exists(text) and not re.fullmatch("[A-Z]{1,5}", text))
+        return there and not self._sources
+
+    def _yahoo(self, symbol: str) -> PriceSeries:
+        start, end = (t and str(t.date()) for t in (self._start, self._end))
+        request = Request(symbol.upper(), self._options["interval"], start, end)
+        return from_yahoo(
+            request, refresh=self._options["refresh"], offline=is_offline(self._options)
+        )
+
+    def _catalogue(self, names: Sequence[str]) -> list[PriceSeries]:
+        return [s for source in self._sources for s in self._read(source, names, "asset")]
+
+    def _read(self, source: Any, names: Sequence[str], unnamed: str) -> list[PriceSeries]:
+        if isinstance(source, pd.Series | pd.DataFrame):
+            return read_pandas(source, unnamed, self._reading)
+        if isinstance(source, Mapping):
+            frames = {str(k): read_pandas(v, str(k), self._reading) for k, v in source.items()}
+            return [
+                replace(s, symbol=k) if len(f) == 1 else s for k, f in frames.items() for s in f
+            ]
+        if not isinstance(source, str | os.PathLike):
+            raise InputError(
+                f"Prices must be a symbol, a path or a pandas object; got {type(source).__name__}."
+            )
+        if source == SAMPLE:
+            found = self._file(Path(__file__).with_name(SAMPLE) / "prices.csv.gz", Reading())
+            return [replace(series, source=SAMPLE, notes=(_SAMPLE_NOTE,)) for series in found]
+        path = Path(source).expanduser()
+        if not os.path.exists(path):
+            raise InputError(f"{path}: there is no such file or folder.")
+        return self._folder(path, names) if path.is_dir() else self._file(path, self._reading)
+
+    def _file(self, path: Path, reading: Reading) -> list[PriceSeries]:
+        if path not in self._files:
+            self._files[path] = read_file(path, reading)
+        return self._files[path]
+
+    def _folder(self, folder: Path, names: Sequence[str]) -> list[PriceSeries]:
+        paths = [p for p in sorted(folder.rglob("*")) if is_price_file(p.relative_to(folder))]
+        wanted = {name.casefold() for name in names}
+        own = [path for path in paths if symbol_of(path).casefold() in wanted]
+        if wanted and wanted == {symbol_of(path).casefold() for path in own}:
+            return [series for path in own for series in self._file(path, self._reading)]
+        found = []
+        for number, path in enumerate(paths, 1):
+            try:
+                found += self._file(path, self._reading)
+            except InputError as error:
+                if path in own:
+                    raise
+                self.skipped.append(f"Skipped {error}")
+            self._progress("Reading files", number, len(paths))
+        if not found:
+            raise InputError(" ".join([f"{folder} holds no price files.", *self.skipped[:3]]))
+        return found
+
+    def _pick(self, name: str, catalogue: list[PriceSeries]) -> PriceSeries:
+        folded = name.casefold()
+        matches = (
+            [s for s in catalogue if s.symbol == name]
+            or [s for s in catalogue if s.symbol.casefold() == folded]
+            or [
+                replace(s, symbol=name) for s in catalogue if folded in map(str.casefold, s.aliases)
+            ]
+        )
+        if not matches:
+            there = listing(dict.fromkeys(series.symbol for series in catalogue), 130)
+            unknown = f"Unknown symbol {name!r}. The data has: {there}."
+            raise UnknownSymbol(" ".join([unknown, *self.skipped[:3]]))
+        for other in matches[1:]:
+            if not other.bars["close"].equals(matches[0].bars["close"]):
+                raise InputError(
+                    f"{name} is in both {matches[0].source} and {other.source}, with different "
+                    "prices. They are never joined: give only one of them."
+                )
+        return max(matches, key=lambda series: series.bars.shape[1])
+
+    def _cut(self, series: PriceSeries) -> PriceSeries:
+        start, end = (t and on_clock_of(t, series.bars.index) for t in (self._start, self._end))
+        return replace(series, bars=series.bars.loc[start:end]) if start or end else series
+
+    def _in_range(self, series: PriceSeries) -> PriceSeries:
+        cut, index = self._cut(series), series.bars.index
+        if cut.bars.empty:
+            raise UnknownSymbol(
+                f"{series.symbol} has no bars between --start and --end. Its prices run from "
+                f"{stamp(index[0])} to {stamp(index[-1])}."
+            )
+        return cut

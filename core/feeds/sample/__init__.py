@@ -1,0 +1,1 @@
+"""Example prices from skfolio. NOTICE gives the credit, the licence and the warning."""
