@@ -1,0 +1,167 @@
+"""Cointegration tests on log prices. Engle-Granger is compiled, and equals statsmodels' `coint`."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from kalmanbt._arrays import Floats, Ints
+from kalmanbt._jit import compiled
+from kalmanbt.analytics._diagnostics import half_life_of_slope
+
+FEWEST_BARS = 30
+_BY_AIC = -1
+
+
+@compiled
+def _dot(a: Floats, b: Floats) -> float:
+    # Four running sums, since one would make every addition wait for the last.
+    s0 = s1 = s2 = s3 = 0.0
+    whole = len(a) // 4
+    for i in range(whole):
+        s0 += a[4 * i] * b[4 * i]
+        s1 += a[4 * i + 1] * b[4 * i + 1]
+        s2 += a[4 * i + 2] * b[4 * i + 2]
+        s3 += a[4 * i + 3] * b[4 * i + 3]
+    for i in range(4 * whole, len(a)):
+        s0 += a[i] * b[i]
+    return s0 + s1 + s2 + s3
+
+
+@compiled
+def _factor(level: Floats, change: Floats, lags: int, level_at: int) -> Floats:
+    """Cholesky factor of the cross-products of the regressors and, last, the change itself.
+
+    The last row then holds the fit of every leading subset of the regressors.
+    """
+    n, size = len(change), lags + 2
+    lagged = np.empty((lags + 1, lags + 1))
+    for j in range(lags + 1):
+        lagged[0, j] = _dot(change[lags:], change[lags - j : n - j])
+    for i in range(1, lags + 1):
+        for j in range(i, lags + 1):  # One more lag on both sides moves the sum by one bar.
+            moved = change[lags - i] * change[lags - j] - change[n - i] * change[n - j]
+            lagged[i, j] = lagged[i - 1, j - 1] + moved
+    lag_of = np.zeros(size, np.int64)
+    for column in range(size - 1):
+        lag_of[column] = -1 if column == level_at else column + (column < level_at)
+    factor, levels = np.zeros((size, size)), level[lags:n]
+    for i in range(size):
+        for j in range(i + 1):
+            low, high = min(lag_of[i], lag_of[j]), max(lag_of[i], lag_of[j])
+            if low >= 0:
+                total = lagged[low, high]
+            else:
+                total = _dot(levels, levels if high < 0 else change[lags - high : n - high])
+            for k in range(j):
+                total -= factor[i, k] * factor[j, k]
+            factor[i, j] = math.sqrt(total) if i == j else total / factor[j, j]
+    return factor
+
+
+@compiled
+def _dickey_fuller(level: Floats, lags: int) -> float:
+    n = len(level) - 1
+    change = np.empty(n)
+    for t in range(n):
+        change[t] = level[t + 1] - level[t]
+    if lags == _BY_AIC:
+        most = min(math.ceil(12 * (len(level) / 100) ** 0.25), len(level) // 2 - 2)
+        last = _factor(level, change, most, 0)[-1]
+        unexplained, best = last[-1] ** 2, math.inf
+        for tried in range(most, -1, -1):
+            criterion = (n - most) * math.log(unexplained) + 2 * tried
+            if criterion <= best:
+                best, lags = criterion, tried
+            unexplained += last[tried] ** 2
+    if lags < 0 or n - 2 * lags - 1 < 1:
+        return math.nan
+    last = _factor(level, change, lags, lags)[-1]
+    return float(last[-2] / last[-1] * math.sqrt(n - 2 * lags - 1))
+
+
+@compiled
+def _test_pairs(logs: Floats, firsts: Ints, seconds: Ints, lags: int, out: Floats) -> None:
+    legs, residuals = np.empty((2, logs.shape[1])), np.empty(logs.shape[1])
+    for pair in range(len(firsts)):
+        n, means = 0, np.zeros(2)
+        for t in range(logs.shape[1]):
+            y, x = logs[firsts[pair], t], logs[seconds[pair], t]
+            if not math.isnan(y + x):
+                legs[0, n], legs[1, n] = y, x
+                means[0] += y
+                means[1] += x
+                n += 1
+        out[0, pair] = n
+        if n < FEWEST_BARS:
+            continue
+        for leg in range(2):
+            for t in range(n):
+                legs[leg, t] -= means[leg] / n
+        for leg in range(2):
+            dy, dx = legs[leg, :n], legs[1 - leg, :n]
+            gamma = _dot(dy, dx) / _dot(dx, dx)
+            for t in range(n):
+                residuals[t] = dy[t] - gamma * dx[t]
+            e = residuals[:n]
+            if min(_dot(e, e), _dot(dx, dx)) > 1e-20 * n:
+                out[1 + leg, pair], out[3 + leg, pair] = _dickey_fuller(e, lags), gamma
+                # The residuals sum to zero, which gives the means of their two shifted copies.
+                squares = _dot(e[:-1], e[:-1]) - e[-1] ** 2 / (n - 1)
+                out[5 + leg, pair] = (_dot(e[:-1], e[1:]) - e[0] * e[-1] / (n - 1)) / squares
+
+
+def engle_granger(logs: Floats, firsts: Ints, seconds: Ints, lags: int | None) -> Floats:
+    """Test pairs of rows of `logs`, each on the bars where neither is NaN.
+
+    Rows of the result: bars; then the statistic, the hedge ratio and the residual's AR(1) slope,
+    each for first on second and for second on first. NaN where a pair cannot be tested.
+    """
+    out = np.full((7, len(firsts)), np.nan)
+    _test_pairs(logs, firsts, seconds, _BY_AIC if lags is None else lags, out)
+    return out
+
+
+def p_values(statistics: Floats) -> Floats:
+    """MacKinnon's p-values for two series and a constant: statsmodels' tables, over an array."""
+    from scipy.special import ndtr
+    from statsmodels.tsa import adfvalues as tables
+
+    small, large = (
+        np.polyval(table[1][::-1], statistics)
+        for table in (tables.tau_c_smallp, tables.tau_c_largep)
+    )
+    values = ndtr(np.where(statistics <= tables.tau_star_c[1], small, large))
+    outside = [statistics < tables.tau_min_c[1], statistics > tables.tau_max_c[1]]
+    return np.select(outside, [0.0, 1.0], values)
+
+
+def pair_p_value(statistics: Floats) -> Any:
+    """The larger of the two orders' p-values; the smaller would be a second try at the test."""
+    return p_values(statistics).max(axis=0)
+
+
+def johansen(y: Floats, x: Floats) -> dict[str, float]:
+    """The trace statistic against no cointegration, with a constant and one lagged difference."""
+    from statsmodels.tsa.vector_ar.vecm import coint_johansen
+
+    try:
+        test = coint_johansen(np.column_stack([y, x]), 0, 1)
+        trace, critical = float(np.real(test.lr1[0])), float(test.cvt[0, 1])
+    except np.linalg.LinAlgError:
+        trace = critical = math.nan
+    return {"johansen_trace": trace, "johansen_critical_5pct": critical}
+
+
+def pair_tests(logs: Floats) -> dict[str, float]:
+    """Every test of a scan, for the two rows of `logs`."""
+    tested = engle_granger(logs, np.array([0]), np.array([1]), None)[:, 0]
+    statistics = tested[1:3]
+    return {
+        "bars": logs.shape[1],
+        "statistic": float(statistics[0]),
+        "statistic_reversed": float(statistics[1]),
+        "p_value": float(pair_p_value(statistics)),
+        "half_life": float(half_life_of_slope(tested[5])),
+        **johansen(logs[0], logs[1]),
+    }

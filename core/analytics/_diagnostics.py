@@ -1,0 +1,53 @@
+"""Is the filter's model right, and where does the spread return come from?"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from kalmanbt._arrays import Floats
+from kalmanbt.filters._least_squares import persistence
+from kalmanbt.rules._spread import spread
+
+
+def half_life_of_slope(slope: Any) -> Any:
+    """Bars for a deviation to halve at this AR(1) slope. Infinite if it does not revert."""
+    with np.errstate(divide="ignore"):
+        return np.log(2) / np.abs(np.log(np.clip(slope, 0, 1)))
+
+
+def half_life(series: Floats) -> float:
+    return float(half_life_of_slope(persistence(series))) if len(series) > 3 else math.nan
+
+
+def autocorrelation(series: Floats, lags: int) -> Floats:
+    """At lags 1 to `lags`."""
+    centred = series - series.mean()
+    products = [np.sum(centred[lag:] * centred[:-lag]) for lag in range(1, lags + 1)]
+    squares = np.sum(centred**2)
+    return np.array(products) / squares if squares > 0 else np.full(lags, np.nan)
+
+
+def innovation_summary(standardised: Floats) -> dict[str, float]:
+    """A right model gives mean 0, deviation 1 and no autocorrelation."""
+    known = standardised[np.isfinite(standardised)]
+    if len(known) < 3:
+        return {}
+    return {
+        "innovation_mean": float(known.mean()),
+        "innovation_std": float(known.std(ddof=1)),
+        "innovation_autocorrelation": float(autocorrelation(known, 1)[0]),
+    }
+
+
+def split_spread_return(
+    signal: Floats, y: Floats, x: Floats, mu: Floats, gamma: Floats
+) -> tuple[Floats, Floats]:
+    """Each bar's spread return, as what prices did to the position and what revision added.
+
+    The two meet at today's prices under yesterday's estimate, so they sum to the whole.
+    """
+    spreads, unrevised = spread(y, x, mu, gamma), spread(y[1:], x[1:], mu[:-1], gamma[:-1])
+    held = signal[:-1]
+    earned, revised = held * (unrevised - spreads[:-1]), held * (spreads[1:] - unrevised)
+    return np.r_[0.0, np.nan_to_num(earned)], np.r_[0.0, np.nan_to_num(revised)]

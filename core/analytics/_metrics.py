@@ -1,0 +1,107 @@
+"""Performance measures. NaN stands for undefined."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kalmanbt._arrays import Floats
+from kalmanbt._jit import formula
+from kalmanbt.feeds._frequency import days_since_start
+
+
+@formula
+def variance_from_sums(total: Any, squares: Any, count: Any) -> Any:
+    return (squares - total * total / count) / (count - 1)
+
+
+def annualised(total: Any, squares: Any, count: Any, bars_a_year: float) -> tuple[Any, Any]:
+    """Sharpe and volatility from the sum of returns and of their squares. Floats or arrays."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        total = np.asarray(total, dtype=float)
+        deviation = np.sqrt(np.maximum(variance_from_sums(total, squares, count), 0.0))
+        # A deviation of 1e-13 a bar is rounding in an account that never moved.
+        sharpe = np.where(deviation > 1e-13, total / count / deviation, np.nan)
+    return sharpe * math.sqrt(bars_a_year), deviation * math.sqrt(bars_a_year)
+
+
+def sharpe(returns: Floats, bars_a_year: float) -> float:
+    return float(annualised(returns.sum(), np.square(returns).sum(), len(returns), bars_a_year)[0])
+
+
+def simple_returns(equity: Floats) -> Floats:
+    """Zero once the account is ruined."""
+    before = equity[:-1]
+    return np.asarray(
+        np.divide(np.diff(equity), before, out=np.zeros(len(before)), where=before > 0)
+    )
+
+
+def drawdown(equity: Floats) -> Floats:
+    return np.asarray(equity / np.maximum.accumulate(equity) - 1)
+
+
+def drawdown_spells(equity: pd.Series) -> pd.DataFrame:
+    """Each fall from a peak, deepest first. `bars` runs to the recovery, or to the last bar."""
+    depth, dates = drawdown(equity.to_numpy()), equity.index
+    edges = np.flatnonzero(np.diff(np.r_[False, depth < -1e-12, False]))
+    starts, ends = edges[::2], edges[1::2]
+    troughs = np.array([s + depth[s:e].argmin() for s, e in zip(starts, ends, strict=True)], int)
+    last = np.minimum(ends, len(dates) - 1)
+    spells = {
+        "depth": depth[troughs],
+        "peak": dates[starts - 1],
+        "trough": dates[troughs],
+        "recovery": dates[last].where(ends < len(dates)),
+        "bars": last - starts + 1,
+    }
+    return pd.DataFrame(spells).sort_values("depth", ignore_index=True, kind="stable")
+
+
+def years_spanned(index: pd.DatetimeIndex) -> float:
+    return float(days_since_start(index)[-1]) / 365.25
+
+
+def equity_metrics(equity: pd.Series, bars_a_year: float) -> dict[str, Any]:
+    """`equity` starts at the first tradable bar."""
+    values = equity.to_numpy()
+    returns, growth, years = (
+        simple_returns(values),
+        values[-1] / values[0],
+        years_spanned(equity.index),
+    )
+    ratio, volatility = annualised(
+        returns.sum(), np.square(returns).sum(), len(returns), bars_a_year
+    )
+    downside = math.sqrt(np.square(np.minimum(returns, 0)).mean()) if len(returns) else 0.0
+    spells = drawdown_spells(equity)
+    with np.errstate(over="ignore"):
+        cagr = np.power(max(growth, 0.0), 1 / years) - 1 if years else math.nan
+    return {
+        "total_return": float(growth - 1),
+        "cagr": float(cagr),
+        "volatility": float(volatility),
+        "sharpe": float(ratio),
+        "sortino": (
+            float(returns.mean() / downside * math.sqrt(bars_a_year))
+            if downside > 1e-13
+            else math.nan
+        ),
+        "max_drawdown": float(drawdown(values).min()),
+        "max_drawdown_bars": int(spells["bars"].iloc[0]) if len(spells) else 0,
+        "ruined": bool(values[-1] <= 0),
+    }
+
+
+def period_returns(equity: pd.Series, period: str) -> pd.Series:
+    """Returns by calendar period, "Y" or "M". The first and last may be partial."""
+    ends = equity.groupby(equity.index.tz_localize(None).to_period(period)).last()
+    return pd.Series(simple_returns(np.r_[equity.iloc[0], ends.to_numpy()]), index=ends.index)
+
+
+def rolling_sharpe(equity: pd.Series, window: int, bars_a_year: float) -> pd.Series:
+    returns = pd.Series(simple_returns(equity.to_numpy()), index=equity.index[1:])
+    total, squares = (r.rolling(window).sum().to_numpy() for r in (returns, returns**2))
+    moved = (returns != 0).rolling(window).sum() > 0
+    return pd.Series(annualised(total, squares, window, bars_a_year)[0], returns.index).where(moved)

@@ -1,0 +1,43 @@
+"""The smoother. It looks ahead by design, so it lives apart from the filters."""
+
+import inspect
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kalmanbt._arrays import Floats
+from kalmanbt._errors import InputError
+from kalmanbt.filters._general import KalmanFilter
+
+
+def _inside_backtrader() -> bool:
+    frame = inspect.currentframe()
+    while frame is not None:
+        if str(frame.f_globals.get("__name__")).startswith("backtrader."):
+            return True
+        frame = frame.f_back
+    return False
+
+
+def smooth(model: KalmanFilter, z: ArrayLike) -> tuple[Floats, Floats]:
+    """States and covariances given ALL observations, later ones too (Rauch, Tung and Striebel).
+
+    For analysis only: it refuses to run inside a strategy or an indicator.
+    """
+    if _inside_backtrader():
+        raise InputError(
+            "smooth() uses later bars, so a backtest must not call it. Use KalmanFilter.update "
+            "or KalmanIndicator."
+        )
+    run, F = model.filter(z), model._model["F"]
+    states, covariances = run.posterior.copy(), run.posterior_covariance.copy()
+    # Scaled to unit variances, so that states in very different units survive the inverse.
+    scale = np.sqrt(np.diagonal(run.prior_covariance[1:], axis1=1, axis2=2))
+    scale = np.where(scale > 0, scale, 1.0)
+    units = scale[:, :, np.newaxis] * scale[:, np.newaxis, :]
+    precision = np.linalg.pinv(run.prior_covariance[1:] / units, hermitian=True) / units
+    gains = covariances[:-1] @ (F[:-1] if len(F) > 1 else F).swapaxes(1, 2) @ precision
+    for t in reversed(range(len(gains))):
+        states[t] += gains[t] @ (states[t + 1] - run.prior[t + 1])
+        covariances[t] += gains[t] @ (covariances[t + 1] - run.prior_covariance[t + 1]) @ gains[t].T
+    return states, covariances

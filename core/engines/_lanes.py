@@ -1,0 +1,49 @@
+"""Move NamedTuple states in and out of a buffer that keeps each field contiguous across runs.
+
+With one buffer and a constant stride, the compiler can prove that lanes do not overlap, and
+turns a loop over lanes into vector instructions.
+"""
+
+from typing import Any
+
+from numba import types
+from numba.extending import intrinsic
+
+from kalmanbt._jit import formula
+
+LANES = 64
+# Padded, so that the rows do not all compete for the same cache sets.
+STRIDE = LANES + 8
+
+
+@formula
+def cell(row: int, lane: int) -> int:
+    return row * STRIDE + lane
+
+
+def _field_pointers(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    first = builder.gep(data, [args[1]], inbounds=True)
+    offsets = (context.get_constant(types.intp, k * STRIDE) for k in range(len(signature.args[2])))
+    return [builder.gep(first, [offset], inbounds=True) for offset in offsets]
+
+
+def _load(typing_context: Any, buffer: Any, start: Any, like: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointers = _field_pointers(context, builder, signature, args)
+        return context.make_tuple(builder, like, [builder.load(p) for p in pointers])
+
+    return like(buffer, types.intp, like), generate
+
+
+def _store(typing_context: Any, buffer: Any, start: Any, state: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        for field, pointer in enumerate(_field_pointers(context, builder, signature, args)):
+            builder.store(builder.extract_value(args[2], field), pointer)
+        return context.get_dummy_value()
+
+    return types.none(buffer, types.intp, state), generate
+
+
+load = intrinsic(_load)  # load(buffer, cell, like) gives a tuple of the type of `like`
+store = intrinsic(_store)  # store(buffer, cell, state)
