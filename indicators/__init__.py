@@ -1,0 +1,28 @@
+"""Backtrader indicators that wrap the filters. They work in a plain Cerebro."""
+
+from kalmanbt.indicators._general import KalmanIndicator
+from kalmanbt.indicators._hedge import (
+    Hedge,
+    KalmanHedge,
+    KalmanMomentumHedge,
+    KalmanPartialHedge,
+    LeastSquaresHedge,
+    RollingLeastSquaresHedge,
+)
+from kalmanbt.indicators._trend import AdaptiveTrend, SteadyTrend, Trend, VelocityTrend
+from kalmanbt.indicators._zscore import ZScore
+
+__all__ = [
+    "AdaptiveTrend",
+    "Hedge",
+    "KalmanHedge",
+    "KalmanIndicator",
+    "KalmanMomentumHedge",
+    "KalmanPartialHedge",
+    "LeastSquaresHedge",
+    "RollingLeastSquaresHedge",
+    "SteadyTrend",
+    "Trend",
+    "VelocityTrend",
+    "ZScore",
+]

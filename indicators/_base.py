@@ -1,0 +1,84 @@
+"""What all our indicators share: the same values in every mode of Cerebro, or a clear error."""
+
+from array import array
+from collections.abc import Mapping
+from typing import Any
+
+import backtrader as bt
+import numpy as np
+
+from kalmanbt._arrays import Floats
+from kalmanbt._errors import InputError
+from kalmanbt._options import reject_unknown
+from kalmanbt.filters._methods import Method
+
+
+def _feed_of(data: Any) -> Any:
+    """The feed whose bars drive a line or an indicator."""
+    while data is not None and not isinstance(data, bt.AbstractDataBase):
+        if isinstance(data, bt.LineSeriesStub):
+            data = data.lines[0]
+        clock = getattr(data, "_clock", None)
+        data = getattr(data, "_owner", None) if clock is None else clock
+    return data
+
+
+def _misaligned(moment: float) -> InputError:
+    return InputError(
+        f"The feeds have different dates, first near {bt.num2date(moment):%Y-%m-%d %H:%M}. Give "
+        "them the same dates, for example with y.align(x, join='inner', axis=0) in pandas."
+    )
+
+
+def method_params(method: Method, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Check an indicator's keyword arguments against its method. None means the default."""
+    chosen = {name: value for name, value in given.items() if value is not None}
+    reject_unknown(chosen, method.defaults, f"parameter of {method.name}")
+    return method.params(chosen)
+
+
+class StreamIndicator(bt.Indicator):
+    """Subclasses give `compute`, which sees each bar once, in order, alone or many at a time."""
+
+    def __init__(self) -> None:
+        self._seen = 0
+        self._feeds = [feed for feed in map(_feed_of, self.datas) if feed is not None]
+        if any(feed.replaying for feed in self._feeds):
+            raise InputError("A filter cannot take back a bar. Use resampledata, not replaydata.")
+        # Inputs that are themselves indicators have no values before this many bars.
+        self._skip = max(data._minperiod for data in self.datas) - 1
+
+    def compute(self, inputs: Floats) -> Floats:
+        """From (input, bar) values to (line, bar) values."""
+        raise NotImplementedError
+
+    def next(self) -> None:
+        # Another feed's bar can call us while our own feeds stand still.
+        is_new, self._seen = len(self) > self._seen, len(self)
+        for other in self._feeds[1:]:
+            first = self._feeds[0]
+            if len(other) != len(first) or other.datetime[0] != first.datetime[0]:
+                raise _misaligned(first.datetime[0])
+        if is_new and len(self) > self._skip:
+            outputs = self.compute(np.array([[data[0]] for data in self.datas], dtype=float))
+            for line, value in zip(self.lines, outputs[:, 0].tolist(), strict=False):
+                line[0] = value
+
+    def prenext(self) -> None:
+        self.next()
+
+    def preonce(self, start: int, end: int) -> None:
+        """Backtrader calls this first and once, so the whole series is done here."""
+        times = [np.array(feed.datetime.array)[: feed.buflen()] for feed in self._feeds]
+        for other in times[1:]:
+            if not np.array_equal(times[0], other):
+                differing = np.setxor1d(times[0], other)
+                raise _misaligned(differing[0] if len(differing) else other[0])
+        bars = self.buflen()
+        if bars > self._skip:
+            inputs = np.array([data.array[self._skip : bars] for data in self.datas], dtype=float)
+            for line, values in zip(self.lines, self.compute(inputs), strict=False):
+                line.array[self._skip : bars] = array("d", values.tobytes())
+
+    def once(self, start: int, end: int) -> None:
+        """Nothing is left after `preonce`."""

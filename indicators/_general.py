@@ -1,0 +1,48 @@
+"""A user's own matrices as Backtrader lines."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from kalmanbt._arrays import Floats
+from kalmanbt._errors import InputError
+from kalmanbt.filters._general import KalmanFilter
+from kalmanbt.indicators._base import StreamIndicator
+
+
+class _LinesFromModel(type(StreamIndicator)):  # type: ignore[misc]
+    """Backtrader fixes lines on the class, so each use gets a subclass with the model's."""
+
+    def __call__(cls, *datas: Any, **params: Any) -> Any:
+        model = params.get("model")
+        if not isinstance(model, KalmanFilter):
+            raise InputError("KalmanIndicator needs model=KalmanFilter(...).")
+        names = tuple(params.pop("names", None) or (f"state{i}" for i in range(len(model.x))))
+        if len(set(names)) != len(model.x) or not all(name.isidentifier() for name in names):
+            raise InputError(f"names must be {len(model.x)} different identifiers, one a state.")
+        lined = type(cls)(cls.__name__, (cls,), {"lines": names, "__module__": cls.__module__})
+        return super(_LinesFromModel, lined).__call__(*datas, **params)
+
+
+class KalmanIndicator(StreamIndicator, metaclass=_LinesFromModel):
+    """A line for each state of `model`, called by `names` or else state0, state1 and so on.
+
+    The feeds' values are the observation z. Or `observe(*values)` returns z and that bar's H.
+    Lines hold the posterior, or with `prior=True` the prediction from earlier bars.
+    """
+
+    params = (("model", None), ("observe", None), ("prior", False))
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._model, self._started = copy.deepcopy(self.p.model), False
+
+    def compute(self, inputs: Floats) -> Floats:
+        model, out = self._model, np.empty((len(self._model.x), inputs.shape[1]))
+        for bar, values in enumerate(inputs.T):
+            prior = model.predict() if self._started else model.x
+            z, H = self.p.observe(*values) if self.p.observe else (values, None)
+            posterior, self._started = model.update(z, H=H), True
+            out[:, bar] = prior if self.p.prior else posterior
+        return out

@@ -1,0 +1,51 @@
+"""Trend filters as indicators on one feed or line."""
+
+from typing import Any
+
+import numpy as np
+
+from kalmanbt._arrays import Floats
+from kalmanbt.filters._methods import trend_method
+from kalmanbt.filters._series import finite_prices
+from kalmanbt.indicators._base import StreamIndicator, method_params
+
+
+class Trend(StreamIndicator):
+    """Any trend `method`: a built-in name, or a `TrendEstimator` of your own.
+
+    Other keyword arguments go to the method. Every line includes the bar's own price;
+    `innovation` is the prediction error in standard deviations.
+    """
+
+    lines = ("estimate", "gain", "q", "r", "innovation")
+    params: Any = (("method", "adaptive"),)
+    plotinfo = {"subplot": False}
+    plotlines = {name: {"_plotskip": True} for name in lines[1:]}
+
+    def __init__(self, **params: Any) -> None:
+        super().__init__()
+        method = trend_method(self.p.method)
+        self._stream = method.start(**method_params(method, params))
+
+    def compute(self, inputs: Floats) -> Floats:
+        prices = finite_prices(inputs[0])
+        *lines, error, variance = self._stream.run(prices, prices)
+        return np.array([*lines, error / np.sqrt(variance)])
+
+
+class AdaptiveTrend(Trend):
+    """One state, with Q and R learned from the last `window` bars. Also takes `g`."""
+
+    params = (("method", "adaptive"),)
+
+
+class SteadyTrend(Trend):
+    """One state at the limiting gain for `q_over_r` and `g`."""
+
+    params = (("method", "steady"),)
+
+
+class VelocityTrend(Trend):
+    """Price and velocity, so no lag on a ramp. Takes `q_over_r`."""
+
+    params = (("method", "velocity"),)
