@@ -1,0 +1,101 @@
+"""Numbers and tables as people read them."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells are plain text. `shades` tints cells in HTML, from -1 (red) to 1 (blue)."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    note: str = ""
+    shades: Sequence[Sequence[float]] = ()
+
+
+def _known(value: Any) -> bool:
+    return value is not None and math.isfinite(value)
+
+
+def number(value: Any, digits: int = 2) -> str:
+    return f"{round(value, digits) + 0.0:,.{digits}f}" if _known(value) else "n/a"
+
+
+def percent(value: Any, digits: int = 1) -> str:
+    return number(100 * value, digits) + "%" if _known(value) else "n/a"
+
+
+def gain(value: Any) -> str:
+    return ("+" if _known(value) and value >= 0.0005 else "") + percent(value)
+
+
+def whole(value: Any) -> str:
+    return number(value, 0)
+
+
+def tenths(value: Any) -> str:
+    return number(value, 1)
+
+
+def probability(value: Any) -> str:
+    return f"{value:.1e}" if _known(value) and value < 0.001 else number(value, 3)
+
+
+def setting(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.4g}" if math.isfinite(value) else ""
+    return str(value).lower() if value is None or isinstance(value, bool) else str(value)
+
+
+def settings_text(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} {setting(value)}" for name, value in values.items())
+
+
+METRIC_LABELS: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "total_return": ("Account return", gain),
+    "spread_return": ("Spread return", number),
+    "cagr": ("CAGR", gain),
+    "volatility": ("Volatility", percent),
+    "sharpe": ("Sharpe", number),
+    "sortino": ("Sortino", number),
+    "max_drawdown": ("Max drawdown", percent),
+    "max_drawdown_bars": ("Its length (bars)", whole),
+    "trades": ("Trades", whole),
+    "win_rate": ("Win rate", percent),
+    "holding_bars": ("Holding time (bars)", tenths),
+    "turnover": ("Turnover (times a year)", tenths),
+    "costs_paid": ("Costs paid", whole),
+    "sharpe_low": ("Sharpe, 95% interval from", number),
+    "sharpe_high": ("Sharpe, 95% interval to", number),
+    "break_even_bps": ("Break-even cost (bps)", tenths),
+    "luck_p_value": ("Luck test p-value", probability),
+    "position_part": ("Spread return from positions", number),
+    "revision_part": ("Spread return from revisions", number),
+    "half_life": ("Spread half-life (bars)", tenths),
+    "innovation_mean": ("Innovation mean", number),
+    "innovation_std": ("Innovation deviation", number),
+    "innovation_autocorrelation": ("Innovation autocorrelation", number),
+}
+ACCOUNT_METRICS = tuple(METRIC_LABELS)[:13]
+EVIDENCE_METRICS = tuple(METRIC_LABELS)[13:19]
+FILTER_METRICS = tuple(METRIC_LABELS)[19:]
+
+
+def shown(name: str, metrics: Mapping[str, Any]) -> str:
+    return METRIC_LABELS[name][1](metrics.get(name))
+
+
+def metrics_table(
+    title: str, runs: Mapping[str, Mapping[str, Any]], names: Sequence[str], note: str = ""
+) -> Table:
+    """A column for each run, and a row for each of `names` that any run has."""
+    rows = [
+        [METRIC_LABELS[name][0], *(shown(name, metrics) for metrics in runs.values())]
+        for name in names
+        if any(name in metrics for metrics in runs.values())
+    ]
+    return Table(title, ["", *runs], rows, note)

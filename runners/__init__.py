@@ -1,0 +1,51 @@
+"""Every command as a function. Each prints nothing and returns a `Report`."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from kalmanbt.engines._result import Result
+    from kalmanbt.reports._folder import open_results
+    from kalmanbt.reports._report import Report
+    from kalmanbt.runners._backtests import compare, run, trend
+    from kalmanbt.runners._check import check
+    from kalmanbt.runners._prices import prices
+    from kalmanbt.runners._reproduce import reproduce
+    from kalmanbt.runners._scan import scan
+    from kalmanbt.runners._signal import signal
+    from kalmanbt.runners._sweep import sweep
+    from kalmanbt.runners._walkforward import walkforward
+
+__all__ = [
+    "Report",
+    "Result",
+    "check",
+    "compare",
+    "open_results",
+    "prices",
+    "reproduce",
+    "run",
+    "scan",
+    "signal",
+    "sweep",
+    "trend",
+    "walkforward",
+]
+
+# Loaded on first use, so that `kalmanbt --help` imports no NumPy.
+_HOMES = {
+    "Report": "reports._report",
+    "Result": "engines._result",
+    "open_results": "reports._folder",
+    **dict.fromkeys(("compare", "run", "trend"), "runners._backtests"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module("kalmanbt." + _HOMES.get(name, f"runners._{name}")), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

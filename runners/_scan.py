@@ -1,0 +1,231 @@
+"""`scan`: test every pair on a formation period, then trade the best on later bars only."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kalmanbt._arrays import Floats, Ints
+from kalmanbt._errors import InputError, KalmanbtError
+from kalmanbt._options import EXECUTION, JOB, SCAN_PAIRS
+from kalmanbt.analytics._cointegration import FEWEST_BARS, engle_granger, johansen, pair_p_value
+from kalmanbt.analytics._diagnostics import half_life_of_slope
+from kalmanbt.analytics._metrics import simple_returns
+from kalmanbt.analytics._overfitting import (
+    deflated_sharpe,
+    overfitting_probability,
+    slice_ends,
+    slice_sums,
+)
+from kalmanbt.engines._result import Result
+from kalmanbt.feeds._frequency import infer_frequency
+from kalmanbt.feeds._load import Progress, on_clock_of, quiet, span
+from kalmanbt.feeds._market import align, require_distinct, require_positive, require_same_clock
+from kalmanbt.feeds._series import PriceSeries, stamp
+from kalmanbt.reports._report import Report
+from kalmanbt.reports._scan_report import Scan, scan_report
+from kalmanbt.runners import _setup
+from kalmanbt.runners._checkpoint import digest
+from kalmanbt.runners._grid import MOST_RUNS
+from kalmanbt.runners._job import Job
+from kalmanbt.runners._recipes import PairsRecipe, Recipe
+
+_USUAL_FORMATION = 756
+
+
+@dataclass(frozen=True)
+class _TestTask:
+    logs: Floats
+    lags: int | None
+
+    def pairs(self, start: int, stop: int) -> tuple[Ints, Ints]:
+        """Pairs by their number, in the order (0, 1), (0, 2), ..., (1, 2), ..."""
+        firsts_at = np.r_[0, np.arange(len(self.logs) - 1, 0, -1).cumsum()]
+        numbers = np.arange(start, stop)
+        firsts = np.searchsorted(firsts_at, numbers, side="right") - 1
+        return firsts, numbers - firsts_at[firsts] + firsts + 1
+
+    def __call__(self, part: int, start: int, stop: int) -> Floats:
+        return engle_granger(self.logs, *self.pairs(start, stop), self.lags)
+
+
+def _formation_bars(calendar: pd.DatetimeIndex, formation: Any) -> int:
+    if formation is None:
+        bars = min(_USUAL_FORMATION, len(calendar) // 2)
+    elif str(formation).isdigit():
+        bars = int(formation)
+    else:
+        end = on_clock_of(span(str(formation), "formation")[1], calendar)
+        bars = int(calendar.searchsorted(end, side="right"))
+    if not FEWEST_BARS <= bars <= len(calendar) - 2:
+        raise InputError(
+            f"--formation covers {bars} of {len(calendar)} bars. At least {FEWEST_BARS} are needed "
+            "to test on, and 2 later ones to trade. Give a number of bars, or the last date."
+        )
+    return bars
+
+
+def _usable(
+    legs: Sequence[PriceSeries], end: pd.Timestamp, least: int
+) -> tuple[list[PriceSeries], list[str]]:
+    """The symbols that can be tested, judged on the formation period alone."""
+    kept, notes = [], []
+    for leg in legs:
+        early = replace(leg, bars=leg.bars.loc[:end])
+        try:
+            if len(early.bars) < least:
+                raise InputError(
+                    f"{leg.symbol} has {len(early.bars)} formation bars of the {least} needed."
+                )
+            require_positive(early)
+            kept.append(early)
+        except InputError as error:
+            notes.append(f"Left out: {error}")
+    if len(kept) < 2:
+        raise InputError(" ".join(["A scan needs at least two symbols with prices.", *notes[:3]]))
+    return kept, notes
+
+
+def _pairs_table(
+    symbols: Sequence[str], pairs: tuple[Ints, Ints], tested: Floats, least: int
+) -> pd.DataFrame:
+    """Best first, each pair in the order that tests stronger."""
+    from statsmodels.stats.multitest import fdrcorrection
+
+    flip = tested[2] < tested[1]
+    p_values = np.where(tested[0] >= least, pair_p_value(tested[1:3]), np.nan)
+    q_values, known = np.full_like(p_values, np.nan), ~np.isnan(p_values)
+    if known.any():
+        q_values[known] = fdrcorrection(p_values[known])[1]
+    table = {
+        "y": pd.Categorical.from_codes(np.where(flip, pairs[1], pairs[0]), symbols),
+        "x": pd.Categorical.from_codes(np.where(flip, pairs[0], pairs[1]), symbols),
+        "bars": tested[0].astype(int),
+        "statistic": tested[1:3].min(axis=0),
+        "statistic_reversed": tested[1:3].max(axis=0),
+        "p_value": p_values,
+        "q_value": q_values,
+        "hedge_ratio": np.where(flip, tested[4], tested[3]),
+        "half_life": half_life_of_slope(np.where(flip, tested[6], tested[5])),
+    }
+    return pd.DataFrame(table).sort_values(["p_value", "statistic_reversed"], ignore_index=True)
+
+
+def _trade(
+    recipe: Recipe, shortlist: pd.DataFrame, legs: Mapping[str, PriceSeries], progress: Progress
+) -> tuple[list[Result], list[str]]:
+    results, notes = [], []
+    for done, pair in enumerate(shortlist.itertuples(), 1):
+        try:
+            market, own = align([legs[pair.y], legs[pair.x]]), recipe.changed(train=pair.bars)
+            _setup.single_runs([own], market)
+            results.append(own.backtest(market))
+            notes += [*market.notes, *results[-1].notes]
+        except KalmanbtError as error:
+            notes.append(
+                f"{pair.y}/{pair.x} could not be traded, and its share stays in cash: {error}"
+            )
+        progress("Trading the best pairs", done, len(shortlist))
+    return results, notes
+
+
+def scan(
+    *symbols: Any,
+    data: Any = None,
+    formation: Any = None,
+    method: Any = "kalman",
+    params: Mapping[str, Any] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Report:
+    """Test all pairs of the symbols, or of everything in `data`, or of the sample.
+
+    `formation` is a number of bars or the last date; by default 756 bars, or half if that is
+    fewer. The `top` pairs are trained on it, and each gets an equal share of `cash` afterwards.
+    """
+    options = _setup.accept(options, SCAN_PAIRS, EXECUTION, JOB, ["top", "fdr", "lags"])
+    recipe, *others = _setup.recipes_of(method, PairsRecipe, options, params)
+    if others or not isinstance(recipe, PairsRecipe):
+        raise InputError("scan trades with one hedge method. Give one, such as kalman.")
+    _setup.check_rule(recipe)
+    legs = _setup.load(symbols, data, options, progress)
+    require_distinct(legs)
+    if (count := len(legs) * (len(legs) - 1) // 2) > MOST_RUNS:
+        raise InputError(
+            f"That is {count:,} pairs, and the limit is {MOST_RUNS:,}. Use fewer symbols."
+        )
+    long_enough = [leg for leg in legs if len(leg.bars) >= FEWEST_BARS] or legs
+    require_same_clock(long_enough, [infer_frequency(leg.bars.index) for leg in long_enough])
+    calendar = (
+        long_enough[0].bars.index.append([s.bars.index for s in long_enough]).unique().sort_values()
+    )
+    bars = _formation_bars(calendar, formation)
+    least = max(FEWEST_BARS, min(bars // 2, 252))
+    usable, notes = _usable(legs, calendar[bars - 1], least)
+    names = [leg.symbol for leg in usable]
+    logs = np.log([leg.bars["close"].reindex(calendar[:bars]).to_numpy() for leg in usable])
+    task, count = _TestTask(logs, options["lags"]), len(names) * (len(names) - 1) // 2
+    data_hash = digest([(s.symbol, s.bars.index.values, s.bars.to_numpy()) for s in legs])
+    identity = {"data": data_hash, "settings": digest([bars, options["lags"]])}
+    tested = np.empty((7, count))
+    job = Job(options, out, identity, 1024, progress)
+    for (_, start, stop), block in job.run("Testing pairs", task, [count], compiled=True):
+        tested[:, start:stop] = block
+
+    table = _pairs_table(names, task.pairs(0, count), tested, least)
+    table["significant"] = table["q_value"] <= options["fdr"]
+    shortlist = table[table["p_value"].notna()].head(options["top"])
+    if shortlist.empty:
+        raise InputError(
+            f"No pair could be tested: each needs {least} common bars that move. Try fewer --lags."
+        )
+    both = (logs[[names.index(pair.y), names.index(pair.x)]] for pair in shortlist.itertuples())
+    traces = [johansen(*pair[:, ~np.isnan(pair).any(axis=0)]) for pair in both]
+    table = table.join(pd.DataFrame(traces))
+    share = options["cash"] / len(shortlist)
+    by_name = {leg.symbol: leg for leg in legs}
+    results, trading_notes = _trade(
+        recipe.changed(cash=share), shortlist, by_name, progress or quiet
+    )
+
+    later = calendar[bars:]
+    # A pair keeps its last value on dates it has no price, and its share is cash until it starts.
+    curves = {"/".join(r.symbols): r.equity.reindex(later).ffill().fillna(share) for r in results}
+    equity = pd.DataFrame(curves, index=later)
+    notes += [
+        f"{'/'.join(r.symbols)} has no prices after {stamp(r.bars.index[-1])} and keeps its value from then."
+        for r in results
+        if r.bars.index[-1] < later[-1]
+    ]
+    a_year, deflated, overfitting = infer_frequency(calendar).bars_a_year, np.nan, np.nan
+    sharpes = np.array([result.metrics["sharpe"] for result in results])
+    if np.isfinite(sharpes).any():
+        deflated = deflated_sharpe(results[int(np.nanargmax(sharpes))].returns, sharpes, a_year)
+        ends = slice_ends(0, len(later))
+        sums = np.stack(
+            [slice_sums(simple_returns(c.to_numpy()), ends) for c in curves.values()], -1
+        )
+        overfitting = overfitting_probability(sums, np.diff(ends, prepend=0).astype(float))
+    equity["portfolio"] = equity.sum(axis=1) + share * (len(shortlist) - len(results))
+    found = Scan(
+        table,
+        len(shortlist),
+        results,
+        equity,
+        calendar[:bars],
+        a_year,
+        recipe.execution,
+        deflated,
+        overfitting,
+        data_hash,
+    )
+    notes += [
+        *(n for leg in legs for n in leg.notes),
+        *trading_notes,
+        *_setup.unused_notes([recipe], options),
+    ]
+    return scan_report(found, options | {"formation": bars, "method": recipe.method.name}, notes)

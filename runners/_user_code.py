@@ -1,0 +1,109 @@
+"""Load classes from a user's file, and point at the user's line when they fail."""
+
+import ast
+import hashlib
+import inspect
+import linecache
+import sys
+import tokenize
+import traceback
+import types
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from kalmanbt._errors import InputError, listing
+
+_USER_FILES: set[str] = set()
+
+
+@contextmanager
+def blaming_user() -> Iterator[None]:
+    """Turn an error that passed through a user's file into a message with that line."""
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename in _USER_FILES]
+        if isinstance(error, SyntaxError) and error.filename in _USER_FILES:
+            path, line, code, reason = error.filename, error.lineno, error.text, error.msg
+        elif frames:
+            last = frames[-1]
+            path, line, code, reason = last.filename, last.lineno, last.line, str(error)
+        else:
+            raise
+        where = f"{Path(path or '').name}, line {line}"
+        message = f"{where}: {type(error).__name__}: {reason}\n    {(code or '').strip()}"
+        raise InputError(message) from error
+
+
+def _module(path: str, source: str) -> types.ModuleType:
+    name = "kalmanbt_user_" + hashlib.sha256((path + source).encode()).hexdigest()[:12]
+    if name not in sys.modules:
+        module = sys.modules[name] = types.ModuleType(name)  # Backtrader looks modules up here.
+        module.__file__ = path
+        _USER_FILES.add(path)
+        linecache.cache[path] = (len(source), None, source.splitlines(keepends=True), path)
+        if (folder := str(Path(path).parent)) not in sys.path:
+            sys.path.append(folder)  # For the file's own imports; last, so it shadows nothing.
+        try:
+            with blaming_user():
+                exec(compile(source, path, "exec", dont_inherit=True), module.__dict__)
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]
+
+
+@dataclass(frozen=True)
+class UserClass:
+    """A class by its file's text, so that a worker can load it without the file."""
+
+    path: str
+    source: str
+    name: str
+
+    def load(self) -> Any:
+        return getattr(_module(self.path, self.source), self.name)
+
+
+def is_file_spec(spec: Any) -> bool:
+    return isinstance(spec, Path) or (isinstance(spec, str) and ".py" in spec)
+
+
+def find_class(spec: str | Path, fits: Callable[[type], bool], what: str) -> UserClass:
+    """From FILE.py or FILE.py:Class."""
+    file, marker, name = str(spec).rpartition(".py:")
+    path, name = (Path(file + ".py"), name) if marker else (Path(spec), "")
+    try:
+        with tokenize.open(path.expanduser()) as opened:
+            source = opened.read()
+    except (OSError, SyntaxError, UnicodeError) as error:
+        reason = getattr(error, "strerror", None) or "it is not Python text"
+        raise InputError(f"{path}: cannot be read ({reason}).") from None
+    full = str(path.expanduser().resolve())
+    module = _module(full, source)
+    found = {n: c for n, c in vars(module).items() if inspect.isclass(c) and fits(c)}
+    own = {n: c for n, c in found.items() if c.__module__ == module.__name__} or found
+    # A base class that the file's other classes extend is not the one meant.
+    leaves = [
+        n for n, c in own.items() if not any(c in other.__mro__[1:] for other in own.values())
+    ]
+    if name and name not in found:
+        raise InputError(f"{path} has no {what} called {name}. It has: {listing(own) or 'none'}.")
+    if not name and not leaves:
+        raise InputError(f"{path} defines no {what}.")
+    if not name and len(leaves) > 1:
+        raise InputError(f"{path} has several: {listing(leaves)}. Choose one: {path}:{leaves[0]}")
+    return UserClass(full, source, name or leaves[0])
+
+
+def literal(text: str) -> Any:
+    """A number, True, False or None where the text spells one; otherwise the text."""
+    try:
+        return ast.literal_eval(
+            text.capitalize() if text.lower() in ("true", "false", "none") else text
+        )
+    except (ValueError, SyntaxError):
+        return text

@@ -1,0 +1,118 @@
+"""What every command does around its runner: progress, output, saving and exit codes."""
+
+import json
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from kalmanbt import runners
+from kalmanbt._errors import InputError, KalmanbtError
+from kalmanbt._options import OPTIONS, checked
+from kalmanbt.reports._terminal import printable, wrapped
+
+LOOK_AHEAD, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_RESUMABLE = ("sweep", "walkforward", "scan")
+_MOST_NOTES = 12
+
+
+def _tell(text: str) -> None:
+    print(text, file=sys.stderr)
+
+
+@contextmanager
+def _progress() -> Iterator[Any]:
+    """A bar on a terminal; in a log, a line now and then for work that takes a while."""
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
+
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
+    console = Console(stderr=True)
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        task, logged = bar.add_task("Starting", total=None), [console.get_time()]
+
+        def update(label: str, done: int, total: int) -> None:
+            bar.update(task, description=printable(label), completed=done, total=total)
+            if not console.is_terminal and console.get_time() > logged[0] + 5:
+                logged[0] = console.get_time()
+                _tell(f"{printable(label)}: {done:,} of {total:,}")
+
+        yield update
+
+
+def _params(assignments: list[str]) -> dict[str, Any]:
+    from kalmanbt.runners._user_code import literal
+
+    if bad := [text for text in assignments if "=" not in text]:
+        raise InputError(f"--param {bad[0]!r} has no value. Write --param name=value.")
+    pairs = (text.split("=", 1) for text in assignments)
+    return {name.strip().replace("-", "_"): literal(value) for name, value in pairs}
+
+
+def _default_folder(command: str, report: "runners.Report") -> Path:
+    if command == "reproduce":
+        return Path("results")
+    symbols = dict.fromkeys(s for result in report.results for s in result.symbols)
+    name = "-".join([command, *(symbols if command != "scan" else ())])
+    return Path("kalmanbt-out") / re.sub(r"[^A-Za-z0-9-]", "_", name)[:60]
+
+
+def _perform(command: str, arguments: list[Any], given: dict[str, Any]) -> int:
+    from kalmanbt.reports._folder import require_usable
+
+    out, as_json = given.pop("out", None), given.pop("json", False)
+    wants_report = not given.pop("no_report", command in ("prices", "check", "signal"))
+    table_format = checked("table_format", given.pop("table_format", None))
+    for name in given.keys() & OPTIONS.keys():
+        checked(name, given[name])
+    if "param" in given:
+        given["params"] = _params(given.pop("param"))
+    if out is not None:
+        require_usable(Path(out))
+        given |= {"out": out} if command in _RESUMABLE else {}
+    # A user's strategy may print, and standard output is kept for the result.
+    with redirect_stdout(sys.stderr), _progress() as progress:
+        report = getattr(runners, command)(*arguments, progress=progress, **given)
+    if not as_json:
+        print(report, flush=True)
+    for note in report.notes[:_MOST_NOTES]:
+        _tell(wrapped(f"Note: {note}"))
+    if len(report.notes) > _MOST_NOTES:
+        _tell(f"{len(report.notes) - _MOST_NOTES} more notes are in the report and in --json.")
+    if out is not None or (wants_report and (not as_json or command == "reproduce")):
+        page = report.save(out or _default_folder(command, report), table_format=table_format)
+        print(f"\nReport: {printable(str(page))}", file=sys.stderr if as_json else sys.stdout)
+    if as_json:
+        print(json.dumps(report.to_dict(), allow_nan=False))
+    return 0 if report.passed else LOOK_AHEAD
+
+
+def perform(command: str, arguments: list[Any], options: dict[str, Any]) -> None:
+    """Run a command with the options that the user gave, and exit."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # A console's code page may lack a symbol's letters.
+            stream.reconfigure(errors="replace")
+    given = {name: value for name, value in options.items() if value not in (None, False, [])}
+    try:
+        code = _perform(command, arguments, dict(given))
+    except KalmanbtError as error:
+        _tell("Error: " + "\n".join(map(printable, str(error).split("\n"))))
+        code = BAD_INPUT
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        _tell(
+            f"Error: {printable(str(error))}. Check the path, its permissions and the free space."
+        )
+        code = BAD_INPUT
+    except KeyboardInterrupt:
+        resumable = command in _RESUMABLE and "out" in given
+        _tell("Interrupted." + " Add --resume to the same command to continue." * resumable)
+        code = INTERRUPTED
+    raise typer.Exit(code)
