@@ -20,6 +20,7 @@ from kalmanbt.runners._recipes import Recipe
 from kalmanbt.runners._user_code import literal
 
 MOST_RUNS, MOST_SLOW_RUNS = 5_000_000, 20_000
+LARGEST_BATCH = 4096
 # Numbers that may differ between the lanes of one batch. Any other setting starts a new batch.
 _FILTER_LANES = ("alpha", "q_over_r")
 _RUN_LANES = (
@@ -81,7 +82,7 @@ class Grid:
         )
         parts = []
         while start < stop:
-            end = min((start // per_batch + 1) * per_batch, stop)
+            end = min((start // per_batch + 1) * per_batch, start + LARGEST_BATCH, stop)
             filter_of = np.arange(start, end) // per_filter - start // per_filter
             values = self.point(start)
             for name, column in self.columns(start, end).items():

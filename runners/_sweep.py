@@ -18,13 +18,14 @@ from kalmanbt.analytics._overfitting import (
     slice_ends,
 )
 from kalmanbt.engines._batch import METRICS
+from kalmanbt.engines._lanes import LANES
 from kalmanbt.feeds._load import Progress
 from kalmanbt.feeds._market import Market
 from kalmanbt.reports._report import Report
 from kalmanbt.reports._sweep_report import Surface, Sweep, sweep_report
 from kalmanbt.runners import _setup
 from kalmanbt.runners._checkpoint import digest
-from kalmanbt.runners._grid import Grid, as_column, grids_of
+from kalmanbt.runners._grid import LARGEST_BATCH, Grid, as_column, grids_of
 from kalmanbt.runners._job import SLOW_NOTE, Job
 from kalmanbt.runners._recipes import Recipe
 from kalmanbt.runners._user_code import UserClass
@@ -70,9 +71,9 @@ def grid_job(
     compiled = all(grid.recipe.method.built_in for grid in grids)
     settings = [(_code_of(g.recipe), g.recipe.own, g.recipe.options, g.axes) for g in grids]
     identity = {"data": market.fingerprint, "settings": digest([settings, marks, extra])}
-    # About ten million bar-steps a block: short enough for progress, long enough to hide overhead.
-    runs = min(10_000_000 // len(market), 1_000_000 // len(marks), 4096) // 64 * 64
-    return Job(options, out, identity, max(runs, 64) if compiled else 2, progress), compiled
+    # About twelve million bar-steps a block: short enough for progress, long enough to hide overhead.
+    runs = min(12_000_000 // len(market), 1_000_000 // len(marks), LARGEST_BATCH) // LANES * LANES
+    return Job(options, out, identity, max(runs, LANES) if compiled else 2, progress), compiled
 
 
 def first_common_bar(grids: Sequence[Grid]) -> int:

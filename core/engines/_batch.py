@@ -9,7 +9,20 @@ from kalmanbt._arrays import Floats, Ints
 from kalmanbt.analytics._metrics import annualised
 from kalmanbt.engines._account import Account
 from kalmanbt.engines._execution import BPS, Execution
-from kalmanbt.engines._kernel import ROWS, Kinds, Runs, Scratch, Tape, run_all
+from kalmanbt.engines._kernel import (
+    ACCOUNT,
+    FILTER,
+    READING,
+    ROWS,
+    RULE,
+    SCORE,
+    SPREAD,
+    Groups,
+    Kinds,
+    Scratch,
+    Tape,
+    run_groups,
+)
 from kalmanbt.engines._lanes import LANES, STRIDE
 from kalmanbt.feeds._market import Market
 from kalmanbt.filters._stream import CompiledStream
@@ -44,13 +57,6 @@ class Batch:
     rehedge: bool = False
 
 
-def _states(state: Any, count: int) -> Floats:
-    table = np.empty((len(state), count))
-    for row, value in enumerate(state):
-        table[row] = value
-    return table
-
-
 def _example(state: Any) -> Any:
     return state._make([0.0] * len(state))
 
@@ -82,24 +88,48 @@ def _aligned(size: int) -> Floats:
     return spare[start : start + size]
 
 
-def kernel_arguments(market: Market, batch: Batch, marks: Ints) -> tuple[Any, ...]:
-    count, filters, fees = len(batch.filter_of), int(batch.filter_of[-1]) + 1, batch.execution
+def _seated(batch: Batch, account: Account, marks: int) -> Groups:
+    count = len(batch.filter_of)
+    starts = np.arange(0, count, LANES)
+    # Lanes past the last run repeat it. They are never stepped.
+    runs = np.minimum(starts[:, np.newaxis] + np.arange(STRIDE), count - 1)
+    first_filters = batch.filter_of[starts, np.newaxis]
+    filters = np.minimum(first_filters + np.arange(STRIDE), batch.filter_of[-1])
+    lanes = _aligned(len(starts) * ROWS * STRIDE).reshape(-1, ROWS, STRIDE)
+    parts = {FILTER: batch.filter.state, SCORE: batch.score, RULE: batch.rule, ACCOUNT: account}
+    for first_row, state in parts.items():
+        picks = filters if first_row == FILTER else runs
+        for row, value in enumerate(state, first_row):
+            lanes[:, row] = value[picks] if isinstance(value, np.ndarray) else value
+    kept = np.zeros((len(starts), 3 * marks * STRIDE))
+    return Groups(
+        lanes.reshape(len(starts), -1), batch.filter_of[runs] - first_filters, count - starts, kept
+    )
+
+
+def kernel_arguments(
+    market: Market, batch: Batch, marks: Ints
+) -> tuple[Kinds, Tape, Groups, Scratch]:
+    fees = batch.execution
     rates = fees.cost_bps * BPS, fees.slippage_bps * BPS, fees.borrow_bps * BPS
     account = Account(*rates, fees.cash, fees.cash, 1 / fees.cash, 1 / fees.cash)
-    states = (batch.filter.state, batch.score, batch.rule, account)
-    runs = Runs(
-        _states(states[0], filters), batch.filter_of, *(_states(s, count) for s in states[1:])
+    kinds = Kinds(
+        batch.reader, *map(_example, (batch.filter.state, batch.score, batch.rule, account))
     )
-    window = min(int(runs.scores[0].max()), len(market))
+    ring = 1 << int(np.max(batch.score.window)).bit_length()
     scratch = Scratch(
-        _aligned(ROWS * STRIDE),
-        _aligned(LANES << (window - 1).bit_length()),
-        np.zeros(2 * LANES * fees.delay),
-        np.zeros((min(filters, LANES), len(batch.filter.memory))),
+        _aligned((ring + 1) * LANES),
+        _aligned(2 * (fees.delay + 2) * STRIDE),
+        np.zeros((min(batch.filter_of[-1] + 1, LANES), len(batch.filter.memory))),
     )
-    kinds = Kinds(batch.reader, *map(_example, states))
-    ends, marked = np.empty((len(account) + 1, count)), np.zeros((len(marks), 3, count))
-    return kinds, _tape(market, batch, marks), runs, scratch, ends, marked
+    return kinds, _tape(market, batch, marks), _seated(batch, account, len(marks)), scratch
+
+
+def _by_run(buffers: Floats, count: int) -> Floats:
+    """From a buffer for each group to a (row, run) array."""
+    rows = buffers.shape[1] // STRIDE
+    lanes = buffers.reshape(len(buffers), rows, STRIDE)[:, :, :LANES]
+    return lanes.swapaxes(0, 1).reshape(rows, len(buffers) * LANES)[:, :count]
 
 
 def run_batch(market: Market, batch: Batch, marks: Ints) -> Floats:
@@ -107,15 +137,20 @@ def run_batch(market: Market, batch: Batch, marks: Ints) -> Floats:
 
     Those are the sum of returns so far, the sum of their squares, and equity.
     """
-    *_, ends, marked = arguments = kernel_arguments(market, batch, marks)
-    run_all(*arguments)
-    end, returns = Account(*ends[:-1]), len(market) - 1 - batch.first_bar
+    kinds, tape, groups, scratch = kernel_arguments(market, batch, marks)
+    run_groups(kinds, tape, groups, scratch)
+    count, returns = len(batch.filter_of), len(market) - 1 - batch.first_bar
+    rows = _by_run(groups.lanes, count)
+    end, spread_return = (
+        Account(*rows[ACCOUNT:SPREAD]),
+        rows[SPREAD] + rows[SPREAD + 1] * rows[READING],
+    )
     metrics = (
         end.equity / batch.execution.cash - 1,
         end.trough - 1,
         *annualised(end.total, end.squares, returns, market.frequency.bars_a_year),
         end.trades,
         end.costs_paid,
-        ends[-1] if batch.reader.tracks_spread else np.full(ends.shape[1], np.nan),
+        spread_return if batch.reader.tracks_spread else np.full(count, np.nan),
     )
-    return np.concatenate([metrics, marked.reshape(-1, ends.shape[1])])
+    return np.concatenate([metrics, _by_run(groups.marks, count)])

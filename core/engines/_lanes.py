@@ -11,7 +11,8 @@ from numba.extending import intrinsic
 
 from kalmanbt._jit import formula
 
-LANES = 64
+# Measured: fewer lanes are unrolled into scalar code, and more spill out of the cache.
+LANES = 128
 # Padded, so that the rows do not all compete for the same cache sets.
 STRIDE = LANES + 8
 
