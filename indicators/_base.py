@@ -48,6 +48,11 @@ class StreamIndicator(bt.Indicator):
         # Inputs that are themselves indicators have no values before this many bars.
         self._skip = max(data._minperiod for data in self.datas) - 1
 
+    def qbuffer(self, savemem: int = 0) -> None:
+        super().qbuffer(savemem)
+        for feed in self._feeds:  # With room for one bar, Backtrader fails when a feed ends first.
+            feed.minbuffer(2)
+
     def compute(self, inputs: Floats) -> Floats:
         """From (input, bar) values to (line, bar) values."""
         raise NotImplementedError

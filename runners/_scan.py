@@ -21,7 +21,7 @@ from kalmanbt.analytics._overfitting import (
     slice_sums,
 )
 from kalmanbt.engines._result import Result
-from kalmanbt.feeds._frequency import infer_frequency
+from kalmanbt.feeds._frequency import infer_frequency, instants
 from kalmanbt.feeds._load import Progress, on_clock_of, quiet, span
 from kalmanbt.feeds._market import align, require_distinct, require_positive, require_same_clock
 from kalmanbt.feeds._series import PriceSeries, stamp
@@ -169,7 +169,7 @@ def scan(
     names = [leg.symbol for leg in usable]
     logs = np.log([leg.bars["close"].reindex(calendar[:bars]).to_numpy() for leg in usable])
     task, count = _TestTask(logs, options["lags"]), len(names) * (len(names) - 1) // 2
-    data_hash = digest([(s.symbol, s.bars.index.values, s.bars.to_numpy()) for s in legs])
+    data_hash = digest([(s.symbol, instants(s.bars.index), s.bars.to_numpy()) for s in legs])
     identity = {"data": data_hash, "settings": digest([bars, options["lags"]])}
     tested = np.empty((7, count))
     job = Job(options, out, identity, 1024, progress)

@@ -124,8 +124,9 @@ def sweep(
 
     metrics = dict(zip(METRICS, values, strict=False))
     # A ruined account can have a fine Sharpe ratio up to the day it dies.
-    merit = np.where(metrics["total_return"] > -1, metrics["sharpe"], np.nan)
-    best = np.argsort(-merit, kind="stable")[: options["top"]]
+    ruined = metrics["total_return"] <= -1
+    merit = np.where(ruined, np.nan, metrics["sharpe"])
+    best = np.lexsort((-merit, ruined))[: options["top"]]
     parts = np.searchsorted(offsets, best, side="right") - 1
     top = [
         grids[part].recipe_at(run - offsets[part]) for run, part in zip(best, parts, strict=True)

@@ -1,18 +1,19 @@
 """A table to validated price series: parse, split by symbol, sort, and account for every row."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from kalmanbt._arrays import Bools, Floats
 from kalmanbt._errors import InputError
 from kalmanbt.feeds._columns import Layout, Roles, name_columns
-from kalmanbt.feeds._dates import Stamps, looks_like_date, parse_dates
+from kalmanbt.feeds._dates import Stamps, distinct_texts, looks_like_date, parse_dates
+from kalmanbt.feeds._frequency import instants
 from kalmanbt.feeds._local_time import bar_index
 from kalmanbt.feeds._numbers import decimal_mark, looks_like_number, parse_numbers, sample
 from kalmanbt.feeds._series import FIELDS, PriceSeries, Reading, stamp
@@ -100,7 +101,7 @@ def _untraded(values: dict[str, Floats]) -> Any:
 def _in_order(bars: pd.DataFrame, symbol: str) -> pd.DataFrame:
     if not bars.index.is_monotonic_increasing:
         bars = bars.sort_index(kind="stable")
-    times = bars.index.values
+    times = instants(bars.index)
     repeats = np.flatnonzero(times[1:] == times[:-1]) + 1
     if not len(repeats):
         return bars
@@ -123,10 +124,13 @@ def _groups(table: Table, layout: Layout, dated: Bools) -> Iterator[tuple[str, A
     if layout.symbol is None:
         yield "", slice(None) if dated.all() else np.flatnonzero(dated)
         return
-    names = pc.utf8_trim(table.columns[layout.symbol].cast(pa.string()), " '\t")
-    encoded = pc.fill_null(names, "").combine_chunks().dictionary_encode()
-    rows, labels = np.flatnonzero(dated), encoded.dictionary.to_pylist()
-    groups = pd.Series(rows).groupby(encoded.indices.to_numpy()[rows]).indices
+    texts, text_of_row = distinct_texts(table.columns[layout.symbol].cast(pa.string()))
+    labels = [unicodedata.normalize("NFKC", text).strip(" '\t\0") for text in texts]
+    # One symbol typed in two cases goes by its first spelling.
+    first: dict[str, int] = {}
+    codes = np.array([first.setdefault(label.casefold(), at) for at, label in enumerate(labels)])
+    rows = np.flatnonzero(dated)
+    groups = pd.Series(rows).groupby(codes[text_of_row[rows]]).indices
     for code, at in groups.items():
         if not labels[code] and len(groups) > 1:
             raise InputError(f"line {table.first_line + rows[at[0]]} has no symbol. Fill it in.")
@@ -180,6 +184,10 @@ def assemble(table: Table, source: str, name: str, reading: Reading) -> list[Pri
             how = table.how | {"columns": columns, "dates": stamps.how, "decimal mark": mark}
             dropped = {why: n for why, n in (dropped | {"not a bar": not_bars}).items() if n}
             aliases = (name, name.split(".")[0]) if alone else ()
+            if "guessed" in how.get("encoding", "") and not (label or owner).isascii():
+                notes += (
+                    f"the encoding is {how['encoding']}; if names look wrong, give --encoding.",
+                )
             notes = tuple(f"{source}: {note}" for note in table.notes + notes)
             found.append(PriceSeries(symbol, bars, source, how, dropped, notes, aliases))
     if not found:

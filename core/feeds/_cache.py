@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from kalmanbt._storage import cache_folder, write_atomically
+from kalmanbt.feeds._frequency import instants
 
 FORMAT = 1
 _KEY = b"kalmanbt"
@@ -52,7 +53,7 @@ def _path(request: Request) -> Path:
 
 
 def _checksum(bars: pd.DataFrame) -> str:
-    times = bars.index.values.astype("datetime64[us]").astype("<i8")
+    times = instants(bars.index).astype("<i8")
     content = times.tobytes() + bars.to_numpy("<f8").tobytes() + ",".join(bars.columns).encode()
     return hashlib.sha256(content).hexdigest()
 

@@ -17,6 +17,7 @@ Roles = dict[str, int]
 _CLOSES = ("adjusted", "close")
 _FIELD = r"(?P<field>adj[ _.]*close|adjusted|close|open|high|low|volume)"
 _JOINED = (rf"{_FIELD}[\s_.:|,-]+(?P<symbol>.+)", rf"(?P<symbol>.+?)[\s_.:|,-]+{_FIELD}")
+_UNIT = re.compile(r"\W*(USD|EUR|GBP|CHF|JPY|CNY|INR|shares|units?)?\W*")
 _INITIALS = {"o": "open", "h": "high", "l": "low", "c": "close", "v": "volume", "t": "timestamp"}
 
 
@@ -37,7 +38,12 @@ def _header_rows(table: Table) -> tuple[list[str], list[str] | None]:
     padded = [
         [c.strip().strip("\"'") for c in [*row, *[""] * width][:width]] for row in table.above
     ]
-    rows = [row for row in padded[-4:] if any(cell for i, cell in enumerate(row) if i != date)]
+    # Rows of units or of dashes name nothing.
+    rows = [
+        row
+        for row in padded[-4:]
+        if not all(_UNIT.fullmatch(cell) for i, cell in enumerate(row) if i != date)
+    ]
 
     def closes(row: list[str]) -> int:
         return sum(meaning(cell)[0] in _CLOSES for i, cell in enumerate(row) if i != date)

@@ -155,14 +155,14 @@ def _zone_microseconds(text: str) -> float:
     return 0.0 if text in ("Z", "UTC", "GMT") else np.nan
 
 
-def _distinct(column: Any) -> tuple[list[str], Any]:
+def distinct_texts(column: Any) -> tuple[list[str], Any]:
     """Each distinct text is parsed once, however many rows repeat it."""
     encoded = pc.fill_null(column, "").combine_chunks().dictionary_encode()
     return [text.strip() for text in encoded.dictionary.to_pylist()], encoded.indices.to_numpy()
 
 
 def _durations(column: Any, microseconds: Any) -> NDArray[np.timedelta64]:
-    texts, rows = _distinct(column)
+    texts, rows = distinct_texts(column)
     values = np.array([microseconds(text) for text in texts]).round()
     return np.asarray(pd.to_timedelta(values, unit="us").to_numpy("timedelta64[us]")[rows])
 
@@ -175,7 +175,7 @@ def _from_text(column: Any, date_format: str | None) -> Stamps:
         if "%z" in date_format:
             date_format = date_format.replace("%z", "").strip()
             day = pc.replace_substring_regex(column, rf"\s*(?:{_ZONE})\s*$", "")
-    texts, rows = _distinct(day)
+    texts, rows = distinct_texts(day)
     if date_format:
         try:
             days = pd.to_datetime(texts, format=date_format, errors="coerce").to_numpy(

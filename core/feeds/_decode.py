@@ -73,7 +73,8 @@ def to_utf8(content: bytes, encoding: str | None) -> tuple[bytes, str]:
     if encoding is None:
         if content.isascii() or _decodes(content, "utf-8"):
             return content, "utf-8"
-        encoding = _legacy_encoding(content)
+        guess = _legacy_encoding(content)
+        return content.decode(guess).encode(), f"{guess} (guessed)"
     try:
         return content.decode(encoding).lstrip("\ufeff").encode(), encoding
     except LookupError:

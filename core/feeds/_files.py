@@ -99,7 +99,7 @@ def _archive(file: IO[bytes], name: str, reading: Reading) -> Tables:
             yield from _sheets(file, name, reading)
             return
         members = [m for m in archive.infolist() if is_price_file(PurePath(m.filename))]
-        for member in members:
+        for member in members or archive.infolist()[:1]:  # pandas names a lone member bare.
             if member.flag_bits & 1:
                 raise InputError("the archive has a password. Unpack it first.")
             try:

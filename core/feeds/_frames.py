@@ -8,7 +8,7 @@ import pyarrow as pa
 from kalmanbt._errors import InputError
 from kalmanbt.feeds._assemble import assemble
 from kalmanbt.feeds._dates import looks_like_date
-from kalmanbt.feeds._numbers import is_text, sample
+from kalmanbt.feeds._numbers import cell_text, is_text, sample
 from kalmanbt.feeds._series import PriceSeries, Reading
 from kalmanbt.feeds._table import Table
 from kalmanbt.feeds._vocabulary import meaning
@@ -20,7 +20,9 @@ def _column(values: Any) -> Any:
     try:
         array = pa.array(values, from_pandas=True)
     except (pa.ArrowInvalid, pa.ArrowTypeError):
-        array = pa.array([None if pd.isna(cell) else str(cell) for cell in values], pa.string())
+        array = pa.array(
+            [None if pd.isna(cell) else cell_text(cell) for cell in values], pa.string()
+        )
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
     if pa.types.is_nested(array.type):

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
+
+from kalmanbt._arrays import Floats
 
 # Name, least and most days between bars, and bars a year.
 _SLOW = (("weekly", 5, 9, 52), ("monthly", 26, 35, 12), ("quarterly", 85, 95, 4))
@@ -17,8 +20,13 @@ class Frequency:
     trades_weekends: bool = False
 
 
-def days_since_start(index: pd.DatetimeIndex) -> np.ndarray:
-    times = index.values
+def instants(index: pd.DatetimeIndex) -> NDArray[np.datetime64]:
+    """As plain NumPy times, in UTC if the index has a zone."""
+    return np.asarray(index.to_numpy("datetime64[us]"))
+
+
+def days_since_start(index: pd.DatetimeIndex) -> Floats:
+    times = instants(index)
     return np.asarray((times - times[0]) / np.timedelta64(1, "D"))
 
 
@@ -40,9 +48,9 @@ def infer_frequency(index: pd.DatetimeIndex) -> Frequency:
             return Frequency(name, 365.25 / bars, bars)
     if gap > 4:
         return Frequency(f"{gap:.0f}-day", gap, 365.25 / gap)
-    days, bars_a_day = np.unique(index.values.astype("datetime64[D]"), return_counts=True)
+    days, bars_a_day = np.unique(instants(index).astype("datetime64[D]"), return_counts=True)
     weekdays = np.bincount(days.astype(np.int64) % 7, minlength=7)
-    all_week = bool(weekdays.min() > weekdays.max() / 2)
+    all_week = bool(weekdays.min() >= weekdays.max() / 2)
     trading_days = 365 if all_week else 252
     if not is_intraday(index):
         if len(days) > 10 and np.median(np.diff(days).astype(int)) > 1:

@@ -37,7 +37,7 @@ def bar_index(stamps: Stamps, timezone: str | None) -> tuple[pd.DatetimeIndex, t
     if stamps.offset is not None and not np.any(stamps.offset):
         # Midnight east of Greenwich is the evening before in UTC, which puts Mondays on Sundays.
         later = (clock + pd.Timedelta(hours=12)).normalize()
-        if (clock.dayofweek == 6).any() and not (later.dayofweek >= 5).any():
+        if (clock.day_of_week == 6).any() and not (later.day_of_week >= 5).any():
             note = "UTC times on Sunday evenings were read as Mondays; --timezone overrides this."
             return later, (note,)
     return clock.normalize(), ()

@@ -10,7 +10,7 @@ import pandas as pd
 
 from kalmanbt._arrays import Floats
 from kalmanbt._errors import InputError, listing
-from kalmanbt.feeds._frequency import Frequency, infer_frequency
+from kalmanbt.feeds._frequency import Frequency, infer_frequency, instants
 from kalmanbt.feeds._quality import quality_warnings
 from kalmanbt.feeds._series import FIELDS, PriceSeries, stamp
 
@@ -42,7 +42,7 @@ class Market:
     @cached_property
     def day_numbers(self) -> Floats:
         """Time as Backtrader counts it. Daily bars have no zone, so they keep their dates."""
-        since_1970 = (self.index.values - np.datetime64(0, "D")) / np.timedelta64(1, "D")
+        since_1970 = (instants(self.index) - np.datetime64(0, "D")) / np.timedelta64(1, "D")
         return np.asarray(since_1970 + _DAY_NUMBER_OF_1970)
 
     @cached_property
@@ -140,7 +140,9 @@ def align(legs: Sequence[PriceSeries]) -> Market:
             )
         notes += series_notes(leg, frequency)
         if lost := len(leg.bars) - len(common):
-            notes.append(f"{leg.symbol}: dropped {lost:,} bars on dates that another symbol lacks.")
+            notes.append(
+                f"{leg.symbol}: dropped {lost:,} bar{'s' * (lost > 1)} on dates that another symbol lacks."
+            )
         frames.append(frame)
     return Market(
         symbols=tuple(leg.symbol for leg in legs),

@@ -1,7 +1,9 @@
 """Text to numbers, with one decimal mark for the whole file."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -23,8 +25,22 @@ def is_text(column: Any) -> bool:
     return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
 
 
+def _shape(cell: str) -> re.Match[str] | None:
+    return _SHAPE.fullmatch(re.sub(_PADDING, "", unicodedata.normalize("NFKC", cell)))
+
+
 def looks_like_number(cell: str) -> bool:
-    return bool(_SHAPE.fullmatch(re.sub(_PADDING, "", cell)))
+    return bool(_shape(cell))
+
+
+def cell_text(cell: Any) -> str:
+    """A typed cell as text. A fraction has no mark (125e-1), so no dialect can misread it."""
+    if not (isinstance(cell, float) and np.isfinite(cell)):
+        return str(cell)
+    if cell.is_integer():
+        return str(int(cell))
+    sign, digits, exponent = Decimal(str(cell)).as_tuple()
+    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
 
 
 def sample(column: Any, size: int = _SAMPLE) -> list[str]:
@@ -47,7 +63,7 @@ def is_numeric(column: Any) -> bool:
 
 def _mark_shown(cell: str) -> str:
     """The decimal mark a cell proves; "?." or "?," if its one mark could be either; else ""."""
-    shape = _SHAPE.fullmatch(re.sub(_PADDING, "", cell))
+    shape = _shape(cell)
     digits = shape[1] if shape else ""
     marks = re.findall("[.,]", digits)
     if not marks:
@@ -117,6 +133,7 @@ def parse_numbers(column: Any, mark: str, *, suffixes: bool = False) -> tuple[Fl
                 return _as_floats(known), []
             except pa.ArrowInvalid:
                 continue
+    column = pc.utf8_normalize(column, "NFKC")  # Full-width digits, from East Asian keyboards.
     column = _without(column, pc.invert(pc.match_substring_regex(column, r"^[^#]*\d")))
     text = pc.replace_substring_regex(column, _PADDING, "")
     text = pc.replace_substring_regex(text, r"^(?:[−–](.*)|\((.*)\)|(.*)-)$", r"-\1\2\3")

@@ -15,7 +15,7 @@ import pyarrow.csv
 
 from kalmanbt._errors import InputError
 from kalmanbt.feeds._dates import looks_like_date, looks_like_numeric_date
-from kalmanbt.feeds._numbers import looks_like_number
+from kalmanbt.feeds._numbers import cell_text, looks_like_number
 from kalmanbt.feeds._vocabulary import meaning
 
 _DELIMITERS = {
@@ -78,8 +78,11 @@ def _locate(rows: Rows, date_format: str | None) -> tuple[int, int, int]:
         if len(row) > max(column, 1) and meaning(row[column])[0] == "date" and dates[number] is None
     ]
     first = next(n for n in bars if n > (names[0] if names else -1))
-    while first and _continues(rows[first - 1], dates[first - 1], column):
-        first -= 1
+    for number in reversed(range(first)):
+        if _continues(rows[number], dates[number], column):
+            first = number
+        elif _filled(rows[number]):
+            break
     return count, first, column
 
 
@@ -177,7 +180,7 @@ def text_table(content: bytes, date_format: str | None) -> Table:
     above = [list(row) for row in rows[:first] if _filled(row)]
     width = Counter(len(row) for row in rows[first:] if _filled(row) > 1).most_common(1)[0][0]
     if above and _filled(above[-1]) > 1:
-        header, widest = above[-1], max(map(_filled, rows[first : first + 5]))
+        header, widest = above[-1], _filled(rows[first])
         if len(header) == widest - 1 and meaning(header[0])[0] != "date":
             header.insert(0, "")  # R writes no header over row names.
         if len(header) < widest and meaning(header[0])[0] == "date":
@@ -214,22 +217,17 @@ def _refuse_swallowed_rows(columns: list[Any], delimiter: str, first_line: int) 
             raise InputError(f"line {first_line + row} opens a quotation mark and never closes it.")
 
 
-def _cell_text(cell: Any) -> str:
-    whole = isinstance(cell, float) and cell.is_integer()
-    return str(int(cell) if whole else cell)
-
-
 def _sheet_column(cells: Sequence[Any]) -> Any:
     """Numbers stay numbers unless text with digits stands among them."""
     numbers = [c if type(c) in (int, float) else None for c in cells]
     texts = (str(c) for c, number in zip(cells, numbers, strict=True) if number is None)
     if any(n is not None for n in numbers) and not any(re.search(r"\d", text) for text in texts):
         return pa.chunked_array([pa.array(numbers, pa.float64())])
-    return pa.chunked_array([pa.array([_cell_text(c) or None for c in cells], pa.string())])
+    return pa.chunked_array([pa.array([cell_text(c) or None for c in cells], pa.string())])
 
 
 def sheet_table(cells: Sequence[Sequence[Any]], date_format: str | None) -> Table:
-    rows = [[_cell_text(cell) for cell in row] for row in cells[: 20 * _HEAD_ROWS]]
+    rows = [[str(cell).removesuffix(".0") for cell in row] for row in cells[: 20 * _HEAD_ROWS]]
     count, first, date_column = _locate(rows[:_HEAD_ROWS], date_format)
     if not count:
         count, first, date_column = _locate(rows, date_format)

@@ -79,7 +79,12 @@ def drawdown_chart(study: Study) -> "Figure":
 
 def hedge_chart(study: Study) -> "Figure":
     figure, axes = canvas(f"{study.market.name}: hedge ratio", [2.6])
-    entries = _lines(axes[0], study, _column(study, "hedge_ratio"))
+    ratios = _column(study, "hedge_ratio")
+    # Each line thinner than the last, since two filters can lie on top of each other.
+    widths = zip(ratios, np.linspace(2.2, 0.7, len(ratios)), strict=True)
+    entries = {
+        name: line(axes[0], ratios[name], study.colour(name), width) for name, width in widths
+    }
     label(axes[0], "Hedge ratio (log prices)")
     return finish(figure, axes, study, entries)
 
@@ -94,19 +99,20 @@ def spread_chart(study: Study) -> "Figure":
 
 def zscore_chart(study: Study) -> "Figure":
     results = study.having("zscore")
-    figure, axes = canvas(f"{study.market.name}: z-score and position", [1.45] * len(results))
+    figure, axes = canvas(f"{study.market.name}: z-score and position", [1.2, 0.45] * len(results))
     entries, marks = {}, {}
-    for ax, result in zip(axes, results, strict=True):
-        entries[result.method] = line(ax, result.bars["zscore"], study.colour(result.method), 0.6)
-        signal = thinned(result.bars["signal"])
-        style = {"step": "post", "color": INK, "alpha": 0.25, "linewidth": 0, "zorder": 3}
-        marks["position (+1 long)"] = ax.fill_between(
-            times(signal.index), signal.to_numpy(), **style
-        )
+    for above, below, result in zip(axes[::2], axes[1::2], results, strict=True):
+        colour, signal = study.colour(result.method), thinned(result.bars["signal"])
+        entries[result.method] = line(above, result.bars["zscore"], colour, 0.6)
         threshold = result.fitted.get("threshold", result.params.get("threshold"))
         for level in (-threshold, threshold) if isinstance(threshold, int | float) else ():
-            marks["threshold"] = ax.axhline(level, color=INK, linewidth=0.6, linestyle="--")
-        label(ax, "Z-score")
+            marks["threshold"] = above.axhline(level, color=INK, linewidth=0.6, linestyle="--")
+        label(above, "Z-score")
+        below.fill_between(
+            times(signal.index), signal.to_numpy(), step="post", color=colour, linewidth=0
+        )
+        below.set_ylim(-1.1, 1.1)
+        below.set_yticks([-1, 1], ["short", "long"])
     return finish(figure, axes, study, entries | marks)
 
 
@@ -123,8 +129,8 @@ def filter_chart(study: Study, result: Result) -> "Figure":
         "estimate": line(axes[0], bars["estimate"], colour),
     }
     changes = np.sign(bars["signal"].diff())
-    size = 28 if (changes != 0).sum() < 120 else 7
-    for name, side, marker, shade in (("buy", 1, "^", LONG), ("sell", -1, "v", SHORT)):
+    size = 40 if (changes != 0).sum() < 120 else 7
+    for name, side, marker, shade in (("buy", 1, "^", "#1B7837"), ("sell", -1, "v", "#B2182B")):
         at = close[changes == side]
         style = {"s": size, "marker": marker, "color": shade, "linewidths": 0, "zorder": 3}
         entries[name] = axes[0].scatter(times(at.index), at.to_numpy(), **style)

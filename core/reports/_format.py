@@ -45,9 +45,9 @@ def probability(value: Any) -> str:
     return f"{value:.1e}" if _known(value) and value < 0.001 else number(value, 3)
 
 
-def setting(value: Any) -> str:
+def setting(value: Any, digits: int = 5) -> str:
     if isinstance(value, float):
-        return f"{value:.4g}" if math.isfinite(value) else ""
+        return f"{value:.{digits}g}" if math.isfinite(value) else ""
     return str(value).lower() if value is None or isinstance(value, bool) else str(value)
 
 

@@ -16,7 +16,7 @@ from kalmanbt.reports._backtest_report import result_tables
 from kalmanbt.reports._format import Table, number, percent, probability, shown, tenths
 from kalmanbt.reports._report import Chart, Report, Section, run_json
 from kalmanbt.reports._style import INK, LONG, canvas, date_axis, label, legend, line, zero_line
-from kalmanbt.reports._verdict import selection_sentence
+from kalmanbt.reports._verdict import cost_warning, selection_sentence
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -110,6 +110,7 @@ def scan_report(scan: Scan, settings: Mapping[str, Any], notes: Sequence[str]) -
         *selection_sentence(
             "the best traded pair", len(scan.results), scan.deflated_sharpe, scan.overfitting
         ),
+        *cost_warning(scan.execution),
         _SURVIVORS,
     ]
     if untested := len(scan.pairs) - tested:

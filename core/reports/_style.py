@@ -81,18 +81,21 @@ def legend(figure: "Figure", entries: dict[str, Any]) -> None:
         "fontsize": size,
     }
     handles = list(entries.values())
-    figure.legend(
+    drawn = figure.legend(
         handles, labels, loc="upper left", bbox_to_anchor=anchor, ncols=max(len(labels), 1), **style
     )
+    for sample in drawn.get_lines():
+        if sample.get_linestyle() == "-":
+            sample.set_linewidth(1.8)
 
 
 def label(ax: Any, y: str = "", x: str = "", *, percent: bool = False) -> None:
-    from matplotlib.ticker import PercentFormatter
-
     ax.set_ylabel(plain(y), size=9)
     ax.set_xlabel(plain(x), size=9)
     if percent:
-        ax.yaxis.set_major_formatter(PercentFormatter(1.0))
+        ax.yaxis.set_major_formatter(
+            lambda value, _: f"{round(100 * value, 8) + 0.0:g}%".replace("-", "−")
+        )
 
 
 def times(index: Any) -> Any:

@@ -19,7 +19,7 @@ from kalmanbt.reports._format import Table, number, setting, settings_text, show
 from kalmanbt.reports._report import Chart, Report, Section, market_record
 from kalmanbt.reports._study import Study
 from kalmanbt.reports._style import INK, canvas, label, legend, plain, zero_line
-from kalmanbt.reports._verdict import selection_sentence
+from kalmanbt.reports._verdict import cost_warning, selection_sentence
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,7 +82,7 @@ class Sweep:
 
 def _ticks(axis: Any, name: str, values: Any) -> None:
     at = np.unique(np.linspace(0, len(values) - 1, 9).round().astype(int))
-    axis.set_ticks(at, [plain(setting(value)) for value in values[at].tolist()])
+    axis.set_ticks(at, [plain(setting(value, 3)) for value in values[at].tolist()])
     axis.set_label_text(plain(name), size=9)
 
 
@@ -124,7 +124,7 @@ def _shape(sweep: Sweep) -> tuple[str | None, list[str]]:
         return None, []
     shape = "plateau" if np.median(near) >= _PLATEAU * best else "spike"
     text = (
-        f"The best is a {shape}: its {len(near):,} neighbours have a median Sharpe of "
+        f"The best is a {shape}: the settings around it have a median Sharpe of "
         f"{number(np.median(near))} against its {number(best)}."
     )
     if edges := sweep.surface.edges():
@@ -170,6 +170,7 @@ def sweep_report(sweep: Sweep, settings: Mapping[str, Any], notes: Sequence[str]
             if sweep.agrees
             else "A re-run through Backtrader DISAGREES, so do not rely on this sweep."
         ),
+        *cost_warning(sweep.execution),
         *shape_text,
         *selection_sentence("the best", count, sweep.deflated_sharpe, sweep.overfitting),
     ]

@@ -2,6 +2,7 @@
 
 import math
 
+from kalmanbt.engines._execution import Execution
 from kalmanbt.engines._result import Result
 from kalmanbt.reports._format import gain, number, percent, probability, tenths
 from kalmanbt.reports._study import TYPICAL_COST_BPS, Evidence, Study
@@ -84,6 +85,13 @@ def verdict(study: Study) -> list[str]:
             for name in study.evidence.not_rerun
         ]
     return sentences
+
+
+def cost_warning(execution: Execution) -> list[str]:
+    """For a search, which without costs favours whatever trades most."""
+    if execution.cost_bps or execution.slippage_bps:
+        return []
+    return ["No costs were charged, which flatters whatever trades most. Try --cost-bps 5."]
 
 
 def selection_sentence(what: str, trials: int, deflated: float, overfitting: float) -> list[str]:

@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# Strict mode links each file, which is what lets mypy and editors see the package.
+INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt --config-settings editable_mode=strict
+# The stamps are named for the list of files, so adding or removing one installs again.
+FILES := $(shell find core indicators strategies runners -type f -not -path '*/__pycache__/*' | sort | cksum | cut -d' ' -f1)
+RUNTIME := $(VENV)/installed-$(FILES)
+DEVELOP := $(RUNTIME)-dev
+
+.PHONY: demo test lint bench clean
+
+demo: $(RUNTIME)
+	$(BIN)/kalmanbt compare --offline
+
+test: $(DEVELOP)
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 $(ARGS)
+
+lint: $(DEVELOP)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p kalmanbt
+
+bench: $(DEVELOP)
+	@failed=0; for script in benchmarks/bench_*.py; do $(BIN)/python $$script || failed=1; done; exit $$failed
+
+clean:
+	rm -rf $(VENV) build *.egg-info core/__pycache__
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "kalmanbt needs Python 3.11 or later. Try: make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+
+$(RUNTIME): pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) -e .
+	@rm -f $(VENV)/installed-*; touch $@
+
+$(DEVELOP): pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) -e '.[dev]'
+	@rm -f $(VENV)/installed-*; touch $(RUNTIME) $@

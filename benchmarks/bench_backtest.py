@@ -1,0 +1,95 @@
+"""One backtest through Backtrader, the filter alone, and what the evidence adds."""
+
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+from functools import partial
+
+import numpy as np
+from peers import TRAIN, training_fit, usual_script
+from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+
+from kalmanbt.filters import estimate_hedge
+from kalmanbt.runners import compare
+from timing import BARS, finish, pair, race, show
+
+ours = partial(compare, methods="kalman", evidence="off")
+
+
+def one_backtest() -> None:
+    prices = pair()
+    assert abs(ours(prices).results[0].metrics["total_return"] - usual_script(prices)) < 1e-9
+    mine, theirs = race(partial(ours, prices), partial(usual_script, prices), rounds=9)
+    show(
+        "compare, one method: times the usual script",
+        theirs / mine,
+        f"{mine:.3f} s, {theirs:.2f} s",
+        least=4,
+    )
+
+
+def filter_alone(bars: int = 100_000) -> None:
+    prices = pair(bars, "min")
+    y, x = np.log(prices.to_numpy().T).copy()
+    state, variances = training_fit(y, x)
+    model = KalmanFilter(1, 2, tolerance=0)
+    model.bind(y)
+    model["design"], model["obs_cov"] = np.array([[np.ones(bars), x]]), variances[:1, None]
+    model["transition"] = model["selection"] = np.eye(2)
+    model["state_cov"] = np.diag(1e-5 * variances)
+    model.initialize_known(state, np.diag(variances / TRAIN))
+    job = partial(estimate_hedge, prices.Y, prices.X)
+    assert np.abs(job()["hedge_ratio"] - model.filter().predicted_state[1, :-1]).max() < 1e-9
+    mine, theirs = (1e9 * seconds / bars for seconds in race(job, model.filter))
+    show(
+        "the filter alone: times statsmodels",
+        theirs / mine,
+        f"{mine:.0f} ns, {theirs:.0f} ns a bar",
+        least=30,
+    )
+
+
+def scaling() -> None:
+    jobs, peaks = [partial(ours, pair(size, "h")) for size in (4 * BARS, 40 * BARS)], []
+    short, long = race(*jobs, rounds=3)
+    for job in jobs:
+        tracemalloc.start()
+        job()
+        peaks.append(tracemalloc.get_traced_memory()[1] / 2**20)
+        tracemalloc.stop()
+    show("ten times the bars: time", long / short, f"{short:.2f} s, {long:.2f} s", most=12)
+    show(
+        "ten times the bars: memory",
+        peaks[1] / peaks[0],
+        f"{peaks[0]:.0f} MB, {peaks[1]:.0f} MB",
+        most=12,
+    )
+
+
+def evidence() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        for what, flags in (
+            ("the table", ["--no-report"]),
+            ("the whole report", ["--out", folder]),
+        ):
+            command = [sys.executable, "-m", "kalmanbt", "compare", *flags, "--evidence"]
+            jobs = (
+                partial(subprocess.run, [*command, level], capture_output=True, check=True)
+                for level in ("auto", "off")
+            )
+            on, off = race(*jobs)
+            show(
+                f"seconds that evidence adds to {what}",
+                on - off,
+                f"{on:.2f} s, {off:.2f} s without",
+                most=1,
+            )
+
+
+if __name__ == "__main__":
+    one_backtest()
+    filter_alone()
+    scaling()
+    evidence()
+    finish()

@@ -1,0 +1,50 @@
+"""Reading a clean CSV, against pandas, and how that grows."""
+
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+from kalmanbt.runners import prices
+from timing import finish, in_new_process, pair, peak_megabytes, race, show
+
+
+def write(path: Path, rows: int, ohlc: bool) -> Path:
+    close = pair(rows, "min")["Y"].round(4)
+    others = {"Open": close, "High": close + 1, "Low": close - 1, "Volume": close * 0 + 12_345}
+    columns = {"Date": close.index.as_unit("s"), "Close": close} | (others if ohlc else {})
+    pyarrow.csv.write_csv(
+        pa.table({k: pa.array(v.round(4) if k != "Date" else v) for k, v in columns.items()}), path
+    )
+    return path
+
+
+def added_memory(path: Path) -> float:
+    prices("sample")
+    before = peak_megabytes()
+    prices(path)
+    return peak_megabytes() - before
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        for name, ohlc in (("closes", False), ("OHLCV", True)):
+            small = write(Path(folder, "small.csv"), 1_000_000, ohlc)
+            mine, theirs = race(
+                partial(prices, small), partial(pd.read_csv, small, parse_dates=["Date"])
+            )
+            show(
+                f"a million rows of {name}: time over read_csv's",
+                mine / theirs,
+                f"{mine:.2f} s, {theirs:.2f} s",
+                most=2,
+            )
+        large = write(Path(folder, "large.csv"), 10_000_000, True)
+        short, long = race(partial(prices, small), partial(prices, large), rounds=3)
+        show("ten times the rows: time", long / short, f"{short:.2f} s, {long:.2f} s", most=12)
+        less, more = (in_new_process(added_memory, path) for path in (small, large))
+        show("ten times the rows: memory", more / less, f"{less:,.0f} MB, {more:,.0f} MB", most=12)
+    finish()

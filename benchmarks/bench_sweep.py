@@ -1,0 +1,101 @@
+"""The batch engine against vectorbt and optstrategy, its scaling, and its machine code."""
+
+import re
+import tempfile
+import time
+from functools import partial
+
+import numba
+import numpy as np
+
+from kalmanbt.engines import _batch, _kernel
+from kalmanbt.runners import _grid, _setup, sweep
+from timing import BARS, finish, in_new_process, pair, peak_megabytes, race, show
+
+
+def alphas(count: int) -> np.ndarray:
+    return np.geomspace(1e-7, 1e-3, count)
+
+
+def ours(prices: object, count: int, **options: object) -> object:
+    """The whole function: checks, ranking, overfitting tests and the Backtrader re-run too."""
+    return sweep(prices, grid={"alpha": alphas(count)}, **options)
+
+
+def against_peers(runs: int = 400_000, peer_runs: int = 1000, slow_runs: int = 8) -> None:
+    from peers import UsualStrategy, training_fit, usual_cerebro, vectorbt_sweep
+
+    prices = pair()
+    table = ours(prices, 50).tables["runs"][["total_return", "max_drawdown"]]
+    assert np.abs(table.to_numpy().T - vectorbt_sweep(prices, alphas(50))[:2]).max() < 1e-9
+
+    def optstrategy() -> None:
+        cerebro, fit = usual_cerebro(prices), training_fit(*np.log(prices.to_numpy().T))
+        cerebro.optstrategy(UsualStrategy, fit=[fit], alpha=alphas(slow_runs))
+        cerebro.run(stdstats=False)
+
+    jobs = partial(ours, prices, runs), partial(ours, prices, runs, workers=1)
+    seconds = race(*jobs, partial(vectorbt_sweep, prices, alphas(peer_runs)), optstrategy, rounds=3)
+    every, one, vectorbt, backtrader = np.array([runs, runs, peer_runs, slow_runs]) / seconds
+    show(
+        "sweep, all cores: times vectorbt",
+        every / vectorbt,
+        f"{every:,.0f}, {vectorbt:,.0f} a second",
+        least=150,
+    )
+    show("sweep, one thread: times vectorbt", one / vectorbt, f"{one:,.0f} a second")
+    show(
+        "sweep, all cores: times optstrategy on all cores",
+        every / backtrader,
+        f"{backtrader:.1f} a second",
+    )
+
+
+def a_million() -> tuple[float, float]:
+    start = time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder:
+        ours(pair(), 1_000_000, out=folder).save(folder)
+    return peak_megabytes(), time.perf_counter() - start
+
+
+def scaling() -> None:
+    sizes = ((BARS, 50_000), (BARS, 500_000), (10 * BARS, 50_000))
+    base, runs, bars = race(
+        *(partial(ours, pair(size, "h"), count) for size, count in sizes), rounds=3
+    )
+    show("ten times the runs: time", runs / base, f"{base:.2f} s, {runs:.2f} s", most=12)
+    show("ten times the bars: time", bars / base, f"{base:.2f} s, {bars:.2f} s", most=12)
+    megabytes, seconds = in_new_process(a_million)
+    show(
+        "a million backtests, saved: peak MB",
+        megabytes,
+        f"{seconds:.0f} s from start-up",
+        most=1000,
+    )
+
+
+def machine_code() -> None:
+    """Cached code cannot be inspected, so this compiles the same function afresh."""
+    market, [recipe] = _setup.pair_or_trend([pair()], None, None, {}, None, None)
+    batch = recipe.changed(alpha=alphas(8)).batch(market, np.arange(8))
+    kernel = numba.njit(error_model="numpy", _nrt=False)(_kernel.run_groups.py_func)
+    kernel(*_batch.kernel_arguments(market, batch, _grid.NO_MARKS))
+    code = kernel.inspect_llvm(kernel.signatures[0])
+    # The pass has four divisions (gain, weights, z-score, equity), one root and one copysign.
+    found = {
+        "filter and account": len(re.findall(r"fdiv <\d+ x double>", code)) >= 4,
+        "z-score": bool(re.search(r"call <\d+ x double> @llvm\.sqrt", code)),
+        "rule and sizing": bool(re.search(r"call <\d+ x double> @llvm\.copysign", code)),
+    }
+    width = max(map(int, re.findall(r"fdiv <(\d+) x double>", code)), default=1)
+    detail = ", ".join(
+        f"{name}: {'vector' if is_vector else 'SCALAR'}" for name, is_vector in found.items()
+    )
+    show("lanes in one instruction", width if all(found.values()) else 1, detail, least=2)
+
+
+if __name__ == "__main__":
+    machine_code()
+    against_peers()
+    scaling()
+    finish()

@@ -1,0 +1,107 @@
+"""The batch engine against Backtrader."""
+
+import numpy as np
+import pytest
+
+from helpers import HEDGES, SHARED, TRENDS, make_pair, market_and_recipe, needs_shared, with_opens
+from kalmanbt.engines._batch import METRICS
+from kalmanbt.runners import prices
+from kalmanbt.runners._grid import as_column, grids_of
+
+TRADES = METRICS.index("trades")
+
+
+def assert_engines_agree(market, recipe, grid, runs):
+    [grid] = grids_of(grid, [recipe], market)
+    marks = np.array([len(market) // 2, len(market) - 1])
+    batch = grid.evaluate(market, 0, len(grid), marks)
+    for run in runs:
+        event = as_column(grid.recipe_at(run % len(grid)).backtest(market), marks)
+        np.testing.assert_allclose(batch[:, run % len(grid)], event, rtol=1e-9, atol=1e-9)
+        assert batch[TRADES, run % len(grid)] == event[TRADES]
+    return batch
+
+
+def random_execution(rng):
+    options = {name: rng.choice([0, rng.uniform(0, 30)]) for name in ("cost_bps", "slippage_bps")}
+    options |= {"borrow_bps": rng.choice([0, 400]), "whole_shares": rng.random() < 0.4}
+    return options | {
+        "fill": rng.choice(["close", "next-open", "next-close"]),
+        "cash": rng.choice([150, 1e5]),
+    }
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_pairs_agree(seed):
+    rng = np.random.default_rng(seed)
+    data = with_opens(make_pair(seed, 260, rng.choice([0.8, 1]), rng.choice([0.01, 0.08])), seed)
+    options = random_execution(rng) | {
+        "train": 60,
+        "rehedge": rng.random() < 0.3,
+        "center": rng.random() < 0.3,
+    }
+    options |= {
+        "fit": rng.choice(["ls", "mle"], p=[0.9, 0.1]),
+        "rho": [0.9, "auto"][rng.integers(2)],
+    }
+    grid = {
+        "z_window": [7, 16, 33] if seed % 3 else [32],
+        "threshold": "0.4:2:23" if seed % 7 else ["auto"],
+    }
+    method = HEDGES[seed % 5]
+    if method.startswith("kalman"):
+        grid["alpha"] = "1e-7:1e-2:log7"
+    if seed % 4 == 0:
+        options["rule"] = "linear"
+    elif seed % 4 == 1:
+        grid |= {
+            "stop_z": [2.2, 9],
+            "stop_loss": [0.005, None],
+            "max_hold": [4, 50],
+            "exit_z": [-0.2, 0.5],
+        }
+    market, recipe = market_and_recipe(data, method, **options)
+    if options["fill"] != "close":
+        recipe = recipe.changed(delay=int(rng.integers(3)))
+    assert_engines_agree(market, recipe, grid, rng.integers(10**6, size=4))
+
+
+@pytest.mark.parametrize("seed", range(32))
+def test_trends_agree_through_ruin_too(seed):
+    rng = np.random.default_rng(seed)
+    data = with_opens(make_pair(seed, 200, 1, rng.choice([0.01, 0.4]))[["Y"]], seed)
+    market, recipe = market_and_recipe(data, TRENDS[seed % 4], **random_execution(rng))
+    grid = {"window": [3, 10, 25], "long_only": [False, True], "cost_bps": [0, 7]}
+    grid |= {
+        name: values
+        for name, values in {"q_over_r": "1e-4:5:log70", "g": [1, 0.5]}.items()
+        if name in recipe.own
+    }
+    assert_engines_agree(market, recipe, grid, rng.integers(10**6, size=4))
+
+
+def test_a_ruined_pair_agrees():
+    pair = make_pair(1)
+    market, recipe = market_and_recipe(pair, "kalman", train=60, z_window=20)
+    short = np.flatnonzero(recipe.backtest(market).bars["signal"] < 0)[3]
+    pair.iloc[short + 1 :, 0] *= 5
+    market, recipe = market_and_recipe(pair, "kalman", train=60, z_window=20)
+    assert assert_engines_agree(market, recipe, {"cost_bps": [0, 5]}, [0, 1])[0, 0] < -1
+
+
+@needs_shared
+@pytest.mark.parametrize("method", HEDGES)
+@pytest.mark.parametrize(
+    ("source", "pair"),
+    [
+        ("book_pairs.csv", ("EWA", "EWC")),
+        ("book_pairs.csv", ("KO", "PEP")),
+        ("ohlc", ("EWA", "EWC")),
+    ],
+)
+def test_real_pairs_agree(source, pair, method):
+    market, recipe = market_and_recipe(
+        prices(*pair, data=SHARED / "prices" / source).prices, method, cost_bps=5
+    )
+    fills = ["close", "next-open" if source == "ohlc" else "next-close"]
+    assert_engines_agree(market, recipe, {"fill": fills}, [0, 1])

@@ -1,0 +1,158 @@
+"""Resuming, and a real Dask cluster on loopback."""
+
+import json
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import distributed
+import pytest
+
+from helpers import COMMAND, EXAMPLES, cli, make_pair
+from kalmanbt import InputError
+from kalmanbt.runners import scan, sweep, walkforward
+
+PAIR = make_pair()
+SWEEP = {
+    "grid": {"alpha": "1e-7:1e-3:log40", "threshold": "0.5:2:10"},
+    "train": 60,
+    "block_size": 10,
+}
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 180
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def blocks():
+    return list(Path("out/kalmanbt-blocks").glob("block-*"))
+
+
+def interrupt(label, done, total):
+    if done >= total / 2:
+        raise KeyboardInterrupt
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize("how", ["SIGKILL", "SIGINT"])
+def test_a_killed_and_resumed_sweep_equals_an_unbroken_one(how):
+    arguments = [
+        "sweep",
+        "--grid",
+        "alpha=1e-7:1e-3:log100",
+        "--grid",
+        "threshold=0.5:2:400",
+        "--json",
+    ]
+    process = subprocess.Popen(
+        [*COMMAND, *arguments, "--out", "out", "--block-size", "16", "--workers", "1"],
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    wait_until(lambda: len(blocks()) > 20)
+    process.send_signal(getattr(signal, how))
+    said = process.communicate()[1]
+    assert how == "SIGKILL" or (process.returncode == 130 and "--resume" in said)
+    assert len(blocks()) < 2500 and not Path("out/report.html").exists()
+    resumed, unbroken = (
+        cli(*arguments, "--out", "out", "--resume"),
+        cli(*arguments, "--out", "whole"),
+    )
+    assert json.loads(resumed.stdout) == json.loads(unbroken.stdout)
+    assert Path("out/runs.csv").read_bytes() == Path("whole/runs.csv").read_bytes()
+
+
+def test_resuming_redoes_only_missing_and_damaged_blocks_and_refuses_changes():
+    with pytest.raises(KeyboardInterrupt):
+        sweep(PAIR, out="out", progress=interrupt, **SWEEP)
+    for data, options, message in (
+        (PAIR * 1.01, {"resume": True}, "the data differ"),
+        (PAIR, {"resume": True, "cost_bps": 1}, "the settings differ"),
+        (
+            PAIR,
+            {"resume": True, "grid": {"alpha": "1e-7:1e-2:log40", "threshold": "0.5:2:10"}},
+            "the settings differ",
+        ),
+        (PAIR, {}, "unfinished job"),
+    ):
+        with pytest.raises(InputError, match=message):
+            sweep(data, out="out", **SWEEP | options)
+    assert len(blocks()) == 20
+    blocks()[0].write_bytes(blocks()[0].read_bytes()[:-40])
+    done = []
+    resumed = sweep(
+        PAIR, out="out", resume=True, progress=lambda *step: done.append(step[1]), **SWEEP
+    )
+    assert done[0] == 190
+    assert resumed.tables["runs"].equals(sweep(PAIR, **SWEEP).tables["runs"])
+
+
+@pytest.fixture
+def cluster():
+    dask, log = (
+        [sys.executable, "-m", "dask"],
+        {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL},
+    )
+    shared = [
+        "--host",
+        "127.0.0.1",
+        "--scheduler-file",
+        "scheduler.json",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+    ]
+    processes = [subprocess.Popen([*dask, "scheduler", "--port", "0", *shared], **log)]
+    try:
+        processes += [
+            subprocess.Popen([*dask, "worker", "--nthreads", "1", "--no-nanny", *shared], **log)
+            for _ in range(2)
+        ]
+        wait_until(Path("scheduler.json").exists)
+        with distributed.Client(scheduler_file="scheduler.json", set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=120)
+            address = client.scheduler.address
+        yield address, processes[1:]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_a_cluster_gives_the_local_results_even_when_a_worker_is_killed(cluster):
+    address, workers = cluster
+    for runner, data, table, options in (
+        (sweep, PAIR, "runs", SWEEP),
+        (
+            sweep,
+            PAIR,
+            "runs",
+            {
+                "methods": EXAMPLES / "my_hedge.py",
+                "grid": {"memory": [50, 99]},
+                "train": 60,
+                "workers": 1,
+            },
+        ),
+        (walkforward, PAIR, "folds", SWEEP | {"lookback": 60}),
+        (scan, "sample", "pairs", {"top": 1, "block_size": 50}),
+    ):
+        local, remote = (
+            runner(data=data, **options),
+            runner(data=data, scheduler=address, **options),
+        )
+        assert local.tables[table].equals(remote.tables[table])
+
+    def kill_midway(label, done, total):
+        if done >= total / 4:
+            workers[0].kill()
+
+    survived = sweep(PAIR, scheduler=address, progress=kill_midway, **SWEEP)
+    assert workers[0].poll() is not None and workers[1].poll() is None
+    assert survived.tables["runs"].equals(sweep(PAIR, **SWEEP).tables["runs"])
