@@ -11,6 +11,7 @@ from peers import TRAIN, training_fit, usual_script
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 from kalmanbt.filters import estimate_hedge
+from kalmanbt.filters._methods import HEDGE_METHODS
 from kalmanbt.runners import compare
 from timing import BARS, finish, pair, race, show
 
@@ -39,15 +40,22 @@ def filter_alone(bars: int = 100_000) -> None:
     model["transition"] = model["selection"] = np.eye(2)
     model["state_cov"] = np.diag(1e-5 * variances)
     model.initialize_known(state, np.diag(variances / TRAIN))
-    job = partial(estimate_hedge, prices.Y, prices.X)
-    assert np.abs(job()["hedge_ratio"] - model.filter().predicted_state[1, :-1]).max() < 1e-9
-    mine, theirs = (1e9 * seconds / bars for seconds in race(job, model.filter))
+    method = HEDGE_METHODS["kalman"]
+
+    def alone() -> np.ndarray:
+        """From log prices to arrays, as statsmodels does."""
+        return method.start(y[:TRAIN], x[:TRAIN], **method.defaults).run(y, x)
+
+    assert np.abs(alone()[1] - model.filter().predicted_state[1, :-1]).max() < 1e-9
+    jobs = alone, partial(estimate_hedge, prices.Y, prices.X), model.filter
+    mine, wrapped, theirs = (1e9 * seconds / bars for seconds in race(*jobs, rounds=9))
     show(
         "the filter alone: times statsmodels",
         theirs / mine,
         f"{mine:.0f} ns, {theirs:.0f} ns a bar",
         least=30,
     )
+    show("with checks, logs and a DataFrame", theirs / wrapped, f"{wrapped:.0f} ns a bar")
 
 
 def scaling() -> None:

@@ -1,9 +1,11 @@
 """Reading a clean CSV, against pandas, and how that grows."""
 
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
@@ -22,11 +24,12 @@ def write(path: Path, rows: int, ohlc: bool) -> Path:
     return path
 
 
-def added_memory(path: Path) -> float:
+def first_read(path: Path) -> tuple[float, float]:
+    """Seconds and added megabytes in a process that has read nothing large, as a command has."""
     prices("sample")
-    before = peak_megabytes()
+    before, start = peak_megabytes(), time.perf_counter()
     prices(path)
-    return peak_megabytes() - before
+    return time.perf_counter() - start, peak_megabytes() - before
 
 
 if __name__ == "__main__":
@@ -43,8 +46,10 @@ if __name__ == "__main__":
                 most=2,
             )
         large = write(Path(folder, "large.csv"), 10_000_000, True)
-        short, long = race(partial(prices, small), partial(prices, large), rounds=3)
+        runs = [[in_new_process(first_read, path) for path in (small, large)] for _ in range(3)]
+        (short, less), (long, more) = np.min(runs, axis=0)
         show("ten times the rows: time", long / short, f"{short:.2f} s, {long:.2f} s", most=12)
-        less, more = (in_new_process(added_memory, path) for path in (small, large))
         show("ten times the rows: memory", more / less, f"{less:,.0f} MB, {more:,.0f} MB", most=12)
+        short, long = race(partial(prices, small), partial(prices, large), rounds=3)
+        show("the same read over and over: time", long / short, f"{short:.2f} s, {long:.2f} s")
     finish()

@@ -38,7 +38,7 @@ def method_params(method: Method, given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class StreamIndicator(bt.Indicator):
-    """Subclasses give `compute`, which sees each bar once, in order, alone or many at a time."""
+    """Subclasses give `_compute`, which sees each bar once, in order, alone or many at a time."""
 
     def __init__(self) -> None:
         self._seen = 0
@@ -48,12 +48,22 @@ class StreamIndicator(bt.Indicator):
         # Inputs that are themselves indicators have no values before this many bars.
         self._skip = max(data._minperiod for data in self.datas) - 1
 
+    def __len__(self) -> int:
+        return int(self.lines.lines[0].lencount)
+
+    def advance(self, size: int = 1) -> None:
+        # As the stock method, without its four levels of calls for every line on every bar.
+        if len(self) < len(self._clock):
+            for line in self.lines.lines:
+                line._idx += size
+                line.lencount += size
+
     def qbuffer(self, savemem: int = 0) -> None:
         super().qbuffer(savemem)
         for feed in self._feeds:  # With room for one bar, Backtrader fails when a feed ends first.
             feed.minbuffer(2)
 
-    def compute(self, inputs: Floats) -> Floats:
+    def _compute(self, inputs: Floats) -> Floats:
         """From (input, bar) values to (line, bar) values."""
         raise NotImplementedError
 
@@ -65,7 +75,7 @@ class StreamIndicator(bt.Indicator):
             if len(other) != len(first) or other.datetime[0] != first.datetime[0]:
                 raise _misaligned(first.datetime[0])
         if is_new and len(self) > self._skip:
-            outputs = self.compute(np.array([[data[0]] for data in self.datas], dtype=float))
+            outputs = self._compute(np.array([[data[0]] for data in self.datas], dtype=float))
             for line, value in zip(self.lines, outputs[:, 0].tolist(), strict=False):
                 line[0] = value
 
@@ -82,7 +92,7 @@ class StreamIndicator(bt.Indicator):
         bars = self.buflen()
         if bars > self._skip:
             inputs = np.array([data.array[self._skip : bars] for data in self.datas], dtype=float)
-            for line, values in zip(self.lines, self.compute(inputs), strict=False):
+            for line, values in zip(self.lines, self._compute(inputs), strict=False):
                 line.array[self._skip : bars] = array("d", values.tobytes())
 
     def once(self, start: int, end: int) -> None:

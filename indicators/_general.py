@@ -38,7 +38,7 @@ class KalmanIndicator(StreamIndicator, metaclass=_LinesFromModel):
         super().__init__()
         self._model, self._started = copy.deepcopy(self.p.model), False
 
-    def compute(self, inputs: Floats) -> Floats:
+    def _compute(self, inputs: Floats) -> Floats:
         model, out = self._model, np.empty((len(self._model.x), inputs.shape[1]))
         for bar, values in enumerate(inputs.T):
             prior = model.predict() if self._started else model.x

@@ -34,20 +34,21 @@ class Hedge(StreamIndicator):
         self._method = hedge_method(self.p.method)
         self._params = method_params(self._method, params)
         self._train = checked("train", self.p.train)
-        self._buffer = np.empty((2, 0))
+        self._buffer, self._buffered = np.empty((2, self._train)), 0
         self._stream: Stream | None = None
         # The lines' in-sample values, and what the fit found. Known once the lines begin.
         self._training = np.empty((len(Hedge.lines.getlinealiases()), 0))
         self._fitted = Fitted()
         self.addminperiod(self._train + 1)
 
-    def compute(self, inputs: Floats) -> Floats:
+    def _compute(self, inputs: Floats) -> Floats:
         logs = np.array([log_prices(prices) for prices in inputs])
         out, held = np.full((len(self._training), logs.shape[1]), np.nan), 0
         if self._stream is None:
-            held = min(self._train - self._buffer.shape[1], logs.shape[1])
-            self._buffer = np.concatenate([self._buffer, logs[:, :held]], axis=1)
-            if self._buffer.shape[1] < self._train:
+            held = min(self._train - self._buffered, logs.shape[1])
+            self._buffer[:, self._buffered : self._buffered + held] = logs[:, :held]
+            self._buffered += held
+            if self._buffered < self._train:
                 return out
             self._stream = self._method.start(*self._buffer, **self._params)
             self._training, self._fitted = _lines(self._stream, self._buffer), self._stream.fitted

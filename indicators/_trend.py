@@ -27,7 +27,7 @@ class Trend(StreamIndicator):
         method = trend_method(self.p.method)
         self._stream = method.start(**method_params(method, params))
 
-    def compute(self, inputs: Floats) -> Floats:
+    def _compute(self, inputs: Floats) -> Floats:
         prices = finite_prices(inputs[0])
         *lines, error, variance = self._stream.run(prices, prices)
         return np.array([*lines, error / np.sqrt(variance)])

@@ -27,7 +27,7 @@ class ZScore(StreamIndicator):
         self._training = np.empty((1, 0))
         self.addminperiod(max(window - (line._owner._train if is_spread else 0), 1))
 
-    def compute(self, inputs: Floats) -> Floats:
+    def _compute(self, inputs: Floats) -> Floats:
         if self._primer is not None:
             self._training = self._stream.run(self._primer._training[0])[np.newaxis]
             self._primer = None

@@ -33,7 +33,7 @@ def _orders(
     np.random.seed(0)
     session = recipe.session(market, last_bar)
     try:
-        with blaming_user():
+        with blaming_user(recipe.spec):
             session.run()
     except (IndexError, InputError) as error:
         if not (isinstance(error.__cause__ or error, IndexError) and session.broker.placed):
@@ -155,7 +155,7 @@ def check(
         context=[market.describe()],
         verdict=[verdict],
         notes=[*market.notes, *_setup.unused_notes([recipe], options)],
-        tables={"summary": table},
+        _tables=lambda: {"summary": table},
         passed=not rows,
         _json={
             "passed": not rows,

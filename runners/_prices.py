@@ -62,7 +62,9 @@ def prices(
         title="Prices",
         context=[_how_read(source, own) for source, own in sources.items()],
         notes=[note for f in facts for note in f["warnings"]],
-        tables={"summary": pd.DataFrame(facts).drop(columns=["read_as", "dropped", "warnings"])},
+        _tables=lambda: {
+            "summary": pd.DataFrame(facts).drop(columns=["read_as", "dropped", "warnings"])
+        },
         prices={leg.symbol: leg.bars for leg in legs},
         _sections=[Section("What was read", tables=[table], charts=[chart], in_terminal=True)],
         _json={"symbols": facts},

@@ -99,7 +99,7 @@ class Recipe:
     def backtest(self, market: Market) -> Result:
         """Through Backtrader."""
         session = self.session(market)
-        with blaming_user():
+        with blaming_user(self.spec):
             strategy = session.run()
         return _diagnosed(session.result(strategy, self.method.name, self.params), strategy, market)
 

@@ -108,7 +108,10 @@ def signal(
             *result.notes,
             *_setup.unused_notes([recipe], options),
         ],
-        tables={"summary": pd.DataFrame([decision]), "position": position.rename_axis("symbol")},
+        _tables=lambda: {
+            "summary": pd.DataFrame([decision]),
+            "position": position.rename_axis("symbol"),
+        },
         results=[result],
         _sections=[Section("Position", tables=[table], in_terminal=True)],
         _json=decision

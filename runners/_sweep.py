@@ -93,6 +93,13 @@ def _runs_table(grids: Sequence[Grid], metrics: Floats) -> pd.DataFrame:
     return table
 
 
+def _best(scores: Floats, count: int) -> Ints:
+    """The highest, ties going to the earliest, without sorting a million to show ten."""
+    last = max(len(scores) - count, 0)
+    near = np.flatnonzero(scores >= np.partition(scores, last)[last])
+    return near[np.argsort(-scores[near], kind="stable")][:count]
+
+
 def sweep(
     *symbols: Any,
     grid: Any,
@@ -126,7 +133,7 @@ def sweep(
     # A ruined account can have a fine Sharpe ratio up to the day it dies.
     ruined = metrics["total_return"] <= -1
     merit = np.where(ruined, np.nan, metrics["sharpe"])
-    best = np.lexsort((-merit, ruined))[: options["top"]]
+    best = _best(np.where(ruined, -np.inf, np.nan_to_num(merit, nan=-1e300)), options["top"])
     parts = np.searchsorted(offsets, best, side="right") - 1
     top = [
         grids[part].recipe_at(run - offsets[part]) for run, part in zip(best, parts, strict=True)
@@ -147,7 +154,7 @@ def sweep(
         deflated_sharpe=deflated_sharpe(
             winner.returns, metrics["sharpe"], market.frequency.bars_a_year
         ),
-        overfitting=overfitting_probability(sums, np.diff(marks).astype(float)),
+        overfitting=overfitting_probability(sums, np.diff(marks).astype(float), options["workers"]),
     )
     return sweep_report(found, options | {"grid": described(grids)}, notes)
 

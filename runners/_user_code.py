@@ -14,14 +14,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from kalmanbt._errors import InputError, listing
+from kalmanbt._errors import InputError, KalmanbtError, listing
 
 _USER_FILES: set[str] = set()
 
 
 @contextmanager
-def blaming_user() -> Iterator[None]:
-    """Turn an error that passed through a user's file into a message with that line."""
+def blaming_user(running: object = None) -> Iterator[None]:
+    """Turn an error that passed through a user's file into a message with that line.
+
+    If what is `running` came from a file, other errors name the file: Backtrader works out a
+    strategy's indicators long after the line that made them.
+    """
     try:
         yield
     except (Exception, SystemExit) as error:
@@ -31,6 +35,9 @@ def blaming_user() -> Iterator[None]:
         elif frames:
             last = frames[-1]
             path, line, code, reason = last.filename, last.lineno, last.line, str(error)
+        elif isinstance(running, UserClass) and not isinstance(error, KalmanbtError):
+            where = f"{Path(running.path).name}, while running {running.name}"
+            raise InputError(f"{where}: {type(error).__name__}: {error}") from error
         else:
             raise
         where = f"{Path(path or '').name}, line {line}"

@@ -85,7 +85,7 @@ class Crossing(bt.SignalStrategy):
 
 class Brackets(bt.Strategy):
     def next(self):
-        if len(self) % 25 == 1 and not self.position:
+        if len(self) % 25 == 2 and self.stats.broker.cash[-1] > 0 and not self.position:
             close = self.data.close[0]
             self.buy_bracket(
                 size=300.5, price=close, stopprice=0.98 * close, limitprice=1.02 * close
@@ -138,6 +138,7 @@ def test_evidence_for_a_users_strategy_is_opt_in():
         (("1 / 0",), "idea.py, line 7: ZeroDivisionError: division by zero\n    1 / 0"),
         (("if True",), "idea.py, line 7: SyntaxError"),
         (("pass", "bt.ind.SMA(periods=3)"), "idea.py, line 5: TypeError"),
+        (("pass", "self.data.close / 0"), "idea.py, while running Idea: ZeroDivisionError"),
         (("raise SystemExit(0)",), "idea.py, line 7: SystemExit"),
         (("pass", "bt.ind.SMA(period=400)"), "at least 400 are needed"),
     ],

@@ -7,20 +7,14 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt._arrays import Floats
-from kalmanbt._jit import formula
 from kalmanbt.feeds._frequency import days_since_start
-
-
-@formula
-def variance_from_sums(total: Any, squares: Any, count: Any) -> Any:
-    return (squares - total * total / count) / (count - 1)
 
 
 def annualised(total: Any, squares: Any, count: Any, bars_a_year: float) -> tuple[Any, Any]:
     """Sharpe and volatility from the sum of returns and of their squares. Floats or arrays."""
     with np.errstate(divide="ignore", invalid="ignore"):
         total = np.asarray(total, dtype=float)
-        deviation = np.sqrt(np.maximum(variance_from_sums(total, squares, count), 0.0))
+        deviation = np.sqrt(np.maximum((squares - total * total / count) / (count - 1), 0.0))
         # A deviation of 1e-13 a bar is rounding in an account that never moved.
         sharpe = np.where(deviation > 1e-13, total / count / deviation, np.nan)
     return sharpe * math.sqrt(bars_a_year), deviation * math.sqrt(bars_a_year)

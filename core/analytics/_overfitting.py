@@ -1,17 +1,20 @@
 """How much of the best of many trials is selection? After Bailey, Lopez de Prado and others."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import combinations
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
 from kalmanbt._arrays import Floats, Ints
-from kalmanbt._jit import compiled
-from kalmanbt.analytics._metrics import sharpe, variance_from_sums
+from kalmanbt._jit import compiled, formula
+from kalmanbt.analytics._metrics import sharpe
 
 SLICES = 10
-_CHUNK = 512
+_CHUNK = 256
 
 
 def slice_ends(first_bar: int, bars: int) -> Ints:
@@ -46,59 +49,82 @@ def deflated_sharpe(
     return normal.cdf((ratio - best_by_luck) * math.sqrt((len(returns) - 1) / variance))
 
 
+@formula
+def _over(sums: Floats, half: tuple[int, ...], moment: int, trial: Any) -> Any:
+    a, b, c, d, e = half
+    return (
+        sums[a, moment, trial]
+        + sums[b, moment, trial]
+        + sums[c, moment, trial]
+        + sums[d, moment, trial]
+        + sums[e, moment, trial]
+    )
+
+
 @compiled
 def _merits(sums: Floats, counts: Floats, half: Ints, start: int, out: Floats) -> int:
-    """Signed squared Sharpe, which ranks as Sharpe does, of a chunk of trials on some slices."""
-    size, bars = min(_CHUNK, sums.shape[2] - start), 0.0
-    for moment in range(2):
-        total = out[moment]
-        for trial in range(size):
-            total[trial] = 0.0
-        for part in half:
-            row = sums[part, moment, start:]
-            for trial in range(size):
-                total[trial] += row[trial]
-    for part in half:
-        bars += counts[part]
-    for trial in range(size):
-        variance = variance_from_sums(out[0, trial], out[1, trial], bars)
-        out[0, trial] = out[0, trial] * abs(out[0, trial]) / variance if variance > 1e-26 else 0.0
+    """Signed squared Sharpe, which ranks as Sharpe does, of a chunk of trials on half the slices."""
+    size, (a, b, c, d, e) = min(len(out), sums.shape[2] - start), half
+    per_bar = 1 / (counts[a] + counts[b] + counts[c] + counts[d] + counts[e])
+    for at in range(size):
+        trial = np.uint64(start + at)  # Unsigned, so no check for a negative index breaks the run.
+        total, squares = (
+            _over(sums, (a, b, c, d, e), 0, trial),
+            _over(sums, (a, b, c, d, e), 1, trial),
+        )
+        scatter = squares - total * total * per_bar
+        out[at] = total * abs(total) / scatter if scatter > 1e-24 else 0.0
     return int(size)
 
 
 @compiled
-def _winner_ranks(sums: Floats, counts: Floats, halves: Ints) -> Floats:
-    """For each half, how many trials its winner beats on the other half; a tie counts half."""
+def _count_above(values: Floats, size: int, level: float) -> tuple[int, int]:
+    """How many are above the level, and how many at or above it."""
+    above = reaching = 0
+    for at in range(size):
+        above += values[at] > level
+        reaching += values[at] >= level
+    return above, reaching
+
+
+@compiled
+def _winner_ranks(sums: Floats, counts: Floats, halves: Ints, rests: Ints) -> Floats:
+    """For each half, how many trials its winner beats on the rest; a tie counts half."""
     splits, trials = len(halves), sums.shape[2]
-    scratch, best = np.empty((2, _CHUNK)), np.full(splits, -np.inf)
+    merits, best = np.empty(_CHUNK), np.full(splits, -np.inf)
     winners, beaten = np.zeros(splits, np.int64), np.zeros(splits)
     for start in range(0, trials, _CHUNK):
         for split in range(splits):
-            for trial in range(_merits(sums, counts, halves[split], start, scratch)):
-                if scratch[0, trial] > best[split]:
-                    best[split], winners[split] = scratch[0, trial], start + trial
-    for split in range(splits):  # In lexical order, a half's complement is its mirror image.
-        _merits(sums, counts, halves[splits - 1 - split], winners[split], scratch)
-        best[split] = scratch[0, 0]
+            size = _merits(sums, counts, halves[split], start, merits)
+            if _count_above(merits, size, best[split])[0]:
+                for at in range(size):
+                    if merits[at] > best[split]:
+                        best[split], winners[split] = merits[at], start + at
+    for split in range(splits):
+        _merits(sums, counts, rests[split], winners[split], merits)
+        best[split] = merits[0]
     for start in range(0, trials, _CHUNK):
         for split in range(splits):
-            twice, merit = 0, best[split]
-            for trial in range(_merits(sums, counts, halves[splits - 1 - split], start, scratch)):
-                twice += int(scratch[0, trial] < merit) + int(scratch[0, trial] <= merit)
-            beaten[split] += twice / 2
+            size = _merits(sums, counts, rests[split], start, merits)
+            above, reaching = _count_above(merits, size, best[split])
+            beaten[split] += size - (above + reaching) / 2
     return beaten
 
 
-def overfitting_probability(sums: Floats, counts: Floats) -> float:
+def overfitting_probability(sums: Floats, counts: Floats, workers: int | None = None) -> float:
     """How often the best trial on half of the slices is below the median on the other half.
 
     `sums` is (slice, sum of returns or of their squares, trial); `counts` is bars a slice.
     """
-    slices, _, trials = sums.shape
+    trials = sums.shape[2]
     if trials < 2 or counts.min() < 2:
         return math.nan
-    halves = np.array(list(combinations(range(slices), slices // 2)))
-    ranks = _winner_ranks(np.ascontiguousarray(sums), counts.astype(float), halves) / trials
+    halves = np.array(list(combinations(range(SLICES), SLICES // 2)))
+    # In lexical order, the rest of a half is its mirror image in the list.
+    shares = (np.array_split(splits, 2) for splits in (halves, halves[::-1].copy()))
+    rank = partial(_winner_ranks, np.ascontiguousarray(sums), counts.astype(float))
+    with ThreadPoolExecutor(min(workers or 2, 2)) as pool:
+        ranks = np.concatenate(list(pool.map(rank, *shares))) / trials
     return float(np.mean(ranks < 0.5) + np.mean(ranks == 0.5) / 2)
 
 

@@ -28,7 +28,7 @@ class Account(NamedTuple):
 
 
 class Bar(NamedTuple):
-    """What the account needs of one bar, the same for every run."""
+    """What the account needs of one bar, the same for every run. `days` is 0 if none borrows."""
 
     fills: Pair
     closes: Pair
@@ -46,9 +46,10 @@ def account_step(account: Account, target: Pair, bar: Bar) -> Account:
     net, gross = first + second, abs(first) + abs(second)
     # Commission is charged on the slipped price, as a broker does.
     paid = account.slippage * gross + account.cost * (gross + account.slippage * net)
-    overnight = target if bar.filled_at_last_close else held
-    paid += borrow_fee(overnight[0], bar.last_closes[0], account.borrow, bar.days)
-    paid += borrow_fee(overnight[1], bar.last_closes[1], account.borrow, bar.days)
+    if bar.days:
+        overnight = target if bar.filled_at_last_close else held
+        paid += borrow_fee(overnight[0], bar.last_closes[0], account.borrow, bar.days)
+        paid += borrow_fee(overnight[1], bar.last_closes[1], account.borrow, bar.days)
     cash = account.cash - net - paid
     equity = cash + target[0] * bar.closes[0] + target[1] * bar.closes[1]
     equity = equity if alive else account.equity

@@ -131,7 +131,8 @@ def open_session(
 ) -> Session:
     if execution.fill == "next-open":
         market.require_opens()
-    cerebro, broker = bt.Cerebro(stdstats=False), AccountBroker(execution, lends=signalled)
+    # A strategy written for plain Backtrader may read the standard observers.
+    cerebro, broker = bt.Cerebro(stdstats=not signalled), AccountBroker(execution, lends=signalled)
     cerebro.broker = broker
     for feed in feeds_of(market):
         cerebro.adddata(feed, name=feed.p.name)

@@ -219,7 +219,9 @@ def _as_digits(values: Floats) -> Any:
 
 def _from_times(column: Any) -> Stamps:
     if not getattr(column.type, "tz", None):
-        return Stamps(column.cast(pa.timestamp("us"), safe=False).to_numpy(), None, "typed")
+        return Stamps(
+            column.cast(pa.timestamp("us"), safe=False).to_numpy(), None, "ISO 8601 or typed"
+        )
     moments = pd.DatetimeIndex(column.to_pandas())
     clock = moments.tz_localize(None).to_numpy(_MICROSECONDS)
     return Stamps(clock, clock - moments.tz_convert(None).to_numpy(_MICROSECONDS), "typed")

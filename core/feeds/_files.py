@@ -86,7 +86,7 @@ def _sheets(file: IO[bytes], name: str, reading: Reading) -> Tables:
     tables = {}
     for title, rows in cells.items():
         try:
-            tables[title] = replace(sheet_table(rows, reading.date_format), how={"sheet": title})
+            tables[title] = replace(sheet_table(rows, reading), how={"sheet": title})
         except NoTable:
             continue
     yield from ((name if len(tables) == 1 else title, table) for title, table in tables.items())
@@ -136,7 +136,7 @@ def _tables(file: IO[bytes], name: str, reading: Reading, packed: bool = False) 
     else:
         require_text(head)
         content, encoding = to_utf8(file.read(), reading.encoding)
-        table = text_table(content, reading.date_format)
+        table = text_table(content, reading)
         del content
         yield name, replace(table, how={"encoding": encoding} | table.how)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from kalmanbt._arrays import Floats
+from kalmanbt._arrays import Floats, Ints
 
 # Name, least and most days between bars, and bars a year.
 _SLOW = (("weekly", 5, 9, 52), ("monthly", 26, 35, 12), ("quarterly", 85, 95, 4))
@@ -32,13 +32,21 @@ def days_since_start(index: pd.DatetimeIndex) -> Floats:
 
 def _usual_gap(index: pd.DatetimeIndex) -> float:
     """The lower quartile, since weekends and missing bars only lengthen gaps."""
-    gaps = np.abs(np.diff(days_since_start(index[:200_000])))
+    gaps = np.abs(np.diff(days_since_start(index[:20_000])))
     gaps = gaps[gaps > 0]
     return float(np.quantile(gaps, 0.25, method="lower")) if len(gaps) else 1.0
 
 
 def is_intraday(index: pd.DatetimeIndex) -> bool:
     return _usual_gap(index) < 0.8
+
+
+def _days(index: pd.DatetimeIndex) -> tuple[Ints, Ints]:
+    """The days, counted from 1970, that have bars, and how many each has."""
+    times = instants(index)
+    midnights = np.arange(times[0].astype("datetime64[D]"), times[-1].astype("datetime64[D]") + 2)
+    counts = np.diff(np.searchsorted(times, midnights.astype(times.dtype)))
+    return midnights[:-1][counts > 0].astype(np.int64), counts[counts > 0]
 
 
 def infer_frequency(index: pd.DatetimeIndex) -> Frequency:
@@ -48,18 +56,18 @@ def infer_frequency(index: pd.DatetimeIndex) -> Frequency:
             return Frequency(name, 365.25 / bars, bars)
     if gap > 4:
         return Frequency(f"{gap:.0f}-day", gap, 365.25 / gap)
-    days, bars_a_day = np.unique(instants(index).astype("datetime64[D]"), return_counts=True)
-    weekdays = np.bincount(days.astype(np.int64) % 7, minlength=7)
+    days, bars_a_day = _days(index)
+    weekdays = np.bincount(days % 7, minlength=7)
     all_week = bool(weekdays.min() >= weekdays.max() / 2)
     trading_days = 365 if all_week else 252
     if not is_intraday(index):
-        if len(days) > 10 and np.median(np.diff(days).astype(int)) > 1:
+        if len(days) > 10 and np.median(np.diff(days)) > 1:
             span = days_since_start(index)[-1]
             return Frequency(
                 "sparse daily", span / (len(days) - 1), 365.25 * (len(days) - 1) / span
             )
         return Frequency("daily", 1.0, trading_days, all_week)
-    seconds = round(gap * 86_400)
+    seconds = max(round(gap * 86_400), 1)
     unit, size = next(
         u for u in (("hour", 3600), ("minute", 60), ("second", 1)) if not seconds % u[1]
     )

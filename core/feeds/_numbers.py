@@ -75,6 +75,10 @@ def _mark_shown(cell: str) -> str:
     return "?" + last if re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", digits) else last
 
 
+def shows_decimal_point(cell: str) -> bool:
+    return _mark_shown(cell) == "."
+
+
 def _marks_shown(columns: Sequence[Any], size: int) -> dict[str, str]:
     return {
         _mark_shown(c): c for column in columns if is_text(column) for c in sample(column, size)

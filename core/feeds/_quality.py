@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kalmanbt.feeds._frequency import Frequency, days_since_start
+from kalmanbt.feeds._frequency import Frequency, instants
 from kalmanbt.feeds._series import PriceSeries, stamp
 
 _SPLITS = np.log([1.5, 2, 3, 4])
@@ -15,10 +15,11 @@ def _more(count: int) -> str:
 def _splits(series: PriceSeries) -> list[str]:
     close = series.bars["close"].to_numpy()
     with np.errstate(divide="ignore", invalid="ignore"):
-        moves = np.nan_to_num(np.abs(np.log(close[1:] / close[:-1])), posinf=0.0)
-    large = np.flatnonzero(moves > 0.38)
-    if not len(large):
-        return []
+        ratios = close[1:] / close[:-1]
+        large = np.flatnonzero((ratios > 1.46) | (ratios < 1 / 1.46))
+        if not len(large):
+            return []
+        moves = np.nan_to_num(np.abs(np.log(ratios)), posinf=0.0)
     # A split day moves like any other, so allow a few usual moves around each ratio.
     usual = np.median(moves)
     near = np.abs(moves[large, np.newaxis] - _SPLITS).min(axis=1) < max(0.02, 5 * usual)
@@ -33,10 +34,13 @@ def _splits(series: PriceSeries) -> list[str]:
 
 def _flat_runs(series: PriceSeries, frequency: Frequency) -> list[str]:
     close = series.bars["close"].to_numpy()
-    starts = np.flatnonzero(np.r_[True, close[1:] != close[:-1], True])
-    lengths = np.diff(starts)
+    repeats = np.flatnonzero(close[1:] == close[:-1])
+    if not len(repeats):
+        return []
+    starts = np.flatnonzero(np.diff(repeats, prepend=-2) > 1)
+    lengths = np.diff(starts, append=len(repeats)) + 1
     count = int((lengths >= (10 if frequency.days_apart >= 1 else 60)).sum())
-    at = starts[lengths.argmax()]
+    at = repeats[starts[lengths.argmax()]]
     message = (
         f"{series.symbol} stays at {close[at]:g} for a run of {lengths.max()} equal prices from "
         f"{stamp(series.bars.index[at])}{_more(count)}. They may be stale or filled in."
@@ -46,10 +50,10 @@ def _flat_runs(series: PriceSeries, frequency: Frequency) -> list[str]:
 
 def _gaps(series: PriceSeries, frequency: Frequency) -> list[str]:
     index = series.bars.index
-    gaps = np.diff(days_since_start(index))
-    count, at = int((gaps > max(7, 3.5 * frequency.days_apart)).sum()), gaps.argmax()
+    gaps, day = np.diff(instants(index).view(np.int64)), 86_400_000_000
+    count, at = int((gaps > int(day * max(7, 3.5 * frequency.days_apart))).sum()), gaps.argmax()
     message = (
-        f"{series.symbol} has a gap of {gaps[at]:.0f} days after {stamp(index[at])}"
+        f"{series.symbol} has a gap of {gaps[at] / day:.0f} days after {stamp(index[at])}"
         f"{_more(count)}. It is not filled in."
     )
     return [message] if count else []

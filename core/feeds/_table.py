@@ -11,11 +11,13 @@ from itertools import islice, zip_longest
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from kalmanbt._errors import InputError
 from kalmanbt.feeds._dates import looks_like_date, looks_like_numeric_date
-from kalmanbt.feeds._numbers import cell_text, looks_like_number
+from kalmanbt.feeds._numbers import cell_text, is_text, looks_like_number, shows_decimal_point
+from kalmanbt.feeds._series import Reading
 from kalmanbt.feeds._vocabulary import meaning
 
 _DELIMITERS = {
@@ -26,7 +28,9 @@ _DELIMITERS = {
     "  ": "spaces",
     " ": "space",
 }
-_HEAD_ROWS, _HEAD_BYTES = 120, 1 << 22
+_QUOTE_IT = "A number with the delimiter in it must be in quotes."
+_HEAD_ROWS, _HEAD_BYTES = 60, 1 << 22
+_PLAIN, _ISO = re.compile(r"-?\d+(\.\d+)?"), re.compile(r"\d{4}-\d\d-\d\d([ T][\d:]{8})?")
 Rows = Sequence[Sequence[str]]
 
 
@@ -121,22 +125,43 @@ def _filled(row: Sequence[str]) -> int:
     return max((i + 1 for i, cell in enumerate(row) if cell.strip()), default=0)
 
 
-def _regular_columns(content: bytes, delimiter: str, skip: int, width: int) -> list[Any]:
-    start, line_end = 0, re.compile(b"\r\n|\r|\n")
-    for match in islice(line_end.finditer(content), skip):
-        start = match.end()
+def _plain_types(rows: Rows, date_column: int) -> dict[int, Any]:
+    """The columns that Arrow can convert as it reads, where the first rows leave no doubt."""
+    columns = [[cell for cell in column if cell] for column in zip(*rows, strict=False)]
+    numeric = [
+        i
+        for i, cells in enumerate(columns)
+        if i != date_column and any(map(looks_like_number, cells))
+    ]
+    cells = [cell for i in numeric for cell in columns[i]]
+    if not all(map(_PLAIN.fullmatch, cells)) or not any(
+        shows_decimal_point(cell) for cell in cells
+    ):
+        return {}
+    # Whole numbers may be codes or times, with leading zeros to keep.
+    types = {i: pa.float64() for i in numeric if any("." in cell for cell in columns[i])}
+    is_iso = date_column < len(columns) and all(map(_ISO.fullmatch, columns[date_column]))
+    return types | ({date_column: pa.timestamp("us")} if is_iso else {})
+
+
+def _regular_columns(body: Any, delimiter: str, width: int, types: dict[int, Any]) -> list[Any]:
     names = [str(column) for column in range(width)]
-    table = pyarrow.csv.read_csv(
-        pa.BufferReader(pa.py_buffer(content)[start:]),
-        pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 22),
-        pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
-        pyarrow.csv.ConvertOptions(
-            column_types=dict.fromkeys(names, pa.string()),
-            null_values=[""],
-            strings_can_be_null=True,
-            check_utf8=False,
-        ),
-    )
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(body),
+            pyarrow.csv.ReadOptions(column_names=names),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(
+                column_types={name: types.get(i, pa.string()) for i, name in enumerate(names)},
+                null_values=[""],
+                strings_can_be_null=True,
+                check_utf8=False,
+            ),
+        )
+    except pa.ArrowInvalid:
+        if not types:
+            raise
+        return _regular_columns(body, delimiter, width, {})
     return list(table.columns)
 
 
@@ -152,8 +177,7 @@ def _ragged_columns(
                 continue
             if _filled(row) > width:
                 raise InputError(
-                    f"line {line} has {_filled(row)} cells where {width} are expected. A number "
-                    "with the delimiter in it must be in quotes."
+                    f"line {line} has {_filled(row)} cells where {width} are expected. {_QUOTE_IT}"
                 )
             if len(row) < width and sum(map(looks_like_number, row)):
                 short.append(line)
@@ -165,54 +189,68 @@ def _ragged_columns(
     return [pa.chunked_array(parts) for parts in zip(*chunks, strict=True)], tuple(notes)
 
 
-def text_table(content: bytes, date_format: str | None) -> Table:
-    for reach in (_HEAD_ROWS, 20 * _HEAD_ROWS):
-        heads = {d: _head(content, d, reach) for d in _DELIMITERS if d.encode() in content[:65536]}
-        found = {d: _locate(rows, date_format) for d, rows in heads.items()}
+def _best_delimiter(content: bytes, date_format: str | None) -> tuple[str, Rows, int, int]:
+    """The delimiter that gives most bars, its first rows, the first bar and the date column."""
+    for reach in (_HEAD_ROWS, 40 * _HEAD_ROWS):
         # Spaces also stand inside dates and numbers, so they count only when nothing else fits.
-        fitting = [d for d in found if found[d][0] > 0]
-        if fitting := [d for d in fitting if " " not in d] or fitting:
-            break
-    else:
-        raise _no_table()
-    delimiter = max(fitting, key=lambda d: found[d][0])
-    rows, (_, first, date_column) = heads[delimiter], found[delimiter]
-    above = [list(row) for row in rows[:first] if _filled(row)]
-    width = Counter(len(row) for row in rows[first:] if _filled(row) > 1).most_common(1)[0][0]
-    if above and _filled(above[-1]) > 1:
-        header, widest = above[-1], _filled(rows[first])
-        if len(header) == widest - 1 and meaning(header[0])[0] != "date":
-            header.insert(0, "")  # R writes no header over row names.
-        if len(header) < widest and meaning(header[0])[0] == "date":
-            raise InputError(
-                f"line {first + 1} has more cells than the header. A number with the delimiter "
-                "in it must be in quotes."
+        for spaces in (False, True):
+            present = (
+                d for d in _DELIMITERS if (" " in d) == spaces and d.encode() in content[:65536]
             )
-        width = max(width, _filled(header)) if meaning(header[0])[0] == "date" else width
+            heads = {d: _head(content, d, reach) for d in present}
+            found = {d: _locate(rows, date_format) for d, rows in heads.items()}
+            best = max(found, key=lambda d: found[d][0], default=None)
+            if best and found[best][0] >= (
+                1 if len(heads[best]) < reach or reach > _HEAD_ROWS else 10
+            ):
+                return best, heads[best], *found[best][1:]
+    raise _no_table()
+
+
+def _width(above: list[list[str]], body: Rows, first_line: int) -> int:
+    """How many cells make a row. Mends a header that lacks a cell over R's row names."""
+    width = Counter(len(row) for row in body if _filled(row) > 1).most_common(1)[0][0]
+    if not above or _filled(above[-1]) < 2:
+        return width
+    header, cells = above[-1], _filled(body[0])
+    if meaning(header[0])[0] != "date":
+        header[:0] = [""] * (len(header) == cells - 1)
+        return width
+    if len(header) < cells:
+        raise InputError(f"line {first_line} has more cells than the header. {_QUOTE_IT}")
+    return max(width, _filled(header))
+
+
+def text_table(content: bytes, reading: Reading) -> Table:
+    delimiter, rows, first, date_column = _best_delimiter(content, reading.date_format)
+    above = [list(row) for row in rows[:first] if _filled(row)]
     skipped = sum(cell.count("\n") for row in rows[:first] for cell in row) + first
+    width = _width(above, rows[first:], skipped + 1)
+    start = max((m.end() for m in islice(re.finditer(b"\r\n|\r|\n", content), skipped)), default=0)
+    overridden = reading.decimal or reading.date_format
+    types = {} if overridden else _plain_types(rows[first : first + 10], date_column)
     notes: tuple[str, ...] = ()
     try:
         if " " in delimiter or f'{delimiter} "'.encode() in content[:65536]:
             raise pa.ArrowInvalid
-        columns = _regular_columns(content, delimiter, skipped, width)
+        columns = _regular_columns(pa.py_buffer(content)[start:], delimiter, width, types)
     except pa.ArrowInvalid:
         try:
             columns, notes = _ragged_columns(content, delimiter, first, width, date_column)
         except csv.Error:
             raise InputError("a quotation mark is opened and never closed.") from None
-    if b'"' in content:
+    if content.find(b'"', start) >= 0:
         _refuse_swallowed_rows(columns, delimiter, skipped + 1)
-    return Table(
-        above, columns, date_column, skipped + 1, {"delimiter": _DELIMITERS[delimiter]}, notes
-    )
+    how = {"delimiter": _DELIMITERS[delimiter]}
+    return Table(above, columns, date_column, skipped + 1, how, notes)
 
 
 def _refuse_swallowed_rows(columns: list[Any], delimiter: str, first_line: int) -> None:
     """A stray quotation mark turns the following rows into one cell."""
-    import pyarrow.compute as pc
-
     pattern = rf"[\r\n]\d[\d./-]{{5,}}[^\r\n]*{re.escape(delimiter[0])}"
-    for column in columns:
+    for column in filter(is_text, columns):
+        if (pc.max(pc.binary_length(column)).as_py() or 0) < 12:  # Too short to hide a row.
+            continue
         if (row := pc.index(pc.match_substring_regex(column, pattern), True).as_py()) >= 0:
             raise InputError(f"line {first_line + row} opens a quotation mark and never closes it.")
 
@@ -226,14 +264,12 @@ def _sheet_column(cells: Sequence[Any]) -> Any:
     return pa.chunked_array([pa.array([cell_text(c) or None for c in cells], pa.string())])
 
 
-def sheet_table(cells: Sequence[Sequence[Any]], date_format: str | None) -> Table:
-    rows = [[str(cell).removesuffix(".0") for cell in row] for row in cells[: 20 * _HEAD_ROWS]]
-    count, first, date_column = _locate(rows[:_HEAD_ROWS], date_format)
-    if not count:
-        count, first, date_column = _locate(rows, date_format)
+def sheet_table(cells: Sequence[Sequence[Any]], reading: Reading) -> Table:
+    rows = [[str(cell).removesuffix(".0") for cell in row] for row in cells[: 5 * _HEAD_ROWS]]
+    count, first, date_column = _locate(rows, reading.date_format)
     if not count:
         if cells and max(map(_filled, rows)) == 1:  # A CSV opened with the wrong delimiter.
-            return text_table("\n".join(str(row[0]) for row in cells).encode() + b"\n", date_format)
+            return text_table("\n".join(str(row[0]) for row in cells).encode() + b"\n", reading)
         raise _no_table()
     columns = [_sheet_column(column) for column in zip(*cells[first:], strict=True)]
     return Table([row for row in rows[:first] if _filled(row)], columns, date_column, first + 1)

@@ -28,7 +28,7 @@ class BasicKalman(NamedTuple):
     def step(self, memory: Floats, y: float, x: float) -> tuple["BasicKalman", HedgeOutputs]:
         mu, gamma, p00, p11, q_mu, q_gamma, r, y0, x0, p01 = self
         s, p, error, variance = observe(
-            (mu, gamma, 0.0), (p00, p01, 0.0, p11, 0.0, 0.0), (1.0, x - x0, 0.0), r, y - y0
+            (mu, gamma, 0.0), (p00, p01, 0.0, p11, 0.0, 0.0), (1.0, x - x0, 0.0), r, y - y0, 2
         )
         after = BasicKalman(s[0], s[1], p[0] + q_mu, p[3] + q_gamma, q_mu, q_gamma, r, y0, x0, p[1])
         return after, (mu + y0 - gamma * x0, gamma, error, variance)
@@ -68,6 +68,7 @@ class ThreeStateKalman(NamedTuple):
             (1.0, x - self.x0, self.load),
             self.r,
             y - self.y0,
+            3,
         )
         p00, p01, p02, p11, p12, p22 = p
         after = ThreeStateKalman(

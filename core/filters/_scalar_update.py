@@ -8,19 +8,24 @@ Covariance = tuple[float, float, float, float, float, float]
 
 
 @formula
+def _dot(a: Vector, h: Vector, states: int) -> float:
+    two = a[0] * h[0] + a[1] * h[1]
+    return two if states == 2 else two + a[2] * h[2]
+
+
+@formula
 def observe(
-    state: Vector, p: Covariance, h: Vector, r: float, z: float
+    state: Vector, p: Covariance, h: Vector, r: float, z: float, states: int
 ) -> tuple[Vector, Covariance, float, float]:
     """Return the posterior state and covariance, the prediction error and its variance.
 
-    Two-state filters pass zeros for the third state, and the compiler drops the unused terms.
+    With two `states` the third entries are ignored, and the compiler drops their terms.
     """
     p00, p01, p02, p11, p12, p22 = p
-    ph0 = p00 * h[0] + p01 * h[1] + p02 * h[2]
-    ph1 = p01 * h[0] + p11 * h[1] + p12 * h[2]
-    ph2 = p02 * h[0] + p12 * h[1] + p22 * h[2]
-    variance = ph0 * h[0] + ph1 * h[1] + ph2 * h[2] + r
-    error = z - (state[0] * h[0] + state[1] * h[1] + state[2] * h[2])
+    ph0 = _dot((p00, p01, p02), h, states)
+    ph1 = _dot((p01, p11, p12), h, states)
+    ph2 = _dot((p02, p12, p22), h, states)
+    variance, error = _dot((ph0, ph1, ph2), h, states) + r, z - _dot(state, h, states)
     precision = 1.0 / variance
     k0, k1, k2 = ph0 * precision, ph1 * precision, ph2 * precision
     posterior = (state[0] + k0 * error, state[1] + k1 * error, state[2] + k2 * error)

@@ -108,7 +108,9 @@ class VelocityTrend(NamedTuple):
         q, level, velocity, p00, p01, p11, r = self
         r = _seeded(r, z)
         prior = (z if np.isnan(level) else level, velocity, 0.0)
-        s, p, _, variance = observe(prior, (p00, p01, 0.0, p11, 0.0, 0.0), (1.0, 0.0, 0.0), 1.0, z)
+        s, p, _, variance = observe(
+            prior, (p00, p01, 0.0, p11, 0.0, 0.0), (1.0, 0.0, 0.0), 1.0, z, 2
+        )
         after = VelocityTrend(
             q,
             s[0] + s[1],

@@ -294,7 +294,7 @@ def backtest_report(
         context=context,
         verdict=sentences,
         notes=[*(note for study in studies for note in study_notes(study)), *notes],
-        tables=result_tables(results) | evidence,
+        _tables=lambda: result_tables(results) | evidence,
         results=results,
         _sections=sections,
         _json=payload,

@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -89,7 +90,7 @@ class Report:
     command: str
     title: str
     context: list[str]
-    tables: dict[str, pd.DataFrame]
+    _tables: Callable[[], dict[str, pd.DataFrame]]
     verdict: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     results: list["Result"] = field(default_factory=list)
@@ -102,6 +103,10 @@ class Report:
 
     def __post_init__(self) -> None:
         self.notes = list(dict.fromkeys(self.notes))
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return self._tables()
 
     @property
     def summary(self) -> pd.DataFrame:

@@ -105,7 +105,7 @@ def reproduce_report(
         title="The published experiments",
         context=[_SOURCES, pairs[0][0].execution.describe()],
         notes=[*notes, *(note for study in studies.values() for note in study_notes(study))],
-        tables={"summary": pd.DataFrame(summary)},
+        _tables=lambda: {"summary": pd.DataFrame(summary)},
         results=[result for _, result in runs],
         _sections=sections,
         _json={

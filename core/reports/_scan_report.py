@@ -130,7 +130,7 @@ def scan_report(scan: Scan, settings: Mapping[str, Any], notes: Sequence[str]) -
         context=[f"Formation {periods[0]} ({len(scan.formation):,} bars); traded {periods[1]}"],
         verdict=sentences,
         notes=list(notes),
-        tables=tables,
+        _tables=lambda: tables,
         results=scan.results,
         _sections=[
             Section(

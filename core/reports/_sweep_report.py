@@ -186,7 +186,7 @@ def sweep_report(sweep: Sweep, settings: Mapping[str, Any], notes: Sequence[str]
         context=[sweep.market.describe()],
         verdict=sentences,
         notes=[*study_notes(study), *notes],
-        tables={
+        _tables=lambda: {
             "summary": top.reset_index(drop=True),
             "runs": sweep.table,
             "equity": own["equity"],

@@ -77,7 +77,7 @@ def walkforward_report(
         context=[study.market.describe()],
         verdict=sentences,
         notes=[*study_notes(study), *notes],
-        tables=result_tables(study.results) | {"folds": folds},
+        _tables=lambda: result_tables(study.results) | {"folds": folds},
         results=study.results,
         _sections=[results_section(study), choices, calendar_section(study)],
         _json={

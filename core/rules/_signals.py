@@ -8,11 +8,33 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from kalmanbt._errors import InputError
-from kalmanbt._jit import dispatched
+from kalmanbt._jit import dispatched, formula
 from kalmanbt._options import OPTIONS, flag
 
 
+@formula
+def _keeps_and_opens(before: float, z: float, threshold: float, exit_z: float) -> tuple[bool, bool]:
+    """Whether the position stays, and whether one opens against z. One bar can close and reverse."""
+    # `&` and `|` instead of `and` and `or` keep these steps free of branches.
+    keeps = (before != 0) & (not before * z >= -exit_z)
+    return keeps, (not keeps) & (abs(z) > threshold)
+
+
 class ThresholdRule(NamedTuple):
+    threshold: float
+    exit_z: float
+    signal: float = 0.0
+
+    def step(self, z: float, equity: float, live: bool) -> "ThresholdRule":
+        threshold, exit_z, before = self
+        keeps, opens = _keeps_and_opens(before, z, threshold, exit_z)
+        signal = math.copysign(1.0, -z) if opens & live else before * keeps + 0.0
+        return ThresholdRule(threshold, exit_z, signal)
+
+
+class StoppedRule(NamedTuple):
+    """The thresholded rule with stops. It is apart because they slow every run that has none."""
+
     threshold: float
     exit_z: float
     stop_z: float
@@ -23,23 +45,21 @@ class ThresholdRule(NamedTuple):
     held: float = 0.0
     entry_equity: float = 0.0
 
-    def step(self, z: float, equity: float, live: bool) -> "ThresholdRule":
+    def step(self, z: float, equity: float, live: bool) -> "StoppedRule":
         threshold, exit_z, stop_z, stop_loss, max_hold, before, stopped, held, entry_equity = self
-        z = z if live else math.nan
+        keeps, opens = _keeps_and_opens(before, z, threshold, exit_z)
         held += 1.0
-        # `&` and `|` instead of `and` and `or` keep the step free of branches.
-        keeps = (before != 0) & (not before * z >= -exit_z)
         lost = entry_equity - equity >= stop_loss * entry_equity
         stops = keeps & ((before * z <= -stop_z) | lost | (held >= max_hold))
-        barred = (stopped != 0) & (not abs(z) <= threshold)
-        enters = (not keeps) & (not barred) & (abs(z) > threshold) & (abs(z) < stop_z)
+        barred = ((stopped != 0) | stops) & (not abs(z) <= threshold)
         signal = before if keeps & (not stops) else 0.0
-        signal = math.copysign(1.0, -z) if enters else signal
-        stopped = 1.0 if barred | (stops & (not abs(z) <= threshold)) else 0.0
+        signal = (
+            math.copysign(1.0, -z) if opens & live & (not barred) & (abs(z) < stop_z) else signal
+        )
         held = held if signal == before else 0.0
         entry_equity = entry_equity if signal == before else equity
-        return ThresholdRule(
-            threshold, exit_z, stop_z, stop_loss, max_hold, signal, stopped, held, entry_equity
+        return StoppedRule(
+            threshold, exit_z, stop_z, stop_loss, max_hold, signal, 1.0 * barred, held, entry_equity
         )
 
 
@@ -75,11 +95,15 @@ def rule_step(state: Any, score: float, equity: float, live: bool) -> Any:
 _STOPS = ("stop_z", "stop_loss", "max_hold")
 
 
-def pair_rule(params: Mapping[str, Any], threshold: Any) -> ThresholdRule | LinearRule:
+def pair_rule(
+    params: Mapping[str, Any], threshold: Any
+) -> ThresholdRule | StoppedRule | LinearRule:
     if params["rule"] == "linear":
         return LinearRule(threshold)
+    if all(params[name] is None for name in _STOPS):
+        return ThresholdRule(threshold, params["exit_z"])
     stop_z, stop_loss, max_hold = (math.inf if params[n] is None else params[n] for n in _STOPS)
-    return ThresholdRule(threshold, params["exit_z"], stop_z, stop_loss, max_hold)
+    return StoppedRule(threshold, params["exit_z"], stop_z, stop_loss, max_hold)
 
 
 def crossover_rule(long_only: bool) -> CrossoverRule:

@@ -46,6 +46,26 @@ def _progress() -> Iterator[Any]:
         yield update
 
 
+@contextmanager
+def _announcing_compilation() -> Iterator[None]:
+    """A first run compiles for a while, which would otherwise look like a hang."""
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        said = False
+
+        def on_start(self, _: object) -> None:
+            if not self.said:
+                self.said = True
+                _tell("Compiling for this machine. Later runs will skip this.")
+
+        def on_end(self, _: object) -> None:
+            """Required by Numba."""
+
+    with event.install_listener("numba:compile", Announcer()):
+        yield
+
+
 def _params(assignments: list[str]) -> dict[str, Any]:
     from kalmanbt.runners._user_code import literal
 
@@ -77,7 +97,7 @@ def _perform(command: str, arguments: list[Any], given: dict[str, Any]) -> int:
         require_usable(Path(out))
         given |= {"out": out} if command in _RESUMABLE else {}
     # A user's strategy may print, and standard output is kept for the result.
-    with redirect_stdout(sys.stderr), _progress() as progress:
+    with redirect_stdout(sys.stderr), _announcing_compilation(), _progress() as progress:
         report = getattr(runners, command)(*arguments, progress=progress, **given)
     if not as_json:
         print(report, flush=True)
