@@ -56,7 +56,7 @@ def _choice(default: str | None, help: str, *choices: str) -> Option:
         return choices[choices.index(value)]
 
     allowed = "one of " + ", ".join(repr(choice) for choice in choices)
-    return Option(default, f"{help} One of: {' '.join(choices)}", "NAME", allowed, convert)
+    return Option(default, f"{help} One of: {' | '.join(choices)}", "NAME", allowed, convert)
 
 
 def _switch(help: str) -> Option:
@@ -82,7 +82,7 @@ def _positive(default: float | None, help: str, most: float = 1e12, auto: bool =
 
 READING = {
     "date_format": _text("FORMAT", "Date format of the files, such as %d/%m/%Y; or unix, excel."),
-    "decimal": _choice(None, "Decimal mark of the files.", ".", ","),
+    "decimal": _choice(None, "Decimal mark of the files.", ",", "."),
     "price_column": _text("NAME", "Column to take as the close: its header, or its number from 1."),
     "encoding": _text("NAME", "Text encoding of the files, such as cp1252."),
     "timezone": _text("ZONE", "The market's time zone, such as Asia/Tokyo."),

@@ -40,7 +40,11 @@ def method_params(method: Method, given: Mapping[str, Any]) -> dict[str, Any]:
 class StreamIndicator(bt.Indicator):
     """Subclasses give `_compute`, which sees each bar once, in order, alone or many at a time."""
 
-    def __init__(self) -> None:
+    def __init__(self, *extra: Any, **unknown: Any) -> None:
+        # Backtrader has already taken the feeds and the known parameters.
+        if extra:
+            raise InputError(f"Give {type(self).__name__}'s parameters by name; got {extra[0]!r}.")
+        reject_unknown(unknown, self.p._getkeys(), "parameter")
         self._seen = 0
         self._feeds = [feed for feed in map(_feed_of, self.datas) if feed is not None]
         if any(feed.replaying for feed in self._feeds):

@@ -34,8 +34,8 @@ class KalmanIndicator(StreamIndicator, metaclass=_LinesFromModel):
 
     params = (("model", None), ("observe", None), ("prior", False))
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, *extra: Any, **unknown: Any) -> None:
+        super().__init__(*extra, **unknown)
         self._model, self._started = copy.deepcopy(self.p.model), False
 
     def _compute(self, inputs: Floats) -> Floats:

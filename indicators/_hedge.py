@@ -23,12 +23,12 @@ class Hedge(StreamIndicator):
     """
 
     _mindatas = 2
-    lines = ("spread", "hedge_ratio", "mean", "innovation")
+    lines: Any = ("spread", "hedge_ratio", "mean", "innovation")
     params: Any = (("method", "kalman"), ("train", None))
     plotlines = {name: {"_plotskip": True} for name in lines[1:]}
 
-    def __init__(self, **params: Any) -> None:
-        super().__init__()
+    def __init__(self, *extra: Any, **params: Any) -> None:
+        super().__init__(*extra)
         if len(self.datas) != 2:
             raise InputError(f"{type(self).__name__} needs two feeds, y and x.")
         self._method = hedge_method(self.p.method)

@@ -17,13 +17,13 @@ class Trend(StreamIndicator):
     `innovation` is the prediction error in standard deviations.
     """
 
-    lines = ("estimate", "gain", "q", "r", "innovation")
+    lines: Any = ("estimate", "gain", "q", "r", "innovation")
     params: Any = (("method", "adaptive"),)
     plotinfo = {"subplot": False}
     plotlines = {name: {"_plotskip": True} for name in lines[1:]}
 
-    def __init__(self, **params: Any) -> None:
-        super().__init__()
+    def __init__(self, *extra: Any, **params: Any) -> None:
+        super().__init__(*extra)
         method = trend_method(self.p.method)
         self._stream = method.start(**method_params(method, params))
 

@@ -1,5 +1,7 @@
 """The rolling z-score as an indicator."""
 
+from typing import Any
+
 import numpy as np
 
 from kalmanbt._arrays import Floats
@@ -15,11 +17,11 @@ class ZScore(StreamIndicator):
     On a `Hedge` or its spread, the training spreads fill the window, so no bars are lost.
     """
 
-    lines = ("zscore",)
+    lines: Any = ("zscore",)
     params = (("window", None),)
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, *extra: Any, **unknown: Any) -> None:
+        super().__init__(*extra, **unknown)
         window, line = checked("z_window", self.p.window), self.data.lines[0]
         self._stream = ScoreStream(window)
         is_spread = isinstance(line._owner, Hedge) and line is line._owner.lines.spread

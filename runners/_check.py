@@ -68,7 +68,7 @@ def _cuts(orders: Sequence[Placed], bars: int, count: int) -> list[int]:
 def _first_difference(before: Sequence[Placed], after: Sequence[Placed], cut: int) -> int | None:
     def same(a: Placed, b: Placed) -> bool:
         numbers = np.array([[o.shares, *o.prices] for o in (a, b)], dtype=float)
-        close = np.allclose(*numbers, rtol=1e-9, atol=0, equal_nan=True)
+        close = np.allclose(numbers[0], numbers[1], rtol=1e-9, atol=0, equal_nan=True)
         return (a.bar, a.leg, a.kind) == (b.bar, b.leg, b.kind) and close
 
     first, second = ([order for order in orders if order.bar <= cut] for orders in (before, after))
@@ -142,9 +142,9 @@ def check(
     )
     first = table.iloc[0].to_dict() if rows else None
     verdict = (
-        f"Look-ahead found. The first order that differs is on {first['date']} (bar {first['bar']}): "
-        f"{first['original']} became {first['altered']} when only bars after "
-        f"{first['altered_after']} were changed."
+        f"Look-ahead found. The first order that differs is on {first['date']} "
+        f"(bar {first['bar']}): {first['original']} became {first['altered']} when only bars "
+        f"after {first['altered_after']} were changed."
         if first
         else f"No look-ahead found: {len(original)} orders, and none changed when the bars after "
         f"each of {len(cuts)} dates were altered."

@@ -1,6 +1,7 @@
 """Finished blocks of a long job, kept on disk so that it can resume."""
 
 import hashlib
+import inspect
 import io
 import json
 import zipfile
@@ -13,6 +14,8 @@ from kalmanbt._arrays import Floats
 from kalmanbt._errors import InputError
 from kalmanbt._storage import write_atomically
 from kalmanbt.reports._folder import require_usable
+from kalmanbt.runners._recipes import Recipe
+from kalmanbt.runners._user_code import UserClass
 
 FORMAT = 1
 FOLDER = "kalmanbt-blocks"
@@ -28,6 +31,17 @@ def digest(value: Any) -> str:
         return getattr(item, "__qualname__", None) or getattr(item, "__dict__", None) or repr(item)
 
     return hashlib.sha256(json.dumps(value, default=spell).encode()).hexdigest()
+
+
+def identity_of(recipe: Recipe) -> Any:
+    """A recipe's settings and, if it is the user's, its code: what `digest` must cover."""
+    spec = recipe.spec
+    if isinstance(spec, UserClass):
+        return spec.source, spec.name, recipe.own, recipe.options
+    members = vars(spec if inspect.isclass(spec) else type(spec)).values()
+    codes = [member.__code__ for member in members if inspect.isfunction(member)]
+    bodies = [(c.co_code.hex(), [k for k in c.co_consts if not inspect.iscode(k)]) for c in codes]
+    return spec, bodies, recipe.own, recipe.options
 
 
 class Checkpoint:

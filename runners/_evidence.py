@@ -99,7 +99,7 @@ def _luck(
     return pd.DataFrame(rows, columns=["method", "sharpe", "total_return", "spread_return"])
 
 
-def _bootstrap(results: Sequence[Result], market: Market, seed: int) -> pd.DataFrame:
+def sharpe_intervals(results: Sequence[Result], market: Market, seed: int) -> pd.DataFrame:
     """Add each Sharpe's interval to its result, and return those of the differences."""
     a_year, rows = market.frequency.bars_a_year, []
 
@@ -129,7 +129,7 @@ def gather_evidence(
     """Also adds its figures to each result's metrics. Results past the recipes are baselines."""
     if options["evidence"] == "off":
         return None
-    differences = _bootstrap(results, market, options["seed"])
+    differences = sharpe_intervals(results, market, options["seed"])
     rerun = [r for r in recipes if r.method.built_in or options["evidence"] == "full"]
     luck, by_cost, by_delay = _luck(rerun, market, options, progress), {}, {}
     for recipe in rerun:

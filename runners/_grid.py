@@ -102,7 +102,7 @@ def as_column(result: Result, marks: Ints = NO_MARKS) -> Floats:
     equity = result.bars["equity"].to_numpy()
     returns = np.r_[0.0, simple_returns(equity)]
     marked = np.array([returns.cumsum()[marks], (returns**2).cumsum()[marks], equity[marks]])
-    return np.r_[[result.metrics.get(name, np.nan) for name in METRICS], marked.T.ravel()]
+    return np.append([result.metrics.get(name, np.nan) for name in METRICS], marked.T)
 
 
 def measure(recipe: Recipe, market: Market) -> dict[str, float]:
@@ -160,11 +160,11 @@ def _axis(name: str, given: Any, recipe: Recipe) -> Axis:
     values = _values(name, given, whole) if isinstance(given, str) else given
     if not len(values):
         raise InputError(f"--grid {name} has no values. {_FORMS}")
-    if ours and isinstance(values, np.ndarray) and len(values) > 1000 and values.dtype.kind == "f":
-        if not whole:  # Every check on a number this finely varied is a range.
-            checked(name, values.min())
-            checked(name, values.max())
-            return np.unique(values)
+    fine = isinstance(values, np.ndarray) and len(values) > 1000 and values.dtype.kind == "f"
+    if ours and fine and not whole:  # Every check on a number this finely varied is a range.
+        checked(name, values.min())
+        checked(name, values.max())
+        return np.unique(values)
     values = [v.item() if isinstance(v, np.generic) else v for v in values]
     if ours:
         values = [
@@ -189,7 +189,8 @@ def grids_of(grid: Any, recipes: Sequence[Recipe], market: Market) -> list[Grid]
     ):
         if count > most:
             raise InputError(
-                f"The grid has {count:,} backtests, and the limit{what} is {most:,}. Use fewer values."
+                f"The grid has {count:,} backtests, and the limit{what} is {most:,}. "
+                "Use fewer values."
             )
     grids = []
     for recipe in recipes:

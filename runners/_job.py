@@ -64,7 +64,7 @@ def _pack(task: Task) -> bytes:
 @contextlib.contextmanager
 def _on_threads(task: Task, workers: int) -> Iterator[tuple[Submit, int]]:
     with ThreadPoolExecutor(workers) as pool:
-        yield partial(pool.submit, _call, task), workers
+        yield (lambda block: pool.submit(task, *block)), workers
 
 
 @contextlib.contextmanager
@@ -171,7 +171,8 @@ class Job:
     def _compute(
         self, task: Task, blocks: list[Block], compiled: bool
     ) -> Iterator[tuple[Block, Floats]]:
-        waiting, running = iter(blocks), {}
+        waiting = iter(blocks)
+        running: dict[Future[Floats], Block] = {}
         with self._pool(task, compiled) as (submit, width):
             try:
                 while True:

@@ -1,5 +1,6 @@
 """`scan`: test every pair on a formation period, then trade the best on later bars only."""
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -28,12 +29,12 @@ from kalmanbt.feeds._series import PriceSeries, stamp
 from kalmanbt.reports._report import Report
 from kalmanbt.reports._scan_report import Scan, scan_report
 from kalmanbt.runners import _setup
-from kalmanbt.runners._checkpoint import digest
+from kalmanbt.runners._checkpoint import digest, identity_of
 from kalmanbt.runners._grid import MOST_RUNS
 from kalmanbt.runners._job import Job
 from kalmanbt.runners._recipes import PairsRecipe, Recipe
 
-_USUAL_FORMATION = 756
+_USUAL_FORMATION, _ENOUGH_BARS = 756, 252
 
 
 @dataclass(frozen=True)
@@ -132,6 +133,57 @@ def _trade(
     return results, notes
 
 
+def _calendar(legs: Sequence[PriceSeries]) -> pd.DatetimeIndex:
+    """Every date that any symbol has."""
+    judged = [leg for leg in legs if len(leg.bars) >= FEWEST_BARS] or legs
+    require_same_clock(judged, [infer_frequency(leg.bars.index) for leg in judged])
+    return judged[0].bars.index.append([leg.bars.index for leg in judged]).unique().sort_values()
+
+
+def _test_all(
+    legs: Sequence[PriceSeries], formation: pd.DatetimeIndex, options: Mapping[str, Any], job: Job
+) -> tuple[pd.DataFrame, list[str]]:
+    """Every pair's tests, best first, with Johansen's for the shortlist."""
+    least = max(FEWEST_BARS, min(len(formation) // 2, _ENOUGH_BARS))
+    usable, notes = _usable(legs, formation[-1], least)
+    names = [leg.symbol for leg in usable]
+    logs = np.log([leg.bars["close"].reindex(formation).to_numpy() for leg in usable])
+    task, count = _TestTask(logs, options["lags"]), math.comb(len(names), 2)
+    tested = np.empty((7, count))
+    for (_, start, stop), block in job.run("Testing pairs", task, [count], compiled=True):
+        tested[:, start:stop] = block
+    table = _pairs_table(names, task.pairs(0, count), tested, least)
+    table["significant"] = table["q_value"] <= options["fdr"]
+    shortlist = _shortlist(table, options["top"]).itertuples()
+    both = (logs[[names.index(pair.y), names.index(pair.x)]] for pair in shortlist)
+    traces = [johansen(*pair[:, ~np.isnan(pair).any(axis=0)]) for pair in both]
+    if not traces:
+        raise InputError(
+            f"No pair could be tested: each needs {least} common bars on which both move. "
+            "Change --formation, or lower --lags."
+        )
+    return table.join(pd.DataFrame(traces)), notes
+
+
+def _shortlist(table: pd.DataFrame, top: int) -> pd.DataFrame:
+    return table.head(top).dropna(subset="p_value")
+
+
+def _selection_tests(
+    results: Sequence[Result], equity: pd.DataFrame, a_year: float
+) -> tuple[float, float]:
+    """Deflated Sharpe and overfitting among the traded pairs: only they were seen to trade."""
+    sharpes = np.array([result.metrics["sharpe"] for result in results])
+    if not np.isfinite(sharpes).any():
+        return np.nan, np.nan
+    ends = slice_ends(0, len(equity))
+    sums = [slice_sums(simple_returns(curve), ends) for curve in equity.to_numpy().T]
+    return (
+        deflated_sharpe(results[int(np.nanargmax(sharpes))].returns, sharpes, a_year),
+        overfitting_probability(np.stack(sums, -1), np.diff(ends, prepend=0).astype(float)),
+    )
+
+
 def scan(
     *symbols: Any,
     data: Any = None,
@@ -154,78 +206,40 @@ def scan(
     _setup.check_rule(recipe)
     legs = _setup.load(symbols, data, options, progress)
     require_distinct(legs)
-    if (count := len(legs) * (len(legs) - 1) // 2) > MOST_RUNS:
-        raise InputError(
-            f"That is {count:,} pairs, and the limit is {MOST_RUNS:,}. Use fewer symbols."
-        )
-    long_enough = [leg for leg in legs if len(leg.bars) >= FEWEST_BARS] or legs
-    require_same_clock(long_enough, [infer_frequency(leg.bars.index) for leg in long_enough])
-    calendar = (
-        long_enough[0].bars.index.append([s.bars.index for s in long_enough]).unique().sort_values()
-    )
+    if (count := math.comb(len(legs), 2)) > MOST_RUNS:
+        raise InputError(f"That is {count:,} pairs; the limit is {MOST_RUNS:,}. Use fewer symbols.")
+    calendar = _calendar(legs)
     bars = _formation_bars(calendar, formation)
-    least = max(FEWEST_BARS, min(bars // 2, 252))
-    usable, notes = _usable(legs, calendar[bars - 1], least)
-    names = [leg.symbol for leg in usable]
-    logs = np.log([leg.bars["close"].reindex(calendar[:bars]).to_numpy() for leg in usable])
-    task, count = _TestTask(logs, options["lags"]), len(names) * (len(names) - 1) // 2
     data_hash = digest([(s.symbol, instants(s.bars.index), s.bars.to_numpy()) for s in legs])
-    identity = {"data": data_hash, "settings": digest([bars, options["lags"]])}
-    tested = np.empty((7, count))
-    job = Job(options, out, identity, 1024, progress)
-    for (_, start, stop), block in job.run("Testing pairs", task, [count], compiled=True):
-        tested[:, start:stop] = block
+    settings = digest([bars, options["lags"], options["top"], options["fdr"], identity_of(recipe)])
+    job = Job(options, out, {"data": data_hash, "settings": settings}, 1024, progress)
+    table, notes = _test_all(legs, calendar[:bars], options, job)
 
-    table = _pairs_table(names, task.pairs(0, count), tested, least)
-    table["significant"] = table["q_value"] <= options["fdr"]
-    shortlist = table[table["p_value"].notna()].head(options["top"])
-    if shortlist.empty:
-        raise InputError(
-            f"No pair could be tested: each needs {least} common bars that move. Try fewer --lags."
-        )
-    both = (logs[[names.index(pair.y), names.index(pair.x)]] for pair in shortlist.itertuples())
-    traces = [johansen(*pair[:, ~np.isnan(pair).any(axis=0)]) for pair in both]
-    table = table.join(pd.DataFrame(traces))
-    share = options["cash"] / len(shortlist)
-    by_name = {leg.symbol: leg for leg in legs}
-    results, trading_notes = _trade(
-        recipe.changed(cash=share), shortlist, by_name, progress or quiet
-    )
-
-    later = calendar[bars:]
+    shortlist, later = _shortlist(table, options["top"]), calendar[bars:]
+    share, by_name = options["cash"] / len(shortlist), {leg.symbol: leg for leg in legs}
+    results, failures = _trade(recipe.changed(cash=share), shortlist, by_name, progress or quiet)
     # A pair keeps its last value on dates it has no price, and its share is cash until it starts.
     curves = {"/".join(r.symbols): r.equity.reindex(later).ffill().fillna(share) for r in results}
-    equity = pd.DataFrame(curves, index=later)
-    notes += [
-        f"{'/'.join(r.symbols)} has no prices after {stamp(r.bars.index[-1])} and keeps its value from then."
-        for r in results
+    equity, a_year = pd.DataFrame(curves, index=later), infer_frequency(calendar).bars_a_year
+    deflated, overfitting = _selection_tests(results, equity, a_year)
+    equity["portfolio"] = equity.sum(axis=1) + share * (len(shortlist) - len(results))
+    ended = [
+        f"{name} has no prices after {stamp(r.bars.index[-1])}, and keeps its value from then."
+        for name, r in zip(curves, results, strict=True)
         if r.bars.index[-1] < later[-1]
     ]
-    a_year, deflated, overfitting = infer_frequency(calendar).bars_a_year, np.nan, np.nan
-    sharpes = np.array([result.metrics["sharpe"] for result in results])
-    if np.isfinite(sharpes).any():
-        deflated = deflated_sharpe(results[int(np.nanargmax(sharpes))].returns, sharpes, a_year)
-        ends = slice_ends(0, len(later))
-        sums = np.stack(
-            [slice_sums(simple_returns(c.to_numpy()), ends) for c in curves.values()], -1
-        )
-        overfitting = overfitting_probability(sums, np.diff(ends, prepend=0).astype(float))
-    equity["portfolio"] = equity.sum(axis=1) + share * (len(shortlist) - len(results))
     found = Scan(
-        table,
-        len(shortlist),
-        results,
-        equity,
-        calendar[:bars],
-        a_year,
-        recipe.execution,
-        deflated,
-        overfitting,
-        data_hash,
+        pairs=table,
+        shortlisted=len(shortlist),
+        results=results,
+        equity=equity,
+        formation=calendar[:bars],
+        bars_a_year=a_year,
+        execution=recipe.execution,
+        deflated_sharpe=deflated,
+        overfitting=overfitting,
+        data_hash=data_hash,
     )
-    notes += [
-        *(n for leg in legs for n in leg.notes),
-        *trading_notes,
-        *_setup.unused_notes([recipe], options),
-    ]
+    notes = [*failures, *ended, *notes, *(note for leg in legs for note in leg.notes)]
+    notes += _setup.unused_notes([recipe], options)
     return scan_report(found, options | {"formation": bars, "method": recipe.method.name}, notes)

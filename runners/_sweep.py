@@ -1,6 +1,5 @@
 """`sweep`: every combination of a grid, and how far to trust the best."""
 
-import inspect
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -24,11 +23,9 @@ from kalmanbt.feeds._market import Market
 from kalmanbt.reports._report import Report
 from kalmanbt.reports._sweep_report import Surface, Sweep, sweep_report
 from kalmanbt.runners import _setup
-from kalmanbt.runners._checkpoint import digest
+from kalmanbt.runners._checkpoint import digest, identity_of
 from kalmanbt.runners._grid import LARGEST_BATCH, Grid, as_column, grids_of
 from kalmanbt.runners._job import SLOW_NOTE, Job
-from kalmanbt.runners._recipes import Recipe
-from kalmanbt.runners._user_code import UserClass
 
 _AGREEMENT = 1e-9
 
@@ -47,17 +44,6 @@ class _SweepTask:
         return np.concatenate([values[: len(METRICS)], sums.reshape(2 * SLICES, -1)])
 
 
-def _code_of(recipe: Recipe) -> Any:
-    spec = recipe.spec
-    if isinstance(spec, UserClass):
-        return spec.source, spec.name
-    kind = spec if inspect.isclass(spec) else type(spec)
-    functions = (f.__code__ for f in vars(kind).values() if inspect.isfunction(f))
-    return spec, [
-        (c.co_code.hex(), [k for k in c.co_consts if not inspect.iscode(k)]) for c in functions
-    ]
-
-
 def grid_job(
     market: Market,
     grids: Sequence[Grid],
@@ -69,9 +55,9 @@ def grid_job(
 ) -> tuple[Job, bool]:
     """The job for these grids, and whether all of them run on the batch engine."""
     compiled = all(grid.recipe.method.built_in for grid in grids)
-    settings = [(_code_of(g.recipe), g.recipe.own, g.recipe.options, g.axes) for g in grids]
+    settings = [(identity_of(grid.recipe), grid.axes) for grid in grids]
     identity = {"data": market.fingerprint, "settings": digest([settings, marks, extra])}
-    # About twelve million bar-steps a block: short enough for progress, long enough to hide overhead.
+    # Short enough to show progress and bound memory, long enough to hide the overhead.
     runs = min(12_000_000 // len(market), 1_000_000 // len(marks), LARGEST_BATCH) // LANES * LANES
     return Job(options, out, identity, max(runs, LANES) if compiled else 2, progress), compiled
 

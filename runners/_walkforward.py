@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,14 +18,14 @@ from kalmanbt.engines._result import Result
 from kalmanbt.feeds._load import Progress, quiet
 from kalmanbt.feeds._market import Market
 from kalmanbt.reports._report import Report
-from kalmanbt.reports._study import FIXED, WALK_FORWARD, Study
+from kalmanbt.reports._study import FIXED, WALK_FORWARD, Evidence, Study
 from kalmanbt.reports._walkforward_report import walkforward_report
 from kalmanbt.runners import _setup
 from kalmanbt.runners._backtests import follow_signals
-from kalmanbt.runners._evidence import gather_evidence
+from kalmanbt.runners._evidence import sharpe_intervals
 from kalmanbt.runners._grid import Grid, grids_of
-from kalmanbt.runners._job import SLOW_NOTE
-from kalmanbt.runners._recipes import Recipe, StrategyRecipe
+from kalmanbt.runners._job import SLOW_NOTE, Job
+from kalmanbt.runners._recipes import StrategyRecipe
 from kalmanbt.runners._sweep import described, first_common_bar, grid_job
 
 
@@ -80,6 +80,52 @@ def _joined(
     return follow_signals(name, market, options, signal, first_bar=int(joins[0]), **script)
 
 
+class _Choice(NamedTuple):
+    """The least is the best: ties go to the earliest run, whichever block finishes first."""
+
+    minus_sharpe: float = np.inf
+    part: int = 0
+    run: int = 0
+
+    @property
+    def found(self) -> bool:
+        return self.minus_sharpe < np.inf
+
+
+def _choose(job: Job, task: _ChoiceTask, compiled: bool) -> list[_Choice]:
+    choices, sizes = [_Choice()] * len(task.joins), [len(grid) for grid in task.grids]
+    for (part, _, _), best in job.run("Backtests", task, sizes, compiled):
+        offers = (_Choice(-ratio, part, int(run)) for ratio, run in best.T.tolist())
+        choices = [min(pair) for pair in zip(choices, offers, strict=True)]
+    return choices
+
+
+def _chosen_runs(
+    task: _ChoiceTask, choices: Sequence[_Choice], progress: Progress
+) -> list[Result | None]:
+    distinct, results = list(dict.fromkeys((c.part, c.run) for c in choices if c.found)), {}
+    for done, (part, run) in enumerate(distinct, 1):
+        results[part, run] = task.grids[part].recipe_at(run).backtest(task.market)
+        progress("Chosen runs", done, len(distinct))
+    return [results[c.part, c.run] if c.found else None for c in choices]
+
+
+def _folds(task: _ChoiceTask, choices: Sequence[_Choice], account: Result) -> pd.DataFrame:
+    dates, equity, rows = task.market.index, account.bars["equity"].to_numpy(), []
+    ends = np.r_[task.joins[1:], len(dates) - 1]
+    for start, stop, choice in zip(task.joins, ends, choices, strict=True):
+        grid, returns = task.grids[choice.part], simple_returns(equity[start : stop + 1])
+        chosen = {"method": grid.recipe.method.name, **grid.point(choice.run)}
+        outcome = {
+            "window_sharpe": -choice.minus_sharpe if choice.found else np.nan,
+            "next_sharpe": sharpe(returns, task.market.frequency.bars_a_year),
+            "next_return": np.prod(1 + returns) - 1,
+        }
+        rows.append((chosen if choice.found else {"method": "flat"}) | outcome)
+    when = {"window_start": task.opens, "chosen_on": task.joins, "traded_until": ends}
+    return pd.DataFrame({name: dates[bars] for name, bars in when.items()}).join(pd.DataFrame(rows))
+
+
 def _require_choosable(grids: Sequence[Grid]) -> None:
     for grid in grids:
         if isinstance(grid.recipe, StrategyRecipe):
@@ -117,52 +163,17 @@ def walkforward(
     opens = np.full_like(joins, first) if options["growing"] else joins - lookback
     task = _ChoiceTask(market, grids, opens, joins)
     job, compiled = grid_job(market, grids, task.marks, options, out, progress, opens, joins)
-    # Ties go to the earliest run, whichever block finishes first.
-    best = [(np.inf, 0, 0)] * len(joins)
-    for (part, _, _), (merits, runs) in job.run("Backtests", task, list(map(len, grids)), compiled):
-        best = [min(old, (-m, part, int(r))) for old, m, r in zip(best, merits, runs, strict=True)]
-
-    picks = [(part, run) if np.isfinite(loss) else None for loss, part, run in best]
-    distinct = list(dict.fromkeys(filter(None, picks)))
-    results: dict[tuple[int, int] | None, Result | None] = {None: None}
-    for done, (part, run) in enumerate(distinct, 1):
-        results[part, run] = grids[part].recipe_at(run).backtest(market)
-        (progress or quiet)("Chosen runs", done, len(distinct))
-    fixed: Recipe = recipes[0]
-    accounts = [
-        _joined(WALK_FORWARD, market, options, joins, [results[pick] for pick in picks]),
-        replace(
-            _joined(FIXED, market, options, joins[:1], [fixed.backtest(market)]),
-            params=fixed.params,
-        ),
-    ]
-    equity, rows = accounts[0].bars["equity"].to_numpy(), []
-    for start, stop, opened, pick, (loss, _, _) in zip(
-        joins, [*joins[1:], len(market) - 1], opens, picks, best, strict=True
-    ):
-        chosen = (
-            {"method": grids[pick[0]].recipe.method.name, **grids[pick[0]].point(pick[1])}
-            if pick
-            else {"method": "flat"}
-        )
-        returns = simple_returns(equity[start : stop + 1])
-        rows.append(
-            {
-                "window_start": market.index[opened],
-                "chosen_on": market.index[start],
-                "traded_until": market.index[stop],
-            }
-            | chosen
-            | {
-                "window_sharpe": -loss if pick else np.nan,
-                "next_sharpe": sharpe(returns, market.frequency.bars_a_year),
-                "next_return": np.prod(1 + returns) - 1,
-            }
-        )
-    evidence = gather_evidence(
-        [], accounts, market, {"evidence": "auto", "seed": 0, "simulations": 0}, quiet
+    choices = _choose(job, task, compiled)
+    walked = _joined(
+        WALK_FORWARD, market, options, joins, _chosen_runs(task, choices, progress or quiet)
     )
-    notes = _setup.unused_notes(recipes, options) + ([] if compiled else [SLOW_NOTE])
-    settings = options | {"grid": described(grids)}
-    study = Study(market, accounts, Execution.of(options), evidence)
-    return walkforward_report(study, pd.DataFrame(rows), sum(map(len, grids)), settings, notes)
+    fixed = _joined(FIXED, market, options, joins[:1], [recipes[0].backtest(market)])
+    accounts = [walked, replace(fixed, params=recipes[0].params)]
+    evidence = Evidence(sharpe_intervals(accounts, market, seed=0))
+    return walkforward_report(
+        Study(market, accounts, Execution.of(options), evidence),
+        _folds(task, choices, walked),
+        sum(map(len, grids)),
+        options | {"grid": described(grids)},
+        _setup.unused_notes(recipes, options) + ([] if compiled else [SLOW_NOTE]),
+    )

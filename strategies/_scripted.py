@@ -5,7 +5,7 @@ from kalmanbt.strategies._target import TargetStrategy
 
 
 class ScriptedStrategy(TargetStrategy):
-    """One `signal` a bar, and for a pair one `hedge_ratio`. Also resized on the bars in `resize_at`."""
+    """One `signal` a bar, and for a pair one `hedge_ratio`. `resize_at` bars also trade."""
 
     params = (("signal", ()), ("hedge_ratio", None), ("first_bar", 0), ("resize_at", ()))
 

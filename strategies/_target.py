@@ -15,7 +15,7 @@ from kalmanbt.rules._sizing import target_shares
 def line_history(indicator: Any) -> dict[str, Floats]:
     """An indicator's lines as arrays, with its in-sample values where it kept them."""
     history = {}
-    training = getattr(indicator, "_training", ())
+    training = getattr(indicator, "_training", np.empty((0, 0)))
     for row, name in enumerate(indicator.lines.getlinealiases()):
         history[name] = values = np.array(indicator.lines[row].array)
         if row < len(training):

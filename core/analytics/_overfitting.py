@@ -63,7 +63,7 @@ def _over(sums: Floats, half: tuple[int, ...], moment: int, trial: Any) -> Any:
 
 @compiled
 def _merits(sums: Floats, counts: Floats, half: Ints, start: int, out: Floats) -> int:
-    """Signed squared Sharpe, which ranks as Sharpe does, of a chunk of trials on half the slices."""
+    """Signed squared Sharpe, which ranks as Sharpe does, of some trials on half the slices."""
     size, (a, b, c, d, e) = min(len(out), sums.shape[2] - start), half
     per_bar = 1 / (counts[a] + counts[b] + counts[c] + counts[d] + counts[e])
     for at in range(size):

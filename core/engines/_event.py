@@ -99,7 +99,7 @@ class Session:
         )
 
     def _padded(self, values: list[float], rest: float) -> Floats:
-        return np.r_[values, np.full(len(self.market) - len(values), rest)]
+        return np.append(values, np.full(len(self.market) - len(values), rest))
 
     def _notes(self, equity: list[float]) -> list[str]:
         market, notes = self.market, list(dict.fromkeys(self.broker.notes))
@@ -111,8 +111,9 @@ class Session:
                 "costs and gaps."
             )
         if equity[-1] <= 0:
+            date = stamp(market.index[len(equity) - 1])
             notes.append(
-                f"the account of {market.name} was ruined on {stamp(market.index[len(equity) - 1])}: "
+                f"the account of {market.name} was ruined on {date}: "
                 f"equity reached zero (it ended at {equity[-1]:,.0f}) and trading stopped."
             )
         elif not self.broker.entries:

@@ -1,6 +1,7 @@
 """Name the columns: which holds the dates, and which holds what for each symbol."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -18,6 +19,7 @@ _CLOSES = ("adjusted", "close")
 _FIELD = r"(?P<field>adj[ _.]*close|adjusted|close|open|high|low|volume)"
 _JOINED = (rf"{_FIELD}[\s_.:|,-]+(?P<symbol>.+)", rf"(?P<symbol>.+?)[\s_.:|,-]+{_FIELD}")
 _UNIT = re.compile(r"\W*(USD|EUR|GBP|CHF|JPY|CNY|INR|shares|units?)?\W*")
+_TICKER = re.compile(r"[A-Z0-9.^=&-]{1,15}")
 _INITIALS = {"o": "open", "h": "high", "l": "low", "c": "close", "v": "volume", "t": "timestamp"}
 
 
@@ -140,25 +142,27 @@ def _split_joined(headers: Sequence[str]) -> tuple[list[str], list[str]]:
     return fields, symbols
 
 
-def _wide(headers: Sequence[str], columns: Sequence[int]) -> dict[str, Roles]:
+def _wide(headers: Sequence[str], columns: Sequence[int], date: int) -> dict[str, Roles]:
     """One close for each column. LOW and OPEN are tickers too, so one such name proves nothing."""
-    roles = {meaning(headers[i])[0] for i in columns}
+    roles, few = {meaning(headers[i])[0] for i in columns}, len(columns) <= 12
+    previous = any(is_previous(headers[i]) and not _TICKER.fullmatch(headers[i]) for i in columns)
+    only_volume = [plain(headers[i]) for i in columns] == ["volume"]
     if (
-        len(roles & {"open", "high", "low"}) > 1 + (len(columns) > 12)
-        or any(
-            is_previous(headers[i]) and not re.fullmatch("[A-Z]{1,5}", headers[i]) for i in columns
-        )
-        or [plain(headers[i]) for i in columns] == ["volume"]
+        len(roles & {"open", "high", "low"}) > (1 if few else 2)
+        or (few and previous)
+        or only_volume
     ):
         names = listing(headers[i] for i in columns)
         raise InputError(f"no column holds the close. Give --price-column, one of: {names}.")
+    # Left of the dates, "index" counts the rows; right of them it is a market's.
     named = [
-        i for i in columns if headers[i] and not re.match("(?i)unnamed|volume$|index$", headers[i])
+        i
+        for i in columns
+        if not re.fullmatch("(?i)|unnamed.*|volume" + "|index" * (i < date), headers[i])
     ]
-    names = [headers[i] for i in named]
-    if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
-        raise InputError(f"two columns are named {twice!r}. Rename or remove one.")
+    symbols = [headers[i] for i in named]
+    if twice := [symbol for symbol, count in Counter(symbols).items() if count > 1]:
+        raise InputError(f"two columns are named {twice[0]!r}. Rename or remove one.")
     return {headers[i]: {"close": i} for i in named}
 
 
@@ -182,7 +186,14 @@ def _date_and_time(table: Table, headers: Sequence[str]) -> tuple[int, int | Non
 
 
 def _symbol_column(table: Table, headers: Sequence[str], rest: list[int], date: int) -> int | None:
-    named = _best(headers, rest, "symbol")
+    # A column of fractions holds prices, even under the ticker SYM.
+    named = [
+        i
+        for i in _best(headers, rest, "symbol")
+        if not any(
+            re.fullmatch(r"\d+[.,]\d*[1-9]\d*", cell) for cell in sample(table.columns[i], 9)
+        )
+    ]
     if named and meaning(headers[named[0]])[1] == 0:
         return named[0]
     # A looser name, or none, counts only where dates repeat and so need telling apart.
@@ -219,10 +230,13 @@ def name_columns(table: Table, price_column: str | None) -> Layout:
         symbols = {n: _roles(headers, group, price_column) for n, group in groups.items() if group}
         symbols = {n: roles for n, roles in symbols.items() if set(_CLOSES) & set(roles)}
         return Layout(headers, date, time, None, symbols)
-    # A ticker such as NAV or LAST among other tickers is not the close of one instrument.
-    tickers = all(re.fullmatch(r"[A-Z0-9.^=-]{1,6}", headers[i]) for i in rest) and len(rest) > 1
+    # NAV, PX or LAST among other tickers is not the close of one instrument.
     fields = [i for i in rest if meaning(headers[i])[0] in PRICE_ROLES]
-    is_ticker = tickers and len(fields) == 1 and meaning(headers[fields[0]])[1] > 0
+    is_ticker = (
+        all(_TICKER.fullmatch(headers[i]) for i in rest)
+        and all(len(headers[i]) <= 4 for i in fields)
+        and 2 * len(fields) <= len(rest)
+    )
     if price_column is not None or (closes(headers) and not is_ticker):
         return Layout(headers, date, time, symbol, {"": _roles(headers, rest, price_column)})
     numeric = [i for i in rest if is_numeric(table.columns[i])]
@@ -230,7 +244,7 @@ def name_columns(table: Table, price_column: str | None) -> Layout:
         raise InputError("no column holds numbers. Check the file, or give --decimal.")
     if not any(headers[i] for i in numeric):
         return Layout(headers, date, time, symbol, {"": _unnamed_roles(table, numeric)})
-    symbols = _wide(headers, numeric)
+    symbols = _wide(headers, numeric, date)
     if symbol is not None:
         if len(symbols) != 1:
             raise InputError(f"no column holds the close. Give --price-column: {listing(symbols)}.")

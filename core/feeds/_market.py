@@ -140,9 +140,8 @@ def align(legs: Sequence[PriceSeries]) -> Market:
             )
         notes += series_notes(leg, frequency)
         if lost := len(leg.bars) - len(common):
-            notes.append(
-                f"{leg.symbol}: dropped {lost:,} bar{'s' * (lost > 1)} on dates that another symbol lacks."
-            )
+            bars = f"{lost:,} bar{'s' * (lost > 1)}"
+            notes.append(f"{leg.symbol}: dropped {bars} on dates that another symbol lacks.")
         frames.append(frame)
     return Market(
         symbols=tuple(leg.symbol for leg in legs),

@@ -26,8 +26,8 @@ _WORDS = {
         "last lastprice pxlast lastsale zuletzt letzter dernier último ultima laatste ostatnio "
         "senaste şimdi 最新价",
         "settle settlement settlementprice pxsettle",
-        "price prices px kurs cours prix precio preço prezzo koers cena cotação цена 价格 価格 株価 "
-        "基準価額 nav value ltp",
+        "price prices px kurs cours prix precio preço prezzo koers cena cotação цена 价格 価格 "
+        "株価 基準価額 nav value ltp",
     ),
     "open": (
         "open opening openprice openingprice pxopen eröffnung eröffnungskurs erster ouverture ouv "

@@ -60,7 +60,9 @@ def _explain(error: Exception, request: Request, errors: Any) -> Exception:
     symbol = request.symbol
     status = getattr(getattr(error, "response", None), "status_code", None)
     reason = getattr(error, "yahoo_reason", None) or ""
-    if isinstance(error, errors.YFTzMissingError) or status == 404 or "delisted" in reason:
+    # Yahoo suggests a delisting both for an unknown symbol and "for this date range".
+    is_gone = "delisted" in reason and "range" not in reason
+    if isinstance(error, errors.YFTzMissingError) or status == 404 or is_gone:
         return UnknownSymbol(f"Yahoo does not know the symbol {symbol}. Check its spelling there.")
     if isinstance(error, errors.YFPricesMissingError):
         return _empty_range(request, reason)

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt.analytics._metrics import drawdown_spells, period_returns
-from kalmanbt.engines._result import Result
 from kalmanbt.feeds._series import stamp
 from kalmanbt.reports import _charts, _evidence_charts
 from kalmanbt.reports._format import (
@@ -28,10 +27,9 @@ from kalmanbt.reports._format import (
     tenths,
 )
 from kalmanbt.reports._report import Chart, Report, Section, market_record, run_json
+from kalmanbt.reports._result_tables import evidence_tables, result_tables
 from kalmanbt.reports._study import Evidence, Study
 from kalmanbt.reports._verdict import SPREAD_NOTE, verdict
-
-_WORST = 5
 
 
 def slug(text: str) -> str:
@@ -199,7 +197,7 @@ def _sections(study: Study) -> list[Section]:
         )
     runs = {name: m for name, m in _metrics(study).items() if set(m) & set(FILTER_METRICS)}
     if runs:
-        note = "If a filter's model were right, its innovations would have mean 0, deviation 1 and no autocorrelation."
+        note = "A right model's innovations have mean 0, deviation 1 and no autocorrelation."
         chart = Chart(
             "innovations",
             "Prediction errors, in the filter's own standard deviations.",
@@ -223,45 +221,6 @@ def labelled(section: Section, title: str, prefix: str) -> Section:
     return replace(section, title=f"{title}: {section.title}", charts=charts, tables=tables)
 
 
-def _stacked(parts: Sequence[tuple[Mapping[str, str], pd.DataFrame]]) -> pd.DataFrame:
-    """Frames one below the other, each with its keys as the first columns."""
-    frames = [
-        frame.reset_index(drop=frame.index.name is None).assign(**keys) for keys, frame in parts
-    ]
-    stacked = pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=True)
-    return stacked[[*parts[0][0], *stacked.columns.drop(list(parts[0][0]))]]
-
-
-def result_tables(results: Sequence[Result]) -> dict[str, pd.DataFrame]:
-    def each(frame_of: Any) -> pd.DataFrame:
-        return _stacked(
-            [({"market": "/".join(r.symbols), "method": r.method}, frame_of(r)) for r in results]
-        )
-
-    def by_period(result: Result, period: str, name: str) -> pd.DataFrame:
-        returns = period_returns(result.equity, period)
-        return pd.DataFrame({name: returns.index.astype(str), "return": returns.to_numpy()})
-
-    return {
-        "summary": each(lambda r: pd.DataFrame([r.metrics])),
-        "equity": each(lambda r: r.bars.iloc[r.first_bar :].rename_axis("date")),
-        "trades": each(lambda r: r.trades),
-        "fills": each(lambda r: r.fills),
-        "yearly": each(lambda r: by_period(r, "Y", "year")),
-        "monthly": each(lambda r: by_period(r, "M", "month")),
-        "drawdowns": each(lambda r: drawdown_spells(r.equity).head(_WORST)),
-    }
-
-
-def _evidence_tables(studies: Sequence[Study]) -> dict[str, pd.DataFrame]:
-    parts: dict[str, list[tuple[Mapping[str, str], pd.DataFrame]]] = {}
-    for study in studies:
-        for name in ("differences", "by_cost", "by_delay", "luck") if study.evidence else ():
-            if not (frame := getattr(study.evidence, name)).empty:
-                parts.setdefault(name, []).append(({"market": study.market.name}, frame))
-    return {name: _stacked(frames) for name, frames in parts.items()}
-
-
 def study_notes(study: Study) -> list[str]:
     return [*study.market.notes, *(note for result in study.results for note in result.notes)]
 
@@ -283,7 +242,7 @@ def backtest_report(
         sentences += [f"{name}: {text}" if several else text for text in verdict(study)]
         context.append(f"{name}: " * several + study.market.describe())
     payload: dict[str, Any] = {"runs": [run_json(result) for result in results]}
-    evidence = _evidence_tables(studies)
+    evidence = evidence_tables(studies)
     if "differences" in evidence:
         payload["sharpe_differences"] = evidence["differences"].to_dict("records")
     if studies[0].cointegration:

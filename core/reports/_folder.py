@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
 
 from kalmanbt import __version__
 from kalmanbt._errors import InputError
@@ -42,9 +44,6 @@ def _flat(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _table_bytes(flat: pd.DataFrame, table_format: str) -> bytes:
-    import pyarrow as pa
-    import pyarrow.csv
-
     content = io.BytesIO()
     if table_format == "parquet":
         flat.to_parquet(content, index=False)
@@ -152,10 +151,15 @@ def save_report(report: Report, folder: Path, table_format: str) -> Path:
 def _read_table(path: Path, layout: dict[str, Any]) -> pd.DataFrame:
     if path.suffix == ".parquet":
         return pd.read_parquet(path)
-    text = {re.sub(_FORMULA, r"'\1", name): str for name in layout["text"]}
-    table = pd.read_csv(
-        path, dtype=text, keep_default_na=False, na_values=[""], float_precision="round_trip"
+    text = [re.sub(_FORMULA, r"'\1", name) for name in layout["text"] + layout["dates"]]
+    types = pyarrow.csv.ConvertOptions(
+        column_types=dict.fromkeys(text, pa.string()), null_values=[""], strings_can_be_null=True
     )
+    lines = pyarrow.csv.ParseOptions(newlines_in_values=True)
+    stored = pyarrow.csv.read_csv(path, parse_options=lines, convert_options=types)
+    # A column with no values at all held undefined numbers.
+    fields = [f.with_type(pa.float64()) if pa.types.is_null(f.type) else f for f in stored.schema]
+    table = stored.cast(pa.schema(fields)).to_pandas()
     table = table.rename(columns=lambda name: name.removeprefix("'"))
     for name in layout["text"]:
         table[name] = table[name].str.removeprefix("'")

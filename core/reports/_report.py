@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -85,6 +85,7 @@ class Report:
 
     `tables` holds every DataFrame that `save` writes, `results` each backtest in full, and
     `verdict` the findings in sentences. `passed` is False only when `check` finds look-ahead.
+    Runners make reports; the constructor is not public.
     """
 
     command: str
@@ -138,6 +139,9 @@ class Report:
         from kalmanbt.reports._folder import save_report
 
         return save_report(self, Path(folder).expanduser(), checked("table_format", table_format))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_tables": partial(dict, self.tables)}
 
     def __repr__(self) -> str:
         return terminal_text(self)

@@ -58,7 +58,10 @@ def _article_table(trends: Mapping[str, Study]) -> Table:
         + [shown("total_return", result.metrics) for result in study.results[1:]]
         for title, study in trends.items()
     ]
-    note = f"The adaptive filter, beside the returns of a moving average and of buy-and-hold. {_STAND_INS} The VIX itself cannot be traded."
+    note = (
+        "The adaptive filter, beside the returns of a moving average and of buy-and-hold. "
+        f"{_STAND_INS} The VIX itself cannot be traded."
+    )
     return Table(
         "", ["Trend following", "Return", "Drawdown", "Trades", "Average", "Hold"], rows, note
     )

@@ -12,9 +12,9 @@ from kalmanbt.analytics._metrics import equity_metrics
 from kalmanbt.engines._execution import Execution
 from kalmanbt.engines._result import Result
 from kalmanbt.feeds._series import stamp
-from kalmanbt.reports._backtest_report import result_tables
 from kalmanbt.reports._format import Table, number, percent, probability, shown, tenths
 from kalmanbt.reports._report import Chart, Report, Section, run_json
+from kalmanbt.reports._result_tables import result_tables
 from kalmanbt.reports._style import INK, LONG, canvas, date_axis, label, legend, line, zero_line
 from kalmanbt.reports._verdict import cost_warning, selection_sentence
 
@@ -105,8 +105,9 @@ def scan_report(scan: Scan, settings: Mapping[str, Any], notes: Sequence[str]) -
             if doubtful
             else ""
         ),
-        f"On later bars only, the equally funded portfolio made {shown('total_return', portfolio)}, "
-        f"with a Sharpe of {shown('sharpe', portfolio)} and a drawdown of {shown('max_drawdown', portfolio)}.",
+        "On later bars only, the equally funded portfolio made "
+        f"{shown('total_return', portfolio)}, with a Sharpe of {shown('sharpe', portfolio)} and a "
+        f"drawdown of {shown('max_drawdown', portfolio)}.",
         *selection_sentence(
             "the best traded pair", len(scan.results), scan.deflated_sharpe, scan.overfitting
         ),

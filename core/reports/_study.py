@@ -21,10 +21,10 @@ class Evidence:
     """`by_cost` and `by_delay` have a column of returns for each method that was re-run."""
 
     differences: pd.DataFrame
-    by_cost: pd.DataFrame
-    by_delay: pd.DataFrame
-    luck: pd.DataFrame
-    not_rerun: tuple[str, ...]
+    by_cost: pd.DataFrame = field(default_factory=pd.DataFrame)
+    by_delay: pd.DataFrame = field(default_factory=pd.DataFrame)
+    luck: pd.DataFrame = field(default_factory=pd.DataFrame)
+    not_rerun: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

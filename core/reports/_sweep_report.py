@@ -14,9 +14,10 @@ from kalmanbt.engines._batch import METRICS
 from kalmanbt.engines._execution import Execution
 from kalmanbt.engines._result import Result
 from kalmanbt.feeds._market import Market
-from kalmanbt.reports._backtest_report import result_tables, results_section, study_notes
+from kalmanbt.reports._backtest_report import results_section, study_notes
 from kalmanbt.reports._format import Table, number, setting, settings_text, shown
 from kalmanbt.reports._report import Chart, Report, Section, market_record
+from kalmanbt.reports._result_tables import result_tables
 from kalmanbt.reports._study import Study
 from kalmanbt.reports._style import INK, canvas, label, legend, plain, zero_line
 from kalmanbt.reports._verdict import cost_warning, selection_sentence
@@ -149,7 +150,7 @@ def sweep_report(sweep: Sweep, settings: Mapping[str, Any], notes: Sequence[str]
     ]
     table = Table("", ["#", *named, *figures.values()], rows, sweep.execution.describe())
     varied = sweep.surface.varied
-    views = list(islice(combinations(varied, 2), 6)) or [(at,) for at in varied]
+    views = islice(combinations(varied, min(len(varied), 2)), 6 if varied else 0)
     charts = [
         Chart(
             f"surface-{at}",

@@ -2,6 +2,7 @@
 
 import math
 
+from kalmanbt.analytics._metrics import period_returns
 from kalmanbt.engines._execution import Execution
 from kalmanbt.engines._result import Result
 from kalmanbt.reports._format import gain, number, percent, probability, tenths
@@ -34,6 +35,14 @@ def _earnings(study: Study, result: Result) -> str:
     return text + (" It loses even without commission." if costs[0.0] <= 0 else "")
 
 
+def _concentration(result: Result) -> str:
+    """Say so when, in two years or more, one month made most of the gain."""
+    months, growth = period_returns(result.equity, "M"), 1 + result.metrics["total_return"]
+    if len(months) < 24 or not 1 < growth < (1 + months.max()) ** 2:
+        return ""
+    return f" Without {months.idxmax()} it made {gain(growth / (1 + months.max()) - 1)}."
+
+
 def _luck(study: Study, evidence: Evidence) -> list[str]:
     tested = {r.method: r.metrics.get("luck_p_value", math.nan) for r in study.results}
     tested = {name: p for name, p in tested.items() if math.isfinite(p)}
@@ -52,9 +61,8 @@ def _luck(study: Study, evidence: Evidence) -> list[str]:
         named(True) and f"luck is unlikely for {named(True)}",
         named(False) and f"luck could explain {named(False)}",
     ]
-    return [
-        f"Against {count} simulated histories without {lacking}, {'; '.join(filter(None, findings))}."
-    ]
+    found = "; ".join(filter(None, findings))
+    return [f"Against {count} simulated histories without {lacking}, {found}."]
 
 
 def lead_sentences(study: Study) -> list[str]:
@@ -77,7 +85,7 @@ def lead_sentences(study: Study) -> list[str]:
 
 
 def verdict(study: Study) -> list[str]:
-    sentences = [_earnings(study, result) for result in study.results]
+    sentences = [_earnings(study, result) + _concentration(result) for result in study.results]
     if study.evidence is not None:
         sentences += _luck(study, study.evidence) + lead_sentences(study)
         sentences += [
@@ -100,12 +108,12 @@ def selection_sentence(what: str, trials: int, deflated: float, overfitting: flo
     if math.isfinite(deflated):
         judged = "it stands out from luck" if deflated >= 1 - LEVEL else "luck could explain it"
         parts.append(
-            f"Allowing for {trials:,} trial{'s' * (trials != 1)}, the deflated Sharpe ratio of {what} is "
-            f"{number(deflated)}: {judged} (0.95 is the usual bar)."
+            f"Allowing for {trials:,} trial{'s' * (trials != 1)}, the deflated Sharpe ratio of "
+            f"{what} is {number(deflated)}: {judged} (0.95 is the usual bar)."
         )
     if math.isfinite(overfitting):
         parts.append(
-            f"The probability of backtest overfitting is {percent(overfitting, 0)}: that often, the "
-            "best on half of the history is below the median on the rest. Noise gives about 50%."
+            f"The probability of backtest overfitting is {percent(overfitting, 0)}: that often, "
+            "the best on half of the history is below the median on the rest. Noise gives 50%."
         )
     return parts

@@ -10,13 +10,13 @@ import pandas as pd
 from kalmanbt.feeds._series import stamp
 from kalmanbt.reports._backtest_report import (
     calendar_section,
-    result_tables,
     results_section,
     study_notes,
 )
 from kalmanbt.reports._charts import finish
 from kalmanbt.reports._format import Table, gain, number, setting, shown
 from kalmanbt.reports._report import Chart, Report, Section, market_record, run_json
+from kalmanbt.reports._result_tables import result_tables
 from kalmanbt.reports._study import WALK_FORWARD, Study
 from kalmanbt.reports._style import canvas, label, plain, times
 from kalmanbt.reports._verdict import lead_sentences

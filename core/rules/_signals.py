@@ -14,7 +14,7 @@ from kalmanbt._options import OPTIONS, flag
 
 @formula
 def _keeps_and_opens(before: float, z: float, threshold: float, exit_z: float) -> tuple[bool, bool]:
-    """Whether the position stays, and whether one opens against z. One bar can close and reverse."""
+    """Whether the position stays, and whether one opens against z. A bar can do a reversal."""
     # `&` and `|` instead of `and` and `or` keep these steps free of branches.
     keeps = (before != 0) & (not before * z >= -exit_z)
     return keeps, (not keeps) & (abs(z) > threshold)

@@ -67,7 +67,7 @@ def _parameter(name: str, panel: str, aliases: Iterable[str]) -> inspect.Paramet
         flag(name),
         *aliases,
         help=text,
-        metavar=metavar or None,
+        metavar=metavar or " ",
         rich_help_panel=panel,
         show_default=False,
     )
@@ -83,14 +83,15 @@ def _command(
 ) -> Callable[[Command], Command]:
     """Register a command whose `**options` are its `own` and those of each panel."""
     output = ["out", "json", *(["no_report", "table_format"] if report else [])]
+    # Where a command takes a pair or one symbol, the words of compare and trend both work.
+    aliases = {"methods": ["--method", "--filter"], "method": ["--methods", "--filter"]}
     groups = {
-        "Options": own,
+        "Options": [name for name in own if name not in aliases],
+        "Method": [name for name in own if name in aliases],
         **{k.title(): v for k, v in panels.items()},
         "Data": ["data", *data],
         "Output": output,
     }
-    # Where a command takes a pair or one symbol, the words of compare and trend both work.
-    aliases = {"methods": ["--method", "--filter"], "method": ["--methods", "--filter"]}
 
     def register(function: Command) -> Command:
         signature = inspect.signature(function)

@@ -1,0 +1,51 @@
+"""Backtests as the DataFrames that a report offers and saves."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from kalmanbt.analytics._metrics import drawdown_spells, period_returns
+from kalmanbt.engines._result import Result
+from kalmanbt.reports._study import Study
+
+_WORST = 5
+
+
+def _stacked(parts: Sequence[tuple[Mapping[str, str], pd.DataFrame]]) -> pd.DataFrame:
+    """Frames one below the other, each with its keys as the first columns."""
+    frames = [
+        frame.reset_index(drop=frame.index.name is None).assign(**keys) for keys, frame in parts
+    ]
+    stacked = pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=True)
+    return stacked[[*parts[0][0], *stacked.columns.drop(list(parts[0][0]))]]
+
+
+def result_tables(results: Sequence[Result]) -> dict[str, pd.DataFrame]:
+    def each(frame_of: Any) -> pd.DataFrame:
+        return _stacked(
+            [({"market": "/".join(r.symbols), "method": r.method}, frame_of(r)) for r in results]
+        )
+
+    def by_period(result: Result, period: str, name: str) -> pd.DataFrame:
+        returns = period_returns(result.equity, period)
+        return pd.DataFrame({name: returns.index.astype(str), "return": returns.to_numpy()})
+
+    return {
+        "summary": each(lambda r: pd.DataFrame([r.metrics])),
+        "equity": each(lambda r: r.bars.iloc[r.first_bar :].rename_axis("date")),
+        "trades": each(lambda r: r.trades),
+        "fills": each(lambda r: r.fills),
+        "yearly": each(lambda r: by_period(r, "Y", "year")),
+        "monthly": each(lambda r: by_period(r, "M", "month")),
+        "drawdowns": each(lambda r: drawdown_spells(r.equity).head(_WORST)),
+    }
+
+
+def evidence_tables(studies: Sequence[Study]) -> dict[str, pd.DataFrame]:
+    parts: dict[str, list[tuple[Mapping[str, str], pd.DataFrame]]] = {}
+    for study in studies:
+        for name in ("differences", "by_cost", "by_delay", "luck") if study.evidence else ():
+            if not (frame := getattr(study.evidence, name)).empty:
+                parts.setdefault(name, []).append(({"market": study.market.name}, frame))
+    return {name: _stacked(frames) for name, frames in parts.items()}
