@@ -1,5 +1,6 @@
 """Reading a clean CSV, against pandas, and how that grows."""
 
+import os
 import tempfile
 import time
 from functools import partial
@@ -24,12 +25,16 @@ def write(path: Path, rows: int, ohlc: bool) -> Path:
     return path
 
 
-def first_read(path: Path) -> tuple[float, float]:
-    """Seconds and added megabytes in a process that has read nothing large, as a command has."""
+def first_read(path: Path) -> tuple[float, float, float]:
+    """Seconds, user CPU seconds and added megabytes, in a process that has read nothing large."""
     prices("sample")
-    before, start = peak_megabytes(), time.perf_counter()
+    before = time.perf_counter(), os.times().user, peak_megabytes()
     prices(path)
-    return time.perf_counter() - start, peak_megabytes() - before
+    return (
+        time.perf_counter() - before[0],
+        os.times().user - before[1],
+        peak_megabytes() - before[2],
+    )
 
 
 if __name__ == "__main__":
@@ -46,10 +51,12 @@ if __name__ == "__main__":
                 most=2,
             )
         large = write(Path(folder, "large.csv"), 10_000_000, True)
-        runs = [[in_new_process(first_read, path) for path in (small, large)] for _ in range(3)]
-        (short, less), (long, more) = np.min(runs, axis=0)
-        show("ten times the rows: time", long / short, f"{short:.2f} s, {long:.2f} s", most=12)
-        show("ten times the rows: memory", more / less, f"{less:,.0f} MB, {more:,.0f} MB", most=12)
         short, long = race(partial(prices, small), partial(prices, large), rounds=3)
-        show("the same read over and over: time", long / short, f"{short:.2f} s, {long:.2f} s")
+        show("ten times the rows: time", long / short, f"{short:.2f} s, {long:.2f} s", most=12)
+        runs = [[in_new_process(first_read, path) for path in (small, large)] for _ in range(3)]
+        wall, cpu, memory = np.min(runs, axis=0).T
+        show("ten times the rows: memory", memory[1] / memory[0], f"{memory.round()} MB", most=12)
+        show("in a new process: user CPU time", cpu[1] / cpu[0], f"{cpu.round(2)} s", most=12)
+        # This one adds the system's cost of handing out a gigabyte that was never touched.
+        show("in a new process: elapsed time", wall[1] / wall[0], f"{wall.round(2)} s")
     finish()

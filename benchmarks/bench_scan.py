@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from statsmodels.tsa.stattools import coint
+from threadpoolctl import threadpool_limits
 
 from kalmanbt.analytics._cointegration import engle_granger, p_values
 from kalmanbt.runners import prices
@@ -35,10 +36,13 @@ if __name__ == "__main__":
     source = sys.argv[1] if sys.argv[1:] else UNIVERSE if UNIVERSE.exists() else "sample"
     closes = pd.DataFrame({name: bars["close"] for name, bars in prices(source).prices.items()})
     logs = np.log(closes.to_numpy().T).copy()
-    pairs = np.array(np.triu_indices(len(logs), 1))
-    for name, lags in (("one lag", 1), ("lags by AIC", None)):
-        [mine], start = race(partial(ours, logs, pairs, lags), rounds=3), time.perf_counter()
-        expected, theirs = loop(logs, pairs, lags), time.perf_counter() - start
+    every = np.array(np.triu_indices(len(logs), 1))
+    # With AIC the loop would take many minutes over all pairs, so both sides get every tenth.
+    for name, lags, pairs in (("one lag", 1, every), ("lags by AIC", None, every[:, ::10].copy())):
+        [mine] = race(partial(ours, logs, pairs, lags), rounds=3)
+        with threadpool_limits(1):  # At these sizes statsmodels is fastest on one thread.
+            start = time.perf_counter()
+            expected, theirs = loop(logs, pairs, lags), time.perf_counter() - start
         difference = np.abs(ours(logs, pairs, lags) - expected).max()
         assert difference < 1e-8, difference
         detail = f"{mine:.2f} s, {theirs:.0f} s; largest difference {difference:.0e}"

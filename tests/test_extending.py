@@ -38,7 +38,8 @@ def prices_file(isolated):
 
 def strategy_file(next_body, init_body="pass"):
     indented = (textwrap.indent(body, " " * 8) for body in (init_body, next_body))
-    text = "import backtrader as bt\nimport numpy as np\nclass Idea(bt.Strategy):\n    def __init__(self):\n{}\n    def next(self):\n{}\n"
+    text = "import backtrader as bt\nimport numpy as np\nclass Idea(bt.Strategy):\n"
+    text += "    def __init__(self):\n{}\n    def next(self):\n{}\n"
     return write("idea.py", text.format(*indented))
 
 
@@ -242,7 +243,8 @@ PEEKS = {
         "self.order_target_size(target=10 if self.data.close[1] > self.data.close[0] else -10)",
     ),
     "guarded, rare": (
-        "if len(self) < self.data.buflen() - 3 and self.data.close[3] > 1.03 * self.data.close[0]: self.buy()",
+        "if len(self) < self.data.buflen() - 3 "
+        "and self.data.close[3] > 1.03 * self.data.close[0]: self.buy()",
     ),
     "whole sample": (
         "self.order_target_size(target=10 if self.data.close[0] < self.mean else 0)",

@@ -283,6 +283,20 @@ def test_every_shape_in_every_container(shape, suffix):
     assert_is_pair(prices(data=f"p.{suffix}" if suffix else frame))
 
 
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["SYM", "KO"],
+        ["PX", "LOW", "KO", "RELIANCE.NS"],
+        ["DATA", "DAY", "TIME"],
+        ["Stock", "Index"],
+    ],
+)
+def test_tickers_that_look_like_headers_stay_tickers(names):
+    pd.DataFrame(dict.fromkeys(names, PAIR["NA"])).to_csv("p.csv")
+    assert list(prices("p.csv").prices) == names
+
+
 def test_pandas_objects_in_other_forms():
     assert_is_pair(prices(LONG.set_index("Ticker", append=True)))
     assert_is_pair(prices(LONG.reset_index().astype({"Date": str})))

@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import pickle
 import shutil
 from pathlib import Path
 
@@ -44,6 +45,11 @@ def test_a_folder_holds_everything_and_opens_again(table_format):
     assert tables.keys() == report.tables.keys()
     for name, table in tables.items():
         pd.testing.assert_frame_equal(table, report.tables[name], check_dtype=False)
+
+
+def test_a_report_can_come_back_from_another_process():
+    report = quick()
+    assert pickle.loads(pickle.dumps(report)).summary.equals(report.summary)
 
 
 def test_the_data_hash_follows_the_data():

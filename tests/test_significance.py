@@ -168,6 +168,7 @@ def test_the_first_screen_tells_the_textbooks_story():
         "-11.6% if filled a bar late",
     ):
         assert figure in report.verdict[2]
+    assert "Without 2020-03" in report.verdict[2] and "Without" not in report.verdict[0]
 
 
 def test_half_life_of_a_known_process():

@@ -51,7 +51,7 @@ def test_trend_filters_stay_sound_and_in_scale(name):
         estimate, gain, q, r, _, _ = stream.run(price, price)
         assert np.isfinite(estimate).all() and gain.min() > 0 and gain.max() < 1
         for variance in (q, r):
-            assert 1e-20 < (variance / price**2).min() and (variance / price**2).max() < 1
+            assert (variance / price**2).min() > 1e-20 and (variance / price**2).max() < 1
         assert not hasattr(stream.state, "p00") or least_eigenvalue(stream.state) > 0
     assert estimate[-1] == pytest.approx(price[-1], rel=0.05)
 

@@ -211,6 +211,10 @@ def test_each_failure_has_its_own_message(yahoo):
         bars("NOPE")
     with pytest.raises(InputError, match="no 1d prices for KO from 2010-01-01 to 2010-12-31"):
         bars(start=2010, end=2010)
+    reason = "No data found for this date range, symbol may be delisted"
+    yahoo.failures = [yf.exceptions.YFPricesMissingError("KO", "", reason)]
+    with pytest.raises(InputError, match="Change --start"):
+        bars()
     yahoo.failures = [DNSError("no such host")] * 9
     result = cli("compare", "EWA", "EWC")
     assert result.exit_code == 2 and "No network" in result.stderr

@@ -1,0 +1,62 @@
+"""The docs' commands, code, links and figures."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+from helpers import EXAMPLES, ROOT, cli
+from kalmanbt._options import OPTIONS, flag
+from kalmanbt.runners import open_results
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+# A command that needs the network or the reader's own files says so in a comment.
+COMMANDS = {
+    " ".join(shlex.split(line, comments=True)[1:])
+    for page in PAGES
+    for block in blocks(page, "sh")
+    for line in block.splitlines()
+    if line.startswith("kalmanbt ") and "# needs" not in line
+}
+
+
+@pytest.mark.parametrize("command", sorted(COMMANDS))
+def test_offline_commands_run(command):
+    shutil.copytree(EXAMPLES, "examples")
+    result = cli(*command.split())
+    assert result.exit_code == 0, result.stderr
+    assert max(map(len, result.stdout.splitlines())) <= 80 or "--json" in command
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples_run(page):
+    shutil.copytree(EXAMPLES, "examples")
+    names = {"__name__": __name__}
+    exec("\n".join(blocks(page, "python")), names)
+    assert len(names) > 2
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_every_option_is_documented():
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    assert [name for name in OPTIONS if not re.search(rf"`{flag(name)}[` ]", text)] == []
+
+
+def test_the_readmes_table_is_the_committed_result():
+    summary = open_results(ROOT / "results")[1]["summary"]
+    for run in summary[summary["experiment"] == "EWA/EWC"].itertuples():
+        row = f"| {run.method} | {run.book} | {run.spread_return:.2f} | {run.total_return:+.1%} |"
+        assert row in Path(PAGES[0]).read_text("utf-8")
