@@ -118,13 +118,14 @@ def _pairs_table(
 def _trade(
     recipe: Recipe, shortlist: pd.DataFrame, legs: Mapping[str, PriceSeries], progress: Progress
 ) -> tuple[list[Result], list[str]]:
+    """The results, and a note for each pair that failed."""
     results, notes = [], []
     for done, pair in enumerate(shortlist.itertuples(), 1):
         try:
             market, own = align([legs[pair.y], legs[pair.x]]), recipe.changed(train=pair.bars)
             _setup.single_runs([own], market)
-            results.append(own.backtest(market))
-            notes += [*market.notes, *results[-1].notes]
+            result = own.backtest(market)
+            results.append(replace(result, notes=result.notes + market.notes))
         except KalmanbtError as error:
             notes.append(
                 f"{pair.y}/{pair.x} could not be traded, and its share stays in cash: {error}"
@@ -240,6 +241,7 @@ def scan(
         overfitting=overfitting,
         data_hash=data_hash,
     )
-    notes = [*failures, *ended, *notes, *(note for leg in legs for note in leg.notes)]
+    notes = [*failures, *ended, *notes, *(note for result in results for note in result.notes)]
+    notes += [note for leg in legs for note in leg.notes]
     notes += _setup.unused_notes([recipe], options)
     return scan_report(found, options | {"formation": bars, "method": recipe.method.name}, notes)

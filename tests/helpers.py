@@ -60,7 +60,7 @@ def market_and_recipe(data, method, **options):
 
 def cerebro_for(data, **settings):
     """A stock Cerebro with stock feeds."""
-    cerebro = bt.Cerebro(stdstats=False, **settings)
+    cerebro = bt.Cerebro(**{"stdstats": False} | settings)
     for name, bars in data.items():
         if isinstance(bars, pd.Series):
             bars = pd.DataFrame(dict.fromkeys(("open", "high", "low", "close"), bars))

@@ -96,7 +96,7 @@ class Brackets(bt.Strategy):
 @pytest.mark.parametrize("strategy", [Crossing, Brackets, bt.strategies.MA_CrossOver])
 def test_a_plain_strategy_earns_what_it_does_in_plain_backtrader(strategy):
     data = with_opens(PAIR[["Y"]])
-    cerebro = cerebro_for(data)
+    cerebro = cerebro_for(data, stdstats=True)
     cerebro.broker.setcommission(commission=1e-3)
     cerebro.addstrategy(strategy)
     cerebro.run()
