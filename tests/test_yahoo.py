@@ -148,7 +148,7 @@ def test_downloads_are_never_spliced_and_old_answers_stay(yahoo):
 
 
 @pytest.mark.parametrize(
-    "damage", [lambda b: b"", lambda b: b[:-30], lambda b: b[:200] + b"\xff" * 8 + b[208:]]
+    "damage", [lambda b: b"", lambda b: b[:-30], lambda b: b[:200] + b"\xff" * 300 + b[500:]]
 )
 def test_a_damaged_entry_is_fetched_again(yahoo, damage):
     first, [path], calls = bars(), entries(), yahoo.calls

@@ -164,7 +164,7 @@ def _read_table(path: Path, layout: dict[str, Any]) -> pd.DataFrame:
     for name in layout["text"]:
         table[name] = table[name].str.removeprefix("'")
     for name in layout["dates"]:
-        table[name] = pd.to_datetime(table[name], format="ISO8601")
+        table[name] = pd.to_datetime(table[name], format="ISO8601").dt.as_unit("us")
     return table
 
 
