@@ -97,7 +97,10 @@ def _seated(batch: Batch, account: Account, marks: int) -> Groups:
     filters = np.minimum(first_filters + np.arange(STRIDE), batch.filter_of[-1])
     lanes = _aligned(len(starts) * ROWS * STRIDE).reshape(-1, ROWS, STRIDE)
     parts = {FILTER: batch.filter.state, SCORE: batch.score, RULE: batch.rule, ACCOUNT: account}
-    for first_row, state in parts.items():
+    for (first_row, state), end in zip(
+        parts.items(), (READING, RULE, ACCOUNT, SPREAD), strict=True
+    ):
+        assert first_row + len(state) <= end, "this state outgrew its rows in the kernel's buffer"
         picks = filters if first_row == FILTER else runs
         for row, value in enumerate(state, first_row):
             lanes[:, row] = value[picks] if isinstance(value, np.ndarray) else value

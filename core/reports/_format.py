@@ -55,7 +55,8 @@ def settings_text(values: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} {setting(value)}" for name, value in values.items())
 
 
-METRIC_LABELS: dict[str, tuple[str, Callable[[Any], str]]] = {
+Labels = dict[str, tuple[str, Callable[[Any], str]]]
+ACCOUNT_METRICS: Labels = {
     "total_return": ("Account return", gain),
     "spread_return": ("Spread return", number),
     "cagr": ("CAGR", gain),
@@ -69,20 +70,22 @@ METRIC_LABELS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "holding_bars": ("Holding time (bars)", tenths),
     "turnover": ("Turnover (times a year)", tenths),
     "costs_paid": ("Costs paid", whole),
+}
+EVIDENCE_METRICS: Labels = {
     "sharpe_low": ("Sharpe, 95% interval from", number),
     "sharpe_high": ("Sharpe, 95% interval to", number),
     "break_even_bps": ("Break-even cost (bps)", tenths),
     "luck_p_value": ("Luck test p-value", probability),
     "position_part": ("Spread return from positions", number),
     "revision_part": ("Spread return from revisions", number),
+}
+FILTER_METRICS: Labels = {
     "half_life": ("Spread half-life (bars)", tenths),
     "innovation_mean": ("Innovation mean", number),
     "innovation_std": ("Innovation deviation", number),
     "innovation_autocorrelation": ("Innovation autocorrelation", number),
 }
-ACCOUNT_METRICS = tuple(METRIC_LABELS)[:13]
-EVIDENCE_METRICS = tuple(METRIC_LABELS)[13:19]
-FILTER_METRICS = tuple(METRIC_LABELS)[19:]
+METRIC_LABELS = ACCOUNT_METRICS | EVIDENCE_METRICS | FILTER_METRICS
 
 
 def shown(name: str, metrics: Mapping[str, Any]) -> str:
@@ -90,7 +93,7 @@ def shown(name: str, metrics: Mapping[str, Any]) -> str:
 
 
 def metrics_table(
-    title: str, runs: Mapping[str, Mapping[str, Any]], names: Sequence[str], note: str = ""
+    title: str, runs: Mapping[str, Mapping[str, Any]], names: Labels, note: str = ""
 ) -> Table:
     """A column for each run, and a row for each of `names` that any run has."""
     rows = [

@@ -16,7 +16,7 @@ from kalmanbt.reports._format import Table, number, percent, probability, shown,
 from kalmanbt.reports._report import Chart, Report, Section, run_json
 from kalmanbt.reports._result_tables import result_tables
 from kalmanbt.reports._style import INK, LONG, canvas, date_axis, label, legend, line, zero_line
-from kalmanbt.reports._verdict import cost_warning, selection_sentence
+from kalmanbt.reports._verdict import SPREAD_NOTE, cost_warning, selection_sentence
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -141,7 +141,7 @@ def scan_report(scan: Scan, settings: Mapping[str, Any], notes: Sequence[str]) -
                         f"Traded with {settings['method']}",
                         ["Pair", *figures.values()],
                         trades,
-                        scan.execution.describe(),
+                        f"{scan.execution.describe()} {SPREAD_NOTE}",
                     )
                 ],
                 charts=[
