@@ -11,6 +11,7 @@ from kalmanbt._options import (
     PAIRS,
     REPRODUCE,
     TREND,
+    is_offline,
     reject_unknown,
     settle,
 )
@@ -55,7 +56,7 @@ class _Finder:
         except UnknownSymbol:
             return None
         except NetworkError as error:
-            if not self._options["offline"] and "Offline" not in str(error):
+            if not is_offline(self._options):
                 self.notes.append(str(error))
             self._options |= {"offline": True, "refresh": False}  # Do not wait on it again.
             return None

@@ -69,13 +69,12 @@ def _joined(
     for start, stop, result in zip(joins, [*joins[1:], len(market)], chosen, strict=True):
         if result is None:
             continue
-        signal[start:] = result.bars["signal"].to_numpy()[start:]
+        signal[start:stop] = result.bars["signal"].to_numpy()[start:stop]
         if "hedge_ratio" in result.bars:
             own = result.bars["hedge_ratio"].to_numpy()
             resize |= {start} if own[start] != ratio[start] else set()
             resize |= set(range(start, stop)) if result.params["rehedge"] else set()
             ratio[start:] = own[start:]
-        signal[stop:] = 0.0
     script = {"hedge_ratio": ratio if len(market.symbols) == 2 else None, "resize_at": resize}
     return follow_signals(name, market, options, signal, first_bar=int(joins[0]), **script)
 

@@ -22,16 +22,14 @@ def slice_ends(first_bar: int, bars: int) -> Ints:
     return np.linspace(first_bar, bars - 1, SLICES + 1)[1:].round().astype(np.int64)
 
 
-def deflated_sharpe(
-    returns: Floats, trial_sharpes: Floats, bars_a_year: float, trials: int | None = None
-) -> float:
+def deflated_sharpe(returns: Floats, trial_sharpes: Floats, bars_a_year: float) -> float:
     """The probability that the winner's true Sharpe is above the best that luck would give.
 
     `returns` are the winner's and `trial_sharpes` are annual. Trials count as independent,
     which errs on the strict side.
     """
     known = trial_sharpes[np.isfinite(trial_sharpes)] / math.sqrt(bars_a_year)
-    trials, ratio, normal = trials or len(trial_sharpes), sharpe(returns, 1.0), NormalDist()
+    trials, ratio, normal = len(trial_sharpes), sharpe(returns, 1.0), NormalDist()
     if not math.isfinite(ratio):
         return math.nan
     best_by_luck = 0.0

@@ -88,7 +88,7 @@ def _marks_shown(columns: Sequence[Any], size: int) -> dict[str, str]:
 def decimal_mark(prices: Sequence[Any], others: Sequence[Any], continental: bool) -> str:
     """Prices decide if they can, then the other columns.
 
-    `continental` says that the file's delimiter, dates or language go with a decimal comma.
+    `continental` says that the file's delimiter or dates go with a decimal comma.
     """
     doubtful: dict[str, str] = {}
     for columns, size in ((prices, _SAMPLE), (prices, 10 * _SAMPLE), (others, _SAMPLE)):

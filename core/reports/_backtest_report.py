@@ -29,7 +29,7 @@ from kalmanbt.reports._format import (
 from kalmanbt.reports._report import Chart, Report, Section, market_record, run_json
 from kalmanbt.reports._result_tables import evidence_tables, result_tables
 from kalmanbt.reports._study import Evidence, Study
-from kalmanbt.reports._verdict import SPREAD_NOTE, verdict
+from kalmanbt.reports._verdict import SPREAD_NOTE, against_noise, verdict
 
 
 def slug(text: str) -> str:
@@ -45,7 +45,7 @@ def results_section(study: Study) -> Section:
     first = study.market.index[min(result.first_bar for result in study.results)]
     note = f"Traded from {stamp(first)}. {study.execution.describe()}"
     note += f" {SPREAD_NOTE}" if study.having("spread_return") else ""
-    tables = [metrics_table("", _metrics(study), ACCOUNT_METRICS, note)]
+    tables = [metrics_table(_metrics(study), ACCOUNT_METRICS, note)]
     if fitted := [f"{r.method}: {settings_text(r.fitted)}." for r in study.results if r.fitted]:
         tables[0] = replace(
             tables[0], note=" ".join([note, "Fitted on training bars for", *fitted])
@@ -66,11 +66,11 @@ def results_section(study: Study) -> Section:
 def _evidence_section(study: Study, evidence: Evidence) -> Section:
     rows = [
         [f"{d.better} over {d.worse}", number(d.difference), f"{number(d.low)} to {number(d.high)}"]
-        + ["more than noise" if d.low > 0 else "within noise"]
+        + [against_noise(d.low)]
         for d in evidence.differences.dropna().itertuples()
     ]
     tables = [
-        metrics_table("", _metrics(study), EVIDENCE_METRICS),
+        metrics_table(_metrics(study), EVIDENCE_METRICS),
         Table("Differences in Sharpe", ["", "Lead", "95% interval", "Verdict"], rows),
     ]
     caption = (
@@ -203,7 +203,7 @@ def _sections(study: Study) -> list[Section]:
             "Prediction errors, in the filter's own standard deviations.",
             partial(_charts.innovation_chart, study),
         )
-        table = metrics_table("", runs, FILTER_METRICS, note)
+        table = metrics_table(runs, FILTER_METRICS, note)
         sections.append(
             Section(
                 "Filter diagnostics",

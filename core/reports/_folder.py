@@ -26,6 +26,10 @@ RECORD, PAGE = "record.json", "report.html"
 _FORMULA = r"^([=+\-@\t\r'])"
 
 
+def _header(name: str) -> str:
+    return re.sub(_FORMULA, r"'\1", name)
+
+
 def _as_text(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.rename_categories(_as_text(column.cat.categories.to_series()).tolist())
@@ -54,7 +58,7 @@ def _table_bytes(flat: pd.DataFrame, table_format: str) -> bytes:
             column = column.astype(str).where(column.notna())
         elif _is_text(column):
             column = _as_text(column)
-        columns[re.sub(_FORMULA, r"'\1", name)] = pa.array(column, from_pandas=True)
+        columns[_header(name)] = pa.array(column, from_pandas=True)
     pyarrow.csv.write_csv(pa.table(columns), content)
     return content.getvalue()
 
@@ -151,7 +155,7 @@ def save_report(report: Report, folder: Path, table_format: str) -> Path:
 def _read_table(path: Path, layout: dict[str, Any]) -> pd.DataFrame:
     if path.suffix == ".parquet":
         return pd.read_parquet(path)
-    text = [re.sub(_FORMULA, r"'\1", name) for name in layout["text"] + layout["dates"]]
+    text = [_header(name) for name in layout["text"] + layout["dates"]]
     types = pyarrow.csv.ConvertOptions(
         column_types=dict.fromkeys(text, pa.string()), null_values=[""], strings_can_be_null=True
     )

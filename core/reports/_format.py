@@ -92,13 +92,11 @@ def shown(name: str, metrics: Mapping[str, Any]) -> str:
     return METRIC_LABELS[name][1](metrics.get(name))
 
 
-def metrics_table(
-    title: str, runs: Mapping[str, Mapping[str, Any]], names: Labels, note: str = ""
-) -> Table:
+def metrics_table(runs: Mapping[str, Mapping[str, Any]], names: Labels, note: str = "") -> Table:
     """A column for each run, and a row for each of `names` that any run has."""
     rows = [
         [METRIC_LABELS[name][0], *(shown(name, metrics) for metrics in runs.values())]
         for name in names
         if any(name in metrics for metrics in runs.values())
     ]
-    return Table(title, ["", *runs], rows, note)
+    return Table("", ["", *runs], rows, note)

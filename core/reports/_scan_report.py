@@ -119,11 +119,15 @@ def scan_report(scan: Scan, settings: Mapping[str, Any], notes: Sequence[str]) -
             f"{untested:,} pairs could not be tested: too few common bars, or no spread.",
             *notes,
         ]
-    tables = {
-        "summary": pd.DataFrame(accounts.values(), pd.Index(accounts, name="market")).reset_index()
-    }
-    tables |= {"pairs": scan.pairs, "equity": scan.equity.rename_axis("date")}
-    tables |= {"trades": result_tables(scan.results)["trades"]} if scan.results else {}
+
+    def tables() -> dict[str, pd.DataFrame]:
+        summary = pd.DataFrame(accounts.values(), pd.Index(accounts, name="market"))
+        return {
+            "summary": summary.reset_index(),
+            "pairs": scan.pairs,
+            "equity": scan.equity.rename_axis("date"),
+        } | ({"trades": result_tables(scan.results)["trades"]} if scan.results else {})
+
     symbols = list(scan.pairs["y"].cat.categories)
     return Report(
         command="scan",
@@ -131,7 +135,7 @@ def scan_report(scan: Scan, settings: Mapping[str, Any], notes: Sequence[str]) -
         context=[f"Formation {periods[0]} ({len(scan.formation):,} bars); traded {periods[1]}"],
         verdict=sentences,
         notes=list(notes),
-        _tables=lambda: tables,
+        _tables=tables,
         results=scan.results,
         _sections=[
             Section(

@@ -28,26 +28,24 @@ def canvas(
     heights: list[float],
     columns: int = 1,
     *,
-    shared: bool = True,
     right: float = _RIGHT,
 ) -> tuple["Figure", list[Any]]:
-    """A figure with a row of axes for each height in inches. Rows share the x axis by default."""
+    """A figure with a row of axes for each height in inches. A single column shares its x axis."""
     from matplotlib.figure import Figure
 
-    between = _BETWEEN if shared else 0.75
-    height = sum(heights) + _TOP + _BOTTOM + between * (len(heights) - 1)
+    height = sum(heights) + _TOP + _BOTTOM + _BETWEEN * (len(heights) - 1)
     figure = Figure(figsize=(_WIDTH, height), dpi=_DPI, facecolor="white")
     spacing = {
         "left": _LEFT / _WIDTH,
         "right": 1 - right / _WIDTH,
         "top": 1 - _TOP / height,
         "bottom": _BOTTOM / height,
-        "hspace": between / np.mean(heights),
+        "hspace": _BETWEEN / np.mean(heights),
         "wspace": 0.1 + 0.08 * columns,
         "height_ratios": heights,
     }
     axes = figure.subplots(
-        len(heights), columns, sharex=shared and columns == 1, squeeze=False, gridspec_kw=spacing
+        len(heights), columns, sharex=columns == 1, squeeze=False, gridspec_kw=spacing
     )
     size = min(12.0, 12.0 * 85 / max(len(title), 1))
     figure.text(

@@ -180,19 +180,23 @@ def sweep_report(sweep: Sweep, settings: Mapping[str, Any], notes: Sequence[str]
         {"method": run["method"], "params": params} | {name: run.get(name) for name in METRICS}
         for run, params in zip(records, sweep.top.values(), strict=True)
     ]
-    own = result_tables([winner])
+
+    def tables() -> dict[str, pd.DataFrame]:
+        own = result_tables([winner])
+        return {
+            "summary": top.reset_index(drop=True),
+            "runs": sweep.table,
+            "equity": own["equity"],
+            "trades": own["trades"],
+        }
+
     return Report(
         command="sweep",
         title=f"Sweep: {sweep.market.name}",
         context=[sweep.market.describe()],
         verdict=sentences,
         notes=[*study_notes(study), *notes],
-        _tables=lambda: {
-            "summary": top.reset_index(drop=True),
-            "runs": sweep.table,
-            "equity": own["equity"],
-            "trades": own["trades"],
-        },
+        _tables=tables,
         results=[winner],
         _sections=[
             Section("Best runs by Sharpe", tables=[table], charts=charts, in_terminal=True),

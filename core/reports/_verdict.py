@@ -15,6 +15,11 @@ SPREAD_NOTE = (
 )
 
 
+def against_noise(low: float) -> str:
+    """The verdict on a lead whose interval starts at `low`."""
+    return "more than noise" if low > 0 else "within noise"
+
+
 def _earnings(study: Study, result: Result) -> str:
     metrics, evidence, name = result.metrics, study.evidence, result.method
     if not metrics["trades"]:
@@ -79,7 +84,7 @@ def lead_sentences(study: Study) -> list[str]:
     )
     differences = study.evidence.differences.dropna()
     for row in differences[differences["better"] == best.method].head(1).itertuples():
-        size = "more than noise" if row.low > 0 else "within noise"
+        size = against_noise(row.low)
         text += f" Its lead over {row.worse} is {size} ({number(row.low)} to {number(row.high)})."
     return [text]
 
