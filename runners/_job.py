@@ -130,7 +130,8 @@ class Job:
             raise InputError("Offline, --scheduler can only be on this machine.")
         if out is not None:
             identity = identity | {"kalmanbt versions": _code()}
-            self._checkpoint = Checkpoint(Path(out), identity, self._block_size, options["resume"])
+            folder = Path(out).expanduser()
+            self._checkpoint = Checkpoint(folder, identity, self._block_size, options["resume"])
             self._block_size = self._checkpoint.block_size
         elif options["resume"]:
             raise InputError("--resume needs the --out folder of the interrupted job.")

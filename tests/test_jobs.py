@@ -68,6 +68,13 @@ def test_a_killed_and_resumed_sweep_equals_an_unbroken_one(how):
     assert Path("out/runs.csv").read_bytes() == Path("whole/runs.csv").read_bytes()
 
 
+def test_blocks_and_report_share_a_folder_under_the_home_sign(tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    sweep(PAIR, out="~/out", **SWEEP).save("~/out")
+    assert blocks() and Path("out/record.json").exists() and not Path("~").exists()
+
+
 def test_resuming_redoes_only_missing_and_damaged_blocks_and_refuses_changes():
     with pytest.raises(KeyboardInterrupt):
         sweep(PAIR, out="out", progress=interrupt, **SWEEP)

@@ -94,7 +94,7 @@ def _perform(command: str, arguments: list[Any], given: dict[str, Any]) -> int:
     if "param" in given:
         given["params"] = _params(given.pop("param"))
     if out is not None:
-        require_usable(Path(out))
+        require_usable(Path(out).expanduser())
         given |= {"out": out} if command in _RESUMABLE else {}
     # A user's strategy may print, and standard output is kept for the result.
     with redirect_stdout(sys.stderr), _announcing_compilation(), _progress() as progress:
