@@ -203,6 +203,17 @@ def test_bad_files_get_a_clear_message(content, message):
         prices(write("prices.csv", content))
 
 
+@pytest.mark.parametrize(
+    ("last", "message"),
+    [("2020_076,1,001.5\n", "line 5 has 3 cells"), ("2020_076,12", "cut short")],
+)
+def test_broken_rows_are_refused_under_a_given_date_format(last, message):
+    header, rest = ("Date,Close", "") if last.endswith("\n") else ("Date,Close,Volume", ",7")
+    whole = "".join(f"2020_07{day},998.5{rest}\n" for day in (1, 2, 3))
+    with pytest.raises(InputError, match=message):
+        prices(write("a.csv", f"{header}\n{whole}{last}"), date_format="%Y_%j")
+
+
 def test_other_columns_decide_the_decimal_mark():
     text = rows("Date;Price;Change", "12.03.2020;141.264;0,24%", "13.03.2020;140.928;1,35%")
     assert list(closes_of(write("a.csv", text)).values()) == [141264, 140928]

@@ -166,14 +166,14 @@ def _regular_columns(body: Any, delimiter: str, width: int, types: dict[int, Any
 
 
 def _ragged_columns(
-    content: bytes, delimiter: str, skip: int, width: int, date_column: int
+    content: bytes, delimiter: str, skip: int, width: int, date_column: int, date_format: str | None
 ) -> tuple[list[Any], tuple[str, ...]]:
     """The slow way, for files in which rows differ in length."""
     rows, chunks, short, line = islice(_split(content, delimiter), skip, None), [], [], skip
     while batch := list(islice(rows, 50_000)):
         for row in batch:
             line += 1
-            if len(row) == width or _date_cell(row, None) != date_column:
+            if len(row) == width or _date_cell(row, date_format) != date_column:
                 continue
             if _filled(row) > width:
                 raise InputError(
@@ -236,7 +236,9 @@ def text_table(content: bytes, reading: Reading) -> Table:
         columns = _regular_columns(pa.py_buffer(content)[start:], delimiter, width, types)
     except pa.ArrowInvalid:
         try:
-            columns, notes = _ragged_columns(content, delimiter, first, width, date_column)
+            columns, notes = _ragged_columns(
+                content, delimiter, first, width, date_column, reading.date_format
+            )
         except csv.Error:
             raise InputError("a quotation mark is opened and never closed.") from None
     if content.find(b'"', start) >= 0:
