@@ -214,6 +214,12 @@ def test_broken_rows_are_refused_under_a_given_date_format(last, message):
         prices(write("a.csv", f"{header}\n{whole}{last}"), date_format="%Y_%j")
 
 
+def test_case_variants_of_a_symbol_are_one_series():
+    text = rows("Date,Symbol,Close", "2020-03-12,KO,1234.5", "2020-03-13,ko,1240.25")
+    found = prices(write("a.csv", text)).to_dict()["symbols"]
+    assert [(entry["symbol"], entry["rows"]) for entry in found] == [("KO", 2)]
+
+
 def test_other_columns_decide_the_decimal_mark():
     text = rows("Date;Price;Change", "12.03.2020;141.264;0,24%", "13.03.2020;140.928;1,35%")
     assert list(closes_of(write("a.csv", text)).values()) == [141264, 140928]
