@@ -8,8 +8,9 @@ from functools import partial
 import numba
 import numpy as np
 
-from kalmanbt.engines import _batch, _kernel
-from kalmanbt.runners import _grid, _setup, sweep
+from kalmanbt.engines.batch import _kernel, _run
+from kalmanbt.runners import _setup, sweep
+from kalmanbt.runners.search import _grid
 from timing import BARS, finish, in_new_process, pair, peak_megabytes, race, show
 
 
@@ -79,7 +80,7 @@ def machine_code() -> None:
     market, [recipe] = _setup.pair_or_trend([pair()], None, None, {}, None, None)
     batch = recipe.changed(alpha=alphas(8)).batch(market, np.arange(8))
     kernel = numba.njit(error_model="numpy", _nrt=False)(_kernel.run_groups.py_func)
-    kernel(*_batch.kernel_arguments(market, batch, _grid.NO_MARKS))
+    kernel(*_run.kernel_arguments(market, batch, _grid.NO_MARKS))
     code = kernel.inspect_llvm(kernel.signatures[0])
     # The pass has four divisions (gain, weights, z-score, equity), one root and one copysign.
     found = {

@@ -29,7 +29,7 @@ _INLINED = {"forceinline": True, "error_model": "numpy", "_nrt": False}
 def kernel_fingerprint() -> str:
     """Hash of all compiled source. Numba alone misses edits to a function in another file."""
     digest = hashlib.sha256(Path(__file__).read_bytes())
-    for path in sorted(_PACKAGE.glob("*/*.py")):
+    for path in sorted(_PACKAGE.rglob("*.py")):
         if b"kalmanbt._jit" in (source := path.read_bytes()):
             digest.update(source)
     return digest.hexdigest()[:16]

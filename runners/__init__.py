@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from kalmanbt.engines._result import Result
-    from kalmanbt.reports._folder import open_results
     from kalmanbt.reports._report import Report
+    from kalmanbt.reports.render._folder import open_results
     from kalmanbt.runners._backtests import compare, run, trend
     from kalmanbt.runners._check import check
     from kalmanbt.runners._prices import prices
@@ -36,7 +36,7 @@ __all__ = [
 _HOMES = {
     "Report": "reports._report",
     "Result": "engines._result",
-    "open_results": "reports._folder",
+    "open_results": "reports.render._folder",
     **dict.fromkeys(("compare", "run", "trend"), "runners._backtests"),
 }
 

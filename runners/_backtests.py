@@ -10,17 +10,17 @@ from kalmanbt._arrays import Floats
 from kalmanbt._errors import InputError, listing
 from kalmanbt._options import EVIDENCE, EXECUTION, PAIRS, TREND
 from kalmanbt.analytics._cointegration import pair_tests
-from kalmanbt.engines._event import open_session
 from kalmanbt.engines._execution import Execution
 from kalmanbt.engines._result import Result
+from kalmanbt.engines.event._session import open_session
 from kalmanbt.feeds._load import Progress, quiet
 from kalmanbt.feeds._market import Market, align, require_distinct
-from kalmanbt.reports._backtest_report import backtest_report
 from kalmanbt.reports._report import Report
 from kalmanbt.reports._study import BUY_AND_HOLD, Study
+from kalmanbt.reports.pages._backtest import backtest_report
 from kalmanbt.runners import _setup
-from kalmanbt.runners._evidence import gather_evidence
-from kalmanbt.runners._recipes import PairsRecipe, Recipe, StrategyRecipe, TrendRecipe
+from kalmanbt.runners.evidence._reruns import gather_evidence
+from kalmanbt.runners.recipes._recipe import PairsRecipe, Recipe, StrategyRecipe, TrendRecipe
 from kalmanbt.strategies._scripted import ScriptedStrategy
 
 BOOK_METHODS = ("rolling-ls", "kalman", "kalman-momentum")

@@ -10,15 +10,16 @@ import pandas as pd
 
 from kalmanbt._errors import InputError
 from kalmanbt._options import EXECUTION, PAIRS, TREND
-from kalmanbt.engines._broker import Placed
+from kalmanbt.engines.event._broker import Placed
 from kalmanbt.feeds._load import Progress, quiet
 from kalmanbt.feeds._market import Market, align
 from kalmanbt.feeds._series import stamp
 from kalmanbt.filters._methods import HEDGE_METHODS, TREND_METHODS
-from kalmanbt.reports._report import Report, market_record
+from kalmanbt.reports._content import Record, market_record
+from kalmanbt.reports._report import Report
 from kalmanbt.runners import _setup
-from kalmanbt.runners._recipes import PairsRecipe, Recipe, TrendRecipe
 from kalmanbt.runners._user_code import blaming_user
+from kalmanbt.runners.recipes._recipe import PairsRecipe, Recipe, TrendRecipe
 
 # Large enough to flip a comparison with the future, whichever way it ran.
 _JUMP = 0.4
@@ -163,5 +164,5 @@ def check(
             "orders": len(original),
             "cuts": len(cuts),
         },
-        _record={"settings": options, "data": [market_record(market)]},
+        _record=Record(settings=options, data=[market_record(market)]),
     )

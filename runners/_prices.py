@@ -9,9 +9,10 @@ from kalmanbt.feeds._frequency import infer_frequency
 from kalmanbt.feeds._load import Progress
 from kalmanbt.feeds._market import series_notes
 from kalmanbt.feeds._series import PriceSeries, stamp
-from kalmanbt.reports._charts import price_chart
+from kalmanbt.reports._content import Chart, Record, Section
 from kalmanbt.reports._format import Table
-from kalmanbt.reports._report import Chart, Report, Section
+from kalmanbt.reports._report import Report
+from kalmanbt.reports.charts._backtest import price_chart
 from kalmanbt.runners import _setup
 
 
@@ -68,5 +69,5 @@ def prices(
         prices={leg.symbol: leg.bars for leg in legs},
         _sections=[Section("What was read", tables=[table], charts=[chart], in_terminal=True)],
         _json={"symbols": facts},
-        _record={"settings": options, "data": []},
+        _record=Record(settings=options, data=[]),
     )

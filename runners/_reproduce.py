@@ -18,10 +18,10 @@ from kalmanbt._options import (
 from kalmanbt.feeds._load import SAMPLE, Loader, Progress
 from kalmanbt.feeds._market import Market, align
 from kalmanbt.reports._report import Report
-from kalmanbt.reports._reproduce_report import reproduce_report
+from kalmanbt.reports.pages._reproduce import reproduce_report
 from kalmanbt.runners import _setup
 from kalmanbt.runners._backtests import BOOK_METHODS, pair_study, study, trend_recipes
-from kalmanbt.runners._recipes import PairsRecipe
+from kalmanbt.runners.recipes._recipe import PairsRecipe
 
 _DECADE = {"start": "2013-01-01", "end": "2022-12-31"}
 _2020 = {"start": "2020-01-01", "end": "2020-12-31"}

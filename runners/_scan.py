@@ -27,12 +27,12 @@ from kalmanbt.feeds._load import Progress, on_clock_of, quiet, span
 from kalmanbt.feeds._market import align, require_distinct, require_positive, require_same_clock
 from kalmanbt.feeds._series import PriceSeries, stamp
 from kalmanbt.reports._report import Report
-from kalmanbt.reports._scan_report import Scan, scan_report
+from kalmanbt.reports.pages._scan import Scan, scan_report
 from kalmanbt.runners import _setup
-from kalmanbt.runners._checkpoint import digest, identity_of
-from kalmanbt.runners._grid import MOST_RUNS
-from kalmanbt.runners._job import Job
-from kalmanbt.runners._recipes import PairsRecipe, Recipe
+from kalmanbt.runners.jobs._checkpoint import digest, identity_of
+from kalmanbt.runners.jobs._job import Job
+from kalmanbt.runners.recipes._recipe import PairsRecipe, Recipe
+from kalmanbt.runners.search._grid import MOST_RUNS
 
 _USUAL_FORMATION, _ENOUGH_BARS = 756, 252
 

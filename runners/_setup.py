@@ -14,8 +14,8 @@ from kalmanbt.feeds._market import Market, align
 from kalmanbt.feeds._series import PriceSeries
 from kalmanbt.filters._methods import TREND_METHODS
 from kalmanbt.rules._signals import check_levels, check_pair_rule
-from kalmanbt.runners._recipes import PairsRecipe, Recipe, StrategyRecipe, TrendRecipe
 from kalmanbt.runners._user_code import find_class, is_file_spec
+from kalmanbt.runners.recipes._recipe import PairsRecipe, Recipe, StrategyRecipe, TrendRecipe
 
 DEFAULT_PAIR, DEFAULT_TREND = ("KO", "PEP"), ("SP500",)
 

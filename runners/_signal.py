@@ -11,12 +11,13 @@ from kalmanbt._options import EXECUTION, PAIRS, TREND
 from kalmanbt.feeds._load import Progress, on_clock_of
 from kalmanbt.feeds._market import Market
 from kalmanbt.feeds._series import stamp
+from kalmanbt.reports._content import Record, Section, market_record
 from kalmanbt.reports._format import Table, number
-from kalmanbt.reports._report import Report, Section, market_record
+from kalmanbt.reports._report import Report
 from kalmanbt.rules._sizing import target_shares
 from kalmanbt.rules._spread import leg_weights
 from kalmanbt.runners import _setup
-from kalmanbt.runners._recipes import StrategyRecipe
+from kalmanbt.runners.recipes._recipe import StrategyRecipe
 
 _SIDES = {1: "long", 0: "flat", -1: "short"}
 
@@ -116,5 +117,5 @@ def signal(
         _sections=[Section("Position", tables=[table], in_terminal=True)],
         _json=decision
         | {"symbols": market.symbols, "shares": shares, "cash": options["cash"], "stale": stale},
-        _record={"settings": options, "data": [market_record(market)]},
+        _record=Record(settings=options, data=[market_record(market)]),
     )

@@ -16,16 +16,16 @@ from kalmanbt.analytics._overfitting import (
     overfitting_probability,
     slice_ends,
 )
-from kalmanbt.engines._batch import METRICS
-from kalmanbt.engines._lanes import LANES
+from kalmanbt.engines.batch._lanes import LANES
+from kalmanbt.engines.batch._run import METRICS
 from kalmanbt.feeds._load import Progress
 from kalmanbt.feeds._market import Market
 from kalmanbt.reports._report import Report
-from kalmanbt.reports._sweep_report import Surface, Sweep, sweep_report
+from kalmanbt.reports.pages._sweep import Surface, Sweep, sweep_report
 from kalmanbt.runners import _setup
-from kalmanbt.runners._checkpoint import digest, identity_of
-from kalmanbt.runners._grid import LARGEST_BATCH, Grid, as_column, grids_of
-from kalmanbt.runners._job import SLOW_NOTE, Job
+from kalmanbt.runners.jobs._checkpoint import digest, identity_of
+from kalmanbt.runners.jobs._job import SLOW_NOTE, Job
+from kalmanbt.runners.search._grid import LARGEST_BATCH, Grid, as_column, grids_of
 
 _AGREEMENT = 1e-9
 

@@ -12,21 +12,21 @@ from kalmanbt._arrays import Floats, Ints
 from kalmanbt._errors import InputError
 from kalmanbt._options import EXECUTION, JOB, PAIRS, TREND, flag
 from kalmanbt.analytics._metrics import annualised, sharpe, simple_returns
-from kalmanbt.engines._batch import METRICS
 from kalmanbt.engines._execution import Execution
 from kalmanbt.engines._result import Result
+from kalmanbt.engines.batch._run import METRICS
 from kalmanbt.feeds._load import Progress, quiet
 from kalmanbt.feeds._market import Market
 from kalmanbt.reports._report import Report
 from kalmanbt.reports._study import FIXED, WALK_FORWARD, Evidence, Study
-from kalmanbt.reports._walkforward_report import walkforward_report
+from kalmanbt.reports.pages._walkforward import walkforward_report
 from kalmanbt.runners import _setup
 from kalmanbt.runners._backtests import follow_signals
-from kalmanbt.runners._evidence import sharpe_intervals
-from kalmanbt.runners._grid import Grid, grids_of
-from kalmanbt.runners._job import SLOW_NOTE, Job
-from kalmanbt.runners._recipes import StrategyRecipe
 from kalmanbt.runners._sweep import described, first_common_bar, grid_job
+from kalmanbt.runners.evidence._reruns import sharpe_intervals
+from kalmanbt.runners.jobs._job import SLOW_NOTE, Job
+from kalmanbt.runners.recipes._recipe import StrategyRecipe
+from kalmanbt.runners.search._grid import Grid, grids_of
 
 
 @dataclass(frozen=True)

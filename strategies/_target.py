@@ -8,7 +8,7 @@ import numpy as np
 
 from kalmanbt._arrays import Floats
 from kalmanbt._errors import KalmanbtWarning
-from kalmanbt.engines._broker import AccountBroker
+from kalmanbt.engines.event._broker import AccountBroker
 from kalmanbt.rules._sizing import target_shares
 
 

@@ -1,4 +1,6 @@
 import ast
+import graphlib
+import tomllib
 
 import pytest
 
@@ -41,3 +43,24 @@ def test_imports_point_down(path):
             trades = LAYERS.index("strategies") <= own <= LAYERS.index("indicators")
             assert not (trades and parts[1] == "analytics"), "analytics may look ahead"
         assert parts[0] != "backtrader" or own <= LAYERS.index("engines"), name
+
+
+def module_name(path):
+    parts = path.relative_to(ROOT).with_suffix("").parts
+    return ".".join(["kalmanbt", *parts[parts[0] == "core" :]]).removesuffix(".__init__")
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions and under TYPE_CHECKING count too."""
+    paths = {module_name(path): path for path in SOURCES}
+
+    def home(name):
+        return name if name in paths else name.rpartition(".")[0]
+
+    graph = {name: set(map(home, imports(path))) & set(paths) for name, path in paths.items()}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(paths)
+
+
+def test_every_package_is_installed():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    assert listed == sorted(module_name(path) for path in SOURCES if path.stem == "__init__")

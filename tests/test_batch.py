@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from helpers import HEDGES, SHARED, TRENDS, make_pair, market_and_recipe, needs_shared, with_opens
-from kalmanbt.engines._batch import METRICS
+from kalmanbt.engines.batch._run import METRICS
 from kalmanbt.runners import prices
-from kalmanbt.runners._grid import as_column, grids_of
+from kalmanbt.runners.search._grid import as_column, grids_of
 
 TRADES = METRICS.index("trades")
 

@@ -9,7 +9,7 @@ import pytest
 
 from helpers import cerebro_for, make_pair
 from kalmanbt import InputError, indicators
-from kalmanbt.engines._feed import feeds_of
+from kalmanbt.engines.event._feed import feeds_of
 from kalmanbt.feeds._load import Loader
 from kalmanbt.feeds._market import align
 from kalmanbt.filters import KalmanFilter, estimate_hedge, estimate_trend

@@ -40,7 +40,8 @@ def members(value):
         ]
     is_record = dataclasses.is_dataclass(value)
     names = [field.name for field in dataclasses.fields(value)] if is_record else []
-    for name, member in vars(value).items():
+    inherited = [vars(base) for base in value.__mro__ if base.__module__.startswith("kalmanbt")]
+    for name, member in (item for members in inherited for item in members.items()):
         if inspect.isfunction(member) and not name.startswith("_"):
             names.append(f"{name}({','.join(arguments(member))})")
         elif hasattr(member, "__get__"):

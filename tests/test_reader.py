@@ -13,7 +13,7 @@ import pytest
 
 from helpers import SHARED, cli_json, closes_of, make_pair, needs_shared, shared_cases, write
 from kalmanbt import InputError
-from kalmanbt.feeds import _files
+from kalmanbt.feeds.files import _read
 from kalmanbt.runners import compare, prices
 
 EXPECTED = {"2020-03-12": 1234.5, "2020-03-13": 1240.25}
@@ -367,7 +367,7 @@ def test_one_symbol_with_two_histories_is_refused():
 
 @pytest.mark.parametrize("packing", ["plain", "gzip", "gzip in parts", "zip", "parquet"])
 def test_the_size_limit_counts_uncompressed_bytes(packing, monkeypatch):
-    monkeypatch.setattr(_files, "SIZE_LIMIT", 100_000)
+    monkeypatch.setattr(_read, "SIZE_LIMIT", 100_000)
     text, archive = CLEAN.encode() * 10_000, io.BytesIO()
     with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED) as zipped:
         zipped.writestr("a.csv", text)

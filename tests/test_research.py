@@ -10,7 +10,7 @@ from statsmodels.tsa.stattools import coint
 
 from helpers import make_pair, pair_run
 from kalmanbt.analytics._cointegration import engle_granger, p_values
-from kalmanbt.reports._sweep_report import Surface
+from kalmanbt.reports.pages._sweep import Surface
 from kalmanbt.runners import scan, sweep, walkforward
 
 PAIR = make_pair(1, 600)

@@ -18,8 +18,8 @@ from kalmanbt.analytics._significance import (
     luck_p_value,
 )
 from kalmanbt.runners import compare, signal, trend
-from kalmanbt.runners._evidence import _luck
-from kalmanbt.runners._grid import measure
+from kalmanbt.runners.evidence._reruns import _luck
+from kalmanbt.runners.search._grid import measure
 
 
 def luck_tests(histories, method, simulations, **options):

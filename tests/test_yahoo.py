@@ -13,7 +13,7 @@ from curl_cffi.requests.exceptions import DNSError
 
 from helpers import cli
 from kalmanbt import InputError, NetworkError
-from kalmanbt.feeds import _cache, _yahoo
+from kalmanbt.feeds.yahoo import _cache, _download
 from kalmanbt.runners import prices
 
 PERIOD = {"start": "2020-03-02", "end": "2020-03-13"}
@@ -104,7 +104,7 @@ def yahoo(monkeypatch, tmp_path):
     monkeypatch.setattr(
         yf.data.YfData, "_make_request", lambda *_, **__: pytest.fail("a real request")
     )
-    monkeypatch.setattr(_yahoo, "time", SimpleNamespace(sleep=fake.waits.append))
+    monkeypatch.setattr(_download, "time", SimpleNamespace(sleep=fake.waits.append))
     yf.set_tz_cache_location(str(tmp_path / "zones"))
     return fake
 
@@ -193,7 +193,9 @@ def test_two_processes_can_share_the_cache():
 )
 def test_an_unfinished_bar_is_left_out(yahoo, monkeypatch, interval, starts, now, last):
     yahoo.starts = yahoo.starts if starts is None else starts
-    monkeypatch.setattr(_yahoo, "now", lambda: pd.Timestamp(now, tz=yahoo.zone).tz_convert("UTC"))
+    monkeypatch.setattr(
+        _download, "now", lambda: pd.Timestamp(now, tz=yahoo.zone).tz_convert("UTC")
+    )
     assert bars(interval=interval, end=None).index[-1] == pd.Timestamp(last)
 
 

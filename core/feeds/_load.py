@@ -11,11 +11,11 @@ import pandas as pd
 
 from kalmanbt._errors import InputError, UnknownSymbol, listing
 from kalmanbt._options import DATA, READING, flag, is_offline, settle
-from kalmanbt.feeds._cache import Request
-from kalmanbt.feeds._files import is_price_file, read_file, symbol_of
-from kalmanbt.feeds._frames import read_pandas
 from kalmanbt.feeds._series import PriceSeries, Reading, stamp
-from kalmanbt.feeds._yahoo import from_yahoo
+from kalmanbt.feeds.files._frames import read_pandas
+from kalmanbt.feeds.files._read import is_price_file, read_file, symbol_of
+from kalmanbt.feeds.yahoo._cache import Request
+from kalmanbt.feeds.yahoo._download import from_yahoo
 
 # Called with what is being done, how much is done, and how much there is.
 Progress = Callable[[str, int, int], None]

@@ -13,7 +13,8 @@ import typer
 from kalmanbt import runners
 from kalmanbt._errors import InputError, KalmanbtError
 from kalmanbt._options import OPTIONS, checked
-from kalmanbt.reports._terminal import printable, wrapped
+from kalmanbt.reports._format import printable
+from kalmanbt.reports.render._terminal import wrapped
 
 LOOK_AHEAD, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _RESUMABLE = ("sweep", "walkforward", "scan")
@@ -84,7 +85,7 @@ def _default_folder(command: str, report: "runners.Report") -> Path:
 
 
 def _perform(command: str, arguments: list[Any], given: dict[str, Any]) -> int:
-    from kalmanbt.reports._folder import require_usable
+    from kalmanbt.reports.render._folder import require_usable
 
     out, as_json = given.pop("out", None), given.pop("json", False)
     wants_report = not given.pop("no_report", command in ("prices", "check", "signal"))

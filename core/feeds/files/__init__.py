@@ -1,0 +1,1 @@
+"""Price files and pandas objects, in whatever layout they come."""

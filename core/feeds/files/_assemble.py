@@ -1,0 +1,195 @@
+"""A table to validated price series: parse, split by symbol, sort, and account for every row."""
+
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from kalmanbt._arrays import Bools, Floats
+from kalmanbt._errors import InputError
+from kalmanbt.feeds._frequency import instants
+from kalmanbt.feeds._series import FIELDS, PriceSeries, Reading, stamp
+from kalmanbt.feeds.files._columns import Layout, Roles, name_columns
+from kalmanbt.feeds.files._dates import Stamps, distinct_texts, looks_like_date, parse_dates
+from kalmanbt.feeds.files._local_time import bar_index
+from kalmanbt.feeds.files._numbers import decimal_mark, looks_like_number, parse_numbers, sample
+from kalmanbt.feeds.files._table import Table
+
+
+def _price_columns(layout: Layout) -> list[int]:
+    return [i for roles in layout.symbols.values() for role, i in roles.items() if role != "volume"]
+
+
+def _choose_decimal(table: Table, layout: Layout) -> str:
+    prices = _price_columns(layout)
+    taken = {*prices, layout.date, layout.time, layout.symbol}
+    dates = sample(table.columns[layout.date], 3)
+    continental = table.how.get("delimiter") == "semicolon" or any(
+        re.match(r"\s*\d{1,2}\.\d{1,2}\.\d", cell) for cell in dates
+    )
+    others = [column for i, column in enumerate(table.columns) if i not in taken]
+    return decimal_mark([table.columns[i] for i in prices[:40]], others[:40], continental)
+
+
+def _count_notes(table: Table, layout: Layout, dated: Bools, date_format: str | None) -> int:
+    """Rows without a date are blank, notes, or an error. Return the number of notes."""
+    undated = np.flatnonzero(~dated)
+    if not len(undated):
+        return 0
+    last_bar = np.flatnonzero(dated)[-1] if dated.any() else len(dated)
+    columns = [table.columns[i].take(undated) for i in (layout.date, *_price_columns(layout))]
+    blank = np.logical_and.reduce([c.is_null(nan_is_null=True).to_numpy() for c in columns])
+    notes = 0
+    for at in np.flatnonzero(~blank).tolist():
+        date, *cells = (str(column[at].as_py() or "").strip() for column in columns)
+        is_bar = undated[at] < last_bar or looks_like_date(date) or re.fullmatch(r"[\d\W]+", date)
+        if is_bar and any(map(looks_like_number, cells)):
+            how = f"in the format {date_format}" if date_format else "that fits the other rows"
+            raise InputError(
+                f"line {table.first_line + undated[at]}: {date!r} is not a date {how}. "
+                "Correct it, or give --date-format."
+            )
+        notes += bool(date or any(cells))
+    return notes
+
+
+def _values(
+    table: Table, layout: Layout, roles: Roles, mark: str, dated: Bools
+) -> dict[str, Floats]:
+    values = {}
+    for role, i in roles.items():
+        column = table.columns[i]
+        if pa.types.is_temporal(column.type):
+            raise InputError(f"column {layout.headers[i]!r} holds dates, not prices.")
+        numbers, bad = parse_numbers(column, mark, suffixes=role == "volume")
+        bad = [row for row in [*bad, *np.flatnonzero(np.isinf(numbers)).tolist()] if dated[row]]
+        if bad and role != "volume":
+            raise InputError(
+                f"line {table.first_line + bad[0]}: {column[bad[0]].as_py()!r} in column "
+                f"{layout.headers[i] or i + 1!r} is not a finite number with the decimal mark "
+                f"{mark!r}. Correct it, or give --decimal."
+            )
+        values[role] = numbers
+    return values
+
+
+def _adjust(values: dict[str, Floats]) -> dict[str, Floats]:
+    """Prefer the adjusted close, and scale open, high and low to match it."""
+    adjusted = values.pop("adjusted", None)
+    if adjusted is None or ("close" in values and np.isnan(adjusted).all()):
+        return values
+    if "close" not in values:  # The factor is unknown, so the other prices cannot be matched.
+        return {"close": adjusted} | {k: v for k, v in values.items() if k == "volume"}
+    with np.errstate(divide="ignore", invalid="ignore"):
+        factor = adjusted / values["close"]
+        scaled = {k: values[k] * factor for k in ("open", "high", "low") if k in values}
+    return values | scaled | {"close": adjusted}
+
+
+def _untraded(values: dict[str, Floats]) -> Any:
+    """Some vendors write a suspended day as all zeros."""
+    if not {"open", "volume"} <= set(values):
+        return False
+    zero = values["close"] == 0
+    return zero & ~(values["open"] > 0) & ~(values["volume"] > 0) if zero.any() else False
+
+
+def _in_order(bars: pd.DataFrame, symbol: str) -> pd.DataFrame:
+    if not bars.index.is_monotonic_increasing:
+        bars = bars.sort_index(kind="stable")
+    times = instants(bars.index)
+    repeats = np.flatnonzero(times[1:] == times[:-1]) + 1
+    if not len(repeats):
+        return bars
+    for field in bars.columns.drop("volume", errors="ignore")[::-1]:
+        first, second = bars[field].to_numpy()[repeats - 1], bars[field].to_numpy()[repeats]
+        # Closes must match. Vendors repeat a bar with its other prices rounded differently.
+        tolerance = (1e-12 if field == "close" else 1e-4) * np.abs(first)
+        if len(clash := np.flatnonzero(np.abs(first - second) > tolerance)):
+            at = clash[0]
+            raise InputError(
+                f"{symbol} has two rows for {stamp(bars.index[repeats[at]])} with different "
+                f"prices ({field} {first[at]:g} and {second[at]:g}). Remove one; if they are "
+                "different assets, head their column 'symbol'."
+            )
+    return bars[~bars.index.duplicated()]
+
+
+def _groups(table: Table, layout: Layout, dated: Bools) -> Iterator[tuple[str, Any]]:
+    """Each symbol of a long table with its rows, or all rows under no name."""
+    if layout.symbol is None:
+        yield "", slice(None) if dated.all() else np.flatnonzero(dated)
+        return
+    texts, text_of_row = distinct_texts(table.columns[layout.symbol].cast(pa.string()))
+    labels = [unicodedata.normalize("NFKC", text).strip(" '\t\0") for text in texts]
+    # One symbol typed in two cases goes by its first spelling.
+    first: dict[str, int] = {}
+    codes = np.array([first.setdefault(label.casefold(), at) for at, label in enumerate(labels)])
+    rows = np.flatnonzero(dated)
+    groups = pd.Series(rows).groupby(codes[text_of_row[rows]]).indices
+    for code, at in groups.items():
+        if not labels[code] and len(groups) > 1:
+            raise InputError(f"line {table.first_line + rows[at[0]]} has no symbol. Fill it in.")
+        yield labels[code], rows[at]
+
+
+def _bars(
+    symbol: str, stamps: Stamps, values: dict[str, Floats], timezone: str | None
+) -> tuple[pd.DataFrame, dict[str, int], tuple[str, ...]] | None:
+    missing, untraded = np.isnan(values["close"]), _untraded(values)
+    keep = ~(missing | untraded)
+    if not keep.any():
+        return None
+    rows = slice(None) if keep.all() else keep
+    index, notes = bar_index(stamps.take(rows), timezone)
+    kept = {f: values[f][rows] for f in FIELDS if f in values and not np.isnan(values[f]).all()}
+    bars = _in_order(pd.DataFrame(kept, index=index, copy=False), symbol)
+    dropped = {
+        "no price": int(missing.sum()),
+        "no trading (all zero)": int(np.sum(untraded)),
+        "exact duplicate": len(index) - len(bars),
+    }
+    return bars, dropped, notes
+
+
+def assemble(table: Table, source: str, name: str, reading: Reading) -> list[PriceSeries]:
+    """`name` is the symbol of a table that does not give one."""
+    layout = name_columns(table, reading.price_column)
+    time = None if layout.time is None else table.columns[layout.time]
+    stamps = parse_dates(table.columns[layout.date], time, reading.date_format)
+    dated = ~np.isnat(stamps.clock)
+    not_bars = _count_notes(table, layout, dated, reading.date_format)
+    mark = reading.decimal or _choose_decimal(table, layout)
+    groups, found = list(_groups(table, layout, dated)), []
+    alone = len(groups) == len(layout.symbols) == 1
+    for owner, roles in layout.symbols.items():
+        values = _values(table, layout, roles, mark, dated)
+        for label, rows in groups:
+            symbol, own = label or owner or name, {k: v[rows] for k, v in values.items()}
+            used = {r: i for r, i in roles.items() if not np.isnan(own[r]).all()}
+            result = _bars(symbol, stamps.take(rows), _adjust(own), reading.timezone)
+            if result is None:
+                continue
+            bars, dropped, notes = result
+            chosen = {"date": layout.date, "time": layout.time, "symbol": layout.symbol} | used
+            columns = ", ".join(
+                f"{role} = {layout.headers[i] or f'column {i + 1}'}"
+                for role, i in chosen.items()
+                if i is not None
+            )
+            how = table.how | {"columns": columns, "dates": stamps.how, "decimal mark": mark}
+            dropped = {why: n for why, n in (dropped | {"not a bar": not_bars}).items() if n}
+            aliases = (name, name.split(".")[0]) if alone else ()
+            if "guessed" in how.get("encoding", "") and not (label or owner).isascii():
+                notes += (
+                    f"the encoding is {how['encoding']}; if names look wrong, give --encoding.",
+                )
+            notes = tuple(f"{source}: {note}" for note in table.notes + notes)
+            found.append(PriceSeries(symbol, bars, source, how, dropped, notes, aliases))
+    if not found:
+        raise InputError("no row has both a date and a price.")
+    return found

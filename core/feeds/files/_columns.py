@@ -1,0 +1,252 @@
+"""Name the columns: which holds the dates, and which holds what for each symbol."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow.compute as pc
+
+from kalmanbt._errors import InputError, listing
+from kalmanbt.feeds.files._dates import looks_like_date
+from kalmanbt.feeds.files._numbers import decimal_mark, is_numeric, is_text, parse_numbers, sample
+from kalmanbt.feeds.files._table import Table
+from kalmanbt.feeds.files._vocabulary import PRICE_ROLES, is_previous, meaning, plain
+
+Roles = dict[str, int]
+_CLOSES = ("adjusted", "close")
+_FIELD = r"(?P<field>adj[ _.]*close|adjusted|close|open|high|low|volume)"
+_JOINED = (rf"{_FIELD}[\s_.:|,-]+(?P<symbol>.+)", rf"(?P<symbol>.+?)[\s_.:|,-]+{_FIELD}")
+_UNIT = re.compile(r"\W*(USD|EUR|GBP|CHF|JPY|CNY|INR|shares|units?)?\W*")
+_TICKER = re.compile(r"[A-Z0-9.^=&-]{1,15}")
+_INITIALS = {"o": "open", "h": "high", "l": "low", "c": "close", "v": "volume", "t": "timestamp"}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`symbols` gives each symbol's columns; its key is empty where the headers name none."""
+
+    headers: list[str]
+    date: int
+    time: int | None
+    symbol: int | None
+    symbols: dict[str, Roles]
+
+
+def _header_rows(table: Table) -> tuple[list[str], list[str] | None]:
+    """The row that names the columns, and the row of symbols that may stand next to it."""
+    width, date = len(table.columns), table.date_column
+    padded = [
+        [c.strip().strip("\"'") for c in [*row, *[""] * width][:width]] for row in table.above
+    ]
+    # Rows of units or of dashes name nothing.
+    rows = [
+        row
+        for row in padded[-4:]
+        if not all(_UNIT.fullmatch(cell) for i, cell in enumerate(row) if i != date)
+    ]
+
+    def closes(row: list[str]) -> int:
+        return sum(meaning(cell)[0] in _CLOSES for i, cell in enumerate(row) if i != date)
+
+    def known(row: list[str]) -> int:
+        return sum(meaning(cell)[0] in PRICE_ROLES for i, cell in enumerate(row) if i != date)
+
+    named = [n for n, row in enumerate(rows) if closes(row) and n >= len(rows) - 2]
+    if not named:
+        full = [row for row in rows[-1:] if 2 * sum(map(bool, row)) >= width]
+        return (full[0] if full else [""] * width), None
+    at = max(reversed(named), key=lambda n: known(rows[n]))
+    beside = rows[at + 1 : at + 2] or rows[max(at - 1, 0) : at]
+    cells = [cell for i, cell in enumerate(rows[at]) if i != date]
+    repeats = max(cells.count(cell) for cell in cells if meaning(cell)[0] in _CLOSES) > 1
+    others = {cell for row in beside for i, cell in enumerate(row) if i != date}
+    merged = "" in cells and len(others) > 1 and at < len(rows) - 1
+    if not beside or not (repeats or merged or (len(others) == 1 and at < len(rows) - 1)):
+        if beside and len(others) > 1 and at < len(rows) - 1 and len(set(cells)) == 1:
+            return beside[0], None
+        return rows[at], None
+    return _fill_right(rows[at], date), _fill_right(beside[0], date)
+
+
+def _fill_right(row: list[str], date: int) -> list[str]:
+    """A merged cell leaves blanks to its right."""
+    filled = list(row)
+    for i in range(date + 2, len(row)):
+        filled[i] = filled[i] or filled[i - 1]
+    return filled
+
+
+def _best(headers: Sequence[str], columns: Sequence[int], role: str) -> list[int]:
+    ranks = {i: rank for i in columns for found, rank in [meaning(headers[i])] if found == role}
+    return [i for i, rank in ranks.items() if rank == min(ranks.values())]
+
+
+def _chosen(headers: Sequence[str], columns: Sequence[int], name: str) -> list[int]:
+    for same in (lambda text: text == name, lambda text: plain(text) == plain(name)):
+        if matches := [i for i in columns if same(headers[i])]:
+            return matches
+    return [i for i in columns if name == str(i + 1)]
+
+
+def _roles(headers: Sequence[str], columns: Sequence[int], price_column: str | None) -> Roles:
+    found = {role: _best(headers, columns, role) for role in PRICE_ROLES}
+    if price_column is not None:
+        chosen = _chosen(headers, columns, price_column)
+        if not chosen:
+            names = listing(headers[i] or i + 1 for i in columns)
+            raise InputError(f"--price-column {price_column!r} is not here. Columns: {names}.")
+        if chosen != found["adjusted"]:
+            # Opens go with the close, not with any column that is asked for.
+            keep = meaning(headers[chosen[0]])[0] == "close"
+            found = (found if keep else {}) | {"adjusted": [], "close": chosen}
+    for role in _CLOSES:
+        if len(found[role]) > 1:
+            names = listing(f"{headers[i]!r} (column {i + 1})" for i in found[role])
+            raise InputError(f"several columns could be the close: {names}. Give --price-column.")
+    return {role: matches[0] for role, matches in found.items() if matches}
+
+
+def _unnamed_roles(table: Table, columns: Sequence[int]) -> Roles:
+    """Without a header: one column is the close; four that bracket each other are OHLC."""
+    if len(columns) == 1:
+        return {"close": columns[0]}
+    if len(columns) >= 4:
+        cells = [table.columns[i][:500] for i in columns[:5]]
+        mark = decimal_mark(cells, [], continental=False)
+        opens, high, low, close, *rest = (parse_numbers(c, mark)[0] for c in cells)
+        outside = (high < np.maximum(opens, close)) | (low > np.minimum(opens, close))
+        if outside.mean() < 0.1:
+            roles = dict(zip(("open", "high", "low", "close", "volume"), columns, strict=False))
+            both = (rest[0] > 0) & (close > 0) if rest else np.zeros(0, bool)
+            if len(columns) == 6 and both.sum() > 2:
+                factor = np.log(rest[0][both] / close[both])
+                if np.median(np.abs(np.diff(factor))) < 1e-3:
+                    roles |= {"adjusted": columns[4], "volume": columns[5]}
+            return roles
+    raise InputError(
+        "there is no header, and the columns are not open, high, low, close. Add a header row, "
+        f"or give --price-column with a column number ({listing(i + 1 for i in columns)})."
+    )
+
+
+def _split_joined(headers: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Headers such as KO_Close or Close KO, as a row of fields and a row of symbols."""
+    fields, symbols = list(headers), [""] * len(headers)
+    for i, header in enumerate(headers):
+        for pattern in _JOINED:
+            match = re.fullmatch(pattern, re.sub("[()']", "", header), re.IGNORECASE)
+            if match and not is_previous(header) and not symbols[i]:
+                fields[i], symbols[i] = match["field"], match["symbol"]
+    return fields, symbols
+
+
+def _wide(headers: Sequence[str], columns: Sequence[int], date: int) -> dict[str, Roles]:
+    """One close for each column. LOW and OPEN are tickers too, so one such name proves nothing."""
+    roles, few = {meaning(headers[i])[0] for i in columns}, len(columns) <= 12
+    previous = any(is_previous(headers[i]) and not _TICKER.fullmatch(headers[i]) for i in columns)
+    only_volume = [plain(headers[i]) for i in columns] == ["volume"]
+    if (
+        len(roles & {"open", "high", "low"}) > (1 if few else 2)
+        or (few and previous)
+        or only_volume
+    ):
+        names = listing(headers[i] for i in columns)
+        raise InputError(f"no column holds the close. Give --price-column, one of: {names}.")
+    # Left of the dates, "index" counts the rows; right of them it is a market's.
+    named = [
+        i
+        for i in columns
+        if not re.fullmatch("(?i)|unnamed.*|volume" + "|index" * (i < date), headers[i])
+    ]
+    symbols = [headers[i] for i in named]
+    if twice := [symbol for symbol, count in Counter(symbols).items() if count > 1]:
+        raise InputError(f"two columns are named {twice[0]!r}. Rename or remove one.")
+    return {headers[i]: {"close": i} for i in named}
+
+
+def _date_and_time(table: Table, headers: Sequence[str]) -> tuple[int, int | None]:
+    every = range(len(headers))
+    named = _best(headers, every, "date")
+    if len(named) > len({headers[i] for i in named}):
+        raise InputError("tables stand side by side, each with its own dates. Save one to a file.")
+    sure = named and meaning(headers[named[0]])[1] == 0 and table.date_column not in named
+    date = named[0] if sure else table.date_column
+    for i in every:
+        if i == date or not (
+            meaning(headers[i])[0] == "time" or (i == date + 1 and not headers[i])
+        ):
+            continue
+        clock = r"\d{1,2}:\d\d.*|\d{1,6}" if headers[i] else r"\d{1,2}:\d\d.*"
+        cells = sample(table.columns[i], 5)
+        if cells and 2 * sum(bool(re.fullmatch(clock, c.strip())) for c in cells) > len(cells):
+            return date, i
+    return date, None
+
+
+def _symbol_column(table: Table, headers: Sequence[str], rest: list[int], date: int) -> int | None:
+    # A column of fractions holds prices, even under the ticker SYM.
+    named = [
+        i
+        for i in _best(headers, rest, "symbol")
+        if not any(
+            re.fullmatch(r"\d+[.,]\d*[1-9]\d*", cell) for cell in sample(table.columns[i], 9)
+        )
+    ]
+    if named and meaning(headers[named[0]])[1] == 0:
+        return named[0]
+    # A looser name, or none, counts only where dates repeat and so need telling apart.
+    texts = [
+        i
+        for i in rest
+        if is_text(table.columns[i])
+        and not is_numeric(table.columns[i])
+        and any(not looks_like_date(cell) for cell in sample(table.columns[i], 5))
+    ]
+    candidates = named or ([] if any(headers) else texts)
+    dates = table.columns[date]
+    if candidates and pc.count_distinct(dates).as_py() < 0.9 * (len(dates) - dates.null_count):
+        return candidates[0]
+    return None
+
+
+def name_columns(table: Table, price_column: str | None) -> Layout:
+    headers, owners = _header_rows(table)
+    if len(headers) <= 10 and set("ohlc") <= {header.lower() for header in headers}:
+        headers = [_INITIALS.get(header.lower(), header) for header in headers]
+    date, time = _date_and_time(table, headers)
+    rest = [i for i in range(len(headers)) if i not in (date, time)]
+    symbol = _symbol_column(table, headers, rest, date)
+    rest = [i for i in rest if i != symbol]
+
+    def closes(names: Sequence[str]) -> list[int]:
+        return [i for i in rest if meaning(names[i])[0] in _CLOSES]
+
+    if owners is None and not closes(headers) and closes(_split_joined(headers)[0]):
+        headers, owners = _split_joined(headers)
+    if owners is not None:
+        groups = {name: [i for i in rest if owners[i] == name] for name in owners if name}
+        symbols = {n: _roles(headers, group, price_column) for n, group in groups.items() if group}
+        symbols = {n: roles for n, roles in symbols.items() if set(_CLOSES) & set(roles)}
+        return Layout(headers, date, time, None, symbols)
+    # NAV, PX or LAST among other tickers is not the close of one instrument.
+    fields = [i for i in rest if meaning(headers[i])[0] in PRICE_ROLES]
+    is_ticker = (
+        all(_TICKER.fullmatch(headers[i]) for i in rest)
+        and all(len(headers[i]) <= 4 for i in fields)
+        and 2 * len(fields) <= len(rest)
+    )
+    if price_column is not None or (closes(headers) and not is_ticker):
+        return Layout(headers, date, time, symbol, {"": _roles(headers, rest, price_column)})
+    numeric = [i for i in rest if is_numeric(table.columns[i])]
+    if not numeric:
+        raise InputError("no column holds numbers. Check the file, or give --decimal.")
+    if not any(headers[i] for i in numeric):
+        return Layout(headers, date, time, symbol, {"": _unnamed_roles(table, numeric)})
+    symbols = _wide(headers, numeric, date)
+    if symbol is not None:
+        if len(symbols) != 1:
+            raise InputError(f"no column holds the close. Give --price-column: {listing(symbols)}.")
+        symbols = {"": next(iter(symbols.values()))}
+    return Layout(headers, date, time, symbol, symbols)

@@ -1,0 +1,98 @@
+"""Charts that say whether to believe a backtest."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kalmanbt.analytics._metrics import rolling_sharpe
+from kalmanbt.reports._study import Evidence, Study
+from kalmanbt.reports.charts._backtest import finish
+from kalmanbt.reports.charts._style import INK, canvas, label, legend, line, plain, zero_line
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def split_chart(study: Study) -> "Figure":
+    figure, axes = canvas(f"{study.market.name}: the two parts of the spread return", [1.6, 1.6])
+    entries, parts = (
+        {},
+        {"position_part": "Earned by positions", "revision_part": "Added by revisions"},
+    )
+    axes[1].sharey(axes[0])
+    for ax, (column, name) in zip(axes, parts.items(), strict=True):
+        for result in study.having(column):
+            values = result.bars[column].iloc[result.first_bar :]
+            entries[result.method] = line(ax, values, study.colour(result.method))
+        label(ax, name)
+        zero_line(ax)
+    return finish(figure, axes, study, entries)
+
+
+def friction_chart(study: Study, evidence: Evidence) -> "Figure":
+    figure, axes = canvas(
+        f"{study.market.name}: return against cost and fill delay", [2.4], columns=2
+    )
+    curves = {"Cost (bps a leg)": evidence.by_cost, "Bars from signal to fill": evidence.by_delay}
+    entries = {}
+    for ax, (name, table) in zip(axes, curves.items(), strict=True):
+        for method, returns in table.items():
+            entries[method] = ax.plot(
+                returns.dropna(), ".-", color=study.colour(method), linewidth=1.2
+            )[0]
+        label(ax, "Account return", name, percent=True)
+        zero_line(ax)
+    legend(figure, entries)
+    return figure
+
+
+def luck_chart(study: Study, evidence: Evidence) -> "Figure":
+    height = 0.5 * len(study.results) + 0.5
+    figure, [ax] = canvas(f"{study.market.name}: Sharpe against luck", [height], right=1.7)
+    entries, rng = {}, np.random.default_rng(0)
+    for row, result in enumerate(study.results):
+        colour, metrics = study.colour(result.method), result.metrics
+        luck = evidence.luck.loc[evidence.luck["method"] == result.method, "sharpe"]
+        if len(luck):
+            jitter = row + 0.17 + rng.uniform(-0.13, 0.13, len(luck))
+            entries["simulated histories with no edge"] = ax.scatter(
+                luck, jitter, 7, "#8b949e", alpha=0.6, linewidths=0
+            )
+        ax.plot(
+            [metrics["sharpe_low"], metrics["sharpe_high"]],
+            [row - 0.15] * 2,
+            color=colour,
+            linewidth=2,
+        )
+        ax.plot(metrics["sharpe"], row - 0.15, "o", color=colour)
+    entries["real result, with its 95% interval"] = ax.plot([], [], "o-", color=INK)[0]
+    ax.set_yticks(
+        range(len(study.results)), [plain(result.method[:22]) for result in study.results]
+    )
+    ax.set_ylim(len(study.results) - 0.5, -0.5)
+    ax.tick_params(axis="y", labelleft=False, labelright=True, left=False)
+    ax.grid(False, axis="y")
+    ax.axvline(0, color="#8b949e", linewidth=0.7)
+    label(ax, "Method", "Sharpe ratio")
+    legend(figure, entries)
+    return figure
+
+
+def rolling_window(study: Study) -> int:
+    """A year, or a quarter of the traded bars if that is less."""
+    traded = min(len(result.equity) for result in study.results)
+    return max(min(round(study.market.frequency.bars_a_year), traded // 4), 2)
+
+
+def rolling_chart(study: Study) -> "Figure":
+    window, a_year = rolling_window(study), study.market.frequency.bars_a_year
+    figure, axes = canvas(f"{study.market.name}: Sharpe over the last {window} bars", [2.3])
+    entries = {
+        r.method: line(
+            axes[0], rolling_sharpe(r.equity, window, a_year), study.colour(r.method), 1.0
+        )
+        for r in study.results
+    }
+    label(axes[0], "Sharpe ratio")
+    zero_line(axes[0])
+    return finish(figure, axes, study, entries)

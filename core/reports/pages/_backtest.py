@@ -1,0 +1,263 @@
+"""The report of `compare`, `trend` and `run`."""
+
+import calendar
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kalmanbt.analytics._metrics import drawdown_spells, period_returns
+from kalmanbt.feeds._series import stamp
+from kalmanbt.reports._content import Chart, Record, Section, market_record, run_json
+from kalmanbt.reports._format import (
+    ACCOUNT_METRICS,
+    EVIDENCE_METRICS,
+    FILTER_METRICS,
+    Table,
+    gain,
+    metrics_table,
+    number,
+    percent,
+    probability,
+    settings_text,
+    tenths,
+)
+from kalmanbt.reports._report import Report
+from kalmanbt.reports._result_tables import evidence_tables, result_tables
+from kalmanbt.reports._study import Evidence, Study
+from kalmanbt.reports._verdict import SPREAD_NOTE, against_noise, verdict
+from kalmanbt.reports.charts import _backtest as _charts
+from kalmanbt.reports.charts import _evidence as _evidence_charts
+
+
+def slug(text: str) -> str:
+    """Users' text as part of a file's name."""
+    return re.sub("[^a-z0-9]+", "-", text.lower()).strip("-")[:40] or "x"
+
+
+def _metrics(study: Study) -> dict[str, dict[str, Any]]:
+    return {result.method: result.metrics for result in study.results}
+
+
+def results_section(study: Study) -> Section:
+    first = study.market.index[min(result.first_bar for result in study.results)]
+    note = f"Traded from {stamp(first)}. {study.execution.describe()}"
+    note += f" {SPREAD_NOTE}" if study.having("spread_return") else ""
+    tables = [metrics_table(_metrics(study), ACCOUNT_METRICS, note)]
+    if fitted := [f"{r.method}: {settings_text(r.fitted)}." for r in study.results if r.fitted]:
+        tables[0] = replace(
+            tables[0], note=" ".join([note, "Fitted on training bars for", *fitted])
+        )
+    charts = [
+        Chart(
+            "returns", "Cumulative return of each method.", partial(_charts.returns_chart, study)
+        ),
+        Chart(
+            "drawdowns",
+            "Each account's fall from its peak.",
+            partial(_charts.drawdown_chart, study),
+        ),
+    ]
+    return Section("Results", tables=tables, charts=charts, in_terminal=True)
+
+
+def _evidence_section(study: Study, evidence: Evidence) -> Section:
+    rows = [
+        [f"{d.better} over {d.worse}", number(d.difference), f"{number(d.low)} to {number(d.high)}"]
+        + [against_noise(d.low)]
+        for d in evidence.differences.dropna().itertuples()
+    ]
+    tables = [
+        metrics_table(_metrics(study), EVIDENCE_METRICS),
+        Table("Differences in Sharpe", ["", "Lead", "95% interval", "Verdict"], rows),
+    ]
+    caption = (
+        "Intervals are by block bootstrap. Each grey dot is the same strategy on a history made "
+        "of the real bars drawn at random, which keeps volatility and correlation but no pattern."
+    )
+    charts = [Chart("luck", caption, partial(_evidence_charts.luck_chart, study, evidence))]
+    if not evidence.by_cost.empty:
+        caption = "The same signals at other costs, and filled later. Half a bar is the next open."
+        charts.append(
+            Chart(
+                "costs-and-delay",
+                caption,
+                partial(_evidence_charts.friction_chart, study, evidence),
+            )
+        )
+    if study.having("position_part"):
+        caption = "The two parts sum to the spread return. Only the upper one can be earned."
+        charts.append(
+            Chart("spread-return-parts", caption, partial(_evidence_charts.split_chart, study))
+        )
+    return Section("Should you believe it?", tables=tables, charts=charts)
+
+
+def _returns_table(title: str, header: list[str], returns: pd.DataFrame) -> Table:
+    rows = [
+        [str(key), *("" if np.isnan(v) else gain(v) for v in row)]
+        for key, row in returns.iterrows()
+    ]
+    values = returns.fillna(0).to_numpy()
+    return Table(title, header, rows, shades=(values / (np.abs(values).max() or 1)).tolist())
+
+
+def calendar_section(study: Study) -> Section:
+    yearly = pd.DataFrame({r.method: period_returns(r.equity, "Y") for r in study.results})
+    tables = [_returns_table("Return by year", ["Year", *yearly], yearly)]
+    spells = [
+        [result.method, percent(s.depth), stamp(s.peak), stamp(s.trough)]
+        + ["not yet" if pd.isna(s.recovery) else stamp(s.recovery), f"{s.bars:,}"]
+        for result in study.results
+        for s in drawdown_spells(result.equity).head(3).itertuples()
+    ]
+    tables.append(
+        Table("Worst drawdowns", ["", "Depth", "Peak", "Trough", "Recovered", "Bars"], spells)
+    )
+    for result in study.results:
+        monthly = period_returns(result.equity, "M")
+        grid = monthly.groupby([monthly.index.year, monthly.index.month]).first().unstack()
+        header = ["Year", *calendar.month_abbr[1:]]
+        tables.append(
+            _returns_table(
+                f"Return by month: {result.method}", header, grid.reindex(columns=range(1, 13))
+            )
+        )
+    chart = Chart(
+        "rolling-sharpe",
+        "Whether the result is steady.",
+        partial(_evidence_charts.rolling_chart, study),
+    )
+    return Section("Over time", tables=tables, charts=[chart])
+
+
+def signal_charts(study: Study) -> list[Chart]:
+    charts = []
+    for name, line, caption, draw in (
+        (
+            "hedge-ratios",
+            "hedge_ratio",
+            "The hedge ratio, known before each bar.",
+            _charts.hedge_chart,
+        ),
+        (
+            "spreads",
+            "spread",
+            "A faster filter pulls its own spread to zero.",
+            _charts.spread_chart,
+        ),
+        ("z-scores", "zscore", "The z-score, and the position it led to.", _charts.zscore_chart),
+    ):
+        charts += [Chart(name, caption, partial(draw, study))] if study.having(line) else []
+    for at, result in enumerate(study.having("estimate"), 1):
+        caption = f"Price and estimate of {result.method}, with its trades."
+        charts.append(
+            Chart(
+                f"filter-{at}-{slug(result.method)}",
+                caption,
+                partial(_charts.filter_chart, study, result),
+            )
+        )
+    return charts
+
+
+def _cointegration_table(study: Study) -> Table:
+    tests = study.cointegration.values()
+    rows = [
+        [title, *(show(test[key]) for test in tests)]
+        for title, key, show in (
+            ("Engle-Granger statistic", "statistic", number),
+            ("The same, legs swapped", "statistic_reversed", number),
+            ("p-value (the larger of the two)", "p_value", probability),
+            ("Johansen trace", "johansen_trace", number),
+            ("Its 5% critical value", "johansen_critical_5pct", number),
+            ("Half-life (bars)", "half_life", tenths),
+        )
+    ]
+    note = "A p-value under 0.05 suggests cointegration. Only the training test was known in time."
+    return Table(
+        "", ["Cointegration", *(f"{name} bars" for name in study.cointegration)], rows, note
+    )
+
+
+def _sections(study: Study) -> list[Section]:
+    sections = [results_section(study)]
+    if charts := signal_charts(study):
+        # A trend is read from the filter down; a pair from its returns.
+        sections.insert(0 if study.having("estimate") else 1, Section("Signals", charts=charts))
+    if study.evidence is not None:
+        after = 1 + bool(study.having("estimate"))
+        sections.insert(after, _evidence_section(study, study.evidence))
+        sections.append(calendar_section(study))
+    if study.cointegration:
+        sections.append(
+            Section("Cointegration", tables=[_cointegration_table(study)], in_terminal=True)
+        )
+    runs = {name: m for name, m in _metrics(study).items() if set(m) & set(FILTER_METRICS)}
+    if runs:
+        note = "A right model's innovations have mean 0, deviation 1 and no autocorrelation."
+        chart = Chart(
+            "innovations",
+            "Prediction errors, in the filter's own standard deviations.",
+            partial(_charts.innovation_chart, study),
+        )
+        table = metrics_table(runs, FILTER_METRICS, note)
+        sections.append(
+            Section(
+                "Filter diagnostics",
+                tables=[table],
+                charts=[chart] if study.having("innovation") else [],
+            )
+        )
+    return sections
+
+
+def labelled(section: Section, title: str, prefix: str) -> Section:
+    """A section as one of several markets' in the same report."""
+    charts = [replace(chart, name=f"{prefix}-{chart.name}") for chart in section.charts]
+    tables = [replace(t, header=[t.header[0] or title, *t.header[1:]]) for t in section.tables]
+    return replace(section, title=f"{title}: {section.title}", charts=charts, tables=tables)
+
+
+def study_notes(study: Study) -> list[str]:
+    return [*study.market.notes, *(note for result in study.results for note in result.notes)]
+
+
+def backtest_report(
+    command: str,
+    title: str,
+    studies: Sequence[Study],
+    settings: Mapping[str, Any],
+    notes: Sequence[str],
+) -> Report:
+    results = [result for study in studies for result in study.results]
+    sections, sentences, context = [], [], []
+    for at, study in enumerate(studies, 1):
+        name, several = study.market.name, len(studies) > 1
+        sections += [
+            labelled(s, name, f"{at}-{slug(name)}") if several else s for s in _sections(study)
+        ]
+        sentences += [f"{name}: {text}" if several else text for text in verdict(study)]
+        context.append(f"{name}: " * several + study.market.describe())
+    payload: dict[str, Any] = {"runs": [run_json(result) for result in results]}
+    evidence = evidence_tables(studies)
+    if "differences" in evidence:
+        payload["sharpe_differences"] = evidence["differences"].to_dict("records")
+    if studies[0].cointegration:
+        payload["cointegration"] = studies[0].cointegration
+    return Report(
+        command=command,
+        title=f"{title}: {', '.join(study.market.name for study in studies)}",
+        context=context,
+        verdict=sentences,
+        notes=[*(note for study in studies for note in study_notes(study)), *notes],
+        _tables=lambda: result_tables(results) | evidence,
+        results=results,
+        _sections=sections,
+        _json=payload,
+        _record=Record(settings=settings, data=[market_record(study.market) for study in studies]),
+    )

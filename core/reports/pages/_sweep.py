@@ -1,0 +1,218 @@
+"""The report of `sweep`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations, islice
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from kalmanbt._arrays import Floats
+from kalmanbt.engines._execution import Execution
+from kalmanbt.engines._result import Result
+from kalmanbt.engines.batch._run import METRICS
+from kalmanbt.feeds._market import Market
+from kalmanbt.reports._content import Chart, Record, Section, market_record
+from kalmanbt.reports._format import Table, number, setting, settings_text, shown
+from kalmanbt.reports._report import Report
+from kalmanbt.reports._result_tables import result_tables
+from kalmanbt.reports._study import Study
+from kalmanbt.reports._verdict import cost_warning, selection_sentence
+from kalmanbt.reports.charts._style import INK, canvas, label, legend, plain, zero_line
+from kalmanbt.reports.pages._backtest import results_section, study_notes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PLATEAU = 0.75
+_MOST_CELLS = 200
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Sharpe over the winning method's grid, with the winner's flat position in it."""
+
+    axes: dict[str, Any]
+    sharpe: Floats
+    best: int
+
+    @property
+    def position(self) -> tuple[int, ...]:
+        return tuple(map(int, np.unravel_index(self.best, self.sharpe.shape))) if self.axes else ()
+
+    @property
+    def varied(self) -> list[int]:
+        return [at for at, size in enumerate(self.sharpe.shape) if size > 1]
+
+    def neighbours(self) -> Floats:
+        """Sharpe within a tenth of each numeric axis from the winner. No trades counts as zero."""
+        box, own = [], []
+        for at, values in zip(self.position, self.axes.values(), strict=True):
+            reach = 0 if values.dtype == object else max(len(values) // 10, 1)
+            box.append(slice(max(at - reach, 0), at + reach + 1))
+            own.append(min(at, reach))
+        near = np.nan_to_num(self.sharpe[tuple(box)])
+        return np.delete(near.ravel(), np.ravel_multi_index(own, near.shape) if own else 0)
+
+    def edges(self) -> list[str]:
+        places = zip(self.position, self.axes.items(), strict=True)
+        return [
+            n for at, (n, v) in places if len(v) > 2 and v.dtype != object and at in (0, len(v) - 1)
+        ]
+
+    def best_along(self, *kept: int) -> Floats:
+        others = tuple(at for at in range(self.sharpe.ndim) if at not in kept)
+        return np.asarray(np.fmax.reduce(self.sharpe, axis=others))
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """`top` maps the best rows of `table`, in order, to their full parameters."""
+
+    market: Market
+    execution: Execution
+    table: pd.DataFrame
+    top: dict[int, dict[str, Any]]
+    winner: Result
+    agrees: bool
+    surface: Surface
+    deflated_sharpe: float
+    overfitting: float
+
+
+def _ticks(axis: Any, name: str, values: Any) -> None:
+    at = np.unique(np.linspace(0, len(values) - 1, 9).round().astype(int))
+    axis.set_ticks(at, [plain(setting(value, 3)) for value in values[at].tolist()])
+    axis.set_label_text(plain(name), size=9)
+
+
+def _surface_chart(sweep: Sweep, kept: tuple[int, ...]) -> "Figure":
+    surface, names = sweep.surface, list(sweep.surface.axes)
+    rest = ", best over the other settings" if len(surface.varied) > len(kept) else ""
+    title = f"{sweep.market.name}, {sweep.winner.method}: in-sample Sharpe{rest}"
+    figure, [ax] = canvas(title, [3.6 if len(kept) == 2 else 2.6])
+    values, place = surface.best_along(*kept), [surface.position[at] for at in kept]
+    if len(kept) == 2:
+        reach = np.abs(np.nan_to_num(values)).max() or 1.0
+        style = {"cmap": "RdBu", "vmin": -reach, "vmax": reach, "interpolation": "nearest"}
+        image = ax.imshow(values.T, origin="lower", aspect="auto", **style)
+        bar = figure.colorbar(image, ax=ax, pad=0.02, fraction=0.07)
+        bar.set_label("Sharpe ratio", size=9)
+        bar.ax.tick_params(labelsize=8.5)
+        ax.grid(False)
+        _ticks(ax.yaxis, names[kept[1]], surface.axes[names[kept[1]]])
+        height = place[1]
+    else:
+        colour = Study(sweep.market, [sweep.winner], sweep.execution).colour(sweep.winner.method)
+        ax.plot(values, color=colour, marker="." if len(values) < _MOST_CELLS else "")
+        label(ax, "Sharpe ratio")
+        zero_line(ax)
+        height = values[place[0]]
+    _ticks(ax.xaxis, names[kept[0]], surface.axes[names[kept[0]]])
+    star = ax.plot(
+        place[0], height, "*", color="#F0E442", markersize=13, markeredgecolor=INK, clip_on=False
+    )
+    legend(figure, {"best run": star[0]})
+    return figure
+
+
+def _shape(sweep: Sweep) -> tuple[str | None, list[str]]:
+    best, near = sweep.winner.metrics["sharpe"], sweep.surface.neighbours()
+    if not best > 0:
+        return None, ["No setting has a positive Sharpe ratio."]
+    if not len(near):
+        return None, []
+    shape = "plateau" if np.median(near) >= _PLATEAU * best else "spike"
+    text = (
+        f"The best is a {shape}: the settings around it have a median Sharpe of "
+        f"{number(np.median(near))} against its {number(best)}."
+    )
+    if edges := sweep.surface.edges():
+        text += f" It lies on the edge of the grid in {', '.join(edges)}."
+    return shape, [text]
+
+
+def sweep_report(sweep: Sweep, settings: Mapping[str, Any], notes: Sequence[str]) -> Report:
+    top, winner, count = sweep.table.loc[list(sweep.top)], sweep.winner, len(sweep.table)
+    axes = [name for name in top.columns[1:] if name not in METRICS]
+    named = (["method"] if len(top["method"].cat.categories) > 1 else []) + axes
+    figures = {
+        "sharpe": "Sharpe",
+        "total_return": "Return",
+        "max_drawdown": "Drawdown",
+        "trades": "Trades",
+    }
+    records = top.to_dict("records")
+    rows = [
+        [str(rank), *(setting(run[n]) for n in named), *(shown(name, run) for name in figures)]
+        for rank, run in enumerate(records, 1)
+    ]
+    table = Table("", ["#", *named, *figures.values()], rows, sweep.execution.describe())
+    varied = sweep.surface.varied
+    views = islice(combinations(varied, min(len(varied), 2)), 6 if varied else 0)
+    charts = [
+        Chart(
+            f"surface-{at}",
+            "Each step along an axis is one value of the grid.",
+            partial(_surface_chart, sweep, kept),
+        )
+        for at, kept in enumerate(views, 1)
+    ]
+    shape, shape_text = _shape(sweep)
+    chosen = settings_text({name: winner.params[name] for name in sweep.surface.axes})
+    sentences = [
+        f"These results are in-sample: the best of {count:,} backtests was picked with hindsight. "
+        "`kalmanbt walkforward` shows what choosing in time would have earned.",
+        f"The best is {winner.method}{chosen and f' with {chosen}'}: Sharpe "
+        f"{shown('sharpe', winner.metrics)}, return {shown('total_return', winner.metrics)}. "
+        + (
+            "A re-run through Backtrader agrees."
+            if sweep.agrees
+            else "A re-run through Backtrader DISAGREES, so do not rely on this sweep."
+        ),
+        *cost_warning(sweep.execution),
+        *shape_text,
+        *selection_sentence("the best", count, sweep.deflated_sharpe, sweep.overfitting),
+    ]
+    study = Study(sweep.market, [winner], sweep.execution)
+    runs = [
+        {"method": run["method"], "params": params} | {name: run.get(name) for name in METRICS}
+        for run, params in zip(records, sweep.top.values(), strict=True)
+    ]
+
+    def tables() -> dict[str, pd.DataFrame]:
+        own = result_tables([winner])
+        return {
+            "summary": top.reset_index(drop=True),
+            "runs": sweep.table,
+            "equity": own["equity"],
+            "trades": own["trades"],
+        }
+
+    return Report(
+        command="sweep",
+        title=f"Sweep: {sweep.market.name}",
+        context=[sweep.market.describe()],
+        verdict=sentences,
+        notes=[*study_notes(study), *notes],
+        _tables=tables,
+        results=[winner],
+        _sections=[
+            Section("Best runs by Sharpe", tables=[table], charts=charts, in_terminal=True),
+            replace(
+                results_section(study), title="The best run, through Backtrader", in_terminal=False
+            ),
+        ],
+        _json={
+            "count": count,
+            "runs": runs,
+            "in_sample": True,
+            "shape": shape,
+            "backtrader_agrees": sweep.agrees,
+            "deflated_sharpe": sweep.deflated_sharpe,
+            "overfitting_probability": sweep.overfitting,
+        },
+        _record=Record(settings=settings, data=[market_record(sweep.market)]),
+    )

@@ -1,0 +1,90 @@
+"""The report of `walkforward`."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from kalmanbt.feeds._series import stamp
+from kalmanbt.reports._content import Chart, Record, Section, market_record, run_json
+from kalmanbt.reports._format import Table, gain, number, setting, shown
+from kalmanbt.reports._report import Report
+from kalmanbt.reports._result_tables import result_tables
+from kalmanbt.reports._study import WALK_FORWARD, Study
+from kalmanbt.reports._verdict import lead_sentences
+from kalmanbt.reports.charts._backtest import finish
+from kalmanbt.reports.charts._style import canvas, label, plain, times
+from kalmanbt.reports.pages._backtest import (
+    calendar_section,
+    results_section,
+    study_notes,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _parameters_chart(study: Study, folds: pd.DataFrame, names: Sequence[str]) -> "Figure":
+    figure, axes = canvas(f"{study.market.name}: the settings chosen over time", [1.2] * len(names))
+    dates = times([*folds["chosen_on"], folds["traded_until"].iloc[-1]])
+    for ax, name in zip(axes, names, strict=True):
+        values = folds[name]
+        if values.dtype.kind in "if":
+            if values.min() > 0 and values.max() > 50 * values.min():
+                ax.set_yscale("log")
+                ax.minorticks_off()
+        else:
+            values, words = pd.factorize(values.map(setting))
+            ax.set_yticks(range(len(words)), [plain(word[-12:]) for word in words])
+        steps = np.r_[values, np.asarray(values)[-1]]
+        [drawn] = ax.step(dates, steps, where="post", color=study.colour(WALK_FORWARD))
+        label(ax, name)
+    return finish(figure, axes, study, {"in force": drawn})
+
+
+def walkforward_report(
+    study: Study, folds: pd.DataFrame, count: int, settings: Mapping[str, Any], notes: Sequence[str]
+) -> Report:
+    walked, fixed = (result.metrics for result in study.results)
+    names = [name for name in settings["grid"] if name in folds]
+    names = (["method"] if folds["method"].nunique() > 1 or not names else []) + names
+    records = folds.to_dict("records")
+    rows = [
+        [stamp(fold["chosen_on"]), *(setting(fold[name]) for name in names)]
+        + [number(fold["window_sharpe"]), number(fold["next_sharpe"]), gain(fold["next_return"])]
+        for fold in records
+    ]
+    table = Table("", ["Chosen on", *names, "Sharpe before", "Sharpe after", "Return"], rows)
+    chart = Chart(
+        "parameters",
+        "Settings that jump about were fitted to noise.",
+        partial(_parameters_chart, study, folds, names),
+    )
+    window = "all earlier bars" if settings["growing"] else f"the last {settings['lookback']} bars"
+    sentences = [
+        f"Choosing the best of {count:,} settings every {settings['step']} bars, on {window}, made "
+        f"{shown('total_return', walked)} out of sample. The fixed settings made "
+        f"{shown('total_return', fixed)} on the same bars.",
+        f"The chosen settings averaged a Sharpe of {number(folds['window_sharpe'].mean())} when "
+        f"they were chosen, and the account then had {shown('sharpe', walked)}.",
+        *lead_sentences(study),
+    ]
+    choices = Section("Choices", tables=[table], charts=[chart], in_terminal=len(rows) <= 30)
+    return Report(
+        command="walkforward",
+        title=f"Walk-forward: {study.market.name}",
+        context=[study.market.describe()],
+        verdict=sentences,
+        notes=[*study_notes(study), *notes],
+        _tables=lambda: result_tables(study.results) | {"folds": folds},
+        results=study.results,
+        _sections=[results_section(study), choices, calendar_section(study)],
+        _json={
+            "count": count,
+            "runs": [run_json(result) for result in study.results],
+            "folds": records,
+        },
+        _record=Record(settings=settings, data=[market_record(study.market)]),
+    )

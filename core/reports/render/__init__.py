@@ -1,0 +1,1 @@
+"""From a report's content to terminal text, HTML and a result folder."""

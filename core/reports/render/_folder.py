@@ -1,0 +1,187 @@
+"""Result folders. The record lists our files with their hashes, so no other file is touched."""
+
+import hashlib
+import io
+import json
+import os
+import re
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+from kalmanbt import __version__
+from kalmanbt._errors import InputError
+from kalmanbt._storage import write_atomically
+from kalmanbt.reports._content import Content, jsonable
+from kalmanbt.reports.render._html import markdown, page, render_charts
+
+FORMAT = 1
+RECORD, PAGE = "record.json", "report.html"
+# A spreadsheet would run a cell that starts with one of these; a leading ' keeps it text.
+_FORMULA = r"^([=+\-@\t\r'])"
+
+
+def _header(name: str) -> str:
+    return re.sub(_FORMULA, r"'\1", name)
+
+
+def _as_text(column: pd.Series) -> pd.Series:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.rename_categories(_as_text(column.cat.categories.to_series()).tolist())
+    return column.str.replace(_FORMULA, r"'\1", regex=True)
+
+
+def _is_text(column: pd.Series) -> bool:
+    return column.dtype.kind in "OUT"
+
+
+def _flat(frame: pd.DataFrame) -> pd.DataFrame:
+    """No index, and one type a column."""
+    flat = frame.reset_index(drop=frame.index.names == [None]).rename(columns=str)
+    mixed = [name for name, column in flat.items() if column.dtype == object]
+    return flat.astype(dict.fromkeys(mixed, "string"))
+
+
+def _table_bytes(flat: pd.DataFrame, table_format: str) -> bytes:
+    content = io.BytesIO()
+    if table_format == "parquet":
+        flat.to_parquet(content, index=False)
+        return content.getvalue()
+    columns = {}
+    for name, column in flat.items():
+        if column.dtype.kind == "M":
+            column = column.astype(str).where(column.notna())
+        elif _is_text(column):
+            column = _as_text(column)
+        columns[_header(name)] = pa.array(column, from_pandas=True)
+    pyarrow.csv.write_csv(pa.table(columns), content)
+    return content.getvalue()
+
+
+def _contents(
+    report: Content, tables: dict[str, pd.DataFrame], table_format: str
+) -> Iterator[tuple[str, bytes]]:
+    pngs = render_charts(report)
+    yield PAGE, page(report, pngs).encode(errors="replace")
+    yield from ((f"{name}.png", png) for name, png in pngs.items())
+    for name, flat in tables.items():
+        yield f"{name}.{table_format}", _table_bytes(flat, table_format)
+    if report._markdown:
+        yield "summary.md", markdown(report).encode()
+
+
+def _hash(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def _read_record(folder: Path) -> dict[str, Any] | None:
+    try:
+        record: dict[str, Any] = json.loads((folder / RECORD).read_bytes())
+        version, names = record["kalmanbt_format"], [*record["files"], *record.get("replacing", ())]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    if version != FORMAT:
+        raise InputError(f"{folder} is in result format {version}. Upgrade kalmanbt to use it.")
+    return record if all(re.fullmatch(r"\w[\w.-]*", str(name)) for name in names) else None
+
+
+def _our_files(folder: Path) -> dict[str, str]:
+    """The files there that we wrote and that nobody has changed since, with their hashes."""
+    record = _read_record(folder) or {"files": {}}
+    listed = [*record["files"].items(), *record.get("replacing", {}).items()]
+    plain = (
+        item
+        for item in listed
+        if (folder / item[0]).is_file() and not (folder / item[0]).is_symlink()
+    )
+    return {name: sha for name, sha in plain if _hash((folder / name).read_bytes()) == sha}
+
+
+def require_usable(folder: Path, names: tuple[str, ...] = (PAGE,)) -> dict[str, str]:
+    """Refuse a folder in which writing `names` would destroy something. Return our files there."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not existing.is_dir():
+        raise InputError(f"{existing} is a file. Give --out a folder.")
+    if not os.access(existing, os.W_OK):
+        raise InputError(f"{existing} is not writable. Choose another --out.")
+    ours = _our_files(folder)
+    foreign = [name for name in names if name not in ours] + (
+        [] if _read_record(folder) else [RECORD]
+    )
+    for name in foreign:
+        if os.path.lexists(folder / name):
+            raise InputError(
+                f"{folder / name} was not written by kalmanbt, or was changed since, so it is "
+                "left alone. Move it, or choose another --out."
+            )
+    return ours
+
+
+def save_report(report: Content, folder: Path, table_format: str) -> Path:
+    require_usable(folder)
+    tables = {name: _flat(frame) for name, frame in report.tables.items()}
+    contents = dict(_contents(report, tables, table_format))
+    old = require_usable(folder, tuple(contents))
+    layout = {
+        name: {
+            "file": f"{name}.{table_format}",
+            "dates": [c for c, column in flat.items() if column.dtype.kind == "M"],
+            "text": [c for c, column in flat.items() if _is_text(column)],
+        }
+        for name, flat in tables.items()
+    }
+    record = {"kalmanbt_format": FORMAT, "version": __version__, "command": report.command}
+    record |= jsonable(vars(report._record)) | {"result": report.to_dict(), "tables": layout}
+    record["files"] = {name: _hash(content) for name, content in contents.items()}
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".staging-") as staging:
+        for name, content in contents.items():  # A full disk stops us here, with nothing replaced.
+            write_atomically(Path(staging, name), content)
+        # While files are swapped, the record owns both sets, so a crash orphans none.
+        write_atomically(folder / RECORD, json.dumps(record | {"replacing": old}).encode())
+        for name in contents:
+            Path(staging, name).replace(folder / name)
+    for name in old.keys() - contents.keys():
+        (folder / name).unlink()
+    write_atomically(folder / RECORD, json.dumps(record, indent=1).encode() + b"\n")
+    return folder / PAGE
+
+
+def _read_table(path: Path, layout: dict[str, Any]) -> pd.DataFrame:
+    if path.suffix == ".parquet":
+        return pd.read_parquet(path)
+    text = [_header(name) for name in layout["text"] + layout["dates"]]
+    types = pyarrow.csv.ConvertOptions(
+        column_types=dict.fromkeys(text, pa.string()), null_values=[""], strings_can_be_null=True
+    )
+    lines = pyarrow.csv.ParseOptions(newlines_in_values=True)
+    stored = pyarrow.csv.read_csv(path, parse_options=lines, convert_options=types)
+    # A column with no values at all held undefined numbers.
+    fields = [f.with_type(pa.float64()) if pa.types.is_null(f.type) else f for f in stored.schema]
+    table = stored.cast(pa.schema(fields)).to_pandas()
+    table = table.rename(columns=lambda name: name.removeprefix("'"))
+    for name in layout["text"]:
+        table[name] = table[name].str.removeprefix("'")
+    for name in layout["dates"]:
+        table[name] = pd.to_datetime(table[name], format="ISO8601").dt.as_unit("us")
+    return table
+
+
+def open_results(folder: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
+    """A saved folder's record (settings, data hash, the JSON result) and its tables by name."""
+    folder = Path(folder).expanduser()
+    record = _read_record(folder)
+    if record is None:
+        raise InputError(f"{folder} is not a kalmanbt result folder: it has no valid {RECORD}.")
+    if "replacing" in record:
+        raise InputError(f"The save into {folder} was interrupted. Run the command again.")
+    try:
+        layouts = record["tables"].items()
+        return record, {n: _read_table(folder / Path(t["file"]).name, t) for n, t in layouts}
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f"A table in {folder} is missing or damaged: {error}") from None

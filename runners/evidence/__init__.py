@@ -1,0 +1,1 @@
+"""Backtests side by side, and the re-runs that say whether to believe them."""

@@ -1,0 +1,1 @@
+"""Long work in blocks: on threads, processes or a cluster, and resumable."""

@@ -1,0 +1,1 @@
+"""Grids of settings, and what sweeps and walk-forwards do with them."""
