@@ -8,7 +8,7 @@ FILES := $(shell find core indicators strategies runners -type f -not -path '*/_
 RUNTIME := $(VENV)/installed-$(FILES)
 DEVELOP := $(RUNTIME)-dev
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint bench keywords clean
 
 demo: $(RUNTIME)
 	$(BIN)/kalmanbt compare --offline
@@ -23,6 +23,10 @@ lint: $(DEVELOP)
 
 bench: $(DEVELOP)
 	@failed=0; for script in benchmarks/bench_*.py; do $(BIN)/python $$script || failed=1; done; exit $$failed
+
+keywords: $(DEVELOP)
+	$(BIN)/python scripts/write_keywords.py
+	$(BIN)/ruff format --quiet runners/_keywords.py
 
 clean:
 	rm -rf $(VENV) build *.egg-info core/__pycache__

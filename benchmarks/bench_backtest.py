@@ -32,7 +32,7 @@ def one_backtest() -> None:
 
 def filter_alone(bars: int = 100_000) -> None:
     prices = pair(bars, "min")
-    y, x = np.log(prices.to_numpy().T).copy()
+    y, x = logs = np.log(prices.to_numpy().T).copy()
     state, variances = training_fit(y, x)
     model = KalmanFilter(1, 2, tolerance=0)
     model.bind(y)
@@ -44,7 +44,7 @@ def filter_alone(bars: int = 100_000) -> None:
 
     def alone() -> np.ndarray:
         """From log prices to arrays, as statsmodels does."""
-        return method.start(y[:TRAIN], x[:TRAIN], **method.defaults).run(y, x)
+        return method.start(logs[:, :TRAIN]).run(logs)
 
     assert np.abs(alone()[1] - model.filter().predicted_state[1, :-1]).max() < 1e-9
     jobs = alone, partial(estimate_hedge, prices.Y, prices.X), model.filter

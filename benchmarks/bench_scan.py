@@ -22,7 +22,7 @@ UNIVERSE = Path(__file__).resolve().parents[2] / "shared/prices/universe.csv.gz"
 
 def ours(logs: np.ndarray, pairs: np.ndarray, lags: int | None) -> np.ndarray:
     """On one thread, and in both orders where the loop does one."""
-    statistics = engle_granger(logs, *pairs, lags)[1:3]
+    statistics = engle_granger(logs, *pairs, lags).statistics
     return np.array([statistics[0], p_values(statistics)[0]])
 
 

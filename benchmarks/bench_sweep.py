@@ -9,8 +9,10 @@ import numba
 import numpy as np
 
 from kalmanbt.engines.batch import _kernel, _run
-from kalmanbt.runners import _setup, sweep
-from kalmanbt.runners.search import _grid
+from kalmanbt.engines.batch._prepare import Variation, prepare
+from kalmanbt.runners import sweep
+from kalmanbt.runners.recipes._resolve import market_and_recipes
+from kalmanbt.settings._commands import Settings
 from timing import BARS, finish, in_new_process, pair, peak_megabytes, race, show
 
 
@@ -77,10 +79,12 @@ def scaling() -> None:
 
 def machine_code() -> None:
     """Cached code cannot be inspected, so this compiles the same function afresh."""
-    market, [recipe] = _setup.pair_or_trend([pair()], None, None, {}, None, None)
-    batch = recipe.changed(alpha=alphas(8)).batch(market, np.arange(8))
+    market, [recipe] = market_and_recipes(
+        [pair()], None, None, Settings.of("sweep", {}), None, None
+    )
+    batch = prepare(recipe.sleeve, market, Variation(np.arange(8), {"alpha": alphas(8)}))
     kernel = numba.njit(error_model="numpy", _nrt=False)(_kernel.run_groups.py_func)
-    kernel(*_run.kernel_arguments(market, batch, _grid.NO_MARKS))
+    kernel(*_run.kernel_arguments(market, batch, recipe.account, _run.NO_MARKS))
     code = kernel.inspect_llvm(kernel.signatures[0])
     # The pass has four divisions (gain, weights, z-score, equity), one root and one copysign.
     found = {

@@ -68,8 +68,28 @@ def usual_script(prices: pd.DataFrame) -> float:
     return cerebro.broker.getvalue() / CASH - 1
 
 
+@numba.njit(inline="always")
+def _trade(
+    t: int, spreads: np.ndarray, gamma: float, state: np.ndarray, orders: np.ndarray
+) -> None:
+    """One bar of the rule. `state` is the side, and the window's sum and sum of squares."""
+    new, old = spreads[t], spreads[t - WINDOW] if t >= WINDOW else 0.0
+    state[1] += new - old
+    state[2] += new * new - old * old
+    if t >= TRAIN:
+        side, total, squares = state[0], state[1], state[2]
+        z = (new - total / WINDOW) / np.sqrt((squares - total**2 / WINDOW) / (WINDOW - 1))
+        wanted = side if side * z < 0 else -np.sign(z) * (abs(z) > 1)
+        if wanted != side:
+            state[0] = wanted
+            orders[0, t], orders[1, t] = (
+                wanted / (1 + abs(gamma)),
+                -wanted * gamma / (1 + abs(gamma)),
+            )
+
+
 @numba.njit
-def _target_weights(
+def _kalman_weights(
     y: np.ndarray, x: np.ndarray, state: np.ndarray, variances: np.ndarray, alphas: np.ndarray
 ) -> np.ndarray:
     """Two columns for each alpha, NaN where there is no order."""
@@ -77,21 +97,11 @@ def _target_weights(
     ve, vg = variances
     for run, alpha in enumerate(alphas):
         (mu, gamma), p00, p01, p11 = state, ve / TRAIN, 0.0, vg / TRAIN
-        side = total = squares = 0.0
+        rule, orders = np.zeros(3), weights[2 * run :]
         for t in range(len(y)):
-            error, scale = y[t] - gamma * x[t] - mu, 1 + abs(gamma)
-            spreads[t] = new = error / scale
-            old = spreads[t - WINDOW] if t >= WINDOW else 0.0
-            total, squares = total + new - old, squares + new * new - old * old
-            if t >= TRAIN:
-                z = (new - total / WINDOW) / np.sqrt((squares - total**2 / WINDOW) / (WINDOW - 1))
-                wanted = side if side * z < 0 else -np.sign(z) * (abs(z) > 1)
-                if wanted != side:
-                    side = wanted
-                    weights[2 * run, t], weights[2 * run + 1, t] = (
-                        side / scale,
-                        -side * gamma / scale,
-                    )
+            error = y[t] - gamma * x[t] - mu
+            spreads[t] = error / (1 + abs(gamma))
+            _trade(t, spreads, gamma, rule, orders)
             a, b = p00 + p01 * x[t], p01 + p11 * x[t]
             s = a + b * x[t] + ve
             mu, gamma = mu + a / s * error, gamma + b / s * error
@@ -103,17 +113,46 @@ def _target_weights(
     return weights.T
 
 
+@numba.njit
+def _forgetting_weights(
+    y: np.ndarray, x: np.ndarray, start: np.ndarray, memories: np.ndarray
+) -> np.ndarray:
+    """The same for examples/my_hedge.py, rewritten for Numba and fitted once."""
+    weights, spreads = np.full((2 * len(memories), len(y)), np.nan), np.empty(len(y))
+    for run, memory in enumerate(memories):
+        (mean_y, mean_x, covariance, variance), weight = start, 1 / memory
+        rule, orders = np.zeros(3), weights[2 * run :]
+        for t in range(len(y)):
+            gamma, dy, dx = covariance / variance, y[t] - mean_y, x[t] - mean_x
+            spreads[t] = (dy - gamma * dx) / (1 + abs(gamma))
+            _trade(t, spreads, gamma, rule, orders)
+            mean_y, mean_x = mean_y + weight * dy, mean_x + weight * dx
+            covariance += weight * (dy * dx - covariance)
+            variance += weight * (dx * dx - variance)
+    return weights.T
+
+
 def vectorbt_sweep(prices: pd.DataFrame, alphas: np.ndarray) -> np.ndarray:
-    """Return, drawdown and Sharpe of each alpha, as rows."""
+    y, x = np.log(prices.to_numpy().T)
+    return _vectorbt(prices, _kalman_weights(y, x, *training_fit(y, x), alphas)[TRAIN:])
+
+
+def vectorbt_forgetting_sweep(prices: pd.DataFrame, memories: np.ndarray) -> np.ndarray:
+    logs = np.log(prices.to_numpy().T)
+    start = np.r_[logs[:, :TRAIN].mean(axis=1), np.cov(logs[:, :TRAIN])[1]]
+    return _vectorbt(prices, _forgetting_weights(*logs, start, memories)[TRAIN:])
+
+
+def _vectorbt(prices: pd.DataFrame, weights: np.ndarray) -> np.ndarray:
+    """Return, drawdown and Sharpe of each run, as rows."""
     import vectorbt as vbt
 
-    y, x = np.log(prices.to_numpy().T)
-    weights = _target_weights(y, x, *training_fit(y, x), alphas)[TRAIN:]
+    runs = weights.shape[1] // 2
     portfolio = vbt.Portfolio.from_orders(
-        np.tile(prices.to_numpy()[TRAIN:], len(alphas)),
+        np.tile(prices.to_numpy()[TRAIN:], runs),
         weights,
         size_type="targetpercent",
-        group_by=np.arange(2 * len(alphas)) // 2,
+        group_by=np.arange(2 * runs) // 2,
         cash_sharing=True,
         call_seq="auto",
         init_cash=CASH,

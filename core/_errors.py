@@ -1,5 +1,6 @@
 """Errors. Each message names the cause and the remedy."""
 
+import difflib
 from collections.abc import Iterable
 
 
@@ -15,6 +16,10 @@ class UnknownSymbol(InputError):
     """The source has no prices for this symbol, or none in the period."""
 
 
+class AmbiguousSymbol(InputError):
+    """Two sources have different prices for this symbol."""
+
+
 class NetworkError(KalmanbtError):
     """Yahoo or a cluster could not be reached, or refused the request."""
 
@@ -28,3 +33,14 @@ def listing(names: Iterable[object], most: int = 30) -> str:
     texts = [str(name) for name in names]
     more = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + more
+
+
+def reject_unknown(given: Iterable[str], known: Iterable[str], what: str = "option") -> None:
+    known = list(known)
+    for name in given:
+        if name not in known:
+            close = difflib.get_close_matches(name, known, n=1)
+            hint = f" Did you mean {close[0]}?" if close else ""
+            raise InputError(
+                f"Unknown {what} {name!r}.{hint} Available: {listing(known, 50) or 'none'}."
+            )

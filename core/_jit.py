@@ -11,27 +11,31 @@ import tempfile
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import numba
 from numba.extending import overload, register_jitable
 
 from kalmanbt._storage import cache_folder
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
 
 _PACKAGE = Path(__file__).resolve().parent
+_COMPILED_SOURCE = (
+    *("_jit.py", "_tuples.py"),
+    *(f"{folder}/*.py" for folder in ("analytics", "engines/batch", "filters", "rules")),
+)
 # Reference counting and division checks would each keep a loop from being vectorised.
-_INLINED = {"forceinline": True, "error_model": "numpy", "_nrt": False}
+INLINED = {"forceinline": True, "error_model": "numpy", "_nrt": False}
 
 
 @cache
 def kernel_fingerprint() -> str:
     """Hash of all compiled source. Numba alone misses edits to a function in another file."""
-    digest = hashlib.sha256(Path(__file__).read_bytes())
-    for path in sorted(_PACKAGE.rglob("*.py")):
-        if b"kalmanbt._jit" in (source := path.read_bytes()):
-            digest.update(source)
+    digest = hashlib.sha256()
+    for pattern in _COMPILED_SOURCE:
+        for path in sorted(_PACKAGE.glob(pattern)):
+            digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
 
 
@@ -49,7 +53,7 @@ def _kernel_folder() -> str | None:
     return None
 
 
-def _compile(function: Function, **options: Any) -> Function:
+def _compile(function: Function, **options: bool) -> Function:
     folder, usual = _kernel_folder(), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = folder or usual
     try:
@@ -71,14 +75,14 @@ def kernel(function: Function) -> Function:
 
 def formula(function: Function) -> Function:
     """Stay plain Python for Python callers, and be inlined into compiled ones."""
-    return cast(Function, register_jitable(**_INLINED)(function))
+    return cast(Function, register_jitable(**INLINED)(function))
 
 
 def dispatched(function: Function) -> Function:
     """In compiled code, call the `step` method of the first argument's class."""
 
-    def choose(*types: Any) -> Any:
+    def choose(*types: numba.types.Type) -> object:
         return types[0].instance_class.step
 
-    overload(function, jit_options=_INLINED, strict=False)(choose)
+    overload(function, jit_options=INLINED, strict=False)(choose)
     return function

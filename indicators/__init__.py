@@ -3,6 +3,8 @@
 from kalmanbt.indicators._general import KalmanIndicator
 from kalmanbt.indicators._hedge import (
     Hedge,
+    JohansenHedge,
+    KalmanChanHedge,
     KalmanHedge,
     KalmanMomentumHedge,
     KalmanPartialHedge,
@@ -15,6 +17,8 @@ from kalmanbt.indicators._zscore import ZScore
 __all__ = [
     "AdaptiveTrend",
     "Hedge",
+    "JohansenHedge",
+    "KalmanChanHedge",
     "KalmanHedge",
     "KalmanIndicator",
     "KalmanMomentumHedge",

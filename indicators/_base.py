@@ -2,18 +2,21 @@
 
 from array import array
 from collections.abc import Mapping
-from typing import Any
+from functools import cache
 
 import backtrader as bt
 import numpy as np
 
 from kalmanbt._arrays import Floats
-from kalmanbt._errors import InputError
-from kalmanbt._options import reject_unknown
-from kalmanbt.filters._methods import Method
+from kalmanbt._errors import InputError, reject_unknown
+from kalmanbt.filters._method import Method
+
+# Backtrader turns these tuples into classes, and a subclass adds to them.
+Params = tuple[tuple[str, object], ...]
+Lines = tuple[str, ...]
 
 
-def _feed_of(data: Any) -> Any:
+def _feed_of(data: bt.LineRoot) -> bt.AbstractDataBase | None:
     """The feed whose bars drive a line or an indicator."""
     while data is not None and not isinstance(data, bt.AbstractDataBase):
         if isinstance(data, bt.LineSeriesStub):
@@ -30,22 +33,34 @@ def _misaligned(moment: float) -> InputError:
     )
 
 
-def method_params(method: Method, given: Mapping[str, Any]) -> dict[str, Any]:
+def bound_method(method: Method, given: Mapping[str, object]) -> Method:
     """Check an indicator's keyword arguments against its method. None means the default."""
     chosen = {name: value for name, value in given.items() if value is not None}
-    reject_unknown(chosen, method.defaults, f"parameter of {method.name}")
-    return method.params(chosen)
+    reject_unknown(chosen, method.params, f"parameter of {method.name}")
+    return method.bound(chosen)
+
+
+@cache
+def with_lines(indicator: type, names: Lines) -> type:
+    """Backtrader fixes lines on the class, so further ones need a subclass."""
+    members = {"lines": names, "__module__": indicator.__module__}
+    # Backtrader also files each class by its name, where the original has to stay.
+    lined: type = type(indicator)(f"_{indicator.__name__}", (indicator,), members)
+    lined.__name__ = indicator.__name__
+    return lined
 
 
 class StreamIndicator(bt.Indicator):
     """Subclasses give `_compute`, which sees each bar once, in order, alone or many at a time."""
 
-    def __init__(self, *extra: Any, **unknown: Any) -> None:
+    def __init__(self, *extra: object, **unknown: object) -> None:
         # Backtrader has already taken the feeds and the known parameters.
         if extra:
             raise InputError(f"Give {type(self).__name__}'s parameters by name; got {extra[0]!r}.")
         reject_unknown(unknown, self.p._getkeys(), "parameter")
         self._seen = 0
+        # By line, the values on the training bars. They are known once the lines begin.
+        self.in_sample: dict[str, Floats] = {}
         self._feeds = [feed for feed in map(_feed_of, self.datas) if feed is not None]
         if any(feed.replaying for feed in self._feeds):
             raise InputError("A filter cannot take back a bar. Use resampledata, not replaydata.")
@@ -67,6 +82,10 @@ class StreamIndicator(bt.Indicator):
         for feed in self._feeds:  # With room for one bar, Backtrader fails when a feed ends first.
             feed.minbuffer(2)
 
+    def _written(self) -> list[bt.LineBuffer]:
+        """The lines that `_compute` gives, in its order."""
+        return list(self.lines)
+
     def _compute(self, inputs: Floats) -> Floats:
         """From (input, bar) values to (line, bar) values."""
         raise NotImplementedError
@@ -80,7 +99,7 @@ class StreamIndicator(bt.Indicator):
                 raise _misaligned(first.datetime[0])
         if is_new and len(self) > self._skip:
             outputs = self._compute(np.array([[data[0]] for data in self.datas], dtype=float))
-            for line, value in zip(self.lines, outputs[:, 0].tolist(), strict=False):
+            for line, value in zip(self._written(), outputs[:, 0].tolist(), strict=False):
                 line[0] = value
 
     def prenext(self) -> None:
@@ -96,7 +115,7 @@ class StreamIndicator(bt.Indicator):
         bars = self.buflen()
         if bars > self._skip:
             inputs = np.array([data.array[self._skip : bars] for data in self.datas], dtype=float)
-            for line, values in zip(self.lines, self._compute(inputs), strict=False):
+            for line, values in zip(self._written(), self._compute(inputs), strict=False):
                 line.array[self._skip : bars] = array("d", values.tobytes())
 
     def once(self, start: int, end: int) -> None:

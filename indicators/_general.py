@@ -1,28 +1,29 @@
 """A user's own matrices as Backtrader lines."""
 
 import copy
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
 from kalmanbt._arrays import Floats
 from kalmanbt._errors import InputError
 from kalmanbt.filters._general import KalmanFilter
-from kalmanbt.indicators._base import StreamIndicator
+from kalmanbt.indicators._base import StreamIndicator, with_lines
 
 
 class _LinesFromModel(type(StreamIndicator)):  # type: ignore[misc]
-    """Backtrader fixes lines on the class, so each use gets a subclass with the model's."""
+    """Gives each use a line for each state of its model."""
 
-    def __call__(cls, *datas: Any, **params: Any) -> Any:
+    def __call__(
+        cls, *datas: object, names: Iterable[str] | None = None, **params: object
+    ) -> object:
         model = params.get("model")
         if not isinstance(model, KalmanFilter):
             raise InputError("KalmanIndicator needs model=KalmanFilter(...).")
-        names = tuple(params.pop("names", None) or (f"state{i}" for i in range(len(model.x))))
+        names = tuple(names or (f"state{i}" for i in range(len(model.x))))
         if len(set(names)) != len(model.x) or not all(name.isidentifier() for name in names):
             raise InputError(f"names must be {len(model.x)} different identifiers, one a state.")
-        lined = type(cls)(cls.__name__, (cls,), {"lines": names, "__module__": cls.__module__})
-        return super(_LinesFromModel, lined).__call__(*datas, **params)
+        return type(StreamIndicator).__call__(with_lines(cls, names), *datas, **params)
 
 
 class KalmanIndicator(StreamIndicator, metaclass=_LinesFromModel):
@@ -34,7 +35,7 @@ class KalmanIndicator(StreamIndicator, metaclass=_LinesFromModel):
 
     params = (("model", None), ("observe", None), ("prior", False))
 
-    def __init__(self, *extra: Any, **unknown: Any) -> None:
+    def __init__(self, *extra: object, **unknown: object) -> None:
         super().__init__(*extra, **unknown)
         self._model, self._started = copy.deepcopy(self.p.model), False
 

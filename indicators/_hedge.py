@@ -1,65 +1,79 @@
-"""Hedge estimators as indicators on two feeds: y first, x second."""
+"""Hedge estimators as indicators on two feeds or more: y first, then each x."""
 
-from typing import Any
-
+import backtrader as bt
 import numpy as np
 
 from kalmanbt._arrays import Floats
 from kalmanbt._errors import InputError
-from kalmanbt._options import checked
-from kalmanbt.filters._methods import hedge_method
-from kalmanbt.filters._series import log_prices
-from kalmanbt.filters._stream import Fitted, Stream
-from kalmanbt.indicators._base import StreamIndicator, method_params
-from kalmanbt.rules._spread import spread
+from kalmanbt.filters._methods import resolve_method
+from kalmanbt.filters._series import hedge_inputs
+from kalmanbt.filters._stream import MOST_LEGS, Fitted, Stream, ratio_names
+from kalmanbt.indicators._base import Lines, Params, StreamIndicator, bound_method, with_lines
+from kalmanbt.settings._groups import HedgeSettings
 
 
-class Hedge(StreamIndicator):
+class _LineForEachHedge(type(StreamIndicator)):  # type: ignore[misc]
+    def __call__(cls, *given: object, **params: object) -> object:
+        legs = min(sum(isinstance(item, bt.LineRoot) for item in given), MOST_LEGS)
+        more = tuple(name for name in ratio_names(legs) if name not in cls.lines.getlinealiases())
+        return type(StreamIndicator).__call__(
+            with_lines(cls, more) if more else cls, *given, **params
+        )
+
+
+class Hedge(StreamIndicator, metaclass=_LineForEachHedge):
     """Any hedge `method`: a built-in name, or a `HedgeEstimator` of your own.
 
     Other keyword arguments go to the method. It buffers `train` bars, fits, replays them and
     publishes from the next bar on. `mean` and `hedge_ratio` at a bar use earlier bars only;
-    `innovation` is the prediction error in standard deviations.
+    `innovation` is the prediction error in standard deviations. A third feed adds the line
+    `hedge_ratio_2`, and so on. Once the lines begin, `fitted` has what training found.
     """
 
     _mindatas = 2
-    lines: Any = ("spread", "hedge_ratio", "mean", "innovation")
-    params: Any = (("method", "kalman"), ("train", None))
-    plotlines = {name: {"_plotskip": True} for name in lines[1:]}
+    lines: Lines = ("spread", "hedge_ratio", "mean", "innovation")
+    params: Params = (("method", "kalman"), ("train", None))
+    plotlines = {name: {"_plotskip": True} for name in (*lines[2:], *ratio_names(MOST_LEGS))}
 
-    def __init__(self, *extra: Any, **params: Any) -> None:
+    def __init__(self, *extra: object, **params: object) -> None:
         super().__init__(*extra)
-        if len(self.datas) != 2:
+        legs = len(self.datas)
+        if legs < 2:
             raise InputError(f"{type(self).__name__} needs two feeds, y and x.")
-        self._method = hedge_method(self.p.method)
-        self._params = method_params(self._method, params)
-        self._train = checked("train", self.p.train)
-        self._buffer, self._buffered = np.empty((2, self._train)), 0
+        self._method = bound_method(resolve_method(self.p.method, hedged=True), params)
+        self.style, self.train = self._method.style, HedgeSettings(train=self.p.train).train
+        self._method.require(legs, self.train)
+        self.fitted = Fitted()
+        self._names = ("spread", "innovation", "mean", *ratio_names(legs))
+        self._buffer, self._buffered = np.empty((legs, self.train)), 0
         self._stream: Stream | None = None
-        # The lines' in-sample values, and what the fit found. Known once the lines begin.
-        self._training = np.empty((len(Hedge.lines.getlinealiases()), 0))
-        self._fitted = Fitted()
-        self.addminperiod(self._train + 1)
+        self.addminperiod(self.train + 1)
+
+    def _written(self) -> list[bt.LineBuffer]:
+        return [getattr(self.lines, name) for name in self._names]
 
     def _compute(self, inputs: Floats) -> Floats:
-        logs = np.array([log_prices(prices) for prices in inputs])
-        out, held = np.full((len(self._training), logs.shape[1]), np.nan), 0
+        seen = hedge_inputs(self.style, inputs)
+        out, held = np.full((len(self._names), seen.shape[1]), np.nan), 0
         if self._stream is None:
-            held = min(self._train - self._buffered, logs.shape[1])
-            self._buffer[:, self._buffered : self._buffered + held] = logs[:, :held]
+            held = min(self.train - self._buffered, seen.shape[1])
+            self._buffer[:, self._buffered : self._buffered + held] = seen[:, :held]
             self._buffered += held
-            if self._buffered < self._train:
+            if self._buffered < self.train:
                 return out
-            self._stream = self._method.start(*self._buffer, **self._params)
-            self._training, self._fitted = _lines(self._stream, self._buffer), self._stream.fitted
-        out[:, held:] = _lines(self._stream, logs[:, held:])
+            self._stream = self._method.start(self._buffer)
+            self.fitted, replayed = self._stream.fitted, self._lines(self._stream, self._buffer)
+            self.in_sample = dict(zip(self._names, replayed, strict=True))
+        out[:, held:] = self._lines(self._stream, seen[:, held:])
         return out
 
-
-def _lines(stream: Stream, logs: Floats) -> Floats:
-    y, x = logs
-    mu, gamma, error, variance = stream.run(y, x)
-    return np.array([spread(y, x, mu, gamma), gamma, mu, error / np.sqrt(variance)])
+    def _lines(self, stream: Stream, seen: Floats) -> Floats:
+        outputs = stream.run(seen)
+        *estimates, error, variance = outputs
+        value, first_weight, *_ = self.style.reader.step(tuple(outputs), tuple(seen))
+        # On prices, the error as a share of the gross position takes the spread's place.
+        spread = value if self.style.on_logs else error * first_weight / seen[0]
+        return np.array([spread, error / np.sqrt(variance), *estimates])
 
 
 class LeastSquaresHedge(Hedge):
@@ -90,3 +104,18 @@ class KalmanPartialHedge(Hedge):
     """The residual is an AR(1) state. Takes `alpha`, `rho`, `fit` and `center`."""
 
     params = (("method", "kalman-partial"),)
+
+
+class JohansenHedge(Hedge):
+    """The combination that reverts most strongly over the training bars, kept for good."""
+
+    params = (("method", "johansen"),)
+
+
+class KalmanChanHedge(Hedge):
+    """Chan's filter, on prices. Takes `delta` and `ve`; `train` may be 0.
+
+    `mean` and `hedge_ratio` include the bar's own prices, and `innovation` is the score.
+    """
+
+    params = (("method", "kalman-chan"),)

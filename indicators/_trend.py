@@ -1,13 +1,11 @@
 """Trend filters as indicators on one feed or line."""
 
-from typing import Any
-
 import numpy as np
 
 from kalmanbt._arrays import Floats
-from kalmanbt.filters._methods import trend_method
+from kalmanbt.filters._methods import resolve_method
 from kalmanbt.filters._series import finite_prices
-from kalmanbt.indicators._base import StreamIndicator, method_params
+from kalmanbt.indicators._base import Lines, Params, StreamIndicator, bound_method
 
 
 class Trend(StreamIndicator):
@@ -17,19 +15,18 @@ class Trend(StreamIndicator):
     `innovation` is the prediction error in standard deviations.
     """
 
-    lines: Any = ("estimate", "gain", "q", "r", "innovation")
-    params: Any = (("method", "adaptive"),)
+    lines: Lines = ("estimate", "gain", "q", "r", "innovation")
+    params: Params = (("method", "adaptive"),)
     plotinfo = {"subplot": False}
     plotlines = {name: {"_plotskip": True} for name in lines[1:]}
 
-    def __init__(self, *extra: Any, **params: Any) -> None:
+    def __init__(self, *extra: object, **params: object) -> None:
         super().__init__(*extra)
-        method = trend_method(self.p.method)
-        self._stream = method.start(**method_params(method, params))
+        method = bound_method(resolve_method(self.p.method, hedged=False), params)
+        self._stream = method.start(np.empty((1, 0)))
 
     def _compute(self, inputs: Floats) -> Floats:
-        prices = finite_prices(inputs[0])
-        *lines, error, variance = self._stream.run(prices, prices)
+        *lines, error, variance = self._stream.run(finite_prices(inputs[0])[np.newaxis])
         return np.array([*lines, error / np.sqrt(variance)])
 
 

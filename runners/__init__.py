@@ -1,19 +1,21 @@
 """Every command as a function. Each prints nothing and returns a `Report`."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from kalmanbt.engines._result import Result
     from kalmanbt.reports._report import Report
     from kalmanbt.reports.render._folder import open_results
-    from kalmanbt.runners._backtests import compare, run, trend
     from kalmanbt.runners._check import check
+    from kalmanbt.runners._compare import compare
     from kalmanbt.runners._prices import prices
     from kalmanbt.runners._reproduce import reproduce
+    from kalmanbt.runners._run import run
     from kalmanbt.runners._scan import scan
     from kalmanbt.runners._signal import signal
     from kalmanbt.runners._sweep import sweep
+    from kalmanbt.runners._trend import trend
     from kalmanbt.runners._walkforward import walkforward
 
 __all__ = [
@@ -37,11 +39,10 @@ _HOMES = {
     "Report": "reports._report",
     "Result": "engines._result",
     "open_results": "reports.render._folder",
-    **dict.fromkeys(("compare", "run", "trend"), "runners._backtests"),
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module("kalmanbt." + _HOMES.get(name, f"runners._{name}")), name)

@@ -1,168 +1,58 @@
 """`check`: find look-ahead by altering later bars and comparing earlier orders."""
 
-import random
-from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
-import numpy as np
-import pandas as pd
+import backtrader as bt
 
-from kalmanbt._errors import InputError
-from kalmanbt._options import EXECUTION, PAIRS, TREND
-from kalmanbt.engines.event._broker import Placed
-from kalmanbt.feeds._load import Progress, quiet
-from kalmanbt.feeds._market import Market, align
-from kalmanbt.feeds._series import stamp
+from kalmanbt.feeds._load import Data, Progress, quiet
+from kalmanbt.feeds._market import align
 from kalmanbt.filters._methods import HEDGE_METHODS, TREND_METHODS
-from kalmanbt.reports._content import Record, market_record
 from kalmanbt.reports._report import Report
-from kalmanbt.runners import _setup
-from kalmanbt.runners._user_code import blaming_user
-from kalmanbt.runners.recipes._recipe import PairsRecipe, Recipe, TrendRecipe
+from kalmanbt.reports.pages._check import check_report
+from kalmanbt.rules._custom import RULE
+from kalmanbt.runners._inputs import Estimator, Params, Symbol, load, require_symbols
+from kalmanbt.runners._keywords import CheckOptions
+from kalmanbt.runners.lookahead._orders import look_for_peeks
+from kalmanbt.runners.recipes._recipe import Recipe
+from kalmanbt.runners.recipes._resolve import default_method, recipes_of, unused_notes
+from kalmanbt.settings._commands import Settings
+from kalmanbt.user_code._classes import Spec, UserClass
+from kalmanbt.user_code._files import NoSuchClass
 
-# Large enough to flip a comparison with the future, whichever way it ran.
-_JUMP = 0.4
 
-
-def _orders(
-    recipe: Recipe, market: Market, last_bar: int | None
-) -> tuple[list[Placed], Exception | None]:
-    """The orders up to `last_bar`, and the error if the strategy read past the end of the data."""
-    states = random.getstate(), np.random.get_state()
-    random.seed(0)
-    np.random.seed(0)
-    session = recipe.session(market, last_bar)
+def _recipe(spec: object, legs: int, settings: Settings, params: Params) -> Recipe:
+    """A file that holds only a rule is tried on the default method."""
+    hedged = legs > 1
+    if isinstance(spec, str) and spec in HEDGE_METHODS | TREND_METHODS:
+        hedged = spec in HEDGE_METHODS
     try:
-        with blaming_user(recipe.spec):
-            session.run()
-    except (IndexError, InputError) as error:
-        if not (isinstance(error.__cause__ or error, IndexError) and session.broker.placed):
-            raise
-        return session.broker.placed, error
-    finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])
-    return session.broker.placed, None
-
-
-def _alterations(market: Market, cut: int) -> Iterator[Market]:
-    """Later bars jump up, then down, with legs moving apart, and take a new random path."""
-    legs, later = len(market.symbols), len(market) - cut - 1
-    apart = np.where(np.arange(legs) % 2, -1.0, 1.0)[:, np.newaxis]
-    rng = np.random.default_rng(cut)
-    for sign in (1, -1):
-        moves = np.zeros((legs, len(market)))
-        wander = rng.normal(0, _JUMP / 2 / np.sqrt(later), (legs, later)).cumsum(axis=1)
-        moves[:, cut + 1 :] = sign * _JUMP * apart + wander - wander[:, :1]
-        yield replace(market.scaled(np.exp(moves)), volume=market.volume * np.exp(3 * moves))
-
-
-def _cuts(orders: Sequence[Placed], bars: int, count: int) -> list[int]:
-    """Mostly bars with an order, where a peek would show, and some spread over the rest."""
-    busy = sorted({order.bar for order in orders if order.bar < bars - 1}) or [0]
-    at_orders = {busy[round(at)] for at in np.linspace(0, len(busy) - 1, count - count // 3)}
-    spread = np.linspace(0, bars - 2, count // 3 + 2)[1:-1].round().astype(int)
-    return sorted(at_orders | set(spread.tolist()))
-
-
-def _first_difference(before: Sequence[Placed], after: Sequence[Placed], cut: int) -> int | None:
-    def same(a: Placed, b: Placed) -> bool:
-        numbers = np.array([[o.shares, *o.prices] for o in (a, b)], dtype=float)
-        close = np.allclose(numbers[0], numbers[1], rtol=1e-9, atol=0, equal_nan=True)
-        return (a.bar, a.leg, a.kind) == (b.bar, b.leg, b.kind) and close
-
-    first, second = ([order for order in orders if order.bar <= cut] for orders in (before, after))
-    for a, b in zip(first, second, strict=False):
-        if a != b and not same(a, b):
-            return min(a.bar, b.bar)
-    extra = first[len(second) :] + second[len(first) :]
-    return extra[0].bar if extra else None
-
-
-def _spelled(orders: Sequence[Placed], bar: int, market: Market) -> str:
-    texts = [
-        f"{'buy' if o.shares > 0 else 'sell'} {abs(o.shares):.8g} {market.symbols[o.leg]}"
-        + "".join(f" at {price:.8g}" for price in o.prices if price)
-        for o in orders
-        if o.bar == bar
-    ]
-    return ", ".join(texts) or "no order"
-
-
-def _kind(strategy: Any, market: Market) -> type[Recipe]:
-    for known, legs in ((HEDGE_METHODS, 2), (TREND_METHODS, 1)):
-        if isinstance(strategy, str) and strategy in known and len(market.symbols) != legs:
-            raise InputError(
-                f"{strategy} takes {legs} symbol(s), and {len(market.symbols)} are given."
-            )
-    return TrendRecipe if len(market.symbols) == 1 else PairsRecipe
+        return recipes_of([spec], settings, params, hedged=hedged)[0]
+    except NoSuchClass as no_estimator:
+        try:
+            rule = replace(settings.rule, rule=UserClass.of(spec, RULE))
+        except NoSuchClass:
+            raise no_estimator from None
+    return recipes_of(default_method(legs), replace(settings, rule=rule), params, hedged=hedged)[0]
 
 
 def check(
-    strategy: Any,
-    *symbols: Any,
-    data: Any = None,
-    params: Mapping[str, Any] | None = None,
+    strategy: Spec[bt.Strategy] | Estimator,
+    *symbols: Symbol,
+    data: Data = None,
+    params: Params = None,
     progress: Progress | None = None,
-    **options: Any,
+    **options: Unpack[CheckOptions],
 ) -> Report:
-    """Look for look-ahead in a strategy, an estimator, or a built-in method given by name.
+    """Look for look-ahead in a strategy, an estimator, a rule's file, or a built-in method.
 
     `.passed` is False if any order changed when only later bars did. A pass is evidence, not
     proof: it covers `cuts` bars, and not data that the strategy loads by itself.
     """
-    options = _setup.accept(options, PAIRS, TREND, EXECUTION, ["cuts"])
-    if not symbols and data is None:
-        raise InputError(
-            "Name the symbols to trade, as in: kalmanbt check idea.py KO --data sample"
-        )
-    market = align(_setup.load(symbols, data, options, progress))
-    [recipe] = _setup.recipes_of([strategy], _kind(strategy, market), options, params)
-    _setup.single_runs([recipe], market)
-    name = recipe.method.name
-    original, overrun = _orders(recipe, market, None)
-    if not original:
-        raise InputError(f"{name} placed no orders on {market.name}, so there is nothing to check.")
-    if _first_difference(original, _orders(recipe, market, None)[0], len(market)) is not None:
-        raise InputError(
-            f"{name} gives different orders on the same data. Seed it, then check again."
-        )
-    cuts, rows = _cuts(original, len(market), options["cuts"]), []
-    for done, cut in enumerate(cuts, 1):
-        for altered in _alterations(market, cut):
-            orders = _orders(recipe, altered, cut)[0]
-            if (bar := _first_difference(original, orders, cut)) is not None:
-                spelled = (_spelled(found, bar, market) for found in (original, orders))
-                rows.append((bar, stamp(market.index[bar]), stamp(market.index[cut]), *spelled))
-        (progress or quiet)("Altering later bars", done, len(cuts))
-    if overrun and not rows:
-        raise InputError(f"{name} read past the end of the data. {overrun}") from overrun
-    table = pd.DataFrame(
-        sorted(rows), columns=["bar", "date", "altered_after", "original", "altered"]
-    )
-    first = table.iloc[0].to_dict() if rows else None
-    verdict = (
-        f"Look-ahead found. The first order that differs is on {first['date']} "
-        f"(bar {first['bar']}): {first['original']} became {first['altered']} when only bars "
-        f"after {first['altered_after']} were changed."
-        if first
-        else f"No look-ahead found: {len(original)} orders, and none changed when the bars after "
-        f"each of {len(cuts)} dates were altered."
-    )
-    return Report(
-        command="check",
-        title=f"Look-ahead check: {name} on {market.name}",
-        context=[market.describe()],
-        verdict=[verdict],
-        notes=[*market.notes, *_setup.unused_notes([recipe], options)],
-        _tables=lambda: {"summary": table},
-        passed=not rows,
-        _json={
-            "passed": not rows,
-            "first_difference": first,
-            "orders": len(original),
-            "cuts": len(cuts),
-        },
-        _record=Record(settings=options, data=[market_record(market)]),
-    )
+    settings = Settings.of("check", options)
+    require_symbols(symbols, data, "check")
+    market = align(load(symbols, data, settings.data, progress))
+    recipe = _recipe(strategy, len(market.symbols), settings, params)
+    notes = recipe.require_single(market) + unused_notes([recipe], settings)
+    found = look_for_peeks(recipe, market, settings.search.cuts, progress or quiet)
+    return check_report(found, settings, notes)

@@ -1,10 +1,13 @@
-"""Trend following on the crossing of a price and its estimate."""
+"""Trend following on the gap between a price and its estimate."""
 
-from kalmanbt._arrays import Floats
-from kalmanbt._options import checked
+import numpy as np
+
+from kalmanbt.engines._result import Recording
 from kalmanbt.indicators import AdaptiveTrend
-from kalmanbt.rules._signals import crossover_rule
+from kalmanbt.rules._plan import RulePlan
 from kalmanbt.rules._spread import gap
+from kalmanbt.rules._styles import PRICE_GAP
+from kalmanbt.settings._groups import RuleSettings, TrendSettings
 from kalmanbt.strategies._target import TargetStrategy, line_history
 
 
@@ -12,6 +15,7 @@ class CrossoverStrategy(TargetStrategy):
     """From bar `warmup`, long once the close crosses above the estimate and short below it.
 
     `trend` is any indicator class whose first line is the estimate, built with `trend_params`.
+    A `Rule` of your own, built with `rule_params`, takes the crossover's place.
     """
 
     params = (
@@ -19,18 +23,22 @@ class CrossoverStrategy(TargetStrategy):
         ("trend_params", None),
         ("warmup", 10),
         ("long_only", False),
+        ("rule", None),
+        ("rule_params", None),
     )
 
     def __init__(self) -> None:
         super().__init__()
         self.trend = self.p.trend(self.data0, **(self.p.trend_params or {}))
-        self.first_bar = max(checked("window", self.p.warmup), self.trend._minperiod - 1)
-        self._rule = crossover_rule(checked("long_only", self.p.long_only))
+        self.first_bar = max(TrendSettings(window=self.p.warmup).window, self.trend._minperiod - 1)
+        settings = RuleSettings(rule=self.p.rule, long_only=self.p.long_only)
+        self._rule = RulePlan.of(PRICE_GAP, settings, self.p.rule_params).start()
 
     def _decide(self, equity: float) -> float:
         live = self._bars_seen > self.first_bar
         self._rule = self._rule.step(gap(self.data0.close[0], self.trend[0]), equity, live)
         return self._rule.signal
 
-    def _history(self) -> dict[str, Floats]:
-        return line_history(self.trend)
+    def recorded(self) -> Recording:
+        weights = np.ones((1, len(self.data0.close.array)))
+        return Recording(self.first_bar, weights, line_history(self.trend))

@@ -1,23 +1,39 @@
 """A strategy that follows signals worked out beforehand: buy-and-hold, and walk-forward."""
 
-from kalmanbt.rules._spread import leg_weights
+from collections.abc import Container
+from dataclasses import dataclass
+
+from kalmanbt._arrays import Floats
+from kalmanbt._tuples import PerLeg
+from kalmanbt.engines._result import Recording
 from kalmanbt.strategies._target import TargetStrategy
 
 
-class ScriptedStrategy(TargetStrategy):
-    """One `signal` a bar, and for a pair one `hedge_ratio`. `resize_at` bars also trade."""
+@dataclass(frozen=True)
+class Script:
+    """A signal for each bar, and (leg, bar) weights. The `resize_at` bars also trade."""
 
-    params = (("signal", ()), ("hedge_ratio", None), ("first_bar", 0), ("resize_at", ()))
+    signal: Floats
+    weights: Floats
+    first_bar: int
+    resize_at: Container[int] = ()
+
+
+class ScriptedStrategy(TargetStrategy):
+    params = (("script", None),)
 
     def __init__(self) -> None:
         super().__init__()
-        self.first_bar = self.p.first_bar
-        self._legs = 1 if self.p.hedge_ratio is None else 2
+        self._script: Script = self.p.script
+        self.first_bar, self._legs = self._script.first_bar, self.datas
 
     def _decide(self, equity: float) -> float:
         bar = self._bars_seen - 1
-        self._rehedge = bar in self.p.resize_at
-        return float(self.p.signal[bar])
+        self._rehedge = bar in self._script.resize_at
+        return float(self._script.signal[bar])
 
-    def _weights(self) -> tuple[float, float]:
-        return leg_weights(0.0 if self._legs == 1 else self.p.hedge_ratio[self._bars_seen - 1])
+    def _weights(self, closes: PerLeg) -> PerLeg:
+        return tuple(self._script.weights[:, self._bars_seen - 1].tolist())
+
+    def recorded(self) -> Recording:
+        return Recording(self.first_bar, self._script.weights)

@@ -1,39 +1,45 @@
-"""Turn a signal into orders, for one leg or two."""
+"""Turn a signal and weights into orders, for any number of legs."""
 
 import warnings
-from typing import Any
 
 import backtrader as bt
 import numpy as np
 
 from kalmanbt._arrays import Floats
 from kalmanbt._errors import KalmanbtWarning
+from kalmanbt._tuples import PerLeg
+from kalmanbt.engines._result import Recording
 from kalmanbt.engines.event._broker import AccountBroker
+from kalmanbt.indicators._base import Params, StreamIndicator
 from kalmanbt.rules._sizing import target_shares
 
 
-def line_history(indicator: Any) -> dict[str, Floats]:
+def line_history(indicator: bt.Indicator) -> dict[str, Floats]:
     """An indicator's lines as arrays, with its in-sample values where it kept them."""
-    history = {}
-    training = getattr(indicator, "_training", np.empty((0, 0)))
-    for row, name in enumerate(indicator.lines.getlinealiases()):
-        history[name] = values = np.array(indicator.lines[row].array)
-        if row < len(training):
-            values[: training.shape[1]] = training[row]
+    names = indicator.lines.getlinealiases()
+    history = {name: np.array(getattr(indicator.lines, name).array) for name in names}
+    for name, values in (
+        indicator.in_sample if isinstance(indicator, StreamIndicator) else {}
+    ).items():
+        history[name][: len(values)] = values
     return history
 
 
 class TargetStrategy(bt.Strategy):
-    """Holds signal x weight x equity of each leg, sized when the signal changes."""
+    """Holds signal x weight x equity of each leg, sized when the signal changes.
 
-    params: Any = (("whole_shares", False),)
-    _legs, _rehedge = 1, False
+    A subclass is a sleeve. It gives `_decide` and `_weights` on each bar, then `recorded`.
+    """
+
+    params: Params = (("whole_shares", False),)
 
     def __init__(self) -> None:
         self.signal = 0.0
         self.first_bar = 0
+        self._legs: list[bt.DataBase] = self.datas[:1]
+        self._rehedge = False
         self._acted_on = 0.0
-        self._sent: list[Any] = []
+        self._sent: list[bt.Order] = []
         self._bars_seen = 0
         self._ruined = False
 
@@ -41,11 +47,15 @@ class TargetStrategy(bt.Strategy):
         """The signal after this bar, from -1 to 1."""
         raise NotImplementedError
 
-    def _weights(self) -> tuple[float, float]:
-        return 1.0, 0.0
+    def _weights(self, closes: PerLeg) -> PerLeg:
+        return (1.0,)
 
-    def _history(self) -> dict[str, Floats]:
-        return {}
+    def recorded(self) -> Recording:
+        """After the run: the first tradable bar, weights, indicator lines and what was fitted.
+
+        It needs whole lines, so not `exactbars`.
+        """
+        raise NotImplementedError
 
     def next(self) -> None:
         bars = len(self.data0)
@@ -60,7 +70,7 @@ class TargetStrategy(bt.Strategy):
                 self._say(f"equity reached zero on {self.data0.datetime.date()}; trading stopped.")
         self.signal = 0.0 if self._ruined else self._decide(equity)
         if failed and any(self._holdings()):
-            self._order((0.0, 0.0))  # Never stay in on one leg.
+            self._order((0.0,) * len(self._legs))  # Never stay in on some of the legs.
             self._acted_on = 0.0
         elif failed or self.signal != self._acted_on or (self._rehedge and self.signal):
             self._order(self._targets(equity))
@@ -96,12 +106,12 @@ class TargetStrategy(bt.Strategy):
                 (o.executed.remsize for o in self._sent if o.data is feed),
                 self.getposition(feed).size,
             )
-            for feed in self.datas[: self._legs]
+            for feed in self._legs
         ]
 
-    def _targets(self, equity: float) -> tuple[float, float]:
-        closes = self.data0.close[0], self.datas[self._legs - 1].close[0]
-        stake, weights = self.signal * equity, self._weights()
+    def _targets(self, equity: float) -> PerLeg:
+        closes = tuple([feed.close[0] for feed in self._legs])
+        stake, weights = self.signal * equity, self._weights(closes)
         if not getattr(self.broker, "lends", False):
             stake *= self._affordable(target_shares(stake, weights, closes, False), closes, equity)
         targets = target_shares(stake, weights, closes, self.p.whole_shares)
@@ -109,22 +119,20 @@ class TargetStrategy(bt.Strategy):
             self._say("some signals were skipped: the cash buys no whole share of a leg.")
         return targets
 
-    def _affordable(
-        self, targets: tuple[float, ...], closes: tuple[float, ...], equity: float
-    ) -> float:
+    def _affordable(self, targets: PerLeg, closes: PerLeg, equity: float) -> float:
         """The share of the targets that a broker who lends nothing will accept, costs included."""
         invested = fees = 0.0
         for feed, held, target, close in zip(
-            self.datas, self._holdings(), targets, closes, strict=False
+            self._legs, self._holdings(), targets, closes, strict=True
         ):
             invested += target * close
             fees += self.broker.getcommissioninfo(feed).getcommission(target - held, close)
         available = max(equity - fees, 0.0) * (1 - 1e-12)
         return available / invested if invested > available else 1.0
 
-    def _order(self, targets: tuple[float, float]) -> None:
+    def _order(self, targets: PerLeg) -> None:
         orders = []
-        for feed, held, target in zip(self.datas, self._holdings(), targets, strict=False):
+        for feed, held, target in zip(self._legs, self._holdings(), targets, strict=True):
             # Close, then open: one reversing order of fractional size can leave dust unfilled.
             sizes = (-held, target) if held * target < 0 else (target - held,)
             orders += [(feed, float(size)) for size in sizes if size]

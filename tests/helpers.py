@@ -9,13 +9,18 @@ import pytest
 from scipy.signal import lfilter
 from typer.testing import CliRunner
 
-from kalmanbt.runners import _setup, compare, prices, trend
+from kalmanbt.engines.batch._run import Runs
+from kalmanbt.runners import compare, prices, trend
 from kalmanbt.runners.cli._commands import app
+from kalmanbt.runners.recipes._resolve import market_and_recipes
+from kalmanbt.runners.search._grid import grids_of
+from kalmanbt.settings._commands import Settings
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES, SHARED = ROOT / "examples", ROOT.parent / "shared"
 COMMAND = [sys.executable, "-m", "kalmanbt"]
 HEDGES = ("ls", "rolling-ls", "kalman", "kalman-momentum", "kalman-partial")
+EVERY_HEDGE = (*HEDGES, "johansen", "kalman-chan")
 TRENDS = ("adaptive", "steady", "velocity", "moving-average")
 SHORT = {"train": 60, "z_window": 20}
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference data is absent")
@@ -36,6 +41,39 @@ def make_pair(seed=0, bars=300, persistence=0.9, noise=0.01):
     return pd.DataFrame(np.exp([y, x]).T, pd.bdate_range("2015-01-01", periods=bars), ["Y", "X"])
 
 
+def make_basket(seed=0, legs=3, bars=300, persistence=0.9):
+    """Closes of Y, X1, X2 and so on. The hedges share a factor, and some ratios are negative."""
+    rng = np.random.default_rng(seed)
+    steps = rng.normal(0, 0.01, (legs - 1, bars)) + rng.normal(0, 0.005, bars)
+    x = rng.uniform(2, 5, (legs - 1, 1)) + steps.cumsum(axis=1)
+    y = rng.uniform(-0.3, 0.8, legs - 1) @ (x - x[:, :1]) + 3
+    y += lfilter([1], [1, -persistence], rng.normal(0, 0.01, bars))
+    names = ["Y", *(f"X{leg}" for leg in range(1, legs))]
+    return pd.DataFrame(np.exp([y, *x]).T, pd.bdate_range("2015-01-01", periods=bars), names)
+
+
+def assert_engines_agree(market, recipe, grid, runs):
+    """The batch engine's metrics, having compared the given runs with Backtrader."""
+    [grid] = grids_of(grid, [recipe])
+    marks = np.array([len(market) // 2, len(market) - 1])
+    batch = grid.evaluate(market, 0, len(grid), marks)
+    for run in np.array(runs) % len(grid):
+        event = Runs.of(grid.recipe_at(run).backtest(market), marks)
+        for ours, theirs in zip(batch, event, strict=True):
+            np.testing.assert_allclose(ours[..., run], theirs[..., 0], rtol=1e-9, atol=1e-9)
+        assert batch.metrics.trades[run] == event.metrics.trades[0]
+    return batch.metrics
+
+
+def random_execution(rng):
+    options = {name: rng.choice([0, rng.uniform(0, 30)]) for name in ("cost_bps", "slippage_bps")}
+    options |= {"borrow_bps": rng.choice([0, 400]), "whole_shares": rng.random() < 0.4}
+    return options | {
+        "fill": rng.choice(["close", "next-open", "next-close"]),
+        "cash": rng.choice([150, 1e5]),
+    }
+
+
 def with_opens(closes, seed=0):
     rng, frames = np.random.default_rng(seed), {}
     for symbol, close in closes.items():
@@ -53,8 +91,9 @@ def trend_run(data, method="adaptive", **options):
     return trend(data=data, filter=method, evidence="off", **options).results[0]
 
 
-def market_and_recipe(data, method, **options):
-    market, [recipe] = _setup.pair_or_trend([], data, method, options, None, None)
+def market_and_recipe(data, method, params=None, **options):
+    settings = Settings.of("sweep", options)
+    market, [recipe] = market_and_recipes([], data, method, settings, params, None)
     return market, recipe
 
 

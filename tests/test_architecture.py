@@ -13,9 +13,11 @@ LAYERS = [
     "reports",
     "engines",
     "analytics",
-    "rules",
     "filters",
+    "rules",
     "feeds",
+    "user_code",
+    "settings",
 ]
 SOURCES = sorted(path for top in ("core", *LAYERS[:3]) for path in (ROOT / top).rglob("*.py"))
 

@@ -3,32 +3,18 @@
 import numpy as np
 import pytest
 
-from helpers import HEDGES, SHARED, TRENDS, make_pair, market_and_recipe, needs_shared, with_opens
-from kalmanbt.engines.batch._run import METRICS
+from helpers import (
+    HEDGES,
+    SHARED,
+    TRENDS,
+    assert_engines_agree,
+    make_pair,
+    market_and_recipe,
+    needs_shared,
+    random_execution,
+    with_opens,
+)
 from kalmanbt.runners import prices
-from kalmanbt.runners.search._grid import as_column, grids_of
-
-TRADES = METRICS.index("trades")
-
-
-def assert_engines_agree(market, recipe, grid, runs):
-    [grid] = grids_of(grid, [recipe], market)
-    marks = np.array([len(market) // 2, len(market) - 1])
-    batch = grid.evaluate(market, 0, len(grid), marks)
-    for run in runs:
-        event = as_column(grid.recipe_at(run % len(grid)).backtest(market), marks)
-        np.testing.assert_allclose(batch[:, run % len(grid)], event, rtol=1e-9, atol=1e-9)
-        assert batch[TRADES, run % len(grid)] == event[TRADES]
-    return batch
-
-
-def random_execution(rng):
-    options = {name: rng.choice([0, rng.uniform(0, 30)]) for name in ("cost_bps", "slippage_bps")}
-    options |= {"borrow_bps": rng.choice([0, 400]), "whole_shares": rng.random() < 0.4}
-    return options | {
-        "fill": rng.choice(["close", "next-open", "next-close"]),
-        "cash": rng.choice([150, 1e5]),
-    }
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -62,7 +48,7 @@ def test_pairs_agree(seed):
         }
     market, recipe = market_and_recipe(data, method, **options)
     if options["fill"] != "close":
-        recipe = recipe.changed(delay=int(rng.integers(3)))
+        recipe = recipe.on(delay=int(rng.integers(3)))
     assert_engines_agree(market, recipe, grid, rng.integers(10**6, size=4))
 
 
@@ -75,7 +61,7 @@ def test_trends_agree_through_ruin_too(seed):
     grid |= {
         name: values
         for name, values in {"q_over_r": "1e-4:5:log70", "g": [1, 0.5]}.items()
-        if name in recipe.own
+        if name in recipe.params
     }
     assert_engines_agree(market, recipe, grid, rng.integers(10**6, size=4))
 
@@ -86,7 +72,7 @@ def test_a_ruined_pair_agrees():
     short = np.flatnonzero(recipe.backtest(market).bars["signal"] < 0)[3]
     pair.iloc[short + 1 :, 0] *= 5
     market, recipe = market_and_recipe(pair, "kalman", train=60, z_window=20)
-    assert assert_engines_agree(market, recipe, {"cost_bps": [0, 5]}, [0, 1])[0, 0] < -1
+    assert assert_engines_agree(market, recipe, {"cost_bps": [0, 5]}, [0, 1]).total_return[0] < -1
 
 
 @needs_shared

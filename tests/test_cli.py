@@ -6,8 +6,9 @@ from pathlib import Path
 import pytest
 
 from helpers import HEDGES, cli, cli_json, make_pair
-from kalmanbt._options import OPTIONS, flag
 from kalmanbt.runners.cli._commands import app
+from kalmanbt.settings._commands import OPTIONS
+from kalmanbt.settings._option import flag
 
 COMMANDS = [command.callback.__name__ for command in app.registered_commands]
 

@@ -8,8 +8,9 @@ from pathlib import Path
 import pytest
 
 from helpers import EXAMPLES, ROOT, cli
-from kalmanbt._options import OPTIONS, flag
 from kalmanbt.runners import open_results
+from kalmanbt.settings._commands import OPTIONS
+from kalmanbt.settings._option import flag
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -25,6 +25,7 @@ from helpers import (
 )
 from kalmanbt import InputError
 from kalmanbt.runners import check, compare, run, sweep
+from kalmanbt.runners.search import _search
 from kalmanbt.strategies import PairsStrategy
 
 PAIR = make_pair()
@@ -43,7 +44,7 @@ def strategy_file(next_body, init_body="pass"):
     return write("idea.py", text.format(*indented))
 
 
-@pytest.mark.parametrize("name", ["my_strategy.py", "my_hedge.py", "my_trend.py"])
+@pytest.mark.parametrize("name", ["my_strategy.py", "my_hedge.py", "my_trend.py", "my_rule.py"])
 def test_the_command_in_each_example_works(name):
     [line] = [
         line
@@ -53,8 +54,8 @@ def test_the_command_in_each_example_works(name):
     arguments = [word.replace("examples", str(EXAMPLES)) for word in line.split()[1:]]
     runs = cli_json(*arguments)["runs"]
     parameter, value = arguments[-1].split("=")
-    [own] = [run for run in runs if run["params"].get(parameter) == int(value)]
-    assert own["trades"] > 10 and "luck_p_value" not in own
+    own = next(run for run in runs if run["params"].get(parameter) == float(value))
+    assert own["trades"] > 10 and ("luck_p_value" in own) == (name != "my_strategy.py")
 
 
 def test_the_plain_cerebro_example_gives_the_runners_return(capsys):
@@ -204,13 +205,15 @@ def test_a_wrong_estimator_is_told_what_is_wrong():
         (OwnAverage, PAIR.Y, {"length": [5, 9]}),
     ],
 )
-def test_users_code_is_swept_in_worker_processes(method, data, grid):
+def test_users_code_is_swept_alike_by_any_number_of_workers(method, data, grid, monkeypatch):
+    monkeypatch.setattr(_search, "_WORTH_PROCESSES_SECONDS", 1e-6)
     alone, workers = (
         sweep(data, methods=method, grid=grid, workers=n, block_size=1) for n in (1, 2)
     )
     assert alone.tables["runs"].equals(workers.tables["runs"])
     assert workers.tables["runs"]["total_return"].is_unique
-    assert workers.to_dict()["backtrader_agrees"] and "slower" in workers.notes[-1]
+    assert workers.to_dict()["backtrader_agrees"]
+    assert any("slower" in note for note in workers.notes) == ("memory" not in grid)
 
 
 def test_an_error_in_a_worker_shows_the_users_line():

@@ -89,7 +89,7 @@ def simulate_model(seed, bars, r, q_mu, q_gamma):
 def test_maximum_likelihood_recovers_known_variances(seed):
     truth = {"r": 1e-3, "q_mu": 4e-5, "q_gamma": 1e-5}
     y, x = simulate_model(seed, 20_000, **truth)
-    found = HEDGE_METHODS["kalman"].start(y, x, alpha=1e-5, fit="mle", center=False).fitted.values
+    found = HEDGE_METHODS["kalman"].bound({"fit": "mle"}).start(np.array([y, x])).fitted.values
     assert found["converged"]
     assert {name: found[name] for name in truth} == pytest.approx(truth, rel=0.15)
 

@@ -14,6 +14,7 @@ from kalmanbt.feeds._load import Loader
 from kalmanbt.feeds._market import align
 from kalmanbt.filters import KalmanFilter, estimate_hedge, estimate_trend
 from kalmanbt.indicators import KalmanHedge, KalmanIndicator, ZScore
+from kalmanbt.settings._groups import DataSettings
 
 MODES = [{}, {"runonce": False}, {"exactbars": 1}, {"preload": False}]
 PAIR = make_pair(bars=150)
@@ -163,7 +164,7 @@ def test_bar_by_bar_use_takes_constant_memory():
                 tracemalloc.start()
 
     cerebro = bt.Cerebro(stdstats=False, exactbars=1)
-    for feed in feeds_of(align(Loader(make_pair(bars=2000), {}, None).load([]))):
+    for feed in feeds_of(align(Loader(make_pair(bars=2000), DataSettings(), None).load([]))):
         cerebro.adddata(feed)
     cerebro.addstrategy(Measured)
     try:

@@ -14,9 +14,9 @@ import pytest
 import kalmanbt
 from helpers import ROOT
 from kalmanbt import InputError
-from kalmanbt._options import OPTIONS
 from kalmanbt.runners import open_results, prices
 from kalmanbt.runners.cli._commands import app
+from kalmanbt.settings._commands import OPTIONS
 
 STORED = ROOT / "tests/stored"
 

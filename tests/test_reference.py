@@ -36,6 +36,20 @@ def test_trends_match_the_reference(row):
     )
 
 
+@needs_shared
+@pytest.mark.parametrize("group", ["chan", "baskets"])
+def test_chans_filter_and_baskets_match_the_reference(group):
+    for row in shared_cases("prices/expected_books.json", group):
+        words = [PRICES / w if w.endswith(".csv") else w for w in row["command"].split()]
+        [run] = cli_json(*words, "--evidence", "off")["runs"]
+        assert [run[name] for name in FIGURES] == pytest.approx([row[n] for n in FIGURES], abs=1e-6)
+
+
+@needs_shared
+def test_other_prices_than_chans_are_said_not_to_be_his():
+    assert "not his prices" in " ".join(str(reproduce(data=PRICES / "book_pairs.csv")).split())
+
+
 def test_the_bundled_pair():
     runs = cli_json("compare")["runs"]
     assert [run["method"] for run in runs] == ["rolling-ls", "kalman", "kalman-momentum"]
@@ -83,11 +97,16 @@ def test_the_books_cointegration_findings(pair, start, cointegrated):
 
 @needs_shared
 def test_reproduce_sets_the_book_beside_ours():
-    report = reproduce(data=[PRICES / "book_pairs.csv", PRICES / "trend_2020.csv"])
+    report = reproduce(data=[PRICES / f"{n}.csv" for n in ("book_pairs", "trend_2020", "chan")])
     book = report.summary[report.summary["experiment"] == "EWA/EWC"]
     assert list(book["book"]) == ["0.6", "2.0", "3.2"]
     assert list(book["spread_return"].round(2)) == [0.63, 2.05, 3.15]
-    assert report.summary["experiment"].nunique() == 8
+    assert report.summary["experiment"].nunique() == 9
+    lines = [line.split() for line in str(report).splitlines()]
+    assert ["published", "26.23%", "2.361"] in lines
+    assert ["kalman-chan", "26.23%", "2.361", "+300.0%", "-10.4%"] in lines
+    assert "+130.9%" in str(report) and "+25.5%" in str(report)
+    assert "not his prices" not in str(report)
     assert "stand in" in str(report)
 
 

@@ -133,7 +133,7 @@ def universe():
 def test_engle_granger_agrees_with_statsmodels(lags, bars):
     logs = np.log(universe().to_numpy()[-bars:].T).copy()
     firsts, seconds = np.array(list(itertools.combinations(range(len(logs)), 2))).T.copy()
-    statistics = engle_granger(logs, firsts, seconds, lags)[1:3]
+    statistics = engle_granger(logs, firsts, seconds, lags).statistics
     for at, pair in enumerate(zip(firsts, seconds, strict=True)):
         both = logs[list(pair)][:, ~np.isnan(logs[list(pair)]).any(axis=0)]
         for order, legs in enumerate((both, both[::-1])):

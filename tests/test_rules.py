@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from helpers import HEDGES, TRENDS, make_pair, pair_run, trend_run
-from kalmanbt._options import PAIR_RULE, settle
+from helpers import EVERY_HEDGE, TRENDS, make_pair, pair_run, trend_run
 from kalmanbt.rules._auto_threshold import auto_threshold
-from kalmanbt.rules._signals import crossover_rule, pair_rule
+from kalmanbt.rules._plan import RulePlan
+from kalmanbt.rules._styles import LOG_SPREAD, PRICE_GAP
+from kalmanbt.rules._zscore import ScoreStream
+from kalmanbt.settings._groups import RuleSettings
 
 
 def signals(rule, scores, equities=None, first=0):
@@ -28,11 +30,11 @@ def signals(rule, scores, equities=None, first=0):
     ],
 )
 def test_pair_rules(options, scores, expected):
-    assert signals(pair_rule(settle(PAIR_RULE, options), 1.0), scores) == expected
+    assert signals(RulePlan(LOG_SPREAD, RuleSettings(**options)).start(1.0), scores) == expected
 
 
 def test_a_stop_loss_counts_from_the_entry_and_bars_re_entry():
-    rule = pair_rule(settle(PAIR_RULE, {"stop_loss": 0.05}), 1.0)
+    rule = RulePlan(LOG_SPREAD, RuleSettings(stop_loss=0.05)).start(1.0)
     scores, equities = [-2, -2, -2, -2, -0.5, -2, -2], [100, 96, 95, 95, 95, 95, 91]
     assert signals(rule, scores, equities) == [1, 1, 0, 0, 0, 1, 1]
 
@@ -40,15 +42,17 @@ def test_a_stop_loss_counts_from_the_entry_and_bars_re_entry():
 @pytest.mark.parametrize(("long_only", "below"), [(False, -1), (True, 0)])
 def test_the_crossover_waits_for_a_crossing_and_keeps_its_side_on_a_tie(long_only, below):
     gaps = [0, 1, -1, -1, 0, 1, 0, 1, -1]
-    assert signals(crossover_rule(long_only), gaps, first=3) == [0, 0, 0, 0, 0, 1, 1, 1, below]
+    assert signals(
+        RulePlan(PRICE_GAP, RuleSettings(long_only=long_only)).start(), gaps, first=3
+    ) == [0, 0, 0, 0, 0, 1, 1, 1, below]
 
 
 def test_the_automatic_threshold_finds_the_normal_optimum():
     levels = np.linspace(0, 3, 301)
     best = levels[np.argmax(levels * norm.sf(levels))]
-    assert auto_threshold(np.random.default_rng(0).normal(size=100_000), 500) == pytest.approx(
-        best, abs=0.051
-    )
+    assert auto_threshold(
+        ScoreStream(500).run(np.random.default_rng(0).normal(size=100_000)), 500
+    ) == pytest.approx(best, abs=0.051)
 
 
 def altered_after(prices, bar):
@@ -60,7 +64,7 @@ def altered_after(prices, bar):
 @pytest.mark.parametrize(
     "options", [{}, {"fit": "mle", "rho": "auto", "threshold": "auto", "center": True}]
 )
-@pytest.mark.parametrize("method", HEDGES)
+@pytest.mark.parametrize("method", EVERY_HEDGE)
 def test_later_bars_change_no_earlier_pair_signal(method, options):
     pair = make_pair(4)
     whole = pair_run(pair, method, **options)

@@ -19,17 +19,19 @@ from kalmanbt.analytics._significance import (
 )
 from kalmanbt.runners import compare, signal, trend
 from kalmanbt.runners.evidence._reruns import _luck
-from kalmanbt.runners.search._grid import measure
+from kalmanbt.settings._groups import EvidenceSettings
 
 
 def luck_tests(histories, method, simulations, **options):
     rows = []
     for seed, data in enumerate(histories):
         market, recipe = market_and_recipe(data, method, **options)
-        real = measure(recipe, market)
-        luck = _luck([recipe], market, {"seed": seed, "simulations": simulations}, lambda *_: None)
+        real = recipe.measure(market).metrics
+        luck = _luck(
+            [recipe], market, EvidenceSettings(seed=seed, simulations=simulations), lambda *_: None
+        )
         rows.append(
-            (luck_p_value(real["sharpe"], luck["sharpe"].to_numpy()), real["spread_return"])
+            (luck_p_value(real.sharpe[0], luck["sharpe"].to_numpy()), real.spread_return[0])
         )
     return np.array(rows).T
 

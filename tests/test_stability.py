@@ -34,9 +34,9 @@ def least_eigenvalue(state):
 @pytest.mark.parametrize("name", HEDGES)
 def test_hedge_filters_stay_sound(name):
     method, (y, x) = HEDGE_METHODS[name], next(stretches())
-    stream = method.start(y[:504], x[:504], **method.defaults)
+    stream = method.start(np.array([y, x])[:, :504])
     for y, x in stretches():
-        out = stream.run(y, x)
+        out = stream.run(np.array([y, x]))
         assert np.isfinite(out).all() and out[3].min() > 0
         assert not hasattr(stream.state, "p00") or least_eigenvalue(stream.state) > -1e-12
     if name == "rolling-ls":
@@ -45,10 +45,10 @@ def test_hedge_filters_stay_sound(name):
 
 @pytest.mark.parametrize("name", TRENDS[:3])
 def test_trend_filters_stay_sound_and_in_scale(name):
-    stream = TREND_METHODS[name].start(**TREND_METHODS[name].defaults)
+    stream = TREND_METHODS[name].start(np.empty((1, 0)))
     for y, _ in stretches():
         price = np.exp(y)
-        estimate, gain, q, r, _, _ = stream.run(price, price)
+        estimate, gain, q, r, _, _ = stream.run(price[np.newaxis])
         assert np.isfinite(estimate).all() and gain.min() > 0 and gain.max() < 1
         for variance in (q, r):
             assert (variance / price**2).min() > 1e-20 and (variance / price**2).max() < 1

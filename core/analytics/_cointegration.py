@@ -1,13 +1,16 @@
 """Cointegration tests on log prices. Engle-Granger is compiled, and equals statsmodels' `coint`."""
 
+import contextlib
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from kalmanbt._arrays import Floats, Ints
+from kalmanbt._errors import InputError
 from kalmanbt._jit import compiled
 from kalmanbt.analytics._diagnostics import half_life_of_slope
+from kalmanbt.filters._line import fewest_johansen_bars, fit_line, persistence
 
 FEWEST_BARS = 30
 _BY_AIC = -1
@@ -111,57 +114,91 @@ def _test_pairs(logs: Floats, firsts: Ints, seconds: Ints, lags: int, out: Float
                 out[5 + leg, pair] = (_dot(e[:-1], e[1:]) - e[0] * e[-1] / (n - 1)) / squares
 
 
-def engle_granger(logs: Floats, firsts: Ints, seconds: Ints, lags: int | None) -> Floats:
-    """Test pairs of rows of `logs`, each on the bars where neither is NaN.
+class PairTests(NamedTuple):
+    """All but `bars` have two rows: the first leg on the second, and the second on the first.
 
-    Rows of the result: bars; then the statistic, the hedge ratio and the residual's AR(1) slope,
-    each for first on second and for second on first. NaN where a pair cannot be tested.
+    `slopes` are the residuals' AR(1) slopes. NaN where a pair cannot be tested.
     """
+
+    bars: Floats
+    statistics: Floats
+    hedge_ratios: Floats
+    slopes: Floats
+
+    @classmethod
+    def of(cls, rows: Floats) -> "PairTests":
+        return cls(rows[0], rows[1:3], rows[3:5], rows[5:7])
+
+    @property
+    def rows(self) -> Floats:
+        """As one array, which is how a job keeps a block."""
+        return np.vstack(self)
+
+
+def engle_granger(logs: Floats, firsts: Ints, seconds: Ints, lags: int | None) -> PairTests:
+    """Test pairs of rows of `logs`, each on the bars where neither is NaN."""
     out = np.full((7, len(firsts)), np.nan)
     _test_pairs(logs, firsts, seconds, _BY_AIC if lags is None else lags, out)
-    return out
+    return PairTests.of(out)
 
 
-def p_values(statistics: Floats) -> Floats:
-    """MacKinnon's p-values for two series and a constant: statsmodels' tables, over an array."""
+def p_values(statistics: Floats, legs: int = 2) -> Floats:
+    """MacKinnon's p-values with a constant: statsmodels' tables, which end at six series."""
     from scipy.special import ndtr
     from statsmodels.tsa import adfvalues as tables
 
+    row = legs - 1
+    if row >= len(tables.tau_star_c):
+        return np.full_like(statistics, np.nan)
     small, large = (
-        np.polyval(table[1][::-1], statistics)
+        np.polyval(table[row][::-1], statistics)
         for table in (tables.tau_c_smallp, tables.tau_c_largep)
     )
-    values = ndtr(np.where(statistics <= tables.tau_star_c[1], small, large))
-    outside = [statistics < tables.tau_min_c[1], statistics > tables.tau_max_c[1]]
+    values = ndtr(np.where(statistics <= tables.tau_star_c[row], small, large))
+    outside = [statistics < tables.tau_min_c[row], statistics > tables.tau_max_c[row]]
     return np.select(outside, [0.0, 1.0], values)
 
 
-def pair_p_value(statistics: Floats) -> Any:
-    """The larger of the two orders' p-values; the smaller would be a second try at the test."""
-    return p_values(statistics).max(axis=0)
+def largest_p_value(statistics: Floats) -> Floats:
+    """Over the rows, one for each leg taken as y. The smallest would be several tries at a test."""
+    return np.asarray(p_values(statistics, len(statistics)).max(axis=0))
 
 
-def johansen(y: Floats, x: Floats) -> dict[str, float]:
+def johansen(logs: Floats) -> dict[str, float]:
     """The trace statistic against no cointegration, with a constant and one lagged difference."""
     from statsmodels.tsa.vector_ar.vecm import coint_johansen
 
-    try:
-        test = coint_johansen(np.column_stack([y, x]), 0, 1)
-        trace, critical = float(np.real(test.lr1[0])), float(test.cvt[0, 1])
-    except np.linalg.LinAlgError:
-        trace = critical = math.nan
+    trace = critical = math.nan
+    if logs.shape[1] >= fewest_johansen_bars(len(logs)):
+        with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            test = coint_johansen(logs.T, 0, 1)
+            trace, critical = float(np.real(test.lr1[0])), float(test.cvt[0, 1])
     return {"johansen_trace": trace, "johansen_critical_5pct": critical}
 
 
-def pair_tests(logs: Floats) -> dict[str, float]:
-    """Every test of a scan, for the two rows of `logs`."""
-    tested = engle_granger(logs, np.array([0]), np.array([1]), None)[:, 0]
-    statistics = tested[1:3]
+def _basket_tests(logs: Floats) -> tuple[Floats, float]:
+    """The statistic with each leg in turn as y, and the first one's residual slope."""
+    try:
+        lines = [fit_line(np.roll(logs, -leg, axis=0)) for leg in range(len(logs))]
+    except InputError:  # Only kalman-chan gets this far with flat or collinear legs.
+        return np.full(len(logs), np.nan), math.nan
+    statistics = [_dickey_fuller(line.residuals, _BY_AIC) for line in lines]
+    return np.array(statistics), persistence(lines[0].residuals)
+
+
+def cointegration_tests(logs: Floats) -> dict[str, float]:
+    """Every test of a scan. `statistic_reversed` is the weakest with another leg as y."""
+    statistics, slope = np.full(len(logs), np.nan), math.nan
+    if len(logs) == 2:
+        tested = engle_granger(logs, np.array([0]), np.array([1]), None)
+        statistics, slope = tested.statistics[:, 0], tested.slopes[0, 0]
+    elif logs.shape[1] >= FEWEST_BARS:
+        statistics, slope = _basket_tests(logs)
     return {
         "bars": logs.shape[1],
         "statistic": float(statistics[0]),
-        "statistic_reversed": float(statistics[1]),
-        "p_value": float(pair_p_value(statistics)),
-        "half_life": float(half_life_of_slope(tested[5])),
-        **johansen(logs[0], logs[1]),
+        "statistic_reversed": float(statistics[1:].max()),
+        "p_value": float(largest_p_value(statistics)),
+        "half_life": float(half_life_of_slope(slope)),
+        **johansen(logs),
     }

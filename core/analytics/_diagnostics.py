@@ -1,19 +1,20 @@
 """Is the filter's model right, and where does the spread return come from?"""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from kalmanbt._arrays import Floats
-from kalmanbt.filters._least_squares import persistence
+from kalmanbt._tuples import Number
+from kalmanbt.filters._line import persistence
 from kalmanbt.rules._spread import spread
 
 
-def half_life_of_slope(slope: Any) -> Any:
+def half_life_of_slope(slope: Number) -> Number:
     """Bars for a deviation to halve at this AR(1) slope. Infinite if it does not revert."""
     with np.errstate(divide="ignore"):
-        return np.log(2) / np.abs(np.log(np.clip(slope, 0, 1)))
+        bars: Number = np.log(2) / np.abs(np.log(np.clip(slope, 0, 1)))
+    return bars
 
 
 def half_life(series: Floats) -> float:
@@ -40,14 +41,14 @@ def innovation_summary(standardised: Floats) -> dict[str, float]:
     }
 
 
-def split_spread_return(
-    signal: Floats, y: Floats, x: Floats, mu: Floats, gamma: Floats
-) -> tuple[Floats, Floats]:
+def split_spread_return(signal: Floats, logs: Floats, estimates: Floats) -> tuple[Floats, Floats]:
     """Each bar's spread return, as what prices did to the position and what revision added.
 
-    The two meet at today's prices under yesterday's estimate, so they sum to the whole.
+    `estimates` has rows for mu and the gammas. The two meet at today's prices under yesterday's
+    estimate, so they sum to the whole.
     """
-    spreads, unrevised = spread(y, x, mu, gamma), spread(y[1:], x[1:], mu[:-1], gamma[:-1])
+    spreads = spread(tuple(logs), estimates[0], tuple(estimates[1:]))
+    unrevised = spread(tuple(logs[:, 1:]), estimates[0, :-1], tuple(estimates[1:, :-1]))
     held = signal[:-1]
     earned, revised = held * (unrevised - spreads[:-1]), held * (spreads[1:] - unrevised)
     return np.r_[0.0, np.nan_to_num(earned)], np.r_[0.0, np.nan_to_num(revised)]

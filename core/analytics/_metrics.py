@@ -1,16 +1,17 @@
 """Performance measures. NaN stands for undefined."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from kalmanbt._arrays import Floats
+from kalmanbt._arrays import Floats, Ints
 from kalmanbt.feeds._frequency import days_since_start
 
 
-def annualised(total: Any, squares: Any, count: Any, bars_a_year: float) -> tuple[Any, Any]:
+def annualised(
+    total: float | Floats, squares: float | Floats, count: int | Ints, bars_a_year: float
+) -> tuple[Floats, Floats]:
     """Sharpe and volatility from the sum of returns and of their squares. Floats or arrays."""
     with np.errstate(divide="ignore", invalid="ignore"):
         total = np.asarray(total, dtype=float)
@@ -57,7 +58,7 @@ def years_spanned(index: pd.DatetimeIndex) -> float:
     return float(days_since_start(index)[-1]) / 365.25
 
 
-def equity_metrics(equity: pd.Series, bars_a_year: float) -> dict[str, Any]:
+def equity_metrics(equity: pd.Series, bars_a_year: float) -> dict[str, float]:
     """`equity` starts at the first tradable bar."""
     values = equity.to_numpy()
     returns, growth, years = (

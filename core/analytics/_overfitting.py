@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import combinations
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 
@@ -48,15 +47,16 @@ def deflated_sharpe(returns: Floats, trial_sharpes: Floats, bars_a_year: float) 
 
 
 @formula
-def _over(sums: Floats, half: tuple[int, ...], moment: int, trial: Any) -> Any:
+def _over(sums: Floats, half: tuple[int, ...], moment: int, trial: np.uint64) -> float:
     a, b, c, d, e = half
-    return (
+    total: float = (
         sums[a, moment, trial]
         + sums[b, moment, trial]
         + sums[c, moment, trial]
         + sums[d, moment, trial]
         + sums[e, moment, trial]
     )
+    return total
 
 
 @compiled

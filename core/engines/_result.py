@@ -1,33 +1,50 @@
 """One backtest's outcome."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import pandas as pd
 
 from kalmanbt._arrays import Floats
 from kalmanbt.analytics._metrics import simple_returns
+from kalmanbt.filters._stream import Fitted
+
+
+@dataclass(frozen=True)
+class Recording:
+    """What a strategy of ours hands over when it has run. Arrays have a column for each bar.
+
+    `weights` has a row for each leg. `lines` holds `spread` only if that is a spread of log
+    prices, and then `estimates` may have rows for its mu and gammas.
+    """
+
+    first_bar: int
+    weights: Floats
+    lines: Mapping[str, Floats] = field(default_factory=dict)
+    estimates: Floats | None = None
+    fitted: Fitted = Fitted()
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """One method on one symbol or pair.
+    """One method on one symbol, pair or basket.
 
     `bars` has a row for every bar: `equity`, and the strategy's `signal` and indicator lines if
-    it is a built-in one. Rows before `first_bar` are training or warm-up. `fitted` holds what was
-    learned from them.
+    it is a built-in one. `weights` then has each symbol's share of a long position. Rows before
+    `first_bar` are training or warm-up. `fitted` holds what was learned from them.
     """
 
     method: str
     symbols: tuple[str, ...]
-    params: dict[str, Any]
-    metrics: dict[str, Any]
+    params: dict[str, object]
+    metrics: dict[str, float]
     bars: pd.DataFrame
     trades: pd.DataFrame
     fills: pd.DataFrame
     first_bar: int
-    fitted: dict[str, Any] = field(default_factory=dict)
+    fitted: dict[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    weights: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def equity(self) -> pd.Series:

@@ -1,24 +1,31 @@
 """From what the user named to price series."""
 
+import copy
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Self, TypeAlias
 
 import pandas as pd
 
-from kalmanbt._errors import InputError, UnknownSymbol, listing
-from kalmanbt._options import DATA, READING, flag, is_offline, settle
-from kalmanbt.feeds._series import PriceSeries, Reading, stamp
+from kalmanbt._errors import AmbiguousSymbol, InputError, UnknownSymbol, listing
+from kalmanbt.feeds._series import PriceSeries, stamp
 from kalmanbt.feeds.files._frames import read_pandas
 from kalmanbt.feeds.files._read import is_price_file, read_file, symbol_of
 from kalmanbt.feeds.yahoo._cache import Request
 from kalmanbt.feeds.yahoo._download import from_yahoo
+from kalmanbt.settings._groups import DataSettings, Reading
+from kalmanbt.settings._option import flag
 
 # Called with what is being done, how much is done, and how much there is.
 Progress = Callable[[str, int, int], None]
+# A symbol, a path, the word "sample", a pandas object, or such objects by symbol.
+Source: TypeAlias = (
+    "str | os.PathLike[str] | pd.Series | pd.DataFrame | Mapping[str, pd.Series | pd.DataFrame]"
+)
+Data: TypeAlias = "Source | Sequence[Source] | None"
 SAMPLE = "sample"
 _SAMPLE_NOTE = "The sample prices come from skfolio and are for examples and tests only."
 
@@ -47,31 +54,38 @@ def on_clock_of(moment: pd.Timestamp, index: pd.DatetimeIndex) -> pd.Timestamp:
     return moment.tz_localize(index.tz)
 
 
-class Loader:
-    """Finds symbols in `data` (paths, "sample", pandas objects), or on Yahoo if there is none."""
+def sources_of(data: Data) -> list[Source]:
+    return [] if data is None else list(data) if isinstance(data, list | tuple) else [data]
 
-    def __init__(self, data: Any, options: Mapping[str, Any], progress: Progress | None) -> None:
-        self._options = settle(DATA, options)
-        self._reading = Reading(**{name: self._options[name] for name in READING})
+
+class Loader:
+    """Finds symbols in `data`, or on Yahoo if there is none. It reads each file once."""
+
+    def __init__(self, data: Data, settings: DataSettings, progress: Progress | None) -> None:
         self._progress = progress or quiet
-        self._sources = (
-            [] if data is None else list(data) if isinstance(data, list | tuple) else [data]
-        )
         self._files: dict[Path, list[PriceSeries]] = {}
         self.skipped: list[str] = []
-        start, end = (
-            None if self._options[name] is None else span(self._options[name], name)
-            for name in ("start", "end")
-        )
-        self._start, self._end = start and start[0], end and end[1]
-        if start and end and start[0].tz_localize(None) > end[1].tz_localize(None):
-            raise InputError(f"--start {options['start']} is after --end {options['end']}.")
-        if self._sources and self._options["interval"] != DATA["interval"].default:
+        self._aim(data, settings)
+
+    def _aim(self, data: Data, settings: DataSettings) -> None:
+        self._sources, self._settings = sources_of(data), settings
+        start = None if settings.start is None else span(settings.start, "start")[0]
+        end = None if settings.end is None else span(settings.end, "end")[1]
+        self._start, self._end = start, end
+        if start and end and start.tz_localize(None) > end.tz_localize(None):
+            raise InputError(f"--start {settings.start} is after --end {settings.end}.")
+        if self._sources and settings.interval != DataSettings.interval:
             raise InputError(
                 "--interval applies to Yahoo only. A file's bars are used as they are."
             )
 
-    def load(self, symbols: Sequence[Any]) -> list[PriceSeries]:
+    def aimed_at(self, data: Data, settings: DataSettings) -> Self:
+        """For other sources or dates, keeping the files already read."""
+        other = copy.copy(self)
+        other._aim(data, settings)
+        return other
+
+    def load(self, symbols: Sequence[Source]) -> list[PriceSeries]:
         """Each item is a symbol, a file or a pandas object. None at all means every symbol."""
         if not symbols:
             every = self._catalogue(())
@@ -99,19 +113,19 @@ class Loader:
 
     def _yahoo(self, symbol: str) -> PriceSeries:
         start, end = (t and str(t.date()) for t in (self._start, self._end))
-        request = Request(symbol.upper(), self._options["interval"], start, end)
+        request = Request(symbol.upper(), self._settings.interval, start, end)
         return from_yahoo(
-            request, refresh=self._options["refresh"], offline=is_offline(self._options)
+            request, refresh=self._settings.refresh, offline=self._settings.is_offline
         )
 
     def _catalogue(self, names: Sequence[str]) -> list[PriceSeries]:
         return [s for source in self._sources for s in self._read(source, names, "asset")]
 
-    def _read(self, source: Any, names: Sequence[str], unnamed: str) -> list[PriceSeries]:
+    def _read(self, source: Source, names: Sequence[str], unnamed: str) -> list[PriceSeries]:
         if isinstance(source, pd.Series | pd.DataFrame):
-            return read_pandas(source, unnamed, self._reading)
+            return read_pandas(source, unnamed, self._settings)
         if isinstance(source, Mapping):
-            frames = {str(k): read_pandas(v, str(k), self._reading) for k, v in source.items()}
+            frames = {str(k): read_pandas(v, str(k), self._settings) for k, v in source.items()}
             return [
                 replace(s, symbol=k) if len(f) == 1 else s for k, f in frames.items() for s in f
             ]
@@ -125,7 +139,7 @@ class Loader:
         path = Path(source).expanduser()
         if not os.path.exists(path):
             raise InputError(f"{path}: there is no such file or folder.")
-        return self._folder(path, names) if path.is_dir() else self._file(path, self._reading)
+        return self._folder(path, names) if path.is_dir() else self._file(path, self._settings)
 
     def _file(self, path: Path, reading: Reading) -> list[PriceSeries]:
         if path not in self._files:
@@ -137,11 +151,11 @@ class Loader:
         wanted = {name.casefold() for name in names}
         own = [path for path in paths if symbol_of(path).casefold() in wanted]
         if wanted and wanted == {symbol_of(path).casefold() for path in own}:
-            return [series for path in own for series in self._file(path, self._reading)]
+            return [series for path in own for series in self._file(path, self._settings)]
         found = []
         for number, path in enumerate(paths, 1):
             try:
-                found += self._file(path, self._reading)
+                found += self._file(path, self._settings)
             except InputError as error:
                 if path in own:
                     raise
@@ -166,7 +180,7 @@ class Loader:
             raise UnknownSymbol(" ".join([unknown, *self.skipped[:3]]))
         for other in matches[1:]:
             if not other.bars["close"].equals(matches[0].bars["close"]):
-                raise InputError(
+                raise AmbiguousSymbol(
                     f"{name} is in both {matches[0].source} and {other.source}, with different "
                     "prices. They are never joined: give only one of them."
                 )

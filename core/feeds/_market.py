@@ -49,6 +49,9 @@ class Market:
     def log_close(self) -> Floats:
         return np.log(self.close)
 
+    def seen(self, on_logs: bool) -> Floats:
+        return self.log_close if on_logs else self.close
+
     @cached_property
     def fingerprint(self) -> str:
         digest = hashlib.sha256(repr(self.symbols).encode())

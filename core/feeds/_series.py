@@ -8,18 +8,6 @@ FIELDS = ("open", "high", "low", "close", "volume")
 
 
 @dataclass(frozen=True)
-class Reading:
-    """The user's overrides of the reader's guesses."""
-
-    date_format: str | None = None
-    decimal: str | None = None
-    price_column: str | None = None
-    encoding: str | None = None
-    timezone: str | None = None
-    sheet: str | None = None
-
-
-@dataclass(frozen=True)
 class PriceSeries:
     """`bars` has `close` and whichever other FIELDS exist, oldest first, on unique dates.
 

@@ -1,6 +1,5 @@
-"""Least-squares hedges of y = mu + gamma x + noise, on log prices."""
+"""Hedges of y = mu + gamma x + noise that are fitted once, or refitted on a window."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,43 +7,11 @@ import numpy as np
 from kalmanbt._arrays import Floats
 from kalmanbt._errors import InputError
 from kalmanbt._jit import formula
-from kalmanbt.filters._stream import HEDGE_OUTPUTS, CompiledStream
-
-HedgeOutputs = tuple[float, float, float, float]
-# A variance of log prices below this is rounding, not movement.
-_FLAT = 1e-20
-
-
-@dataclass(frozen=True)
-class Line:
-    """A fitted line, with the residual variance ve and vg = ve / Var(x)."""
-
-    mu: float
-    gamma: float
-    ve: float
-    vg: float
-    residuals: Floats
-
-
-def fit_line(y: Floats, x: Floats) -> Line:
-    y_mean, x_mean, degrees = y.mean(), x.mean(), len(y) - 1
-    dy, dx = y - y_mean, x - x_mean
-    # einsum, not BLAS, whose rounding depends on its thread count.
-    x_variance = np.einsum("i,i", dx, dx) / degrees
-    if min(x_variance, np.einsum("i,i", dy, dy) / degrees) < _FLAT:
-        raise InputError(
-            f"A leg is constant over the {len(y)} training bars, so no hedge ratio can be fitted. "
-            "Move --start or lengthen --train."
-        )
-    gamma = np.einsum("i,i", dx, dy) / degrees / x_variance
-    residuals = dy - gamma * dx
-    ve = np.einsum("i,i", residuals, residuals) / degrees
-    if ve < _FLAT:
-        raise InputError(
-            "One leg is an exact copy of the other over the training bars, so there is no spread "
-            "to trade. Choose two different assets."
-        )
-    return Line(y_mean - gamma * x_mean, gamma, ve, ve / x_variance, residuals)
+from kalmanbt._tuples import PerLeg
+from kalmanbt.filters._kalman_basket import BasketKalman, HedgeModel
+from kalmanbt.filters._line import FLAT, Line, fewest_johansen_bars, fit_line
+from kalmanbt.filters._rolling_basket import RollingBasket
+from kalmanbt.filters._stream import CompiledStream, PairOutputs, Stream
 
 
 class FixedLine(NamedTuple):
@@ -52,7 +19,8 @@ class FixedLine(NamedTuple):
     gamma: float
     ve: float
 
-    def step(self, memory: Floats, y: float, x: float) -> tuple["FixedLine", HedgeOutputs]:
+    def step(self, memory: Floats, seen: PerLeg) -> tuple["FixedLine", PairOutputs]:
+        y, x = seen
         return self, (self.mu, self.gamma, y - self.mu - self.gamma * x, self.ve)
 
 
@@ -87,7 +55,8 @@ class RollingLine(NamedTuple):
     sxy: float = 0.0
     sxx: float = 0.0
 
-    def step(self, memory: Floats, y: float, x: float) -> tuple["RollingLine", HedgeOutputs]:
+    def step(self, memory: Floats, logs: PerLeg) -> tuple["RollingLine", PairOutputs]:
+        y, x = logs
         mu, gamma, ve, n, seen, y0, x0, sy, sx, syy, sxy, sxx = self
         outputs = (mu, gamma, y - mu - gamma * x, ve)
         slot = 2 * (int(seen) % int(n))
@@ -105,23 +74,44 @@ class RollingLine(NamedTuple):
             if x_squares > 1e-9 * sxx + 1e-13:  # A flat window keeps the last slope.
                 gamma = products / x_squares
             mu = y0 + sy / n - gamma * (x0 + sx / n)
-            ve = max((syy - sy * sy / n - gamma * products) / (n - 1), _FLAT)
+            ve = max((syy - sy * sy / n - gamma * products) / (n - 1), FLAT)
         return RollingLine(mu, gamma, ve, n, seen + 1, y0, x0, sy, sx, syy, sxy, sxx), outputs
 
 
-def start_fixed(y: Floats, x: Floats) -> CompiledStream:
-    line = fit_line(y, x)
-    return CompiledStream(FixedLine(line.mu, line.gamma, line.ve), HEDGE_OUTPUTS)
+def _kept(line: Line) -> Stream:
+    if len(line.gammas) == 1:
+        return CompiledStream(FixedLine(line.mu, line.gammas[0], line.ve))
+    # A filter that is certain of its state never moves.
+    zeros = (0.0,) * (len(line.gammas) + 1)
+    return BasketKalman(HedgeModel((line.mu, *line.gammas), zeros, zeros, line.ve, zeros))
 
 
-def start_rolling(y: Floats, x: Floats) -> CompiledStream:
-    line = fit_line(y, x)
-    state = RollingLine(line.mu, line.gamma, line.ve, len(y))
-    return CompiledStream(state, HEDGE_OUTPUTS, memory=2 * len(y))
+def start_fixed(logs: Floats) -> Stream:
+    return _kept(fit_line(logs))
 
 
-def persistence(series: Floats) -> float:
-    """Slope of a series on its previous value."""
-    before, after = series[:-1] - series[:-1].mean(), series[1:] - series[1:].mean()
-    squares = float(np.einsum("i,i", before, before))
-    return float(np.einsum("i,i", before, after)) / squares if squares > 0 else np.nan
+def start_johansen(logs: Floats) -> Stream:
+    """The combination that reverts most strongly, scaled to one unit of y."""
+    from statsmodels.tsa.vector_ar.vecm import coint_johansen
+
+    fit_line(logs)  # For its refusals of flat and collinear legs.
+    if logs.shape[1] < (least := fewest_johansen_bars(len(logs))):
+        raise InputError(f"--train must be at least {least} for johansen; got {logs.shape[1]}.")
+    try:
+        with np.errstate(all="ignore"):
+            vector = np.real(coint_johansen(logs.T, 0, 1).evec[:, 0])
+            gammas = -vector[1:] / vector[0]
+    except np.linalg.LinAlgError:
+        gammas = np.array([np.nan])
+    if not np.isfinite(gammas).all():
+        raise InputError(
+            "Johansen's method finds no hedge in the training bars. Lengthen --train, or use ls."
+        )
+    return _kept(fit_line(logs, gammas))
+
+
+def start_rolling(logs: Floats) -> Stream:
+    line, window = fit_line(logs), logs.shape[1]
+    if len(logs) > 2:
+        return RollingBasket(line, window)
+    return CompiledStream(RollingLine(line.mu, line.gammas[0], line.ve, window), memory=2 * window)

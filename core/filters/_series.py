@@ -1,66 +1,87 @@
 """The built-in filters over a whole series, without Backtrader."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanbt._arrays import Floats
-from kalmanbt._errors import InputError
-from kalmanbt._options import checked, reject_unknown
-from kalmanbt.filters._methods import hedge_method, trend_method
-from kalmanbt.filters._stream import HEDGE_OUTPUTS, TREND_OUTPUTS
+from kalmanbt._errors import InputError, reject_unknown
+from kalmanbt.filters._custom import HedgeEstimator, TrendEstimator
+from kalmanbt.filters._methods import resolve_method
+from kalmanbt.filters._stream import TREND_OUTPUTS, hedge_outputs
+from kalmanbt.rules._styles import Style
+from kalmanbt.settings._groups import HedgeSettings
+from kalmanbt.user_code._classes import Spec
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_NOT_FINITE = "Prices must be one series of finite numbers. Drop the missing bars."
 
 
 def finite_prices(prices: ArrayLike) -> Floats:
     values = np.array(prices, dtype=float)
     if values.ndim != 1 or not np.isfinite(values).all():
-        raise InputError("Prices must be one series of finite numbers. Drop the missing bars.")
+        raise InputError(_NOT_FINITE)
     return values
 
 
-def log_prices(prices: ArrayLike) -> Floats:
-    values = finite_prices(prices)
-    if not (values > 0).all():
-        raise InputError(f"A hedge needs prices above zero to take logs; got {values.min():g}.")
-    return np.log(values)
+def hedge_inputs(style: Style, prices: Floats) -> Floats:
+    """What a hedge of this style sees of a (leg, bar) array of prices."""
+    if not np.isfinite(prices).all():
+        raise InputError(_NOT_FINITE)
+    if not (prices > 0).all():
+        raise InputError(f"A hedge needs prices above zero; got {prices.min():g}.")
+    return np.log(prices) if style.on_logs else prices
 
 
-def _frame(outputs: Floats, columns: tuple[str, ...], like: Any) -> "pd.DataFrame":
+def _frame(outputs: Floats, columns: tuple[str, ...], like: ArrayLike) -> "pd.DataFrame":
     import pandas as pd
 
-    index = like.index if isinstance(like, pd.Series) else None
+    index = getattr(like, "index") if isinstance(like, pd.Series) else None  # noqa: B009
     return pd.DataFrame(outputs.T, index=index, columns=columns, copy=False)
 
 
 def estimate_hedge(
-    y: ArrayLike, x: ArrayLike, *, method: Any = "kalman", train: int | None = None, **params: Any
+    y: ArrayLike,
+    x: ArrayLike,
+    *,
+    method: Spec[HedgeEstimator] = "kalman",
+    train: int | None = None,
+    **params: object,
 ) -> "pd.DataFrame":
     """Mean and hedge ratio of log y on log x, with the prediction error and its variance.
 
-    Takes prices on the same dates. Row t uses bars before t and the fit on the first `train`
-    bars, so rows before `train` are in-sample.
+    Takes prices on the same dates; for a basket, `x` has a column for each hedge. Row t uses bars
+    before t and the fit on the first `train` bars, so rows before `train` are in-sample.
+    `kalman-chan` is on prices, needs no training, and its mean and ratio include bar t.
     """
     import pandas as pd
 
-    chosen, bars = hedge_method(method), checked("train", train)
-    reject_unknown(params, chosen.defaults, "parameter")
-    log_y, log_x = log_prices(y), log_prices(x)
-    dates = [getattr(leg, "index") for leg in (y, x) if isinstance(leg, pd.Series)]  # noqa: B009
-    if len(log_y) != len(log_x) or (len(dates) == 2 and not dates[0].equals(dates[1])):
+    chosen = resolve_method(method, hedged=True)
+    bars = HedgeSettings.of({"train": train}).train if chosen.trains else 0
+    reject_unknown(params, chosen.params, "parameter")
+    first, hedges = np.asarray(y, dtype=float), np.atleast_2d(np.asarray(x, dtype=float).T)
+    if (first.ndim, hedges.ndim) != (1, 2):
+        raise InputError(_NOT_FINITE)
+    dated = [leg for leg in (y, x) if isinstance(leg, pd.Series | pd.DataFrame)]
+    dates = [getattr(leg, "index") for leg in dated]  # noqa: B009
+    if len(first) != hedges.shape[1] or (len(dates) == 2 and not dates[0].equals(dates[1])):
         raise InputError("y and x must have the same dates. Align them first.")
-    if len(log_y) < bars:
-        raise InputError(f"Training needs {bars} bars, and there are {len(log_y)}. Lower train.")
-    stream = chosen.start(log_y[:bars], log_x[:bars], **chosen.params(params))
-    return _frame(stream.run(log_y, log_x), HEDGE_OUTPUTS, y)
+    seen = hedge_inputs(chosen.style, np.vstack([first, hedges]))
+    chosen.require(len(seen), bars)
+    if len(first) < bars:
+        raise InputError(f"Training needs {bars} bars, and there are {len(first)}. Lower train.")
+    outputs = chosen.bound(params).start(seen[:, :bars]).run(seen)
+    return _frame(outputs, hedge_outputs(len(seen)), y)
 
 
-def estimate_trend(prices: ArrayLike, *, method: Any = "adaptive", **params: Any) -> "pd.DataFrame":
+def estimate_trend(
+    prices: ArrayLike, *, method: Spec[TrendEstimator] = "adaptive", **params: object
+) -> "pd.DataFrame":
     """Estimate, gain, Q, R, prediction error and its variance. Row t uses bars up to t."""
-    chosen = trend_method(method)
-    reject_unknown(params, chosen.defaults, "parameter")
-    values = finite_prices(prices)
-    return _frame(chosen.start(**chosen.params(params)).run(values, values), TREND_OUTPUTS, prices)
+    chosen = resolve_method(method, hedged=False)
+    reject_unknown(params, chosen.params, "parameter")
+    seen = finite_prices(prices)[np.newaxis]
+    return _frame(chosen.bound(params).start(seen[:, :0]).run(seen), TREND_OUTPUTS, prices)

@@ -1,23 +1,39 @@
 """The one way every filter is driven, a bar at a time or a whole series at once."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from kalmanbt._arrays import Floats
 from kalmanbt._jit import dispatched, kernel
+from kalmanbt._tuples import PerLeg, State, column, remade
 
-# What a step gives. `error` is the one-step prediction error and `variance` its expected square.
-HEDGE_OUTPUTS = ("mean", "hedge_ratio", "error", "variance")
+# `error` is the one-step prediction error and `variance` its expected square.
 TREND_OUTPUTS = ("estimate", "gain", "q", "r", "error", "variance")
+PairOutputs = tuple[float, float, float, float]
+MOST_LEGS = 8
+
+
+def for_each_hedge(name: str, legs: int) -> tuple[str, ...]:
+    """A name for each leg after the first: `name`, `name_2` and so on."""
+    return (name, *(f"{name}_{number}" for number in range(2, legs)))
+
+
+def ratio_names(legs: int) -> tuple[str, ...]:
+    return for_each_hedge("hedge_ratio", legs)
+
+
+def hedge_outputs(legs: int) -> tuple[str, ...]:
+    return "mean", *ratio_names(legs), "error", "variance"
 
 
 @dataclass(frozen=True)
 class Fitted:
     """What training found, for the report."""
 
-    values: dict[str, Any] = field(default_factory=dict)
+    values: Mapping[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
 
@@ -26,40 +42,44 @@ class Stream(Protocol):
 
     fitted: Fitted
 
-    def run(self, y: Floats, x: Floats) -> Floats:
-        """One row for each output and one column for each bar. Trend filters ignore `x`."""
+    def run(self, seen: Floats) -> Floats:
+        """From a row for each leg to a row for each output, with a column for each bar."""
+
+
+class FilterState(State, Protocol):
+    def step(self, memory: Floats, seen: PerLeg, /) -> tuple["FilterState", PerLeg]: ...
 
 
 @dispatched
-def filter_step(state: Any, memory: Floats, y: float, x: float) -> Any:
-    return state.step(memory, y, x)
+def filter_step(state: FilterState, memory: Floats, seen: PerLeg) -> tuple[FilterState, PerLeg]:
+    return state.step(memory, seen)
 
 
 @kernel
-def _run_series(state: Any, memory: Floats, y: Floats, x: Floats, out: Floats) -> Any:
-    for bar in range(len(y)):
-        state, outputs = filter_step(state, memory, y[bar], x[bar])
+def _run_series(
+    state: FilterState, memory: Floats, seen: Floats, legs: PerLeg, out: Floats
+) -> FilterState:
+    for bar in range(seen.shape[1]):
+        state, outputs = filter_step(state, memory, column(seen, bar, legs))
         for row in range(len(outputs)):
             out[row, bar] = outputs[row]
     return state
 
 
 class CompiledStream:
-    """A filter state, with the scratch memory that holds its window of past values.
+    """A state of one or two legs, with the scratch memory that holds its window of past values.
 
     The batch engine builds states whose fields are arrays, one value for each run, and drives
     them itself.
     """
 
-    def __init__(
-        self, state: Any, outputs: tuple[str, ...], memory: int = 0, fitted: Fitted | None = None
-    ) -> None:
-        self.state = state._make(v if isinstance(v, np.ndarray) else float(v) for v in state)
+    def __init__(self, state: FilterState, outputs: int = 4, memory: int = 0) -> None:
+        self.state = remade(state, map(np.float64, state))
         self.memory = np.zeros(memory)
-        self.fitted = fitted or Fitted()
-        self._rows = len(outputs)
+        self.fitted = Fitted()
+        self._outputs = outputs
 
-    def run(self, y: Floats, x: Floats) -> Floats:
-        out = np.empty((self._rows, len(y)))
-        self.state = _run_series(self.state, self.memory, y, x, out)
+    def run(self, seen: Floats) -> Floats:
+        out, legs = np.empty((self._outputs, seen.shape[1])), (0.0,) * len(seen)
+        self.state = _run_series(self.state, self.memory, np.ascontiguousarray(seen), legs, out)
         return out

@@ -1,74 +1,75 @@
-"""Start the Kalman hedge filters from the training bars."""
+"""Start the book's Kalman hedge filters from the training bars."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from kalmanbt._arrays import Floats
-from kalmanbt.filters._kalman_hedge import BasicKalman, ThreeStateKalman
-from kalmanbt.filters._least_squares import Line, fit_line, persistence
+from kalmanbt.filters._kalman_basket import BasketKalman, Extra, HedgeModel
+from kalmanbt.filters._kalman_pair import BasicKalman, ThreeStateKalman
 from kalmanbt.filters._likelihood import maximise_likelihood
-from kalmanbt.filters._stream import HEDGE_OUTPUTS, CompiledStream, Fitted
+from kalmanbt.filters._line import Line, fit_line, persistence
+from kalmanbt.filters._stream import CompiledStream, Fitted, Stream
+
+
+def _stream(model: HedgeModel) -> Stream:
+    if len(model.origin) > 2:
+        return BasketKalman(model)
+    numbers = (*model.state[:2], *model.p, *model.q, model.r, *model.origin)
+    if model.extra == Extra.NONE:
+        return CompiledStream(BasicKalman(*numbers))
+    drift = float(model.extra == Extra.VELOCITIES)
+    return CompiledStream(ThreeStateKalman(*numbers, drift, 1 - drift, model.rho))  # type: ignore[call-arg]
 
 
 def _start(
-    build: Callable[..., Any],
-    y: Floats,
-    x: Floats,
-    alpha: Any,
+    logs: Floats,
+    alpha: float,
     fit: str,
     center: bool,
-    free: dict[str, str],
-) -> CompiledStream:
-    """`free` maps the state's fields that maximum likelihood may move to their reported names."""
-    y0, x0 = (y.mean(), x.mean()) if center else (0.0, 0.0)
-    line = fit_line(y - y0, x - x0)
+    extended: Callable[[HedgeModel, Line], HedgeModel] = lambda model, line: model,
+    fits_rho: bool = False,
+) -> Stream:
+    """`extended` adds states to the model in which mu and the gammas are random walks."""
+    origin = logs.mean(axis=1) if center else np.zeros(len(logs))
+    line = fit_line(logs - origin[:, np.newaxis])
+    variances = (line.ve, *line.vg)
 
-    def state_for(alpha: Any) -> Any:
-        shared = {"mu": line.mu, "gamma": line.gamma, "y0": y0, "x0": x0}
-        priors = {"p00": line.ve / len(y), "p11": line.vg / len(y)}
-        noise = {"q_mu": alpha * line.ve, "q_gamma": alpha * line.vg}
-        return build(line, alpha, **shared, **priors, **noise)
+    def model_for(alpha: float) -> HedgeModel:
+        p, q = tuple(v / logs.shape[1] for v in variances), tuple(alpha * v for v in variances)
+        return extended(HedgeModel((line.mu, *line.gammas), p, q, line.ve, tuple(origin)), line)
 
     if fit == "mle":
-        state, fitted = maximise_likelihood(state_for, free, y, x)
+        model, fitted = maximise_likelihood(model_for, _stream, logs, fits_rho)
     else:
-        state = state_for(alpha)
-        fitted = Fitted({"rho": state.rho} if "rho" in free else {})
-    return CompiledStream(state, HEDGE_OUTPUTS, fitted=fitted)
+        model = model_for(alpha)
+        fitted = Fitted({"rho": model.rho} if fits_rho else {})
+    stream = _stream(model)
+    stream.fitted = fitted
+    return stream
 
 
-_RANDOM_WALKS = {"q_mu": "q_mu", "q_gamma": "q_gamma"}
+def start_basic(logs: Floats, *, alpha: float, fit: str, center: bool) -> Stream:
+    return _start(logs, alpha, fit, center)
 
 
-def start_basic(y: Floats, x: Floats, *, alpha: Any, fit: str, center: bool) -> CompiledStream:
-    def build(line: Line, alpha: Any, **common: Any) -> BasicKalman:
-        return BasicKalman(r=line.ve, **common)
+def start_momentum(logs: Floats, *, alpha: float, fit: str, center: bool) -> Stream:
+    def with_velocities(model: HedgeModel, line: Line) -> HedgeModel:
+        state = model.state + (0.0,) * len(line.gammas)
+        p, q = model.p + model.p[1:], model.q + model.q[1:]
+        return replace(model, state=state, p=p, q=q, extra=Extra.VELOCITIES)
 
-    return _start(build, y, x, alpha, fit, center, _RANDOM_WALKS | {"r": "r"})
-
-
-def start_momentum(y: Floats, x: Floats, *, alpha: Any, fit: str, center: bool) -> CompiledStream:
-    def build(line: Line, alpha: Any, **common: Any) -> ThreeStateKalman:
-        p22, q_third = line.vg / len(y), alpha * line.vg
-        return ThreeStateKalman(
-            p22=p22, q_third=q_third, r=line.ve, drift=1.0, load=0.0, rho=1.0, **common
-        )
-
-    free = _RANDOM_WALKS | {"q_third": "q_velocity", "r": "r"}
-    return _start(build, y, x, alpha, fit, center, free)
+    return _start(logs, alpha, fit, center, with_velocities)
 
 
 def start_partial(
-    y: Floats, x: Floats, *, alpha: Any, fit: str, center: bool, rho: Any
-) -> CompiledStream:
-    def build(line: Line, alpha: Any, **common: Any) -> ThreeStateKalman:
+    logs: Floats, *, alpha: float, fit: str, center: bool, rho: float | Literal["auto"]
+) -> Stream:
+    def with_residual(model: HedgeModel, line: Line) -> HedgeModel:
         decay = float(np.clip(persistence(line.residuals), -0.999, 0.999)) if rho == "auto" else rho
-        q_third = (1 - decay**2) * line.ve
-        return ThreeStateKalman(
-            p22=line.ve, q_third=q_third, r=0.0, drift=0.0, load=1.0, rho=decay, **common
-        )
+        p, q = (*model.p, line.ve), (*model.q, (1 - decay**2) * line.ve)
+        return HedgeModel((*model.state, 0.0), p, q, 0.0, model.origin, Extra.RESIDUAL, decay)
 
-    free = _RANDOM_WALKS | {"q_third": "q_spread"} | ({"rho": "rho"} if rho == "auto" else {})
-    return _start(build, y, x, alpha, fit, center, free)
+    return _start(logs, alpha, fit, center, with_residual, fits_rho=rho == "auto")

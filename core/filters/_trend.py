@@ -1,11 +1,12 @@
 """Trend filters on the price z itself. Each estimate includes the bar's own price."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from kalmanbt._arrays import Floats
 from kalmanbt._jit import formula
+from kalmanbt._tuples import Number, PerLeg
 from kalmanbt.filters._scalar_update import observe
 from kalmanbt.filters._stream import TREND_OUTPUTS, CompiledStream
 
@@ -46,7 +47,8 @@ class AdaptiveTrend(NamedTuple):
     q: float = 0.0
     r: float = 0.0
 
-    def step(self, memory: Floats, z: float, x: float) -> tuple["AdaptiveTrend", TrendOutputs]:
+    def step(self, memory: Floats, prices: PerLeg) -> tuple["AdaptiveTrend", TrendOutputs]:
+        (z,) = prices
         window, g, seen, estimate, p, q, r = self
         p, q, r = _seeded(p, z), _seeded(q, z), _seeded(r, z)
         prior = p + g * g * q
@@ -72,9 +74,10 @@ class AdaptiveTrend(NamedTuple):
         return after, (estimate, gain, q, r, error, variance)
 
 
-def scalar_steady_gain(q_over_r: Any, g: float = 1.0) -> Any:
+def scalar_steady_gain(q_over_r: Number, g: float = 1.0) -> Number:
     """(sqrt(l^2 + 4 l) - l) / 2 with l = g^2 Q / R, in a form that keeps its digits for large l."""
-    return 2 / (1 + np.sqrt(1 + 4 / (g * g * q_over_r)))
+    root: Number = np.sqrt(1 + 4 / (g * g * q_over_r))
+    return 2 / (1 + root)
 
 
 class SteadyTrend(NamedTuple):
@@ -85,7 +88,8 @@ class SteadyTrend(NamedTuple):
     estimate: float = np.nan
     r: float = 0.0
 
-    def step(self, memory: Floats, z: float, x: float) -> tuple["SteadyTrend", TrendOutputs]:
+    def step(self, memory: Floats, prices: PerLeg) -> tuple["SteadyTrend", TrendOutputs]:
+        (z,) = prices
         gain, q_over_r, estimate, r = self
         r, error = _seeded(r, z), z - estimate
         estimate = z if np.isnan(estimate) else estimate + gain * error
@@ -104,7 +108,8 @@ class VelocityTrend(NamedTuple):
     p11: float = 1.0
     r: float = 0.0
 
-    def step(self, memory: Floats, z: float, x: float) -> tuple["VelocityTrend", TrendOutputs]:
+    def step(self, memory: Floats, prices: PerLeg) -> tuple["VelocityTrend", TrendOutputs]:
+        (z,) = prices
         q, level, velocity, p00, p01, p11, r = self
         r = _seeded(r, z)
         prior = (z if np.isnan(level) else level, velocity, 0.0)
@@ -130,7 +135,8 @@ class MovingAverage(NamedTuple):
     seen: float = 0.0
     total: float = 0.0
 
-    def step(self, memory: Floats, z: float, x: float) -> tuple["MovingAverage", TrendOutputs]:
+    def step(self, memory: Floats, prices: PerLeg) -> tuple["MovingAverage", TrendOutputs]:
+        (z,) = prices
         window, seen, total = self
         slot = int(seen) % int(window)
         total += z - memory[slot]
@@ -143,17 +149,19 @@ class MovingAverage(NamedTuple):
         return MovingAverage(window, seen + 1, total), outputs
 
 
-def start_adaptive(*, window: int, g: float) -> CompiledStream:
-    return CompiledStream(AdaptiveTrend(window, g), TREND_OUTPUTS, memory=4 * window)
+def start_adaptive(_: Floats, *, window: int, g: float) -> CompiledStream:
+    return CompiledStream(AdaptiveTrend(window, g), len(TREND_OUTPUTS), memory=4 * window)
 
 
-def start_steady(*, q_over_r: Any, g: float) -> CompiledStream:
-    return CompiledStream(SteadyTrend(scalar_steady_gain(q_over_r, g), q_over_r), TREND_OUTPUTS)
+def start_steady(_: Floats, *, q_over_r: float, g: float) -> CompiledStream:
+    return CompiledStream(
+        SteadyTrend(scalar_steady_gain(q_over_r, g), q_over_r), len(TREND_OUTPUTS)
+    )
 
 
-def start_velocity(*, q_over_r: Any) -> CompiledStream:
-    return CompiledStream(VelocityTrend(q_over_r), TREND_OUTPUTS)
+def start_velocity(_: Floats, *, q_over_r: float) -> CompiledStream:
+    return CompiledStream(VelocityTrend(q_over_r), len(TREND_OUTPUTS))
 
 
-def start_moving_average(*, window: int) -> CompiledStream:
-    return CompiledStream(MovingAverage(window), TREND_OUTPUTS, memory=window)
+def start_moving_average(_: Floats, *, window: int) -> CompiledStream:
+    return CompiledStream(MovingAverage(window), len(TREND_OUTPUTS), memory=window)

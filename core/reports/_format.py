@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeGuard
 
 
 @dataclass(frozen=True)
@@ -22,45 +22,45 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def _known(value: Any) -> bool:
+def _known(value: float | None) -> TypeGuard[float]:
     return value is not None and math.isfinite(value)
 
 
-def number(value: Any, digits: int = 2) -> str:
+def number(value: float | None, digits: int = 2) -> str:
     return f"{round(value, digits) + 0.0:,.{digits}f}" if _known(value) else "n/a"
 
 
-def percent(value: Any, digits: int = 1) -> str:
+def percent(value: float | None, digits: int = 1) -> str:
     return number(100 * value, digits) + "%" if _known(value) else "n/a"
 
 
-def gain(value: Any) -> str:
+def gain(value: float | None) -> str:
     return ("+" if _known(value) and value >= 0.0005 else "") + percent(value)
 
 
-def whole(value: Any) -> str:
+def whole(value: float | None) -> str:
     return number(value, 0)
 
 
-def tenths(value: Any) -> str:
+def tenths(value: float | None) -> str:
     return number(value, 1)
 
 
-def probability(value: Any) -> str:
+def probability(value: float | None) -> str:
     return f"{value:.1e}" if _known(value) and value < 0.001 else number(value, 3)
 
 
-def setting(value: Any, digits: int = 5) -> str:
+def setting(value: object, digits: int = 5) -> str:
     if isinstance(value, float):
         return f"{value:.{digits}g}" if math.isfinite(value) else ""
     return str(value).lower() if value is None or isinstance(value, bool) else str(value)
 
 
-def settings_text(values: Mapping[str, Any]) -> str:
+def settings_text(values: Mapping[str, object]) -> str:
     return ", ".join(f"{name} {setting(value)}" for name, value in values.items())
 
 
-Labels = dict[str, tuple[str, Callable[[Any], str]]]
+Labels = dict[str, tuple[str, Callable[[float | None], str]]]
 ACCOUNT_METRICS: Labels = {
     "total_return": ("Account return", gain),
     "spread_return": ("Spread return", number),
@@ -93,11 +93,11 @@ FILTER_METRICS: Labels = {
 METRIC_LABELS = ACCOUNT_METRICS | EVIDENCE_METRICS | FILTER_METRICS
 
 
-def shown(name: str, metrics: Mapping[str, Any]) -> str:
+def shown(name: str, metrics: Mapping[str, float]) -> str:
     return METRIC_LABELS[name][1](metrics.get(name))
 
 
-def metrics_table(runs: Mapping[str, Mapping[str, Any]], names: Labels, note: str = "") -> Table:
+def metrics_table(runs: Mapping[str, Mapping[str, float]], names: Labels, note: str = "") -> Table:
     """A column for each run, and a row for each of `names` that any run has."""
     rows = [
         [METRIC_LABELS[name][0], *(shown(name, metrics) for metrics in runs.values())]

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from kalmanbt._errors import InputError, listing
-from kalmanbt._options import checked
 from kalmanbt.reports._content import Content
 from kalmanbt.reports.render._folder import save_report
 from kalmanbt.reports.render._html import page, render_charts
 from kalmanbt.reports.render._terminal import terminal_text
+from kalmanbt.settings._groups import OutputSettings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,7 +47,9 @@ class Report(Content):
 
         It replaces an earlier report there, and never a file that is not ours.
         """
-        return save_report(self, Path(folder).expanduser(), checked("table_format", table_format))
+        return save_report(
+            self, Path(folder).expanduser(), OutputSettings(table_format).table_format
+        )
 
     def __repr__(self) -> str:
         return terminal_text(self)

@@ -1,7 +1,6 @@
 """Backtests as the DataFrames that a report offers and saves."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import pandas as pd
 
@@ -22,7 +21,7 @@ def _stacked(parts: Sequence[tuple[Mapping[str, str], pd.DataFrame]]) -> pd.Data
 
 
 def result_tables(results: Sequence[Result]) -> dict[str, pd.DataFrame]:
-    def each(frame_of: Any) -> pd.DataFrame:
+    def each(frame_of: Callable[[Result], pd.DataFrame]) -> pd.DataFrame:
         return _stacked(
             [({"market": "/".join(r.symbols), "method": r.method}, frame_of(r)) for r in results]
         )

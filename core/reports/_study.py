@@ -1,13 +1,14 @@
 """What a report on single backtests is made from."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
-from kalmanbt.engines._execution import Execution
 from kalmanbt.engines._result import Result
 from kalmanbt.feeds._market import Market
 from kalmanbt.filters._methods import HEDGE_METHODS, TREND_METHODS
+from kalmanbt.settings._groups import AccountSettings
 
 BUY_AND_HOLD, WALK_FORWARD, FIXED = "buy-and-hold", "walk-forward", "fixed"
 TYPICAL_COST_BPS = 5.0
@@ -18,13 +19,18 @@ _SPARE_COLOURS = ("#6A3D9A", "#8C564B", "#222222", "#999933", "#882255")
 
 @dataclass(frozen=True)
 class Evidence:
-    """`by_cost` and `by_delay` have a column of returns for each method that was re-run."""
+    """`figures` has each method's further metrics.
 
+    `by_cost` and `by_delay` have a column of returns for each method that was re-run.
+    """
+
+    figures: Mapping[str, Mapping[str, float]]
     differences: pd.DataFrame
     by_cost: pd.DataFrame = field(default_factory=pd.DataFrame)
     by_delay: pd.DataFrame = field(default_factory=pd.DataFrame)
     luck: pd.DataFrame = field(default_factory=pd.DataFrame)
     not_rerun: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -33,9 +39,34 @@ class Study:
 
     market: Market
     results: list[Result]
-    execution: Execution
+    account: AccountSettings
     evidence: Evidence | None = None
     cointegration: dict[str, dict[str, float]] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
+
+    @classmethod
+    def of(
+        cls,
+        market: Market,
+        results: Sequence[Result],
+        account: AccountSettings,
+        evidence: Evidence | None,
+        warnings: Sequence[str] = (),
+    ) -> "Study":
+        """With the evidence's figures among each result's metrics."""
+        figures = evidence.figures if evidence else {}
+        full = [replace(r, metrics={**r.metrics, **figures.get(r.method, {})}) for r in results]
+        return cls(market, full, account, evidence, warnings=warnings)
+
+    @property
+    def notes(self) -> list[str]:
+        own = (note for result in self.results for note in result.notes)
+        return [
+            *self.market.notes,
+            *self.warnings,
+            *own,
+            *(self.evidence.notes if self.evidence else ()),
+        ]
 
     def having(self, line: str) -> list[Result]:
         return [r for r in self.results if line in r.bars and r.bars[line].notna().any()]

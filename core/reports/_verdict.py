@@ -3,10 +3,10 @@
 import math
 
 from kalmanbt.analytics._metrics import period_returns
-from kalmanbt.engines._execution import Execution
 from kalmanbt.engines._result import Result
 from kalmanbt.reports._format import gain, number, percent, probability, tenths
 from kalmanbt.reports._study import TYPICAL_COST_BPS, Evidence, Study
+from kalmanbt.settings._groups import AccountSettings
 
 LEVEL = 0.05
 SPREAD_NOTE = (
@@ -31,8 +31,8 @@ def _earnings(study: Study, result: Result) -> str:
     if evidence is None or name not in evidence.by_cost:
         return text + "."
     costs, delays = evidence.by_cost[name], evidence.by_delay[name]
-    cost = 0.0 if study.execution.cost_bps else TYPICAL_COST_BPS
-    late = study.execution.fill != "next-close"
+    cost = 0.0 if study.account.cost_bps else TYPICAL_COST_BPS
+    late = study.account.fill != "next-close"
     text += f", {gain(costs[cost])} at {cost:g} bps of cost, and {gain(delays[1 if late else 0])} "
     text += "if filled a bar late." if late else "if filled at once."
     if math.isfinite(metrics["break_even_bps"]):
@@ -100,9 +100,9 @@ def verdict(study: Study) -> list[str]:
     return sentences
 
 
-def cost_warning(execution: Execution) -> list[str]:
+def cost_warning(account: AccountSettings) -> list[str]:
     """For a search, which without costs favours whatever trades most."""
-    if execution.cost_bps or execution.slippage_bps:
+    if account.cost_bps or account.slippage_bps:
         return []
     return ["No costs were charged, which flatters whatever trades most. Try --cost-bps 5."]
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from kalmanbt._arrays import Floats
 from kalmanbt._errors import InputError
-from kalmanbt.rules._zscore import ScoreStream
 
 _CANDIDATES = np.arange(0, 61) / 20
 _ROUGHNESS_PENALTY = 10.0
@@ -21,13 +20,13 @@ def _smoother() -> Floats:
     return np.asarray(np.linalg.inv(identity + _ROUGHNESS_PENALTY * bends.T @ bends), dtype=float)
 
 
-def auto_threshold(training_spread: Floats, z_window: int) -> float:
+def auto_threshold(training_scores: Floats, z_window: int) -> float:
     """Maximise threshold x smoothed frequency with which |z| exceeds it."""
-    scores = np.abs(ScoreStream(z_window).run(training_spread)[z_window - 1 :])
+    scores = np.abs(training_scores[z_window - 1 :])
     if len(scores) < _FEWEST_SCORES:
         raise InputError(
-            f"--threshold auto needs --train of at least {z_window + _FEWEST_SCORES - 1} "
-            f"with --z-window {z_window}."
+            f"--threshold auto needs --train of at least {z_window + _FEWEST_SCORES - 1}"
+            + (f" with --z-window {z_window}." if z_window > 1 else ".")
         )
     frequency = (scores[:, np.newaxis] > _CANDIDATES).mean(axis=0)
     profit = _CANDIDATES * (_smoother() @ frequency)

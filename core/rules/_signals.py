@@ -4,12 +4,9 @@
 """
 
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
-from kalmanbt._errors import InputError
 from kalmanbt._jit import dispatched, formula
-from kalmanbt._options import OPTIONS, flag
 
 
 @formula
@@ -87,40 +84,25 @@ class CrossoverRule(NamedTuple):
         return CrossoverRule(self.short, wanted if crossed else self.signal, side)
 
 
+class GivenRule(NamedTuple):
+    """For signals that were worked out beforehand, and arrive as the score."""
+
+    signal: float = 0.0
+
+    def step(self, given: float, equity: float, live: bool) -> "GivenRule":
+        return GivenRule(given)
+
+
+BuiltInRule = ThresholdRule | StoppedRule | LinearRule | CrossoverRule | GivenRule
+
+
+class RunningRule(Protocol):
+    @property
+    def signal(self) -> float: ...
+
+    def step(self, score: float, equity: float, live: bool, /) -> "RunningRule": ...
+
+
 @dispatched
-def rule_step(state: Any, score: float, equity: float, live: bool) -> Any:
+def rule_step(state: BuiltInRule, score: float, equity: float, live: bool) -> BuiltInRule:
     return state.step(score, equity, live)
-
-
-_STOPS = ("stop_z", "stop_loss", "max_hold")
-
-
-def pair_rule(
-    params: Mapping[str, Any], threshold: Any
-) -> ThresholdRule | StoppedRule | LinearRule:
-    if params["rule"] == "linear":
-        return LinearRule(threshold)
-    if all(params[name] is None for name in _STOPS):
-        return ThresholdRule(threshold, params["exit_z"])
-    stop_z, stop_loss, max_hold = (math.inf if params[n] is None else params[n] for n in _STOPS)
-    return StoppedRule(threshold, params["exit_z"], stop_z, stop_loss, max_hold)
-
-
-def crossover_rule(long_only: bool) -> CrossoverRule:
-    return CrossoverRule(0.0 if long_only else -1.0)
-
-
-def check_pair_rule(params: Mapping[str, Any]) -> None:
-    """A stop that the rule would ignore must not pass for protection."""
-    for name in ("exit_z", *_STOPS):
-        if params["rule"] == "linear" and params[name] != OPTIONS[name].default:
-            raise InputError(f"{flag(name)} applies to --rule threshold only.")
-
-
-def check_levels(params: Mapping[str, Any]) -> None:
-    """For a single run. A grid may cross these lines, and the rule is defined beyond them."""
-    threshold = params["threshold"]
-    if threshold != "auto" and params["exit_z"] >= threshold:
-        raise InputError(f"--exit-z must be below --threshold ({threshold:g}).")
-    if threshold != "auto" and (params["stop_z"] or math.inf) <= threshold:
-        raise InputError(f"--stop-z must be above --threshold ({threshold:g}).")

@@ -1,21 +1,29 @@
-"""From a signal to shares."""
+"""From a signal to shares, and what a short costs to hold."""
 
 import numpy as np
 
 from kalmanbt._jit import formula
+from kalmanbt._tuples import PerLeg, replaced
 
 
 @formula
-def target_shares(
-    stake: float, weights: tuple[float, float], closes: tuple[float, float], whole: bool
-) -> tuple[float, float]:
-    """Shares of each leg for stake = signal x equity. One symbol is a pair weighted (1, 0)."""
-    # The reciprocals are the same in every lane, so the batch engine takes them once a bar.
-    first = stake * weights[0] * (1.0 / closes[0])
-    second = stake * weights[1] * (1.0 / closes[1])
-    if whole:
-        # The nudge keeps an exact 100 from becoming 99.999... and then 99.
-        first, second = np.trunc(first * (1 + 1e-12)), np.trunc(second * (1 + 1e-12))
-        if (first == 0) | ((second == 0) & (weights[1] != 0)):  # Both legs or neither.
-            first = second = 0.0
-    return first, second
+def target_shares(stake: float, weights: PerLeg, closes: PerLeg, whole: bool) -> PerLeg:
+    """Shares of each leg for stake = signal x equity. Whole shares fill all legs or none."""
+    shares, lacking = weights, False
+    for leg in range(len(weights)):
+        # The reciprocal is the same in every lane, so the batch engine takes it once a bar.
+        size = stake * weights[leg] * (1.0 / closes[leg])
+        if whole:
+            # The nudge keeps an exact 100 from becoming 99.999... and then 99.
+            size = np.trunc(size * (1 + 1e-12))
+            lacking |= (size == 0) & (weights[leg] != 0)
+        shares = replaced(shares, leg, size)
+    for leg in range(len(weights)):
+        shares = replaced(shares, leg, 0.0 if lacking else shares[leg])
+    return shares
+
+
+@formula
+def borrow_fee(shares: float, price: float, yearly_rate: float, days: float) -> float:
+    """On a short's market value at the last close, for calendar time."""
+    return max(-shares, 0.0) * price * yearly_rate * (days / 365.0)

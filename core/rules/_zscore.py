@@ -1,7 +1,7 @@
 """The rolling z-score, in constant time a bar."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,7 +16,7 @@ class RollingScore(NamedTuple):
     So rounding from the subtractions cannot build up.
     """
 
-    window: float
+    z_window: float
     origin: float = 0.0
     total: float = math.nan
     squares: float = math.nan
@@ -51,19 +51,22 @@ class RollingScore(NamedTuple):
 class RawScore(NamedTuple):
     """For rules that read the value itself."""
 
-    window: float = 1.0
+    z_window: float = 1.0
 
     def step(self, value: float, leaving: float) -> tuple["RawScore", float]:
         return self, value
 
 
+Score = TypeVar("Score", RollingScore, RawScore)
+
+
 @dispatched
-def score_step(state: Any, value: float, leaving: float) -> Any:
+def score_step(state: Score, value: float, leaving: float) -> tuple[Score, float]:
     return state.step(value, leaving)
 
 
 @kernel
-def _run_series(state: Any, ring: Floats, values: Floats, out: Floats) -> Any:
+def _run_series(state: RollingScore, ring: Floats, values: Floats, out: Floats) -> RollingScore:
     for bar in range(len(values)):
         slot = int(state.fresh_count)
         state, z = score_step(state, values[bar], ring[slot])

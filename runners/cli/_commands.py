@@ -1,25 +1,15 @@
-"""The commands and their help. Options come from the one table in `kalmanbt._options`."""
+"""The commands and their help. Options come from `kalmanbt.settings`."""
 
 import inspect
 from collections.abc import Callable, Iterable
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from kalmanbt import __version__
-from kalmanbt._options import (
-    DATA,
-    EVIDENCE,
-    EXECUTION,
-    JOB,
-    OPTIONS,
-    PAIRS,
-    REPRODUCE,
-    SCAN_PAIRS,
-    TREND,
-    flag,
-)
 from kalmanbt.runners.cli._shell import perform
+from kalmanbt.settings._commands import COMMANDS, OPTIONS
+from kalmanbt.settings._option import flag
 
 app = typer.Typer(
     help="Backtest Kalman filter strategies, and see what an account would have earned.\n\n"
@@ -31,7 +21,7 @@ app = typer.Typer(
 )
 
 # Arguments that are not settings of a backtest: type, placeholder and help.
-_OTHERS: dict[str, tuple[Any, str, str]] = {
+_OTHERS: dict[str, tuple[type, str, str]] = {
     "data": (list[str], "PATH", "A file, a folder or the word sample. Repeatable. Default: Yahoo."),
     "methods": (str, "A,B", "Built-in names, or FILE.py:Class of your own, joined by commas."),
     "method": (str, "NAME", "A built-in name, or FILE.py:Class of your own."),
@@ -78,26 +68,24 @@ def _parameter(name: str, panel: str, aliases: Iterable[str]) -> inspect.Paramet
     )
 
 
-def _command(
-    *own: str, data: Iterable[str] = DATA, report: bool = True, **panels: Iterable[str]
-) -> Callable[[Command], Command]:
-    """Register a command whose `**options` are its `own` and those of each panel."""
-    output = ["out", "json", *(["no_report", "table_format"] if report else [])]
-    # Where a command takes a pair or one symbol, the words of compare and trend both work.
-    aliases = {"methods": ["--method", "--filter"], "method": ["--methods", "--filter"]}
-    groups = {
-        "Options": [name for name in own if name not in aliases],
-        "Method": [name for name in own if name in aliases],
-        **{k.title(): v for k, v in panels.items()},
-        "Data": ["data", *data],
-        "Output": output,
-    }
+def _command(*own: str, report: bool = True) -> Callable[[Command], Command]:
+    """Register a command whose `**options` are its `own` and those that the settings give it."""
 
     def register(function: Command) -> Command:
+        panels = dict(COMMANDS[function.__name__])
+        # Where a command takes a pair or one symbol, the words of compare and trend both work.
+        aliases = {"methods": ["--method", "--filter"], "method": ["--methods", "--filter"]}
+        groups = {
+            "Options": [*(name for name in own if name not in aliases), *panels.pop("Options", ())],
+            "Method": [name for name in own if name in aliases],
+            **panels,
+            "Data": ["data", *panels["Data"]],
+            "Output": ["out", "json", *(["no_report", "table_format"] if report else [])],
+        }
         signature = inspect.signature(function)
         arguments = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
         options = [
-            _parameter(name, panel, aliases.get(name, [])[: 1 + ("trend" in panels)])
+            _parameter(name, panel, aliases.get(name, [])[: 1 + ("Trend" in panels)])
             for panel, names in groups.items()
             for name in names
         ]
@@ -110,13 +98,17 @@ def _command(
     return register
 
 
-def _symbols(metavar: str, text: str) -> Any:
+def _symbols(metavar: str, text: str) -> object:
     return typer.Argument(metavar=metavar, help=text, show_default=False)
 
 
 Names = list[str] | None
-Pair = Annotated[Names, _symbols("Y X", "Two symbols or files. Default: KO PEP from the sample.")]
-PairOrOne = Annotated[Names, _symbols("Y X", "A pair, or one symbol for trend. Default: KO PEP.")]
+Pair = Annotated[
+    Names, _symbols("Y X...", "Two to eight symbols or files. Default: KO PEP from the sample.")
+]
+PairOrOne = Annotated[
+    Names, _symbols("Y X...", "A pair or basket; or one symbol, for trend. Default: KO PEP.")
+]
 Some = Annotated[Names, _symbols("SYMBOL...", "Symbols or files.")]
 File = Annotated[str, _symbols("FILE.py", "Your file; add :Class if it holds several.")]
 
@@ -136,22 +128,24 @@ def _root(
     """Only holds --version."""
 
 
-@_command("methods", "param", pairs=PAIRS, execution=EXECUTION, evidence=EVIDENCE)
-def compare(symbols: Pair = None, **options: Any) -> None:
-    """Trade a pair with several hedge methods, side by side.
+@_command("methods", "param")
+def compare(symbols: Pair = None, **options: object) -> None:
+    """Trade a pair or a basket with several hedge methods, side by side.
 
-    Methods: rolling-ls, kalman and kalman-momentum by default; also ls and kalman-partial.
+    Methods: rolling-ls, kalman and kalman-momentum by default; also ls, johansen, kalman-partial
+    and kalman-chan.
 
     Examples:
         kalmanbt compare
         kalmanbt compare XOM CVX --data sample --cost-bps 5 --fill next-close
+        kalmanbt compare XOM CVX RRC --data sample --methods johansen,kalman
         kalmanbt compare EWA EWC --start 2013 --end 2022
     """
     perform("compare", symbols or [], options)
 
 
-@_command("filter", "param", trend=TREND, execution=EXECUTION, evidence=EVIDENCE)
-def trend(symbols: Some = None, **options: Any) -> None:
+@_command("filter", "param")
+def trend(symbols: Some = None, **options: object) -> None:
     """Follow trends with a filter, beside a moving average and buy-and-hold.
 
     With no symbols: SP500 from the sample.
@@ -163,8 +157,8 @@ def trend(symbols: Some = None, **options: Any) -> None:
     perform("trend", symbols or [], options)
 
 
-@_command(data=REPRODUCE)
-def reproduce(**options: Any) -> None:
+@_command()
+def reproduce(**options: object) -> None:
     """Run the published experiments, into results/.
 
     Examples:
@@ -174,8 +168,8 @@ def reproduce(**options: Any) -> None:
     perform("reproduce", [], options)
 
 
-@_command("param", execution=EXECUTION, evidence=EVIDENCE)
-def run(file: File, symbols: Some = None, **options: Any) -> None:
+@_command("param")
+def run(file: File, symbols: Some = None, **options: object) -> None:
     """Backtest a Backtrader strategy of your own.
 
     Examples:
@@ -186,7 +180,7 @@ def run(file: File, symbols: Some = None, **options: Any) -> None:
 
 
 @_command(report=False)
-def prices(symbols: Some = None, **options: Any) -> None:
+def prices(symbols: Some = None, **options: object) -> None:
     """Show what was read from files or Yahoo, and how.
 
     Examples:
@@ -196,11 +190,11 @@ def prices(symbols: Some = None, **options: Any) -> None:
     perform("prices", symbols or [], options)
 
 
-@_command("grid", "methods", "param", "top", pairs=PAIRS, trend=TREND, execution=EXECUTION, job=JOB)
-def sweep(symbols: PairOrOne = None, **options: Any) -> None:
+@_command("grid", "methods", "param")
+def sweep(symbols: PairOrOne = None, **options: object) -> None:
     """Backtest a whole grid of settings, and judge the best.
 
-    The method is kalman for a pair and adaptive for one symbol, unless you name others.
+    The method is kalman for a pair or basket and adaptive for one symbol, unless you name others.
 
     Examples:
         kalmanbt sweep --grid alpha=1e-7:1e-3:log50 --grid threshold=0.5:2:16
@@ -209,14 +203,8 @@ def sweep(symbols: PairOrOne = None, **options: Any) -> None:
     perform("sweep", symbols or [], options | {"grid": options["grid"] or ()})
 
 
-@_command(
-    *("grid", "methods", "param", "lookback", "step", "growing"),
-    pairs=PAIRS,
-    trend=TREND,
-    execution=EXECUTION,
-    job=JOB,
-)
-def walkforward(symbols: PairOrOne = None, **options: Any) -> None:
+@_command("grid", "methods", "param")
+def walkforward(symbols: PairOrOne = None, **options: object) -> None:
     """Choose settings on the past, trade the next stretch, and repeat.
 
     Examples:
@@ -225,18 +213,8 @@ def walkforward(symbols: PairOrOne = None, **options: Any) -> None:
     perform("walkforward", symbols or [], options | {"grid": options["grid"] or ()})
 
 
-@_command(
-    "formation",
-    "top",
-    "fdr",
-    "lags",
-    "method",
-    "param",
-    pairs=SCAN_PAIRS,
-    execution=EXECUTION,
-    job=JOB,
-)
-def scan(symbols: Some = None, **options: Any) -> None:
+@_command("formation", "method", "param")
+def scan(symbols: Some = None, **options: object) -> None:
     """Test every pair for cointegration, then trade the best on later bars.
 
     With no symbols: all in --data. With no data either: the sample.
@@ -248,11 +226,11 @@ def scan(symbols: Some = None, **options: Any) -> None:
     perform("scan", symbols or [], options)
 
 
-@_command("param", "cuts", report=False, pairs=PAIRS, trend=TREND, execution=EXECUTION)
-def check(file: File, symbols: Some = None, **options: Any) -> None:
+@_command("param", report=False)
+def check(file: File, symbols: Some = None, **options: object) -> None:
     """Find look-ahead in a strategy. Exits with 1 if there is any.
 
-    In place of a file you can name a built-in method.
+    The file may hold an estimator or a rule instead, or you can name a built-in method.
 
     Examples:
         kalmanbt check idea.py KO PEP --data sample
@@ -261,8 +239,8 @@ def check(file: File, symbols: Some = None, **options: Any) -> None:
     perform("check", [file, *(symbols or [])], options)
 
 
-@_command("method", "param", report=False, pairs=PAIRS, trend=TREND, execution=EXECUTION)
-def signal(symbols: PairOrOne = None, **options: Any) -> None:
+@_command("method", "param", report=False)
+def signal(symbols: PairOrOne = None, **options: object) -> None:
     """Give the position to hold after the latest bar.
 
     Examples:

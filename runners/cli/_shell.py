@@ -3,7 +3,7 @@
 import json
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
@@ -12,9 +12,10 @@ import typer
 
 from kalmanbt import runners
 from kalmanbt._errors import InputError, KalmanbtError
-from kalmanbt._options import OPTIONS, checked
 from kalmanbt.reports._format import printable
 from kalmanbt.reports.render._terminal import wrapped
+from kalmanbt.settings._commands import OPTIONS, checked
+from kalmanbt.settings._groups import OutputSettings
 
 LOOK_AHEAD, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _RESUMABLE = ("sweep", "walkforward", "scan")
@@ -26,7 +27,7 @@ def _tell(text: str) -> None:
 
 
 @contextmanager
-def _progress() -> Iterator[Any]:
+def _progress() -> Iterator[Callable[[str, int, int], None]]:
     """A bar on a terminal; in a log, a line now and then for work that takes a while."""
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
@@ -55,8 +56,9 @@ def _announcing_compilation() -> Iterator[None]:
     class Announcer(event.Listener):
         said = False
 
-        def on_start(self, _: object) -> None:
-            if not self.said:
+        def on_start(self, started: event.Event) -> None:
+            # Users' code is compiled on every run, and quickly.
+            if not self.said and started.data["dispatcher"].stats.cache_path:
                 self.said = True
                 _tell("Compiling for this machine. Later runs will skip this.")
 
@@ -67,8 +69,8 @@ def _announcing_compilation() -> Iterator[None]:
         yield
 
 
-def _params(assignments: list[str]) -> dict[str, Any]:
-    from kalmanbt.runners._user_code import literal
+def _params(assignments: list[str]) -> dict[str, object]:
+    from kalmanbt.user_code._files import literal
 
     if bad := [text for text in assignments if "=" not in text]:
         raise InputError(f"--param {bad[0]!r} has no value. Write --param name=value.")
@@ -84,12 +86,12 @@ def _default_folder(command: str, report: "runners.Report") -> Path:
     return Path("kalmanbt-out") / re.sub(r"[^A-Za-z0-9-]", "_", name)[:60]
 
 
-def _perform(command: str, arguments: list[Any], given: dict[str, Any]) -> int:
+def _perform(command: str, arguments: list[str], given: dict[str, Any]) -> int:
     from kalmanbt.reports.render._folder import require_usable
 
     out, as_json = given.pop("out", None), given.pop("json", False)
     wants_report = not given.pop("no_report", command in ("prices", "check", "signal"))
-    table_format = checked("table_format", given.pop("table_format", None))
+    table_format = OutputSettings(given.pop("table_format", None)).table_format
     for name in given.keys() & OPTIONS.keys():
         checked(name, given[name])
     if "param" in given:
@@ -114,7 +116,7 @@ def _perform(command: str, arguments: list[Any], given: dict[str, Any]) -> int:
     return 0 if report.passed else LOOK_AHEAD
 
 
-def perform(command: str, arguments: list[Any], options: dict[str, Any]) -> None:
+def perform(command: str, arguments: list[str], options: dict[str, object]) -> None:
     """Run a command with the options that the user gave, and exit."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A console's code page may lack a symbol's letters.

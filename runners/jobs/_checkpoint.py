@@ -1,12 +1,11 @@
 """Finished blocks of a long job, kept on disk so that it can resume."""
 
 import hashlib
-import inspect
 import io
 import json
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -14,17 +13,22 @@ from kalmanbt._arrays import Floats
 from kalmanbt._errors import InputError
 from kalmanbt._storage import write_atomically
 from kalmanbt.reports.render._folder import require_usable
-from kalmanbt.runners._user_code import UserClass
-from kalmanbt.runners.recipes._recipe import Recipe
 
 FORMAT = 1
 FOLDER = "kalmanbt-blocks"
 
 
-def digest(value: Any) -> str:
+class _Index(TypedDict):
+    format: int
+    identity: dict[str, str]
+    block_size: int
+    done: bool
+
+
+def digest(value: object) -> str:
     """A hash of settings, arrays in full."""
 
-    def spell(item: Any) -> Any:
+    def spell(item: object) -> object:
         if isinstance(item, np.ndarray):
             plain = item.dtype != object
             return hashlib.sha256(item.tobytes()).hexdigest() if plain else item.tolist()
@@ -33,24 +37,13 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, default=spell).encode()).hexdigest()
 
 
-def identity_of(recipe: Recipe) -> Any:
-    """A recipe's settings and, if it is the user's, its code: what `digest` must cover."""
-    spec = recipe.spec
-    if isinstance(spec, UserClass):
-        return spec.source, spec.name, recipe.own, recipe.options
-    members = vars(spec if inspect.isclass(spec) else type(spec)).values()
-    codes = [member.__code__ for member in members if inspect.isfunction(member)]
-    bodies = [(c.co_code.hex(), [k for k in c.co_consts if not inspect.iscode(k)]) for c in codes]
-    return spec, bodies, recipe.own, recipe.options
-
-
 class Checkpoint:
     """`identity` maps a name for each thing that must not change, such as "data", to its hash."""
 
     def __init__(self, out: Path, identity: dict[str, str], block_size: int, resume: bool) -> None:
         require_usable(out)
         self._folder, self._index = out / FOLDER, out / FOLDER / "job.json"
-        self._job = {
+        self._job: _Index = {
             "format": FORMAT,
             "identity": identity,
             "block_size": block_size,
@@ -77,11 +70,11 @@ class Checkpoint:
     def _blocks(self) -> list[Path]:
         return list(self._folder.glob("block-*.npz"))
 
-    def _read(self) -> dict[str, Any] | None:
+    def _read(self) -> _Index | None:
         if not self._index.exists() and not self._blocks():
             return None
         try:
-            job: dict[str, Any] = json.loads(self._index.read_bytes())
+            job: _Index = json.loads(self._index.read_bytes())
             if job["format"] == FORMAT and job.keys() == self._job.keys():
                 return job
         except (OSError, ValueError, KeyError, TypeError):

@@ -1,221 +1,199 @@
-"""A method with its settings: all that is needed to backtest it on either engine."""
+"""A sleeve or a user's strategy, with an account: all that is needed to backtest it."""
 
-import inspect
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Self
 
-import numpy as np
-
-from kalmanbt._arrays import Floats, Ints
+from kalmanbt._arrays import Ints
 from kalmanbt._errors import InputError
-from kalmanbt._options import EXECUTION, PAIR_RULE, settle
-from kalmanbt.analytics._diagnostics import half_life, innovation_summary, split_spread_return
-from kalmanbt.engines._execution import Execution
 from kalmanbt.engines._result import Result
-from kalmanbt.engines.batch._kernel import PairReader, TrendReader
-from kalmanbt.engines.batch._run import Batch
+from kalmanbt.engines._sleeve import Sleeve
+from kalmanbt.engines.batch._prepare import Variation, prepare
+from kalmanbt.engines.batch._run import NO_MARKS, Runs, run_batch
+from kalmanbt.engines.event._results import result_of
 from kalmanbt.engines.event._session import Session, open_session
 from kalmanbt.feeds._market import Market
-from kalmanbt.filters._methods import Method, hedge_method, trend_method
-from kalmanbt.filters._stream import HEDGE_OUTPUTS, CompiledStream
 from kalmanbt.indicators import Hedge, Trend
-from kalmanbt.rules._auto_threshold import auto_threshold
-from kalmanbt.rules._signals import check_pair_rule, crossover_rule, pair_rule
-from kalmanbt.rules._spread import spread
-from kalmanbt.rules._zscore import RawScore, RollingScore
-from kalmanbt.runners._user_code import UserClass, blaming_user
-from kalmanbt.strategies import CrossoverStrategy, PairsStrategy
+from kalmanbt.settings._commands import PAIR_RULE
+from kalmanbt.settings._groups import AccountSettings
+from kalmanbt.strategies import BasketStrategy, CrossoverStrategy
+from kalmanbt.strategies._scripted import Script, ScriptedStrategy
 from kalmanbt.strategies._target import TargetStrategy
+from kalmanbt.user_code._classes import UserClass
+
+
+def _session(
+    market: Market,
+    strategy: type,
+    arguments: Mapping[str, object],
+    account: AccountSettings,
+    last_bar: int | None = None,
+) -> Session:
+    signalled = issubclass(strategy, TargetStrategy)
+    if signalled and account.whole_shares:
+        arguments = {**arguments, "whole_shares": True}
+    return open_session(
+        market, strategy, arguments, account, signalled=signalled, last_bar=last_bar
+    )
+
+
+def follow_script(name: str, market: Market, account: AccountSettings, script: Script) -> Result:
+    """Backtest signals that were worked out beforehand."""
+    session = _session(market, ScriptedStrategy, {"script": script}, account)
+    return result_of(market, session.run(), name, account.values())
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """`own` holds the method's parameters, and `options` those of the rule and the account.
-
-    For the batch engine some values are arrays, one value a run (in `own`, one a filter).
-    """
-
-    spec: Any
-    options: dict[str, Any]
-    own: dict[str, Any]
-    OPTIONS: ClassVar[tuple[str, ...]] = tuple(EXECUTION)
-
-    @classmethod
-    def of(cls, spec: Any, options: Mapping[str, Any], params: Mapping[str, Any]) -> Self:
-        """A built-in method reads `options`; a user's own reads `params`."""
-        draft = cls(spec, settle(cls.OPTIONS, options), {})
-        method = draft.method
-        return replace(
-            draft, own=method.params({**options, **params} if method.built_in else params)
-        )
+    account: AccountSettings
 
     @property
-    def loaded(self) -> Any:
-        return self.spec.load() if isinstance(self.spec, UserClass) else self.spec
-
-    @property
-    def method(self) -> Method:
+    def name(self) -> str:
         raise NotImplementedError
-
-    @property
-    def params(self) -> dict[str, Any]:
-        return self.own | {k: v for k, v in self.options.items() if k not in self.own}
-
-    @property
-    def execution(self) -> Execution:
-        return Execution.of(self.options)
 
     @property
     def first_bar(self) -> int:
         return 0
 
-    def changed(self, **values: Any) -> Self:
-        own = {name: value for name, value in values.items() if name in self.own}
-        shared = {k: v for k, v in values.items() if self.method.built_in or k not in own}
-        shared = {k: v for k, v in shared.items() if k in (*self.OPTIONS, "delay")}
-        return replace(self, own=self.own | own, options=self.options | shared)
-
-    def require(self, market: Market, traded: int = 2) -> None:
-        """Refuse a market that leaves fewer than `traded` bars from the first tradable one."""
-        market.require_bars(
-            self.first_bar + traded, f"{self.first_bar} to prepare, {traded} to trade"
-        )
-        if self.options["fill"] == "next-open":
-            market.require_opens()
-
-    def _strategy(self) -> tuple[type, dict[str, Any]]:
+    @property
+    def user_code(self) -> tuple[UserClass, ...]:
         raise NotImplementedError
+
+    @property
+    def user_params(self) -> dict[str, object]:
+        """These hide any built-in option of the same name from `params` and `changed`."""
+        return {name: value for code in self.user_code for name, value in code.params.items()}
+
+    @property
+    def options(self) -> dict[str, object]:
+        """The built-in options in force."""
+        return self.account.values()
+
+    @property
+    def params(self) -> dict[str, object]:
+        own = self.user_params
+        return own | self.options | own
+
+    @property
+    def identity(self) -> object:
+        """What must not change if a job is to resume."""
+        return self.name, self.options, [code.identity for code in self.user_code]
+
+    def on(self, **terms: object) -> Self:
+        """With another account, and never another value for a user's parameter of that name."""
+        return replace(self, account=self.account.changed(terms))
+
+    def changed(self, values: Mapping[str, object]) -> Self:
+        hidden = self.user_params
+        return self.on(**{name: value for name, value in values.items() if name not in hidden})
+
+    def require(self, market: Market, traded: int = 2) -> list[str]:
+        """Refuse what cannot be run with `traded` bars to trade on, and return any warnings."""
+        if self.account.fill == "next-open":
+            market.require_opens()
+        return []
+
+    def require_single(self, market: Market, traded: int = 2) -> list[str]:
+        """Also refuse what only a grid may hold."""
+        return self.require(market, traded)
+
+    def blaming(self) -> AbstractContextManager[None]:
+        return nullcontext()
 
     def session(self, market: Market, last_bar: int | None = None) -> Session:
-        strategy, arguments = self._strategy()
-        signalled = issubclass(strategy, TargetStrategy)
-        if signalled and self.options["whole_shares"]:
-            arguments = arguments | {"whole_shares": True}
-        return open_session(
-            market, strategy, arguments, self.execution, signalled=signalled, last_bar=last_bar
-        )
-
-    def backtest(self, market: Market) -> Result:
-        """Through Backtrader."""
-        session = self.session(market)
-        with blaming_user(self.spec):
-            strategy = session.run()
-        return _diagnosed(session.result(strategy, self.method.name, self.params), strategy, market)
-
-    def batch(self, market: Market, filter_of: Ints) -> Batch:
         raise NotImplementedError
 
+    def backtest(self, market: Market) -> Result:
+        """Through Backtrader, with any code of the user's in plain Python."""
+        session = self.session(market)
+        with self.blaming():
+            books = session.run()
+        return result_of(market, books, self.name, self.params)
 
-def _diagnosed(result: Result, strategy: Any, market: Market) -> Result:
-    bars, first = result.bars, result.first_bar
-    metrics, fitted, notes = dict(result.metrics), {}, result.notes
-    if "innovation" in bars:
-        metrics |= innovation_summary(bars["innovation"].to_numpy()[first:])
-    if isinstance(strategy, PairsStrategy):
-        signal, spreads = bars["signal"].to_numpy(), bars["spread"].to_numpy()
-        bars["spread_return"] = np.r_[0.0, np.nancumsum(signal[:-1] * np.diff(spreads))]
-        metrics["spread_return"] = float(bars["spread_return"].iloc[-1])
-        metrics["half_life"] = half_life(spreads[first:])
-    if isinstance(getattr(strategy, "hedge", None), Hedge) and "spread" in bars:
-        mu, gamma = bars["mean"].to_numpy(), bars["hedge_ratio"].to_numpy()
-        parts = split_spread_return(signal, market.log_close[0], market.log_close[1], mu, gamma)
-        for name, part in zip(("position_part", "revision_part"), parts, strict=True):
-            bars[name] = part.cumsum()
-            metrics[name] = float(bars[name].iloc[-1])
-        fitted = dict(strategy.hedge._fitted.values)
-        notes += tuple(f"{result.method}: {note}" for note in strategy.hedge._fitted.notes)
-        if strategy.p.threshold == "auto" and strategy._rule is not None:
-            fitted["threshold"] = strategy._rule.threshold
-    return replace(result, metrics=metrics, fitted=fitted, notes=notes)
+    def measure(self, market: Market, marks: Ints = NO_MARKS) -> Runs:
+        """One run, on the quicker engine that can do it."""
+        return Runs.of(self.backtest(market), marks)
 
 
-class PairsRecipe(Recipe):
-    OPTIONS = ("train", *PAIR_RULE, *EXECUTION)
+@dataclass(frozen=True)
+class SleeveRecipe(Recipe):
+    sleeve: Sleeve
 
     @property
-    def method(self) -> Method:
-        return hedge_method(self.loaded)
+    def name(self) -> str:
+        return self.sleeve.method.name
 
     @property
     def first_bar(self) -> int:
-        return int(self.options["train"])
-
-    def require(self, market: Market, traded: int = 2) -> None:
-        check_pair_rule(self.options)
-        super().require(market, traded)
-        market.require_bars(self.options["z_window"] + traded - 1, "to fill the z-score's window")
-
-    def _strategy(self) -> tuple[type, dict[str, Any]]:
-        hedge = {"method": self.method.bound(self.own), "train": self.options["train"]}
-        rule = {name: self.options[name] for name in PAIR_RULE}
-        return PairsStrategy, {"hedge": Hedge, "hedge_params": hedge, **rule}
-
-    def batch(self, market: Market, filter_of: Ints) -> Batch:
-        options, training = self.options, market.log_close[:, : self.first_bar]
-        stream = self.method.start(*training, **self.own)
-        assert isinstance(stream, CompiledStream)
-        threshold, windows = options["threshold"], options["z_window"]
-        if isinstance(threshold, str):
-            threshold = _auto_thresholds(stream, training, filter_of, windows)
-        score, rule = RollingScore(windows), pair_rule(options, threshold)
-        parts = PairReader(), market.log_close, stream, filter_of, score, rule
-        return Batch(*parts, self.execution, self.first_bar, options["rehedge"])
-
-
-def _auto_thresholds(
-    stream: CompiledStream, training: Floats, filter_of: Ints, windows: Any
-) -> Floats:
-    y, x = training
-    runs = np.array([filter_of, np.broadcast_to(windows, filter_of.shape)], dtype=np.int64)
-    distinct, run_of = np.unique(runs, axis=1, return_inverse=True)
-    thresholds = []
-    for lane, window in distinct.T:
-        state = stream.state._make(v[lane] if np.ndim(v) else v for v in stream.state)
-        mu, gamma, _, _ = CompiledStream(state, HEDGE_OUTPUTS, len(stream.memory)).run(y, x)
-        thresholds.append(auto_threshold(spread(y, x, mu, gamma), window))
-    return np.asarray(np.array(thresholds)[run_of.ravel()])
-
-
-class TrendRecipe(Recipe):
-    OPTIONS = ("window", "long_only", *EXECUTION)
+        return self.sleeve.first_bar
 
     @property
-    def method(self) -> Method:
-        return trend_method(self.loaded)
+    def user_code(self) -> tuple[UserClass, ...]:
+        return self.sleeve.user_code
 
     @property
-    def first_bar(self) -> int:
-        return int(self.options["window"])
+    def options(self) -> dict[str, object]:
+        return self.sleeve.options | super().options
 
-    def _strategy(self) -> tuple[type, dict[str, Any]]:
-        trend = {"trend": Trend, "trend_params": {"method": self.method.bound(self.own)}}
-        rule = {"warmup": self.first_bar, "long_only": self.options["long_only"]}
-        return CrossoverStrategy, trend | rule
+    def changed(self, values: Mapping[str, object]) -> Self:
+        return replace(super().changed(values), sleeve=self.sleeve.changed(values))
 
-    def batch(self, market: Market, filter_of: Ints) -> Batch:
-        stream, rule = self.method.start(**self.own), crossover_rule(self.options["long_only"])
-        assert isinstance(stream, CompiledStream)
-        parts = TrendReader(), market.close, stream, filter_of, RawScore(), rule
-        return Batch(*parts, self.execution, self.first_bar)
+    def require(self, market: Market, traded: int = 2) -> list[str]:
+        return self.sleeve.require(market, traded) + super().require(market, traded)
+
+    def require_single(self, market: Market, traded: int = 2) -> list[str]:
+        notes = self.require(market, traded)
+        self.sleeve.rule.check_levels()
+        return notes
+
+    def session(self, market: Market, last_bar: int | None = None) -> Session:
+        method, plan = self.sleeve.method, self.sleeve.rule
+        arguments: dict[str, object]
+        if method.style.hedged:
+            arguments = {name: getattr(plan.settings, name) for name in PAIR_RULE}
+            arguments |= {
+                "hedge": Hedge,
+                "hedge_params": {"method": method, "train": self.first_bar},
+            }
+        else:
+            arguments = {"warmup": self.first_bar, "long_only": plan.settings.long_only}
+            arguments |= {"trend": Trend, "trend_params": {"method": method}}
+        arguments |= {"rule": plan.code} if plan.code else {}
+        strategy = BasketStrategy if method.style.hedged else CrossoverStrategy
+        return _session(market, strategy, arguments, self.account, last_bar)
+
+    def measure(
+        self, market: Market, marks: Ints = NO_MARKS, variation: Variation | None = None
+    ) -> Runs:
+        return run_batch(market, prepare(self.sleeve, market, variation), self.account, marks)
 
 
+@dataclass(frozen=True)
 class StrategyRecipe(Recipe):
-    """Any `bt.Strategy`. Its parameters are its `params` and the keywords of its `__init__`."""
+    """Any `bt.Strategy`, which only Backtrader can run."""
+
+    code: UserClass
 
     @property
-    def method(self) -> Method:
-        strategy = self.loaded
-        keywords = inspect.signature(strategy.__init__).parameters.values()
-        defaults = {p.name: p.default for p in keywords if p.default is not p.empty}
-        return Method(
-            strategy.__name__, strategy, defaults | dict(strategy.params._getitems()), None, False
-        )
+    def name(self) -> str:
+        return self.code.kind.__name__
 
-    def require(self, market: Market, traded: int = 2) -> None:
-        super().require(market, traded)
-        if self.options["whole_shares"] and not issubclass(self.loaded, TargetStrategy):
+    @property
+    def user_code(self) -> tuple[UserClass, ...]:
+        return (self.code,)
+
+    def changed(self, values: Mapping[str, object]) -> Self:
+        return replace(super().changed(values), code=self.code.bound(values))
+
+    def require(self, market: Market, traded: int = 2) -> list[str]:
+        market.require_bars(traded, f"{traded} to trade")
+        if self.account.whole_shares and not issubclass(self.code.kind, TargetStrategy):
             raise InputError("--whole-shares does not apply: your strategy sizes its own orders.")
+        return super().require(market, traded)
 
-    def _strategy(self) -> tuple[type, dict[str, Any]]:
-        return self.loaded, self.own
+    def blaming(self) -> AbstractContextManager[None]:
+        return self.code.blaming()
+
+    def session(self, market: Market, last_bar: int | None = None) -> Session:
+        return _session(market, self.code.kind, self.code.params, self.account, last_bar)

@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 from kalmanbt._jit import formula
-from kalmanbt.engines._execution import borrow_fee
-
-Pair = tuple[float, float]
+from kalmanbt._tuples import PerLeg
+from kalmanbt.rules._sizing import borrow_fee
 
 
 class Account(NamedTuple):
@@ -18,8 +17,6 @@ class Account(NamedTuple):
     equity: float
     per_equity: float
     per_peak: float
-    first_shares: float = 0.0
-    second_shares: float = 0.0
     trough: float = 1.0
     total: float = 0.0
     squares: float = 0.0
@@ -30,28 +27,31 @@ class Account(NamedTuple):
 class Bar(NamedTuple):
     """What the account needs of one bar, the same for every run. `days` is 0 if none borrows."""
 
-    fills: Pair
-    closes: Pair
-    last_closes: Pair
+    fills: PerLeg
+    closes: PerLeg
+    last_closes: PerLeg
     days: float
     filled_at_last_close: bool
 
 
 @formula
-def account_step(account: Account, target: Pair, bar: Bar) -> Account:
-    """Trade to `target` and mark at the close. A ruined account keeps its last equity."""
-    held = (account.first_shares, account.second_shares)
+def account_step(account: Account, held: PerLeg, target: PerLeg, bar: Bar) -> Account:
+    """Trade from `held` to `target`, and mark at the close. A ruined account keeps its equity."""
     alive = account.equity > 0
-    first, second = (target[0] - held[0]) * bar.fills[0], (target[1] - held[1]) * bar.fills[1]
-    net, gross = first + second, abs(first) + abs(second)
+    net = (target[0] - held[0]) * bar.fills[0]
+    gross = abs(net)
+    for leg in range(1, len(held)):
+        bought = (target[leg] - held[leg]) * bar.fills[leg]
+        net, gross = net + bought, gross + abs(bought)
     # Commission is charged on the slipped price, as a broker does.
     paid = account.slippage * gross + account.cost * (gross + account.slippage * net)
     if bar.days:
-        overnight = target if bar.filled_at_last_close else held
-        paid += borrow_fee(overnight[0], bar.last_closes[0], account.borrow, bar.days)
-        paid += borrow_fee(overnight[1], bar.last_closes[1], account.borrow, bar.days)
-    cash = account.cash - net - paid
-    equity = cash + target[0] * bar.closes[0] + target[1] * bar.closes[1]
+        for leg in range(len(held)):
+            overnight = target[leg] if bar.filled_at_last_close else held[leg]
+            paid += borrow_fee(overnight, bar.last_closes[leg], account.borrow, bar.days)
+    equity = cash = account.cash - net - paid
+    for leg in range(len(held)):
+        equity += target[leg] * bar.closes[leg]
     equity = equity if alive else account.equity
     change = (equity - account.equity) * account.per_equity
     per_equity = 1.0 / equity if equity > 0 else account.per_equity
@@ -66,8 +66,6 @@ def account_step(account: Account, target: Pair, bar: Bar) -> Account:
         equity,
         per_equity,
         per_peak,
-        target[0],
-        target[1],
         level if level < account.trough else account.trough,
         account.total + change,
         account.squares + change * change,

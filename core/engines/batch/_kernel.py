@@ -1,50 +1,35 @@
 """The fused pass: filter, score, rule, account and metrics for up to LANES runs side by side."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from kalmanbt._arrays import Floats, Ints
-from kalmanbt._jit import dispatched, formula, kernel
-from kalmanbt.engines.batch._account import Account, Bar, Pair, account_step
+from kalmanbt._jit import formula, kernel
+from kalmanbt._tuples import PerLeg, column
+from kalmanbt.engines.batch._account import Account, Bar, account_step
 from kalmanbt.engines.batch._lanes import LANES, cell, load, store
-from kalmanbt.filters._stream import filter_step
-from kalmanbt.rules._signals import rule_step
+from kalmanbt.filters._stream import FilterState, filter_step
+from kalmanbt.rules._signals import BuiltInRule, rule_step
 from kalmanbt.rules._sizing import target_shares
-from kalmanbt.rules._spread import gap, leg_weights, spread
-from kalmanbt.rules._zscore import score_step
+from kalmanbt.rules._styles import Reader, read
+from kalmanbt.rules._zscore import RawScore, RollingScore, score_step
 
-# The row at which each part of a run starts in its group's buffer. A reading is the traded value
-# and the two leg weights; SPREAD is a running total and the signal that it was last summed with.
-FILTER, READING, SCORE, _Z, RULE, ACCOUNT, SPREAD, ROWS = 0, 18, 21, 29, 30, 39, 53, 55
-
-
-class PairReader(NamedTuple):
-    tracks_spread: bool = True
-
-    def step(self, outputs: Any, y: float, x: float) -> tuple[float, float, float]:
-        first, second = leg_weights(outputs[1])
-        return spread(y, x, outputs[0], outputs[1]), first, second
-
-
-class TrendReader(NamedTuple):
-    tracks_spread: bool = False
-
-    def step(self, outputs: Any, y: float, x: float) -> tuple[float, float, float]:
-        return gap(y, outputs[0]), 1.0, 0.0
-
-
-@dispatched
-def _read(reader: Any, outputs: Any, y: float, x: float) -> Any:
-    return reader.step(outputs, y, x)
+# The row at which each part of a run starts in its group's buffer. SPREAD is a running total and
+# the signal that it was last summed with. A READING is the traded value, then each leg's weight.
+FILTER, SCORE, _Z, RULE, ACCOUNT, SPREAD, READING = 0, 18, 26, 27, 36, 48, 50
 
 
 class Tape(NamedTuple):
-    """The market, as (leg, bar) arrays, and the settings that all runs of a call share."""
+    """The market, as (leg, bar) arrays, and the settings that all runs of a call share.
 
-    observed: Floats
+    The rule is stepped from `first_decision` on, and may trade from `first_bar` on.
+    """
+
+    seen: Floats
     closes: Floats
     fills: Floats
     days: Floats
     marks: Ints
+    first_decision: int
     first_bar: int
     delay: int
     filled_at_last_close: bool
@@ -60,50 +45,54 @@ class Groups(NamedTuple):
 
     lanes: Floats
     filter_of: Ints
+    first_filters: Ints
     sizes: Ints
     marks: Floats
 
 
 class Scratch(NamedTuple):
-    """`values` and `orders` are rings over bars; `memory` has a row for each filter."""
+    """`values` and `orders` are rings over bars; `memory` has a row for each filter of a group."""
 
     values: Floats
     orders: Floats
     memory: Floats
 
 
+class Given(NamedTuple):
+    """Steps taken beforehand: a row of outputs for each filter, and of signals for each run.
+
+    Either may have no rows.
+    """
+
+    outputs: Floats
+    signals: Floats
+
+
 class Kinds(NamedTuple):
     """An example of each state, from whose types Numba picks the steps."""
 
-    reader: Any
-    filter: Any
-    score: Any
-    rule: Any
+    legs: PerLeg
+    reader: Reader
+    filter: FilterState
+    score: RollingScore | RawScore
+    rule: BuiltInRule
     account: Account
 
 
 @formula
-def _legs(prices: Floats, bar: int) -> Pair:
-    return prices[0, bar], prices[1, bar]
-
-
-@formula
 def _filter(
-    kinds: Kinds, lanes: Floats, memory: Floats, filter_of: Ints, count: int, seen: Pair
+    kinds: Kinds, lanes: Floats, memory: Floats, filter_of: Ints, count: int, seen: PerLeg
 ) -> None:
     filters = min(filter_of[count - 1] + 1, LANES)
     for lane in range(filters):
         state = load(lanes, cell(FILTER, lane), kinds.filter)
-        state, outputs = filter_step(state, memory[lane], seen[0], seen[1])
+        state, outputs = filter_step(state, memory[lane], seen)
         store(lanes, cell(FILTER, lane), state)
-        store(lanes, cell(READING, lane), _read(kinds.reader, outputs, seen[0], seen[1]))
+        store(lanes, cell(READING, lane), read(kinds.reader, outputs, seen))
     if filters < count:  # From the right, so that no reading is overwritten before it is shared.
         for lane in range(count - 1, 0, -1):
-            store(
-                lanes,
-                cell(READING, lane),
-                load(lanes, cell(READING, filter_of[lane]), (0.0, 0.0, 0.0)),
-            )
+            shared = load(lanes, cell(READING, filter_of[lane]), (0.0,) + kinds.legs)
+            store(lanes, cell(READING, lane), shared)
 
 
 @formula
@@ -126,36 +115,39 @@ def _score(
 
 
 @formula
-def _order_row(tape: Tape, bar: int) -> int:
-    """Where the targets decided at a bar are kept until they fill."""
-    return 2 * (bar % (tape.delay + 2))
+def _order_row(kinds: Kinds, tape: Tape, bar: int) -> int:
+    """Where the targets decided at a bar are kept, until the next ones have filled."""
+    return len(kinds.legs) * (bar % (tape.delay + 2))
 
 
 @formula
 def _settle(kinds: Kinds, lanes: Floats, orders: Floats, tape: Tape, count: int, bar: int) -> None:
-    due = _order_row(tape, bar - 1 - tape.delay)
-    closes, last_closes = _legs(tape.closes, bar), _legs(tape.closes, bar - 1)
-    now = Bar(
-        _legs(tape.fills, bar), closes, last_closes, tape.days[bar], tape.filled_at_last_close
-    )
+    legs = kinds.legs
+    due, filled = _order_row(kinds, tape, bar - 1 - tape.delay), _order_row(kinds, tape, bar)
+    closes, last_closes = column(tape.closes, bar, legs), column(tape.closes, bar - 1, legs)
+    fills = column(tape.fills, bar, legs)
+    now = Bar(fills, closes, last_closes, tape.days[bar], tape.filled_at_last_close)
     for lane in range(count):
         account = load(lanes, cell(ACCOUNT, lane), kinds.account)
-        account = account_step(account, load(orders, cell(due, lane), (0.0, 0.0)), now)
-        store(lanes, cell(ACCOUNT, lane), account)
+        held, target = load(orders, cell(filled, lane), legs), load(orders, cell(due, lane), legs)
+        store(lanes, cell(ACCOUNT, lane), account_step(account, held, target, now))
 
 
 @formula
 def _decide(kinds: Kinds, lanes: Floats, orders: Floats, tape: Tape, count: int, bar: int) -> None:
-    closes, live = _legs(tape.closes, bar), bar >= tape.first_bar
-    last_row, row = _order_row(tape, bar - 1), _order_row(tape, bar)
+    closes, live = column(tape.closes, bar, kinds.legs), bar >= tape.first_bar
+    last_row, row = _order_row(kinds, tape, bar - 1), _order_row(kinds, tape, bar)
     for lane in range(count):
         equity = load(lanes, cell(ACCOUNT, lane), kinds.account).equity
-        value, first, second = load(lanes, cell(READING, lane), (0.0, 0.0, 0.0))
+        value, weights = (
+            lanes[cell(READING, lane)],
+            load(lanes, cell(READING + 1, lane), kinds.legs),
+        )
         before = load(lanes, cell(RULE, lane), kinds.rule)
         rule = rule_step(before, lanes[cell(_Z, lane)], equity, live)
         store(lanes, cell(RULE, lane), rule)
-        kept = load(orders, cell(last_row, lane), (0.0, 0.0))
-        fresh = target_shares(rule.signal * equity, (first, second), closes, tape.whole_shares)
+        kept = load(orders, cell(last_row, lane), kinds.legs)
+        fresh = target_shares(rule.signal * equity, weights, closes, tape.whole_shares)
         resize = (rule.signal != before.signal) | tape.rehedge
         store(orders, cell(row, lane), fresh if resize else kept)
         # Summed by parts: the spread return is this total plus the last signal x value.
@@ -165,23 +157,29 @@ def _decide(kinds: Kinds, lanes: Floats, orders: Floats, tape: Tape, count: int,
 
 
 @formula
-def _run_group(kinds: Kinds, tape: Tape, groups: Groups, group: int, scratch: Scratch) -> None:
+def _run_group(
+    kinds: Kinds, tape: Tape, groups: Groups, group: int, scratch: Scratch, given: Given
+) -> None:
     """Take one group through every bar. Its lanes are left in their final state.
 
     At each of `tape.marks` it keeps the sum of returns, the sum of their squares, and equity.
     """
     lanes, count = groups.lanes[group], min(groups.sizes[group], LANES)
+    memory = given.outputs[groups.first_filters[group] :] if len(given.outputs) else scratch.memory
     one_window, mark = True, 0
     for lane in range(count):
         one_window &= lanes[cell(SCORE, lane)] == lanes[cell(SCORE, 0)]
     for bar in range(tape.closes.shape[1]):
-        _filter(
-            kinds, lanes, scratch.memory, groups.filter_of[group], count, _legs(tape.observed, bar)
-        )
-        _score(kinds, lanes, scratch.values, count, bar, one_window)
+        seen = column(tape.seen, bar, kinds.legs)
+        _filter(kinds, lanes, memory, groups.filter_of[group], count, seen)
+        if len(given.signals):
+            for lane in range(count):
+                lanes[cell(_Z, lane)] = given.signals[group * LANES + lane, bar]
+        else:
+            _score(kinds, lanes, scratch.values, count, bar, one_window)
         if bar > tape.first_bar:
             _settle(kinds, lanes, scratch.orders, tape, count, bar)
-        if bar >= tape.first_bar or not kinds.reader.tracks_spread:
+        if bar >= tape.first_decision:
             _decide(kinds, lanes, scratch.orders, tape, count, bar)
         while mark < len(tape.marks) and tape.marks[mark] == bar:
             for lane in range(count):
@@ -192,8 +190,8 @@ def _run_group(kinds: Kinds, tape: Tape, groups: Groups, group: int, scratch: Sc
 
 
 @kernel
-def run_groups(kinds: Kinds, tape: Tape, groups: Groups, scratch: Scratch) -> None:
+def run_groups(kinds: Kinds, tape: Tape, groups: Groups, scratch: Scratch, given: Given) -> None:
     for group in range(len(groups.sizes)):
         scratch.orders.fill(0.0)
         scratch.memory.fill(0.0)
-        _run_group(kinds, tape, groups, group, scratch)
+        _run_group(kinds, tape, groups, group, scratch, given)

@@ -1,22 +1,22 @@
-"""The batch engine: many backtests on one market, keeping metrics and no histories."""
+"""Run a batch through the kernel, and read its metrics."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from kalmanbt._arrays import Floats, Ints
-from kalmanbt.analytics._metrics import annualised
-from kalmanbt.engines._execution import BPS, Execution
+from kalmanbt._tuples import AnyState, State, remade, varying
+from kalmanbt.analytics._metrics import annualised, simple_returns
+from kalmanbt.engines._result import Result
 from kalmanbt.engines.batch._account import Account
 from kalmanbt.engines.batch._kernel import (
     ACCOUNT,
     FILTER,
     READING,
-    ROWS,
     RULE,
     SCORE,
     SPREAD,
+    Given,
     Groups,
     Kinds,
     Scratch,
@@ -24,61 +24,75 @@ from kalmanbt.engines.batch._kernel import (
     run_groups,
 )
 from kalmanbt.engines.batch._lanes import LANES, STRIDE
+from kalmanbt.engines.batch._prepare import Batch
 from kalmanbt.feeds._market import Market
-from kalmanbt.filters._stream import CompiledStream
+from kalmanbt.settings._groups import BPS, AccountSettings
 
-METRICS = (
-    "total_return",
-    "max_drawdown",
-    "sharpe",
-    "volatility",
-    "trades",
-    "costs_paid",
-    "spread_return",
-)
+# The account's options that may have another value in each lane, and their fields in its state.
+FEES = {"cost_bps": "cost", "slippage_bps": "slippage", "borrow_bps": "borrow"}
+NO_MARKS = np.zeros(0, np.int64)
 
 
-@dataclass(frozen=True)
-class Batch:
-    """Runs that differ only in numbers.
+class Metrics(NamedTuple):
+    """Each has a value for each run."""
 
-    Each field of a state, and each rate in `execution`, is one value or an array of one for each
-    run; the filter's arrays have one for each filter. `filter_of` rises from 0 in steps of 0 or 1.
+    total_return: Floats
+    max_drawdown: Floats
+    sharpe: Floats
+    volatility: Floats
+    trades: Floats
+    costs_paid: Floats
+    spread_return: Floats
+
+
+class Runs(NamedTuple):
+    """`table` is `Metrics` as one array, with a column for each run.
+
+    `marked` is (mark, kind, run). Its kinds are the sum of the returns up to the marked bar, the
+    sum of their squares, and equity.
     """
 
-    reader: Any
-    observed: Floats
-    filter: CompiledStream
-    filter_of: Ints
-    score: Any
-    rule: Any
-    execution: Execution
-    first_bar: int
-    rehedge: bool = False
+    table: Floats
+    marked: Floats
+
+    @property
+    def metrics(self) -> Metrics:
+        return Metrics(*self.table)
+
+    @classmethod
+    def joined(cls, parts: "list[Runs]") -> "Runs":
+        return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+
+    @classmethod
+    def of(cls, result: Result, marks: Ints = NO_MARKS) -> "Runs":
+        """The same figures of a run through Backtrader."""
+        equity = result.bars["equity"].to_numpy()
+        returns = np.r_[0.0, simple_returns(equity)]
+        marked = np.array([returns.cumsum()[marks], (returns**2).cumsum()[marks], equity[marks]])
+        table = np.array([[result.metrics.get(name, np.nan)] for name in Metrics._fields])
+        return cls(table, marked.T[:, :, np.newaxis])
 
 
-def _example(state: Any) -> Any:
-    return state._make([0.0] * len(state))
+def _example(state: AnyState) -> AnyState:
+    return remade(state, [0.0] * len(state))
 
 
-def _two_legs(prices: Floats) -> Floats:
-    """One symbol is a pair whose second leg has no weight."""
-    return np.ascontiguousarray(prices if len(prices) == 2 else prices[[0, 0]])
-
-
-def _tape(market: Market, batch: Batch, marks: Ints) -> Tape:
-    execution, closes = batch.execution, _two_legs(market.close)
-    at_last_close = execution.fill == "close"
-    if execution.fill == "next-open":
-        fills = _two_legs(market.open)
+def _tape(market: Market, batch: Batch, terms: AccountSettings, marks: Ints) -> Tape:
+    sleeve, closes = batch.sleeve, np.ascontiguousarray(market.close)
+    at_last_close = terms.fill == "close"
+    if terms.fill == "next-open":
+        fills = np.ascontiguousarray(market.open)
     else:
         fills = np.concatenate([closes[:, :1], closes[:, :-1]], axis=1) if at_last_close else closes
     days = np.zeros(len(market))
-    if np.any(execution.borrow_bps):
+    if np.any(batch.variation.levels.get("borrow_bps", terms.borrow_bps)):
         days[1:] = np.diff(market.day_numbers)
-    flags = at_last_close, execution.whole_shares, batch.rehedge
-    observed = _two_legs(batch.observed)
-    return Tape(observed, closes, fills, days, marks, batch.first_bar, execution.delay, *flags)
+    style = sleeve.method.style
+    seen = np.ascontiguousarray(market.seen(style.on_logs))
+    # A crossover has to know on which side the price was before trading begins.
+    bars = sleeve.first_bar if style.hedged else 0, sleeve.first_bar
+    flags = at_last_close, terms.whole_shares, sleeve.rule.rehedges
+    return Tape(seen, closes, fills, days, marks, *bars, terms.delay, *flags)
 
 
 def _aligned(size: int) -> Floats:
@@ -88,44 +102,56 @@ def _aligned(size: int) -> Floats:
     return spare[start : start + size]
 
 
-def _seated(batch: Batch, account: Account, marks: int) -> Groups:
-    count = len(batch.filter_of)
-    starts = np.arange(0, count, LANES)
+def _seated(batch: Batch, account: Account, legs: int, marks: int) -> Groups:
+    filter_of = batch.variation.filter_of
+    starts = np.arange(0, len(filter_of), LANES)
     # Lanes past the last run repeat it. They are never stepped.
-    runs = np.minimum(starts[:, np.newaxis] + np.arange(STRIDE), count - 1)
-    first_filters = batch.filter_of[starts, np.newaxis]
-    filters = np.minimum(first_filters + np.arange(STRIDE), batch.filter_of[-1])
-    lanes = _aligned(len(starts) * ROWS * STRIDE).reshape(-1, ROWS, STRIDE)
-    parts = {FILTER: batch.filter.state, SCORE: batch.score, RULE: batch.rule, ACCOUNT: account}
-    for (first_row, state), end in zip(
-        parts.items(), (READING, RULE, ACCOUNT, SPREAD), strict=True
-    ):
+    runs = np.minimum(starts[:, np.newaxis] + np.arange(STRIDE), len(filter_of) - 1)
+    first_filters = filter_of[starts, np.newaxis]
+    filters = np.minimum(first_filters + np.arange(STRIDE), filter_of[-1])
+    rows = READING + 1 + legs
+    lanes = _aligned(len(starts) * rows * STRIDE).reshape(-1, rows, STRIDE)
+    parts: dict[int, State] = {FILTER: batch.filter, SCORE: batch.score, RULE: batch.rule}
+    parts[ACCOUNT] = account
+    for (first_row, state), end in zip(parts.items(), (SCORE, RULE, ACCOUNT, SPREAD), strict=True):
         assert first_row + len(state) <= end, "this state outgrew its rows in the kernel's buffer"
         picks = filters if first_row == FILTER else runs
         for row, value in enumerate(state, first_row):
             lanes[:, row] = value[picks] if isinstance(value, np.ndarray) else value
-    kept = np.zeros((len(starts), 3 * marks * STRIDE))
     return Groups(
-        lanes.reshape(len(starts), -1), batch.filter_of[runs] - first_filters, count - starts, kept
+        lanes.reshape(len(starts), -1),
+        filter_of[runs] - first_filters,
+        first_filters.ravel(),
+        len(filter_of) - starts,
+        np.zeros((len(starts), 3 * marks * STRIDE)),
     )
 
 
 def kernel_arguments(
-    market: Market, batch: Batch, marks: Ints
-) -> tuple[Kinds, Tape, Groups, Scratch]:
-    fees = batch.execution
-    rates = fees.cost_bps * BPS, fees.slippage_bps * BPS, fees.borrow_bps * BPS
-    account = Account(*rates, fees.cash, fees.cash, 1 / fees.cash, 1 / fees.cash)
-    kinds = Kinds(
-        batch.reader, *map(_example, (batch.filter.state, batch.score, batch.rule, account))
+    market: Market, batch: Batch, terms: AccountSettings, marks: Ints
+) -> tuple[Kinds, Tape, Groups, Scratch, Given]:
+    legs, levels = len(market.symbols), batch.variation.levels
+    rates = terms.cost_bps * BPS, terms.slippage_bps * BPS, terms.borrow_bps * BPS
+    account = varying(
+        Account(*rates, terms.cash, terms.cash, 1 / terms.cash, 1 / terms.cash),
+        {field: levels[name] * BPS for name, field in FEES.items() if name in levels},
     )
-    ring = 1 << int(np.max(batch.score.window)).bit_length()
+    kinds = Kinds(
+        (0.0,) * legs,
+        batch.sleeve.method.style.reader,
+        _example(batch.filter),
+        _example(batch.score),
+        _example(batch.rule),
+        _example(account),
+    )
+    ring = 1 << int(np.max(batch.score.z_window)).bit_length()
     scratch = Scratch(
         _aligned((ring + 1) * LANES),
-        _aligned(2 * (fees.delay + 2) * STRIDE),
-        np.zeros((min(batch.filter_of[-1] + 1, LANES), len(batch.filter.memory))),
+        _aligned(legs * (terms.delay + 2) * STRIDE),
+        np.zeros((min(batch.variation.filter_of[-1] + 1, LANES), batch.memory)),
     )
-    return kinds, _tape(market, batch, marks), _seated(batch, account, len(marks)), scratch
+    groups = _seated(batch, account, legs, len(marks))
+    return kinds, _tape(market, batch, terms, marks), groups, scratch, batch.given
 
 
 def _by_run(buffers: Floats, count: int) -> Floats:
@@ -135,25 +161,19 @@ def _by_run(buffers: Floats, count: int) -> Floats:
     return lanes.swapaxes(0, 1).reshape(rows, len(buffers) * LANES)[:, :count]
 
 
-def run_batch(market: Market, batch: Batch, marks: Ints) -> Floats:
-    """A column for each run: METRICS, then three rows for each bar in `marks`.
-
-    Those are the sum of returns so far, the sum of their squares, and equity.
-    """
-    kinds, tape, groups, scratch = kernel_arguments(market, batch, marks)
-    run_groups(kinds, tape, groups, scratch)
-    count, returns = len(batch.filter_of), len(market) - 1 - batch.first_bar
+def run_batch(market: Market, batch: Batch, terms: AccountSettings, marks: Ints = NO_MARKS) -> Runs:
+    kinds, tape, groups, scratch, given = kernel_arguments(market, batch, terms, marks)
+    run_groups(kinds, tape, groups, scratch, given)
+    count, returns = len(batch.variation.filter_of), len(market) - 1 - batch.sleeve.first_bar
     rows = _by_run(groups.lanes, count)
-    end, spread_return = (
-        Account(*rows[ACCOUNT:SPREAD]),
-        rows[SPREAD] + rows[SPREAD + 1] * rows[READING],
-    )
+    end = Account(*rows[ACCOUNT:SPREAD])
+    has_spread = batch.sleeve.method.style.on_logs
     metrics = (
-        end.equity / batch.execution.cash - 1,
+        end.equity / terms.cash - 1,
         end.trough - 1,
         *annualised(end.total, end.squares, returns, market.frequency.bars_a_year),
         end.trades,
         end.costs_paid,
-        spread_return if batch.reader.tracks_spread else np.full(count, np.nan),
+        rows[SPREAD] + rows[SPREAD + 1] * rows[READING] if has_spread else np.full(count, np.nan),
     )
-    return np.concatenate([metrics, _by_run(groups.marks, count)])
+    return Runs(np.array(metrics), _by_run(groups.marks, count).reshape(len(marks), 3, count))

@@ -1,11 +1,12 @@
 """Backtrader's broker, with our fills and fees, and a record of all it books."""
 
 from bisect import bisect_left
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import backtrader as bt
 
-from kalmanbt.engines._execution import BPS, Execution, borrow_fee
+from kalmanbt.rules._sizing import borrow_fee
+from kalmanbt.settings._groups import BPS, AccountSettings
 
 
 class Entry(NamedTuple):
@@ -30,7 +31,7 @@ class Placed(NamedTuple):
     prices: tuple[float | None, float | None]
 
 
-def _bar_of(order: Any) -> int:
+def _bar_of(order: bt.Order) -> int:
     return bisect_left(order.data.lines.datetime.array, order.created.dt)
 
 
@@ -40,45 +41,47 @@ class AccountBroker(bt.brokers.BackBroker):
     The built-in strategies need that: they invest all equity and pay costs on top.
     """
 
-    def __init__(self, execution: Execution, lends: bool) -> None:
+    def __init__(self, account: AccountSettings, lends: bool) -> None:
         super().__init__()
-        self.execution, self.lends = execution, lends
+        self.account, self.lends = account, lends
         self.entries: list[Entry] = []
         self.placed: list[Placed] = []
         self.refused: list[Placed] = []
         self.notes: list[str] = []
-        self._at_last_close = execution.fill == "close"
-        self.set_cash(execution.cash)
+        self._at_last_close = account.fill == "close"
+        self.set_cash(account.cash)
         self.set_checksubmit(not lends)
         self.set_coc(self._at_last_close)
-        self.setcommission(commission=execution.cost_bps * BPS, percabs=True)
+        self.setcommission(commission=account.cost_bps * BPS, percabs=True)
         # Without slip_out, slippage is capped at the bar's range, and vanishes on close-only bars.
-        self.set_slippage_perc(execution.slippage_bps * BPS, slip_open=True, slip_out=True)
+        self.set_slippage_perc(account.slippage_bps * BPS, slip_open=True, slip_out=True)
 
-    def _describe(self, order: Any) -> Placed:
+    def _describe(self, order: bt.Order) -> Placed:
         prices = (order.p.price, order.p.pricelimit)
         leg = order.data.p.leg
         return Placed(_bar_of(order), leg, order.created.size, order.getordername(), prices)
 
-    def submit(self, order: Any, check: bool = True) -> Any:
+    def submit(self, order: bt.Order, check: bool = True) -> bt.Order:
         self.placed.append(self._describe(order))
         return super().submit(order, check)
 
-    def notify(self, order: Any) -> None:
+    def notify(self, order: bt.Order) -> None:
         if order.status in (order.Margin, order.Rejected):
             self.refused.append(self._describe(order))
         super().notify(order)
 
-    def _try_exec_market(self, order: Any, popen: float, phigh: float, plow: float) -> None:
-        if len(order.data) - 1 - _bar_of(order) > self.execution.delay or self.p.coo:
-            price = order.data.close[0] if self.execution.fill == "next-close" else popen
+    def _try_exec_market(self, order: bt.Order, popen: float, phigh: float, plow: float) -> None:
+        if len(order.data) - 1 - _bar_of(order) > self.account.delay or self.p.coo:
+            price = order.data.close[0] if self.account.fill == "next-close" else popen
             super()._try_exec_market(order, price, phigh, plow)
 
-    def _try_exec_close(self, order: Any, pclose: float) -> None:
+    def _try_exec_close(self, order: bt.Order, pclose: float) -> None:
         slip = self._slip_up if order.isbuy() else self._slip_down
         super()._try_exec_close(order, slip(pclose, pclose))
 
-    def _execute(self, order: Any, ago: int | None = None, price: Any = None, **rest: Any) -> Any:
+    def _execute(
+        self, order: bt.Order, ago: int | None = None, price: float | None = None, **rest: object
+    ) -> object:
         if ago is None or price is None:
             return super()._execute(order, ago, price, **rest)
         done, loan = order.executed, 0.0
@@ -100,14 +103,14 @@ class AccountBroker(bt.brokers.BackBroker):
         # Backtrader's own interest counts whole days at the entry price: nothing, intraday.
         for data, position in self.positions.items():
             if position.size < 0 and len(data) > 1:
-                days, rate = data.datetime[0] - data.datetime[-1], self.execution.borrow_bps * BPS
+                days, rate = data.datetime[0] - data.datetime[-1], self.account.borrow_bps * BPS
                 fee = borrow_fee(position.size, data.close[-1], rate, days)
                 self.cash -= fee
                 self.entries.append(Entry(len(data) - 1, data.p.leg, 0.0, 0.0, borrow=fee))
 
     def next(self) -> None:
         # Whoever holds the position overnight pays: for fills at the last close, the new one.
-        borrows = self.execution.borrow_bps > 0
+        borrows = self.account.borrow_bps > 0
         if borrows and not self._at_last_close:
             self._charge_borrow()
         if self.pending or self.submitted or self._toactivate or not self.lends:

@@ -1,7 +1,6 @@
 """A Backtrader feed filled straight from arrays."""
 
 from array import array
-from typing import Any
 
 import backtrader as bt
 import numpy as np
@@ -47,7 +46,9 @@ class ArrayFeed(bt.feed.DataBase):
         self._loaded += 1
         return True
 
-    def advance(self, size: int = 1, datamaster: Any = None, ticks: bool = True) -> None:
+    def advance(
+        self, size: int = 1, datamaster: bt.DataBase | None = None, ticks: bool = True
+    ) -> None:
         # The stock method also copies each bar into tick_* attributes, which only replay needs.
         for line, _ in self._columns:
             line._idx += size

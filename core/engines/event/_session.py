@@ -1,22 +1,15 @@
-"""The event engine: run a strategy through Backtrader and record the account."""
+"""Run a strategy through Backtrader, and keep the books."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import backtrader as bt
-import numpy as np
-import pandas as pd
 
-from kalmanbt._arrays import Floats
-from kalmanbt.analytics._metrics import equity_metrics, years_spanned
-from kalmanbt.engines._execution import Execution
-from kalmanbt.engines._result import Result
+from kalmanbt.engines._result import Recording
 from kalmanbt.engines.event._broker import AccountBroker
 from kalmanbt.engines.event._feed import feeds_of
-from kalmanbt.engines.event._ledger import fills_table, trades_table
 from kalmanbt.feeds._market import Market
-from kalmanbt.feeds._series import stamp
+from kalmanbt.settings._groups import AccountSettings
 
 
 class _Recorder(bt.Analyzer):
@@ -44,96 +37,54 @@ class _Recorder(bt.Analyzer):
 
 
 @dataclass(frozen=True)
+class Books:
+    """What a run left. Only a strategy of ours has a `signal` for each bar, and a `recording`."""
+
+    broker: AccountBroker
+    equity: list[float]
+    first_bar: int
+    signal: list[float]
+    recording: Recording | None
+
+
+@dataclass(frozen=True)
 class Session:
     """A Cerebro ready to run. `signalled` marks a strategy that trades all legs as one position."""
 
     market: Market
-    cerebro: Any
+    cerebro: bt.Cerebro
     broker: AccountBroker
     signalled: bool
 
-    def run(self) -> Any:
-        """Return the finished strategy."""
+    def run(self) -> Books:
         try:
-            return self.cerebro.run()[0]
+            [strategy] = self.cerebro.run()
         except IndexError:
             # Backtrader fails this way, before any bar, on data shorter than an indicator's period.
             for strategy in self.cerebro.runningstrats:
                 self.market.require_bars(strategy._minperiod, "for the strategy's indicators")
             raise
-
-    def result(self, strategy: Any, method: str, params: Mapping[str, Any]) -> Result:
-        market, broker, recorder = self.market, self.broker, strategy.analyzers.kalmanbt
-        last = len(recorder.equity) - 1
-        columns = {"equity": self._padded(recorder.equity, recorder.equity[-1])}
-        first_bar = last if recorder.first_bar is None else recorder.first_bar
-        first_bar = min([first_bar, *(order.bar for order in broker.placed[:1])])
-        if self.signalled:
-            first_bar = strategy.first_bar
-            columns |= {"signal": self._padded(recorder.signal, 0.0), **strategy._history()}
-        bars = pd.DataFrame(columns, index=market.index)
-        equity = bars["equity"]
-        trades = trades_table(market, broker.entries, equity, last, self.signalled)
-        traded = sum(abs(e.shares) * e.price / recorder.equity[e.bar] for e in broker.entries)
-        closed, years = trades[trades["exit"].notna()], years_spanned(market.index[first_bar:])
-        metrics = equity_metrics(equity.iloc[first_bar:], market.frequency.bars_a_year) | {
-            "trades": len(trades),
-            "win_rate": float((closed["profit"] > 0).mean()),
-            "holding_bars": float(closed["bars"].mean()),
-            "turnover": traded / years if years else np.nan,
-            "costs_paid": float(sum(e.commission + e.slippage + e.borrow for e in broker.entries)),
-            "rejected_orders": len(broker.refused),
-        }
-        notes = tuple(f"{method}: {note}" for note in self._notes(recorder.equity))
-        fills = fills_table(market, broker.entries)
-        return Result(
-            method,
-            market.symbols,
-            dict(params),
-            metrics,
-            bars,
-            trades,
-            fills,
-            first_bar,
-            notes=notes,
-        )
-
-    def _padded(self, values: list[float], rest: float) -> Floats:
-        return np.append(values, np.full(len(self.market) - len(values), rest))
-
-    def _notes(self, equity: list[float]) -> list[str]:
-        market, notes = self.market, list(dict.fromkeys(self.broker.notes))
-        for order in self.broker.refused[:1]:
-            notes.append(
-                f"the broker rejected {len(self.broker.refused)} order(s), mostly for lack of "
-                f"cash; the first was for {order.shares:g} {market.symbols[order.leg]} on "
-                f"{stamp(market.index[order.bar])}. Order less than all cash, to leave room for "
-                "costs and gaps."
-            )
-        if equity[-1] <= 0:
-            date = stamp(market.index[len(equity) - 1])
-            notes.append(
-                f"the account of {market.name} was ruined on {date}: "
-                f"equity reached zero (it ended at {equity[-1]:,.0f}) and trading stopped."
-            )
-        elif not self.broker.entries:
-            notes.append(f"no order was filled on {market.name}.")
-        return notes
+        recorder = strategy.analyzers.kalmanbt
+        recording = strategy.recorded() if self.signalled else None
+        first_bar = len(recorder.equity) - 1 if recorder.first_bar is None else recorder.first_bar
+        first_bar = min([first_bar, *(order.bar for order in self.broker.placed[:1])])
+        first_bar = first_bar if recording is None else recording.first_bar
+        return Books(self.broker, recorder.equity, first_bar, recorder.signal, recording)
 
 
 def open_session(
     market: Market,
     strategy: type,
-    arguments: Mapping[str, Any],
-    execution: Execution,
+    arguments: Mapping[str, object],
+    account: AccountSettings,
     *,
     signalled: bool,
     last_bar: int | None = None,
 ) -> Session:
-    if execution.fill == "next-open":
+    if account.fill == "next-open":
         market.require_opens()
     # A strategy written for plain Backtrader may read the standard observers.
-    cerebro, broker = bt.Cerebro(stdstats=not signalled), AccountBroker(execution, lends=signalled)
+    cerebro, broker = bt.Cerebro(stdstats=not signalled), AccountBroker(account, lends=signalled)
     cerebro.broker = broker
     for feed in feeds_of(market):
         cerebro.adddata(feed, name=feed.p.name)

@@ -12,12 +12,13 @@ import pyarrow as pa
 from kalmanbt._arrays import Bools, Floats
 from kalmanbt._errors import InputError
 from kalmanbt.feeds._frequency import instants
-from kalmanbt.feeds._series import FIELDS, PriceSeries, Reading, stamp
+from kalmanbt.feeds._series import FIELDS, PriceSeries, stamp
 from kalmanbt.feeds.files._columns import Layout, Roles, name_columns
 from kalmanbt.feeds.files._dates import Stamps, distinct_texts, looks_like_date, parse_dates
 from kalmanbt.feeds.files._local_time import bar_index
 from kalmanbt.feeds.files._numbers import decimal_mark, looks_like_number, parse_numbers, sample
 from kalmanbt.feeds.files._table import Table
+from kalmanbt.settings._groups import Reading
 
 
 def _price_columns(layout: Layout) -> list[int]:

@@ -12,11 +12,12 @@ from typing import IO, Any
 import pyarrow as pa
 
 from kalmanbt._errors import InputError, listing
-from kalmanbt.feeds._series import PriceSeries, Reading
+from kalmanbt.feeds._series import PriceSeries
 from kalmanbt.feeds.files._assemble import assemble
 from kalmanbt.feeds.files._decode import HEAD_BYTES, require_text, to_utf8
 from kalmanbt.feeds.files._frames import frame_table
 from kalmanbt.feeds.files._table import NoTable, Table, sheet_table, text_table
+from kalmanbt.settings._groups import Reading
 
 SIZE_LIMIT = 2 << 30
 SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".zip", ".xlsx", ".xls", ".ods", ".parquet", ".pq")

@@ -15,10 +15,10 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from kalmanbt._errors import InputError
-from kalmanbt.feeds._series import Reading
 from kalmanbt.feeds.files._dates import looks_like_date, looks_like_numeric_date
 from kalmanbt.feeds.files._numbers import cell_text, is_text, looks_like_number, shows_decimal_point
 from kalmanbt.feeds.files._vocabulary import meaning
+from kalmanbt.settings._groups import Reading
 
 _DELIMITERS = {
     "\t": "tab",

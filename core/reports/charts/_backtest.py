@@ -1,7 +1,7 @@
 """Charts of backtests over time."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from kalmanbt.analytics._diagnostics import autocorrelation
 from kalmanbt.analytics._metrics import drawdown
 from kalmanbt.engines._result import Result
+from kalmanbt.filters._stream import ratio_names
 from kalmanbt.filters._trend import scalar_steady_gain
 from kalmanbt.reports._study import Study
 from kalmanbt.reports.charts._style import (
@@ -26,21 +27,24 @@ from kalmanbt.reports.charts._style import (
 )
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def finish(figure: "Figure", axes: list[Any], study: Study, entries: dict[str, Any]) -> "Figure":
+def finish(
+    figure: "Figure", axes: list["Axes"], study: Study, entries: Mapping[str, "Artist"]
+) -> "Figure":
     """Add the dates, the shaded bars before trading starts, and the legend."""
     first = min(result.first_bar for result in study.results)
-    shading = date_axis(axes, study.market.index, first)
-    name = "training" if len(study.market.symbols) == 2 else "warm-up"
-    legend(figure, entries | ({f"{name} (not traded)": shading} if first else {}))
+    stage = "training" if len(study.market.symbols) > 1 else "warm-up"
+    legend(figure, {**entries, **date_axis(axes, study.market.index, first, stage)})
     return figure
 
 
 def _lines(
-    ax: Any, study: Study, series: Mapping[str, pd.Series], width: float = 1.2
-) -> dict[str, Any]:
+    ax: "Axes", study: Study, series: Mapping[str, pd.Series], width: float = 1.2
+) -> dict[str, "Artist"]:
     return {name: line(ax, values, study.colour(name), width) for name, values in series.items()}
 
 
@@ -52,7 +56,7 @@ def returns_chart(study: Study) -> "Figure":
     spreads = {
         r.method: r.bars["spread_return"].iloc[r.first_bar :] for r in study.having("spread_return")
     }
-    fees = study.execution
+    fees = study.account
     title = f"{study.market.name}: cumulative return (cost {fees.cost_bps:g} bps, fill {fees.fill})"
     figure, axes = canvas(title, [2.2, 2.2] if spreads else [3.0])
     entries = _lines(
@@ -78,14 +82,16 @@ def drawdown_chart(study: Study) -> "Figure":
 
 
 def hedge_chart(study: Study) -> "Figure":
-    figure, axes = canvas(f"{study.market.name}: hedge ratio", [2.6])
-    ratios = _column(study, "hedge_ratio")
-    # Each line thinner than the last, since two filters can lie on top of each other.
-    widths = zip(ratios, np.linspace(2.2, 0.7, len(ratios)), strict=True)
-    entries = {
-        name: line(axes[0], ratios[name], study.colour(name), width) for name, width in widths
-    }
-    label(axes[0], "Hedge ratio (log prices)")
+    hedges = study.market.symbols[1:]
+    title = f"{study.market.name}: hedge ratio{'s' * (len(hedges) > 1)}"
+    figure, axes = canvas(title, [2.6] if len(hedges) == 1 else [1.3] * len(hedges))
+    entries = {}
+    for ax, symbol, column in zip(axes, hedges, ratio_names(len(hedges) + 1), strict=True):
+        ratios = _column(study, column)
+        # Each line thinner than the last, since two filters can lie on top of each other.
+        for name, width in zip(ratios, np.linspace(2.2, 0.7, len(ratios)), strict=True):
+            entries[name] = line(ax, ratios[name], study.colour(name), width)
+        label(ax, "Hedge ratio" if len(hedges) == 1 else symbol[:14])
     return finish(figure, axes, study, entries)
 
 
@@ -107,6 +113,10 @@ def zscore_chart(study: Study) -> "Figure":
         threshold = result.fitted.get("threshold", result.params.get("threshold"))
         for level in (-threshold, threshold) if isinstance(threshold, int | float) else ():
             marks["threshold"] = above.axhline(level, color=INK, linewidth=0.6, linestyle="--")
+        # Chan's filter starts from zero, so its first scores are in the hundreds.
+        reach = 2 * np.quantile(np.abs(np.nan_to_num(result.bars["zscore"])), 0.99)
+        if 0 < 2 * reach < result.bars["zscore"].abs().max():
+            above.set_ylim(-reach, reach)
         label(above, "Z-score")
         below.fill_between(
             times(signal.index), signal.to_numpy(), step="post", color=colour, linewidth=0
@@ -118,6 +128,8 @@ def zscore_chart(study: Study) -> "Figure":
 
 def filter_chart(study: Study, result: Result) -> "Figure":
     """Price, estimate and trades; below them the gain, Q and R, where the filter has them."""
+    from matplotlib.markers import MarkerStyle
+
     bars, colour = result.bars, study.colour(result.method)
     has_gain = "gain" in bars and bars["gain"].notna().any()
     figure, axes = canvas(
@@ -132,8 +144,15 @@ def filter_chart(study: Study, result: Result) -> "Figure":
     size = 40 if (changes != 0).sum() < 120 else 7
     for name, side, marker, shade in (("buy", 1, "^", "#1B7837"), ("sell", -1, "v", "#B2182B")):
         at = close[changes == side]
-        style = {"s": size, "marker": marker, "color": shade, "linewidths": 0, "zorder": 3}
-        entries[name] = axes[0].scatter(times(at.index), at.to_numpy(), **style)
+        entries[name] = axes[0].scatter(
+            times(at.index),
+            at.to_numpy(),
+            size,
+            shade,
+            marker=MarkerStyle(marker),
+            linewidths=0,
+            zorder=3,
+        )
     label(axes[0], "Price")
     if has_gain:
         line(axes[1], bars["gain"], colour, 0.8)

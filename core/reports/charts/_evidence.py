@@ -10,6 +10,7 @@ from kalmanbt.reports.charts._backtest import finish
 from kalmanbt.reports.charts._style import INK, canvas, label, legend, line, plain, zero_line
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.figure import Figure
 
 
@@ -49,7 +50,8 @@ def friction_chart(study: Study, evidence: Evidence) -> "Figure":
 def luck_chart(study: Study, evidence: Evidence) -> "Figure":
     height = 0.5 * len(study.results) + 0.5
     figure, [ax] = canvas(f"{study.market.name}: Sharpe against luck", [height], right=1.7)
-    entries, rng = {}, np.random.default_rng(0)
+    entries: dict[str, Artist] = {}
+    rng = np.random.default_rng(0)
     for row, result in enumerate(study.results):
         colour, metrics = study.colour(result.method), result.metrics
         luck = evidence.luck.loc[evidence.luck["method"] == result.method, "sharpe"]

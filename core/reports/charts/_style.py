@@ -2,14 +2,18 @@
 
 import io
 import warnings
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from kalmanbt.reports._format import printable
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 INK, FAINT, LONG, SHORT = "#1d2329", "#e5e8ec", "#0072B2", "#D55E00"
@@ -29,7 +33,7 @@ def canvas(
     columns: int = 1,
     *,
     right: float = _RIGHT,
-) -> tuple["Figure", list[Any]]:
+) -> tuple["Figure", list["Axes"]]:
     """A figure with a row of axes for each height in inches. A single column shares its x axis."""
     from matplotlib.figure import Figure
 
@@ -66,7 +70,7 @@ def canvas(
     return figure, list(axes.flat)
 
 
-def legend(figure: "Figure", entries: dict[str, Any]) -> None:
+def legend(figure: "Figure", entries: Mapping[str, "Artist"]) -> None:
     """One row under the title."""
     labels = [plain(label if len(label) <= 34 else label[:31] + "...") for label in entries]
     size = min(8.5, 8.5 * 125 / max(sum(len(label) + 7 for label in labels), 1))
@@ -87,7 +91,7 @@ def legend(figure: "Figure", entries: dict[str, Any]) -> None:
             sample.set_linewidth(1.8)
 
 
-def label(ax: Any, y: str = "", x: str = "", *, percent: bool = False) -> None:
+def label(ax: "Axes", y: str = "", x: str = "", *, percent: bool = False) -> None:
     ax.set_ylabel(plain(y), size=9)
     ax.set_xlabel(plain(x), size=9)
     if percent:
@@ -96,8 +100,8 @@ def label(ax: Any, y: str = "", x: str = "", *, percent: bool = False) -> None:
         )
 
 
-def times(index: Any) -> Any:
-    return pd.DatetimeIndex(index).tz_localize(None).to_numpy()
+def times(index: Iterable[pd.Timestamp]) -> NDArray[np.datetime64]:
+    return np.asarray(pd.DatetimeIndex(index).tz_localize(None))
 
 
 def thinned(series: pd.Series) -> pd.Series:
@@ -113,19 +117,22 @@ def thinned(series: pd.Series) -> pd.Series:
     return series.iloc[np.unique(extremes)]
 
 
-def line(ax: Any, series: pd.Series, colour: str, width: float = 1.2, **style: Any) -> Any:
+def line(
+    ax: "Axes", series: pd.Series, colour: str, width: float = 1.2, zorder: int = 2
+) -> "Artist":
     points = thinned(series)
-    return ax.plot(times(points.index), points.to_numpy(), color=colour, linewidth=width, **style)[
-        0
-    ]
+    dates, values = times(points.index), points.to_numpy()
+    return ax.plot(dates, values, color=colour, linewidth=width, zorder=zorder)[0]
 
 
-def zero_line(ax: Any) -> None:
+def zero_line(ax: "Axes") -> None:
     ax.axhline(0, color="#8b949e", linewidth=0.7, zorder=1)
 
 
-def date_axis(axes: list[Any], index: pd.DatetimeIndex, untraded: int = 0) -> Any:
-    """Label the last of `axes`, and shade the first `untraded` bars on all. Return the shading."""
+def date_axis(
+    axes: list["Axes"], index: pd.DatetimeIndex, untraded: int = 0, stage: str = ""
+) -> dict[str, "Artist"]:
+    """Label the last of `axes`, and shade the first `untraded` bars. Return the legend's entry."""
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
     ends, shading = times(index[[0, untraded, -1]]), None
@@ -137,10 +144,10 @@ def date_axis(axes: list[Any], index: pd.DatetimeIndex, untraded: int = 0) -> An
     if ends[0] < ends[2]:
         axes[-1].set_xlim(ends[0], ends[2])
     axes[-1].set_xlabel("Date" if index.tz is None else "Date (UTC)", size=9)
-    return shading
+    return {} if shading is None else {f"{stage} (not traded)": shading}
 
 
-def rasterise(figure: "Figure") -> Any:
+def rasterise(figure: "Figure") -> NDArray[np.uint8]:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     surface = FigureCanvasAgg(figure)
@@ -150,7 +157,7 @@ def rasterise(figure: "Figure") -> Any:
     return np.array(surface.buffer_rgba())
 
 
-def encode_png(pixels: Any) -> bytes:
+def encode_png(pixels: NDArray[np.uint8]) -> bytes:
     from PIL import Image
 
     content = io.BytesIO()

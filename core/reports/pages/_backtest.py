@@ -2,10 +2,9 @@
 
 import calendar
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,6 +31,7 @@ from kalmanbt.reports._study import Evidence, Study
 from kalmanbt.reports._verdict import SPREAD_NOTE, against_noise, verdict
 from kalmanbt.reports.charts import _backtest as _charts
 from kalmanbt.reports.charts import _evidence as _evidence_charts
+from kalmanbt.settings._commands import Settings
 
 
 def slug(text: str) -> str:
@@ -39,13 +39,13 @@ def slug(text: str) -> str:
     return re.sub("[^a-z0-9]+", "-", text.lower()).strip("-")[:40] or "x"
 
 
-def _metrics(study: Study) -> dict[str, dict[str, Any]]:
+def _metrics(study: Study) -> dict[str, dict[str, float]]:
     return {result.method: result.metrics for result in study.results}
 
 
 def results_section(study: Study) -> Section:
     first = study.market.index[min(result.first_bar for result in study.results)]
-    note = f"Traded from {stamp(first)}. {study.execution.describe()}"
+    note = f"Traded from {stamp(first)}. {study.account.describe()}"
     note += f" {SPREAD_NOTE}" if study.having("spread_return") else ""
     tables = [metrics_table(_metrics(study), ACCOUNT_METRICS, note)]
     if fitted := [f"{r.method}: {settings_text(r.fitted)}." for r in study.results if r.fitted]:
@@ -141,7 +141,7 @@ def signal_charts(study: Study) -> list[Chart]:
         (
             "hedge-ratios",
             "hedge_ratio",
-            "The hedge ratio, known before each bar.",
+            "The hedge ratio that each bar's trade would use.",
             _charts.hedge_chart,
         ),
         (
@@ -166,13 +166,15 @@ def signal_charts(study: Study) -> list[Chart]:
 
 
 def _cointegration_table(study: Study) -> Table:
-    tests = study.cointegration.values()
+    tests, is_pair = study.cointegration.values(), len(study.market.symbols) == 2
+    others = "The same, legs swapped" if is_pair else "The weakest, another leg as y"
+    largest = "larger of the two" if is_pair else "largest of all"
     rows = [
         [title, *(show(test[key]) for test in tests)]
         for title, key, show in (
             ("Engle-Granger statistic", "statistic", number),
-            ("The same, legs swapped", "statistic_reversed", number),
-            ("p-value (the larger of the two)", "p_value", probability),
+            (others, "statistic_reversed", number),
+            (f"p-value (the {largest})", "p_value", probability),
             ("Johansen trace", "johansen_trace", number),
             ("Its 5% critical value", "johansen_critical_5pct", number),
             ("Half-life (bars)", "half_life", tenths),
@@ -223,15 +225,10 @@ def labelled(section: Section, title: str, prefix: str) -> Section:
     return replace(section, title=f"{title}: {section.title}", charts=charts, tables=tables)
 
 
-def study_notes(study: Study) -> list[str]:
-    return [*study.market.notes, *(note for result in study.results for note in result.notes)]
-
-
 def backtest_report(
-    command: str,
     title: str,
     studies: Sequence[Study],
-    settings: Mapping[str, Any],
+    settings: Settings,
     notes: Sequence[str],
 ) -> Report:
     results = [result for study in studies for result in study.results]
@@ -243,21 +240,23 @@ def backtest_report(
         ]
         sentences += [f"{name}: {text}" if several else text for text in verdict(study)]
         context.append(f"{name}: " * several + study.market.describe())
-    payload: dict[str, Any] = {"runs": [run_json(result) for result in results]}
+    payload: dict[str, object] = {"runs": [run_json(result) for result in results]}
     evidence = evidence_tables(studies)
     if "differences" in evidence:
         payload["sharpe_differences"] = evidence["differences"].to_dict("records")
     if studies[0].cointegration:
         payload["cointegration"] = studies[0].cointegration
     return Report(
-        command=command,
+        command=settings.command,
         title=f"{title}: {', '.join(study.market.name for study in studies)}",
         context=context,
         verdict=sentences,
-        notes=[*(note for study in studies for note in study_notes(study)), *notes],
+        notes=[*(note for study in studies for note in study.notes), *notes],
         _tables=lambda: result_tables(results) | evidence,
         results=results,
         _sections=sections,
         _json=payload,
-        _record=Record(settings=settings, data=[market_record(study.market) for study in studies]),
+        _record=Record(
+            settings=settings.values(), data=[market_record(study.market) for study in studies]
+        ),
     )

@@ -1,15 +1,14 @@
 """The report of `scan`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from kalmanbt.analytics._metrics import equity_metrics
-from kalmanbt.engines._execution import Execution
 from kalmanbt.engines._result import Result
 from kalmanbt.feeds._series import stamp
 from kalmanbt.reports._content import Chart, Record, Section, run_json
@@ -27,6 +26,7 @@ from kalmanbt.reports.charts._style import (
     line,
     zero_line,
 )
+from kalmanbt.settings._commands import Settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,45 +38,56 @@ _SURVIVORS = (
 
 
 @dataclass(frozen=True)
+class Traded:
+    """`equity` has a column for each pair that could be traded, and one for the portfolio."""
+
+    results: list[Result]
+    equity: pd.DataFrame
+    deflated_sharpe: float
+    overfitting: float
+    notes: list[str]
+
+
+@dataclass(frozen=True)
 class Scan:
     """`pairs` is sorted, and its first `shortlisted` rows were to be traded."""
 
+    method: str
     pairs: pd.DataFrame
     shortlisted: int
-    results: list[Result]
-    equity: pd.DataFrame
+    traded: Traded
     formation: pd.DatetimeIndex
     bars_a_year: float
-    execution: Execution
-    deflated_sharpe: float
-    overfitting: float
     data_hash: str
 
 
 def _portfolio_chart(scan: Scan) -> "Figure":
     figure, axes = canvas("The shortlisted pairs after the formation period", [3.2])
-    *pairs, portfolio = (curve / curve.iloc[0] - 1 for _, curve in scan.equity.items())
+    *pairs, portfolio = (curve / curve.iloc[0] - 1 for _, curve in scan.traded.equity.items())
     entries = {"portfolio": line(axes[0], portfolio, LONG, 2.0, zorder=3)}
     for curve in pairs:
         entries["single pairs"] = line(axes[0], curve, "#8b949e", 0.6)
     label(axes[0], "Account return", percent=True)
     zero_line(axes[0])
-    shading = date_axis(axes, scan.formation.append(scan.equity.index), len(scan.formation))
-    legend(figure, entries | {"formation (not traded)": shading})
+    shading = date_axis(
+        axes, scan.formation.append(scan.traded.equity.index), len(scan.formation), "formation"
+    )
+    legend(figure, entries | shading)
     return figure
 
 
 def _p_value_chart(scan: Scan) -> "Figure":
     figure, [ax] = canvas("Cointegration p-values of all pairs", [2.3])
     values = scan.pairs["p_value"].dropna()
-    *_, bars = ax.hist(values, np.linspace(0, 1, 41), color=LONG, edgecolor="white")
+    counts, edges = np.histogram(values, 40, (0, 1))
+    bars = ax.bar(edges[:-1], counts, edges[1], align="edge", color=LONG, edgecolor="white")
     even = ax.axhline(len(values) / 40, color=INK, linestyle="--", linewidth=0.8)
     label(ax, "Pairs", "p-value (the larger of the two orders)")
     legend(figure, {"pairs": bars[0], "an even spread": even})
     return figure
 
 
-def scan_report(scan: Scan, settings: Mapping[str, Any], notes: Sequence[str]) -> Report:
+def scan_report(scan: Scan, settings: Settings, notes: Sequence[str]) -> Report:
     shortlist, tested = scan.pairs.head(scan.shortlisted), int(scan.pairs["p_value"].count())
     tests = [
         [f"{p.y}/{p.x}", number(p.statistic), probability(p.p_value), probability(p.q_value)]
@@ -88,11 +99,13 @@ def scan_report(scan: Scan, settings: Mapping[str, Any], notes: Sequence[str]) -
     test_note = (
         f"q-values allow for testing many pairs. Johansen's trace rejects at 5% above {critical}."
     )
-    portfolio = equity_metrics(scan.equity["portfolio"], scan.bars_a_year)
+    portfolio = equity_metrics(scan.traded.equity["portfolio"], scan.bars_a_year)
     portfolio |= {
-        key: sum(r.metrics[key] for r in scan.results) for key in ("trades", "costs_paid")
+        key: sum(r.metrics[key] for r in scan.traded.results) for key in ("trades", "costs_paid")
     }
-    accounts = {"/".join(r.symbols): r.metrics for r in scan.results} | {"portfolio": portfolio}
+    accounts = {"/".join(r.symbols): r.metrics for r in scan.traded.results} | {
+        "portfolio": portfolio
+    }
     figures = {
         "total_return": "Return",
         "sharpe": "Sharpe",
@@ -105,11 +118,12 @@ def scan_report(scan: Scan, settings: Mapping[str, Any], notes: Sequence[str]) -
     ]
     found, doubtful = int(scan.pairs["significant"].sum()), int((~shortlist["significant"]).sum())
     periods = [
-        f"{stamp(index[0])} to {stamp(index[-1])}" for index in (scan.formation, scan.equity.index)
+        f"{stamp(index[0])} to {stamp(index[-1])}"
+        for index in (scan.formation, scan.traded.equity.index)
     ]
     sentences = [
         f"Of {tested:,} pairs tested, {found:,} are cointegrated at a false-discovery rate of "
-        f"{percent(settings['fdr'], 0)}."
+        f"{percent(settings.search.fdr, 0)}."
         + (
             f" {doubtful} of the {len(shortlist)} traded do not pass, and may be chance."
             if doubtful
@@ -119,9 +133,12 @@ def scan_report(scan: Scan, settings: Mapping[str, Any], notes: Sequence[str]) -
         f"{shown('total_return', portfolio)}, with a Sharpe of {shown('sharpe', portfolio)} and a "
         f"drawdown of {shown('max_drawdown', portfolio)}.",
         *selection_sentence(
-            "the best traded pair", len(scan.results), scan.deflated_sharpe, scan.overfitting
+            "the best traded pair",
+            len(scan.traded.results),
+            scan.traded.deflated_sharpe,
+            scan.traded.overfitting,
         ),
-        *cost_warning(scan.execution),
+        *cost_warning(settings.account),
         _SURVIVORS,
     ]
     if untested := len(scan.pairs) - tested:
@@ -135,8 +152,10 @@ def scan_report(scan: Scan, settings: Mapping[str, Any], notes: Sequence[str]) -
         return {
             "summary": summary.reset_index(),
             "pairs": scan.pairs,
-            "equity": scan.equity.rename_axis("date"),
-        } | ({"trades": result_tables(scan.results)["trades"]} if scan.results else {})
+            "equity": scan.traded.equity.rename_axis("date"),
+        } | (
+            {"trades": result_tables(scan.traded.results)["trades"]} if scan.traded.results else {}
+        )
 
     symbols = list(scan.pairs["y"].cat.categories)
     return Report(
@@ -146,16 +165,16 @@ def scan_report(scan: Scan, settings: Mapping[str, Any], notes: Sequence[str]) -
         verdict=sentences,
         notes=list(notes),
         _tables=tables,
-        results=scan.results,
+        results=scan.traded.results,
         _sections=[
             Section(
                 "Trading",
                 tables=[
                     Table(
-                        f"Traded with {settings['method']}",
+                        f"Traded with {scan.method}",
                         ["Pair", *figures.values()],
                         trades,
-                        f"{scan.execution.describe()} {SPREAD_NOTE}",
+                        f"{settings.account.describe()} {SPREAD_NOTE}",
                     )
                 ],
                 charts=[
@@ -185,10 +204,13 @@ def scan_report(scan: Scan, settings: Mapping[str, Any], notes: Sequence[str]) -
             "discoveries": found,
             "formation_end": scan.formation[-1],
             "pairs": shortlist.to_dict("records"),
-            "runs": [run_json(result) for result in scan.results],
+            "runs": [run_json(result) for result in scan.traded.results],
             "portfolio": portfolio,
-            "deflated_sharpe": scan.deflated_sharpe,
-            "overfitting_probability": scan.overfitting,
+            "deflated_sharpe": scan.traded.deflated_sharpe,
+            "overfitting_probability": scan.traded.overfitting,
         },
-        _record=Record(settings=settings, data=[{"symbols": symbols, "sha256": scan.data_hash}]),
+        _record=Record(
+            settings=settings.values() | {"formation": len(scan.formation), "method": scan.method},
+            data=[{"symbols": symbols, "sha256": scan.data_hash}],
+        ),
     )

@@ -4,15 +4,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations, islice
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from kalmanbt._arrays import Floats
-from kalmanbt.engines._execution import Execution
 from kalmanbt.engines._result import Result
-from kalmanbt.engines.batch._run import METRICS
+from kalmanbt.engines.batch._run import Metrics
 from kalmanbt.feeds._market import Market
 from kalmanbt.reports._content import Chart, Record, Section, market_record
 from kalmanbt.reports._format import Table, number, setting, settings_text, shown
@@ -21,9 +21,11 @@ from kalmanbt.reports._result_tables import result_tables
 from kalmanbt.reports._study import Study
 from kalmanbt.reports._verdict import cost_warning, selection_sentence
 from kalmanbt.reports.charts._style import INK, canvas, label, legend, plain, zero_line
-from kalmanbt.reports.pages._backtest import results_section, study_notes
+from kalmanbt.reports.pages._backtest import results_section
+from kalmanbt.settings._groups import AccountSettings
 
 if TYPE_CHECKING:
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 _PLATEAU = 0.75
@@ -34,7 +36,7 @@ _MOST_CELLS = 200
 class Surface:
     """Sharpe over the winning method's grid, with the winner's flat position in it."""
 
-    axes: dict[str, Any]
+    axes: Mapping[str, NDArray[np.generic]]
     sharpe: Floats
     best: int
 
@@ -72,9 +74,9 @@ class Sweep:
     """`top` maps the best rows of `table`, in order, to their full parameters."""
 
     market: Market
-    execution: Execution
+    account: AccountSettings
     table: pd.DataFrame
-    top: dict[int, dict[str, Any]]
+    top: dict[int, dict[str, object]]
     winner: Result
     agrees: bool
     surface: Surface
@@ -82,7 +84,7 @@ class Sweep:
     overfitting: float
 
 
-def _ticks(axis: Any, name: str, values: Any) -> None:
+def _ticks(axis: "Axis", name: str, values: NDArray[np.generic]) -> None:
     at = np.unique(np.linspace(0, len(values) - 1, 9).round().astype(int))
     axis.set_ticks(at, [plain(setting(value, 3)) for value in values[at].tolist()])
     axis.set_label_text(plain(name), size=9)
@@ -96,8 +98,8 @@ def _surface_chart(sweep: Sweep, kept: tuple[int, ...]) -> "Figure":
     values, place = surface.best_along(*kept), [surface.position[at] for at in kept]
     if len(kept) == 2:
         reach = np.abs(np.nan_to_num(values)).max() or 1.0
-        style = {"cmap": "RdBu", "vmin": -reach, "vmax": reach, "interpolation": "nearest"}
-        image = ax.imshow(values.T, origin="lower", aspect="auto", **style)
+        image = ax.imshow(values.T, "RdBu", origin="lower", aspect="auto", interpolation="nearest")
+        image.set_clim(-reach, reach)
         bar = figure.colorbar(image, ax=ax, pad=0.02, fraction=0.07)
         bar.set_label("Sharpe ratio", size=9)
         bar.ax.tick_params(labelsize=8.5)
@@ -105,7 +107,7 @@ def _surface_chart(sweep: Sweep, kept: tuple[int, ...]) -> "Figure":
         _ticks(ax.yaxis, names[kept[1]], surface.axes[names[kept[1]]])
         height = place[1]
     else:
-        colour = Study(sweep.market, [sweep.winner], sweep.execution).colour(sweep.winner.method)
+        colour = Study(sweep.market, [sweep.winner], sweep.account).colour(sweep.winner.method)
         ax.plot(values, color=colour, marker="." if len(values) < _MOST_CELLS else "")
         label(ax, "Sharpe ratio")
         zero_line(ax)
@@ -134,9 +136,9 @@ def _shape(sweep: Sweep) -> tuple[str | None, list[str]]:
     return shape, [text]
 
 
-def sweep_report(sweep: Sweep, settings: Mapping[str, Any], notes: Sequence[str]) -> Report:
+def sweep_report(sweep: Sweep, settings: Mapping[str, object], notes: Sequence[str]) -> Report:
     top, winner, count = sweep.table.loc[list(sweep.top)], sweep.winner, len(sweep.table)
-    axes = [name for name in top.columns[1:] if name not in METRICS]
+    axes = [name for name in top.columns[1:] if name not in Metrics._fields]
     named = (["method"] if len(top["method"].cat.categories) > 1 else []) + axes
     figures = {
         "sharpe": "Sharpe",
@@ -149,7 +151,7 @@ def sweep_report(sweep: Sweep, settings: Mapping[str, Any], notes: Sequence[str]
         [str(rank), *(setting(run[n]) for n in named), *(shown(name, run) for name in figures)]
         for rank, run in enumerate(records, 1)
     ]
-    table = Table("", ["#", *named, *figures.values()], rows, sweep.execution.describe())
+    table = Table("", ["#", *named, *figures.values()], rows, sweep.account.describe())
     varied = sweep.surface.varied
     views = islice(combinations(varied, min(len(varied), 2)), 6 if varied else 0)
     charts = [
@@ -172,13 +174,14 @@ def sweep_report(sweep: Sweep, settings: Mapping[str, Any], notes: Sequence[str]
             if sweep.agrees
             else "A re-run through Backtrader DISAGREES, so do not rely on this sweep."
         ),
-        *cost_warning(sweep.execution),
+        *cost_warning(sweep.account),
         *shape_text,
         *selection_sentence("the best", count, sweep.deflated_sharpe, sweep.overfitting),
     ]
-    study = Study(sweep.market, [winner], sweep.execution)
+    study = Study(sweep.market, [winner], sweep.account)
     runs = [
-        {"method": run["method"], "params": params} | {name: run.get(name) for name in METRICS}
+        {"method": run["method"], "params": params}
+        | {name: run.get(name) for name in Metrics._fields}
         for run, params in zip(records, sweep.top.values(), strict=True)
     ]
 
@@ -196,7 +199,7 @@ def sweep_report(sweep: Sweep, settings: Mapping[str, Any], notes: Sequence[str]
         title=f"Sweep: {sweep.market.name}",
         context=[sweep.market.describe()],
         verdict=sentences,
-        notes=[*study_notes(study), *notes],
+        notes=[*study.notes, *notes],
         _tables=tables,
         results=[winner],
         _sections=[

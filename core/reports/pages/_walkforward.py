@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -19,8 +19,8 @@ from kalmanbt.reports.charts._style import canvas, label, plain, times
 from kalmanbt.reports.pages._backtest import (
     calendar_section,
     results_section,
-    study_notes,
 )
+from kalmanbt.settings._commands import Settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,10 +45,15 @@ def _parameters_chart(study: Study, folds: pd.DataFrame, names: Sequence[str]) -
 
 
 def walkforward_report(
-    study: Study, folds: pd.DataFrame, count: int, settings: Mapping[str, Any], notes: Sequence[str]
+    study: Study,
+    folds: pd.DataFrame,
+    count: int,
+    settings: Settings,
+    grid: Mapping[str, object],
+    notes: Sequence[str],
 ) -> Report:
     walked, fixed = (result.metrics for result in study.results)
-    names = [name for name in settings["grid"] if name in folds]
+    names = [name for name in grid if name in folds]
     names = (["method"] if folds["method"].nunique() > 1 or not names else []) + names
     records = folds.to_dict("records")
     rows = [
@@ -62,10 +67,14 @@ def walkforward_report(
         "Settings that jump about were fitted to noise.",
         partial(_parameters_chart, study, folds, names),
     )
-    window = "all earlier bars" if settings["growing"] else f"the last {settings['lookback']} bars"
+    window = (
+        "all earlier bars"
+        if settings.search.growing
+        else f"the last {settings.search.lookback} bars"
+    )
     sentences = [
-        f"Choosing the best of {count:,} settings every {settings['step']} bars, on {window}, made "
-        f"{shown('total_return', walked)} out of sample. The fixed settings made "
+        f"Choosing the best of {count:,} settings every {settings.search.step} bars, on {window}, "
+        f"made {shown('total_return', walked)} out of sample. The fixed settings made "
         f"{shown('total_return', fixed)} on the same bars.",
         f"The chosen settings averaged a Sharpe of {number(folds['window_sharpe'].mean())} when "
         f"they were chosen, and the account then had {shown('sharpe', walked)}.",
@@ -77,7 +86,7 @@ def walkforward_report(
         title=f"Walk-forward: {study.market.name}",
         context=[study.market.describe()],
         verdict=sentences,
-        notes=[*study_notes(study), *notes],
+        notes=[*study.notes, *notes],
         _tables=lambda: result_tables(study.results) | {"folds": folds},
         results=study.results,
         _sections=[results_section(study), choices, calendar_section(study)],
@@ -86,5 +95,7 @@ def walkforward_report(
             "runs": [run_json(result) for result in study.results],
             "folds": records,
         },
-        _record=Record(settings=settings, data=[market_record(study.market)]),
+        _record=Record(
+            settings=settings.values() | {"grid": grid}, data=[market_record(study.market)]
+        ),
     )

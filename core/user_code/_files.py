@@ -4,6 +4,7 @@ import ast
 import hashlib
 import inspect
 import linecache
+import os
 import sys
 import tokenize
 import traceback
@@ -11,12 +12,16 @@ import types
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 from kalmanbt._errors import InputError, KalmanbtError, listing
 
 _USER_FILES: set[str] = set()
+
+
+class NoSuchClass(InputError):
+    """The file has no class of the kind that was looked for."""
 
 
 @contextmanager
@@ -35,7 +40,7 @@ def blaming_user(running: object = None) -> Iterator[None]:
         elif frames:
             last = frames[-1]
             path, line, code, reason = last.filename, last.lineno, last.line, str(error)
-        elif isinstance(running, UserClass) and not isinstance(error, KalmanbtError):
+        elif isinstance(running, ClassInFile) and not isinstance(error, KalmanbtError):
             where = f"{Path(running.path).name}, while running {running.name}"
             raise InputError(f"{where}: {type(error).__name__}: {error}") from error
         else:
@@ -45,8 +50,13 @@ def blaming_user(running: object = None) -> Iterator[None]:
         raise InputError(message) from error
 
 
+@lru_cache(64)
+def _module_name(path: str, source: str) -> str:
+    return "kalmanbt_user_" + hashlib.sha256((path + source).encode()).hexdigest()[:12]
+
+
 def _module(path: str, source: str) -> types.ModuleType:
-    name = "kalmanbt_user_" + hashlib.sha256((path + source).encode()).hexdigest()[:12]
+    name = _module_name(path, source)
     if name not in sys.modules:
         module = sys.modules[name] = types.ModuleType(name)  # Backtrader looks modules up here.
         module.__file__ = path
@@ -64,25 +74,26 @@ def _module(path: str, source: str) -> types.ModuleType:
 
 
 @dataclass(frozen=True)
-class UserClass:
+class ClassInFile:
     """A class by its file's text, so that a worker can load it without the file."""
 
     path: str
-    source: str
+    text: str
     name: str
 
-    def load(self) -> Any:
-        return getattr(_module(self.path, self.source), self.name)
+    def load(self) -> type:
+        found: type = getattr(_module(self.path, self.text), self.name)
+        return found
 
 
-def is_file_spec(spec: Any) -> bool:
-    return isinstance(spec, Path) or (isinstance(spec, str) and ".py" in spec)
+def is_file_spec(spec: object) -> bool:
+    return isinstance(spec, os.PathLike) or (isinstance(spec, str) and ".py" in spec)
 
 
-def find_class(spec: str | Path, fits: Callable[[type], bool], what: str) -> UserClass:
+def find_class(spec: object, fits: Callable[[type], bool], what: str) -> ClassInFile:
     """From FILE.py or FILE.py:Class."""
     file, marker, name = str(spec).rpartition(".py:")
-    path, name = (Path(file + ".py"), name) if marker else (Path(spec), "")
+    path, name = (Path(file + ".py"), name) if marker else (Path(str(spec)), "")
     try:
         with tokenize.open(path.expanduser()) as opened:
             source = opened.read()
@@ -98,15 +109,15 @@ def find_class(spec: str | Path, fits: Callable[[type], bool], what: str) -> Use
         n for n, c in own.items() if not any(c in other.__mro__[1:] for other in own.values())
     ]
     if name and name not in found:
-        raise InputError(f"{path} has no {what} called {name}. It has: {listing(own) or 'none'}.")
+        raise NoSuchClass(f"{path} has no {what} called {name}. It has: {listing(own) or 'none'}.")
     if not name and not leaves:
-        raise InputError(f"{path} defines no {what}.")
+        raise NoSuchClass(f"{path} defines no {what}.")
     if not name and len(leaves) > 1:
         raise InputError(f"{path} has several: {listing(leaves)}. Choose one: {path}:{leaves[0]}")
-    return UserClass(full, source, name or leaves[0])
+    return ClassInFile(full, source, name or leaves[0])
 
 
-def literal(text: str) -> Any:
+def literal(text: str) -> object:
     """A number, True, False or None where the text spells one; otherwise the text."""
     try:
         return ast.literal_eval(

@@ -1,14 +1,15 @@
-"""Kalman hedge filters. Each state holds the prediction for the next bar.
+"""Kalman hedge filters for a pair, unrolled for vector lanes.
 
-p is the state's covariance, q the process noise and r the observation noise. The filters see
-y - y0 and x - x0; both origins are zero unless the prices are centred.
+Each state holds the prediction for the next bar. p is its covariance, q the process noise and r the
+observation noise. The filters see y - y0 and x - x0; both are zero unless the prices are centred.
 """
 
 from typing import NamedTuple
 
 from kalmanbt._arrays import Floats
-from kalmanbt.filters._least_squares import HedgeOutputs
+from kalmanbt._tuples import PerLeg
 from kalmanbt.filters._scalar_update import observe
+from kalmanbt.filters._stream import PairOutputs
 
 
 class BasicKalman(NamedTuple):
@@ -25,7 +26,8 @@ class BasicKalman(NamedTuple):
     x0: float
     p01: float = 0.0
 
-    def step(self, memory: Floats, y: float, x: float) -> tuple["BasicKalman", HedgeOutputs]:
+    def step(self, memory: Floats, seen: PerLeg) -> tuple["BasicKalman", PairOutputs]:
+        y, x = seen
         mu, gamma, p00, p11, q_mu, q_gamma, r, y0, x0, p01 = self
         s, p, error, variance = observe(
             (mu, gamma, 0.0), (p00, p01, 0.0, p11, 0.0, 0.0), (1.0, x - x0, 0.0), r, y - y0, 2
@@ -60,8 +62,8 @@ class ThreeStateKalman(NamedTuple):
     p02: float = 0.0
     p12: float = 0.0
 
-    def step(self, memory: Floats, y: float, x: float) -> tuple["ThreeStateKalman", HedgeOutputs]:
-        drift, rho = self.drift, self.rho
+    def step(self, memory: Floats, seen: PerLeg) -> tuple["ThreeStateKalman", PairOutputs]:
+        (y, x), drift, rho = seen, self.drift, self.rho
         s, p, error, variance = observe(
             (self.mu, self.gamma, self.third),
             (self.p00, self.p01, self.p02, self.p11, self.p12, self.p22),

@@ -1,0 +1,103 @@
+"""Sweeps of a user's own classes, and of the built-in ones against the first release."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from kalmanbt.runners import compare, sweep, trend
+from released import FIRST_RELEASE, environment_of, evaluated
+from timing import finish, pair, race, show
+
+EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+HEDGE, TREND, RULE = (EXAMPLES / f"my_{name}.py" for name in ("hedge", "trend", "rule"))
+BUILT_IN_GRIDS = {
+    "kalman": {"alpha": "1e-7:1e-3:log200000"},
+    "kalman-momentum": {"alpha": "1e-7:1e-3:log200000"},
+    "rolling-ls": {"z_window": "20:200:100", "threshold": "0.5:2:2000"},
+}
+
+
+def rates(*jobs: tuple[int, partial]) -> list[float]:
+    """Backtests a second. Each sweep is the whole function, compiling the class included."""
+    return (np.array([n for n, _ in jobs]) / race(*(job for _, job in jobs), rounds=3)).tolist()
+
+
+def compiled_hedge(runs: int = 100_000, peer_runs: int = 1000) -> None:
+    from peers import vectorbt_forgetting_sweep
+
+    def memories(count: int) -> np.ndarray:
+        return np.geomspace(20, 2000, count)
+
+    def ours(count: int) -> object:
+        return sweep(prices, methods=HEDGE, grid={"memory": memories(count)})
+
+    prices = pair()
+    table = ours(50).tables["runs"][["total_return", "max_drawdown"]].to_numpy().T
+    assert np.abs(table - vectorbt_forgetting_sweep(prices, memories(50))[:2]).max() < 1e-9
+    swept, single, peer = rates(
+        (runs, partial(ours, runs)),
+        (1, partial(compare, prices, methods=HEDGE, evidence="off")),
+        (peer_runs, partial(vectorbt_forgetting_sweep, prices, memories(peer_runs))),
+    )
+    detail = f"{swept:,.0f}, {single:.1f} a second"
+    show("my_hedge.py: times its single runs", swept / single, detail, least=500)
+    show("my_hedge.py: times vectorbt", swept / peer, f"{peer:,.0f} a second", least=5)
+
+
+def one_trend_run(price: object, method: object, **options: object) -> partial:
+    """Through Backtrader, without the two baselines that `trend` adds."""
+    from kalmanbt.runners.recipes._resolve import market_and_recipes
+    from kalmanbt.settings._commands import Settings
+
+    settings = Settings.of("sweep", options)
+    market, [recipe] = market_and_recipes([price], None, method, settings, None, None)
+    expected = trend(price, filter=method, evidence="off", **options).results[0]
+    assert recipe.backtest(market).equity.equals(expected.equity)
+    return partial(recipe.backtest, market)
+
+
+def plain_trend() -> None:
+    """Its speed depends on the length, so the single run has the grid's middle one."""
+    price, lengths, windows = pair()[["Y"]], "2:41:40", "10:109:100"
+    grid = {"length": lengths, "window": windows}  # Every run steps a filter of its own.
+    swept, single = rates(
+        (4000, partial(sweep, price, methods=TREND, grid=grid)), (1, one_trend_run(price, TREND))
+    )
+    detail = f"{swept:,.0f}, {single:.1f} a second"
+    show("my_trend.py, not compiled: times its single runs", swept / single, detail, least=25)
+
+
+def compiled_rule(runs: int = 100_000) -> None:
+    price, grid = pair()[["Y"]], {"band": np.linspace(0, 0.02, runs)}
+    swept, single = rates(
+        (runs, partial(sweep, price, rule=RULE, grid=grid)),
+        (1, one_trend_run(price, "adaptive", rule=RULE)),
+    )
+    show(
+        "my_rule.py: times its single runs", swept / single, f"{swept:,.0f}, {single:.1f} a second"
+    )
+
+
+def built_in_seconds() -> list[float]:
+    prices = pair()
+    return race(*(partial(sweep, prices, methods=m, grid=g) for m, g in BUILT_IN_GRIDS.items()))
+
+
+def against_the_first_release() -> None:
+    with environment_of() as earlier:
+        turns = [
+            [evaluated("bench_extending", "built_in_seconds()", env) for env in (None, earlier)]
+            for _ in range(2)
+        ]
+    for method, now, then in zip(BUILT_IN_GRIDS, *np.min(turns, axis=0), strict=True):
+        detail = f"{now:.2f} s, {then:.2f} s"
+        show(f"{method} sweep: times as fast as {FIRST_RELEASE}", then / now, detail, least=1)
+
+
+if __name__ == "__main__":
+    compiled_hedge()
+    plain_trend()
+    compiled_rule()
+    against_the_first_release()
+    finish()

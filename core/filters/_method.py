@@ -1,0 +1,110 @@
+"""A method is an estimator with its parameters, and the style in which its outputs are traded."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+from kalmanbt._arrays import Floats
+from kalmanbt._errors import InputError
+from kalmanbt.filters._custom import HEDGE_ESTIMATOR, TREND_ESTIMATOR, CustomStream
+from kalmanbt.filters._stream import MOST_LEGS, TREND_OUTPUTS, Stream, hedge_outputs
+from kalmanbt.rules._styles import LOG_SPREAD, Style
+from kalmanbt.settings._commands import checked
+from kalmanbt.user_code._classes import UserClass
+from kalmanbt.user_code._stepper import Role
+
+_LEAST_TRAINING = 5
+
+
+def _require_legs(name: str, legs: int, least: int, most: int, remedy: str = "") -> None:
+    if not least <= legs <= most:
+        wanted = (
+            f"{least} to {most} symbols" if least < most else f"{most} symbol{'s' * (most > 1)}"
+        )
+        raise InputError(
+            f"{name} takes {wanted}, and {legs} {'are' if legs != 1 else 'is'} given.{remedy}"
+        )
+
+
+def _require_training(name: str, legs: int, bars: int) -> None:
+    if bars < (least := _LEAST_TRAINING + legs - 2):
+        raise InputError(f"--train must be at least {least} for {name}; got {bars}.")
+
+
+@dataclass(frozen=True)
+class BuiltInMethod:
+    """`begin(training, **params)` gives a running filter.
+
+    The parameters named in `lanes` may be arrays for the batch engine, one value a filter.
+    """
+
+    name: str
+    colour: str
+    begin: Callable[..., Stream]
+    params: Mapping[str, object] = field(default_factory=dict)
+    lanes: tuple[str, ...] = ()
+    style: Style = LOG_SPREAD
+    trains: bool = True
+    code: None = None
+
+    def bound(self, values: Mapping[str, object]) -> Self:
+        """With those of the `values` that are its parameters. None keeps the present one."""
+        given = {n: checked(n, values[n]) for n in self.params if values.get(n) is not None}
+        return replace(self, params={**self.params, **given})
+
+    def require(self, legs: int, training_bars: int) -> None:
+        _require_legs(self.name, legs, *((2, MOST_LEGS) if self.style.hedged else (1, 1)))
+        if self.style.hedged and self.trains:
+            _require_training(self.name, legs, training_bars)
+
+    def start(self, training: Floats) -> Stream:
+        return self.begin(training, **self.params)
+
+    def outputs(self, training: Floats, seen: Floats, varied: Mapping[str, object]) -> Floats:
+        return self.begin(training, **{**self.params, **varied}).run(seen)
+
+
+@dataclass(frozen=True)
+class CustomMethod:
+    """The user's class. `start` is plain Python; `outputs` is compiled where it can be."""
+
+    code: UserClass
+    style: Style
+    trains: bool = True
+
+    @property
+    def name(self) -> str:
+        return self.code.name
+
+    @property
+    def params(self) -> Mapping[str, object]:
+        return self.code.params
+
+    @property
+    def lanes(self) -> tuple[str, ...]:
+        return tuple(self.params)
+
+    @property
+    def _role(self) -> Role:
+        return HEDGE_ESTIMATOR if self.style.hedged else TREND_ESTIMATOR
+
+    def bound(self, values: Mapping[str, object]) -> Self:
+        return replace(self, code=self.code.bound(values))
+
+    def require(self, legs: int, training_bars: int) -> None:
+        takes = 2 if self.style.hedged else 1
+        remedy = " Baskets need a built-in method." * (legs > 2)
+        _require_legs(self.name, legs, takes, takes, remedy)
+        if self.style.hedged:
+            _require_training(self.name, legs, training_bars)
+
+    def start(self, training: Floats) -> Stream:
+        names = hedge_outputs(2) if self.style.hedged else TREND_OUTPUTS
+        return CustomStream(self.code, self._role, training, len(names))
+
+    def outputs(self, training: Floats, seen: Floats, varied: Mapping[str, object]) -> Floats:
+        """Only the first outputs, which are all that a trade needs."""
+        return self.code.bound(varied).run(self._role, training, seen)
+
+
+Method = BuiltInMethod | CustomMethod

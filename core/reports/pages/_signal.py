@@ -1,0 +1,105 @@
+"""The report of `signal`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from kalmanbt.engines._result import Result
+from kalmanbt.feeds._load import on_clock_of
+from kalmanbt.feeds._market import Market
+from kalmanbt.feeds._series import stamp
+from kalmanbt.filters._stream import ratio_names
+from kalmanbt.reports._content import Record, Section, market_record
+from kalmanbt.reports._format import Table, number
+from kalmanbt.reports._report import Report
+from kalmanbt.rules._sizing import target_shares
+from kalmanbt.settings._commands import Settings
+
+_SIDES = {1: "long", 0: "flat", -1: "short"}
+
+
+def _is_stale(market: Market) -> bool:
+    """Whether a newer bar should exist by now, allowing for weekends and a holiday."""
+    last, frequency = market.index[-1], market.frequency
+    now = on_clock_of(pd.Timestamp.now("UTC"), market.index)
+    if frequency.days_apart > 1 or frequency.trades_weekends:
+        allowed = (
+            3 * frequency.days_apart if frequency.days_apart <= 1 else 2 * frequency.days_apart
+        )
+        return bool(now - last > pd.Timedelta(days=allowed))
+    return bool(np.busday_count(last.date(), now.date()) > (2 if frequency.days_apart == 1 else 1))
+
+
+def _action(before: float, now: float) -> str:
+    if before == now:
+        return "hold" if now else "stay flat"
+    if before * now:
+        return "resize" if before * now > 0 else "reverse"
+    return "enter" if now else "exit"
+
+
+def _readings(market: Market, last: pd.Series) -> tuple[dict[str, float], str]:
+    """The indicators' last values, by their names in JSON and as text."""
+    hedges = market.symbols[1:]
+    ratios = zip(ratio_names(len(market.symbols)), hedges, strict=False)
+    labels = {line: "hedge ratio" + f" of {symbol}" * (len(hedges) > 1) for line, symbol in ratios}
+    labels |= {"zscore": "z-score", "estimate": "estimate"}
+    lines = {line: float(last[line]) for line in labels if line in last}
+    text = ", ".join(f"{labels[line]} {number(value, 4)}" for line, value in lines.items())
+    return {"z_score" if line == "zscore" else line: value for line, value in lines.items()}, text
+
+
+def signal_report(
+    market: Market, result: Result, settings: Settings, notes: Sequence[str]
+) -> Report:
+    signals, date, cash = (
+        result.bars["signal"].to_numpy(),
+        stamp(market.index[-1]),
+        settings.account.cash,
+    )
+    before, held = np.r_[0.0, signals][-2:].tolist()
+    closes, weights = tuple(market.close[:, -1].tolist()), tuple(result.weights.iloc[-1])
+    targets = target_shares(held * cash, weights, closes, settings.account.whole_shares)
+    shares = {name: float(size) + 0.0 for name, size in zip(market.symbols, targets, strict=True)}
+    since = stamp(market.index[np.flatnonzero(np.diff(np.sign(signals), prepend=np.nan))[-1]])
+    side, action, stale = _SIDES[int(np.sign(held))], _action(before, held), _is_stale(market)
+    lines, readings = _readings(market, result.bars.iloc[-1])
+    decision = {
+        "date": date,
+        "method": result.method,
+        "side": side,
+        "signal": held,
+        "action": action,
+        "since": since,
+        **lines,
+    }
+    position = pd.DataFrame({"shares": targets, "close": closes}, market.symbols) + 0.0
+    position["value"] = position["shares"] * position["close"]
+    rows = [
+        [s, number(r.shares, 4), f"{r.close:.8g}", number(r.value, 2)]
+        for s, r in position.iterrows()
+    ]
+    table = Table(f"Position for {cash:,.0f} of cash", ["Symbol", "Shares", "Close", "Value"], rows)
+    warning = f"The data is stale: its last bar is {date}. Update the file, or use --refresh."
+    return Report(
+        command="signal",
+        title=f"Signal: {result.method} on {market.name}",
+        context=[market.describe()],
+        verdict=[f"After the bar of {date}: {side} ({action}), since {since}; {readings}."],
+        notes=[
+            *[warning] * stale,
+            *market.notes,
+            *result.notes,
+            *notes,
+        ],
+        _tables=lambda: {
+            "summary": pd.DataFrame([decision]),
+            "position": position.rename_axis("symbol"),
+        },
+        results=[result],
+        _sections=[Section("Position", tables=[table], in_terminal=True)],
+        _json=decision
+        | {"symbols": market.symbols, "shares": shares, "cash": cash, "stale": stale},
+        _record=Record(settings=settings.values(), data=[market_record(market)]),
+    )

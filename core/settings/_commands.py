@@ -1,0 +1,124 @@
+"""Which command takes which options, and the settings of one call."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from kalmanbt._errors import InputError, reject_unknown
+from kalmanbt.settings._groups import (
+    AccountSettings,
+    DataSettings,
+    EvidenceSettings,
+    HedgeSettings,
+    JobSettings,
+    OutputSettings,
+    Reading,
+    RuleSettings,
+    SearchSettings,
+    TrendSettings,
+)
+from kalmanbt.settings._option import Group
+
+Names = tuple[str, ...]
+_THIS_MACHINE = re.compile(r"(\w+://)?(127[\d.]+|localhost|\[::1\])(:\d+)?")
+
+
+def _without(names: Iterable[str], *left_out: str) -> Names:
+    return tuple(name for name in names if name not in left_out)
+
+
+_GROUPS: tuple[type[Group], ...] = (
+    DataSettings,
+    HedgeSettings,
+    TrendSettings,
+    RuleSettings,
+    AccountSettings,
+    EvidenceSettings,
+    JobSettings,
+    SearchSettings,
+    OutputSettings,
+)
+OPTIONS = {name: option for group in _GROUPS for name, option in group.options().items()}
+
+PAIR_RULE = _without(RuleSettings.options(), "long_only")
+PAIRS = (*HedgeSettings.options(), *PAIR_RULE)
+TREND = (*TrendSettings.options(), "long_only")
+ACCOUNT = tuple(AccountSettings.options())
+_DATA = (*_without(DataSettings.options(), *Reading.options()), *Reading.options())
+_EVIDENCE = {"Evidence": tuple(EvidenceSettings.options())}
+_JOB = {"Job": tuple(JobSettings.options())}
+_TRADED = {"Execution": ACCOUNT}
+_EITHER = {"Pairs": PAIRS, "Trend": TREND, **_TRADED}
+
+# Each command's options, under the headings of its help.
+COMMANDS: dict[str, dict[str, Names]] = {
+    command: panels | {"Data": panels.get("Data", _DATA)}
+    for command, panels in {
+        "compare": {"Pairs": PAIRS, **_TRADED, **_EVIDENCE},
+        "trend": {"Trend": (*TREND, "rule"), **_TRADED, **_EVIDENCE},
+        # The published experiments fix their own dates.
+        "reproduce": {"Data": _without(_DATA, "start", "end", "interval")},
+        "run": _TRADED | _EVIDENCE,
+        "prices": {},
+        "sweep": {"Options": ("top",), **_EITHER, **_JOB},
+        "walkforward": {"Options": ("lookback", "step", "growing"), **_EITHER, **_JOB},
+        # A scan trains on its formation period.
+        "scan": {
+            "Options": ("top", "fdr", "lags"),
+            "Pairs": _without(PAIRS, "train"),
+            **_TRADED,
+            **_JOB,
+        },
+        "check": {"Options": ("cuts",), **_EITHER},
+        "signal": _EITHER,
+    }.items()
+}
+
+
+def options_of(command: str) -> Names:
+    return tuple(name for names in COMMANDS[command].values() for name in names)
+
+
+def checked(name: str, value: object) -> object:
+    return OPTIONS[name].checked(name, value)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A group that the command does not take holds its defaults."""
+
+    command: str
+    data: DataSettings
+    hedge: HedgeSettings
+    trend: TrendSettings
+    rule: RuleSettings
+    account: AccountSettings
+    evidence: EvidenceSettings
+    job: JobSettings
+    search: SearchSettings
+
+    def __post_init__(self) -> None:
+        address = self.job.scheduler
+        if address and self.data.is_offline and not _THIS_MACHINE.fullmatch(address):
+            raise InputError("Offline, --scheduler can only be on this machine.")
+
+    @classmethod
+    def of(cls, command: str, given: Mapping[str, object]) -> "Settings":
+        reject_unknown(given, options_of(command))
+        return cls(
+            command,
+            DataSettings.of(given),
+            HedgeSettings.of(given),
+            TrendSettings.of(given),
+            RuleSettings.of(given),
+            AccountSettings.of(given),
+            EvidenceSettings.of(given),
+            JobSettings.of(given),
+            SearchSettings.of(given),
+        )
+
+    def values(self, like: Iterable[str] = ()) -> dict[str, object]:
+        """For the record: the options of this command, and of the commands it is `like`."""
+        groups = (group for group in vars(self).values() if isinstance(group, Group))
+        every = {name: value for group in groups for name, value in group.values().items()}
+        return {name: every[name] for c in (self.command, *like) for name in options_of(c)}

@@ -1,0 +1,191 @@
+"""The options. The command line, the runners' keywords, grids and strategies all read these."""
+
+import os
+from dataclasses import dataclass
+from typing import Literal
+
+from kalmanbt.settings._option import (
+    Group,
+    bps,
+    choice,
+    count,
+    declared,
+    number,
+    positive,
+    switch,
+    text,
+)
+
+BPS = 1e-4
+BUILT_IN_RULES = ("threshold", "linear")
+
+
+@dataclass(frozen=True)
+class Reading(Group):
+    """The user's overrides of the reader's guesses."""
+
+    date_format: str | None = text(
+        "FORMAT", "Date format of the files, such as %d/%m/%Y; or unix, excel."
+    )
+    decimal: str | None = choice(None, "Decimal mark of the files.", ",", ".")
+    price_column: str | None = text(
+        "NAME", "Column to take as the close: its header, or its number from 1.", "str | int"
+    )
+    encoding: str | None = text("NAME", "Text encoding of the files, such as cp1252.")
+    timezone: str | None = text("ZONE", "The market's time zone, such as Asia/Tokyo.")
+    sheet: str | None = text("NAME", "Sheet of a workbook. Default: every sheet with prices.")
+
+
+@dataclass(frozen=True)
+class DataSettings(Reading):
+    start: str | None = text("DATE", "First date, as YYYY-MM-DD.", "str | int | date")
+    end: str | None = text("DATE", "Last date, inclusive.", "str | int | date")
+    interval: str = choice(
+        "1d", "Bar size from Yahoo.", "1m", "2m", "5m", "15m", "30m", "1h", "1d", "1wk", "1mo"
+    )
+    refresh: bool = switch("Download again instead of using the cache.")
+    offline: bool = switch("Forbid downloads, as KALMANBT_OFFLINE=1 does.")
+
+    @property
+    def is_offline(self) -> bool:
+        by_environment = os.environ.get("KALMANBT_OFFLINE", "").lower() not in ("", "0", "false")
+        return self.offline or by_environment
+
+
+@dataclass(frozen=True)
+class AccountSettings(Group):
+    """`delay` is the number of further bars that a next-open or next-close order waits."""
+
+    cost_bps: float = bps("Commission in basis points of the value traded, per leg.")
+    slippage_bps: float = bps("Basis points by which every fill is worse than the quoted price.")
+    borrow_bps: float = bps("Yearly fee in basis points of the market value of shorts.")
+    fill: str = choice("close", "Price at which orders fill.", "close", "next-open", "next-close")
+    cash: float = positive(100_000.0, "Starting cash.", 1e15)
+    whole_shares: bool = switch("Round positions towards zero to whole shares.")
+    delay: int = 0
+
+    def describe(self) -> str:
+        fills = {
+            "close": "the close that gave the signal",
+            "next-open": "the next open",
+            "next-close": "the next close",
+        }
+        return (
+            f"Cost {self.cost_bps:g} bps, slippage {self.slippage_bps:g} bps, borrow "
+            f"{self.borrow_bps:g} bps a year; fills at {fills[self.fill]}; "
+            f"{'whole' if self.whole_shares else 'fractional'} shares; cash {self.cash:,.0f}."
+        )
+
+
+@dataclass(frozen=True)
+class HedgeSettings(Group):
+    train: int = count(504, "Training bars; also the window of rolling-ls.", 0)
+    alpha: float | None = number(
+        None,
+        "Process noise as a share of the training variances. Default: each method's own.",
+        "from 0 to 1",
+        lambda alpha: 0 <= alpha <= 1,
+    )
+    rho: float | Literal["auto"] = number(
+        0.9,
+        "Persistence of the spread in kalman-partial.",
+        "between -1 and 1",
+        lambda rho: -1 < rho < 1,
+        auto=True,
+    )
+    fit: str = choice("ls", "How the noise variances are set from the training bars.", "ls", "mle")
+    center: bool = switch("Subtract the training mean of each log price, so units do not matter.")
+    delta: float = number(
+        1e-4, "How fast kalman-chan adapts.", "between 0 and 1", lambda delta: 0 < delta < 1
+    )
+    ve: float = positive(1e-3, "Observation noise of kalman-chan, in price squared.")
+
+
+@dataclass(frozen=True)
+class TrendSettings(Group):
+    window: int = count(10, "Bars of noise estimation, of the moving average, and of warm-up.", 2)
+    q_over_r: float | None = positive(
+        None, "Noise ratio of steady and velocity. Default: each filter's own."
+    )
+    g: float = number(
+        1.0,
+        "Noise gain: 1 for random velocity, 0.5 for random acceleration.",
+        "1 or 0.5",
+        lambda g: g in (1, 0.5),
+    )
+
+
+def _rule(value: object) -> object:
+    if isinstance(value, str) and value not in BUILT_IN_RULES and ".py" not in value:
+        raise ValueError
+    return value
+
+
+@dataclass(frozen=True)
+class RuleSettings(Group):
+    """`rule` is a built-in name, or the user's file, class or instance."""
+
+    z_window: int = count(126, "Bars in the z-score's window.", 2)
+    rule: object = declared(
+        "threshold",
+        "How the score becomes a position: threshold, linear, or FILE.py:Class of your own.",
+        "NAME",
+        "threshold, linear or a .py file",
+        "Spec[Rule]",
+        _rule,
+    )
+    threshold: float | Literal["auto"] = positive(1.0, "Z-score at which to enter.", 100, auto=True)
+    exit_z: float = number(
+        0.0, "Close this far short of the mean, in z.", "from -100 to 100", lambda z: abs(z) <= 100
+    )
+    stop_z: float | None = positive(
+        None, "Stop out when the z-score is this far against the trade.", 1000
+    )
+    stop_loss: float | None = number(
+        None,
+        "Stop out when a trade has lost this fraction of equity, such as 0.02.",
+        "a fraction between 0 and 1 (for a z-score level use --stop-z)",
+        lambda loss: 0 < loss < 1,
+    )
+    max_hold: int | None = count(None, "Stop out after this many bars.", 1)
+    rehedge: bool = switch("Reset all legs to the current weights on every bar of a trade.")
+    long_only: bool = switch("Go flat instead of short.")
+
+
+@dataclass(frozen=True)
+class EvidenceSettings(Group):
+    evidence: str = choice(
+        "auto", "Checks on the result; auto skips re-runs of slow code.", "auto", "full", "off"
+    )
+    simulations: int = count(199, "Simulated histories in the luck test.", 19, 100_000)
+    seed: int = count(0, "Seed of the bootstrap and the luck test.", 0, 2**32 - 1)
+
+
+@dataclass(frozen=True)
+class JobSettings(Group):
+    workers: int | None = count(None, "Threads or processes. Default: one for each core.", 1, 1024)
+    block_size: int | None = count(None, "Backtests or pairs in one unit of work.", 1)
+    scheduler: str | None = text(
+        "ADDRESS", "Dask scheduler to send the work to, on a trusted network."
+    )
+    resume: bool = switch("Continue the interrupted job in --out.")
+
+
+@dataclass(frozen=True)
+class SearchSettings(Group):
+    """Each of these belongs to one command or two."""
+
+    top: int = count(10, "How many of the best to show.", 1)
+    lookback: int = count(504, "Bars on which each choice is made.", 5)
+    step: int = count(126, "Bars traded between choices.", 1)
+    growing: bool = switch("Choose on all earlier bars instead of the last --lookback.")
+    fdr: float = positive(0.05, "False-discovery rate to control.", 1)
+    lags: int | None = count(
+        None, "Lags in the Engle-Granger test. Default: chosen by AIC.", 0, 200
+    )
+    cuts: int = count(12, "Bars after which prices are altered.", 1)
+
+
+@dataclass(frozen=True)
+class OutputSettings(Group):
+    table_format: str = choice("csv", "Format of the tables in the folder.", "csv", "parquet")

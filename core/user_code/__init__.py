@@ -1,0 +1,1 @@
+"""Users' own classes: loading them, and stepping them compiled or in plain Python."""

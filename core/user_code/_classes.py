@@ -1,0 +1,95 @@
+"""A user's estimator, rule or strategy with its parameters, wherever it came from."""
+
+import copy
+import inspect
+import os
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+from typing import Self, TypeAlias, TypeVar
+
+from kalmanbt._arrays import Floats
+from kalmanbt._errors import InputError
+from kalmanbt.user_code._files import ClassInFile, blaming_user, find_class, is_file_spec
+from kalmanbt.user_code._stepper import Role, Stepper
+
+Instance = TypeVar("Instance")
+# How users name code: a built-in name or FILE.py[:Class], a path, a class or an instance.
+Spec: TypeAlias = str | os.PathLike[str] | type[Instance] | Instance
+
+
+def keyword_defaults(function: Callable[..., object]) -> dict[str, object]:
+    parameters = inspect.signature(function).parameters.values()
+    return {p.name: p.default for p in parameters if p.default is not p.empty}
+
+
+@dataclass(frozen=True)
+class UserClass:
+    """`source` is a class, an instance or a `ClassInFile`. Copies share what was compiled."""
+
+    source: object
+    params: Mapping[str, object] = field(default_factory=dict)
+    stepper: Stepper = field(default_factory=Stepper, compare=False, repr=False)
+
+    @classmethod
+    def of(cls, spec: object, role: Role) -> "UserClass":
+        if isinstance(spec, UserClass):
+            return spec
+        found = cls(find_class(spec, role.fits, role.what) if is_file_spec(spec) else spec)
+        loaded = found.loaded
+        if missing := [name for name in role.needs if not callable(getattr(loaded, name, None))]:
+            raise InputError(
+                f"{found.kind.__name__} has no {missing[0]} method. "
+                f"It needs: {', '.join(role.needs)}."
+            )
+        return replace(found, params=keyword_defaults(loaded) if inspect.isclass(loaded) else {})
+
+    @property
+    def loaded(self) -> object:
+        return self.source.load() if isinstance(self.source, ClassInFile) else self.source
+
+    @property
+    def kind(self) -> type:
+        loaded = self.loaded
+        return loaded if inspect.isclass(loaded) else type(loaded)
+
+    @property
+    def name(self) -> str:
+        return str(getattr(self.loaded, "name", self.kind.__name__))
+
+    @property
+    def identity(self) -> object:
+        """Its code and parameters: what must not change if a job is to resume."""
+        if isinstance(self.source, ClassInFile):
+            return self.source.text, self.source.name, self.params
+        codes = [m.__code__ for m in vars(self.kind).values() if inspect.isfunction(m)]
+        bodies = [
+            (code.co_code.hex(), [k for k in code.co_consts if not inspect.iscode(k)])
+            for code in codes
+        ]
+        return self.source, bodies, self.params
+
+    def bound(self, values: Mapping[str, object]) -> Self:
+        """With those of the `values` that are its parameters."""
+        params = {name: values.get(name, value) for name, value in self.params.items()}
+        return type(self)(self.source, params, self.stepper)
+
+    def blaming(self) -> AbstractContextManager[None]:
+        return blaming_user(self.source)
+
+    def make(self, role: Role, training: Floats) -> object:
+        """A new instance, which has seen the training bars if its role has any."""
+        with self.blaming():
+            loaded = self.loaded
+            instance = loaded(**self.params) if inspect.isclass(loaded) else copy.deepcopy(loaded)
+            role.train(instance, training)
+        return instance
+
+    def run(self, role: Role, training: Floats, inputs: Floats) -> Floats:
+        """A new instance's outputs for all the `inputs`, compiled if it can be."""
+        with self.blaming():
+            return self.stepper.run(role, lambda: self.make(role, training), inputs)
+
+    def notes(self) -> list[str]:
+        reason = self.stepper.refusal
+        return [f"{self.name} is re-run in plain Python, which is slower: {reason}."] * bool(reason)

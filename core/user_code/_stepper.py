@@ -1,0 +1,122 @@
+"""Step a user's object through a series: compiled, as long as that gives what plain Python does."""
+
+import threading
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kalmanbt._arrays import Floats
+from kalmanbt.user_code._compile import CompiledLoop, Layout, Uncompilable, compile_loop
+
+AGREEMENT = 1e-9
+DIFFERENT = "compiled, it gave other numbers than in plain Python"
+# Each new set of attribute types is compiled anew, which must not go on for every run.
+_MOST_VERSIONS = 8
+# Users' Python may touch shared state, such as NumPy's seed, so one thread runs it at a time.
+_PYTHON = threading.RLock()
+
+
+def _needs_no_training(instance: object, training: Floats) -> None:
+    """The usual `Role.train`."""
+
+
+@dataclass(frozen=True)
+class Role:
+    """What a user's class is for, and how it is stepped.
+
+    `stepped` gives each method that is called on every bar, with its number of arguments.
+    `plain(instance, inputs)` gives the outputs or a clear error. `loop(instance, inputs, out)`
+    does the same for Numba, and raises at anything unusual, which leaves that run to `plain`.
+    """
+
+    what: str
+    needs: tuple[str, ...]
+    stepped: Mapping[str, int]
+    plain: Callable[[Any, Floats], Floats]
+    loop: Callable[[Any, Floats, Floats], None]
+    outputs: int
+    train: Callable[[Any, Floats], None] = _needs_no_training
+    lacks: tuple[str, ...] = ()
+
+    def fits(self, candidate: type) -> bool:
+        """Whether a class found in a file is meant for this role."""
+
+        def has(name: str) -> bool:
+            return callable(getattr(candidate, name, None))
+
+        ours = candidate.__module__.startswith(("kalmanbt.", "collections", "builtins"))
+        return not ours and all(map(has, self.stepped)) and not any(map(has, self.lacks))
+
+
+def agree(first: Floats, second: Floats) -> bool:
+    return bool(np.allclose(first, second, AGREEMENT, AGREEMENT, equal_nan=True))
+
+
+class Stepper:
+    """Holds one class's compiled code for one command. None is kept longer, so none is stale.
+
+    `refusal` says why the class is stepped in plain Python, once that is known.
+    """
+
+    def __init__(self, refusal: str = "") -> None:
+        self.refusal = refusal
+        self._layout: Layout | None = None
+        self._loops: dict[Hashable, CompiledLoop] = {}
+        self._verifying = False
+
+    def __reduce__(self) -> tuple[type["Stepper"], tuple[str]]:
+        return Stepper, (self.refusal,)  # A worker compiles for itself.
+
+    @contextmanager
+    def verifying(self) -> Iterator[None]:
+        """Within this, every compiled run is compared with a plain one."""
+        self._verifying = True
+        try:
+            yield
+        finally:
+            self._verifying = False
+
+    def run(self, role: Role, make: Callable[[], object], inputs: Floats) -> Floats:
+        with _PYTHON:
+            instance = make()
+            if self.refusal:
+                return role.plain(instance, inputs)
+            layout = self._layout = self._layout or Layout.of(type(instance), role.stepped)
+            values = layout.values(instance)
+            loop = self._loops.get(layout.key(values))
+            if loop is None or self._verifying:
+                return self._verified(role, layout, make, inputs)
+        outputs = loop.run(values, inputs, role.outputs)
+        if outputs is not None:
+            return outputs
+        with _PYTHON:
+            return role.plain(make(), inputs)
+
+    def _verified(
+        self, role: Role, layout: Layout, make: Callable[[], object], inputs: Floats
+    ) -> Floats:
+        """Run in plain Python first, which also shows the types that the attributes take."""
+        used = make()
+        expected = role.plain(used, inputs)
+        values = layout.values(make())
+        key = layout.key(values)
+        try:
+            if key not in self._loops:
+                if len(self._loops) == _MOST_VERSIONS:
+                    raise Uncompilable("the types of its attributes keep changing")
+                self._loops[key] = compile_loop(layout, role.loop, values, layout.values(used))
+            outputs = self._loops[key].run(values, inputs, role.outputs)
+            if outputs is not None and not _alike(outputs, expected):
+                raise Uncompilable(DIFFERENT)
+        except Uncompilable as reason:
+            self.refusal = str(reason)
+        return expected
+
+
+def _alike(compiled: Floats, plain: Floats) -> bool:
+    """To AGREEMENT of each output's own scale, since prices come in any unit."""
+    scale = np.abs(np.nan_to_num(plain)).max(axis=1, keepdims=True, initial=1e-300)
+    return agree(compiled / scale, plain / scale)

@@ -1,0 +1,56 @@
+"""From the symbols that a runner is given to prices."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
+from kalmanbt._errors import InputError, listing
+from kalmanbt.feeds._load import SAMPLE, Data, Loader, Progress, Source, sources_of
+from kalmanbt.feeds._market import Market, align
+from kalmanbt.feeds._series import PriceSeries
+from kalmanbt.filters import HedgeEstimator, TrendEstimator
+from kalmanbt.filters._stream import MOST_LEGS
+from kalmanbt.settings._groups import DataSettings
+from kalmanbt.user_code._classes import Spec
+
+Symbol: TypeAlias = "Source | Sequence[Source]"
+Estimator = Spec[HedgeEstimator] | Spec[TrendEstimator]
+Methods = Estimator | Sequence[Estimator]
+Params = Mapping[str, object] | None
+Folder = str | os.PathLike[str] | None
+
+DEFAULT_PAIR, DEFAULT_TREND = ("KO", "PEP"), ("SP500",)
+
+
+def load(
+    symbols: Sequence[Symbol],
+    data: Data,
+    settings: DataSettings,
+    progress: Progress | None,
+    default: Sequence[str] = (),
+) -> list[PriceSeries]:
+    """With no symbols: `default` from the sample, or else all that `data` holds."""
+    named = [source for item in symbols for source in sources_of(item)]
+    if not named and all(isinstance(s, str) and s == SAMPLE for s in sources_of(data)):
+        named, data = list(default), SAMPLE
+    loader = Loader(data, settings, progress)
+    first, *rest = loader.load(named)
+    return [replace(first, notes=(*first.notes, *loader.skipped[:10])), *rest]
+
+
+def hedged_market(legs: Sequence[PriceSeries]) -> Market:
+    if not 2 <= len(legs) <= MOST_LEGS:
+        raise InputError(
+            f"A pair is two symbols and a basket up to {MOST_LEGS}, and there "
+            f"{'are' if len(legs) > 1 else 'is'} {len(legs)}: {listing(s.symbol for s in legs)}. "
+            "Name them, as in: kalmanbt compare KO PEP --data sample"
+        )
+    return align(legs)
+
+
+def require_symbols(symbols: Sequence[Symbol], data: Data, command: str) -> None:
+    if not symbols and data is None:
+        raise InputError(
+            f"Name the symbols to trade, as in: kalmanbt {command} idea.py KO --data sample"
+        )

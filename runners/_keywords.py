@@ -1,0 +1,138 @@
+"""The runners' keywords. `make keywords` writes this from `kalmanbt.settings`."""
+
+from datetime import date
+from typing import Literal, TypedDict
+
+from kalmanbt.rules import Rule
+from kalmanbt.user_code._classes import Spec
+
+
+class _DateFormat(TypedDict, total=False):
+    date_format: str | None
+    decimal: Literal[",", "."] | None
+    price_column: str | int | None
+    encoding: str | None
+    timezone: str | None
+    sheet: str | None
+    refresh: bool | None
+    offline: bool | None
+
+
+class _Start(TypedDict, total=False):
+    start: str | int | date | None
+    end: str | int | date | None
+    interval: Literal["1m", "2m", "5m", "15m", "30m", "1h", "1d", "1wk", "1mo"] | None
+
+
+class _Train(TypedDict, total=False):
+    train: int | None
+
+
+class _Alpha(TypedDict, total=False):
+    alpha: float | None
+    rho: float | Literal["auto"] | None
+    fit: Literal["ls", "mle"] | None
+    center: bool | None
+    delta: float | None
+    ve: float | None
+    z_window: int | None
+    threshold: float | Literal["auto"] | None
+    exit_z: float | None
+    stop_z: float | None
+    stop_loss: float | None
+    max_hold: int | None
+    rehedge: bool | None
+
+
+class _Window(TypedDict, total=False):
+    window: int | None
+    q_over_r: float | None
+    g: float | None
+    long_only: bool | None
+
+
+class _Rule(TypedDict, total=False):
+    rule: Spec[Rule] | None
+
+
+class _CostBps(TypedDict, total=False):
+    cost_bps: float | None
+    slippage_bps: float | None
+    borrow_bps: float | None
+    fill: Literal["close", "next-open", "next-close"] | None
+    cash: float | None
+    whole_shares: bool | None
+
+
+class _Evidence(TypedDict, total=False):
+    evidence: Literal["auto", "full", "off"] | None
+    simulations: int | None
+    seed: int | None
+
+
+class _Workers(TypedDict, total=False):
+    workers: int | None
+    block_size: int | None
+    scheduler: str | None
+    resume: bool | None
+
+
+class _Top(TypedDict, total=False):
+    top: int | None
+
+
+class _Lookback(TypedDict, total=False):
+    lookback: int | None
+    step: int | None
+    growing: bool | None
+
+
+class _Fdr(TypedDict, total=False):
+    fdr: float | None
+    lags: int | None
+
+
+class _Cuts(TypedDict, total=False):
+    cuts: int | None
+
+
+class CompareOptions(_DateFormat, _Start, _Train, _Alpha, _Rule, _CostBps, _Evidence):
+    pass
+
+
+class TrendOptions(_DateFormat, _Start, _Window, _Rule, _CostBps, _Evidence):
+    pass
+
+
+class ReproduceOptions(_DateFormat):
+    pass
+
+
+class RunOptions(_DateFormat, _Start, _CostBps, _Evidence):
+    pass
+
+
+class PricesOptions(_DateFormat, _Start):
+    pass
+
+
+class SweepOptions(_DateFormat, _Start, _Train, _Alpha, _Window, _Rule, _CostBps, _Workers, _Top):
+    pass
+
+
+class WalkforwardOptions(
+    _DateFormat, _Start, _Train, _Alpha, _Window, _Rule, _CostBps, _Workers, _Lookback
+):
+    pass
+
+
+class ScanOptions(_DateFormat, _Start, _Alpha, _Rule, _CostBps, _Workers, _Top, _Fdr):
+    pass
+
+
+class CheckOptions(_DateFormat, _Start, _Train, _Alpha, _Window, _Rule, _CostBps, _Cuts):
+    pass
+
+
+class SignalOptions(_DateFormat, _Start, _Train, _Alpha, _Window, _Rule, _CostBps):
+    pass

@@ -1,0 +1,35 @@
+"""`run`: a Backtrader strategy of the user's."""
+
+from typing import Unpack
+
+import backtrader as bt
+
+from kalmanbt.feeds._load import Data, Progress
+from kalmanbt.feeds._market import align
+from kalmanbt.reports._report import Report
+from kalmanbt.reports.pages._backtest import backtest_report
+from kalmanbt.runners._inputs import Params, Symbol, load, require_symbols
+from kalmanbt.runners._keywords import RunOptions
+from kalmanbt.runners.evidence._study import study
+from kalmanbt.runners.recipes._resolve import strategy_recipe
+from kalmanbt.settings._commands import Settings
+from kalmanbt.user_code._classes import Spec
+
+
+def run(
+    strategy: Spec[bt.Strategy],
+    *symbols: Symbol,
+    data: Data = None,
+    params: Params = None,
+    progress: Progress | None = None,
+    **options: Unpack[RunOptions],
+) -> Report:
+    """Backtest any `bt.Strategy`, given as a class or as "FILE.py[:Class]", with `params`.
+
+    The symbols become its feeds, in order, on the dates they all have.
+    """
+    settings = Settings.of("run", options)
+    require_symbols(symbols, data, "run")
+    recipe = strategy_recipe(strategy, settings, params)
+    market = align(load(symbols, data, settings.data, progress))
+    return backtest_report(recipe.name, [study(market, [recipe], settings, progress)], settings, [])

@@ -1,0 +1,45 @@
+"""`trend`: each symbol followed with several filters."""
+
+from typing import Unpack
+
+from kalmanbt._errors import InputError, listing
+from kalmanbt.feeds._load import Data, Progress
+from kalmanbt.feeds._market import align, require_distinct
+from kalmanbt.reports._report import Report
+from kalmanbt.reports.pages._backtest import backtest_report
+from kalmanbt.runners._inputs import DEFAULT_TREND, Methods, Params, Symbol, load
+from kalmanbt.runners._keywords import TrendOptions
+from kalmanbt.runners.evidence._study import study, trend_recipes
+from kalmanbt.runners.recipes._resolve import unused_notes
+from kalmanbt.settings._commands import Settings
+
+_MOST_UNNAMED = 12
+
+
+def trend(
+    *symbols: Symbol,
+    data: Data = None,
+    filter: Methods = "adaptive",
+    params: Params = None,
+    progress: Progress | None = None,
+    **options: Unpack[TrendOptions],
+) -> Report:
+    """Follow each symbol's trend on its own calendar, beside a moving average and buy-and-hold.
+
+    `filter` is one or more built-in names or `TrendEstimator`s. With no symbols: SP500 from the
+    sample. The other arguments are as for `compare`.
+    """
+    settings = Settings.of("trend", options)
+    recipes = trend_recipes(filter, settings, params)
+    legs = load(symbols, data, settings.data, progress, DEFAULT_TREND)
+    if not symbols and len(legs) > _MOST_UNNAMED:
+        raise InputError(
+            f"Name the symbols to follow. The data has: {listing(s.symbol for s in legs)}."
+        )
+    require_distinct(legs)
+    markets = [align([leg]) for leg in legs]
+    for market in markets:  # Now, and not after the earlier symbols have run.
+        for recipe in recipes:
+            recipe.require_single(market)
+    studies = [study(market, recipes, settings, progress) for market in markets]
+    return backtest_report("Trend following", studies, settings, unused_notes(recipes, settings))

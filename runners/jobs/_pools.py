@@ -1,0 +1,116 @@
+"""Where blocks run: on threads, processes or a Dask cluster, with the same results."""
+
+import contextlib
+import pickle
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+
+from kalmanbt import __version__
+from kalmanbt._arrays import Floats
+from kalmanbt._errors import InputError, NetworkError
+from kalmanbt._jit import kernel_fingerprint
+from kalmanbt.settings._groups import JobSettings
+
+# A task takes a part of the job (one method's grid, say) and a range of its items.
+Task = Callable[[int, int, int], Floats]
+Block = tuple[int, int, int]
+Submit = Callable[[Block], "Future[Floats]"]
+_CONNECT_SECONDS = 15
+
+
+def code_version() -> str:
+    return f"{__version__}+{kernel_fingerprint()}"
+
+
+def _unpack(packed: bytes, code: str) -> object:
+    if code != code_version():
+        raise InputError(
+            f"A worker has kalmanbt {code_version()}, not {code}. Install the same on all."
+        )
+    return pickle.loads(packed)
+
+
+def _call(task: Task, block: Block) -> Floats:
+    return task(*block)
+
+
+def _call_packed(packed: bytes, block: Block) -> Floats:
+    with contextlib.redirect_stdout(sys.stderr):  # A user's prints must not spoil --json.
+        return _call(pickle.loads(packed), block)
+
+
+def _pack(task: Task) -> bytes:
+    import cloudpickle
+
+    try:
+        packed: bytes = cloudpickle.dumps(task)
+        pickle.loads(packed)
+    except Exception as error:  # Pickling runs the user's code, which may raise anything.
+        raise InputError(
+            f"Your class cannot be sent to workers ({error}). Put it in a .py file and pass the "
+            "path, or use workers=1."
+        ) from error
+    return packed
+
+
+@contextlib.contextmanager
+def _on_threads(task: Task, workers: int) -> Iterator[tuple[Submit, int]]:
+    with ThreadPoolExecutor(workers) as pool:
+        yield (lambda block: pool.submit(task, *block)), workers
+
+
+@contextlib.contextmanager
+def _on_processes(task: Task, workers: int) -> Iterator[tuple[Submit, int]]:
+    import loky
+
+    packed, pool = _pack(task), loky.ProcessPoolExecutor(workers)
+    try:
+        yield partial(pool.submit, _call_packed, packed), workers
+    except loky.BrokenProcessPool as error:
+        raise InputError("A worker process died. Try --workers 1 to see why.") from error
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+@contextlib.contextmanager
+def _on_cluster(task: Task, address: str) -> Iterator[tuple[Submit, int]]:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError('--scheduler needs Dask. In a clone: pip install ".[cluster]"') from None
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise NetworkError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=2 * _CONNECT_SECONDS)
+        except TimeoutError:
+            raise NetworkError(
+                f"{address} has no workers. Start one: dask worker {address}"
+            ) from None
+        # As a task of its own, so that the scheduler can rebuild it when a worker dies.
+        shared = client.submit(_unpack, _pack(task), code_version(), pure=False)
+        try:
+            submit = partial(client.get_executor(pure=False).submit, _call, shared)
+            yield submit, 2 * sum(client.nthreads().values())
+        except ImportError as error:
+            raise InputError(f"A worker lacks a package ({error}). Install it on all.") from None
+        except (distributed.KilledWorker, distributed.CancelledError) as error:
+            raise NetworkError(
+                f"The cluster failed ({error}). With --out, --resume goes on."
+            ) from None
+
+
+def open_pool(
+    task: Task, settings: JobSettings, needs_processes: bool
+) -> contextlib.AbstractContextManager[tuple[Submit, int]]:
+    """Gives a way to submit a block, and how many run at once."""
+    import loky
+
+    if settings.scheduler:
+        return _on_cluster(task, settings.scheduler)
+    workers = settings.workers or loky.cpu_count()
+    return (_on_processes if needs_processes and workers > 1 else _on_threads)(task, workers)

@@ -1,0 +1,1 @@
+"""Finding look-ahead, by altering later bars and comparing earlier orders."""

@@ -1,0 +1,94 @@
+"""Run every point of the grids, rank them, and re-run the best through Backtrader."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from kalmanbt._arrays import Floats, Ints
+from kalmanbt.analytics._overfitting import (
+    SLICES,
+    deflated_sharpe,
+    overfitting_probability,
+    slice_ends,
+)
+from kalmanbt.engines.batch._run import Metrics, Runs
+from kalmanbt.feeds._market import Market
+from kalmanbt.reports.pages._sweep import Surface, Sweep
+from kalmanbt.runners.search._grid import Grid
+from kalmanbt.runners.search._search import Search
+from kalmanbt.user_code._stepper import agree
+
+_METRICS = len(Metrics._fields)
+
+
+@dataclass(frozen=True)
+class _SweepTask:
+    """Gives the metrics, then each slice's sum of returns and of their squares."""
+
+    market: Market
+    grids: Sequence[Grid]
+    marks: Ints
+
+    def __call__(self, part: int, start: int, stop: int) -> Floats:
+        runs = self.grids[part].evaluate(self.market, start, stop, self.marks)
+        sums = np.diff(runs.marked[:, :2], axis=0)
+        return np.concatenate([runs.table, sums.reshape(2 * SLICES, -1)])
+
+
+def _runs_table(grids: Sequence[Grid], metrics: Metrics) -> pd.DataFrame:
+    parts = [pd.DataFrame(grid.columns(0, len(grid)), index=range(len(grid))) for grid in grids]
+    table = pd.concat(parts, ignore_index=True)
+    codes = np.repeat(np.arange(len(grids)), [len(grid) for grid in grids])
+    table = table.rename(columns={name: f"param_{name}" for name in ("method", *Metrics._fields)})
+    table.insert(0, "method", pd.Categorical.from_codes(codes, [g.recipe.name for g in grids]))
+    for name, values in metrics._asdict().items():
+        if name != "spread_return" or not np.isnan(values).all():
+            table[name] = values.astype(np.int64) if name == "trades" else values
+    return table
+
+
+def _best(scores: Floats, count: int) -> Ints:
+    """The highest, ties going to the earliest, without sorting a million to show ten."""
+    last = max(len(scores) - count, 0)
+    near = np.flatnonzero(scores >= np.partition(scores, last)[last])
+    return near[np.argsort(-scores[near], kind="stable")][:count]
+
+
+def _ranked(search: Search, top: int) -> tuple[Sweep, bool]:
+    market, grids, first = search.market, search.grids, search.first_common_bar
+    marks, offsets = np.r_[first, slice_ends(first, len(market))], np.cumsum([0, *search.sizes])
+    values = np.empty((_METRICS + 2 * SLICES, offsets[-1]))
+    for (part, start, stop), block in search.blocks(_SweepTask(market, grids, marks), marks):
+        values[:, offsets[part] + start : offsets[part] + stop] = block
+    metrics, sums = Metrics(*values[:_METRICS]), values[_METRICS:].reshape(SLICES, 2, -1)
+    # A ruined account can have a fine Sharpe ratio up to the day it dies.
+    ruined = metrics.total_return <= -1
+    merit = np.where(ruined, np.nan, metrics.sharpe)
+    best = _best(np.where(ruined, -np.inf, np.nan_to_num(merit, nan=-1e300)), top)
+    parts = np.searchsorted(offsets, best, side="right") - 1
+    recipes = [grids[p].recipe_at(run - offsets[p]) for run, p in zip(best, parts, strict=True)]
+    winner, part = recipes[0].backtest(market), parts[0]
+    agrees = agree(values[:_METRICS, best[:1]], Runs.of(winner).table)
+    own_merit = merit[offsets[part] : offsets[part + 1]].reshape(grids[part].shape)
+    slices = np.diff(marks).astype(float)
+    found = Sweep(
+        market=market,
+        account=recipes[0].account,
+        table=_runs_table(grids, metrics),
+        top={int(run): recipe.params for run, recipe in zip(best, recipes, strict=True)},
+        winner=winner,
+        agrees=agrees,
+        surface=Surface(grids[part].axes, own_merit, int(best[0] - offsets[part])),
+        deflated_sharpe=deflated_sharpe(
+            winner.returns, metrics.sharpe, market.frequency.bars_a_year
+        ),
+        overfitting=overfitting_probability(sums, slices, search.settings.workers),
+    )
+    return found, agrees
+
+
+def rank(search: Search, top: int) -> Sweep:
+    return search.agreed(partial(_ranked, top=top))[0]

@@ -1,0 +1,112 @@
+"""What a sweep and a walk-forward share: grids on a market, run as a job."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from kalmanbt._arrays import Floats, Ints
+from kalmanbt.engines.batch._lanes import LANES
+from kalmanbt.engines.batch._prepare import most_filters
+from kalmanbt.feeds._load import Progress
+from kalmanbt.feeds._market import Market
+from kalmanbt.runners._inputs import Folder
+from kalmanbt.runners.jobs._checkpoint import digest
+from kalmanbt.runners.jobs._job import Job
+from kalmanbt.runners.jobs._pools import Block, Task
+from kalmanbt.runners.recipes._recipe import Recipe, SleeveRecipe
+from kalmanbt.runners.recipes._rehearsal import is_compiled, rehearse, speed_notes, stop_compiling
+from kalmanbt.runners.search._axes import GridSpec
+from kalmanbt.runners.search._grid import LARGEST_BATCH, Grid, grids_of
+from kalmanbt.settings._groups import JobSettings
+
+Found = TypeVar("Found")
+_BLOCK_SECONDS = 0.25
+# Plain Python goes to other processes if it would take longer than they need to start.
+_WORTH_PROCESSES_SECONDS = 4.0
+_STRATEGY_NOTE = "A bt.Strategy runs through Backtrader in worker processes, which is much slower."
+
+
+def _seconds_a_run(grid: Grid, market: Market) -> float:
+    """Roughly. Zero where the kernel does all the work."""
+    recipe = grid.extremes[0]
+    if not isinstance(recipe, SleeveRecipe):
+        return _WORTH_PROCESSES_SECONDS
+    if not most_filters(recipe.sleeve, market):
+        return 0.0
+    return rehearse(grid.extremes, market) / (1 if recipe.sleeve.rule.code else grid.runs_a_filter)
+
+
+@dataclass(frozen=True)
+class Search:
+    market: Market
+    grids: Sequence[Grid]
+    settings: JobSettings
+    out: Folder
+    progress: Progress | None
+    warnings: Sequence[str]
+
+    @classmethod
+    def of(
+        cls,
+        market: Market,
+        grid: GridSpec,
+        recipes: Sequence[Recipe],
+        settings: JobSettings,
+        out: Folder,
+        progress: Progress | None,
+    ) -> "Search":
+        grids = grids_of(grid, recipes)
+        notes = [note for each in grids for end in each.extremes for note in end.require(market)]
+        return cls(market, grids, settings, out, progress, notes)
+
+    @property
+    def recipes(self) -> list[Recipe]:
+        return [grid.recipe for grid in self.grids]
+
+    @property
+    def sizes(self) -> list[int]:
+        return [len(grid) for grid in self.grids]
+
+    @property
+    def first_common_bar(self) -> int:
+        return max(recipe.first_bar for grid in self.grids for recipe in grid.extremes)
+
+    @property
+    def notes(self) -> list[str]:
+        slow = not all(isinstance(recipe, SleeveRecipe) for recipe in self.recipes)
+        return [*self.warnings, *speed_notes(self.recipes), *[_STRATEGY_NOTE] * slow]
+
+    def described(self) -> dict[str, object]:
+        """The axes for the record: in full, or their ends and count where they are long."""
+        return {
+            name: values.tolist()
+            if len(values) <= 200
+            else {"from": values[0], "to": values[-1], "count": len(values)}
+            for grid in self.grids
+            for name, values in grid.axes.items()
+        }
+
+    def blocks(self, task: Task, marks: Ints, *also: Ints) -> Iterator[tuple[Block, Floats]]:
+        """Run the task over all the grids. The marks, and `also`, are part of its identity."""
+        seconds = [_seconds_a_run(grid, self.market) for grid in self.grids]
+        compiled = [is_compiled(recipe) for recipe in self.recipes]
+        each = zip(seconds, self.sizes, compiled, strict=True)
+        in_python = sum(one * size for one, size, is_fast in each if not is_fast)
+        # Short enough to show progress and bound memory, long enough to hide the overhead.
+        runs = min(12_000_000 // len(self.market), 1_000_000 // len(marks), LARGEST_BATCH)
+        runs = max(runs // LANES * LANES, LANES)
+        runs = max(min(runs, int(_BLOCK_SECONDS / max(*seconds, 1e-9))), 2)
+        identity = {
+            "data": self.market.fingerprint,
+            "settings": digest([[(g.recipe.identity, g.axes) for g in self.grids], marks, also]),
+            "ways of running your code": digest(compiled),
+        }
+        job = Job(self.settings, self.out, identity, runs, self.progress)
+        return job.run("Backtests", task, self.sizes, in_python >= _WORTH_PROCESSES_SECONDS)
+
+    def agreed(self, attempt: Callable[["Search"], tuple[Found, bool]]) -> tuple[Found, bool]:
+        """If Backtrader disagrees with what was found, try again without compiling users' code."""
+        found, agrees = attempt(self)
+        if agrees or not stop_compiling(self.recipes):
+            return found, agrees
+        return attempt(replace(self, settings=replace(self.settings, resume=False)))

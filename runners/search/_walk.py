@@ -1,0 +1,156 @@
+"""Choose on the past, trade the next stretch, and join the stretches."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from kalmanbt._arrays import Floats, Ints
+from kalmanbt._errors import InputError
+from kalmanbt.analytics._metrics import annualised, sharpe, simple_returns
+from kalmanbt.engines._result import Result
+from kalmanbt.feeds._load import quiet
+from kalmanbt.feeds._market import Market
+from kalmanbt.reports._study import FIXED, WALK_FORWARD
+from kalmanbt.runners.recipes._recipe import Recipe, SleeveRecipe, follow_script
+from kalmanbt.runners.recipes._rehearsal import engines_agree, unrepeatable_note
+from kalmanbt.runners.search._grid import Grid
+from kalmanbt.runners.search._search import Search
+from kalmanbt.settings._commands import ACCOUNT
+from kalmanbt.settings._groups import SearchSettings
+from kalmanbt.settings._option import flag
+from kalmanbt.strategies._scripted import Script
+
+
+@dataclass(frozen=True)
+class _ChoiceTask:
+    """Gives each window's best Sharpe in a block, and the run that has it.
+
+    A candidate runs once over all bars, and a window scores the returns that fall inside it.
+    """
+
+    market: Market
+    grids: Sequence[Grid]
+    opens: Ints
+    joins: Ints
+
+    @property
+    def marks(self) -> Ints:
+        return np.union1d(self.opens, self.joins)
+
+    def __call__(self, part: int, start: int, stop: int) -> Floats:
+        marks = self.marks
+        marked = self.grids[part].evaluate(self.market, start, stop, marks).marked
+        before, after = (marked[np.searchsorted(marks, bars)] for bars in (self.opens, self.joins))
+        sums, bars = after - before, (self.joins - self.opens)[:, np.newaxis]
+        ratio = annualised(sums[:, 0], sums[:, 1], bars, self.market.frequency.bars_a_year)[0]
+        traded = sums[:, 1] > 0
+        merit = np.where(traded & (after[:, 2] > 0) & np.isfinite(ratio), ratio, -np.inf)
+        return np.array([merit.max(axis=1), start + merit.argmax(axis=1)])
+
+
+class _Choice(NamedTuple):
+    """The least is the best: ties go to the earliest run, whichever block finishes first."""
+
+    minus_sharpe: float = np.inf
+    part: int = 0
+    run: int = 0
+
+    @property
+    def found(self) -> bool:
+        return self.minus_sharpe < np.inf
+
+
+class _Chosen(NamedTuple):
+    recipe: Recipe
+    result: Result
+
+
+@dataclass(frozen=True)
+class Walk:
+    """`accounts` are the walk-forward one, and one that keeps the settings as given."""
+
+    accounts: list[Result]
+    folds: pd.DataFrame
+    notes: list[str]
+
+
+def _choose(
+    search: Search, task: _ChoiceTask
+) -> tuple[tuple[list[_Choice], list[_Chosen | None]], bool]:
+    choices = [_Choice()] * len(task.joins)
+    for (part, _, _), best in search.blocks(task, task.marks, task.opens, task.joins):
+        offers = (_Choice(-ratio, part, int(run)) for ratio, run in best.T.tolist())
+        choices = [min(pair) for pair in zip(choices, offers, strict=True)]
+    distinct, runs = list(dict.fromkeys((c.part, c.run) for c in choices if c.found)), {}
+    for done, (part, run) in enumerate(distinct, 1):
+        recipe = task.grids[part].recipe_at(run)
+        runs[part, run] = _Chosen(recipe, recipe.backtest(task.market))
+        (search.progress or quiet)("Chosen runs", done, len(distinct))
+    own = (chosen for chosen in runs.values() if chosen.recipe.user_code)
+    agrees = all(engines_agree(recipe, task.market, result) for recipe, result in own)
+    return (choices, [runs[c.part, c.run] if c.found else None for c in choices]), agrees
+
+
+def _script(market: Market, joins: Ints, chosen: Sequence[_Chosen | None]) -> Script:
+    """Takes over each chosen run's signal at its join, and trades there if the weights differ."""
+    signal, weights = np.zeros(len(market)), np.zeros(market.close.shape)
+    resize: set[int] = set()
+    for start, stop, run in zip(joins, [*joins[1:], len(market)], chosen, strict=True):
+        if run is None:
+            continue
+        assert isinstance(run.recipe, SleeveRecipe)
+        signal[start:stop] = run.result.bars["signal"].to_numpy()[start:stop]
+        own = run.result.weights.to_numpy().T
+        resize |= {start} if (own[:, start] != weights[:, start]).any() else set()
+        resize |= set(range(start, stop)) if run.recipe.sleeve.rule.rehedges else set()
+        weights[:, start:] = own[:, start:]
+    return Script(signal, weights, int(joins[0]), resize)
+
+
+def _folds(task: _ChoiceTask, choices: Sequence[_Choice], account: Result) -> pd.DataFrame:
+    dates, equity, rows = task.market.index, account.bars["equity"].to_numpy(), []
+    ends = np.r_[task.joins[1:], len(dates) - 1]
+    for start, stop, choice in zip(task.joins, ends, choices, strict=True):
+        grid, returns = task.grids[choice.part], simple_returns(equity[start : stop + 1])
+        chosen = {"method": grid.recipe.name, **grid.point(choice.run)}
+        outcome = {
+            "window_sharpe": -choice.minus_sharpe if choice.found else np.nan,
+            "next_sharpe": sharpe(returns, task.market.frequency.bars_a_year),
+            "next_return": np.prod(1 + returns) - 1,
+        }
+        rows.append((chosen if choice.found else {"method": "flat"}) | outcome)
+    when = {"window_start": task.opens, "chosen_on": task.joins, "traded_until": ends}
+    return pd.DataFrame({name: dates[bars] for name, bars in when.items()}).join(pd.DataFrame(rows))
+
+
+def _require_choosable(grids: Sequence[Grid]) -> None:
+    for grid in grids:
+        if not isinstance(grid.recipe, SleeveRecipe):
+            raise InputError(
+                "walkforward joins signals, and a bt.Strategy gives only orders. Use sweep, or "
+                "write your idea as an estimator or a rule."
+            )
+        for name in set(grid.axes) & set(ACCOUNT) - set(grid.recipe.user_params):
+            raise InputError(f"One account has one {flag(name)}, so it cannot be in this --grid.")
+
+
+def walk(search: Search, settings: SearchSettings) -> Walk:
+    _require_choosable(search.grids)
+    market, given, lookback = search.market, search.recipes[0], settings.lookback
+    first = max(search.first_common_bar, given.first_bar)
+    market.require_bars(
+        first + lookback + 2, f"{first} to prepare, {lookback} to choose on, 2 to trade"
+    )
+    given.require(market)
+    joins = np.arange(first + lookback, len(market) - 1, settings.step)
+    opens = np.full_like(joins, first) if settings.growing else joins - lookback
+    task = _ChoiceTask(market, search.grids, opens, joins)
+    (choices, chosen), agrees = search.agreed(lambda attempt: _choose(attempt, task))
+    walked = follow_script(WALK_FORWARD, market, given.account, _script(market, joins, chosen))
+    kept = _script(market, joins[:1], [_Chosen(given, given.backtest(market))])
+    fixed = replace(follow_script(FIXED, market, given.account, kept), params=given.params)
+    doubts = [unrepeatable_note(r) for r in search.recipes if r.user_code and not agrees]
+    return Walk([walked, fixed], _folds(task, choices, walked), doubts)

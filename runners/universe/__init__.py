@@ -1,0 +1,1 @@
+"""Many symbols: testing all their pairs, and trading the best."""

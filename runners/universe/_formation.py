@@ -1,0 +1,140 @@
+"""Test every pair of a universe on its formation period."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from kalmanbt._arrays import Floats, Ints
+from kalmanbt._errors import InputError
+from kalmanbt.analytics._cointegration import (
+    FEWEST_BARS,
+    PairTests,
+    engle_granger,
+    johansen,
+    largest_p_value,
+)
+from kalmanbt.analytics._diagnostics import half_life_of_slope
+from kalmanbt.feeds._frequency import infer_frequency
+from kalmanbt.feeds._load import on_clock_of, span
+from kalmanbt.feeds._market import require_positive, require_same_clock
+from kalmanbt.feeds._series import PriceSeries
+from kalmanbt.runners.jobs._job import Job
+from kalmanbt.settings._groups import SearchSettings
+
+_USUAL_FORMATION, _ENOUGH_BARS = 756, 252
+
+
+@dataclass(frozen=True)
+class _TestTask:
+    logs: Floats
+    lags: int | None
+
+    def pairs(self, start: int, stop: int) -> tuple[Ints, Ints]:
+        """Pairs by their number, in the order (0, 1), (0, 2), ..., (1, 2), ..."""
+        firsts_at = np.r_[0, np.arange(len(self.logs) - 1, 0, -1).cumsum()]
+        numbers = np.arange(start, stop)
+        firsts = np.searchsorted(firsts_at, numbers, side="right") - 1
+        return firsts, numbers - firsts_at[firsts] + firsts + 1
+
+    def __call__(self, part: int, start: int, stop: int) -> Floats:
+        return engle_granger(self.logs, *self.pairs(start, stop), self.lags).rows
+
+
+def formation_bars(calendar: pd.DatetimeIndex, formation: object) -> int:
+    if formation is None:
+        bars = min(_USUAL_FORMATION, len(calendar) // 2)
+    elif str(formation).isdigit():
+        bars = int(str(formation))
+    else:
+        end = on_clock_of(span(str(formation), "formation")[1], calendar)
+        bars = int(calendar.searchsorted(end, side="right"))
+    if not FEWEST_BARS <= bars <= len(calendar) - 2:
+        raise InputError(
+            f"--formation covers {bars} of {len(calendar)} bars. At least {FEWEST_BARS} are needed "
+            "to test on, and 2 later ones to trade. Give a number of bars, or the last date."
+        )
+    return bars
+
+
+def _usable(
+    legs: Sequence[PriceSeries], end: pd.Timestamp, least: int
+) -> tuple[list[PriceSeries], list[str]]:
+    """The symbols that can be tested, judged on the formation period alone."""
+    kept, notes = [], []
+    for leg in legs:
+        early = replace(leg, bars=leg.bars.loc[:end])
+        try:
+            if len(early.bars) < least:
+                raise InputError(
+                    f"{leg.symbol} has {len(early.bars)} formation bars of the {least} needed."
+                )
+            require_positive(early)
+            kept.append(early)
+        except InputError as error:
+            notes.append(f"Left out: {error}")
+    if len(kept) < 2:
+        raise InputError(" ".join(["A scan needs at least two symbols with prices.", *notes[:3]]))
+    return kept, notes
+
+
+def _pairs_table(
+    symbols: Sequence[str], pairs: tuple[Ints, Ints], tested: PairTests, least: int
+) -> pd.DataFrame:
+    """Best first, each pair in the order that tests stronger."""
+    from statsmodels.stats.multitest import fdrcorrection
+
+    flip = tested.statistics[1] < tested.statistics[0]
+    p_values = np.where(tested.bars >= least, largest_p_value(tested.statistics), np.nan)
+    q_values, known = np.full_like(p_values, np.nan), ~np.isnan(p_values)
+    if known.any():
+        q_values[known] = fdrcorrection(p_values[known])[1]
+    table = {
+        "y": pd.Categorical.from_codes(np.where(flip, pairs[1], pairs[0]), symbols),
+        "x": pd.Categorical.from_codes(np.where(flip, pairs[0], pairs[1]), symbols),
+        "bars": tested.bars.astype(int),
+        "statistic": tested.statistics.min(axis=0),
+        "statistic_reversed": tested.statistics.max(axis=0),
+        "p_value": p_values,
+        "q_value": q_values,
+        "hedge_ratio": np.choose(flip, tested.hedge_ratios),
+        "half_life": half_life_of_slope(np.choose(flip, tested.slopes)),
+    }
+    return pd.DataFrame(table).sort_values(["p_value", "statistic_reversed"], ignore_index=True)
+
+
+def calendar_of(legs: Sequence[PriceSeries]) -> pd.DatetimeIndex:
+    """Every date that any symbol has."""
+    judged = [leg for leg in legs if len(leg.bars) >= FEWEST_BARS] or legs
+    require_same_clock(judged, [infer_frequency(leg.bars.index) for leg in judged])
+    return judged[0].bars.index.append([leg.bars.index for leg in judged]).unique().sort_values()
+
+
+def test_all(
+    legs: Sequence[PriceSeries], formation: pd.DatetimeIndex, settings: SearchSettings, job: Job
+) -> tuple[pd.DataFrame, list[str]]:
+    """Every pair's tests, best first, with Johansen's for the shortlist."""
+    least = max(FEWEST_BARS, min(len(formation) // 2, _ENOUGH_BARS))
+    usable, notes = _usable(legs, formation[-1], least)
+    names = [leg.symbol for leg in usable]
+    logs = np.log([leg.bars["close"].reindex(formation).to_numpy() for leg in usable])
+    task, count = _TestTask(logs, settings.lags), math.comb(len(names), 2)
+    blocks = dict(job.run("Testing pairs", task, [count]))
+    tested = [blocks[block] for block in sorted(blocks)]
+    table = _pairs_table(names, task.pairs(0, count), PairTests.of(np.hstack(tested)), least)
+    table["significant"] = table["q_value"] <= settings.fdr
+    shortlist = shortlist_of(table, settings.top).itertuples()
+    both = (logs[[names.index(pair.y), names.index(pair.x)]] for pair in shortlist)
+    traces = [johansen(pair[:, ~np.isnan(pair).any(axis=0)]) for pair in both]
+    if not traces:
+        raise InputError(
+            f"No pair could be tested: each needs {least} common bars on which both move. "
+            "Change --formation, or lower --lags."
+        )
+    return table.join(pd.DataFrame(traces)), notes
+
+
+def shortlist_of(table: pd.DataFrame, top: int) -> pd.DataFrame:
+    return table.head(top).dropna(subset="p_value")
