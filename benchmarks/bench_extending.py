@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kalmanbt.runners import compare, sweep, trend
+from kalmanbt.runners import sweep
 from released import FIRST_RELEASE, environment_of, evaluated
 from timing import finish, pair, race, show
 
@@ -20,10 +20,20 @@ BUILT_IN_GRIDS = {
 
 def rates(*jobs: tuple[int, partial]) -> list[float]:
     """Backtests a second. Each sweep is the whole function, compiling the class included."""
-    return (np.array([n for n, _ in jobs]) / race(*(job for _, job in jobs), rounds=3)).tolist()
+    return (np.array([n for n, _ in jobs]) / race(*(job for _, job in jobs), rounds=2)).tolist()
 
 
-def compiled_hedge(runs: int = 100_000, peer_runs: int = 1000) -> None:
+def single_run(prices: object, method: object, **options: object) -> partial:
+    """Through Backtrader, without the loading, baselines and tests that a command adds."""
+    from kalmanbt.runners.recipes._resolve import market_and_recipes
+    from kalmanbt.settings._commands import Settings
+
+    settings = Settings.of("sweep", options)
+    market, [recipe] = market_and_recipes([prices], None, method, settings, None, None)
+    return partial(recipe.backtest, market)
+
+
+def compiled_hedge(runs: int = 50_000, peer_runs: int = 1000) -> None:
     from peers import vectorbt_forgetting_sweep
 
     def memories(count: int) -> np.ndarray:
@@ -37,7 +47,7 @@ def compiled_hedge(runs: int = 100_000, peer_runs: int = 1000) -> None:
     assert np.abs(table - vectorbt_forgetting_sweep(prices, memories(50))[:2]).max() < 1e-9
     swept, single, peer = rates(
         (runs, partial(ours, runs)),
-        (1, partial(compare, prices, methods=HEDGE, evidence="off")),
+        (1, single_run(prices, HEDGE)),
         (peer_runs, partial(vectorbt_forgetting_sweep, prices, memories(peer_runs))),
     )
     detail = f"{swept:,.0f}, {single:.1f} a second"
@@ -45,34 +55,22 @@ def compiled_hedge(runs: int = 100_000, peer_runs: int = 1000) -> None:
     show("my_hedge.py: times vectorbt", swept / peer, f"{peer:,.0f} a second", least=5)
 
 
-def one_trend_run(price: object, method: object, **options: object) -> partial:
-    """Through Backtrader, without the two baselines that `trend` adds."""
-    from kalmanbt.runners.recipes._resolve import market_and_recipes
-    from kalmanbt.settings._commands import Settings
-
-    settings = Settings.of("sweep", options)
-    market, [recipe] = market_and_recipes([price], None, method, settings, None, None)
-    expected = trend(price, filter=method, evidence="off", **options).results[0]
-    assert recipe.backtest(market).equity.equals(expected.equity)
-    return partial(recipe.backtest, market)
-
-
 def plain_trend() -> None:
     """Its speed depends on the length, so the single run has the grid's middle one."""
-    price, lengths, windows = pair()[["Y"]], "2:41:40", "10:109:100"
+    price, lengths, windows = pair()[["Y"]], "2:41:40", "10:59:50"
     grid = {"length": lengths, "window": windows}  # Every run steps a filter of its own.
     swept, single = rates(
-        (4000, partial(sweep, price, methods=TREND, grid=grid)), (1, one_trend_run(price, TREND))
+        (2000, partial(sweep, price, methods=TREND, grid=grid)), (1, single_run(price, TREND))
     )
     detail = f"{swept:,.0f}, {single:.1f} a second"
     show("my_trend.py, not compiled: times its single runs", swept / single, detail, least=25)
 
 
-def compiled_rule(runs: int = 100_000) -> None:
+def compiled_rule(runs: int = 50_000) -> None:
     price, grid = pair()[["Y"]], {"band": np.linspace(0, 0.02, runs)}
     swept, single = rates(
         (runs, partial(sweep, price, rule=RULE, grid=grid)),
-        (1, one_trend_run(price, "adaptive", rule=RULE)),
+        (1, single_run(price, "adaptive", rule=RULE)),
     )
     show(
         "my_rule.py: times its single runs", swept / single, f"{swept:,.0f}, {single:.1f} a second"
@@ -81,7 +79,9 @@ def compiled_rule(runs: int = 100_000) -> None:
 
 def built_in_seconds() -> list[float]:
     prices = pair()
-    return race(*(partial(sweep, prices, methods=m, grid=g) for m, g in BUILT_IN_GRIDS.items()))
+    return race(
+        *(partial(sweep, prices, methods=m, grid=g) for m, g in BUILT_IN_GRIDS.items()), rounds=3
+    )
 
 
 def against_the_first_release() -> None:

@@ -1,6 +1,6 @@
 """A method is an estimator with its parameters, and the style in which its outputs are traded."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -60,8 +60,11 @@ class BuiltInMethod:
     def start(self, training: Floats) -> Stream:
         return self.begin(training, **self.params)
 
-    def outputs(self, training: Floats, seen: Floats, varied: Mapping[str, object]) -> Floats:
-        return self.begin(training, **{**self.params, **varied}).run(seen)
+    def outputs(
+        self, training: Floats, seen: Floats, varied: Sequence[Mapping[str, object]]
+    ) -> list[Floats]:
+        """Over the whole series, for each set of parameters."""
+        return [self.begin(training, **{**self.params, **own}).run(seen) for own in varied]
 
 
 @dataclass(frozen=True)
@@ -102,9 +105,11 @@ class CustomMethod:
         names = hedge_outputs(2) if self.style.hedged else TREND_OUTPUTS
         return CustomStream(self.code, self._role, training, len(names))
 
-    def outputs(self, training: Floats, seen: Floats, varied: Mapping[str, object]) -> Floats:
+    def outputs(
+        self, training: Floats, seen: Floats, varied: Sequence[Mapping[str, object]]
+    ) -> list[Floats]:
         """Only the first outputs, which are all that a trade needs."""
-        return self.code.bound(varied).run(self._role, training, seen)
+        return self.code.run(self._role, training, ((own, seen) for own in varied))
 
 
 Method = BuiltInMethod | CustomMethod

@@ -1,6 +1,7 @@
 """Users' own rules."""
 
 import math
+from collections.abc import Iterable, Mapping
 from typing import Protocol, Self
 
 import numpy as np
@@ -56,12 +57,12 @@ def _loop(rule: Rule, inputs: Floats, out: Floats) -> None:
 RULE = Role("rule (a class with decide)", ("decide",), {"decide": 2}, _plain, _loop, outputs=1)
 
 
-def custom_signals(code: UserClass, scores: Floats, least: float) -> Floats:
-    """A new instance's signal on each bar."""
-    inputs = np.full((2, len(scores)), least)
-    inputs[0] = scores
-    signals: Floats = code.run(RULE, _NO_TRAINING, inputs)[0]
-    return signals
+def custom_signals(
+    code: UserClass, runs: Iterable[tuple[Mapping[str, object], Floats]], least: float
+) -> Floats:
+    """For each set of parameters and of scores, a row of a new instance's signals."""
+    each = ((params, np.array([scores, np.full(len(scores), least)])) for params, scores in runs)
+    return np.concatenate(code.run(RULE, _NO_TRAINING, each))
 
 
 class CustomRule:

@@ -3,9 +3,10 @@
 import copy
 import inspect
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Self, TypeAlias, TypeVar
 
 from kalmanbt._arrays import Floats
@@ -77,18 +78,25 @@ class UserClass:
     def blaming(self) -> AbstractContextManager[None]:
         return blaming_user(self.source)
 
+    def _made(self, role: Role, training: Floats, varied: Mapping[str, object]) -> object:
+        loaded = self.loaded
+        params = {**self.params, **varied}
+        instance = loaded(**params) if inspect.isclass(loaded) else copy.deepcopy(loaded)
+        role.train(instance, training)
+        return instance
+
     def make(self, role: Role, training: Floats) -> object:
         """A new instance, which has seen the training bars if its role has any."""
         with self.blaming():
-            loaded = self.loaded
-            instance = loaded(**self.params) if inspect.isclass(loaded) else copy.deepcopy(loaded)
-            role.train(instance, training)
-        return instance
+            return self._made(role, training, {})
 
-    def run(self, role: Role, training: Floats, inputs: Floats) -> Floats:
-        """A new instance's outputs for all the `inputs`, compiled if it can be."""
+    def run(
+        self, role: Role, training: Floats, runs: Iterable[tuple[Mapping[str, object], Floats]]
+    ) -> list[Floats]:
+        """For each set of parameters and of inputs, a new instance's outputs."""
+        each = [(partial(self._made, role, training, varied), inputs) for varied, inputs in runs]
         with self.blaming():
-            return self.stepper.run(role, lambda: self.make(role, training), inputs)
+            return self.stepper.run(role, each)
 
     def notes(self) -> list[str]:
         reason = self.stepper.refusal

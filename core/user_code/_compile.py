@@ -56,9 +56,10 @@ def _renamed(code: CodeType) -> CodeType:
 
 
 def _kind_of(value: object) -> Hashable:
+    kind: Hashable = type(value)  # type: ignore[assignment]  # A class is hashable.
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.c_contiguous, value.flags.writeable
-    return (type(value), *map(_kind_of, value if isinstance(value, tuple) else ()))
+    return (kind, *map(_kind_of, value)) if isinstance(value, tuple) else kind
 
 
 @dataclass(frozen=True)

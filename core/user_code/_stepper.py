@@ -1,9 +1,10 @@
 """Step a user's object through a series: compiled, as long as that gives what plain Python does."""
 
 import threading
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ DIFFERENT = "compiled, it gave other numbers than in plain Python"
 _MOST_VERSIONS = 8
 # Users' Python may touch shared state, such as NumPy's seed, so one thread runs it at a time.
 _PYTHON = threading.RLock()
+
+# How to make a new instance, and what to give it.
+Run = tuple[Callable[[], object], Floats]
 
 
 def _needs_no_training(instance: object, training: Floats) -> None:
@@ -79,21 +83,31 @@ class Stepper:
         finally:
             self._verifying = False
 
-    def run(self, role: Role, make: Callable[[], object], inputs: Floats) -> Floats:
+    def run(self, role: Role, runs: Sequence[Run]) -> list[Floats]:
+        # All the Python first, and then all the compiled code: threads that took turns at the two
+        # would spend most of their time waiting for each other.
         with _PYTHON:
-            instance = make()
-            if self.refusal:
-                return role.plain(instance, inputs)
-            layout = self._layout = self._layout or Layout.of(type(instance), role.stepped)
-            values = layout.values(instance)
-            loop = self._loops.get(layout.key(values))
-            if loop is None or self._verifying:
-                return self._verified(role, layout, make, inputs)
-        outputs = loop.run(values, inputs, role.outputs)
-        if outputs is not None:
-            return outputs
+            started = [self._started(role, *run) for run in runs]
+        outputs = [start() if callable(start) else start for start in started]
         with _PYTHON:
-            return role.plain(make(), inputs)
+            return [
+                role.plain(make(), inputs) if done is None else done
+                for done, (make, inputs) in zip(outputs, runs, strict=True)
+            ]
+
+    def _started(
+        self, role: Role, make: Callable[[], object], inputs: Floats
+    ) -> Floats | Callable[[], Floats | None]:
+        """The outputs, or the compiled call that gives them."""
+        instance = make()
+        if self.refusal:
+            return role.plain(instance, inputs)
+        layout = self._layout = self._layout or Layout.of(type(instance), role.stepped)
+        values = layout.values(instance)
+        loop = self._loops.get(layout.key(values))
+        if loop is None or self._verifying:
+            return self._verified(role, layout, make, inputs)
+        return partial(loop.run, values, inputs, role.outputs)
 
     def _verified(
         self, role: Role, layout: Layout, make: Callable[[], object], inputs: Floats

@@ -1,6 +1,7 @@
 """Run every point of the grids, rank them, and re-run the best through Backtrader."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 
@@ -70,10 +71,12 @@ def _ranked(search: Search, top: int) -> tuple[Sweep, bool]:
     best = _best(np.where(ruined, -np.inf, np.nan_to_num(merit, nan=-1e300)), top)
     parts = np.searchsorted(offsets, best, side="right") - 1
     recipes = [grids[p].recipe_at(run - offsets[p]) for run, p in zip(best, parts, strict=True)]
-    winner, part = recipes[0].backtest(market), parts[0]
+    with ThreadPoolExecutor(1) as pool:  # Compiled, so it runs while Backtrader does.
+        slices, workers = np.diff(marks).astype(float), search.settings.workers
+        overfitting = pool.submit(overfitting_probability, sums, slices, workers)
+        winner, part = recipes[0].backtest(market), parts[0]
     agrees = agree(values[:_METRICS, best[:1]], Runs.of(winner).table)
     own_merit = merit[offsets[part] : offsets[part + 1]].reshape(grids[part].shape)
-    slices = np.diff(marks).astype(float)
     found = Sweep(
         market=market,
         account=recipes[0].account,
@@ -85,7 +88,7 @@ def _ranked(search: Search, top: int) -> tuple[Sweep, bool]:
         deflated_sharpe=deflated_sharpe(
             winner.returns, metrics.sharpe, market.frequency.bars_a_year
         ),
-        overfitting=overfitting_probability(sums, slices, search.settings.workers),
+        overfitting=overfitting.result(),
     )
     return found, agrees
 

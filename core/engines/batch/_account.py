@@ -25,12 +25,16 @@ class Account(NamedTuple):
 
 
 class Bar(NamedTuple):
-    """What the account needs of one bar, the same for every run. `days` is 0 if none borrows."""
+    """What the account needs of one bar, the same for every run.
+
+    `days` is 0 if no run pays for borrowing, and `charges` false if none pays for trading.
+    """
 
     fills: PerLeg
     closes: PerLeg
     last_closes: PerLeg
     days: float
+    charges: bool
     filled_at_last_close: bool
 
 
@@ -43,8 +47,9 @@ def account_step(account: Account, held: PerLeg, target: PerLeg, bar: Bar) -> Ac
     for leg in range(1, len(held)):
         bought = (target[leg] - held[leg]) * bar.fills[leg]
         net, gross = net + bought, gross + abs(bought)
-    # Commission is charged on the slipped price, as a broker does.
-    paid = account.slippage * gross + account.cost * (gross + account.slippage * net)
+    paid = 0.0
+    if bar.charges:  # Commission is charged on the slipped price, as a broker does.
+        paid = account.slippage * gross + account.cost * (gross + account.slippage * net)
     if bar.days:
         for leg in range(len(held)):
             overnight = target[leg] if bar.filled_at_last_close else held[leg]

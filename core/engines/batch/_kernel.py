@@ -32,6 +32,7 @@ class Tape(NamedTuple):
     first_decision: int
     first_bar: int
     delay: int
+    charges: bool
     filled_at_last_close: bool
     whole_shares: bool
     rehedge: bool
@@ -126,7 +127,7 @@ def _settle(kinds: Kinds, lanes: Floats, orders: Floats, tape: Tape, count: int,
     due, filled = _order_row(kinds, tape, bar - 1 - tape.delay), _order_row(kinds, tape, bar)
     closes, last_closes = column(tape.closes, bar, legs), column(tape.closes, bar - 1, legs)
     fills = column(tape.fills, bar, legs)
-    now = Bar(fills, closes, last_closes, tape.days[bar], tape.filled_at_last_close)
+    now = Bar(fills, closes, last_closes, tape.days[bar], tape.charges, tape.filled_at_last_close)
     for lane in range(count):
         account = load(lanes, cell(ACCOUNT, lane), kinds.account)
         held, target = load(orders, cell(filled, lane), legs), load(orders, cell(due, lane), legs)
@@ -169,13 +170,16 @@ def _run_group(
     one_window, mark = True, 0
     for lane in range(count):
         one_window &= lanes[cell(SCORE, lane)] == lanes[cell(SCORE, 0)]
+    # Scores are summed afresh every window, so whole windows before the first one can be skipped.
+    window = int(lanes[cell(SCORE, 0)])
+    first_score = ((tape.first_decision + 1) // window - 1) * window if one_window else 0
     for bar in range(tape.closes.shape[1]):
         seen = column(tape.seen, bar, kinds.legs)
         _filter(kinds, lanes, memory, groups.filter_of[group], count, seen)
         if len(given.signals):
             for lane in range(count):
                 lanes[cell(_Z, lane)] = given.signals[group * LANES + lane, bar]
-        else:
+        elif bar >= first_score:
             _score(kinds, lanes, scratch.values, count, bar, one_window)
         if bar > tape.first_bar:
             _settle(kinds, lanes, scratch.orders, tape, count, bar)

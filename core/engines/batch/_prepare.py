@@ -124,8 +124,8 @@ def _signals(
         for at, window in set(runs)
     }
     signals = np.zeros((len(runs), seen.shape[1]))
-    for row, run, params in zip(signals, runs, _each(variation.rule, len(runs)), strict=True):
-        row[first:] = custom_signals(plan.code.bound(params), scores[run], plan.least_position)
+    each = zip(_each(variation.rule, len(runs)), (scores[run] for run in runs), strict=True)
+    signals[:, first:] = custom_signals(plan.code, each, plan.least_position)
     return signals
 
 
@@ -141,7 +141,7 @@ def prepare(sleeve: Sleeve, market: Market, variation: Variation | None = None) 
         state, memory = stream.state, len(stream.memory)
     else:
         filters = _each(variation.method, int(variation.filter_of[-1]) + 1)
-        outputs = [method.outputs(training, seen, params) for params in filters]
+        outputs = method.outputs(training, seen, filters)
         # A trend trades on its estimate alone.
         kept = np.array(outputs if method.style.hedged else [rows[:1] for rows in outputs])
         state, memory = GivenOutputs(kept.shape[1], len(market)), 0

@@ -85,13 +85,15 @@ def _tape(market: Market, batch: Batch, terms: AccountSettings, marks: Ints) -> 
     else:
         fills = np.concatenate([closes[:, :1], closes[:, :-1]], axis=1) if at_last_close else closes
     days = np.zeros(len(market))
-    if np.any(batch.variation.levels.get("borrow_bps", terms.borrow_bps)):
+    pays = {name: name in batch.variation.levels or getattr(terms, name) > 0 for name in FEES}
+    if pays["borrow_bps"]:
         days[1:] = np.diff(market.day_numbers)
     style = sleeve.method.style
     seen = np.ascontiguousarray(market.seen(style.on_logs))
     # A crossover has to know on which side the price was before trading begins.
     bars = sleeve.first_bar if style.hedged else 0, sleeve.first_bar
-    flags = at_last_close, terms.whole_shares, sleeve.rule.rehedges
+    charges = pays["cost_bps"] or pays["slippage_bps"]
+    flags = charges, at_last_close, terms.whole_shares, sleeve.rule.rehedges
     return Tape(seen, closes, fills, days, marks, *bars, terms.delay, *flags)
 
 
