@@ -1,8 +1,5 @@
-"""One backtest through Backtrader, the filter alone, and what the evidence adds."""
+"""One backtest through Backtrader, and the filter alone."""
 
-import subprocess
-import sys
-import tempfile
 import tracemalloc
 from functools import partial
 
@@ -75,29 +72,8 @@ def scaling() -> None:
     )
 
 
-def evidence() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        for what, flags in (
-            ("the table", ["--no-report"]),
-            ("the whole report", ["--out", folder]),
-        ):
-            command = [sys.executable, "-m", "kalmanbt", "compare", *flags, "--evidence"]
-            jobs = (
-                partial(subprocess.run, [*command, level], capture_output=True, check=True)
-                for level in ("auto", "off")
-            )
-            on, off = race(*jobs)
-            show(
-                f"seconds that evidence adds to {what}",
-                on - off,
-                f"{on:.2f} s, {off:.2f} s without",
-                most=1,
-            )
-
-
 if __name__ == "__main__":
     one_backtest()
     filter_alone()
     scaling()
-    evidence()
     finish()

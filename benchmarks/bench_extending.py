@@ -1,5 +1,6 @@
 """Sweeps of a user's own classes, and of the built-in ones against the first release."""
 
+import importlib.util
 from functools import partial
 from pathlib import Path
 
@@ -40,7 +41,7 @@ def compiled_hedge(runs: int = 50_000, peer_runs: int = 1000) -> None:
         return np.geomspace(20, 2000, count)
 
     def ours(count: int) -> object:
-        return sweep(prices, methods=HEDGE, grid={"memory": memories(count)})
+        return sweep(prices, methods=HEDGE, grid={"memory": memories(count)}, evidence="off")
 
     prices = pair()
     table = ours(50).tables["runs"][["total_return", "max_drawdown"]].to_numpy().T
@@ -60,7 +61,8 @@ def plain_trend() -> None:
     price, lengths, windows = pair()[["Y"]], "2:41:40", "10:59:50"
     grid = {"length": lengths, "window": windows}  # Every run steps a filter of its own.
     swept, single = rates(
-        (2000, partial(sweep, price, methods=TREND, grid=grid)), (1, single_run(price, TREND))
+        (2000, partial(sweep, price, methods=TREND, grid=grid, evidence="off")),
+        (1, single_run(price, TREND)),
     )
     detail = f"{swept:,.0f}, {single:.1f} a second"
     show("my_trend.py, not compiled: times its single runs", swept / single, detail, least=25)
@@ -69,7 +71,7 @@ def plain_trend() -> None:
 def compiled_rule(runs: int = 50_000) -> None:
     price, grid = pair()[["Y"]], {"band": np.linspace(0, 0.02, runs)}
     swept, single = rates(
-        (runs, partial(sweep, price, rule=RULE, grid=grid)),
+        (runs, partial(sweep, price, rule=RULE, grid=grid, evidence="off")),
         (1, single_run(price, "adaptive", rule=RULE)),
     )
     show(
@@ -78,9 +80,12 @@ def compiled_rule(runs: int = 50_000) -> None:
 
 
 def built_in_seconds() -> list[float]:
-    prices = pair()
+    """The first release's sweep had no evidence, so the same work is timed on both sides."""
+    has_evidence = importlib.util.find_spec("kalmanbt.settings") is not None
+    prices, same = pair(), {"evidence": "off"} if has_evidence else {}
     return race(
-        *(partial(sweep, prices, methods=m, grid=g) for m, g in BUILT_IN_GRIDS.items()), rounds=3
+        *(partial(sweep, prices, methods=m, grid=g, **same) for m, g in BUILT_IN_GRIDS.items()),
+        rounds=3,
     )
 
 

@@ -30,5 +30,5 @@ def compare(
     recipes = recipes_of(methods, settings, params, hedged=True)
     market = hedged_market(load(symbols, data, settings.data, progress, DEFAULT_PAIR))
     title = "Pairs trading" if len(market.symbols) == 2 else "Basket trading"
-    studies = [hedged_study(market, recipes, settings, progress)]
-    return backtest_report(title, studies, settings, unused_notes(recipes, settings))
+    study, edge = hedged_study(market, recipes, settings, progress)
+    return backtest_report(title, [study], edge, settings, unused_notes(recipes, settings))

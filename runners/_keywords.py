@@ -116,17 +116,19 @@ class PricesOptions(_DateFormat, _Start):
     pass
 
 
-class SweepOptions(_DateFormat, _Start, _Train, _Alpha, _Window, _Rule, _CostBps, _Workers, _Top):
-    pass
-
-
-class WalkforwardOptions(
-    _DateFormat, _Start, _Train, _Alpha, _Window, _Rule, _CostBps, _Workers, _Lookback
+class SweepOptions(
+    _DateFormat, _Start, _Train, _Alpha, _Window, _Rule, _CostBps, _Evidence, _Workers, _Top
 ):
     pass
 
 
-class ScanOptions(_DateFormat, _Start, _Alpha, _Rule, _CostBps, _Workers, _Top, _Fdr):
+class WalkforwardOptions(
+    _DateFormat, _Start, _Train, _Alpha, _Window, _Rule, _CostBps, _Evidence, _Workers, _Lookback
+):
+    pass
+
+
+class ScanOptions(_DateFormat, _Start, _Alpha, _Rule, _CostBps, _Evidence, _Workers, _Top, _Fdr):
     pass
 
 

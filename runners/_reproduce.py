@@ -3,14 +3,14 @@
 from dataclasses import replace
 from typing import Unpack
 
+from kalmanbt.analytics._edge import TYPICAL_COST_BPS
 from kalmanbt.feeds._load import Data, Progress
 from kalmanbt.feeds._market import Market
 from kalmanbt.reports._report import Report
-from kalmanbt.reports._study import TYPICAL_COST_BPS
-from kalmanbt.reports.pages._reproduce import Chan, reproduce_report
+from kalmanbt.reports.pages._reproduce import Chan, Outcome, reproduce_report
 from kalmanbt.runners._keywords import ReproduceOptions
 from kalmanbt.runners.evidence._published import ARTICLE, BOOK, CHAN, Finder
-from kalmanbt.runners.evidence._study import BOOK_METHODS, hedged_study, study, trend_recipes
+from kalmanbt.runners.evidence._study import BOOK_METHODS, hedged_study, studies_of, trend_recipes
 from kalmanbt.runners.recipes._resolve import recipes_of
 from kalmanbt.settings._commands import Settings
 
@@ -20,7 +20,12 @@ def _chan(market: Market, usual: Settings, progress: Progress | None) -> Chan:
     [recipe] = recipes_of("kalman-chan", settings, None, hedged=True)
     costly, late = recipe.on(cost_bps=TYPICAL_COST_BPS), recipe.on(fill="next-close")
     others = (other.backtest(market) for other in (costly, late, costly.on(fill="next-close")))
-    return Chan(hedged_study(market, [recipe], settings, progress), *others)
+    return Chan(Outcome(*hedged_study(market, [recipe], settings, progress)), *others)
+
+
+def _trend(market: Market, settings: Settings, progress: Progress | None) -> Outcome:
+    [study], edge = studies_of([market], trend_recipes("adaptive", settings), settings, progress)
+    return Outcome(study, edge)
 
 
 def reproduce(
@@ -35,13 +40,13 @@ def reproduce(
     finder = Finder(data, settings.data, progress)
     hedges = recipes_of(BOOK_METHODS, settings, None, hedged=True)
     pairs = [
-        (hedged_study(market, hedges, settings, progress), published)
+        (Outcome(*hedged_study(market, hedges, settings, progress)), published)
         for experiment, published in BOOK.items()
         if (market := finder.find(experiment))
     ]
     chan = _chan(market, settings, progress) if (market := finder.find(CHAN)) else None
     trends = {
-        title: study(market, trend_recipes("adaptive", settings), settings, progress)
+        title: _trend(market, settings, progress)
         for title, experiment in ARTICLE.items()
         if (market := finder.find(experiment))
     }

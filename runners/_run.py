@@ -10,7 +10,7 @@ from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._backtest import backtest_report
 from kalmanbt.runners._inputs import Params, Symbol, load, require_symbols
 from kalmanbt.runners._keywords import RunOptions
-from kalmanbt.runners.evidence._study import study
+from kalmanbt.runners.evidence._study import studies_of
 from kalmanbt.runners.recipes._resolve import strategy_recipe
 from kalmanbt.settings._commands import Settings
 from kalmanbt.user_code._classes import Spec
@@ -32,4 +32,5 @@ def run(
     require_symbols(symbols, data, "run")
     recipe = strategy_recipe(strategy, settings, params)
     market = align(load(symbols, data, settings.data, progress))
-    return backtest_report(recipe.name, [study(market, [recipe], settings, progress)], settings, [])
+    studies, edge = studies_of([market], [recipe], settings, progress)
+    return backtest_report(recipe.name, studies, edge, settings, [])

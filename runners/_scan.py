@@ -12,6 +12,7 @@ from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._scan import Scan, scan_report
 from kalmanbt.runners._inputs import Estimator, Folder, Params, Symbol, load
 from kalmanbt.runners._keywords import ScanOptions
+from kalmanbt.runners.evidence._frictions import unit_warning
 from kalmanbt.runners.jobs._checkpoint import digest
 from kalmanbt.runners.jobs._job import Job
 from kalmanbt.runners.recipes._recipe import SleeveRecipe
@@ -54,8 +55,11 @@ def scan(
     job = Job(settings.job, out, identity, 1024, progress)
     pairs, left_out = test_all(legs, calendar[:bars], settings.search, job)
     shortlist = shortlist_of(pairs, settings.search.top)
-    traded = trade_shortlist(recipe, shortlist, legs, calendar[bars:], a_year, progress or quiet)
+    traded = trade_shortlist(
+        recipe, shortlist, legs, calendar[bars:], a_year, settings, progress or quiet
+    )
     notes = [*traded.notes, *left_out, *(note for r in traded.results for note in r.notes)]
-    notes += [note for leg in legs for note in leg.notes] + unused_notes([recipe], settings)
+    notes += [note for leg in legs for note in leg.notes]
+    notes += unit_warning([recipe]) + unused_notes([recipe], settings)
     found = Scan(recipe.name, pairs, len(shortlist), traded, calendar[:bars], a_year, data_hash)
     return scan_report(found, settings, notes)

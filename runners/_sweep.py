@@ -7,6 +7,9 @@ from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._sweep import sweep_report
 from kalmanbt.runners._inputs import Folder, Methods, Params, Symbol
 from kalmanbt.runners._keywords import SweepOptions
+from kalmanbt.runners.evidence._frictions import unit_notes
+from kalmanbt.runners.evidence._searches import sweep_edge
+from kalmanbt.runners.evidence._study import winner_study
 from kalmanbt.runners.recipes._resolve import market_and_recipes, unused_notes
 from kalmanbt.runners.search._axes import GridSpec
 from kalmanbt.runners.search._ranking import rank
@@ -32,6 +35,8 @@ def sweep(
     settings = Settings.of("sweep", options)
     market, recipes = market_and_recipes(symbols, data, methods, settings, params, progress)
     search = Search.of(market, grid, recipes, settings.job, out, progress)
-    found = rank(search, settings.search.top)
-    notes = unused_notes(recipes, settings) + search.notes
-    return sweep_report(found, settings.values() | {"grid": search.described()}, notes)
+    found, winner = rank(search, settings.search.top)
+    edge = sweep_edge(search, settings, found.agrees)
+    study = winner_study(market, winner, found.winner, search.first_common_bar, edge)
+    notes = unit_notes([winner], market) + unused_notes(recipes, settings) + search.notes
+    return sweep_report(found, study, edge, settings.values() | {"grid": search.described()}, notes)

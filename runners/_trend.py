@@ -9,7 +9,7 @@ from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._backtest import backtest_report
 from kalmanbt.runners._inputs import DEFAULT_TREND, Methods, Params, Symbol, load
 from kalmanbt.runners._keywords import TrendOptions
-from kalmanbt.runners.evidence._study import study, trend_recipes
+from kalmanbt.runners.evidence._study import studies_of, trend_recipes
 from kalmanbt.runners.recipes._resolve import unused_notes
 from kalmanbt.settings._commands import Settings
 
@@ -37,9 +37,6 @@ def trend(
             f"Name the symbols to follow. The data has: {listing(s.symbol for s in legs)}."
         )
     require_distinct(legs)
-    markets = [align([leg]) for leg in legs]
-    for market in markets:  # Now, and not after the earlier symbols have run.
-        for recipe in recipes:
-            recipe.require_single(market)
-    studies = [study(market, recipes, settings, progress) for market in markets]
-    return backtest_report("Trend following", studies, settings, unused_notes(recipes, settings))
+    studies, edge = studies_of([align([leg]) for leg in legs], recipes, settings, progress)
+    notes = unused_notes(recipes, settings)
+    return backtest_report("Trend following", studies, edge, settings, notes)

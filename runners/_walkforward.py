@@ -4,11 +4,12 @@ from typing import Unpack
 
 from kalmanbt.feeds._load import Data, Progress
 from kalmanbt.reports._report import Report
-from kalmanbt.reports._study import Study
-from kalmanbt.reports.pages._walkforward import walkforward_report
+from kalmanbt.reports.pages._walkforward import Choices, walkforward_report
 from kalmanbt.runners._inputs import Folder, Methods, Params, Symbol
 from kalmanbt.runners._keywords import WalkforwardOptions
-from kalmanbt.runners.evidence._reruns import sharpe_intervals
+from kalmanbt.runners.evidence._frictions import unit_warning
+from kalmanbt.runners.evidence._searches import walk_edge
+from kalmanbt.runners.evidence._study import walk_study
 from kalmanbt.runners.recipes._resolve import market_and_recipes, unused_notes
 from kalmanbt.runners.search._axes import GridSpec
 from kalmanbt.runners.search._search import Search
@@ -34,9 +35,8 @@ def walkforward(
     market, recipes = market_and_recipes(symbols, data, methods, settings, params, progress)
     search = Search.of(market, grid, recipes, settings.job, out, progress)
     walked = walk(search, settings.search)
-    evidence = sharpe_intervals(walked.accounts, market, settings.evidence.seed)
-    study = Study.of(market, walked.accounts, settings.account, evidence, walked.notes)
-    notes = unused_notes(recipes, settings) + search.notes
-    return walkforward_report(
-        study, walked.folds, sum(search.sizes), settings, search.described(), notes
-    )
+    edge, tradable = walk_edge(search, walked, settings)
+    study = walk_study(market, walked, tradable, settings)
+    notes = unit_warning(recipes) + unused_notes(recipes, settings) + search.notes
+    choices = Choices(walked.folds, sum(search.sizes), search.described())
+    return walkforward_report(study, choices, edge, settings, notes)

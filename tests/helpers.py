@@ -52,13 +52,13 @@ def make_basket(seed=0, legs=3, bars=300, persistence=0.9):
     return pd.DataFrame(np.exp([y, *x]).T, pd.bdate_range("2015-01-01", periods=bars), names)
 
 
-def assert_engines_agree(market, recipe, grid, runs):
+def assert_engines_agree(market, recipe, grid, runs, since=0):
     """The batch engine's metrics, having compared the given runs with Backtrader."""
     [grid] = grids_of(grid, [recipe])
     marks = np.array([len(market) // 2, len(market) - 1])
-    batch = grid.evaluate(market, 0, len(grid), marks)
+    batch = grid.evaluate(market, 0, len(grid), marks, since)
     for run in np.array(runs) % len(grid):
-        event = Runs.of(grid.recipe_at(run).backtest(market), marks)
+        event = Runs.of(grid.recipe_at(run).backtest(market), market, marks, since)
         for ours, theirs in zip(batch, event, strict=True):
             np.testing.assert_allclose(ours[..., run], theirs[..., 0], rtol=1e-9, atol=1e-9)
         assert batch.metrics.trades[run] == event.metrics.trades[0]

@@ -168,7 +168,7 @@ def test_nearly_collinear_hedges_are_pointed_out():
     twin = BASKET.X1 * np.exp(np.random.default_rng(0).normal(0, 5e-4, len(BASKET)))
     notes = compare(BASKET.assign(Z=twin), evidence="off", **SHORT).notes
     assert any("X1, Z are nearly collinear" in note for note in notes)
-    assert not compare(BASKET, evidence="off", **SHORT).notes
+    assert "collinear" not in str(compare(BASKET, evidence="off", **SHORT).notes)
 
 
 @pytest.mark.parametrize(

@@ -60,4 +60,5 @@ def test_the_readmes_table_is_the_committed_result():
     summary = open_results(ROOT / "results")[1]["summary"]
     for run in summary[summary["experiment"] == "EWA/EWC"].itertuples():
         row = f"| {run.method} | {run.book} | {run.spread_return:.2f} | {run.total_return:+.1%} |"
+        row += f" {run.costly_return:+.1%} | {run.late_return:+.1%} | {run.tradable_return:+.1%} |"
         assert row in Path(PAGES[0]).read_text("utf-8")

@@ -208,7 +208,8 @@ def test_a_wrong_estimator_is_told_what_is_wrong():
 def test_users_code_is_swept_alike_by_any_number_of_workers(method, data, grid, monkeypatch):
     monkeypatch.setattr(_search, "_WORTH_PROCESSES_SECONDS", 1e-6)
     alone, workers = (
-        sweep(data, methods=method, grid=grid, workers=n, block_size=1) for n in (1, 2)
+        sweep(data, methods=method, grid=grid, workers=n, block_size=1, evidence="off")
+        for n in (1, 2)
     )
     assert alone.tables["runs"].equals(workers.tables["runs"])
     assert workers.tables["runs"]["total_return"].is_unique

@@ -19,6 +19,7 @@ SWEEP = {
     "grid": {"alpha": "1e-7:1e-3:log40", "threshold": "0.5:2:10"},
     "train": 60,
     "block_size": 10,
+    "simulations": 19,
 }
 
 

@@ -197,6 +197,6 @@ def test_pages_work_in_a_browser_at_phone_width():
             assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [
                 True
             ] * len(report.charts)
-            assert page.locator(".verdict li").first.bounding_box()["y"] < 350
+            assert page.locator(".verdict .lead").first.bounding_box()["y"] < 350
             assert page.locator("script").count() == 0
         assert not events

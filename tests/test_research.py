@@ -27,7 +27,7 @@ def test_a_sweep_ranks_every_combination():
         assert pair_run(PAIR, run["method"], **run["params"]).metrics["sharpe"] == pytest.approx(
             run["sharpe"], abs=1e-9
         )
-    assert result["backtrader_agrees"] and "in-sample" in report.verdict[0]
+    assert result["backtrader_agrees"] and "in-sample" in report.verdict[1]
     assert 0 <= result["overfitting_probability"] <= 1 and 0 <= result["deflated_sharpe"] <= 1
 
 
@@ -43,7 +43,9 @@ def test_the_three_ways_to_write_an_axis():
 @pytest.mark.parametrize("job", [{"workers": 1, "block_size": 1}, {"workers": 3, "block_size": 37}])
 def test_results_do_not_depend_on_threads_or_block_size(job):
     for runner, table, options in ((sweep, "runs", {"train": 60}), (walkforward, "folds", WALK)):
-        usual, other = (runner(PAIR, grid=GRID, **options, **extra) for extra in ({}, job))
+        usual, other = (
+            runner(PAIR, grid=GRID, simulations=19, **options, **extra) for extra in ({}, job)
+        )
         assert usual.tables[table].equals(other.tables[table])
         assert usual.to_dict() == other.to_dict()
 

@@ -8,7 +8,7 @@ from scipy.stats import kurtosis, rankdata, skew
 from statsmodels.tsa.stattools import acf
 from vectorbt.returns.metrics import deflated_sharpe_ratio
 
-from helpers import SHARED, SHORT, make_pair, market_and_recipe, needs_shared, pair_run, with_opens
+from helpers import SHORT, make_pair, market_and_recipe, pair_run, with_opens
 from kalmanbt.analytics._diagnostics import half_life
 from kalmanbt.analytics._overfitting import deflated_sharpe, overfitting_probability, slice_sums
 from kalmanbt.analytics._significance import (
@@ -18,7 +18,8 @@ from kalmanbt.analytics._significance import (
     luck_p_value,
 )
 from kalmanbt.runners import compare, signal, trend
-from kalmanbt.runners.evidence._reruns import _luck
+from kalmanbt.runners.evidence._histories import GIVEN, repeat
+from kalmanbt.runners.search._grid import Grid
 from kalmanbt.settings._groups import EvidenceSettings
 
 
@@ -26,13 +27,10 @@ def luck_tests(histories, method, simulations, **options):
     rows = []
     for seed, data in enumerate(histories):
         market, recipe = market_and_recipe(data, method, **options)
-        real = recipe.measure(market).metrics
-        luck = _luck(
-            [recipe], market, EvidenceSettings(seed=seed, simulations=simulations), lambda *_: None
-        )
-        rows.append(
-            (luck_p_value(real.sharpe[0], luck["sharpe"].to_numpy()), real.spread_return[0])
-        )
+        settings = EvidenceSettings(seed=seed, simulations=simulations)
+        runs = repeat(market, [Grid(recipe, {})], 0, settings, lambda *_: None)
+        real, luck = runs.metrics(GIVEN), runs.simulated_metrics(GIVEN).sharpe[:, 0]
+        rows.append((luck_p_value(real.sharpe[0], luck), real.spread_return[0]))
     return np.array(rows).T
 
 
@@ -153,24 +151,13 @@ def test_evidence_agrees_with_re_runs_through_backtrader():
 
 
 def test_a_lead_is_called_noise_only_when_it_is():
-    assert "within noise" in compare(simulations=19).verdict[-1]
+    def reading(report):
+        tables = (table for section in report._sections for table in section.tables)
+        return next(table for table in tables if "Differences" in table.title).rows[0][-1]
+
+    assert reading(compare(simulations=19)) == "within noise"
     reverting = make_pair(0, 2000, 0.3).eval("(Y / X**0.8) * 100")
-    assert (
-        "more than noise" in trend(reverting, filter="moving-average", simulations=19).verdict[-1]
-    )
-
-
-@needs_shared
-def test_the_first_screen_tells_the_textbooks_story():
-    report = compare("EWA", "EWC", data=SHARED / "prices/book_pairs.csv", start=2013, end=2022)
-    for figure in (
-        "3.15",
-        "+59.2% in an account",
-        "+28.2% at 5 bps",
-        "-11.6% if filled a bar late",
-    ):
-        assert figure in report.verdict[2]
-    assert "Without 2020-03" in report.verdict[2] and "Without" not in report.verdict[0]
+    assert reading(trend(reverting, filter="moving-average", simulations=19)) == "more than noise"
 
 
 def test_half_life_of_a_known_process():

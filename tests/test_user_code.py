@@ -142,7 +142,7 @@ class Reflects(StartsAsNone):
     ],
 )
 def test_a_class_is_compiled_if_it_can_be_and_gives_the_same_either_way(kind, obstacle):
-    report = sweep(PRICE, methods=kind, grid={"n": [2, 3, 9], "cost_bps": [0, 5]})
+    report = sweep(PRICE, methods=kind, grid={"n": [2, 3, 9], "cost_bps": [0, 5]}, simulations=19)
     assert report.to_dict()["backtrader_agrees"]
     if obstacle is None:
         assert not slow_notes(report)
@@ -305,7 +305,7 @@ def test_an_error_in_the_middle_of_a_compiled_sweep_shows_the_users_line(line, e
 
 def test_no_edit_leaves_stale_compiled_code(monkeypatch):
     def swept(method):
-        report = sweep(PRICE, methods=method, grid={"n": [3.0]})
+        report = sweep(PRICE, methods=method, grid={"n": [3.0]}, evidence="off")
         assert report.to_dict()["backtrader_agrees"] and not slow_notes(report)
         return report.summary.loc[0, "total_return"]
 
@@ -328,7 +328,9 @@ def test_a_difference_that_only_backtrader_shows_sends_it_to_the_plain_path(comm
         if command == "trend":
             return trend(PRICE, filter=Overflows, params={"n": 9}, simulations=19)
         runner, more = (sweep, {}) if command == "sweep" else (walkforward, {"lookback": 60})
-        return runner(PRICE, methods=Overflows, grid={"n": [8, 9, 10]}, out="out", **more)
+        return runner(
+            PRICE, methods=Overflows, grid={"n": [8, 9, 10]}, out="out", simulations=19, **more
+        )
 
     right = report().to_dict()
     monkeypatch.setattr(_stepper, "_alike", lambda compiled, plain: True)
@@ -353,7 +355,7 @@ def test_evidence_covers_users_code_unless_it_is_too_slow(monkeypatch):
     own, built_in, _ = trend(PRICE, filter=WithDeque, params={"n": 10}, simulations=19).results
     for name in ("luck_p_value", "sharpe_low"):
         assert own.metrics[name] == pytest.approx(built_in.metrics[name])
-    monkeypatch.setattr(_reruns, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(_reruns, "PATIENCE_SECONDS", 0)
     skipped = trend(PRICE, filter=WithDeque, simulations=19)
     assert "luck_p_value" not in skipped.results[0].metrics
     assert "--evidence full" in " ".join(skipped.verdict)
@@ -364,6 +366,7 @@ def test_evidence_covers_users_code_unless_it_is_too_slow(monkeypatch):
 def test_only_a_strategy_has_the_low_limit_on_runs():
     PAIR.to_csv("p.csv")
     grid = ["--data", "p.csv", "--grid", "cost-bps=0:9:20001", "--train", 60, "--methods"]
+    grid = ["--evidence", "off", *grid]
     assert cli_json("sweep", *grid, EXAMPLES / "my_hedge.py")["count"] == 20_001
     assert "limit for a bt.Strategy" in cli("sweep", *grid, EXAMPLES / "my_strategy.py").stderr
     assert not Path("kalmanbt-out").exists()

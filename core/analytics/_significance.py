@@ -5,22 +5,30 @@ from dataclasses import replace
 import numpy as np
 
 from kalmanbt._arrays import Floats
-from kalmanbt.analytics._metrics import annualised
+from kalmanbt._jit import compiled
+from kalmanbt.analytics._diagnostics import autocorrelation
+from kalmanbt.analytics._edge import FEWEST_BARS
+from kalmanbt.analytics._metrics import annualised, sharpe
 from kalmanbt.feeds._market import Market
 
 CONFIDENCE = 0.95
 _RESAMPLES = 2000
 _MOST_BLOCKS = 1000
+# A move that spills into one more bar cannot give an autocorrelation above one half.
+_MOST_STALE = 0.49
+_NOTICEABLY_LATE = 0.2
 
 
-def bootstrap_sharpes(returns: Floats, bars_a_year: float, seed: int) -> Floats:
+def bootstrap_sharpes(
+    returns: Floats, bars_a_year: float, seed: int, resamples: int = _RESAMPLES
+) -> Floats:
     """Sharpe of each row of `returns` on the same circular block resamples, as (row, resample).
 
     Blocks keep short-range dependence; sharing them keeps the rows' correlation.
     """
     bars = returns.shape[1]
     length = max(round(bars ** (1 / 3)), bars // _MOST_BLOCKS, 1)
-    starts = np.random.default_rng(seed).integers(bars, size=(_RESAMPLES, round(bars / length)))
+    starts = np.random.default_rng(seed).integers(bars, size=(resamples, round(bars / length)))
 
     def resampled_sum(values: Floats) -> Floats:
         running = np.cumsum(np.r_[0.0, values, values[: length - 1]])
@@ -32,6 +40,16 @@ def bootstrap_sharpes(returns: Floats, bars_a_year: float, seed: int) -> Floats:
     )
 
 
+def best_of_p_value(returns: Floats, best: int, seed: int, resamples: int) -> float:
+    """How often the best of the rows would match row `best` if none had any true gain.
+
+    This is White's reality check, on Sharpe ratios.
+    """
+    centred = returns - returns.mean(axis=1, keepdims=True)
+    by_luck = bootstrap_sharpes(centred, 1.0, seed, max(resamples, _RESAMPLES - 1))
+    return luck_p_value(sharpe(returns[best], 1.0), np.nan_to_num(by_luck).max(axis=0))
+
+
 def interval(draws: Floats) -> tuple[float, float]:
     known = draws[np.isfinite(draws)]
     if 2 * len(known) < len(draws):
@@ -40,16 +58,50 @@ def interval(draws: Floats) -> tuple[float, float]:
     return float(low), float(high)
 
 
+def late_shares(market: Market) -> Floats:
+    """For each leg, the part of a move that shows a bar late, relative to the rest: MA(1)'s theta.
+
+    Zero unless its moves are clearly autocorrelated, as those of stale prices are.
+    """
+    moves = np.diff(market.log_close, axis=1)
+    if moves.shape[1] < FEWEST_BARS:
+        return np.zeros(len(moves))
+    rho = np.nan_to_num([autocorrelation(leg, 1)[0] for leg in moves])
+    rho = np.where(rho > 2 / np.sqrt(moves.shape[1]), np.minimum(rho, _MOST_STALE), 0.0)
+    return np.asarray(2 * rho / (1 + np.sqrt(1 - 4 * rho**2)))
+
+
+def stale_notes(market: Market) -> list[str]:
+    each = zip(market.symbols, late_shares(market), strict=True)
+    return [
+        f"{symbol}'s prices look stale or smoothed: about {late / (1 + late):.0%} of each move shows "
+        "a bar late. Trend rules then seem to work, at prices that nobody could trade at."
+        for symbol, late in each
+        if late > _NOTICEABLY_LATE
+    ]
+
+
+@compiled
+def _shocks(moves: Floats, late: Floats) -> Floats:
+    shocks = moves.copy()
+    for leg in range(len(moves)):
+        for bar in range(1, moves.shape[1]):
+            shocks[leg, bar] -= late[leg] * shocks[leg, bar - 1]
+    return shocks
+
+
 class NullHistories:
     """Histories made of the market's own bars, drawn independently and with replacement.
 
     All legs take the same bar, so drift, volatility, fat tails and correlation stay. Order is
-    lost, and with it any mean reversion or trend.
+    lost, and with it any mean reversion or trend. With `late`, each move still spills into the
+    next bar by that share, which no order filled at the next close can earn.
     """
 
-    def __init__(self, market: Market, seed: int) -> None:
-        self._market, self._seed = market, seed
-        self._moves = np.diff(market.log_close, axis=1)
+    def __init__(self, market: Market, seed: int, late: Floats | None = None) -> None:
+        self._market, self._seed, self._late = market, seed, late
+        moves = np.diff(market.log_close, axis=1)
+        self._moves = moves if late is None else _shocks(moves, late)
         shapes = {f: getattr(market, f) / market.close for f in ("open", "high", "low")}
         self._shapes = {f: shape for f, shape in shapes.items() if not np.isnan(shape).all()}
 
@@ -59,6 +111,8 @@ class NullHistories:
             len(market) - 1, size=len(market)
         )
         moves = self._moves.take(bars, axis=1)
+        if self._late is not None:
+            moves[:, 1:] += self._late[:, np.newaxis] * moves[:, :-1]
         moves[:, 0] = 0.0
         close = market.close[:, :1] * np.exp(moves.cumsum(axis=1))
         others = {f: close * shape.take(bars + 1, axis=1) for f, shape in self._shapes.items()}

@@ -31,7 +31,8 @@ class Result:
 
     `bars` has a row for every bar: `equity`, and the strategy's `signal` and indicator lines if
     it is a built-in one. `weights` then has each symbol's share of a long position. Rows before
-    `first_bar` are training or warm-up. `fitted` holds what was learned from them.
+    `first_bar` are training or warm-up. `fitted` holds what was learned from them. `positions`
+    has the shares held after each bar's fills.
     """
 
     method: str
@@ -45,6 +46,7 @@ class Result:
     fitted: dict[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     weights: pd.DataFrame = field(default_factory=pd.DataFrame)
+    positions: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def equity(self) -> pd.Series:

@@ -14,6 +14,7 @@ _MAX_ITERATIONS = 300
 _STARTING_ALPHAS = (1e-6, 1e-4, 1e-2)
 # Variances are searched as logs, from this far below their training scale to this far above.
 _BELOW, _ABOVE = 28.0, 5.0
+_LEAST_SPREAD_SHARE = 0.1
 
 
 def _free(model: HedgeModel, fits_rho: bool) -> dict[str, float]:
@@ -23,6 +24,16 @@ def _free(model: HedgeModel, fits_rho: bool) -> dict[str, float]:
     names = ("q_mu", *for_each_hedge("q_gamma", legs), *extra.get(model.extra, ()))
     free = dict(zip(names, model.q, strict=True))
     return free | ({"r": model.r} if model.r else {}) | ({"rho": model.rho} if fits_rho else {})
+
+
+def _absorbed(model: HedgeModel, variances: Floats) -> list[str]:
+    """Likelihood rewards predicting the next bar, which is best done by chasing the spread."""
+    share = (model.r or model.q[-1]) / np.median(variances)
+    note = (
+        f"--fit mle left the spread's own noise at {share:.1%} of the prediction variance, so the "
+        "filter absorbs the spread within a bar or two and trades on daily noise. Use --fit ls."
+    )
+    return [note] if share < _LEAST_SPREAD_SHARE else []
 
 
 def maximise_likelihood(
@@ -78,4 +89,5 @@ def maximise_likelihood(
         f"Maximum likelihood did not converge ({str(best.message).strip(': ').lower()}). "
         "The best values found are used; try a longer --train or --center."
     )
-    return model, Fitted(values, () if best.success else (failure,))
+    notes = [failure] * (not best.success) + _absorbed(model, stream_of(model).run(logs)[-1])
+    return model, Fitted(values, tuple(notes))

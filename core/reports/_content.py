@@ -95,6 +95,7 @@ class Content:
     passed: bool = True
     _sections: list[Section] = field(default_factory=list)
     _json: Mapping[str, object] = field(default_factory=dict)
+    _findings: Table | None = None
     _markdown: bool = False
 
     def __post_init__(self) -> None:

@@ -42,6 +42,10 @@ def whole(value: float | None) -> str:
     return number(value, 0)
 
 
+def whole_percent(value: float | None) -> str:
+    return percent(value, 0)
+
+
 def tenths(value: float | None) -> str:
     return number(value, 1)
 
@@ -74,23 +78,30 @@ ACCOUNT_METRICS: Labels = {
     "win_rate": ("Win rate", percent),
     "holding_bars": ("Holding time (bars)", tenths),
     "turnover": ("Turnover (times a year)", tenths),
+    "net_exposure": ("Net exposure, invested", whole_percent),
     "costs_paid": ("Costs paid", whole),
 }
 EVIDENCE_METRICS: Labels = {
     "sharpe_low": ("Sharpe, 95% interval from", number),
     "sharpe_high": ("Sharpe, 95% interval to", number),
     "break_even_bps": ("Break-even cost (bps)", tenths),
-    "luck_p_value": ("Luck test p-value", probability),
+    "luck_p_value": ("p-value as run, and as if the only method", probability),
     "position_part": ("Spread return from positions", number),
     "revision_part": ("Spread return from revisions", number),
 }
 FILTER_METRICS: Labels = {
-    "half_life": ("Spread half-life (bars)", tenths),
+    "half_life": ("Half-life of the filter's own spread (bars)", tenths),
     "innovation_mean": ("Innovation mean", number),
     "innovation_std": ("Innovation deviation", number),
     "innovation_autocorrelation": ("Innovation autocorrelation", number),
 }
-METRIC_LABELS = ACCOUNT_METRICS | EVIDENCE_METRICS | FILTER_METRICS
+_FINDINGS: Labels = {
+    "costly_return": ("Return at the tradable cost", gain),
+    "late_return": ("Return filled a bar late", gain),
+    "tradable_return": ("Return on tradable terms", gain),
+    "tradable_sharpe": ("Sharpe on tradable terms", number),
+}
+METRIC_LABELS = _FINDINGS | ACCOUNT_METRICS | EVIDENCE_METRICS | FILTER_METRICS
 
 
 def shown(name: str, metrics: Mapping[str, float]) -> str:

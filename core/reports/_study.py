@@ -5,13 +5,13 @@ from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
+from kalmanbt.analytics._significance import stale_notes
 from kalmanbt.engines._result import Result
 from kalmanbt.feeds._market import Market
 from kalmanbt.filters._methods import HEDGE_METHODS, TREND_METHODS
 from kalmanbt.settings._groups import AccountSettings
 
 BUY_AND_HOLD, WALK_FORWARD, FIXED = "buy-and-hold", "walk-forward", "fixed"
-TYPICAL_COST_BPS = 5.0
 _COLOURS = {name: method.colour for name, method in (HEDGE_METHODS | TREND_METHODS).items()}
 _COLOURS |= {BUY_AND_HOLD: "#777777", WALK_FORWARD: "#0072B2", FIXED: "#777777"}
 _SPARE_COLOURS = ("#6A3D9A", "#8C564B", "#222222", "#999933", "#882255")
@@ -25,11 +25,10 @@ class Evidence:
     """
 
     figures: Mapping[str, Mapping[str, float]]
-    differences: pd.DataFrame
+    differences: pd.DataFrame = field(default_factory=pd.DataFrame)
     by_cost: pd.DataFrame = field(default_factory=pd.DataFrame)
     by_delay: pd.DataFrame = field(default_factory=pd.DataFrame)
     luck: pd.DataFrame = field(default_factory=pd.DataFrame)
-    not_rerun: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
 
@@ -63,10 +62,19 @@ class Study:
         own = (note for result in self.results for note in result.notes)
         return [
             *self.market.notes,
+            *stale_notes(self.market),
             *self.warnings,
             *own,
             *(self.evidence.notes if self.evidence else ()),
         ]
+
+    @property
+    def metrics(self) -> dict[str, dict[str, float]]:
+        return {result.method: result.metrics for result in self.results}
+
+    @property
+    def tried(self) -> list[Result]:
+        return [result for result in self.results if result.method != BUY_AND_HOLD]
 
     def having(self, line: str) -> list[Result]:
         return [r for r in self.results if line in r.bars and r.bars[line].notna().any()]

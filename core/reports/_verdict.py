@@ -1,124 +1,131 @@
-"""The findings in plain sentences, computed from the results."""
+"""The findings: one sentence, a small table, and the warnings that apply."""
 
 import math
+from collections.abc import Iterable, Mapping
 
-from kalmanbt.analytics._metrics import period_returns
+import pandas as pd
+
+from kalmanbt.analytics._edge import LEVEL, Best, Edge
+from kalmanbt.analytics._metrics import period_returns, years_spanned
 from kalmanbt.engines._result import Result
-from kalmanbt.reports._format import gain, number, percent, probability, tenths
-from kalmanbt.reports._study import TYPICAL_COST_BPS, Evidence, Study
+from kalmanbt.reports._format import (
+    Table,
+    gain,
+    number,
+    probability,
+    settings_text,
+    shown,
+    whole_percent,
+)
 from kalmanbt.settings._groups import AccountSettings
 
-LEVEL = 0.05
 SPREAD_NOTE = (
     "The spread return is not money: it is usually larger because the spread also moves when the "
     "estimator revises its hedge, and no position earns that."
 )
+_FEWEST_YEARS = 0.5
 
 
-def against_noise(low: float) -> str:
-    """The verdict on a lead whose interval starts at `low`."""
-    return "more than noise" if low > 0 else "within noise"
+def _terms(terms: AccountSettings) -> str:
+    cost = terms.cost_bps + terms.slippage_bps
+    return f"at {cost:g} bps and filled at the {terms.fill.replace('-', ' ')}"
 
 
-def _earnings(study: Study, result: Result) -> str:
-    metrics, evidence, name = result.metrics, study.evidence, result.method
-    if not metrics["trades"]:
-        return f"{name} made no trade."
-    text = f"{name} made {gain(metrics['total_return'])} in an account"
-    text += " and was ruined" if metrics["ruined"] else ""
-    if "spread_return" in metrics:
-        text += f" (spread return {number(metrics['spread_return'])})"
-    if evidence is None or name not in evidence.by_cost:
-        return text + "."
-    costs, delays = evidence.by_cost[name], evidence.by_delay[name]
-    cost = 0.0 if study.account.cost_bps else TYPICAL_COST_BPS
-    late = study.account.fill != "next-close"
-    text += f", {gain(costs[cost])} at {cost:g} bps of cost, and {gain(delays[1 if late else 0])} "
-    text += "if filled a bar late." if late else "if filled at once."
-    if math.isfinite(metrics["break_even_bps"]):
-        return f"{text} It breaks even at {tenths(metrics['break_even_bps'])} bps."
-    return text + (" It loses even without commission." if costs[0.0] <= 0 else "")
+def _outcome(edge: Edge, best: Best, with_symbol: bool) -> str:
+    name = best.method + (f" on {best.symbol}" if with_symbol else "")
+    name = "the portfolio" if best.symbol == "portfolio" else name
+    name += f" with {settings_text(best.params)}" if best.params else ""
+    name = f"the best of {edge.search} ({name})" if edge.search else name
+    earned = f"made {gain(best.total_return)}" if best.trades else "made no trade"
+    return f"{_terms(best.terms)}, {name} {earned}"
 
 
-def _concentration(result: Result) -> str:
-    """Say so when, in two years or more, one month made most of the gain."""
-    months, growth = period_returns(result.equity, "M"), 1 + result.metrics["total_return"]
-    if len(months) < 24 or not 1 < growth < (1 + months.max()) ** 2:
-        return ""
-    return f" Without {months.idxmax()} it made {gain(growth / (1 + months.max()) - 1)}."
+def verdict_sentence(edge: Edge, *, with_symbol: bool = False) -> str:
+    best = edge.tradable
+    if best is None:
+        return f"Untested, because {edge.obstacle}."
+    outcome, odds = _outcome(edge, best, with_symbol), f"(p = {probability(best.p_value)})"
+    if edge.verdict == "untested":
+        return f"Untested, because {edge.obstacle}: {outcome}."
+    if edge.verdict == "tradable":
+        return f"Tradable: {outcome}, more than chance would give {odds}."
+    shortfall = f", no more than chance could give {odds}" if best.p_value > LEVEL else ""
+    if edge.verdict == "luck":
+        return f"Luck could explain this: {outcome}{shortfall}."
+    return f"Untradable: the edge goes once orders cost money and take time; {outcome}{shortfall}."
 
 
-def _luck(study: Study, evidence: Evidence) -> list[str]:
-    tested = {r.method: r.metrics.get("luck_p_value", math.nan) for r in study.results}
-    tested = {name: p for name, p in tested.items() if math.isfinite(p)}
-    if not tested:
+def edge_json(edge: Edge) -> dict[str, object]:
+    best, terms = edge.tradable, edge.terms
+    found = ("p_value", "method", "total_return", "sharpe", "symbol", "params")
+    return {
+        "verdict": edge.verdict,
+        **{name: getattr(best, name, None) for name in found},
+        "cost_bps": terms.cost_bps,
+        "slippage_bps": terms.slippage_bps,
+        "fill": terms.fill,
+        "given_p_value": edge.given and edge.given.p_value,
+        "reason": edge.obstacle or None,
+    }
+
+
+def findings_table(
+    runs: Mapping[str, Mapping[str, float]], edge: Edge, break_even: bool = True
+) -> Table | None:
+    """Each run's return as the user asked for it, and as cost and delay are added."""
+    if edge.tradable is None:
+        return None
+    columns = {
+        "total_return": "As run",
+        "costly_return": f"At {edge.terms.cost_bps:g} bps",
+        "late_return": "Bar late",
+        "tradable_return": "Both"
+        if any("late_return" in m for m in runs.values())
+        else "Cost and delay",
+        "tradable_sharpe": "Its Sharpe",
+    } | ({"break_even_bps": "Break-even"} if break_even else {})
+    columns = {key: title for key, title in columns.items() if any(key in m for m in runs.values())}
+
+    def cell(key: str, metrics: Mapping[str, float]) -> str:
+        if key not in metrics:
+            return ""
+        return shown(key, metrics) + " bps" * (key.endswith("bps") and math.isfinite(metrics[key]))
+
+    rows = [[name, *(cell(key, metrics) for key in columns)] for name, metrics in runs.items()]
+    note = f"The test is {edge.test}." if edge.verdict != "untested" else ""
+    return Table("", ["", *columns.values()], rows, note)
+
+
+def concentration_warnings(results: Iterable[Result]) -> list[str]:
+    """Say so when, in two years or more, one month made most of a gain."""
+    found = []
+    for result in results:
+        months, growth = period_returns(result.equity, "M"), 1 + result.metrics["total_return"]
+        if len(months) >= 24 and 1 < growth < (1 + months.max()) ** 2:
+            rest = gain(growth / (1 + months.max()) - 1)
+            found.append(f"without {months.idxmax()}, {result.method} made {rest} as run")
+    return [f"One month made most of the gain: {'; '.join(found)}."] if found else []
+
+
+def brevity_warnings(dates: pd.DatetimeIndex) -> list[str]:
+    """A Sharpe's error depends on the years it covers, however many bars they hold."""
+    years = years_spanned(dates)
+    if years >= _FEWEST_YEARS:
         return []
+    days = math.ceil(years * 365.25)
+    text = f"Only {days} day{'s' * (days != 1)} traded: too short to support a CAGR or a Sharpe."
+    doubt = number(1.96 / math.sqrt(years), 0) if years else ""
+    return [text + f" Chance alone moves a Sharpe by {doubt} either way." * bool(doubt)]
 
-    def named(passing: bool) -> str:
-        chosen = (
-            f"{n} (p = {probability(p)})" for n, p in tested.items() if (p <= LEVEL) == passing
-        )
-        return ", ".join(chosen)
 
-    lacking = "mean reversion" if len(study.market.symbols) > 1 else "trends"
-    count = evidence.luck["method"].value_counts().max()
-    findings = [
-        named(True) and f"luck is unlikely for {named(True)}",
-        named(False) and f"luck could explain {named(False)}",
+def overfitting_table(deflated: float, overfitting: float) -> Table:
+    rows = [
+        ["Deflated Sharpe ratio", number(deflated)],
+        ["Probability of backtest overfitting", whole_percent(overfitting)],
     ]
-    found = "; ".join(filter(None, findings))
-    return [f"Against {count} simulated histories without {lacking}, {found}."]
-
-
-def lead_sentences(study: Study) -> list[str]:
-    """On the best Sharpe: is it clear of zero, and of the runner-up?"""
-    rated = [r for r in study.results if math.isfinite(r.metrics.get("sharpe_low", math.nan))]
-    if study.evidence is None or not rated:
-        return []
-    best = max(rated, key=lambda result: result.metrics["sharpe"])
-    low, high = best.metrics["sharpe_low"], best.metrics["sharpe_high"]
-    text = (
-        f"{best.method} has {'the best' if len(rated) > 1 else 'a'} Sharpe"
-        f"{',' if len(rated) > 1 else ' of'} {number(best.metrics['sharpe'])} (95% interval "
-        f"{number(low)} to {number(high)}{', so it may be zero' if low <= 0 <= high else ''})."
+    note = (
+        "Neither is part of the verdict. Both are on the terms as run. The first takes trials as "
+        "independent, so it falls as a grid gets finer, and it counts a rising market as skill. "
+        "The second is how often the best on half of the history is below the median on the rest."
     )
-    differences = study.evidence.differences.dropna()
-    for row in differences[differences["better"] == best.method].head(1).itertuples():
-        size = against_noise(row.low)
-        text += f" Its lead over {row.worse} is {size} ({number(row.low)} to {number(row.high)})."
-    return [text]
-
-
-def verdict(study: Study) -> list[str]:
-    sentences = [_earnings(study, result) + _concentration(result) for result in study.results]
-    if study.evidence is not None:
-        sentences += _luck(study, study.evidence) + lead_sentences(study)
-        sentences += [
-            f"{name} was not re-run for costs, delay and luck; --evidence full does that."
-            for name in study.evidence.not_rerun
-        ]
-    return sentences
-
-
-def cost_warning(account: AccountSettings) -> list[str]:
-    """For a search, which without costs favours whatever trades most."""
-    if account.cost_bps or account.slippage_bps:
-        return []
-    return ["No costs were charged, which flatters whatever trades most. Try --cost-bps 5."]
-
-
-def selection_sentence(what: str, trials: int, deflated: float, overfitting: float) -> list[str]:
-    """On the best of several trials."""
-    parts = []
-    if math.isfinite(deflated):
-        judged = "it stands out from luck" if deflated >= 1 - LEVEL else "luck could explain it"
-        parts.append(
-            f"Allowing for {trials:,} trial{'s' * (trials != 1)}, the deflated Sharpe ratio of "
-            f"{what} is {number(deflated)}: {judged} (0.95 is the usual bar)."
-        )
-    if math.isfinite(overfitting):
-        parts.append(
-            f"The probability of backtest overfitting is {percent(overfitting, 0)}: that often, "
-            "the best on half of the history is below the median on the rest. Noise gives 50%."
-        )
-    return parts
+    return Table("", ["", ""], rows, note)

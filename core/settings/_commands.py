@@ -60,13 +60,14 @@ COMMANDS: dict[str, dict[str, Names]] = {
         "reproduce": {"Data": _without(_DATA, "start", "end", "interval")},
         "run": _TRADED | _EVIDENCE,
         "prices": {},
-        "sweep": {"Options": ("top",), **_EITHER, **_JOB},
-        "walkforward": {"Options": ("lookback", "step", "growing"), **_EITHER, **_JOB},
+        "sweep": {"Options": ("top",), **_EITHER, **_EVIDENCE, **_JOB},
+        "walkforward": {"Options": ("lookback", "step", "growing"), **_EITHER, **_EVIDENCE, **_JOB},
         # A scan trains on its formation period.
         "scan": {
             "Options": ("top", "fdr", "lags"),
             "Pairs": _without(PAIRS, "train"),
             **_TRADED,
+            **_EVIDENCE,
             **_JOB,
         },
         "check": {"Options": ("cuts",), **_EITHER},

@@ -6,14 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from kalmanbt.analytics._cointegration import cointegration_tests
+from kalmanbt.analytics._edge import Edge, tradable_terms
 from kalmanbt.engines._result import Result
 from kalmanbt.feeds._load import Progress, quiet
 from kalmanbt.feeds._market import Market
-from kalmanbt.reports._study import BUY_AND_HOLD, Study
+from kalmanbt.reports._study import BUY_AND_HOLD, Evidence, Study
 from kalmanbt.runners._inputs import Params
-from kalmanbt.runners.evidence._reruns import gather_evidence
+from kalmanbt.runners.evidence._frictions import unit_notes
+from kalmanbt.runners.evidence._histories import Repeated, edge_of
+from kalmanbt.runners.evidence._intervals import sharpe_intervals
+from kalmanbt.runners.evidence._reruns import rerun
 from kalmanbt.runners.recipes._recipe import Recipe, follow_script
 from kalmanbt.runners.recipes._resolve import recipes_of, specs_of
+from kalmanbt.runners.search._walk import Walk
 from kalmanbt.settings._commands import Settings
 from kalmanbt.settings._groups import AccountSettings
 from kalmanbt.strategies._scripted import Script
@@ -22,35 +27,95 @@ BOOK_METHODS = ("rolling-ls", "kalman", "kalman-momentum")
 _MOVING_AVERAGE = "moving-average"
 
 
-def buy_and_hold(market: Market, account: AccountSettings, first_bar: int) -> Result:
+def buy_and_hold(market: Market, account: AccountSettings, first_bar: int) -> list[Result]:
+    """The baseline of a single symbol. Several have none."""
+    if len(market.symbols) > 1:
+        return []
     invested = (np.arange(len(market)) >= first_bar).astype(float)
     script = Script(invested, np.ones((1, len(market))), first_bar)
-    return follow_script(BUY_AND_HOLD, market, account, script)
+    return [follow_script(BUY_AND_HOLD, market, account, script)]
 
 
-def study(
-    market: Market, recipes: Sequence[Recipe], settings: Settings, progress: Progress | None
-) -> Study:
-    """Backtest each recipe and weigh the evidence. One symbol is also bought and held."""
-    notes = [note for recipe in recipes for note in recipe.require_single(market)]
-    progress, results = progress or quiet, []
+def _backtests(market: Market, recipes: Sequence[Recipe], progress: Progress) -> list[Result]:
+    results = []
     for done, recipe in enumerate(recipes):
         progress(f"Backtesting {market.name}", done, len(recipes))
         results.append(recipe.backtest(market))
     progress(f"Backtesting {market.name}", len(recipes), len(recipes))
-    if len(market.symbols) == 1:
-        results.append(buy_and_hold(market, settings.account, results[0].first_bar))
-    evidence = gather_evidence(recipes, results, market, settings.evidence, progress)
-    return Study.of(market, results, settings.account, evidence, notes)
+    return results
+
+
+def _tried(methods: int, markets: int) -> str:
+    if markets > 1:
+        return f"{methods} methods on {markets} symbols"
+    return f"{methods} methods" if methods > 1 else ""
+
+
+def studies_of(
+    markets: Sequence[Market],
+    recipes: Sequence[Recipe],
+    settings: Settings,
+    progress: Progress | None,
+) -> tuple[list[Study], Edge]:
+    """Backtest each recipe on each market, and judge them all as one search."""
+    warnings = [[note for r in recipes for note in r.require_single(market)] for market in markets]
+    parts: list[Repeated] = []
+    studies, obstacle = [], ""
+    for market, notes in zip(markets, warnings, strict=True):
+        results, evidence = _backtests(market, recipes, progress or quiet), None
+        results += buy_and_hold(market, settings.account, results[0].first_bar)
+        if settings.evidence.evidence != "off":
+            evidence, own, reason = rerun(
+                recipes, results, market, settings.evidence, progress or quiet
+            )
+            parts, obstacle = parts + own, obstacle or reason
+        notes += unit_notes(recipes, market)
+        studies.append(Study.of(market, results, settings.account, evidence, notes))
+    if not parts:
+        return studies, Edge.skipped(settings.account)
+    return studies, edge_of(parts, _tried(len(recipes), len(markets)), obstacle)
 
 
 def hedged_study(
     market: Market, recipes: Sequence[Recipe], settings: Settings, progress: Progress | None
-) -> Study:
-    done, logs = study(market, recipes, settings, progress), market.log_close
+) -> tuple[Study, Edge]:
+    ([done], edge), logs = studies_of([market], recipes, settings, progress), market.log_close
     periods = {"training": logs[:, : settings.hedge.train].copy(), "all": logs}
     tests = {name: cointegration_tests(bars) for name, bars in periods.items() if bars.size}
-    return replace(done, cointegration=tests)
+    return replace(done, cointegration=tests), edge
+
+
+def _on_tradable_terms(total_return: float, sharpe: float) -> dict[str, float]:
+    return {"tradable_return": total_return, "tradable_sharpe": sharpe}
+
+
+def winner_study(market: Market, recipe: Recipe, result: Result, since: int, edge: Edge) -> Study:
+    """A sweep's best run, with what it makes on tradable terms from bar `since`."""
+    evidence = None
+    if edge.tradable is not None:
+        run = (
+            replace(recipe, account=tradable_terms(recipe.account))
+            .measure(market, since=since)
+            .metrics
+        )
+        figures = _on_tradable_terms(float(run.total_return[0]), float(run.sharpe[0]))
+        evidence = Evidence({result.method: figures})
+    results = [result, *buy_and_hold(market, recipe.account, since)]
+    return Study.of(market, results, recipe.account, evidence)
+
+
+def walk_study(market: Market, walked: Walk, tradable: Walk | None, settings: Settings) -> Study:
+    accounts, evidence = walked.accounts, None
+    if settings.evidence.evidence != "off":
+        evidence = sharpe_intervals(accounts, market.frequency.bars_a_year, settings.evidence.seed)
+        figures = {name: dict(own) for name, own in evidence.figures.items()}
+        for again in tradable.accounts if tradable else ():
+            figures[again.method] |= _on_tradable_terms(
+                again.metrics["total_return"], again.metrics["sharpe"]
+            )
+        evidence = replace(evidence, figures=figures)
+    hold = buy_and_hold(market, settings.account, accounts[0].first_bar)
+    return Study.of(market, accounts + hold, settings.account, evidence, walked.notes)
 
 
 def trend_recipes(filters: object, settings: Settings, params: Params = None) -> list[Recipe]:

@@ -111,9 +111,15 @@ class Recipe:
             books = session.run()
         return result_of(market, books, self.name, self.params)
 
-    def measure(self, market: Market, marks: Ints = NO_MARKS) -> Runs:
-        """One run, on the quicker engine that can do it."""
-        return Runs.of(self.backtest(market), marks)
+    def measure(
+        self,
+        market: Market,
+        marks: Ints = NO_MARKS,
+        since: int = 0,
+        variation: Variation | None = None,
+    ) -> Runs:
+        """On the quicker engine that can do it. Only a sleeve can be varied within one call."""
+        return Runs.of(self.backtest(market), market, marks, since)
 
 
 @dataclass(frozen=True)
@@ -164,9 +170,15 @@ class SleeveRecipe(Recipe):
         return _session(market, strategy, arguments, self.account, last_bar)
 
     def measure(
-        self, market: Market, marks: Ints = NO_MARKS, variation: Variation | None = None
+        self,
+        market: Market,
+        marks: Ints = NO_MARKS,
+        since: int = 0,
+        variation: Variation | None = None,
     ) -> Runs:
-        return run_batch(market, prepare(self.sleeve, market, variation), self.account, marks)
+        return run_batch(
+            market, prepare(self.sleeve, market, variation), self.account, marks, since
+        )
 
 
 @dataclass(frozen=True)

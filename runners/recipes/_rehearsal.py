@@ -29,7 +29,7 @@ def is_compiled(recipe: Recipe) -> bool:
 
 
 def engines_agree(recipe: Recipe, market: Market, result: Result) -> bool:
-    return agree(recipe.measure(market).table, Runs.of(result).table)
+    return agree(recipe.measure(market).table, Runs.of(result, market).table)
 
 
 def stop_compiling(recipes: Iterable[Recipe]) -> bool:

@@ -1,7 +1,7 @@
 """Parameter grids, and running any stretch of one on the engine that suits it."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -117,19 +117,28 @@ class Grid:
             {name: columns[name] for name in self._lanes.levels},
         )
 
-    def evaluate(self, market: Market, start: int, stop: int, marks: Ints = NO_MARKS) -> Runs:
-        parts, a_batch = [], self._size(self._lanes.names)
+    @property
+    def lane_names(self) -> tuple[str, ...]:
+        return self._lanes.names
+
+    def batches(
+        self, market: Market, start: int = 0, stop: int | None = None
+    ) -> Iterator[tuple[Recipe, Variation]]:
+        a_batch, stop = self._size(self.lane_names), len(self) if stop is None else stop
         while start < stop:
             recipe, end = self.recipe_at(start), min((start // a_batch + 1) * a_batch, stop)
             if isinstance(recipe, SleeveRecipe):
                 filters = most_filters(recipe.sleeve, market) or LARGEST_BATCH
                 runs = filters * (1 if recipe.sleeve.rule.code else self.runs_a_filter)
                 end = min(end, start + min(runs, LARGEST_BATCH))
-                parts.append(recipe.measure(market, marks, self._variation(start, end)))
-            else:
-                parts.append(recipe.measure(market, marks))
+            yield recipe, self._variation(start, end)
             start = end
-        return Runs.joined(parts)
+
+    def evaluate(
+        self, market: Market, start: int, stop: int, marks: Ints = NO_MARKS, since: int = 0
+    ) -> Runs:
+        batches = self.batches(market, start, stop)
+        return Runs.joined([recipe.measure(market, marks, since, each) for recipe, each in batches])
 
 
 def grids_of(grid: GridSpec, recipes: Sequence[Recipe]) -> list[Grid]:

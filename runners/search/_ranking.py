@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt._arrays import Floats, Ints
+from kalmanbt.analytics._edge import merit
 from kalmanbt.analytics._overfitting import (
     SLICES,
     deflated_sharpe,
@@ -18,6 +19,7 @@ from kalmanbt.analytics._overfitting import (
 from kalmanbt.engines.batch._run import Metrics, Runs
 from kalmanbt.feeds._market import Market
 from kalmanbt.reports.pages._sweep import Surface, Sweep
+from kalmanbt.runners.recipes._recipe import Recipe
 from kalmanbt.runners.search._grid import Grid
 from kalmanbt.runners.search._search import Search
 from kalmanbt.user_code._stepper import agree
@@ -34,7 +36,7 @@ class _SweepTask:
     marks: Ints
 
     def __call__(self, part: int, start: int, stop: int) -> Floats:
-        runs = self.grids[part].evaluate(self.market, start, stop, self.marks)
+        runs = self.grids[part].evaluate(self.market, start, stop, self.marks, self.marks[0])
         sums = np.diff(runs.marked[:, :2], axis=0)
         return np.concatenate([runs.table, sums.reshape(2 * SLICES, -1)])
 
@@ -58,25 +60,23 @@ def _best(scores: Floats, count: int) -> Ints:
     return near[np.argsort(-scores[near], kind="stable")][:count]
 
 
-def _ranked(search: Search, top: int) -> tuple[Sweep, bool]:
+def _ranked(search: Search, top: int) -> tuple[tuple[Sweep, Recipe], bool]:
     market, grids, first = search.market, search.grids, search.first_common_bar
     marks, offsets = np.r_[first, slice_ends(first, len(market))], np.cumsum([0, *search.sizes])
     values = np.empty((_METRICS + 2 * SLICES, offsets[-1]))
     for (part, start, stop), block in search.blocks(_SweepTask(market, grids, marks), marks):
         values[:, offsets[part] + start : offsets[part] + stop] = block
     metrics, sums = Metrics(*values[:_METRICS]), values[_METRICS:].reshape(SLICES, 2, -1)
-    # A ruined account can have a fine Sharpe ratio up to the day it dies.
-    ruined = metrics.total_return <= -1
-    merit = np.where(ruined, np.nan, metrics.sharpe)
-    best = _best(np.where(ruined, -np.inf, np.nan_to_num(merit, nan=-1e300)), top)
+    best = _best(merit(metrics.sharpe, metrics.total_return), top)
+    surviving = np.where(metrics.total_return > -1, metrics.sharpe, np.nan)
     parts = np.searchsorted(offsets, best, side="right") - 1
     recipes = [grids[p].recipe_at(run - offsets[p]) for run, p in zip(best, parts, strict=True)]
     with ThreadPoolExecutor(1) as pool:  # Compiled, so it runs while Backtrader does.
         slices, workers = np.diff(marks).astype(float), search.settings.workers
         overfitting = pool.submit(overfitting_probability, sums, slices, workers)
         winner, part = recipes[0].backtest(market), parts[0]
-    agrees = agree(values[:_METRICS, best[:1]], Runs.of(winner).table)
-    own_merit = merit[offsets[part] : offsets[part + 1]].reshape(grids[part].shape)
+    agrees = agree(values[:_METRICS, best[:1]], Runs.of(winner, market, since=first).table)
+    own_merit = surviving[offsets[part] : offsets[part + 1]].reshape(grids[part].shape)
     found = Sweep(
         market=market,
         account=recipes[0].account,
@@ -84,14 +84,18 @@ def _ranked(search: Search, top: int) -> tuple[Sweep, bool]:
         top={int(run): recipe.params for run, recipe in zip(best, recipes, strict=True)},
         winner=winner,
         agrees=agrees,
+        since=first if min(search.first_bars) < first else None,
         surface=Surface(grids[part].axes, own_merit, int(best[0] - offsets[part])),
         deflated_sharpe=deflated_sharpe(
-            winner.returns, metrics.sharpe, market.frequency.bars_a_year
+            winner.returns[max(first - winner.first_bar, 0) :],
+            metrics.sharpe,
+            market.frequency.bars_a_year,
         ),
         overfitting=overfitting.result(),
     )
-    return found, agrees
+    return (found, recipes[0]), agrees
 
 
-def rank(search: Search, top: int) -> Sweep:
+def rank(search: Search, top: int) -> tuple[Sweep, Recipe]:
+    """What was found, and the winner's recipe."""
     return search.agreed(partial(_ranked, top=top))[0]

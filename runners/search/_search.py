@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeVar
 
 from kalmanbt._arrays import Floats, Ints
@@ -26,7 +27,7 @@ _WORTH_PROCESSES_SECONDS = 4.0
 _STRATEGY_NOTE = "A bt.Strategy runs through Backtrader in worker processes, which is much slower."
 
 
-def _seconds_a_run(grid: Grid, market: Market) -> float:
+def seconds_a_run(grid: Grid, market: Market) -> float:
     """Roughly. Zero where the kernel does all the work."""
     recipe = grid.extremes[0]
     if not isinstance(recipe, SleeveRecipe):
@@ -67,9 +68,19 @@ class Search:
     def sizes(self) -> list[int]:
         return [len(grid) for grid in self.grids]
 
+    @cached_property
+    def first_bars(self) -> set[int]:
+        """Where runs begin to trade. A `bt.Strategy` has to be run to find out."""
+        return {
+            end.first_bar if isinstance(end, SleeveRecipe) else end.backtest(self.market).first_bar
+            for grid in self.grids
+            for end in [*grid.extremes, *[grid.recipe_at(len(grid) - 1)] * (len(grid.axes) > 1)]
+        }
+
     @property
     def first_common_bar(self) -> int:
-        return max(recipe.first_bar for grid in self.grids for recipe in grid.extremes)
+        # A strategy that never trades has no first bar to speak of.
+        return max((bar for bar in self.first_bars if bar < len(self.market) - 1), default=0)
 
     @property
     def notes(self) -> list[str]:
@@ -88,7 +99,7 @@ class Search:
 
     def blocks(self, task: Task, marks: Ints, *also: Ints) -> Iterator[tuple[Block, Floats]]:
         """Run the task over all the grids. The marks, and `also`, are part of its identity."""
-        seconds = [_seconds_a_run(grid, self.market) for grid in self.grids]
+        seconds = [seconds_a_run(grid, self.market) for grid in self.grids]
         compiled = [is_compiled(recipe) for recipe in self.recipes]
         each = zip(seconds, self.sizes, compiled, strict=True)
         in_python = sum(one * size for one, size, is_fast in each if not is_fast)

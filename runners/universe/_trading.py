@@ -1,13 +1,16 @@
 """Trade a scan's shortlist on the bars after its formation period."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from kalmanbt._errors import KalmanbtError
-from kalmanbt.analytics._metrics import simple_returns
+from kalmanbt.analytics._edge import Edge, tradable_terms
+from kalmanbt.analytics._metrics import sharpe, simple_returns
 from kalmanbt.analytics._overfitting import (
     deflated_sharpe,
     overfitting_probability,
@@ -16,10 +19,24 @@ from kalmanbt.analytics._overfitting import (
 )
 from kalmanbt.engines._result import Result
 from kalmanbt.feeds._load import Progress
-from kalmanbt.feeds._market import align
+from kalmanbt.feeds._market import Market, align
 from kalmanbt.feeds._series import PriceSeries, stamp
-from kalmanbt.reports.pages._scan import Traded
+from kalmanbt.filters._line import fit_line
+from kalmanbt.reports.pages._scan import Traded, Width
+from kalmanbt.rules._spread import leg_weights
+from kalmanbt.runners.evidence._out_of_sample import Candidate, out_of_sample_edge
 from kalmanbt.runners.recipes._recipe import SleeveRecipe
+from kalmanbt.settings._commands import Settings
+from kalmanbt.settings._groups import BPS
+
+# A round trip pays twice, and needs a move of twice that to be worth making.
+_LEAST_WIDTH = 4
+
+
+class _Pair(NamedTuple):
+    market: Market
+    recipe: SleeveRecipe
+    result: Result
 
 
 def _backtests(
@@ -27,22 +44,69 @@ def _backtests(
     shortlist: pd.DataFrame,
     legs: Mapping[str, PriceSeries],
     progress: Progress,
-) -> tuple[list[Result], list[str]]:
-    """The results, and a note for each pair that failed."""
-    results, notes = [], []
+) -> tuple[list[_Pair], list[str]]:
+    """The pairs that could be traded, and a note for each of the others."""
+    pairs, notes = [], []
     for done, pair in enumerate(shortlist.itertuples(), 1):
         try:
             market = align([legs[pair.y], legs[pair.x]])
             own = replace(recipe, sleeve=replace(recipe.sleeve, first_bar=int(pair.bars)))
             own.require_single(market)
             result = own.backtest(market)
-            results.append(replace(result, notes=result.notes + market.notes))
+            pairs.append(_Pair(market, own, replace(result, notes=result.notes + market.notes)))
         except KalmanbtError as error:
             notes.append(
                 f"{pair.y}/{pair.x} could not be traded, and its share stays in cash: {error}"
             )
         progress("Trading the best pairs", done, len(shortlist))
-    return results, notes
+    return pairs, notes
+
+
+def _width(pair: _Pair) -> Width:
+    """Of the least-squares spread over the formation bars, which is the pair's and no filter's."""
+    line = fit_line(pair.market.log_close[:, : pair.recipe.first_bar])
+    threshold = pair.result.fitted.get("threshold", pair.recipe.options.get("threshold", 1.0))
+    entry_bps = (
+        float(str(threshold)) * math.sqrt(line.ve) * leg_weights(tuple(line.gammas))[0] / BPS
+    )
+    terms = tradable_terms(pair.recipe.account)
+    return Width(entry_bps, entry_bps < _LEAST_WIDTH * (terms.cost_bps + terms.slippage_bps))
+
+
+def _edge(
+    pairs: Sequence[_Pair],
+    later: pd.DatetimeIndex,
+    idle_cash: float,
+    bars_a_year: float,
+    settings: Settings,
+) -> tuple[Edge, dict[str, dict[str, float]]]:
+    """Also the figures of each pair and of the portfolio on tradable terms."""
+    given, terms = settings.account, tradable_terms(settings.account)
+    if settings.evidence.evidence == "off":
+        return Edge.skipped(given), {}
+    if not pairs:
+        return Edge(terms, obstacle="no pair could be traded"), {}
+
+    def candidates(results: Iterable[Result]) -> list[Candidate]:
+        each = [Candidate.of(r, p.market.close, later) for r, p in zip(results, pairs, strict=True)]
+        return [*each, Candidate.portfolio(each, idle_cash)]
+
+    tradable = as_given = candidates(pair.result for pair in pairs)
+    if terms != given:
+        changes = {"cost_bps": terms.cost_bps, "fill": terms.fill}
+        tradable = candidates(pair.recipe.on(**changes).backtest(pair.market) for pair in pairs)
+    search = f"{len(pairs)} pairs and their portfolio" if len(pairs) > 1 else ""
+    edge = out_of_sample_edge(
+        (tradable, terms), (as_given, given), search, bars_a_year, settings.evidence
+    )
+    figures = {
+        each.symbol: {
+            "tradable_return": each.equity[-1] / each.equity[0] - 1,
+            "tradable_sharpe": sharpe(simple_returns(each.equity), bars_a_year),
+        }
+        for each in tradable
+    }
+    return edge, figures
 
 
 def _selection_tests(
@@ -66,21 +130,30 @@ def trade_shortlist(
     legs: Sequence[PriceSeries],
     later: pd.DatetimeIndex,
     bars_a_year: float,
+    settings: Settings,
     progress: Progress,
 ) -> Traded:
     """Each pair gets an equal share of the cash."""
     share, by_name = recipe.account.cash / len(shortlist), {leg.symbol: leg for leg in legs}
-    results, failures = _backtests(recipe.on(cash=share), shortlist, by_name, progress)
+    pairs, failures = _backtests(recipe.on(cash=share), shortlist, by_name, progress)
+    results, idle_cash = [pair.result for pair in pairs], share * (len(shortlist) - len(pairs))
     # A pair keeps its last value on dates it has no price, and its share is cash until it starts.
     curves = {"/".join(r.symbols): r.equity.reindex(later).ffill().fillna(share) for r in results}
     equity = pd.DataFrame(curves, index=later)
     deflated, overfitting = _selection_tests(results, equity, bars_a_year)
-    portfolio = equity.sum(axis=1) + share * (len(shortlist) - len(results))
+    edge, tradable = _edge(pairs, later, idle_cash, bars_a_year, settings)
     ended = [
         f"{name} has no prices after {stamp(r.bars.index[-1])}, and keeps its value from then."
         for name, r in zip(curves, results, strict=True)
         if r.bars.index[-1] < later[-1]
     ]
     return Traded(
-        results, equity.assign(portfolio=portfolio), deflated, overfitting, failures + ended
+        results=results,
+        equity=equity.assign(portfolio=equity.sum(axis=1) + idle_cash),
+        widths={pair.market.name: _width(pair) for pair in pairs},
+        edge=edge,
+        tradable=tradable,
+        deflated_sharpe=deflated,
+        overfitting=overfitting,
+        notes=failures + ended,
     )

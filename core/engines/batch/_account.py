@@ -77,3 +77,23 @@ def account_step(account: Account, held: PerLeg, target: PerLeg, bar: Bar) -> Ac
         account.trades + (1.0 if entered else 0.0),
         account.costs_paid + (paid if alive else 0.0),
     )
+
+
+@formula
+def at_a_new_peak(account: Account) -> Account:
+    """With its earlier drawdowns forgotten."""
+    cost, slippage, borrow, cash, equity, per_equity, _, _, total, squares, trades, paid = account
+    return Account(
+        cost,
+        slippage,
+        borrow,
+        cash,
+        equity,
+        per_equity,
+        per_equity,
+        1.0,
+        total,
+        squares,
+        trades,
+        paid,
+    )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from kalmanbt._arrays import Floats, Ints
 from kalmanbt._jit import formula, kernel
 from kalmanbt._tuples import PerLeg, column
-from kalmanbt.engines.batch._account import Account, Bar, account_step
+from kalmanbt.engines.batch._account import Account, Bar, account_step, at_a_new_peak
 from kalmanbt.engines.batch._lanes import LANES, cell, load, store
 from kalmanbt.filters._stream import FilterState, filter_step
 from kalmanbt.rules._signals import BuiltInRule, rule_step
@@ -21,7 +21,8 @@ FILTER, SCORE, _Z, RULE, ACCOUNT, SPREAD, READING = 0, 18, 26, 27, 36, 48, 50
 class Tape(NamedTuple):
     """The market, as (leg, bar) arrays, and the settings that all runs of a call share.
 
-    The rule is stepped from `first_decision` on, and may trade from `first_bar` on.
+    The rule is stepped from `first_decision` on, and may trade from `first_bar` on. Drawdown
+    is measured afresh from `since`.
     """
 
     seen: Floats
@@ -31,6 +32,7 @@ class Tape(NamedTuple):
     marks: Ints
     first_decision: int
     first_bar: int
+    since: int
     delay: int
     charges: bool
     filled_at_last_close: bool
@@ -185,6 +187,10 @@ def _run_group(
             _settle(kinds, lanes, scratch.orders, tape, count, bar)
         if bar >= tape.first_decision:
             _decide(kinds, lanes, scratch.orders, tape, count, bar)
+        if bar == tape.since:
+            for lane in range(count):
+                account = load(lanes, cell(ACCOUNT, lane), kinds.account)
+                store(lanes, cell(ACCOUNT, lane), at_a_new_peak(account))
         while mark < len(tape.marks) and tape.marks[mark] == bar:
             for lane in range(count):
                 account = load(lanes, cell(ACCOUNT, lane), kinds.account)

@@ -6,7 +6,7 @@ import numpy as np
 
 from kalmanbt._arrays import Floats, Ints
 from kalmanbt._tuples import AnyState, State, remade, varying
-from kalmanbt.analytics._metrics import annualised, simple_returns
+from kalmanbt.analytics._metrics import annualised, drawdown, simple_returns
 from kalmanbt.engines._result import Result
 from kalmanbt.engines.batch._account import Account
 from kalmanbt.engines.batch._kernel import (
@@ -45,6 +45,11 @@ class Metrics(NamedTuple):
     spread_return: Floats
 
 
+def _growth(last: Floats, first: float | Floats) -> Floats:
+    """An account that was already ruined has lost all."""
+    return np.divide(last, first, out=np.zeros(last.shape), where=np.asarray(first) > 0) - 1
+
+
 class Runs(NamedTuple):
     """`table` is `Metrics` as one array, with a column for each run.
 
@@ -64,12 +69,17 @@ class Runs(NamedTuple):
         return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
     @classmethod
-    def of(cls, result: Result, marks: Ints = NO_MARKS) -> "Runs":
+    def of(cls, result: Result, market: Market, marks: Ints = NO_MARKS, since: int = 0) -> "Runs":
         """The same figures of a run through Backtrader."""
         equity = result.bars["equity"].to_numpy()
         returns = np.r_[0.0, simple_returns(equity)]
         marked = np.array([returns.cumsum()[marks], (returns**2).cumsum()[marks], equity[marks]])
         table = np.array([[result.metrics.get(name, np.nan)] for name in Metrics._fields])
+        if since > result.first_bar:
+            later, a_year = returns[since + 1 :], market.frequency.bars_a_year
+            table[0] = _growth(equity[-1:], equity[since])
+            table[1] = drawdown(equity[since:]).min() if equity[since] > 0 else -1.0
+            table[2:4, 0] = annualised(later.sum(), (later**2).sum(), len(later), a_year)
         return cls(table, marked.T[:, :, np.newaxis])
 
 
@@ -77,7 +87,7 @@ def _example(state: AnyState) -> AnyState:
     return remade(state, [0.0] * len(state))
 
 
-def _tape(market: Market, batch: Batch, terms: AccountSettings, marks: Ints) -> Tape:
+def _tape(market: Market, batch: Batch, terms: AccountSettings, marks: Ints, since: int) -> Tape:
     sleeve, closes = batch.sleeve, np.ascontiguousarray(market.close)
     at_last_close = terms.fill == "close"
     if terms.fill == "next-open":
@@ -94,7 +104,7 @@ def _tape(market: Market, batch: Batch, terms: AccountSettings, marks: Ints) -> 
     bars = sleeve.first_bar if style.hedged else 0, sleeve.first_bar
     charges = pays["cost_bps"] or pays["slippage_bps"]
     flags = charges, at_last_close, terms.whole_shares, sleeve.rule.rehedges
-    return Tape(seen, closes, fills, days, marks, *bars, terms.delay, *flags)
+    return Tape(seen, closes, fills, days, marks, *bars, since, terms.delay, *flags)
 
 
 def _aligned(size: int) -> Floats:
@@ -130,7 +140,7 @@ def _seated(batch: Batch, account: Account, legs: int, marks: int) -> Groups:
 
 
 def kernel_arguments(
-    market: Market, batch: Batch, terms: AccountSettings, marks: Ints
+    market: Market, batch: Batch, terms: AccountSettings, marks: Ints, since: int = -1
 ) -> tuple[Kinds, Tape, Groups, Scratch, Given]:
     legs, levels = len(market.symbols), batch.variation.levels
     rates = terms.cost_bps * BPS, terms.slippage_bps * BPS, terms.borrow_bps * BPS
@@ -153,7 +163,7 @@ def kernel_arguments(
         np.zeros((min(batch.variation.filter_of[-1] + 1, LANES), batch.memory)),
     )
     groups = _seated(batch, account, legs, len(marks))
-    return kinds, _tape(market, batch, terms, marks), groups, scratch, batch.given
+    return kinds, _tape(market, batch, terms, marks, since), groups, scratch, batch.given
 
 
 def _by_run(buffers: Floats, count: int) -> Floats:
@@ -163,19 +173,32 @@ def _by_run(buffers: Floats, count: int) -> Floats:
     return lanes.swapaxes(0, 1).reshape(rows, len(buffers) * LANES)[:, :count]
 
 
-def run_batch(market: Market, batch: Batch, terms: AccountSettings, marks: Ints = NO_MARKS) -> Runs:
-    kinds, tape, groups, scratch, given = kernel_arguments(market, batch, terms, marks)
-    run_groups(kinds, tape, groups, scratch, given)
-    count, returns = len(batch.variation.filter_of), len(market) - 1 - batch.sleeve.first_bar
+def run_batch(
+    market: Market, batch: Batch, terms: AccountSettings, marks: Ints = NO_MARKS, since: int = 0
+) -> Runs:
+    """Return, drawdown, Sharpe and volatility start at bar `since`, if trading began earlier.
+
+    No mark may come before it.
+    """
+    count, first = len(batch.variation.filter_of), batch.sleeve.first_bar
+    is_late = since > first
+    kept = np.r_[since, marks] if is_late else marks
+    arguments = kernel_arguments(market, batch, terms, kept, since if is_late else -1)
+    run_groups(*arguments)
+    groups = arguments[2]
     rows = _by_run(groups.lanes, count)
-    end = Account(*rows[ACCOUNT:SPREAD])
+    marked = _by_run(groups.marks, count).reshape(len(kept), 3, count)
+    end, returns = Account(*rows[ACCOUNT:SPREAD]), len(market) - 1 - max(first, since)
+    total, squares, equity = marked[0] if is_late else (0.0, 0.0, terms.cash)
     has_spread = batch.sleeve.method.style.on_logs
     metrics = (
-        end.equity / terms.cash - 1,
-        end.trough - 1,
-        *annualised(end.total, end.squares, returns, market.frequency.bars_a_year),
+        _growth(np.asarray(end.equity), equity),
+        np.where(np.asarray(equity) > 0, end.trough - 1, -1.0),
+        *annualised(
+            end.total - total, end.squares - squares, returns, market.frequency.bars_a_year
+        ),
         end.trades,
         end.costs_paid,
         rows[SPREAD] + rows[SPREAD + 1] * rows[READING] if has_spread else np.full(count, np.nan),
     )
-    return Runs(np.array(metrics), _by_run(groups.marks, count).reshape(len(marks), 3, count))
+    return Runs(np.array(metrics), marked[1:] if is_late else marked)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
+import numpy as np
 import pandas as pd
 
 from kalmanbt.engines.event._broker import Entry
@@ -98,6 +99,15 @@ def trades_table(
             "costs": pd.Series([trip.costs for trip in trips], dtype=float),
         }
     )
+
+
+def positions_table(market: Market, entries: Sequence[Entry]) -> pd.DataFrame:
+    bought = np.zeros((len(market), len(market.symbols)))
+    for entry in entries:
+        bought[entry.bar, entry.leg] += entry.shares
+    held = bought.cumsum(axis=0)
+    dust = np.abs(held) <= 1e-9 * np.maximum.accumulate(np.abs(bought))
+    return pd.DataFrame(np.where(dust, 0.0, held), market.index, list(market.symbols))
 
 
 def fills_table(market: Market, entries: Sequence[Entry]) -> pd.DataFrame:

@@ -10,10 +10,12 @@ from kalmanbt.analytics._diagnostics import half_life, innovation_summary, split
 from kalmanbt.analytics._metrics import equity_metrics, years_spanned
 from kalmanbt.engines._result import Recording, Result
 from kalmanbt.engines.event._broker import AccountBroker
-from kalmanbt.engines.event._ledger import fills_table, trades_table
+from kalmanbt.engines.event._ledger import fills_table, positions_table, trades_table
 from kalmanbt.engines.event._session import Books
 from kalmanbt.feeds._market import Market
 from kalmanbt.feeds._series import stamp
+
+_OFTEN = 0.05
 
 
 def _padded(values: Sequence[float], bars: int, rest: float) -> Floats:
@@ -54,6 +56,16 @@ def _trading(
     }
 
 
+def _exposure(market: Market, positions: pd.DataFrame) -> tuple[float, float]:
+    """While invested: mean net over gross exposure, and how often all legs are on one side."""
+    values = positions.to_numpy() * market.close.T
+    values = values[np.abs(values).sum(axis=1) > 0]
+    if not len(values):
+        return np.nan, 0.0
+    net = np.abs(values.sum(axis=1)) / np.abs(values).sum(axis=1)
+    return float(net.mean()), float(np.mean(net > 1 - 1e-9))
+
+
 def _notes(market: Market, broker: AccountBroker, equity: Sequence[float]) -> list[str]:
     notes = list(dict.fromkeys(broker.notes))
     for order in broker.refused[:1]:
@@ -85,6 +97,15 @@ def result_of(market: Market, books: Books, method: str, params: Mapping[str, ob
         symbols = market.symbols[: len(recording.weights)]
         weights = pd.DataFrame(recording.weights.T, market.index, symbols)
         notes += recording.fitted.notes
+    positions = positions_table(market, broker.entries)
+    if len(market.symbols) > 1:
+        measures["net_exposure"], one_sided = _exposure(market, positions)
+        if recording is not None and len(recording.weights) > 1 and one_sided >= _OFTEN:
+            notes.append(
+                f"a negative hedge ratio put all legs of {market.name} on the same side for "
+                f"{one_sided:.0%} of the time invested. That is a bet on the market, 100% net long "
+                "or short, and no hedge."
+            )
     bars, first_bar = pd.DataFrame(lines, index=market.index), books.first_bar
     equity, last = bars["equity"], len(books.equity) - 1
     trades = trades_table(market, broker.entries, equity, last, recording is not None)
@@ -101,4 +122,5 @@ def result_of(market: Market, books: Books, method: str, params: Mapping[str, ob
         fitted=dict(recording.fitted.values) if recording else {},
         notes=tuple(f"{method}: {note}" for note in notes),
         weights=weights,
+        positions=positions,
     )

@@ -2,13 +2,14 @@
 
 import calendar
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from kalmanbt.analytics._edge import Edge
 from kalmanbt.analytics._metrics import drawdown_spells, period_returns
 from kalmanbt.feeds._series import stamp
 from kalmanbt.reports._content import Chart, Record, Section, market_record, run_json
@@ -27,11 +28,27 @@ from kalmanbt.reports._format import (
 )
 from kalmanbt.reports._report import Report
 from kalmanbt.reports._result_tables import evidence_tables, result_tables
-from kalmanbt.reports._study import Evidence, Study
-from kalmanbt.reports._verdict import SPREAD_NOTE, against_noise, verdict
+from kalmanbt.reports._study import BUY_AND_HOLD, Evidence, Study
+from kalmanbt.reports._verdict import (
+    SPREAD_NOTE,
+    brevity_warnings,
+    concentration_warnings,
+    edge_json,
+    findings_table,
+    verdict_sentence,
+)
 from kalmanbt.reports.charts import _backtest as _charts
 from kalmanbt.reports.charts import _evidence as _evidence_charts
 from kalmanbt.settings._commands import Settings
+
+_OWN_HALF_LIFE = (
+    " The half-life here is the filter's: a Kalman filter pulls its own spread back within a few "
+    "bars, even on random walks. The prices' own is under Cointegration."
+)
+_AS_RUN = (
+    "These figures take each method alone, on the terms it was run with. They explain the verdict "
+    "above, and do not replace it."
+)
 
 
 def slug(text: str) -> str:
@@ -39,15 +56,11 @@ def slug(text: str) -> str:
     return re.sub("[^a-z0-9]+", "-", text.lower()).strip("-")[:40] or "x"
 
 
-def _metrics(study: Study) -> dict[str, dict[str, float]]:
-    return {result.method: result.metrics for result in study.results}
-
-
 def results_section(study: Study) -> Section:
     first = study.market.index[min(result.first_bar for result in study.results)]
     note = f"Traded from {stamp(first)}. {study.account.describe()}"
     note += f" {SPREAD_NOTE}" if study.having("spread_return") else ""
-    tables = [metrics_table(_metrics(study), ACCOUNT_METRICS, note)]
+    tables = [metrics_table(study.metrics, ACCOUNT_METRICS, note)]
     if fitted := [f"{r.method}: {settings_text(r.fitted)}." for r in study.results if r.fitted]:
         tables[0] = replace(
             tables[0], note=" ".join([note, "Fitted on training bars for", *fitted])
@@ -68,12 +81,12 @@ def results_section(study: Study) -> Section:
 def _evidence_section(study: Study, evidence: Evidence) -> Section:
     rows = [
         [f"{d.better} over {d.worse}", number(d.difference), f"{number(d.low)} to {number(d.high)}"]
-        + [against_noise(d.low)]
+        + ["more than noise" if d.low > 0 else "within noise"]
         for d in evidence.differences.dropna().itertuples()
     ]
     tables = [
-        metrics_table(_metrics(study), EVIDENCE_METRICS),
-        Table("Differences in Sharpe", ["", "Lead", "95% interval", "Verdict"], rows),
+        metrics_table(study.metrics, EVIDENCE_METRICS),
+        Table("Differences in Sharpe, as run", ["", "Lead", "95% interval", ""], rows),
     ]
     caption = (
         "Intervals are by block bootstrap. Each grey dot is the same strategy on a history made "
@@ -94,7 +107,7 @@ def _evidence_section(study: Study, evidence: Evidence) -> Section:
         charts.append(
             Chart("spread-return-parts", caption, partial(_evidence_charts.split_chart, study))
         )
-    return Section("Should you believe it?", tables=tables, charts=charts)
+    return Section("The evidence in detail", [_AS_RUN], tables=tables, charts=charts)
 
 
 def _returns_table(title: str, header: list[str], returns: pd.DataFrame) -> Table:
@@ -177,7 +190,7 @@ def _cointegration_table(study: Study) -> Table:
             (f"p-value (the {largest})", "p_value", probability),
             ("Johansen trace", "johansen_trace", number),
             ("Its 5% critical value", "johansen_critical_5pct", number),
-            ("Half-life (bars)", "half_life", tenths),
+            ("Half-life of the prices (bars)", "half_life", tenths),
         )
     ]
     note = "A p-value under 0.05 suggests cointegration. Only the training test was known in time."
@@ -199,9 +212,10 @@ def _sections(study: Study) -> list[Section]:
         sections.append(
             Section("Cointegration", tables=[_cointegration_table(study)], in_terminal=True)
         )
-    runs = {name: m for name, m in _metrics(study).items() if set(m) & set(FILTER_METRICS)}
+    runs = {name: m for name, m in study.metrics.items() if set(m) & set(FILTER_METRICS)}
     if runs:
         note = "A right model's innovations have mean 0, deviation 1 and no autocorrelation."
+        note += _OWN_HALF_LIFE * any("half_life" in metrics for metrics in runs.values())
         chart = Chart(
             "innovations",
             "Prediction errors, in the filter's own standard deviations.",
@@ -225,22 +239,37 @@ def labelled(section: Section, title: str, prefix: str) -> Section:
     return replace(section, title=f"{title}: {section.title}", charts=charts, tables=tables)
 
 
+def study_warnings(study: Study) -> list[str]:
+    return brevity_warnings(study.results[0].equity.index) + concentration_warnings(study.tried)
+
+
+def baseline_json(study: Study) -> dict[str, object]:
+    """Apart from `runs`, whose length programs may rely on."""
+    last = study.results[-1]
+    return {"buy_and_hold": run_json(last)} if last.method == BUY_AND_HOLD else {}
+
+
 def backtest_report(
     title: str,
     studies: Sequence[Study],
+    edge: Edge,
     settings: Settings,
     notes: Sequence[str],
 ) -> Report:
     results = [result for study in studies for result in study.results]
-    sections, sentences, context = [], [], []
+    sections, context, several = [], [], len(studies) > 1
+    runs: dict[str, Mapping[str, float]] = {}
+    sentences = [verdict_sentence(edge, with_symbol=several)]
     for at, study in enumerate(studies, 1):
-        name, several = study.market.name, len(studies) > 1
+        name = study.market.name
         sections += [
             labelled(s, name, f"{at}-{slug(name)}") if several else s for s in _sections(study)
         ]
-        sentences += [f"{name}: {text}" if several else text for text in verdict(study)]
+        sentences += [f"{name}: " * several + text for text in study_warnings(study)]
+        runs |= {f"{name} " * several + method: own for method, own in study.metrics.items()}
         context.append(f"{name}: " * several + study.market.describe())
     payload: dict[str, object] = {"runs": [run_json(result) for result in results]}
+    payload["edge"] = edge_json(edge)
     evidence = evidence_tables(studies)
     if "differences" in evidence:
         payload["sharpe_differences"] = evidence["differences"].to_dict("records")
@@ -255,6 +284,7 @@ def backtest_report(
         _tables=lambda: result_tables(results) | evidence,
         results=results,
         _sections=sections,
+        _findings=findings_table(runs, edge, break_even=not several),
         _json=payload,
         _record=Record(
             settings=settings.values(), data=[market_record(study.market) for study in studies]

@@ -3,23 +3,26 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from kalmanbt.analytics._edge import TYPICAL_COST_BPS, Edge
 from kalmanbt.analytics._metrics import sharpe
 from kalmanbt.engines._result import Result
 from kalmanbt.reports._content import Chart, Record, Section, market_record, run_json
-from kalmanbt.reports._format import Table, gain, number, percent, shown
+from kalmanbt.reports._format import Table, gain, number, percent, probability, shown
 from kalmanbt.reports._report import Report
-from kalmanbt.reports._study import TYPICAL_COST_BPS, Study
-from kalmanbt.reports._verdict import SPREAD_NOTE, verdict
+from kalmanbt.reports._study import Study
+from kalmanbt.reports._verdict import SPREAD_NOTE, edge_json, findings_table, verdict_sentence
 from kalmanbt.reports.charts._backtest import steady_gain_chart
 from kalmanbt.reports.pages._backtest import (
     labelled,
     results_section,
     signal_charts,
     slug,
+    study_warnings,
 )
 
 _SOURCES = (
@@ -33,11 +36,16 @@ _CHAN = "Chan's EWC/EWA"
 _CHANS_RATE, _CHANS_SHARPE = 0.262252, 2.361162
 
 
+class Outcome(NamedTuple):
+    study: Study
+    edge: Edge
+
+
 @dataclass(frozen=True)
 class Chan:
     """His experiment as published, then at the typical cost, filled a day late, and both."""
 
-    study: Study
+    published: Outcome
     costly: Result
     late: Result
     tradable: Result
@@ -54,7 +62,7 @@ def _as_chan_counts(result: Result) -> tuple[float, float]:
 def _chan_table(chan: Chan) -> Table:
     cost = f"{TYPICAL_COST_BPS:g} bps"
     runs = {
-        "kalman-chan": chan.study.results[0],
+        "kalman-chan": chan.published.study.results[0],
         f"at {cost}": chan.costly,
         "a day late": chan.late,
         f"at {cost}, a day late": chan.tradable,
@@ -65,7 +73,7 @@ def _chan_table(chan: Chan) -> Table:
         shared = (shown(key, result.metrics) for key in ("total_return", "max_drawdown"))
         rows.append([name, percent(rate, 2), number(ratio, 3), *shared])
     note = "The rate and Sharpe are counted as Chan does, over all bars, 252 to a year."
-    if abs(_as_chan_counts(chan.study.results[0])[0] - _CHANS_RATE) > 1e-4:
+    if abs(_as_chan_counts(chan.published.study.results[0])[0] - _CHANS_RATE) > 1e-4:
         note += (
             " These are not his prices. The filter depends on their level, which every later "
             "dividend has changed, so only his own file gives his figures."
@@ -74,100 +82,97 @@ def _chan_table(chan: Chan) -> Table:
 
 
 def _book_table(study: Study, published: Sequence[str]) -> Table:
-    assert study.evidence is not None
-    costs, delays = study.evidence.by_cost.loc[TYPICAL_COST_BPS], study.evidence.by_delay.loc[1]
+    figures = {
+        "spread_return": "Spread",
+        "total_return": "Account",
+        "costly_return": f"At {TYPICAL_COST_BPS:g} bps",
+        "late_return": "Bar late",
+        "tradable_return": "Both",
+    }
     rows = [
-        [r.method, book, shown("spread_return", r.metrics), shown("total_return", r.metrics)]
-        + [gain(costs[r.method]), gain(delays[r.method]), shown("max_drawdown", r.metrics)]
-        for r, book in zip(study.results, published, strict=True)
+        [result.method, book, *(shown(name, result.metrics) for name in figures)]
+        for result, book in zip(study.results, published, strict=True)
     ]
-    header = [
-        study.market.name,
-        "Book",
-        "Spread",
-        "Account",
-        f"At {TYPICAL_COST_BPS:g} bps",
-        "Bar late",
-        "Drawdown",
-    ]
-    return Table("", header, rows)
+    return Table("", [study.market.name, "Book", *figures.values()], rows)
 
 
-def _article_table(trends: Mapping[str, Study]) -> Table:
+def _article_table(trends: Mapping[str, Outcome]) -> Table:
+    figures = {"total_return": "Return", "max_drawdown": "Drawdown", "trades": "Trades"}
     rows = [
-        [
-            title,
-            *(
-                shown(name, study.results[0].metrics)
-                for name in ("total_return", "max_drawdown", "trades")
-            ),
-        ]
+        [title, *(shown(name, study.results[0].metrics) for name in figures)]
         + [shown("total_return", result.metrics) for result in study.results[1:]]
-        for title, study in trends.items()
+        for title, (study, _) in trends.items()
     ]
     note = (
         "The adaptive filter, beside the returns of a moving average and of buy-and-hold. "
         f"{_STAND_INS} The VIX itself cannot be traded."
     )
-    return Table(
-        "", ["Trend following", "Return", "Drawdown", "Trades", "Average", "Hold"], rows, note
-    )
+    return Table("", ["Trend following", *figures.values(), "Average", "Hold"], rows, note)
 
 
-def _detail(title: str, study: Study, signals: int) -> Section:
-    section = results_section(study)
-    charts = [*section.charts[: 2 if study.cointegration else 1], *signal_charts(study)[:signals]]
-    section = replace(section, text=verdict(study), charts=charts, in_terminal=False)
+def _verdict_table(outcomes: Mapping[str, Outcome]) -> Table:
+    rows = [
+        [title, edge.verdict, best.method, gain(best.total_return), probability(best.p_value)]
+        for title, (_, edge) in outcomes.items()
+        if (best := edge.tradable)
+    ]
+    note = f"The best method at {TYPICAL_COST_BPS:g} bps and filled at the next close."
+    return Table("", ["Experiment", "Verdict", "Best", "Return", "p-value"], rows, note)
+
+
+def _detail(title: str, study: Study, edge: Edge) -> Section:
+    section, is_pair = results_section(study), bool(study.cointegration)
+    charts = [*section.charts[: 2 if is_pair else 1], *signal_charts(study)[: 3 if is_pair else 1]]
+    text = [verdict_sentence(edge), *study_warnings(study)]
+    tables = [*filter(None, [findings_table(study.metrics, edge)]), *section.tables]
+    section = Section(section.title, text, tables, charts)
     return replace(labelled(section, title, slug(re.sub("[&']", "", title))), title=title)
 
 
 def reproduce_report(
-    pairs: Sequence[tuple[Study, Sequence[str]]],
+    pairs: Sequence[tuple[Outcome, Sequence[str]]],
     chan: Chan | None,
-    trends: Mapping[str, Study],
+    trends: Mapping[str, Outcome],
     settings: Mapping[str, object],
     notes: Sequence[str],
 ) -> Report:
-    tables = [_book_table(study, published) for study, published in pairs]
+    tables = [_book_table(study, published) for (study, _), published in pairs]
     tables[-1] = replace(tables[-1], note=f"The book's figure is our spread return. {SPREAD_NOTE}")
-    studies = {study.market.name: study for study, _ in pairs}
-    if chan is not None:
-        tables.append(_chan_table(chan))
-        studies[_CHAN] = chan.study
-    studies |= trends
-    gains = Chart("steady-state-gain", "The gain that the filter settles to.", steady_gain_chart)
-    sections = [
-        Section(
-            "Published and reproduced", tables=[*tables, _article_table(trends)], in_terminal=True
-        ),
-        *(
-            _detail(title, study, 3 if study.cointegration else 1)
-            for title, study in studies.items()
-        ),
-        Section("Steady-state gain", charts=[gains]),
-    ]
+    outcomes = {outcome.study.market.name: outcome for outcome, _ in pairs}
     books = {
-        id(r): text
-        for study, published in pairs
-        for r, text in zip(study.results, published, strict=True)
+        (study.market.name, result.method): text
+        for (study, _), published in pairs
+        for result, text in zip(study.results, published, strict=True)
     }
     if chan is not None:
-        books[id(chan.study.results[0])] = f"{_CHANS_RATE} a year, Sharpe {_CHANS_SHARPE}"
-    runs = [(title, result) for title, study in studies.items() for result in study.results]
-    summary = [
-        {"experiment": t, "method": r.method, "book": books.get(id(r))} | r.metrics for t, r in runs
+        tables.append(_chan_table(chan))
+        outcomes[_CHAN] = chan.published
+        books[_CHAN, "kalman-chan"] = f"{_CHANS_RATE} a year, Sharpe {_CHANS_SHARPE}"
+    outcomes |= trends
+    tables += [_article_table(trends), _verdict_table(outcomes)]
+    gains = Chart("steady-state-gain", "The gain that the filter settles to.", steady_gain_chart)
+    studies = [outcome.study for outcome in outcomes.values()]
+    runs = [
+        ({"experiment": title, "method": r.method, "book": books.get((title, r.method))}, r)
+        for title, (study, _) in outcomes.items()
+        for r in study.results
     ]
     return Report(
         command="reproduce",
         title="The published experiments",
-        context=[_SOURCES, pairs[0][0].account.describe()],
-        notes=[*notes, *(note for study in studies.values() for note in study.notes)],
-        _tables=lambda: {"summary": pd.DataFrame(summary)},
+        context=[_SOURCES, studies[0].account.describe()],
+        notes=[*notes, *(note for study in studies for note in study.notes)],
+        _tables=lambda: {"summary": pd.DataFrame([{**keys, **r.metrics} for keys, r in runs])},
         results=[result for _, result in runs],
-        _sections=sections,
+        _sections=[
+            Section("Published and reproduced", tables=tables, in_terminal=True),
+            *(_detail(title, *outcome) for title, outcome in outcomes.items()),
+            Section("Steady-state gain", charts=[gains]),
+        ],
         _json={
-            "runs": [run_json(r) | {"experiment": t, "book": books.get(id(r))} for t, r in runs]
+            "runs": [{**run_json(result), **keys} for keys, result in runs],
+            "edges": {title: edge_json(outcome.edge) for title, outcome in outcomes.items()},
         },
-        _record=Record(settings=settings, data=[market_record(s.market) for s in studies.values()]),
+        _record=Record(settings=settings, data=[market_record(s.market) for s in studies]),
         _markdown=True,
     )

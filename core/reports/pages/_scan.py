@@ -1,21 +1,30 @@
 """The report of `scan`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from kalmanbt._errors import listing
+from kalmanbt.analytics._edge import Edge
 from kalmanbt.analytics._metrics import equity_metrics
 from kalmanbt.engines._result import Result
 from kalmanbt.feeds._series import stamp
 from kalmanbt.reports._content import Chart, Record, Section, run_json
-from kalmanbt.reports._format import Table, number, percent, probability, shown, tenths
+from kalmanbt.reports._format import Table, number, percent, probability, shown, tenths, whole
 from kalmanbt.reports._report import Report
 from kalmanbt.reports._result_tables import result_tables
-from kalmanbt.reports._verdict import SPREAD_NOTE, cost_warning, selection_sentence
+from kalmanbt.reports._verdict import (
+    SPREAD_NOTE,
+    brevity_warnings,
+    edge_json,
+    findings_table,
+    overfitting_table,
+    verdict_sentence,
+)
 from kalmanbt.reports.charts._style import (
     INK,
     LONG,
@@ -31,18 +40,33 @@ from kalmanbt.settings._commands import Settings
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Accounts = Mapping[str, Mapping[str, float]]
+_BURSTS = (
+    " The true rate is higher: when volatility comes in bursts, as it does in markets, unrelated "
+    "prices pass about three times as often."
+)
 _SURVIVORS = (
     "Beware of survivorship bias: if the data holds only symbols that still trade today, the "
     "pairs that broke down are missing, and these results are too good."
 )
 
 
+class Width(NamedTuple):
+    """How far a pair's spread is from its mean on entry, and whether costs would eat that."""
+
+    spread_bps: float
+    too_narrow: bool
+
+
 @dataclass(frozen=True)
 class Traded:
-    """`equity` has a column for each pair that could be traded, and one for the portfolio."""
+    """`equity` has a column, and `tradable` figures, for each pair and for the portfolio."""
 
     results: list[Result]
     equity: pd.DataFrame
+    widths: Mapping[str, Width]
+    edge: Edge
+    tradable: Mapping[str, Mapping[str, float]]
     deflated_sharpe: float
     overfitting: float
     notes: list[str]
@@ -87,127 +111,124 @@ def _p_value_chart(scan: Scan) -> "Figure":
     return figure
 
 
-def scan_report(scan: Scan, settings: Settings, notes: Sequence[str]) -> Report:
-    shortlist, tested = scan.pairs.head(scan.shortlisted), int(scan.pairs["p_value"].count())
+def _formation_section(scan: Scan, shortlist: pd.DataFrame) -> Section:
     tests = [
         [f"{p.y}/{p.x}", number(p.statistic), probability(p.p_value), probability(p.q_value)]
-        + [tenths(p.half_life), number(p.johansen_trace), "yes" if p.significant else "no"]
+        + [tenths(p.half_life), number(p.johansen_trace), whole(p.spread_bps)]
+        + ["yes" if p.significant else "no"]
         for p in shortlist.itertuples()
     ]
-    header = ["Pair", "Statistic", "p-value", "q-value", "Half-life", "Johansen", "Discovery"]
-    critical = number(shortlist["johansen_critical_5pct"].max())
-    test_note = (
-        f"q-values allow for testing many pairs. Johansen's trace rejects at 5% above {critical}."
+    header = ["Pair", "Statistic", "p-value", "q-value", "Half-life", "Johansen", "Width", "Passes"]
+    note = (
+        "q-values allow for testing many pairs. Johansen's trace rejects at 5% above "
+        f"{number(shortlist['johansen_critical_5pct'].max())}. Width is the spread on entry, "
+        "in bps."
     )
-    portfolio = equity_metrics(scan.traded.equity["portfolio"], scan.bars_a_year)
-    portfolio |= {
-        key: sum(r.metrics[key] for r in scan.traded.results) for key in ("trades", "costs_paid")
-    }
-    accounts = {"/".join(r.symbols): r.metrics for r in scan.traded.results} | {
-        "portfolio": portfolio
-    }
+    caption = "Real cointegration shows as a pile-up near zero."
+    return Section(
+        "Formation",
+        tables=[Table("Engle-Granger tests", header, tests, note)],
+        charts=[Chart("p-values", caption, partial(_p_value_chart, scan))],
+        in_terminal=True,
+    )
+
+
+def _trading_section(scan: Scan, accounts: Accounts, settings: Settings) -> Section:
     figures = {
         "total_return": "Return",
         "sharpe": "Sharpe",
         "max_drawdown": "Drawdown",
         "trades": "Trades",
         "spread_return": "Spread return",
+    } | ({"tradable_return": "Cost, delay"} if scan.traded.tradable else {})
+    rows = [[name, *(shown(key, own) for key in figures)] for name, own in accounts.items()]
+    note = f"{settings.account.describe()} {SPREAD_NOTE}"
+    caption = "Each pair starts with an equal share of the cash."
+    return Section(
+        "Trading",
+        tables=[Table(f"Traded with {scan.method}", ["Pair", *figures.values()], rows, note)],
+        charts=[Chart("portfolio", caption, partial(_portfolio_chart, scan))],
+        in_terminal=True,
+    )
+
+
+def _warnings(scan: Scan, shortlist: pd.DataFrame, fdr: float) -> list[str]:
+    tested, found = scan.pairs["p_value"].count(), scan.pairs["significant"].sum()
+    text = (
+        f"{found:,} of {tested:,} pairs {'passes' if found == 1 else 'pass'} the cointegration "
+        f"test at a nominal false-discovery rate of {percent(fdr, 0)}."
+    )
+    text += _BURSTS if found else ""
+    if doubtful := (~shortlist["significant"]).sum():
+        text += f" The test does not support {doubtful} of the {len(shortlist)} traded."
+    narrow = [name for name, width in scan.traded.widths.items() if width.too_narrow]
+    too_narrow = (
+        f"Too narrow for the costs, with a spread under four times one fill's: {listing(narrow)}."
+    )
+    brevity = brevity_warnings(scan.traded.equity.index)
+    return [*brevity, *[too_narrow] * bool(narrow), text, _SURVIVORS]
+
+
+def scan_report(scan: Scan, settings: Settings, notes: Sequence[str]) -> Report:
+    traded, tested = scan.traded, int(scan.pairs["p_value"].count())
+    shortlist = scan.pairs.head(scan.shortlisted)
+    unknown = Width(np.nan, False)
+    widths = [traded.widths.get(f"{p.y}/{p.x}", unknown) for p in shortlist.itertuples()]
+    shortlist = shortlist.join(pd.DataFrame(widths))
+    portfolio = equity_metrics(traded.equity["portfolio"], scan.bars_a_year)
+    portfolio |= {
+        key: sum(r.metrics[key] for r in traded.results) for key in ("trades", "costs_paid")
     }
-    trades = [
-        [name, *(shown(key, metrics) for key in figures)] for name, metrics in accounts.items()
-    ]
-    found, doubtful = int(scan.pairs["significant"].sum()), int((~shortlist["significant"]).sum())
+    accounts = {"/".join(r.symbols): r.metrics for r in traded.results} | {"portfolio": portfolio}
+    accounts = {name: {**own, **traded.tradable.get(name, {})} for name, own in accounts.items()}
     periods = [
-        f"{stamp(index[0])} to {stamp(index[-1])}"
-        for index in (scan.formation, scan.traded.equity.index)
-    ]
-    sentences = [
-        f"Of {tested:,} pairs tested, {found:,} are cointegrated at a false-discovery rate of "
-        f"{percent(settings.search.fdr, 0)}."
-        + (
-            f" {doubtful} of the {len(shortlist)} traded do not pass, and may be chance."
-            if doubtful
-            else ""
-        ),
-        "On later bars only, the equally funded portfolio made "
-        f"{shown('total_return', portfolio)}, with a Sharpe of {shown('sharpe', portfolio)} and a "
-        f"drawdown of {shown('max_drawdown', portfolio)}.",
-        *selection_sentence(
-            "the best traded pair",
-            len(scan.traded.results),
-            scan.traded.deflated_sharpe,
-            scan.traded.overfitting,
-        ),
-        *cost_warning(settings.account),
-        _SURVIVORS,
+        f"{stamp(days[0])} to {stamp(days[-1])}" for days in (scan.formation, traded.equity.index)
     ]
     if untested := len(scan.pairs) - tested:
         notes = [
             f"{untested:,} pairs could not be tested: too few common bars, or no spread.",
             *notes,
         ]
+    best = traded.edge.tradable
+    findings = {name: accounts[name] for name in ([best.symbol, "portfolio"] if best else [])}
 
     def tables() -> dict[str, pd.DataFrame]:
         summary = pd.DataFrame(accounts.values(), pd.Index(accounts, name="market"))
         return {
             "summary": summary.reset_index(),
             "pairs": scan.pairs,
-            "equity": scan.traded.equity.rename_axis("date"),
-        } | (
-            {"trades": result_tables(scan.traded.results)["trades"]} if scan.traded.results else {}
-        )
+            "equity": traded.equity.rename_axis("date"),
+        } | ({"trades": result_tables(traded.results)["trades"]} if traded.results else {})
 
     symbols = list(scan.pairs["y"].cat.categories)
+    overfitting = overfitting_table(traded.deflated_sharpe, traded.overfitting)
     return Report(
         command="scan",
         title=f"Scan of {len(symbols):,} symbols",
         context=[f"Formation {periods[0]} ({len(scan.formation):,} bars); traded {periods[1]}"],
-        verdict=sentences,
+        verdict=[
+            verdict_sentence(traded.edge, with_symbol=True),
+            *_warnings(scan, shortlist, settings.search.fdr),
+        ],
         notes=list(notes),
         _tables=tables,
-        results=scan.traded.results,
+        results=traded.results,
         _sections=[
-            Section(
-                "Trading",
-                tables=[
-                    Table(
-                        f"Traded with {scan.method}",
-                        ["Pair", *figures.values()],
-                        trades,
-                        f"{settings.account.describe()} {SPREAD_NOTE}",
-                    )
-                ],
-                charts=[
-                    Chart(
-                        "portfolio",
-                        "Each pair starts with an equal share of the cash.",
-                        partial(_portfolio_chart, scan),
-                    )
-                ],
-                in_terminal=True,
-            ),
-            Section(
-                "Formation",
-                tables=[Table("Engle-Granger tests", header, tests, test_note)],
-                charts=[
-                    Chart(
-                        "p-values",
-                        "Real cointegration shows as a pile-up near zero.",
-                        partial(_p_value_chart, scan),
-                    )
-                ],
-                in_terminal=True,
-            ),
+            _trading_section(scan, accounts, settings),
+            _formation_section(scan, shortlist),
+            Section("Signs of overfitting", tables=[overfitting]),
         ],
+        _findings=findings_table(findings, traded.edge),
         _json={
             "count": tested,
-            "discoveries": found,
+            "discoveries": int(scan.pairs["significant"].sum()),
             "formation_end": scan.formation[-1],
             "pairs": shortlist.to_dict("records"),
-            "runs": [run_json(result) for result in scan.traded.results],
-            "portfolio": portfolio,
-            "deflated_sharpe": scan.traded.deflated_sharpe,
-            "overfitting_probability": scan.traded.overfitting,
+            "runs": [run_json(r) | accounts["/".join(r.symbols)] for r in traded.results],
+            "portfolio": accounts["portfolio"],
+            "edge": edge_json(traded.edge),
+            "deflated_sharpe": traded.deflated_sharpe,
+            "overfitting_probability": traded.overfitting,
         },
         _record=Record(
             settings=settings.values() | {"formation": len(scan.formation), "method": scan.method},

@@ -16,6 +16,7 @@ from kalmanbt.reports._report import Report
 from kalmanbt.rules._sizing import target_shares
 from kalmanbt.settings._commands import Settings
 
+_ONE_SIDED = "The hedge ratio is not positive, so this position is all on one side, and unhedged."
 _SIDES = {1: "long", 0: "flat", -1: "short"}
 
 
@@ -89,6 +90,7 @@ def signal_report(
         verdict=[f"After the bar of {date}: {side} ({action}), since {since}; {readings}."],
         notes=[
             *[warning] * stale,
+            *[_ONE_SIDED] * bool(held and len(weights) > 1 and min(weights) >= 0),
             *market.notes,
             *result.notes,
             *notes,

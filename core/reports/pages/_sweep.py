@@ -11,17 +11,19 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from kalmanbt._arrays import Floats
+from kalmanbt.analytics._edge import Edge
 from kalmanbt.engines._result import Result
 from kalmanbt.engines.batch._run import Metrics
 from kalmanbt.feeds._market import Market
+from kalmanbt.feeds._series import stamp
 from kalmanbt.reports._content import Chart, Record, Section, market_record
-from kalmanbt.reports._format import Table, number, setting, settings_text, shown
+from kalmanbt.reports._format import Table, number, setting, shown
 from kalmanbt.reports._report import Report
 from kalmanbt.reports._result_tables import result_tables
 from kalmanbt.reports._study import Study
-from kalmanbt.reports._verdict import cost_warning, selection_sentence
+from kalmanbt.reports._verdict import edge_json, findings_table, overfitting_table, verdict_sentence
 from kalmanbt.reports.charts._style import INK, canvas, label, legend, plain, zero_line
-from kalmanbt.reports.pages._backtest import results_section
+from kalmanbt.reports.pages._backtest import baseline_json, results_section, study_warnings
 from kalmanbt.settings._groups import AccountSettings
 
 if TYPE_CHECKING:
@@ -30,6 +32,11 @@ if TYPE_CHECKING:
 
 _PLATEAU = 0.75
 _MOST_CELLS = 200
+_DISAGREES = "A re-run of the top run through Backtrader DISAGREES, so do not rely on this sweep."
+_IN_SAMPLE = (
+    "These returns are in-sample: the best was picked with hindsight. `kalmanbt walkforward` shows "
+    "what choosing in time would have earned."
+)
 
 
 @dataclass(frozen=True)
@@ -71,7 +78,10 @@ class Surface:
 
 @dataclass(frozen=True)
 class Sweep:
-    """`top` maps the best rows of `table`, in order, to their full parameters."""
+    """`top` maps the best rows of `table`, in order, to their full parameters.
+
+    `since` is the bar from which runs are compared, if some of them began earlier.
+    """
 
     market: Market
     account: AccountSettings
@@ -79,6 +89,7 @@ class Sweep:
     top: dict[int, dict[str, object]]
     winner: Result
     agrees: bool
+    since: int | None
     surface: Surface
     deflated_sharpe: float
     overfitting: float
@@ -121,22 +132,25 @@ def _surface_chart(sweep: Sweep, kept: tuple[int, ...]) -> "Figure":
 
 
 def _shape(sweep: Sweep) -> tuple[str | None, list[str]]:
-    best, near = sweep.winner.metrics["sharpe"], sweep.surface.neighbours()
+    """Of the surface about the winner, and what is worrying in it."""
+    surface = sweep.surface
+    best, near = surface.sharpe.flat[surface.best], surface.neighbours()
     if not best > 0:
         return None, ["No setting has a positive Sharpe ratio."]
     if not len(near):
         return None, []
     shape = "plateau" if np.median(near) >= _PLATEAU * best else "spike"
-    text = (
-        f"The best is a {shape}: the settings around it have a median Sharpe of "
+    spike = (
+        f"The top run is a spike: the settings around it have a median Sharpe of "
         f"{number(np.median(near))} against its {number(best)}."
     )
-    if edges := sweep.surface.edges():
-        text += f" It lies on the edge of the grid in {', '.join(edges)}."
-    return shape, [text]
+    on_edge = f"The top run lies on the edge of the grid in {', '.join(surface.edges())}."
+    return shape, [spike] * (shape == "spike") + [on_edge] * bool(surface.edges())
 
 
-def sweep_report(sweep: Sweep, settings: Mapping[str, object], notes: Sequence[str]) -> Report:
+def sweep_report(
+    sweep: Sweep, study: Study, edge: Edge, settings: Mapping[str, object], notes: Sequence[str]
+) -> Report:
     top, winner, count = sweep.table.loc[list(sweep.top)], sweep.winner, len(sweep.table)
     axes = [name for name in top.columns[1:] if name not in Metrics._fields]
     named = (["method"] if len(top["method"].cat.categories) > 1 else []) + axes
@@ -151,7 +165,18 @@ def sweep_report(sweep: Sweep, settings: Mapping[str, object], notes: Sequence[s
         [str(rank), *(setting(run[n]) for n in named), *(shown(name, run) for name in figures)]
         for rank, run in enumerate(records, 1)
     ]
-    table = Table("", ["#", *named, *figures.values()], rows, sweep.account.describe())
+    note = sweep.account.describe()
+    for held in study.results[1:]:
+        note += (
+            f" {held.method} made {shown('total_return', held.metrics)}, with a Sharpe of "
+            f"{shown('sharpe', held.metrics)}."
+        ) * (edge.tradable is None)
+    if sweep.since is not None:
+        note += (
+            f" Returns are from {stamp(sweep.market.index[sweep.since])}, the dates that all runs "
+            "share; trades are of the whole run."
+        )
+    table = Table("", ["#", *named, *figures.values()], rows, note)
     varied = sweep.surface.varied
     views = islice(combinations(varied, min(len(varied), 2)), 6 if varied else 0)
     charts = [
@@ -163,22 +188,17 @@ def sweep_report(sweep: Sweep, settings: Mapping[str, object], notes: Sequence[s
         for at, kept in enumerate(views, 1)
     ]
     shape, shape_text = _shape(sweep)
-    chosen = settings_text({name: winner.params[name] for name in sweep.surface.axes})
     sentences = [
-        f"These results are in-sample: the best of {count:,} backtests was picked with hindsight. "
-        "`kalmanbt walkforward` shows what choosing in time would have earned.",
-        f"The best is {winner.method}{chosen and f' with {chosen}'}: Sharpe "
-        f"{shown('sharpe', winner.metrics)}, return {shown('total_return', winner.metrics)}. "
-        + (
-            "A re-run through Backtrader agrees."
-            if sweep.agrees
-            else "A re-run through Backtrader DISAGREES, so do not rely on this sweep."
-        ),
-        *cost_warning(sweep.account),
+        verdict_sentence(edge),
+        *[_DISAGREES] * (not sweep.agrees),
+        *[_IN_SAMPLE] * (count > 1),
         *shape_text,
-        *selection_sentence("the best", count, sweep.deflated_sharpe, sweep.overfitting),
+        *study_warnings(study),
     ]
-    study = Study(sweep.market, [winner], sweep.account)
+    on_shared_dates = {**study.results[0].metrics, "total_return": records[0]["total_return"]}
+    findings = {"top run": on_shared_dates} | {r.method: r.metrics for r in study.results[1:]}
+    # Buy-and-hold starts on the shared dates, which may be after the winner did.
+    drawn = study if sweep.since is None else replace(study, results=study.results[:1])
     runs = [
         {"method": run["method"], "params": params}
         | {name: run.get(name) for name in Metrics._fields}
@@ -204,13 +224,20 @@ def sweep_report(sweep: Sweep, settings: Mapping[str, object], notes: Sequence[s
         results=[winner],
         _sections=[
             Section("Best runs by Sharpe", tables=[table], charts=charts, in_terminal=True),
+            Section(
+                "Signs of overfitting",
+                tables=[overfitting_table(sweep.deflated_sharpe, sweep.overfitting)],
+            ),
             replace(
-                results_section(study), title="The best run, through Backtrader", in_terminal=False
+                results_section(drawn), title="The best run, through Backtrader", in_terminal=False
             ),
         ],
+        _findings=findings_table(findings, edge),
         _json={
             "count": count,
             "runs": runs,
+            "edge": edge_json(edge),
+            **baseline_json(study),
             "in_sample": True,
             "shape": shape,
             "backtrader_agrees": sweep.agrees,

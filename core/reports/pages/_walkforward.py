@@ -1,29 +1,42 @@
 """The report of `walkforward`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from kalmanbt.analytics._edge import Edge
 from kalmanbt.feeds._series import stamp
 from kalmanbt.reports._content import Chart, Record, Section, market_record, run_json
-from kalmanbt.reports._format import Table, gain, number, setting, shown
+from kalmanbt.reports._format import Table, gain, number, setting
 from kalmanbt.reports._report import Report
 from kalmanbt.reports._result_tables import result_tables
 from kalmanbt.reports._study import WALK_FORWARD, Study
-from kalmanbt.reports._verdict import lead_sentences
+from kalmanbt.reports._verdict import edge_json, findings_table, verdict_sentence
 from kalmanbt.reports.charts._backtest import finish
 from kalmanbt.reports.charts._style import canvas, label, plain, times
 from kalmanbt.reports.pages._backtest import (
+    baseline_json,
     calendar_section,
     results_section,
+    study_warnings,
 )
 from kalmanbt.settings._commands import Settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Choices:
+    """A row of `folds` for each choice among the `count` points of the `grid`."""
+
+    folds: pd.DataFrame
+    count: int
+    grid: Mapping[str, object]
 
 
 def _parameters_chart(study: Study, folds: pd.DataFrame, names: Sequence[str]) -> "Figure":
@@ -45,15 +58,10 @@ def _parameters_chart(study: Study, folds: pd.DataFrame, names: Sequence[str]) -
 
 
 def walkforward_report(
-    study: Study,
-    folds: pd.DataFrame,
-    count: int,
-    settings: Settings,
-    grid: Mapping[str, object],
-    notes: Sequence[str],
+    study: Study, choices: Choices, edge: Edge, settings: Settings, notes: Sequence[str]
 ) -> Report:
-    walked, fixed = (result.metrics for result in study.results)
-    names = [name for name in grid if name in folds]
+    folds, accounts = choices.folds, study.tried
+    names = [name for name in choices.grid if name in folds]
     names = (["method"] if folds["method"].nunique() > 1 or not names else []) + names
     records = folds.to_dict("records")
     rows = [
@@ -72,30 +80,34 @@ def walkforward_report(
         if settings.search.growing
         else f"the last {settings.search.lookback} bars"
     )
-    sentences = [
-        f"Choosing the best of {count:,} settings every {settings.search.step} bars, on {window}, "
-        f"made {shown('total_return', walked)} out of sample. The fixed settings made "
-        f"{shown('total_return', fixed)} on the same bars.",
-        f"The chosen settings averaged a Sharpe of {number(folds['window_sharpe'].mean())} when "
-        f"they were chosen, and the account then had {shown('sharpe', walked)}.",
-        *lead_sentences(study),
-    ]
-    choices = Section("Choices", tables=[table], charts=[chart], in_terminal=len(rows) <= 30)
+    step = settings.search.step
+    how = f"The best of {choices.count:,} settings is chosen every {step} bars, on {window}."
+    sentences = [verdict_sentence(edge), *study_warnings(study)]
+    promised, kept = folds["window_sharpe"].mean(), accounts[0].metrics["sharpe"]
+    if promised > max(2 * kept, 0):
+        sentences.append(
+            f"The choices did not hold up: they averaged a Sharpe of {number(promised)} when they "
+            f"were made, and the account then had {number(kept)}."
+        )
+    made = Section("Choices", tables=[table], charts=[chart], in_terminal=len(rows) <= 30)
     return Report(
         command="walkforward",
         title=f"Walk-forward: {study.market.name}",
-        context=[study.market.describe()],
+        context=[study.market.describe(), how],
         verdict=sentences,
         notes=[*study.notes, *notes],
-        _tables=lambda: result_tables(study.results) | {"folds": folds},
-        results=study.results,
-        _sections=[results_section(study), choices, calendar_section(study)],
+        _tables=lambda: result_tables(accounts) | {"folds": folds},
+        results=accounts,
+        _sections=[results_section(study), made, calendar_section(study)],
+        _findings=findings_table(study.metrics, edge),
         _json={
-            "count": count,
-            "runs": [run_json(result) for result in study.results],
+            "count": choices.count,
+            "runs": [run_json(result) for result in accounts],
+            "edge": edge_json(edge),
+            **baseline_json(study),
             "folds": records,
         },
         _record=Record(
-            settings=settings.values() | {"grid": grid}, data=[market_record(study.market)]
+            settings=settings.values() | {"grid": choices.grid}, data=[market_record(study.market)]
         ),
     )

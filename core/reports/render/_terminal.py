@@ -48,5 +48,7 @@ def _table_text(table: Table) -> str:
 def terminal_text(report: "Content") -> str:
     blocks = ["\n".join(map(wrapped, [report.title, *report.context]))]
     tables = [table for s in report._sections if s.in_terminal for table in s.tables]
-    blocks += [*map(_table_text, tables), "\n".join(wrapped(s, "* ") for s in report.verdict)]
+    blocks += [*map(_table_text, tables), *map(wrapped, report.verdict[:1])]
+    blocks += [_table_text(report._findings)] if report._findings else []
+    blocks += ["\n".join(wrapped(warning, "* ") for warning in report.verdict[1:])]
     return "\n\n".join(filter(None, blocks))

@@ -1,0 +1,177 @@
+"""Repeat a whole search on histories with no edge, on the given terms and on tradable ones."""
+
+import math
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmanbt._arrays import Floats
+from kalmanbt._errors import InputError
+from kalmanbt.analytics._edge import Best, Edge, merit, tradable_cost, tradable_terms
+from kalmanbt.analytics._significance import NullHistories, late_shares, luck_p_value
+from kalmanbt.engines.batch._prepare import Variation, prepare
+from kalmanbt.engines.batch._run import Metrics, run_batch
+from kalmanbt.feeds._load import Progress
+from kalmanbt.feeds._market import Market
+from kalmanbt.runners.recipes._recipe import Recipe, SleeveRecipe
+from kalmanbt.runners.search._grid import Grid
+from kalmanbt.settings._groups import EvidenceSettings
+
+GIVEN, TRADABLE = 0, 1
+# With fewer runs than this in a batch, the time goes to Python and threads only hinder each other.
+_WORTH_THREADS = 32
+
+
+@dataclass(frozen=True)
+class _Stretch:
+    """Runs that share a batch, on both terms. The tradable ones are None if they are the same."""
+
+    recipe: Recipe
+    variation: Variation
+    tradable: tuple[Recipe, Variation] | None
+
+    @classmethod
+    def of(cls, recipe: Recipe, variation: Variation) -> "_Stretch":
+        account, levels = recipe.account, dict(variation.levels)
+        terms = tradable_terms(account)
+        same = terms == account
+        if levels.keys() & {"cost_bps", "slippage_bps"}:
+            cost = levels.get("cost_bps", np.full(len(variation.filter_of), account.cost_bps))
+            levels["cost_bps"] = tradable_cost(
+                cost, levels.get("slippage_bps", account.slippage_bps)
+            )
+            same = terms.fill == account.fill and bool((levels["cost_bps"] == cost).all())
+        tradable = replace(recipe, account=terms), replace(variation, levels=levels)
+        return cls(recipe, variation, None if same else tradable)
+
+    def _runs(
+        self, market: Market, since: int, terms: Sequence[tuple[Recipe, Variation]]
+    ) -> list[Floats]:
+        if not isinstance(self.recipe, SleeveRecipe):
+            return [recipe.measure(market, since=since).table for recipe, _ in terms]
+        batch = prepare(self.recipe.sleeve, market, self.variation)
+        return [
+            run_batch(
+                market, replace(batch, variation=variation), recipe.account, since=since
+            ).table
+            for recipe, variation in terms
+        ]
+
+    def measure(self, market: Market, since: int, stale: Market | None = None) -> Floats:
+        """As (terms, metric, run). Fills at the next close are tried on `stale` instead."""
+        given = self.recipe, self.variation
+        tradable = self.tradable or given
+        if stale is not None and tradable[0].account.fill == "next-close":
+            return np.array(
+                self._runs(market, since, [given]) + self._runs(stale, since, [tradable])
+            )
+        runs = self._runs(market, since, [given, tradable] if self.tradable else [given])
+        return np.array([runs[0], runs[-1]])
+
+    def measure_on_noise(self, history: Market, since: int, stale: Market | None) -> Floats:
+        try:
+            return self.measure(history, since, stale)
+        except InputError:
+            if self.recipe.user_code:
+                raise
+        # The draw left a leg flat through training, so nothing can be fitted.
+        return np.full((2, len(Metrics._fields), len(self.variation.filter_of)), np.nan)
+
+
+class Repeated(NamedTuple):
+    """One market's part of a search.
+
+    `real` is (terms, metric, run), and `simulated` has a first axis of histories.
+    """
+
+    market: Market
+    grids: Sequence[Grid]
+    since: int
+    real: Floats
+    simulated: Floats
+
+    def metrics(self, terms: int) -> Metrics:
+        return Metrics(*self.real[terms])
+
+    def simulated_metrics(self, terms: int) -> Metrics:
+        """Each as (history, run)."""
+        return Metrics(*self.simulated[:, terms].swapaxes(0, 1))
+
+
+def repeat(
+    market: Market,
+    grids: Sequence[Grid],
+    since: int,
+    settings: EvidenceSettings | None,
+    progress: Progress,
+    workers: int = 1,
+) -> Repeated:
+    """Runs are measured from bar `since`. Without settings, only the real history is run."""
+    stretches = [_Stretch.of(*batch) for grid in grids for batch in grid.batches(market)]
+    real = np.concatenate([stretch.measure(market, since) for stretch in stretches], axis=-1)
+    seed, late = settings.seed if settings else 0, late_shares(market)
+    histories = NullHistories(market, seed)
+    # Stale prices trade less often and scatter a Sharpe more widely than independent bars do.
+    stale_histories = NullHistories(market, seed, late) if late.any() else None
+
+    def on_history(number: int) -> Floats:
+        history = histories.draw(number)
+        stale = None if stale_histories is None else stale_histories.draw(number)
+        return np.concatenate(
+            [s.measure_on_noise(history, since, stale) for s in stretches], axis=-1
+        )
+
+    def every(count: int) -> Iterator[Floats]:
+        if workers == 1 or real.shape[-1] < _WORTH_THREADS * len(stretches):
+            yield from map(on_history, range(count))
+            return
+        with ThreadPoolExecutor(workers) as pool:
+            yield from pool.map(on_history, range(count))
+
+    simulated = np.empty((settings.simulations if settings else 0, *real.shape))
+    for number, measured in enumerate(every(len(simulated))):
+        simulated[number] = measured
+        progress("Luck test", number + 1, len(simulated))
+    return Repeated(market, grids, since, real, simulated)
+
+
+def _best(parts: Sequence[Repeated], terms: int) -> Best:
+    merits = [merit(p.metrics(terms).sharpe, p.metrics(terms).total_return) for p in parts]
+    at = int(np.argmax([values.max() for values in merits]))
+    part, run = parts[at], int(merits[at].argmax())
+    metrics, point = part.metrics(terms), run
+    for grid in part.grids:
+        if point < len(grid):
+            break
+        point -= len(grid)
+    account, p_value = grid.recipe_at(point).account, math.nan
+    if all(len(each.simulated) for each in parts):
+        by_luck = [each.simulated_metrics(terms) for each in parts]
+        # A run that never traded has earned nothing.
+        bests = [merit(np.nan_to_num(m.sharpe), m.total_return).max(axis=1) for m in by_luck]
+        p_value = luck_p_value(metrics.sharpe[run], np.max(bests, axis=0))
+    return Best(
+        grid.recipe.name,
+        part.market.name,
+        tradable_terms(account) if terms == TRADABLE else account,
+        float(metrics.total_return[run]),
+        float(metrics.sharpe[run]),
+        int(metrics.trades[run]),
+        grid.point(point),
+        p_value,
+    )
+
+
+def edge_of(parts: Sequence[Repeated], search: str, obstacle: str = "") -> Edge:
+    """The best of all the parts, against the best of them on each history."""
+    tradable, given = _best(parts, TRADABLE), _best(parts, GIVEN)
+    given = tradable if given.terms == tradable.terms else given
+    if obstacle:
+        return Edge(tradable.terms, search, tradable=tradable, obstacle=obstacle)
+    bars = next(len(p.market) - 1 - p.since for p in parts if p.market.name == tradable.symbol)
+    most_trades = int(max(part.metrics(TRADABLE).trades.max() for part in parts))
+    test = f"the same search on {len(parts[0].simulated):,} simulated histories with no edge"
+    return Edge.judged(tradable, given, bars, most_trades, search, test)

@@ -1,0 +1,39 @@
+"""Bootstrap intervals of each Sharpe, and of the differences between them."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from kalmanbt._arrays import Floats
+from kalmanbt.analytics._significance import bootstrap_sharpes, interval
+from kalmanbt.engines._result import Result
+from kalmanbt.reports._study import Evidence
+
+_FEWEST_RETURNS = 20
+
+
+def sharpe_intervals(results: Sequence[Result], bars_a_year: float, seed: int) -> Evidence:
+    """Two results are compared on the bars that both traded."""
+    drawn: dict[tuple[str, int], Floats] = {}
+
+    def draws(result: Result, bars: int) -> Floats:
+        if bars < _FEWEST_RETURNS:
+            return np.full(1, np.nan)
+        if (key := (result.method, bars)) not in drawn:
+            drawn[key] = bootstrap_sharpes(result.returns[np.newaxis, -bars:], bars_a_year, seed)[0]
+        return drawn[key]
+
+    figures, rows = {}, []
+    for result in results:
+        low, high = interval(draws(result, len(result.returns)))
+        figures[result.method] = {"sharpe_low": low, "sharpe_high": high}
+    ranked = sorted(results, key=lambda r: -np.nan_to_num(r.metrics["sharpe"], nan=-np.inf))
+    for better, worse in combinations(ranked, 2):
+        shared = min(len(better.returns), len(worse.returns))
+        lead = better.metrics["sharpe"] - worse.metrics["sharpe"]
+        ends = interval(draws(better, shared) - draws(worse, shared))
+        rows.append((better.method, worse.method, lead, *ends))
+    columns = ["better", "worse", "difference", "low", "high"]
+    return Evidence(figures, pd.DataFrame(rows, columns=columns))
