@@ -132,5 +132,5 @@ def cost() -> None:
 
 if __name__ == "__main__":
     cost()
-    rates(int(sys.argv[1]) if sys.argv[1:] else 200)
+    rates(int(sys.argv[1]) if sys.argv[1:] else 100)
     finish()

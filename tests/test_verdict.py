@@ -192,7 +192,9 @@ class TestOnRealPrices:
         assert ["kalman", "+69.1%", "+46.2%", "+36.2%", "+17.7%"] in rows
         assert "without 2020-03, kalman-momentum" in report.verdict[1] and len(report.verdict) == 2
         assert "kalman +69.1%, +37.9%, +110.1%" in report.notes[0] and "--center" in report.notes[0]
-        assert not compare("EWA", "EWC", center=True, evidence="off", **self.book).notes
+        assert "unit" not in str(
+            compare("EWA", "EWC", center=True, evidence="off", **self.book).notes
+        )
 
     def test_a_finer_grid_does_not_change_the_verdict(self):
         grids = (

@@ -74,8 +74,8 @@ def late_shares(market: Market) -> Floats:
 def stale_notes(market: Market) -> list[str]:
     each = zip(market.symbols, late_shares(market), strict=True)
     return [
-        f"{symbol}'s prices look stale or smoothed: about {late / (1 + late):.0%} of each move shows "
-        "a bar late. Trend rules then seem to work, at prices that nobody could trade at."
+        f"{symbol}'s prices look stale or smoothed: about {late / (1 + late):.0%} of each move "
+        "shows a bar late. Trend rules then seem to work, at prices that nobody could trade at."
         for symbol, late in each
         if late > _NOTICEABLY_LATE
     ]
