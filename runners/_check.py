@@ -6,7 +6,6 @@ from typing import Unpack
 import backtrader as bt
 
 from kalmanbt.feeds._load import Data, Progress, quiet
-from kalmanbt.feeds._market import align
 from kalmanbt.filters._methods import HEDGE_METHODS, TREND_METHODS
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._check import check_report
@@ -15,7 +14,7 @@ from kalmanbt.runners._inputs import Estimator, Params, Symbol, load, require_sy
 from kalmanbt.runners._keywords import CheckOptions
 from kalmanbt.runners.lookahead._orders import look_for_peeks
 from kalmanbt.runners.recipes._recipe import Recipe
-from kalmanbt.runners.recipes._resolve import default_method, recipes_of, unused_notes
+from kalmanbt.runners.recipes._resolve import default_method, market_for, recipes_of, unused_notes
 from kalmanbt.settings._commands import Settings
 from kalmanbt.user_code._classes import Spec, UserClass
 from kalmanbt.user_code._files import NoSuchClass
@@ -51,8 +50,9 @@ def check(
     """
     settings = Settings.of("check", options)
     require_symbols(symbols, data, "check")
-    market = align(load(symbols, data, settings.data, progress))
-    recipe = _recipe(strategy, len(market.symbols), settings, params)
+    legs = load(symbols, data, settings.data, progress)
+    recipe = _recipe(strategy, len(legs), settings, params)
+    market = market_for(legs, [recipe], settings)
     notes = recipe.require_single(market) + unused_notes([recipe], settings)
     found = look_for_peeks(recipe, market, settings.search.cuts, progress or quiet)
     return check_report(found, settings, notes)

@@ -6,8 +6,9 @@ from dataclasses import replace
 from typing import TypeAlias
 
 from kalmanbt._errors import InputError, listing
+from kalmanbt.feeds._calendar import align
 from kalmanbt.feeds._load import SAMPLE, Data, Loader, Progress, Source, sources_of
-from kalmanbt.feeds._market import Market, align
+from kalmanbt.feeds._market import Market
 from kalmanbt.feeds._series import PriceSeries
 from kalmanbt.filters import HedgeEstimator, TrendEstimator
 from kalmanbt.filters._stream import MOST_LEGS

@@ -64,6 +64,11 @@ class _CostBps(TypedDict, total=False):
     whole_shares: bool | None
 
 
+class _Sizer(TypedDict, total=False):
+    sizer: str | None
+    calendar: Literal["shared", "own"] | None
+
+
 class _Evidence(TypedDict, total=False):
     evidence: Literal["auto", "full", "off"] | None
     simulations: int | None
@@ -108,7 +113,7 @@ class ReproduceOptions(_DateFormat):
     pass
 
 
-class RunOptions(_DateFormat, _Start, _CostBps, _Evidence):
+class RunOptions(_DateFormat, _Start, _CostBps, _Sizer, _Evidence):
     pass
 
 
@@ -117,13 +122,23 @@ class PricesOptions(_DateFormat, _Start):
 
 
 class SweepOptions(
-    _DateFormat, _Start, _Train, _Alpha, _Window, _Rule, _CostBps, _Evidence, _Workers, _Top
+    _DateFormat, _Start, _Train, _Alpha, _Window, _Rule, _CostBps, _Sizer, _Evidence, _Workers, _Top
 ):
     pass
 
 
 class WalkforwardOptions(
-    _DateFormat, _Start, _Train, _Alpha, _Window, _Rule, _CostBps, _Evidence, _Workers, _Lookback
+    _DateFormat,
+    _Start,
+    _Train,
+    _Alpha,
+    _Window,
+    _Rule,
+    _CostBps,
+    _Sizer,
+    _Evidence,
+    _Workers,
+    _Lookback,
 ):
     pass
 
@@ -132,9 +147,9 @@ class ScanOptions(_DateFormat, _Start, _Alpha, _Rule, _CostBps, _Evidence, _Work
     pass
 
 
-class CheckOptions(_DateFormat, _Start, _Train, _Alpha, _Window, _Rule, _CostBps, _Cuts):
+class CheckOptions(_DateFormat, _Start, _Train, _Alpha, _Window, _Rule, _CostBps, _Sizer, _Cuts):
     pass
 
 
-class SignalOptions(_DateFormat, _Start, _Train, _Alpha, _Window, _Rule, _CostBps):
+class SignalOptions(_DateFormat, _Start, _Train, _Alpha, _Window, _Rule, _CostBps, _Sizer):
     pass

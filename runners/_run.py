@@ -5,13 +5,12 @@ from typing import Unpack
 import backtrader as bt
 
 from kalmanbt.feeds._load import Data, Progress
-from kalmanbt.feeds._market import align
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._backtest import backtest_report
 from kalmanbt.runners._inputs import Params, Symbol, load, require_symbols
 from kalmanbt.runners._keywords import RunOptions
 from kalmanbt.runners.evidence._study import studies_of
-from kalmanbt.runners.recipes._resolve import strategy_recipe
+from kalmanbt.runners.recipes._resolve import market_for, strategy_recipe
 from kalmanbt.settings._commands import Settings
 from kalmanbt.user_code._classes import Spec
 
@@ -26,11 +25,11 @@ def run(
 ) -> Report:
     """Backtest any `bt.Strategy`, given as a class or as "FILE.py[:Class]", with `params`.
 
-    The symbols become its feeds, in order, on the dates they all have.
+    The symbols become its feeds, in order. A function `setup(cerebro)` beside it is called first.
     """
     settings = Settings.of("run", options)
     require_symbols(symbols, data, "run")
     recipe = strategy_recipe(strategy, settings, params)
-    market = align(load(symbols, data, settings.data, progress))
+    market = market_for(load(symbols, data, settings.data, progress), [recipe], settings)
     studies, edge = studies_of([market], [recipe], settings, progress)
     return backtest_report(recipe.name, studies, edge, settings, [])

@@ -5,9 +5,9 @@ from datetime import date
 from typing import Unpack
 
 from kalmanbt._errors import InputError
+from kalmanbt.feeds._calendar import require_distinct
 from kalmanbt.feeds._frequency import infer_frequency, instants
 from kalmanbt.feeds._load import Data, Progress, quiet
-from kalmanbt.feeds._market import require_distinct
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._scan import Scan, scan_report
 from kalmanbt.runners._inputs import Estimator, Folder, Params, Symbol, load

@@ -29,7 +29,10 @@ def signal(
     market, (recipe, *others) = market_and_recipes(
         symbols, data, method, settings, params, progress
     )
-    if others or not isinstance(recipe, SleeveRecipe):
-        raise InputError("signal takes one hedge method or trend filter, such as kalman.")
+    if others:
+        raise InputError("signal takes one method or strategy, such as kalman.")
+    # Whole shares apply to the position shown, whoever sized the backtest's.
+    recipe = recipe if isinstance(recipe, SleeveRecipe) else recipe.on(whole_shares=False)
     notes = recipe.require_single(market, traded=1) + unused_notes([recipe], settings)
-    return signal_report(market, recipe.backtest(market), settings, notes)
+    books = recipe.books(market)
+    return signal_report(market, recipe.result(market, books), books, settings, notes)

@@ -3,8 +3,8 @@
 from typing import Unpack
 
 from kalmanbt._errors import InputError, listing
+from kalmanbt.feeds._calendar import align, require_distinct
 from kalmanbt.feeds._load import Data, Progress
-from kalmanbt.feeds._market import align, require_distinct
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._backtest import backtest_report
 from kalmanbt.runners._inputs import DEFAULT_TREND, Methods, Params, Symbol, load

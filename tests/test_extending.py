@@ -290,3 +290,36 @@ def test_check_passes_honest_code_and_does_not_pass_silence():
     assert check(EXAMPLES / "my_hedge.py", PAIR, cuts=3, **SHORT).passed
     assert check(strategy_file("if np.random.rand() < 0.1: self.buy()"), PAIR.Y, cuts=3).passed
     assert cli("check", strategy_file("pass"), "Y", *DATA).exit_code == 2
+
+
+HOLD = """import backtrader as bt
+class Idea(bt.Strategy):
+    def nextstart(self):
+        self.buy()
+"""
+
+
+def test_a_files_setup_function_is_called_and_its_errors_show_their_line():
+    write("a.py", HOLD + "def setup(c):\n    c.addsizer(bt.sizers.FixedSize, stake=321)\n")
+    assert run("a.py", PAIR.Y).results[0].positions["Y"].iloc[-1] == 321
+    write("b.py", HOLD + "def setup(cerebro):\n    cerebro.addsizr()\n")
+    assert "b.py, line 6: AttributeError" in cli("run", "b.py", "Y", *DATA).stderr
+
+
+@pytest.mark.parametrize("line", ["from shared_{0}.sizes import N", "from ..sizes import N"])
+def test_a_file_imports_from_its_projects_root(line, tmp_path):
+    package = tmp_path / "project" / f"shared_{len(line)}"
+    (package / "ideas").mkdir(parents=True)
+    write(package.parent / "pyproject.toml", "")
+    write(package / "sizes.py", "N = 12\n")
+    text = line.format(len(line)) + "\n" + HOLD.replace("buy()", "buy(size=N)")
+    assert run(write(package / "ideas/idea.py", text), PAIR.Y).results[0].fills["shares"][0] == 12
+
+
+def test_a_script_without_a_main_guard_is_told_so():
+    script = HOLD + "def main():\n    cerebro = bt.Cerebro()\n    open('missing.csv')\n"
+    for ending, code in (("main()", 2), ("bt.Cerebro().run()", 0)):
+        result = cli("run", write("script.py", script + ending), "Y", *DATA, "--no-report")
+        assert result.exit_code == code and '"__main__"' in result.stderr
+    write("script.py", script + "if __name__ == '__main__':\n    main()")
+    assert "__main__" not in cli("run", "script.py", "Y", *DATA, "--no-report").stderr

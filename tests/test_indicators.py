@@ -10,8 +10,8 @@ import pytest
 from helpers import cerebro_for, make_pair
 from kalmanbt import InputError, indicators
 from kalmanbt.engines.event._feed import feeds_of
+from kalmanbt.feeds._calendar import align
 from kalmanbt.feeds._load import Loader
-from kalmanbt.feeds._market import align
 from kalmanbt.filters import KalmanFilter, estimate_hedge, estimate_trend
 from kalmanbt.indicators import KalmanHedge, KalmanIndicator, ZScore
 from kalmanbt.settings._groups import DataSettings

@@ -23,7 +23,9 @@ def tradable_cost(cost_bps: float | Floats, slippage_bps: float | Floats) -> Flo
 def tradable_terms(given: AccountSettings) -> AccountSettings:
     """No order fills at the close that gave its signal, and none is free."""
     cost = float(tradable_cost(given.cost_bps, given.slippage_bps))
-    return replace(given, cost_bps=cost, fill="next-close" if given.fill == "close" else given.fill)
+    is_free = cost != given.cost_bps and not given.has_own_fees
+    changes: dict[str, object] = {"cost_bps": cost} if is_free else {}
+    return given.changed(changes | ({"fill": "next-close"} if given.fill == "close" else {}))
 
 
 def merit(sharpe: Floats, total_return: Floats) -> Floats:

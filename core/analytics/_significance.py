@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
+from kalmanbt._arrays import Bools, Floats, Ints
 from kalmanbt._jit import compiled
 from kalmanbt.analytics._diagnostics import autocorrelation
 from kalmanbt.analytics._edge import FEWEST_BARS
@@ -102,21 +102,38 @@ class NullHistories:
         self._market, self._seed, self._late = market, seed, late
         moves = np.diff(market.log_close, axis=1)
         self._moves = moves if late is None else _shocks(moves, late)
-        shapes = {f: getattr(market, f) / market.close for f in ("open", "high", "low")}
+        with np.errstate(divide="ignore", invalid="ignore"):
+            shapes = {f: getattr(market, f) / market.close for f in ("open", "high", "low")}
+        if market.present is not None:  # A leg may draw a bar that it lacks.
+            shapes = {f: np.where(market.present, shape, 1.0) for f, shape in shapes.items()}
         self._shapes = {f: shape for f, shape in shapes.items() if not np.isnan(shape).all()}
 
     def draw(self, number: int) -> Market:
         market = self._market
-        bars = np.random.default_rng([self._seed, number]).integers(
-            len(market) - 1, size=len(market)
-        )
+        rng = np.random.default_rng([self._seed, number])
+        bars = rng.integers(len(market) - 1, size=len(market))
+        if market.present is not None:
+            bars = self._among_the_listed(market.present, rng)
         moves = self._moves.take(bars, axis=1)
         if self._late is not None:
             moves[:, 1:] += self._late[:, np.newaxis] * moves[:, :-1]
         moves[:, 0] = 0.0
         close = market.close[:, :1] * np.exp(moves.cumsum(axis=1))
         others = {f: close * shape.take(bars + 1, axis=1) for f, shape in self._shapes.items()}
-        return replace(market, close=close, **others)
+        drawn = {"close": close, **others}
+        if not market.is_positive.all():  # A leg that is only read stays as it is.
+            traded = market.is_positive[:, np.newaxis]
+            drawn = {f: np.where(traded, prices, getattr(market, f)) for f, prices in drawn.items()}
+        return replace(market, **drawn)
+
+    @staticmethod
+    def _among_the_listed(present: Bools, rng: np.random.Generator) -> Ints:
+        """Each bar is drawn from the stretch in which the same legs had prices."""
+        bars = present.shape[1]
+        firsts, lasts = present.argmax(axis=1), bars - 1 - present[:, ::-1].argmax(axis=1)
+        edges = np.unique(np.r_[0, firsts, lasts, bars - 1])
+        stretch = np.clip(np.searchsorted(edges, np.arange(bars)) - 1, 0, len(edges) - 2)
+        return np.asarray(rng.integers(edges[stretch], edges[stretch + 1]))
 
 
 def luck_p_value(real: float, simulated: Floats) -> float:

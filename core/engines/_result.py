@@ -8,6 +8,7 @@ import pandas as pd
 from kalmanbt._arrays import Floats
 from kalmanbt.analytics._metrics import simple_returns
 from kalmanbt.filters._stream import Fitted
+from kalmanbt.settings._groups import AccountSettings
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,8 @@ class Result:
     `bars` has a row for every bar: `equity`, and the strategy's `signal` and indicator lines if
     it is a built-in one. `weights` then has each symbol's share of a long position. Rows before
     `first_bar` are training or warm-up. `fitted` holds what was learned from them. `positions`
-    has the shares held after each bar's fills.
+    has the shares held after each bar's fills, and `account` the terms that really applied. If
+    the strategy paid cash in or out, `bars` also has `cash_flow` and `growth`.
     """
 
     method: str
@@ -47,6 +49,8 @@ class Result:
     notes: tuple[str, ...] = ()
     weights: pd.DataFrame = field(default_factory=pd.DataFrame)
     positions: pd.DataFrame = field(default_factory=pd.DataFrame)
+    analyzers: dict[str, object] = field(default_factory=dict)
+    account: AccountSettings = AccountSettings()
 
     @property
     def equity(self) -> pd.Series:
@@ -54,9 +58,14 @@ class Result:
         return self.bars["equity"].iloc[self.first_bar :]
 
     @property
+    def growth(self) -> pd.Series:
+        """Equity as if nothing had been paid in or out. Every measure of return is of this."""
+        return self.bars.get("growth", self.bars["equity"]).iloc[self.first_bar :]
+
+    @property
     def returns(self) -> Floats:
         """Simple returns of the bars after the first tradable one."""
-        return simple_returns(self.equity.to_numpy())
+        return simple_returns(self.growth.to_numpy())
 
     def __repr__(self) -> str:
         return (

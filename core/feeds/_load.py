@@ -114,9 +114,7 @@ class Loader:
     def _yahoo(self, symbol: str) -> PriceSeries:
         start, end = (t and str(t.date()) for t in (self._start, self._end))
         request = Request(symbol.upper(), self._settings.interval, start, end)
-        return from_yahoo(
-            request, refresh=self._settings.refresh, offline=self._settings.is_offline
-        )
+        return from_yahoo(request, self._settings)
 
     def _catalogue(self, names: Sequence[str]) -> list[PriceSeries]:
         return [s for source in self._sources for s in self._read(source, names, "asset")]

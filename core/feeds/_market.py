@@ -1,25 +1,30 @@
 """Prices aligned by date and fit to trade: what both engines run on."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from kalmanbt._arrays import Floats
+from kalmanbt._arrays import Bools, Floats
 from kalmanbt._errors import InputError, listing
-from kalmanbt.feeds._frequency import Frequency, infer_frequency, instants
+from kalmanbt.feeds._frequency import Frequency, instants
 from kalmanbt.feeds._quality import quality_warnings
 from kalmanbt.feeds._series import FIELDS, PriceSeries, stamp
 
 _DAY_NUMBER_OF_1970 = 719_163
+_MILLISECOND = 1 / 86_400_000
 
 
 @dataclass(frozen=True)
 class Market:
-    """Prices are (leg, bar) arrays, NaN where the source has no such field."""
+    """Prices are (leg, bar) arrays, NaN where the source has no such field.
+
+    If legs keep their own calendars, `present` marks the bars that each has, and its close is
+    carried over the others. `utc_offsets` are in days. `other_columns` has each leg's by header.
+    """
 
     symbols: tuple[str, ...]
     sources: tuple[str, ...]
@@ -30,7 +35,11 @@ class Market:
     low: Floats
     close: Floats
     volume: Floats
+    other_columns: tuple[Mapping[str, Floats], ...]
     notes: tuple[str, ...] = ()
+    utc_offsets: Floats | None = None
+    present: Bools | None = None
+    own_frequencies: tuple[Frequency, ...] = ()
 
     def __len__(self) -> int:
         return len(self.index)
@@ -46,8 +55,31 @@ class Market:
         return np.asarray(since_1970 + _DAY_NUMBER_OF_1970)
 
     @cached_property
+    def clock(self) -> Floats:
+        """The same on the market's own clock, which is what a strategy sees."""
+        if self.utc_offsets is None:
+            return self.day_numbers
+        # The hour that comes twice when summer time ends is squeezed in, to keep the order.
+        ticks = np.arange(len(self)) * _MILLISECOND
+        local = self.day_numbers + self.utc_offsets
+        rising = np.maximum.accumulate(local - ticks) + ticks
+        return np.where(
+            local < np.maximum.accumulate(np.r_[-np.inf, local[:-1]]) + 1e-9, rising, local
+        )
+
+    @cached_property
+    def is_positive(self) -> Bools:
+        """For each leg. One that is not can be read, but not traded."""
+        return np.asarray(self.close.min(axis=1) > 0)
+
+    @cached_property
     def log_close(self) -> Floats:
-        return np.log(self.close)
+        """Zero for a leg that has none."""
+        return np.log(
+            self.close
+            if self.is_positive.all()
+            else np.where(self.is_positive[:, np.newaxis], self.close, 1.0)
+        )
 
     def seen(self, on_logs: bool) -> Floats:
         return self.log_close if on_logs else self.close
@@ -67,16 +99,21 @@ class Market:
 
     def scaled(self, factor: Floats) -> "Market":
         """The same bars with every price of each multiplied by its factor."""
-        prices = {field: getattr(self, field) * factor for field in FIELDS if field != "volume"}
-        return replace(self, **prices)
+        return self.with_prices(lambda prices: prices * factor)
+
+    def with_prices(self, change: Callable[[Floats], Floats]) -> "Market":
+        opens, high, low, close = map(change, (self.open, self.high, self.low, self.close))
+        return replace(self, open=opens, high=high, low=low, close=close)
 
     def opens_problem(self) -> str | None:
         """Why orders cannot fill at the open, if they cannot."""
-        for symbol, opens, closes in zip(self.symbols, self.open, self.close, strict=True):
+        for leg in np.flatnonzero(self.is_positive):
+            bars = slice(None) if self.present is None else self.present[leg]
+            symbol, opens, closes = self.symbols[leg], self.open[leg, bars], self.close[leg, bars]
             if np.isnan(opens).all() or np.allclose(opens, closes, rtol=1e-12, atol=0):
                 return f"{symbol} has closes only"
             if len(bad := np.flatnonzero(~(opens > 0))):
-                return f"{symbol} has no valid open on {stamp(self.index[bad[0]])}"
+                return f"{symbol} has no valid open on {stamp(self.index[bars][bad[0]])}"
         return None
 
     def require_opens(self) -> None:
@@ -85,6 +122,11 @@ class Market:
                 f"--fill next-open needs real opens, and {problem}. Use OHLC data or "
                 "--fill next-close."
             )
+
+    def require_positive(self, leg: int) -> None:
+        if not self.is_positive[leg]:
+            bar = int(np.argmax(self.close[leg] <= 0))
+            raise not_positive(self.symbols[leg], self.close[leg, bar], self.index[bar])
 
     def require_bars(self, needed: int, why: str) -> None:
         if len(self) < needed:
@@ -100,57 +142,8 @@ def series_notes(series: PriceSeries, frequency: Frequency) -> list[str]:
     return [*series.notes, *rows, *quality_warnings(series, frequency)]
 
 
-def require_positive(series: PriceSeries) -> None:
-    close = series.bars["close"]
-    if len(bad := np.flatnonzero(close.to_numpy() <= 0)):
-        raise InputError(
-            f"{series.symbol} has a price of {close.iloc[bad[0]]:g} on "
-            f"{stamp(close.index[bad[0]])}. A backtest needs positive prices: correct it, or "
-            "leave that date out with --start or --end."
-        )
-
-
-def require_distinct(legs: Sequence[PriceSeries]) -> None:
-    symbols = [leg.symbol for leg in legs]
-    if twice := [symbol for symbol in symbols if symbols.count(symbol) > 1]:
-        raise InputError(f"The same symbol is given twice: {twice[0]}. Name different symbols.")
-
-
-def require_same_clock(legs: Sequence[PriceSeries], frequencies: Sequence[Frequency]) -> None:
-    if len({frequency.name for frequency in frequencies}) > 1:
-        found = listing(f"{s.symbol} is {f.name}" for s, f in zip(legs, frequencies, strict=True))
-        raise InputError(f"The symbols differ in frequency: {found}. Use bars of one size.")
-    if len({leg.bars.index.tz is None for leg in legs}) > 1:
-        raise InputError("Some times have a zone and some have none. Give --timezone for those.")
-
-
-def align(legs: Sequence[PriceSeries]) -> Market:
-    """Keep the dates that all legs have. Nothing is filled in."""
-    require_distinct(legs)
-    frequencies = [infer_frequency(leg.bars.index) for leg in legs]
-    require_same_clock(legs, frequencies)
-    common = reduce(lambda a, b: a.intersection(b), (leg.bars.index for leg in legs))
-    if common.empty:
-        spans = (f"{s.symbol} {stamp(s.bars.index[0])} to {stamp(s.bars.index[-1])}" for s in legs)
-        raise InputError(f"The symbols have no common dates: {listing(spans)}.")
-    notes, frames = [], []
-    for leg, frequency in zip(legs, frequencies, strict=True):
-        require_positive(leg)
-        frame = leg.bars.reindex(index=common, columns=FIELDS)
-        if len(frame) > 2 and frame["close"].min() == frame["close"].max():
-            raise InputError(
-                f"{leg.symbol} is constant at {frame['close'].iloc[0]:g}. Check its data."
-            )
-        notes += series_notes(leg, frequency)
-        if lost := len(leg.bars) - len(common):
-            bars = f"{lost:,} bar{'s' * (lost > 1)}"
-            notes.append(f"{leg.symbol}: dropped {bars} on dates that another symbol lacks.")
-        frames.append(frame)
-    return Market(
-        symbols=tuple(leg.symbol for leg in legs),
-        sources=tuple(leg.source for leg in legs),
-        index=common,
-        frequency=infer_frequency(common),
-        notes=tuple(dict.fromkeys(notes)),
-        **{field: np.array([frame[field].to_numpy(float) for frame in frames]) for field in FIELDS},
+def not_positive(symbol: str, price: float, when: pd.Timestamp) -> InputError:
+    return InputError(
+        f"{symbol} has a price of {price:g} on {stamp(when)}. A backtest needs positive prices for "
+        "what it trades: correct it, or leave that date out with --start or --end."
     )

@@ -1,8 +1,11 @@
 """One symbol's prices, with the story of how they were read."""
 
 from dataclasses import dataclass, field
+from zoneinfo import ZoneInfo
 
 import pandas as pd
+
+from kalmanbt._errors import InputError
 
 FIELDS = ("open", "high", "low", "close", "volume")
 
@@ -13,6 +16,8 @@ class PriceSeries:
 
     Daily and slower bars carry their local date. Intraday bars are in UTC where the source gave
     a zone. `aliases` are other names the symbol answers to, such as its file's.
+    `utc_offset` gives the market's clock for bars in UTC. `bars` has the source's other numeric
+    columns too, where they were asked for.
     """
 
     symbol: str
@@ -22,6 +27,18 @@ class PriceSeries:
     dropped: dict[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     aliases: tuple[str, ...] = ()
+    utc_offset: pd.Series | None = None
+
+
+def named_zone(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise InputError(f"--timezone {name!r} is unknown. Use one like Asia/Tokyo.") from None
+
+
+def offsets_in(utc: pd.DatetimeIndex, zone: ZoneInfo) -> pd.Series:
+    return pd.Series(utc.tz_convert(zone).tz_localize(None) - utc.tz_localize(None), utc)
 
 
 def stamp(moment: pd.Timestamp) -> str:

@@ -70,7 +70,8 @@ def market_record(market: "Market") -> dict[str, object]:
 def run_json(result: "Result") -> dict[str, object]:
     names = {"method": result.method, "symbols": result.symbols, "symbol": "/".join(result.symbols)}
     metrics = {"spread_return": None} | result.metrics
-    return names | {"params": result.params, "fitted": result.fitted} | metrics
+    analyzers = {"analyzers": result.analyzers} if result.analyzers else {}
+    return names | {"params": result.params, "fitted": result.fitted} | metrics | analyzers
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -27,7 +27,7 @@ def result_tables(results: Sequence[Result]) -> dict[str, pd.DataFrame]:
         )
 
     def by_period(result: Result, period: str, name: str) -> pd.DataFrame:
-        returns = period_returns(result.equity, period)
+        returns = period_returns(result.growth, period)
         return pd.DataFrame({name: returns.index.astype(str), "return": returns.to_numpy()})
 
     return {
@@ -37,7 +37,7 @@ def result_tables(results: Sequence[Result]) -> dict[str, pd.DataFrame]:
         "fills": each(lambda r: r.fills),
         "yearly": each(lambda r: by_period(r, "Y", "year")),
         "monthly": each(lambda r: by_period(r, "M", "month")),
-        "drawdowns": each(lambda r: drawdown_spells(r.equity).head(_WORST)),
+        "drawdowns": each(lambda r: drawdown_spells(r.growth).head(_WORST)),
     }
 
 

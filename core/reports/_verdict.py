@@ -28,7 +28,8 @@ _FEWEST_YEARS = 0.5
 
 def _terms(terms: AccountSettings) -> str:
     cost = terms.cost_bps + terms.slippage_bps
-    return f"at {cost:g} bps and filled at the {terms.fill.replace('-', ' ')}"
+    fees = "with its own fees" if terms.has_own_fees else f"at {cost:g} bps"
+    return f"{fees} and filled at the {terms.fill.replace('-', ' ')}"
 
 
 def _outcome(edge: Edge, best: Best, with_symbol: bool) -> str:
@@ -100,7 +101,7 @@ def concentration_warnings(results: Iterable[Result]) -> list[str]:
     """Say so when, in two years or more, one month made most of a gain."""
     found = []
     for result in results:
-        months, growth = period_returns(result.equity, "M"), 1 + result.metrics["total_return"]
+        months, growth = period_returns(result.growth, "M"), 1 + result.metrics["total_return"]
         if len(months) >= 24 and 1 < growth < (1 + months.max()) ** 2:
             rest = gain(growth / (1 + months.max()) - 1)
             found.append(f"without {months.idxmax()}, {result.method} made {rest} as run")

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from kalmanbt._errors import InputError, reject_unknown
 from kalmanbt.settings._groups import (
@@ -15,6 +15,7 @@ from kalmanbt.settings._groups import (
     Reading,
     RuleSettings,
     SearchSettings,
+    StrategySettings,
     TrendSettings,
 )
 from kalmanbt.settings._option import Group
@@ -33,6 +34,7 @@ _GROUPS: tuple[type[Group], ...] = (
     TrendSettings,
     RuleSettings,
     AccountSettings,
+    StrategySettings,
     EvidenceSettings,
     JobSettings,
     SearchSettings,
@@ -48,7 +50,8 @@ _DATA = (*_without(DataSettings.options(), *Reading.options()), *Reading.options
 _EVIDENCE = {"Evidence": tuple(EvidenceSettings.options())}
 _JOB = {"Job": tuple(JobSettings.options())}
 _TRADED = {"Execution": ACCOUNT}
-_EITHER = {"Pairs": PAIRS, "Trend": TREND, **_TRADED}
+STRATEGY = tuple(StrategySettings.options())
+_EITHER = {"Pairs": PAIRS, "Trend": TREND, "Strategy": STRATEGY, **_TRADED}
 
 # Each command's options, under the headings of its help.
 COMMANDS: dict[str, dict[str, Names]] = {
@@ -58,7 +61,7 @@ COMMANDS: dict[str, dict[str, Names]] = {
         "trend": {"Trend": (*TREND, "rule"), **_TRADED, **_EVIDENCE},
         # The published experiments fix their own dates.
         "reproduce": {"Data": _without(_DATA, "start", "end", "interval")},
-        "run": _TRADED | _EVIDENCE,
+        "run": {"Strategy": STRATEGY} | _TRADED | _EVIDENCE,
         "prices": {},
         "sweep": {"Options": ("top",), **_EITHER, **_EVIDENCE, **_JOB},
         "walkforward": {"Options": ("lookback", "step", "growing"), **_EITHER, **_EVIDENCE, **_JOB},
@@ -94,6 +97,7 @@ class Settings:
     trend: TrendSettings
     rule: RuleSettings
     account: AccountSettings
+    strategy: StrategySettings
     evidence: EvidenceSettings
     job: JobSettings
     search: SearchSettings
@@ -108,11 +112,12 @@ class Settings:
         reject_unknown(given, options_of(command))
         return cls(
             command,
-            DataSettings.of(given),
+            replace(DataSettings.of(given), other_columns="Strategy" in COMMANDS[command]),
             HedgeSettings.of(given),
             TrendSettings.of(given),
             RuleSettings.of(given),
             AccountSettings.of(given),
+            StrategySettings.of(given),
             EvidenceSettings.of(given),
             JobSettings.of(given),
             SearchSettings.of(given),

@@ -1,8 +1,10 @@
 """The options. The command line, the runners' keywords, grids and strategies all read these."""
 
 import os
-from dataclasses import dataclass
-from typing import Literal
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Literal, Self
 
 from kalmanbt.settings._option import (
     Group,
@@ -22,7 +24,7 @@ BUILT_IN_RULES = ("threshold", "linear")
 
 @dataclass(frozen=True)
 class Reading(Group):
-    """The user's overrides of the reader's guesses."""
+    """The user's overrides of the reader's guesses. A strategy also wants the `other_columns`."""
 
     date_format: str | None = text(
         "FORMAT", "Date format of the files, such as %d/%m/%Y; or unix, excel."
@@ -34,6 +36,7 @@ class Reading(Group):
     encoding: str | None = text("NAME", "Text encoding of the files, such as cp1252.")
     timezone: str | None = text("ZONE", "The market's time zone, such as Asia/Tokyo.")
     sheet: str | None = text("NAME", "Sheet of a workbook. Default: every sheet with prices.")
+    other_columns: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,8 +56,20 @@ class DataSettings(Reading):
 
 
 @dataclass(frozen=True)
+class OwnTerms:
+    """In words, what a strategy set that no option can express."""
+
+    commission: str = ""
+    slippage: str = ""
+    others: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class AccountSettings(Group):
-    """`delay` is the number of further bars that a next-open or next-close order waits."""
+    """`delay` is the number of further bars that a next-open or next-close order waits.
+
+    `given` names the options that were chosen. They win over what a strategy sets; defaults do not.
+    """
 
     cost_bps: float = bps("Commission in basis points of the value traded, per leg.")
     slippage_bps: float = bps("Basis points by which every fill is worse than the quoted price.")
@@ -63,6 +78,22 @@ class AccountSettings(Group):
     cash: float = positive(100_000.0, "Starting cash.", 1e15)
     whole_shares: bool = switch("Round positions towards zero to whole shares.")
     delay: int = 0
+    own: OwnTerms = OwnTerms()
+    given: frozenset[str] = field(default=frozenset(), compare=False)
+
+    @classmethod
+    def of(cls, given: Mapping[str, object]) -> Self:
+        return cls().changed({name: value for name, value in given.items() if value is not None})
+
+    def changed(self, values: Mapping[str, object]) -> Self:
+        chosen, own = self.given | (values.keys() & self.options()), self.own
+        own = replace(own, commission="") if "cost_bps" in values else own
+        own = replace(own, slippage="") if "slippage_bps" in values else own
+        return super().changed({"given": chosen, "own": own, **values})
+
+    @property
+    def has_own_fees(self) -> bool:
+        return bool(self.own.commission or self.own.slippage)
 
     def describe(self) -> str:
         fills = {
@@ -70,10 +101,14 @@ class AccountSettings(Group):
             "next-open": "the next open",
             "next-close": "the next close",
         }
+        cost = self.own.commission or f"{self.cost_bps:g} bps"
+        slippage = self.own.slippage or f"{self.slippage_bps:g} bps"
         return (
-            f"Cost {self.cost_bps:g} bps, slippage {self.slippage_bps:g} bps, borrow "
+            f"Cost {cost}, slippage {slippage}, borrow "
             f"{self.borrow_bps:g} bps a year; fills at {fills[self.fill]}; "
-            f"{'whole' if self.whole_shares else 'fractional'} shares; cash {self.cash:,.0f}."
+            f"{'whole' if self.whole_shares else 'fractional'} shares; cash {self.cash:,.0f}"
+            + "".join(f"; {term}" for term in self.own.others)
+            + "."
         )
 
 
@@ -150,6 +185,30 @@ class RuleSettings(Group):
     max_hold: int | None = count(None, "Stop out after this many bars.", 1)
     rehedge: bool = switch("Reset all legs to the current weights on every bar of a trade.")
     long_only: bool = switch("Go flat instead of short.")
+
+
+def _sizer(value: object) -> str:
+    found = re.fullmatch(r"(percent|fixed):(\d+\.?\d*)", str(value))
+    if not (found and float(found[2]) > 0):
+        raise ValueError
+    return str(value)
+
+
+@dataclass(frozen=True)
+class StrategySettings(Group):
+    """For a `bt.Strategy` of the user's."""
+
+    sizer: str | None = declared(
+        None,
+        "Size of an order that gives none: percent:90 of the cash, or fixed:100 shares.",
+        "KIND:X",
+        "percent:X or fixed:X, with X above 0",
+        "str",
+        _sizer,
+    )
+    calendar: str = choice(
+        "shared", "Keep the dates that all symbols have, or each one's own.", "shared", "own"
+    )
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import sys
 import tokenize
 import traceback
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
@@ -18,6 +18,7 @@ from pathlib import Path
 from kalmanbt._errors import InputError, KalmanbtError, listing
 
 _USER_FILES: set[str] = set()
+_PROJECT_MARKERS = (".git", "pyproject.toml", "setup.py", "requirements.txt")
 
 
 class NoSuchClass(InputError):
@@ -50,6 +51,46 @@ def blaming_user(running: object = None) -> Iterator[None]:
         raise InputError(message) from error
 
 
+def _make_importable(path: Path) -> str:
+    """Let the file import from its folder and its project's root. Return its package, if any."""
+    folders = list(path.parents)
+    top = next((f for f in folders if not (f / "__init__.py").exists()), folders[-1])
+    marked = (f for f in folders if any((f / marker).exists() for marker in _PROJECT_MARKERS))
+    roots = [root for root in (top, Path.cwd(), next(marked, top)) if root in folders[1:]]
+    for folder in map(str, [path.parent, *roots, Path.cwd()]):
+        if folder not in sys.path:
+            sys.path.append(folder)  # Last, so that it shadows nothing.
+    return ".".join(path.parent.relative_to(roots[0]).parts) if roots else ""
+
+
+def _unguarded(nodes: Iterable[ast.AST]) -> Iterator[ast.Call]:
+    """The calls that run when the file is imported."""
+    for node in nodes:
+        is_guard = isinstance(node, ast.If) and "__name__" in ast.unparse(node.test)
+        if not (is_guard or isinstance(node, ast.FunctionDef | ast.ClassDef | ast.Lambda)):
+            yield from [node] if isinstance(node, ast.Call) else ()
+            yield from _unguarded(ast.iter_child_nodes(node))
+
+
+def guard_advice(path: str, source: str) -> str:
+    """For a script that runs its own backtest, directly or by a function, when it is imported."""
+    try:
+        body = ast.parse(source).body
+    except SyntaxError:
+        return ""
+    runners = {
+        n.name for n in body if isinstance(n, ast.FunctionDef) and "Cerebro(" in ast.unparse(n)
+    }
+    for call in _unguarded(body):
+        if ast.unparse(call.func).rpartition(".")[2] in {"Cerebro", *runners}:
+            return (
+                f"{Path(path).name} starts its own Cerebro on line {call.lineno}, whenever it is "
+                'imported. Put that part under `if __name__ == "__main__":`, and move any sizers or '
+                "broker settings into a function `setup(cerebro)`."
+            )
+    return ""
+
+
 @lru_cache(64)
 def _module_name(path: str, source: str) -> str:
     return "kalmanbt_user_" + hashlib.sha256((path + source).encode()).hexdigest()[:12]
@@ -62,13 +103,14 @@ def _module(path: str, source: str) -> types.ModuleType:
         module.__file__ = path
         _USER_FILES.add(path)
         linecache.cache[path] = (len(source), None, source.splitlines(keepends=True), path)
-        if (folder := str(Path(path).parent)) not in sys.path:
-            sys.path.append(folder)  # For the file's own imports; last, so it shadows nothing.
+        module.__package__ = _make_importable(Path(path))
         try:
             with blaming_user():
                 exec(compile(source, path, "exec", dont_inherit=True), module.__dict__)
-        except BaseException:
+        except BaseException as error:
             del sys.modules[name]
+            if isinstance(error, InputError) and (advice := guard_advice(path, source)):
+                raise InputError(f"{error}\n{advice}") from error
             raise
     return sys.modules[name]
 
@@ -81,8 +123,12 @@ class ClassInFile:
     text: str
     name: str
 
+    @property
+    def module(self) -> types.ModuleType:
+        return _module(self.path, self.text)
+
     def load(self) -> type:
-        found: type = getattr(_module(self.path, self.text), self.name)
+        found: type = getattr(self.module, self.name)
         return found
 
 

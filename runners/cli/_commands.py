@@ -174,7 +174,7 @@ def run(file: File, symbols: Some = None, **options: object) -> None:
 
     Examples:
         kalmanbt run idea.py KO PEP --data sample --param period=60
-        kalmanbt run idea.py:Breakout SP500 --data sample --evidence full
+        kalmanbt run idea.py:Breakout SP500 --data sample --sizer percent:90 --evidence full
     """
     perform("run", [file, *(symbols or [])], options)
 

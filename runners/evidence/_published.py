@@ -3,8 +3,9 @@
 from dataclasses import dataclass, replace
 
 from kalmanbt._errors import AmbiguousSymbol, NetworkError, UnknownSymbol
+from kalmanbt.feeds._calendar import align
 from kalmanbt.feeds._load import SAMPLE, Data, Loader, Progress, sources_of
-from kalmanbt.feeds._market import Market, align
+from kalmanbt.feeds._market import Market
 from kalmanbt.settings._groups import DataSettings
 
 _ON_YAHOO = {"SP500": "^GSPC", "EURUSD": "EURUSD=X", "VIX": "^VIX"}

@@ -51,7 +51,8 @@ def sweep_edge(search: Search, settings: Settings, agrees: bool) -> Edge:
         return Edge(tradable_terms(settings.account), obstacle="the engines disagree")
     share = len(search.grids)
     grids = [
-        thinned(g, max(_most_points(g, market) // share, 4), _MOST_BATCHES) for g in search.grids
+        thinned(g, max(_most_points(g, market) // share, 4), _MOST_BATCHES)
+        for g in search.as_used()
     ]
     patience, obstacle = _MORE_PATIENT * _reruns.PATIENCE_SECONDS, ""
     for grid in grids if evidence.evidence == "auto" else ():
@@ -70,7 +71,8 @@ def walk_edge(search: Search, walked: Walk, settings: Settings) -> tuple[Edge, W
     """Also the same walk on tradable terms, on which its choices are then made too."""
     if settings.evidence.evidence == "off":
         return Edge.skipped(settings.account), None
-    given, terms, market = settings.account, tradable_terms(settings.account), search.market
+    given, market = walked.accounts[0].account, search.market
+    terms = tradable_terms(given)
     if walked.notes:
         return Edge(terms, obstacle="your code does not repeat itself"), None
     again, described = walked, "2 accounts"

@@ -20,7 +20,7 @@ from kalmanbt.runners.recipes._recipe import Recipe, follow_script
 from kalmanbt.runners.recipes._resolve import recipes_of, specs_of
 from kalmanbt.runners.search._walk import Walk
 from kalmanbt.settings._commands import Settings
-from kalmanbt.settings._groups import AccountSettings
+from kalmanbt.settings._groups import AccountSettings, OwnTerms
 from kalmanbt.strategies._scripted import Script
 
 BOOK_METHODS = ("rolling-ls", "kalman", "kalman-momentum")
@@ -33,7 +33,7 @@ def buy_and_hold(market: Market, account: AccountSettings, first_bar: int) -> li
         return []
     invested = (np.arange(len(market)) >= first_bar).astype(float)
     script = Script(invested, np.ones((1, len(market))), first_bar)
-    return [follow_script(BUY_AND_HOLD, market, account, script)]
+    return [follow_script(BUY_AND_HOLD, market, replace(account, own=OwnTerms()), script)]
 
 
 def _backtests(market: Market, recipes: Sequence[Recipe], progress: Progress) -> list[Result]:
@@ -63,14 +63,17 @@ def studies_of(
     studies, obstacle = [], ""
     for market, notes in zip(markets, warnings, strict=True):
         results, evidence = _backtests(market, recipes, progress or quiet), None
-        results += buy_and_hold(market, settings.account, results[0].first_bar)
+        # A strategy may have set its own terms, and its re-runs start from those.
+        used = [replace(r, account=done.account) for r, done in zip(recipes, results, strict=True)]
+        account = used[0].account if len(used) == 1 else settings.account
+        results += buy_and_hold(market, account, results[0].first_bar)
         if settings.evidence.evidence != "off":
             evidence, own, reason = rerun(
-                recipes, results, market, settings.evidence, progress or quiet
+                used, results, market, settings.evidence, progress or quiet
             )
             parts, obstacle = parts + own, obstacle or reason
         notes += unit_notes(recipes, market)
-        studies.append(Study.of(market, results, settings.account, evidence, notes))
+        studies.append(Study.of(market, results, account, evidence, notes))
     if not parts:
         return studies, Edge.skipped(settings.account)
     return studies, edge_of(parts, _tried(len(recipes), len(markets)), obstacle)
@@ -94,14 +97,14 @@ def winner_study(market: Market, recipe: Recipe, result: Result, since: int, edg
     evidence = None
     if edge.tradable is not None:
         run = (
-            replace(recipe, account=tradable_terms(recipe.account))
+            replace(recipe, account=tradable_terms(result.account))
             .measure(market, since=since)
             .metrics
         )
         figures = _on_tradable_terms(float(run.total_return[0]), float(run.sharpe[0]))
         evidence = Evidence({result.method: figures})
-    results = [result, *buy_and_hold(market, recipe.account, since)]
-    return Study.of(market, results, recipe.account, evidence)
+    results = [result, *buy_and_hold(market, result.account, since)]
+    return Study.of(market, results, result.account, evidence)
 
 
 def walk_study(market: Market, walked: Walk, tradable: Walk | None, settings: Settings) -> Study:
@@ -114,8 +117,8 @@ def walk_study(market: Market, walked: Walk, tradable: Walk | None, settings: Se
                 again.metrics["total_return"], again.metrics["sharpe"]
             )
         evidence = replace(evidence, figures=figures)
-    hold = buy_and_hold(market, settings.account, accounts[0].first_bar)
-    return Study.of(market, accounts + hold, settings.account, evidence, walked.notes)
+    hold = buy_and_hold(market, accounts[0].account, accounts[0].first_bar)
+    return Study.of(market, accounts + hold, accounts[0].account, evidence, walked.notes)
 
 
 def trend_recipes(filters: object, settings: Settings, params: Params = None) -> list[Recipe]:

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from kalmanbt._arrays import Ints
-from kalmanbt._errors import InputError
 from kalmanbt.engines._result import Result
 from kalmanbt.engines._sleeve import Sleeve
 from kalmanbt.engines.batch._prepare import Variation, prepare
 from kalmanbt.engines.batch._run import NO_MARKS, Runs, run_batch
+from kalmanbt.engines.event._books import Books
 from kalmanbt.engines.event._results import result_of
-from kalmanbt.engines.event._session import Session, open_session
+from kalmanbt.engines.event._session import Session, Setup, open_session
 from kalmanbt.feeds._market import Market
 from kalmanbt.indicators import Hedge, Trend
 from kalmanbt.settings._commands import PAIR_RULE
@@ -23,24 +23,25 @@ from kalmanbt.strategies._target import TargetStrategy
 from kalmanbt.user_code._classes import UserClass
 
 
-def _session(
+def session_of(
     market: Market,
     strategy: type,
     arguments: Mapping[str, object],
     account: AccountSettings,
     last_bar: int | None = None,
+    setup: Setup | None = None,
 ) -> Session:
     signalled = issubclass(strategy, TargetStrategy)
     if signalled and account.whole_shares:
         arguments = {**arguments, "whole_shares": True}
     return open_session(
-        market, strategy, arguments, account, signalled=signalled, last_bar=last_bar
+        market, strategy, arguments, account, signalled=signalled, last_bar=last_bar, setup=setup
     )
 
 
 def follow_script(name: str, market: Market, account: AccountSettings, script: Script) -> Result:
     """Backtest signals that were worked out beforehand."""
-    session = _session(market, ScriptedStrategy, {"script": script}, account)
+    session = session_of(market, ScriptedStrategy, {"script": script}, account)
     return result_of(market, session.run(), name, account.values())
 
 
@@ -104,12 +105,16 @@ class Recipe:
     def session(self, market: Market, last_bar: int | None = None) -> Session:
         raise NotImplementedError
 
-    def backtest(self, market: Market) -> Result:
+    def books(self, market: Market) -> Books:
         """Through Backtrader, with any code of the user's in plain Python."""
-        session = self.session(market)
         with self.blaming():
-            books = session.run()
-        return result_of(market, books, self.name, self.params)
+            return self.session(market).run()
+
+    def result(self, market: Market, books: Books) -> Result:
+        return result_of(market, books, self.name, replace(self, account=books.account).params)
+
+    def backtest(self, market: Market) -> Result:
+        return self.result(market, self.books(market))
 
     def measure(
         self,
@@ -167,7 +172,7 @@ class SleeveRecipe(Recipe):
             arguments |= {"trend": Trend, "trend_params": {"method": method}}
         arguments |= {"rule": plan.code} if plan.code else {}
         strategy = BasketStrategy if method.style.hedged else CrossoverStrategy
-        return _session(market, strategy, arguments, self.account, last_bar)
+        return session_of(market, strategy, arguments, self.account, last_bar)
 
     def measure(
         self,
@@ -179,33 +184,3 @@ class SleeveRecipe(Recipe):
         return run_batch(
             market, prepare(self.sleeve, market, variation), self.account, marks, since
         )
-
-
-@dataclass(frozen=True)
-class StrategyRecipe(Recipe):
-    """Any `bt.Strategy`, which only Backtrader can run."""
-
-    code: UserClass
-
-    @property
-    def name(self) -> str:
-        return self.code.kind.__name__
-
-    @property
-    def user_code(self) -> tuple[UserClass, ...]:
-        return (self.code,)
-
-    def changed(self, values: Mapping[str, object]) -> Self:
-        return replace(super().changed(values), code=self.code.bound(values))
-
-    def require(self, market: Market, traded: int = 2) -> list[str]:
-        market.require_bars(traded, f"{traded} to trade")
-        if self.account.whole_shares and not issubclass(self.code.kind, TargetStrategy):
-            raise InputError("--whole-shares does not apply: your strategy sizes its own orders.")
-        return super().require(market, traded)
-
-    def blaming(self) -> AbstractContextManager[None]:
-        return self.code.blaming()
-
-    def session(self, market: Market, last_bar: int | None = None) -> Session:
-        return _session(market, self.code.kind, self.code.params, self.account, last_bar)

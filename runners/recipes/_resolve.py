@@ -1,15 +1,14 @@
 """From the methods that a user names to recipes."""
 
-import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-import backtrader as bt
-
 from kalmanbt._errors import InputError, listing, reject_unknown
 from kalmanbt.engines._sleeve import Sleeve
+from kalmanbt.feeds._calendar import align, own_calendars
 from kalmanbt.feeds._load import Data, Progress
-from kalmanbt.feeds._market import Market, align
+from kalmanbt.feeds._market import Market
+from kalmanbt.feeds._series import PriceSeries
 from kalmanbt.filters._custom import HEDGE_ESTIMATOR, TREND_ESTIMATOR
 from kalmanbt.filters._methods import TREND_METHODS, resolve_method
 from kalmanbt.rules._plan import RulePlan
@@ -21,10 +20,11 @@ from kalmanbt.runners._inputs import (
     hedged_market,
     load,
 )
-from kalmanbt.runners.recipes._recipe import Recipe, SleeveRecipe, StrategyRecipe
-from kalmanbt.settings._commands import ACCOUNT, OPTIONS, PAIRS, TREND, Settings
+from kalmanbt.runners.recipes._recipe import Recipe, SleeveRecipe
+from kalmanbt.runners.recipes._strategy import StrategyRecipe, is_strategy
+from kalmanbt.settings._commands import ACCOUNT, OPTIONS, PAIRS, STRATEGY, TREND, Settings
 from kalmanbt.settings._option import flag
-from kalmanbt.user_code._classes import UserClass, keyword_defaults
+from kalmanbt.user_code._classes import UserClass
 from kalmanbt.user_code._files import find_class, is_file_spec
 
 
@@ -38,22 +38,11 @@ def specs_of(methods: object) -> list[object]:
     return specs
 
 
-def _is_strategy(spec: object) -> bool:
-    return inspect.isclass(spec) and issubclass(spec, bt.Strategy) and spec is not bt.Strategy
-
-
-def _strategy(source: object, settings: Settings, params: Mapping[str, object]) -> Recipe:
-    """Its parameters are its `params` and the keywords of its `__init__`."""
-    strategy: type[bt.Strategy] = UserClass(source).kind
-    defaults = keyword_defaults(strategy.__init__) | dict(strategy.params._getitems())
-    return StrategyRecipe(settings.account, UserClass(source, defaults).bound(params))
-
-
 def strategy_recipe(spec: object, settings: Settings, params: Params) -> Recipe:
-    source = find_class(spec, _is_strategy, "bt.Strategy") if is_file_spec(spec) else spec
-    if not _is_strategy(UserClass(source).loaded):
+    source = find_class(spec, is_strategy, "bt.Strategy") if is_file_spec(spec) else spec
+    if not is_strategy(UserClass(source).loaded):
         raise InputError(f"{spec!r} is not a bt.Strategy class, nor a .py file that holds one.")
-    recipe = _strategy(source, settings, params or {})
+    recipe = StrategyRecipe.of(source, settings, params or {})
     reject_unknown(params or {}, recipe.user_params, "parameter")
     return recipe
 
@@ -83,9 +72,9 @@ def recipes_of(
     accepted: dict[str, object] = {}
     for spec in specs_of(methods):
         if is_file_spec(spec):
-            spec = find_class(spec, lambda kind: _is_strategy(kind) or role.fits(kind), role.what)
-        if _is_strategy(UserClass(spec).loaded):
-            recipes.append(_strategy(spec, settings, params))
+            spec = find_class(spec, lambda kind: is_strategy(kind) or role.fits(kind), role.what)
+        if is_strategy(UserClass(spec).loaded):
+            recipes.append(StrategyRecipe.of(spec, settings, params))
         else:
             sleeve = _sleeve(spec, hedged, settings, params)
             recipes.append(SleeveRecipe(settings.account, sleeve))
@@ -104,6 +93,20 @@ def default_method(legs: int) -> str:
     return "kalman" if legs > 1 else "adaptive"
 
 
+def market_for(
+    legs: Sequence[PriceSeries], recipes: Sequence[Recipe], settings: Settings
+) -> Market:
+    """A `bt.Strategy` takes any number of feeds, and need not trade them all."""
+    keeps_own = settings.strategy.calendar == "own"
+    if all(isinstance(recipe, StrategyRecipe) for recipe in recipes):
+        return own_calendars(legs) if keeps_own else align(legs, all_traded=False)
+    if keeps_own:
+        raise InputError(
+            "--calendar own is for a bt.Strategy. A hedge needs the same dates in all legs."
+        )
+    return hedged_market(legs) if len(legs) > 1 else align(legs)
+
+
 def market_and_recipes(
     symbols: Sequence[Symbol],
     data: Data,
@@ -119,8 +122,8 @@ def market_and_recipes(
     default = DEFAULT_TREND if trend_named else DEFAULT_PAIR
     legs = load(symbols, data, settings.data, progress, default)
     hedged, methods = len(legs) > 1, methods or default_method(len(legs))
-    market = hedged_market(legs) if hedged else align(legs)
-    return market, recipes_of(methods, settings, params, hedged=hedged)
+    recipes = recipes_of(methods, settings, params, hedged=hedged)
+    return market_for(legs, recipes, settings), recipes
 
 
 def unused_notes(recipes: Sequence[Recipe], settings: Settings) -> list[str]:
@@ -131,6 +134,6 @@ def unused_notes(recipes: Sequence[Recipe], settings: Settings) -> list[str]:
     return [
         f"{flag(name)} has no effect here: no chosen method uses it."
         + f" For your own class, write --param {name}=VALUE." * (name in own)
-        for name in (*PAIRS, *TREND, *ACCOUNT)
+        for name in (*PAIRS, *TREND, *STRATEGY, *ACCOUNT)
         if name in given and name not in used and given[name] != OPTIONS[name].default
     ]

@@ -79,7 +79,7 @@ def _ranked(search: Search, top: int) -> tuple[tuple[Sweep, Recipe], bool]:
     own_merit = surviving[offsets[part] : offsets[part + 1]].reshape(grids[part].shape)
     found = Sweep(
         market=market,
-        account=recipes[0].account,
+        account=winner.account,
         table=_runs_table(grids, metrics),
         top={int(run): recipe.params for run, recipe in zip(best, recipes, strict=True)},
         winner=winner,

@@ -68,6 +68,18 @@ class Search:
     def sizes(self) -> list[int]:
         return [len(grid) for grid in self.grids]
 
+    def as_used(self) -> list[Grid]:
+        """With the terms that each `bt.Strategy` sets for itself in its recipe."""
+        return [
+            grid
+            if isinstance(grid.recipe, SleeveRecipe)
+            else replace(
+                grid,
+                recipe=replace(grid.recipe, account=grid.extremes[0].books(self.market).account),
+            )
+            for grid in self.grids
+        ]
+
     @cached_property
     def first_bars(self) -> set[int]:
         """Where runs begin to trade. A `bt.Strategy` has to be run to find out."""
@@ -107,8 +119,11 @@ class Search:
         runs = min(12_000_000 // len(self.market), 1_000_000 // len(marks), LARGEST_BATCH)
         runs = max(runs // LANES * LANES, LANES)
         runs = max(min(runs, int(_BLOCK_SECONDS / max(*seconds, 1e-9))), 2)
+        market = self.market
         identity = {
-            "data": self.market.fingerprint,
+            "data": digest(
+                [market.fingerprint, market.other_columns, market.clock, market.present]
+            ),
             "settings": digest([[(g.recipe.identity, g.axes) for g in self.grids], marks, also]),
             "ways of running your code": digest(compiled),
         }

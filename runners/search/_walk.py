@@ -11,6 +11,9 @@ from kalmanbt._arrays import Floats, Ints
 from kalmanbt._errors import InputError
 from kalmanbt.analytics._metrics import annualised, sharpe, simple_returns
 from kalmanbt.engines._result import Result
+from kalmanbt.engines.event._books import Books
+from kalmanbt.engines.event._following import follow
+from kalmanbt.engines.event._results import result_of
 from kalmanbt.feeds._load import quiet
 from kalmanbt.feeds._market import Market
 from kalmanbt.reports._study import FIXED, WALK_FORWARD
@@ -65,7 +68,13 @@ class _Choice(NamedTuple):
 
 class _Chosen(NamedTuple):
     recipe: Recipe
+    books: Books
     result: Result
+
+    @classmethod
+    def of(cls, recipe: Recipe, market: Market) -> "_Chosen":
+        books = recipe.books(market)
+        return cls(recipe, books, recipe.result(market, books))
 
 
 @dataclass(frozen=True)
@@ -87,10 +96,14 @@ def _choose(
     distinct, runs = list(dict.fromkeys((c.part, c.run) for c in choices if c.found)), {}
     for done, (part, run) in enumerate(distinct, 1):
         recipe = task.grids[part].recipe_at(run)
-        runs[part, run] = _Chosen(recipe, recipe.backtest(task.market))
+        runs[part, run] = _Chosen.of(recipe, task.market)
         (search.progress or quiet)("Chosen runs", done, len(distinct))
-    own = (chosen for chosen in runs.values() if chosen.recipe.user_code)
-    agrees = all(engines_agree(recipe, task.market, result) for recipe, result in own)
+    own = (
+        chosen
+        for chosen in runs.values()
+        if chosen.recipe.user_code and isinstance(chosen.recipe, SleeveRecipe)
+    )
+    agrees = all(engines_agree(recipe, task.market, result) for recipe, _, result in own)
     return (choices, [runs[c.part, c.run] if c.found else None for c in choices]), agrees
 
 
@@ -108,6 +121,25 @@ def _script(market: Market, joins: Ints, chosen: Sequence[_Chosen | None]) -> Sc
         resize |= set(range(start, stop)) if run.recipe.sleeve.rule.rehedges else set()
         weights[:, start:] = own[:, start:]
     return Script(signal, weights, int(joins[0]), resize)
+
+
+def _joined(
+    name: str, market: Market, joins: Ints, chosen: Sequence[_Chosen | None], given: _Chosen
+) -> Result:
+    """One account. It follows sleeves by their signals, and a `bt.Strategy` by its holdings."""
+    runs = [given, *filter(None, chosen)]
+    if all(isinstance(run.recipe, SleeveRecipe) for run in runs):
+        return follow_script(name, market, given.recipe.account, _script(market, joins, chosen))
+    if any(run.books.flows.any() for run in runs):
+        raise InputError(
+            "walkforward cannot follow a strategy that pays cash in or out. Use sweep."
+        )
+    leaders = [
+        (int(bar), run.books if run else None) for bar, run in zip(joins, chosen, strict=True)
+    ]
+    return result_of(
+        market, follow(market, leaders, given.books), name, given.books.account.values()
+    )
 
 
 def _folds(task: _ChoiceTask, choices: Sequence[_Choice], account: Result) -> pd.DataFrame:
@@ -128,11 +160,6 @@ def _folds(task: _ChoiceTask, choices: Sequence[_Choice], account: Result) -> pd
 
 def _require_choosable(grids: Sequence[Grid]) -> None:
     for grid in grids:
-        if not isinstance(grid.recipe, SleeveRecipe):
-            raise InputError(
-                "walkforward joins signals, and a bt.Strategy gives only orders. Use sweep, or "
-                "write your idea as an estimator or a rule."
-            )
         for name in set(grid.axes) & set(ACCOUNT) - set(grid.recipe.user_params):
             raise InputError(f"One account has one {flag(name)}, so it cannot be in this --grid.")
 
@@ -149,8 +176,10 @@ def walk(search: Search, settings: SearchSettings) -> Walk:
     opens = np.full_like(joins, first) if settings.growing else joins - lookback
     task = _ChoiceTask(market, search.grids, opens, joins)
     (choices, chosen), agrees = search.agreed(lambda attempt: _choose(attempt, task))
-    walked = follow_script(WALK_FORWARD, market, given.account, _script(market, joins, chosen))
-    kept = _script(market, joins[:1], [_Chosen(given, given.backtest(market))])
-    fixed = replace(follow_script(FIXED, market, given.account, kept), params=given.params)
+    as_given = _Chosen.of(given, market)
+    walked = _joined(WALK_FORWARD, market, joins, chosen, as_given)
+    fixed = replace(
+        _joined(FIXED, market, joins[:1], [as_given], as_given), params=as_given.result.params
+    )
     doubts = [unrepeatable_note(r) for r in search.recipes if r.user_code and not agrees]
     return Walk([walked, fixed], _folds(task, choices, walked), doubts)

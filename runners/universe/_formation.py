@@ -17,9 +17,9 @@ from kalmanbt.analytics._cointegration import (
     largest_p_value,
 )
 from kalmanbt.analytics._diagnostics import half_life_of_slope
+from kalmanbt.feeds._calendar import require_positive, require_same_clock
 from kalmanbt.feeds._frequency import infer_frequency
 from kalmanbt.feeds._load import on_clock_of, span
-from kalmanbt.feeds._market import require_positive, require_same_clock
 from kalmanbt.feeds._series import PriceSeries
 from kalmanbt.runners.jobs._job import Job
 from kalmanbt.settings._groups import SearchSettings

@@ -18,8 +18,9 @@ from kalmanbt.analytics._overfitting import (
     slice_sums,
 )
 from kalmanbt.engines._result import Result
+from kalmanbt.feeds._calendar import align
 from kalmanbt.feeds._load import Progress
-from kalmanbt.feeds._market import Market, align
+from kalmanbt.feeds._market import Market
 from kalmanbt.feeds._series import PriceSeries, stamp
 from kalmanbt.filters._line import fit_line
 from kalmanbt.reports.pages._scan import Traded, Width

@@ -71,7 +71,7 @@ class Runs(NamedTuple):
     @classmethod
     def of(cls, result: Result, market: Market, marks: Ints = NO_MARKS, since: int = 0) -> "Runs":
         """The same figures of a run through Backtrader."""
-        equity = result.bars["equity"].to_numpy()
+        equity = result.bars.get("growth", result.bars["equity"]).to_numpy()
         returns = np.r_[0.0, simple_returns(equity)]
         marked = np.array([returns.cumsum()[marks], (returns**2).cumsum()[marks], equity[marks]])
         table = np.array([[result.metrics.get(name, np.nan)] for name in Metrics._fields])

@@ -1,45 +1,73 @@
 """A Backtrader feed filled straight from arrays."""
 
+import keyword
+import re
 from array import array
+from collections.abc import Iterable
+from functools import cache
 
 import backtrader as bt
 import numpy as np
 
+from kalmanbt._arrays import Floats
 from kalmanbt.feeds._market import Market
+
+_OPEN_INTEREST = ("openinterest", "open_interest", "openint", "open_int", "oi", "px_open_int")
+_SECONDS_A_DAY = 86_400
+
+
+def _bar_lines(market: Market, leg: int) -> dict[str, Floats]:
+    """A missing open, high or low is taken from the close."""
+    close = market.close[leg]
+    # Among positive prices, a zero stands for one that is missing.
+    least = 0.0 if close.min() > 0 else -np.inf
+    opens = np.where(market.open[leg] > least, market.open[leg], close)
+    low = np.where(market.low[leg] > least, market.low[leg], opens)
+    return {
+        "datetime": market.clock,
+        "open": opens,
+        "high": np.fmax(market.high[leg], np.maximum(opens, close)),
+        "low": np.fmin(low, np.minimum(opens, close)),
+        "close": close,
+        "volume": np.nan_to_num(market.volume[leg]),
+        "openinterest": np.zeros(len(close)),
+    }
+
+
+def _line_names(header: str) -> Iterable[str]:
+    """In lower case, and as written where that is a name. One that is taken gains a "_"."""
+    written = re.sub(r"\W+", "_", header).strip("_")
+    if written.lower() in _OPEN_INTEREST:
+        yield "openinterest"
+    for name in dict.fromkeys([written.lower(), written]):
+        name = f"column_{name}" if not name or name[0].isdigit() else name
+        taken = keyword.iskeyword(name) or hasattr(ArrayFeed, name) or name in ("p", "l")
+        if name != "openinterest":
+            yield name + "_" * (taken or hasattr(ArrayFeed.lines, name))
 
 
 class ArrayFeed(bt.feed.DataBase):
-    """One leg of a market. A missing open, high or low is taken from the close."""
+    """One leg of a market. `columns` has the values of each line, by its name."""
 
-    params = (("market", None), ("leg", 0))
+    params = (("columns", None), ("leg", 0))
 
     def start(self) -> None:
         super().start()
-        market, leg = self.p.market, self.p.leg
-        close = market.close[leg]
-        opens = np.where(market.open[leg] > 0, market.open[leg], close)
-        columns = {
-            "datetime": market.day_numbers,
-            "open": opens,
-            "high": np.fmax(market.high[leg], np.maximum(opens, close)),
-            "low": np.fmin(
-                np.where(market.low[leg] > 0, market.low[leg], opens), np.minimum(opens, close)
-            ),
-            "close": close,
-            "volume": np.nan_to_num(market.volume[leg]),
-            "openinterest": np.zeros(len(close)),
-        }
-        self._columns = [(getattr(self.lines, name), values) for name, values in columns.items()]
-        self._loaded, self._bars = 0, len(close)
+        self._columns = [(getattr(self.lines, n), values) for n, values in self.p.columns.items()]
+        self._loaded, self._bars = 0, len(self.p.columns["close"])
 
     def preload(self) -> None:
+        if self._filters or self.p.fromdate or self.p.todate:  # A `setup` may have added these.
+            super().preload()
+            self._bars = self.buflen()
+            return
         for line, values in self._columns:
             line.array = array("d", values.tobytes())
         self._loaded = self._bars
         self.home()
 
     def _load(self) -> bool:
-        if self._loaded == self._bars:
+        if self._loaded >= self._bars:
             return False
         for line, values in self._columns:
             line[0] = float(values[self._loaded])
@@ -62,14 +90,51 @@ class ArrayFeed(bt.feed.DataBase):
         return int(self.lines.lines[0].lencount)
 
 
-def feeds_of(market: Market) -> list[ArrayFeed]:
-    days = market.frequency.days_apart
-    frames = ((28, bt.TimeFrame.Months), (7, bt.TimeFrame.Weeks), (1, bt.TimeFrame.Days))
-    timeframe, compression = next(
-        ((frame, 1) for least, frame in frames if days >= least),
-        (bt.TimeFrame.Minutes, max(round(days * 1440), 1)),
+@cache
+def _with_lines(names: tuple[str, ...]) -> type[ArrayFeed]:
+    members = {"lines": names, "__module__": __name__}
+    return type(ArrayFeed)("_ArrayFeed", (ArrayFeed,), members) if names else ArrayFeed  # type: ignore[misc]
+
+
+def _timeframe(days: float) -> tuple[int, int]:
+    frames = bt.TimeFrame
+    for least, frame, length in (
+        (28, frames.Months, 30.44),
+        (7, frames.Weeks, 7),
+        (1, frames.Days, days),
+    ):
+        if days >= least:
+            return frame, round(days / length)
+    seconds = round(days * _SECONDS_A_DAY, 3)
+    if seconds < 1:
+        return frames.MicroSeconds, max(round(days * _SECONDS_A_DAY * 1e6), 1)
+    return (
+        (frames.Seconds, round(seconds))
+        if round(seconds) % 60
+        else (frames.Minutes, round(seconds / 60))
     )
-    return [
-        ArrayFeed(market=market, leg=leg, name=name, timeframe=timeframe, compression=compression)
-        for leg, name in enumerate(market.symbols)
-    ]
+
+
+def feeds_of(market: Market) -> list[ArrayFeed]:
+    feeds = []
+    for leg, name in enumerate(market.symbols):
+        columns = _bar_lines(market, leg)
+        usual = set(columns)
+        for header, values in market.other_columns[leg].items():
+            columns |= dict.fromkeys(_line_names(header), values)
+        if market.present is not None:
+            columns = {line: values[market.present[leg]] for line, values in columns.items()}
+        frequency = market.own_frequencies[leg] if market.own_frequencies else market.frequency
+        timeframe, compression = _timeframe(frequency.days_apart)
+        kind = _with_lines(tuple(line for line in columns if line not in usual))
+        feeds.append(
+            kind(columns=columns, leg=leg, name=name, timeframe=timeframe, compression=compression)
+        )
+    return feeds
+
+
+def leg_of(data: bt.AbstractDataBase) -> int | None:
+    """Which leg a feed is, or was resampled from. None for one that the user added."""
+    while data._clone:
+        data = data.data
+    return int(data.p.leg) if isinstance(data, ArrayFeed) else None

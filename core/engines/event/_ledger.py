@@ -4,10 +4,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
-import numpy as np
 import pandas as pd
 
-from kalmanbt.engines.event._broker import Entry
+from kalmanbt.engines.event._books import Books, Entry
 from kalmanbt.feeds._market import Market
 
 
@@ -22,12 +21,14 @@ class _Trip:
 
     def book(self, entry: Entry, shares: float, part: float) -> None:
         """Take `shares` at the entry's price, and this part of its fees."""
-        self.profit -= shares * entry.price + part * (entry.commission + entry.borrow)
+        self.profit -= shares * entry.price * entry.multiplier + part * (
+            entry.commission + entry.borrow
+        )
         self.costs += part * (entry.commission + entry.slippage + entry.borrow)
 
 
 def _trips(
-    market: Market, legs: Sequence[int], events: Iterable[list[Entry]], last: int
+    market: Market, legs: Sequence[int], events: Iterable[list[Entry]], marks: Sequence[float]
 ) -> list[_Trip]:
     """A trip lasts while the first of `legs` stays on one side."""
     name = "/".join(market.symbols[leg] for leg in legs)
@@ -44,6 +45,8 @@ def _trips(
             ending.exit = event[0].bar
         if now and was * now <= 0:
             trips.append(_Trip(name, "long" if now > 0 else "short", event[0].bar))
+        if owner := ending or (trips[-1] if trips else None):
+            owner.profit += sum(entry.extra for entry in event)
         for entry in event:
             if ending and now:  # A reversal: the old trip takes its part of each fill.
                 moved = held[entry.leg] - before[entry.leg]
@@ -56,7 +59,7 @@ def _trips(
             elif trips:
                 trips[-1].book(entry, entry.shares, 1.0)
     if held[legs[0]]:
-        trips[-1].profit += sum(shares * market.close[leg, last] for leg, shares in held.items())
+        trips[-1].profit += sum(marks[leg] for leg in legs)
     return trips
 
 
@@ -72,16 +75,17 @@ def _merged(trips: list[_Trip]) -> list[_Trip]:
     return sorted(merged.values(), key=lambda trip: trip.entry)
 
 
-def trades_table(
-    market: Market, entries: Sequence[Entry], equity: pd.Series, last: int, basket: bool
-) -> pd.DataFrame:
-    """With `basket`, all legs are one position. An open trade is marked at bar `last`."""
-    legs = range(len(market.symbols))
-    if basket:
+def trades_table(market: Market, books: Books) -> pd.DataFrame:
+    """To a strategy of ours, all legs are one position. An open trade is marked at the end."""
+    legs, entries, last = range(len(market.symbols)), books.entries, len(books.equity) - 1
+    if books.recording is not None:
         events = (list(group) for _, group in groupby(entries, lambda e: (e.bar, not e.shares)))
-        trips = _trips(market, legs, events, last)
+        trips = _trips(market, legs, events, books.marks)
     else:
-        each = (_trips(market, [leg], ([e] for e in entries if e.leg == leg), last) for leg in legs)
+        each = (
+            _trips(market, [leg], ([e] for e in entries if e.leg == leg), books.marks)
+            for leg in legs
+        )
         trips = _merged([trip for own in each for trip in own])
     starts = [trip.entry for trip in trips]
     ends = [last if trip.exit is None else trip.exit for trip in trips]
@@ -95,19 +99,10 @@ def trades_table(
             "exit": market.index[ends].where(closed),
             "bars": pd.Series(ends, dtype=int) - pd.Series(starts, dtype=int),
             "profit": profit,
-            "return": profit / equity.to_numpy()[starts],
+            "return": profit / books.equity[starts],
             "costs": pd.Series([trip.costs for trip in trips], dtype=float),
         }
     )
-
-
-def positions_table(market: Market, entries: Sequence[Entry]) -> pd.DataFrame:
-    bought = np.zeros((len(market), len(market.symbols)))
-    for entry in entries:
-        bought[entry.bar, entry.leg] += entry.shares
-    held = bought.cumsum(axis=0)
-    dust = np.abs(held) <= 1e-9 * np.maximum.accumulate(np.abs(bought))
-    return pd.DataFrame(np.where(dust, 0.0, held), market.index, list(market.symbols))
 
 
 def fills_table(market: Market, entries: Sequence[Entry]) -> pd.DataFrame:

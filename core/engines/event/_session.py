@@ -1,50 +1,59 @@
 """Run a strategy through Backtrader, and keep the books."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import backtrader as bt
+import numpy as np
+import pandas as pd
 
-from kalmanbt.engines._result import Recording
+from kalmanbt._arrays import Floats
+from kalmanbt._errors import InputError
+from kalmanbt.engines.event._books import Books
 from kalmanbt.engines.event._broker import AccountBroker
+from kalmanbt.engines.event._cerebro import MarketCerebro
 from kalmanbt.engines.event._feed import feeds_of
+from kalmanbt.engines.event._terms import as_used
 from kalmanbt.feeds._market import Market
 from kalmanbt.settings._groups import AccountSettings
 
+Setup = Callable[[bt.Cerebro], object]
+_SET_BY_CEREBRO = ("signals", "_accumulate", "_concurrent")
+
 
 class _Recorder(bt.Analyzer):
-    """Keeps equity and the signal, and ends the run at ruin or after `last_bar`."""
+    """Keeps the signal and the first `next`, and ends the run at ruin or after `last_bar`."""
 
     params = (("signalled", False), ("last_bar", None))
 
     def start(self) -> None:
-        self.equity: list[float] = []
         self.signal: list[float] = []
         self.first_bar: int | None = None
         self._broker = self.strategy.broker
 
     def nextstart(self) -> None:
-        self.first_bar = len(self.equity)
+        self.first_bar = self._broker.bar if self.first_bar is None else self.first_bar
         self.next()
 
     def next(self) -> None:
-        equity = self._broker.get_value()
-        if equity <= 0 or len(self.equity) == self.p.last_bar:
+        broker, bar = self._broker, self._broker.bar
+        # An account that was emptied by a withdrawal is not ruined.
+        is_ruined = broker.values[bar] <= 0 and broker.entries and bar not in broker.flows
+        if is_ruined or bar == self.p.last_bar:
             self.strategy.env.runstop()
-        self.equity.append(equity)
         if self.p.signalled:
             self.signal.append(self.strategy.signal)
 
 
-@dataclass(frozen=True)
-class Books:
-    """What a run left. Only a strategy of ours has a `signal` for each bar, and a `recording`."""
-
-    broker: AccountBroker
-    equity: list[float]
-    first_bar: int
-    signal: list[float]
-    recording: Recording | None
+def _curves(broker: AccountBroker) -> tuple[Floats, Floats, Floats]:
+    """Equity, its growth without deposits and withdrawals, and those."""
+    equity = pd.Series(broker.values).reindex(range(broker.bar + 1)).ffill().to_numpy()
+    if not broker.flows:
+        return equity, equity, np.zeros(len(equity))
+    before, after = np.array([broker.flows.get(bar, (0.0, 0.0)) for bar in range(len(equity))]).T
+    invested = np.r_[equity[0] - after[0], equity[:-1] + before[1:]]
+    steps = np.divide(equity - after, invested, out=np.ones(len(equity)), where=invested > 0)
+    return equity, (invested[0] if invested[0] > 0 else 1.0) * steps.cumprod(), before + after
 
 
 @dataclass(frozen=True)
@@ -58,18 +67,79 @@ class Session:
 
     def run(self) -> Books:
         try:
-            [strategy] = self.cerebro.run()
+            strategies = self.cerebro.run()
         except IndexError:
             # Backtrader fails this way, before any bar, on data shorter than an indicator's period.
             for strategy in self.cerebro.runningstrats:
                 self.market.require_bars(strategy._minperiod, "for the strategy's indicators")
             raise
-        recorder = strategy.analyzers.kalmanbt
+        if not (strategies and self.broker.values):
+            raise InputError("The strategy stopped before its first bar, so there is no result.")
+        return self._books(strategies[0])
+
+    def _terms(self) -> tuple[AccountSettings, list[str]]:
+        broker, feeds = self.broker, self.cerebro.datas
+        traded = [feeds[leg] for leg in sorted({order.leg for order in broker.placed})]
+        schemes = [broker.own_scheme(feed) for feed in traded or feeds[:1]]
+        fill = broker.account.fill
+        if broker.wanted_coc != (fill == "close"):
+            late = "next-close" if self.market.opens_problem() else "next-open"
+            fill = "close" if broker.wanted_coc else late
+        return as_used(
+            broker.account, broker, schemes, {"fill": fill, "cash": float(broker.wanted_cash)}
+        )
+
+    def _books(self, strategy: bt.Strategy) -> Books:
+        broker, recorder = self.broker, strategy.analyzers.kalmanbt
         recording = strategy.recorded() if self.signalled else None
-        first_bar = len(recorder.equity) - 1 if recorder.first_bar is None else recorder.first_bar
-        first_bar = min([first_bar, *(order.bar for order in self.broker.placed[:1])])
-        first_bar = first_bar if recording is None else recording.first_bar
-        return Books(self.broker, recorder.equity, first_bar, recorder.signal, recording)
+        first_bar = broker.bar if recorder.first_bar is None else recorder.first_bar
+        # An order at the open changes its own bar's equity.
+        orders = (max(order.bar - order.early, 0) for order in broker.placed[:1])
+        account, notes = self._terms()
+        feeds = self.cerebro.datas[: len(self.market.symbols)]
+        waiting = (order for order in (*broker.pending, *broker.submitted) if order)
+        equity, growth, flows = _curves(broker)
+        return Books(
+            account=account,
+            first_bar=min([first_bar, *orders]) if recording is None else recording.first_bar,
+            equity=equity,
+            growth=growth,
+            flows=flows,
+            entries=broker.entries,
+            marks=broker.marks(),
+            multipliers=[broker.own_scheme(feed).p.mult for feed in feeds],
+            switch_cost=broker.switch_cost,
+            refused=broker.refused,
+            pending=[
+                broker.orders_by_ref[o.ref]._replace(shares=o.executed.remsize) for o in waiting
+            ],
+            notes=[*notes, *dict.fromkeys(broker.notes)],
+            analyzers={
+                name: analyzer.get_analysis()
+                for name, analyzer in strategy.analyzers.getitems()
+                if analyzer is not recorder
+            },
+            signal=recorder.signal,
+            recording=recording,
+        )
+
+
+def _set_up(cerebro: bt.Cerebro, broker: AccountBroker, setup: Setup) -> None:
+    feeds = list(cerebro.datas)
+    setup(cerebro)
+    for what, is_broken in (
+        ("replace the broker", cerebro.broker is not broker),
+        ("add a strategy", cerebro.strats),
+        (
+            "remove or reorder the feeds",
+            list(map(id, cerebro.datas[: len(feeds)])) != list(map(id, feeds)),
+        ),
+    ):
+        if is_broken:
+            raise InputError(f"setup(cerebro) must not {what}: kalmanbt provides that.")
+    # Orders given at the open are meant to fill there.
+    if cerebro.p.cheat_on_open and "fill" not in broker.account.given:
+        broker.set_coc(False)
 
 
 def open_session(
@@ -80,14 +150,24 @@ def open_session(
     *,
     signalled: bool,
     last_bar: int | None = None,
+    setup: Setup | None = None,
 ) -> Session:
     if account.fill == "next-open":
         market.require_opens()
     # A strategy written for plain Backtrader may read the standard observers.
-    cerebro, broker = bt.Cerebro(stdstats=not signalled), AccountBroker(account, lends=signalled)
-    cerebro.broker = broker
+    cerebro, broker = (
+        MarketCerebro(stdstats=not signalled),
+        AccountBroker(market, account, signalled),
+    )
+    cerebro.attach(broker)
     for feed in feeds_of(market):
         cerebro.adddata(feed, name=feed.p.name)
-    cerebro.addstrategy(strategy, **arguments)
+    if setup is not None:
+        _set_up(cerebro, broker, setup)
+    if cerebro.signals and issubclass(strategy, bt.SignalStrategy):
+        own = {name: value for name, value in arguments.items() if name not in _SET_BY_CEREBRO}
+        cerebro.signal_strategy(strategy, **own)
+    else:
+        cerebro.addstrategy(strategy, **arguments)
     cerebro.addanalyzer(_Recorder, _name="kalmanbt", signalled=signalled, last_bar=last_bar)
     return Session(market, cerebro, broker, signalled)

@@ -15,8 +15,14 @@ from kalmanbt.feeds._frequency import instants
 from kalmanbt.feeds._series import FIELDS, PriceSeries, stamp
 from kalmanbt.feeds.files._columns import Layout, Roles, name_columns
 from kalmanbt.feeds.files._dates import Stamps, distinct_texts, looks_like_date, parse_dates
-from kalmanbt.feeds.files._local_time import bar_index
-from kalmanbt.feeds.files._numbers import decimal_mark, looks_like_number, parse_numbers, sample
+from kalmanbt.feeds.files._local_time import bar_index, market_offsets
+from kalmanbt.feeds.files._numbers import (
+    decimal_mark,
+    is_numeric,
+    looks_like_number,
+    parse_numbers,
+    sample,
+)
 from kalmanbt.feeds.files._table import Table
 from kalmanbt.settings._groups import Reading
 
@@ -78,6 +84,16 @@ def _values(
     return values
 
 
+def _other_columns(table: Table, layout: Layout, owner: str, mark: str) -> dict[str, Floats]:
+    """By header. A cell that is not a number is NaN."""
+    return {
+        layout.headers[i]: parse_numbers(table.columns[i], mark)[0]
+        for i in layout.others.get(owner, ())
+        if layout.headers[i] not in ("", *FIELDS)
+        and (is_numeric(table.columns[i]) or pa.types.is_boolean(table.columns[i].type))
+    }
+
+
 def _adjust(values: dict[str, Floats]) -> dict[str, Floats]:
     """Prefer the adjusted close, and scale open, high and low to match it."""
     adjusted = values.pop("adjusted", None)
@@ -106,7 +122,7 @@ def _in_order(bars: pd.DataFrame, symbol: str) -> pd.DataFrame:
     repeats = np.flatnonzero(times[1:] == times[:-1]) + 1
     if not len(repeats):
         return bars
-    for field in bars.columns.drop("volume", errors="ignore")[::-1]:
+    for field in bars.columns.intersection(FIELDS[:4], sort=False)[::-1]:
         first, second = bars[field].to_numpy()[repeats - 1], bars[field].to_numpy()[repeats]
         # Closes must match. Vendors repeat a bar with its other prices rounded differently.
         tolerance = (1e-12 if field == "close" else 1e-4) * np.abs(first)
@@ -140,21 +156,22 @@ def _groups(table: Table, layout: Layout, dated: Bools) -> Iterator[tuple[str, A
 
 def _bars(
     symbol: str, stamps: Stamps, values: dict[str, Floats], timezone: str | None
-) -> tuple[pd.DataFrame, dict[str, int], tuple[str, ...]] | None:
+) -> tuple[pd.DataFrame, dict[str, int], tuple[str, ...], pd.Series | None] | None:
     missing, untraded = np.isnan(values["close"]), _untraded(values)
     keep = ~(missing | untraded)
     if not keep.any():
         return None
     rows = slice(None) if keep.all() else keep
     index, notes = bar_index(stamps.take(rows), timezone)
-    kept = {f: values[f][rows] for f in FIELDS if f in values and not np.isnan(values[f]).all()}
+    names = [*(f for f in FIELDS if f in values), *(name for name in values if name not in FIELDS)]
+    kept = {name: values[name][rows] for name in names if not np.isnan(values[name]).all()}
     bars = _in_order(pd.DataFrame(kept, index=index, copy=False), symbol)
     dropped = {
         "no price": int(missing.sum()),
         "no trading (all zero)": int(np.sum(untraded)),
         "exact duplicate": len(index) - len(bars),
     }
-    return bars, dropped, notes
+    return bars, dropped, notes, market_offsets(index, stamps.take(rows), timezone)
 
 
 def assemble(table: Table, source: str, name: str, reading: Reading) -> list[PriceSeries]:
@@ -169,13 +186,15 @@ def assemble(table: Table, source: str, name: str, reading: Reading) -> list[Pri
     alone = len(groups) == len(layout.symbols) == 1
     for owner, roles in layout.symbols.items():
         values = _values(table, layout, roles, mark, dated)
+        others = _other_columns(table, layout, owner, mark) if reading.other_columns else {}
         for label, rows in groups:
             symbol, own = label or owner or name, {k: v[rows] for k, v in values.items()}
             used = {r: i for r, i in roles.items() if not np.isnan(own[r]).all()}
-            result = _bars(symbol, stamps.take(rows), _adjust(own), reading.timezone)
+            columns_of_bars = _adjust(own) | {k: v[rows] for k, v in others.items()}
+            result = _bars(symbol, stamps.take(rows), columns_of_bars, reading.timezone)
             if result is None:
                 continue
-            bars, dropped, notes = result
+            bars, dropped, notes, offsets = result
             chosen = {"date": layout.date, "time": layout.time, "symbol": layout.symbol} | used
             columns = ", ".join(
                 f"{role} = {layout.headers[i] or f'column {i + 1}'}"
@@ -190,7 +209,7 @@ def assemble(table: Table, source: str, name: str, reading: Reading) -> list[Pri
                     f"the encoding is {how['encoding']}; if names look wrong, give --encoding.",
                 )
             notes = tuple(f"{source}: {note}" for note in table.notes + notes)
-            found.append(PriceSeries(symbol, bars, source, how, dropped, notes, aliases))
+            found.append(PriceSeries(symbol, bars, source, how, dropped, notes, aliases, offsets))
     if not found:
         raise InputError("no row has both a date and a price.")
     return found

@@ -2,8 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow.compute as pc
@@ -25,13 +25,17 @@ _INITIALS = {"o": "open", "h": "high", "l": "low", "c": "close", "v": "volume", 
 
 @dataclass(frozen=True)
 class Layout:
-    """`symbols` gives each symbol's columns; its key is empty where the headers name none."""
+    """`symbols` gives each symbol's columns; its key is empty where the headers name none.
+
+    `others` gives its further columns, which are no prices.
+    """
 
     headers: list[str]
     date: int
     time: int | None
     symbol: int | None
     symbols: dict[str, Roles]
+    others: Mapping[str, list[int]] = field(default_factory=dict)
 
 
 def _header_rows(table: Table) -> tuple[list[str], list[str] | None]:
@@ -229,7 +233,8 @@ def name_columns(table: Table, price_column: str | None) -> Layout:
         groups = {name: [i for i in rest if owners[i] == name] for name in owners if name}
         symbols = {n: _roles(headers, group, price_column) for n, group in groups.items() if group}
         symbols = {n: roles for n, roles in symbols.items() if set(_CLOSES) & set(roles)}
-        return Layout(headers, date, time, None, symbols)
+        others = {n: [i for i in groups[n] if i not in own.values()] for n, own in symbols.items()}
+        return Layout(headers, date, time, None, symbols, others)
     # NAV, PX or LAST among other tickers is not the close of one instrument.
     fields = [i for i in rest if meaning(headers[i])[0] in PRICE_ROLES]
     is_ticker = (
@@ -238,7 +243,9 @@ def name_columns(table: Table, price_column: str | None) -> Layout:
         and 2 * len(fields) <= len(rest)
     )
     if price_column is not None or (closes(headers) and not is_ticker):
-        return Layout(headers, date, time, symbol, {"": _roles(headers, rest, price_column)})
+        roles = _roles(headers, rest, price_column)
+        others = {"": [i for i in rest if i not in roles.values()]}
+        return Layout(headers, date, time, symbol, {"": roles}, others)
     numeric = [i for i in rest if is_numeric(table.columns[i])]
     if not numeric:
         raise InputError("no column holds numbers. Check the file, or give --decimal.")

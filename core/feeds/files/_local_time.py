@@ -5,16 +5,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from kalmanbt._errors import InputError
 from kalmanbt.feeds._frequency import is_intraday
+from kalmanbt.feeds._series import named_zone, offsets_in
 from kalmanbt.feeds.files._dates import Stamps
-
-
-def _zone(name: str) -> ZoneInfo:
-    try:
-        return ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise InputError(f"--timezone {name!r} is unknown. Use one like Asia/Tokyo.") from None
 
 
 def _localise(clock: pd.DatetimeIndex, zone: ZoneInfo) -> pd.DatetimeIndex:
@@ -23,10 +16,19 @@ def _localise(clock: pd.DatetimeIndex, zone: ZoneInfo) -> pd.DatetimeIndex:
     return clock.tz_localize(zone, ambiguous=~repeats, nonexistent="shift_forward")
 
 
+def market_offsets(
+    index: pd.DatetimeIndex, stamps: Stamps, timezone: str | None
+) -> pd.Series | None:
+    """From UTC to the market's clock, for each of `bar_index`'s times."""
+    if index.tz is None:
+        return None
+    return offsets_in(index, named_zone(timezone)) if timezone else pd.Series(stamps.offset, index)
+
+
 def bar_index(stamps: Stamps, timezone: str | None) -> tuple[pd.DatetimeIndex, tuple[str, ...]]:
     """The index, and a note if the market's zone had to be guessed."""
     clock = pd.DatetimeIndex(stamps.clock, name="date")
-    zone = _zone(timezone) if timezone else None
+    zone = named_zone(timezone) if timezone else None
     utc = None if stamps.offset is None else (clock - stamps.offset).tz_localize("UTC")
     if is_intraday(clock):
         if utc is None and zone:

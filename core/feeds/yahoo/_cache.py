@@ -36,6 +36,7 @@ class Download:
     request: Request
     fetched: str
     bars: pd.DataFrame
+    zone: str | None = None  # The exchange's. Entries of the first release have none.
 
     def covers(self, wanted: Request) -> bool:
         have = self.request
@@ -63,7 +64,7 @@ def _read(path: Path) -> Download | None:
         table = pq.read_table(pa.BufferReader(path.read_bytes()), use_threads=False)
         meta = json.loads(table.schema.metadata[_KEY])
         bars = table.replace_schema_metadata().to_pandas().set_index("date")
-        entry = Download(Request(**meta["request"]), meta["fetched"], bars)
+        entry = Download(Request(**meta["request"]), meta["fetched"], bars, meta.get("zone"))
         whole = meta["format"] == FORMAT and meta["checksum"] == _checksum(bars)
         return entry if whole and _path(entry.request) == path else None
     except (OSError, ValueError, KeyError, TypeError, pa.ArrowException):
@@ -86,6 +87,7 @@ def store(entry: Download) -> None:
         "request": asdict(entry.request),
         "fetched": entry.fetched,
         "checksum": _checksum(entry.bars),
+        "zone": entry.zone,
     }
     table = pa.Table.from_pandas(entry.bars.reset_index(), preserve_index=False)
     content = io.BytesIO()

@@ -10,9 +10,10 @@ from typing import Any
 import pandas as pd
 
 from kalmanbt._errors import InputError, NetworkError, UnknownSymbol
-from kalmanbt.feeds._series import FIELDS, PriceSeries
+from kalmanbt.feeds._series import FIELDS, PriceSeries, named_zone, offsets_in
 from kalmanbt.feeds.yahoo import _cache
 from kalmanbt.feeds.yahoo._cache import Download, Request
+from kalmanbt.settings._groups import DataSettings
 
 _WAITS = (2.0, 6.0, 18.0)
 _SYMBOL = re.compile(r"[A-Z0-9^][A-Z0-9^=.&_-]{0,31}")
@@ -117,18 +118,19 @@ def _download(request: Request) -> Download:
     if bars.empty:
         raise _empty_range(request)
     intraday = request.interval.endswith(("m", "h"))
+    zone = str(bars.index.tz)
     index = bars.index.tz_convert("UTC") if intraday else bars.index.tz_localize(None).normalize()
     bars.index = pd.DatetimeIndex(index, freq=None, name="date").as_unit("us")
-    return Download(request, now().isoformat(), bars[~bars.index.duplicated(keep="last")])
+    return Download(request, now().isoformat(), bars[~bars.index.duplicated(keep="last")], zone)
 
 
-def from_yahoo(request: Request, *, refresh: bool, offline: bool) -> PriceSeries:
-    symbol, notes = request.symbol, []
+def from_yahoo(request: Request, settings: DataSettings) -> PriceSeries:
+    symbol, notes, refresh = request.symbol, [], settings.refresh
     if not _SYMBOL.fullmatch(symbol):
         raise InputError(f"{symbol!r} is not a Yahoo symbol, nor a file. {_INSTEAD}")
     entry = None if refresh else _cache.lookup(request)
     if entry is None:
-        if offline:
+        if settings.is_offline:
             why = "--refresh needs the network" if refresh else f"{symbol} is not in the cache"
             raise NetworkError(f"Offline, and {why}. {_INSTEAD}")
         entry = _download(request)
@@ -141,4 +143,6 @@ def from_yahoo(request: Request, *, refresh: bool, offline: bool) -> PriceSeries
     elif request.end is None or request.end >= entry.fetched[:10]:
         notes.append(f"{symbol} is as downloaded on {entry.fetched[:10]}; --refresh updates it.")
     how = {"downloaded": entry.fetched[:19] + " UTC", "columns": "adjusted open, high, low, close"}
-    return PriceSeries(symbol, entry.bars, "Yahoo", how, notes=tuple(notes))
+    zone, index = settings.timezone or entry.zone, entry.bars.index
+    offsets = offsets_in(index, named_zone(zone)) if zone and index.tz is not None else None
+    return PriceSeries(symbol, entry.bars, "Yahoo", how, notes=tuple(notes), utc_offset=offsets)

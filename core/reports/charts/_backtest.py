@@ -60,7 +60,7 @@ def returns_chart(study: Study) -> "Figure":
     title = f"{study.market.name}: cumulative return (cost {fees.cost_bps:g} bps, fill {fees.fill})"
     figure, axes = canvas(title, [2.2, 2.2] if spreads else [3.0])
     entries = _lines(
-        axes[0], study, {r.method: r.equity / r.equity.iloc[0] - 1 for r in study.results}
+        axes[0], study, {r.method: r.growth / r.growth.iloc[0] - 1 for r in study.results}
     )
     label(axes[0], "Account return", percent=True)
     if spreads:
@@ -74,7 +74,7 @@ def returns_chart(study: Study) -> "Figure":
 def drawdown_chart(study: Study) -> "Figure":
     figure, axes = canvas(f"{study.market.name}: drawdown", [2.4])
     depths = {
-        r.method: pd.Series(drawdown(r.equity.to_numpy()), r.equity.index) for r in study.results
+        r.method: pd.Series(drawdown(r.growth.to_numpy()), r.growth.index) for r in study.results
     }
     entries = _lines(axes[0], study, depths, 1.0)
     label(axes[0], "Below the account's peak", percent=True)

@@ -82,7 +82,7 @@ def luck_chart(study: Study, evidence: Evidence) -> "Figure":
 
 def rolling_window(study: Study) -> int:
     """A year, or a quarter of the traded bars if that is less."""
-    traded = min(len(result.equity) for result in study.results)
+    traded = min(len(result.growth) for result in study.results)
     return max(min(round(study.market.frequency.bars_a_year), traded // 4), 2)
 
 
@@ -91,7 +91,7 @@ def rolling_chart(study: Study) -> "Figure":
     figure, axes = canvas(f"{study.market.name}: Sharpe over the last {window} bars", [2.3])
     entries = {
         r.method: line(
-            axes[0], rolling_sharpe(r.equity, window, a_year), study.colour(r.method), 1.0
+            axes[0], rolling_sharpe(r.growth, window, a_year), study.colour(r.method), 1.0
         )
         for r in study.results
     }

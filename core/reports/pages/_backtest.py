@@ -2,15 +2,17 @@
 
 import calendar
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 
 from kalmanbt.analytics._edge import Edge
 from kalmanbt.analytics._metrics import drawdown_spells, period_returns
+from kalmanbt.engines._result import Result
 from kalmanbt.feeds._series import stamp
 from kalmanbt.reports._content import Chart, Record, Section, market_record, run_json
 from kalmanbt.reports._format import (
@@ -23,6 +25,7 @@ from kalmanbt.reports._format import (
     number,
     percent,
     probability,
+    setting,
     settings_text,
     tenths,
 )
@@ -45,6 +48,7 @@ _OWN_HALF_LIFE = (
     " The half-life here is the filter's: a Kalman filter pulls its own spread back within a few "
     "bars, even on random walks. The prices' own is under Cointegration."
 )
+_MOST_ROWS = 30
 _AS_RUN = (
     "These figures take each method alone, on the terms it was run with. They explain the verdict "
     "above, and do not replace it."
@@ -120,19 +124,19 @@ def _returns_table(title: str, header: list[str], returns: pd.DataFrame) -> Tabl
 
 
 def calendar_section(study: Study) -> Section:
-    yearly = pd.DataFrame({r.method: period_returns(r.equity, "Y") for r in study.results})
+    yearly = pd.DataFrame({r.method: period_returns(r.growth, "Y") for r in study.results})
     tables = [_returns_table("Return by year", ["Year", *yearly], yearly)]
     spells = [
         [result.method, percent(s.depth), stamp(s.peak), stamp(s.trough)]
         + ["not yet" if pd.isna(s.recovery) else stamp(s.recovery), f"{s.bars:,}"]
         for result in study.results
-        for s in drawdown_spells(result.equity).head(3).itertuples()
+        for s in drawdown_spells(result.growth).head(3).itertuples()
     ]
     tables.append(
         Table("Worst drawdowns", ["", "Depth", "Peak", "Trough", "Recovered", "Bars"], spells)
     )
     for result in study.results:
-        monthly = period_returns(result.equity, "M")
+        monthly = period_returns(result.growth, "M")
         grid = monthly.groupby([monthly.index.year, monthly.index.month]).first().unstack()
         header = ["Year", *calendar.month_abbr[1:]]
         tables.append(
@@ -199,6 +203,21 @@ def _cointegration_table(study: Study) -> Table:
     )
 
 
+def _flattened(value: object, path: str) -> Iterator[list[str]]:
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from _flattened(item, f"{path}.{key}" if path else str(key))
+    else:
+        yield [path, setting(value)[:60]]
+
+
+def _analyzers_table(result: Result) -> Table:
+    each = (_flattened(found, name) for name, found in result.analyzers.items())
+    rows = [row for found in each for row in islice(found, _MOST_ROWS)]
+    note = f"The first {_MOST_ROWS} values of each. record.json has them all."
+    return Table("", ["", result.method], rows, note)
+
+
 def _sections(study: Study) -> list[Section]:
     sections = [results_section(study)]
     if charts := signal_charts(study):
@@ -212,6 +231,8 @@ def _sections(study: Study) -> list[Section]:
         sections.append(
             Section("Cointegration", tables=[_cointegration_table(study)], in_terminal=True)
         )
+    if tables := [_analyzers_table(result) for result in study.results if result.analyzers]:
+        sections.append(Section("Your analyzers", tables=tables))
     runs = {name: m for name, m in study.metrics.items() if set(m) & set(FILTER_METRICS)}
     if runs:
         note = "A right model's innovations have mean 0, deviation 1 and no autocorrelation."

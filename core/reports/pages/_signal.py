@@ -5,7 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from kalmanbt._arrays import Floats
+from kalmanbt._errors import listing
+from kalmanbt._tuples import PerLeg
 from kalmanbt.engines._result import Result
+from kalmanbt.engines.event._books import Books, spelled
 from kalmanbt.feeds._load import on_clock_of
 from kalmanbt.feeds._market import Market
 from kalmanbt.feeds._series import stamp
@@ -17,6 +21,7 @@ from kalmanbt.rules._sizing import target_shares
 from kalmanbt.settings._commands import Settings
 
 _ONE_SIDED = "The hedge ratio is not positive, so this position is all on one side, and unhedged."
+_CERTAIN = ("Market", "Close")
 _SIDES = {1: "long", 0: "flat", -1: "short"}
 
 
@@ -51,18 +56,45 @@ def _readings(market: Market, last: pd.Series) -> tuple[dict[str, float], str]:
     return {"z_score" if line == "zscore" else line: value for line, value in lines.items()}, text
 
 
-def signal_report(
-    market: Market, result: Result, settings: Settings, notes: Sequence[str]
-) -> Report:
-    signals, date, cash = (
-        result.bars["signal"].to_numpy(),
-        stamp(market.index[-1]),
-        settings.account.cash,
+def _decided(market: Market, result: Result, books: Books) -> tuple[Floats, PerLeg]:
+    """Each bar's signal and the last weights. A `bt.Strategy` shows them by what it holds.
+
+    Its signal is its gross exposure, signed as its first holding is. Market orders count from the
+    bar on which they were given.
+    """
+    if books.recording is not None:
+        return result.bars["signal"].to_numpy(), tuple(result.weights.iloc[-1])
+    shares = result.positions.to_numpy().copy()
+    for order in books.pending:
+        shares[-1, order.leg] += order.shares * (order.kind in _CERTAIN)
+    shares[-1] *= np.abs(shares[-1]) > 1e-9 * np.abs(shares).max(axis=0)
+    values = shares * market.close.T
+    leading = np.take_along_axis(values, (values != 0).argmax(axis=1)[:, np.newaxis], axis=1)[:, 0]
+    gross = np.sign(leading) * np.abs(values).sum(axis=1)
+    signals = gross / np.maximum(result.bars["equity"].to_numpy(), 1e-300)
+    if len(shares) > 1 and np.array_equal(shares[-1], shares[-2]):
+        signals[-2] = signals[-1]  # Prices moved, and it did nothing.
+    return signals, tuple(values[-1] / (gross[-1] or 1.0))
+
+
+def _standing_orders(market: Market, books: Books) -> list[str]:
+    standing = [spelled(order, market) for order in books.pending if order.kind not in _CERTAIN]
+    return [f"It also has orders standing, for its own holdings: {listing(standing)}."] * bool(
+        standing
     )
+
+
+def signal_report(
+    market: Market, result: Result, books: Books, settings: Settings, notes: Sequence[str]
+) -> Report:
+    (signals, weights), date = _decided(market, result, books), stamp(market.index[-1])
     before, held = np.r_[0.0, signals][-2:].tolist()
-    closes, weights = tuple(market.close[:, -1].tolist()), tuple(result.weights.iloc[-1])
-    targets = target_shares(held * cash, weights, closes, settings.account.whole_shares)
-    shares = {name: float(size) + 0.0 for name, size in zip(market.symbols, targets, strict=True)}
+    # A feed that is only read has no weight, whatever its value.
+    closes, cash = tuple(market.close[: len(weights), -1].tolist()), books.account.cash
+    prices = tuple(close or 1.0 for close in closes)
+    targets = target_shares(held * cash, weights, prices, settings.account.whole_shares)
+    symbols = market.symbols[: len(weights)]
+    shares = {name: float(size) + 0.0 for name, size in zip(symbols, targets, strict=True)}
     since = stamp(market.index[np.flatnonzero(np.diff(np.sign(signals), prepend=np.nan))[-1]])
     side, action, stale = _SIDES[int(np.sign(held))], _action(before, held), _is_stale(market)
     lines, readings = _readings(market, result.bars.iloc[-1])
@@ -75,7 +107,7 @@ def signal_report(
         "since": since,
         **lines,
     }
-    position = pd.DataFrame({"shares": targets, "close": closes}, market.symbols) + 0.0
+    position = pd.DataFrame({"shares": targets, "close": closes}, symbols) + 0.0
     position["value"] = position["shares"] * position["close"]
     rows = [
         [s, number(r.shares, 4), f"{r.close:.8g}", number(r.value, 2)]
@@ -87,10 +119,16 @@ def signal_report(
         command="signal",
         title=f"Signal: {result.method} on {market.name}",
         context=[market.describe()],
-        verdict=[f"After the bar of {date}: {side} ({action}), since {since}; {readings}."],
+        verdict=[
+            f"After the bar of {date}: {side} ({action}), since {since}"
+            + f"; {readings}" * bool(readings)
+            + "."
+        ],
         notes=[
             *[warning] * stale,
-            *[_ONE_SIDED] * bool(held and len(weights) > 1 and min(weights) >= 0),
+            *[_ONE_SIDED]
+            * bool(held and books.recording and len(weights) > 1 and min(weights) >= 0),
+            *_standing_orders(market, books),
             *market.notes,
             *result.notes,
             *notes,
