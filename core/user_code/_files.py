@@ -85,8 +85,8 @@ def guard_advice(path: str, source: str) -> str:
         if ast.unparse(call.func).rpartition(".")[2] in {"Cerebro", *runners}:
             return (
                 f"{Path(path).name} starts its own Cerebro on line {call.lineno}, whenever it is "
-                'imported. Put that part under `if __name__ == "__main__":`, and move any sizers or '
-                "broker settings into a function `setup(cerebro)`."
+                'imported. Put that part under `if __name__ == "__main__":`, and move any sizers '
+                "or broker settings into a function `setup(cerebro)`."
             )
     return ""
 

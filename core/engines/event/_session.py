@@ -96,6 +96,13 @@ class Session:
         # An order at the open changes its own bar's equity.
         orders = (max(order.bar - order.early, 0) for order in broker.placed[:1])
         account, notes = self._terms()
+        if (
+            type(strategy).next_open is not bt.Strategy.next_open
+            and not self.cerebro.p.cheat_on_open
+        ):
+            notes.append(
+                "next_open is never called. In setup(cerebro), set cerebro.p.cheat_on_open."
+            )
         feeds = self.cerebro.datas[: len(self.market.symbols)]
         waiting = (order for order in (*broker.pending, *broker.submitted) if order)
         equity, growth, flows = _curves(broker)
