@@ -9,6 +9,7 @@ import hashlib
 import os
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import TypeVar, cast
@@ -16,6 +17,7 @@ from typing import TypeVar, cast
 import numba
 from numba.extending import overload, register_jitable
 
+from kalmanbt._compile_cache import CompileCache
 from kalmanbt._storage import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -57,8 +59,11 @@ def _compile(function: Function, **options: bool) -> Function:
     folder, usual = _kernel_folder(), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = folder or usual
     try:
-        jit = numba.njit(cache=folder is not None, nogil=True, error_model="numpy", **options)
-        return cast(Function, jit(function))
+        dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
+        if folder is not None:
+            with suppress(OSError, RuntimeError):  # Numba found no folder that it can write to.
+                dispatcher._cache = CompileCache(function)
+        return cast(Function, dispatcher)
     finally:
         numba.config.CACHE_DIR = usual
 

@@ -14,6 +14,7 @@ class _DateFormat(TypedDict, total=False):
     encoding: str | None
     timezone: str | None
     sheet: str | None
+    adjust: bool | None
     refresh: bool | None
     offline: bool | None
 

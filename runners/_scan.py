@@ -8,6 +8,7 @@ from kalmanbt._errors import InputError
 from kalmanbt.feeds._calendar import require_distinct
 from kalmanbt.feeds._frequency import infer_frequency, instants
 from kalmanbt.feeds._load import Data, Progress, quiet
+from kalmanbt.feeds._periods import match_periods
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._scan import Scan, scan_report
 from kalmanbt.runners._inputs import Estimator, Folder, Params, Symbol, load
@@ -46,6 +47,7 @@ def scan(
     recipe.sleeve.rule.check_levels()
     legs = load(symbols, data, settings.data, progress)
     require_distinct(legs)
+    legs = match_periods(legs, infer_frequency(max((s.bars.index for s in legs), key=len)))
     if (count := math.comb(len(legs), 2)) > MOST_RUNS:
         raise InputError(f"That is {count:,} pairs; the limit is {MOST_RUNS:,}. Use fewer symbols.")
     calendar = calendar_of(legs)

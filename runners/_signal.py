@@ -1,5 +1,6 @@
 """`signal`: the position to hold after the latest bar."""
 
+from dataclasses import replace
 from typing import Unpack
 
 from kalmanbt._errors import InputError
@@ -26,6 +27,7 @@ def signal(
     The shares are those of a position opened at the last close with `cash`.
     """
     settings = Settings.of("signal", options)
+    settings = replace(settings, data=replace(settings.data, latest=True))
     market, (recipe, *others) = market_and_recipes(
         symbols, data, method, settings, params, progress
     )

@@ -11,7 +11,7 @@ import distributed
 import pytest
 
 from helpers import COMMAND, EXAMPLES, cli, make_pair
-from kalmanbt import InputError
+from kalmanbt import InputError, NetworkError
 from kalmanbt.runners import scan, sweep, walkforward
 
 PAIR = make_pair()
@@ -126,15 +126,15 @@ def cluster():
         with distributed.Client(scheduler_file="scheduler.json", set_as_default=False) as client:
             client.wait_for_workers(2, timeout=120)
             address = client.scheduler.address
-        yield address, processes[1:]
+        yield address, processes[0], processes[1:]
     finally:
         for process in processes:
             process.kill()
             process.wait()
 
 
-def test_a_cluster_gives_the_local_results_even_when_a_worker_is_killed(cluster):
-    address, workers = cluster
+def test_a_cluster_gives_the_local_results_even_when_a_worker_is_killed(cluster, caplog):
+    address, scheduler, workers = cluster
     for runner, data, table, options in (
         (sweep, PAIR, "runs", SWEEP),
         (
@@ -164,3 +164,12 @@ def test_a_cluster_gives_the_local_results_even_when_a_worker_is_killed(cluster)
     survived = sweep(PAIR, scheduler=address, progress=kill_midway, **SWEEP)
     assert workers[0].poll() is not None and workers[1].poll() is None
     assert survived.tables["runs"].equals(sweep(PAIR, **SWEEP).tables["runs"])
+
+    def lose_midway(label, done, total):
+        if done >= total / 4:
+            scheduler.kill()
+
+    caplog.clear()
+    with pytest.raises(NetworkError, match="Lost the Dask scheduler"):
+        sweep(PAIR, scheduler=address, progress=lose_midway, **SWEEP)
+    assert not caplog.records

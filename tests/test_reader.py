@@ -153,6 +153,19 @@ def test_real_exports_need_no_options(case):
             {"price_column": "3"},
         ),
         (rows("", "2020-03-12,1,2", "2020-03-13,1,2"), "--price-column", {"price_column": "3"}),
+        (
+            dated("20-Mar-12", "20-Mar-13"),
+            "such as %y-%b-%d or %d-%b-%y",
+            {"date_format": "%y-%b-%d"},
+        ),
+        (dated("31-Dec-20", "31-Dec-21"), "year first or year last", {"date_format": "%d-%b-%y"}),
+        (dated("31/12/20", "31/12/21"), "year first or year last", {"date_format": "%d/%m/%y"}),
+        (dated("201011", "201012"), "%Y%m or %y%m%d", {"date_format": "%Y%m"}),
+        (
+            rows("Date,Close,Date,Close", "2020-03-12,1,2020-03-13,2", "2020-03-13,1,2020-03-16,2"),
+            "--price-column",
+            {"price_column": 4},
+        ),
         (dated("2020d072", "2020d073"), "--date-format", {"date_format": "%Yd%j"}),
     ],
 )
@@ -192,7 +205,7 @@ def test_ambiguity_names_the_option_that_settles_it(content, message, options):
             "quotation",
         ),
         (
-            rows("Date,KO,Date,PEP", "2020-03-12,1,2020-03-13,2", "2020-03-13,1,2020-03-16,2"),
+            rows("Date,Close,Date,Close", "2020-03-12,1,2020-03-13,2", "2020-03-13,1,2020-03-16,2"),
             "side by side",
         ),
     ],
@@ -384,7 +397,7 @@ def test_the_size_limit_counts_uncompressed_bytes(packing, monkeypatch):
 
 def test_suspicious_prices_are_warned_of_in_the_report_too(tmp_path):
     pair = make_pair()
-    assert not compare(pair, train=60, evidence="off").notes
+    assert not prices(pair).notes
     pair.iloc[200:, 0] /= 2
     pair.iloc[100:115, 1] = pair.iloc[100, 1]
     report = compare(pair.drop(pair.index[250:270]), methods="kalman", train=60, evidence="off")

@@ -3,12 +3,15 @@
 import csv
 import gzip
 import io
+import re
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from helpers import write
+from kalmanbt import InputError
 from kalmanbt.runners import prices
 
 HEADERS = [
@@ -31,13 +34,29 @@ DATES = [
             "%d-%b-%y",
             "%Y%m%d",
             "%Y/%m/%d 16:00",
+            "%y%m%d",
+            "%y-%b-%d",
+            "%Y%m%d 160000",
+            "%Y%m%d 16:00:00 America/New_York",
         )
     ),
     lambda d: d.tz_localize("Europe/Berlin").isoformat(),
+    lambda d: f"{d - pd.Timedelta(hours=d.month % 2):%d.%m.%Y %H:%M:%S}.000 GMT+0200",
     lambda d: f"{d.timestamp():.0f}",
     lambda d: f"{d.timestamp() * 1000:.0f}",
     lambda d: str((d - pd.Timestamp("1899-12-30")).days),
 ]
+
+
+def read_or_settle(path, spell_date, example):
+    """Where the dates are refused, one of the formats that the message names must read them."""
+    try:
+        return prices(path)
+    except InputError as error:
+        named = re.search(r"year first or year last.*such as (\S+) or (\S+)\.$", str(error))
+        assert named, error
+    [right] = [f for f in named.groups() if example.strftime(f) == spell_date(example)]
+    return prices(path, date_format=right)
 
 
 @pytest.mark.parametrize("seed", range(400))
@@ -80,8 +99,51 @@ def test_a_random_dialect_reads_back(seed):
     csv.writer(text, **dialect).writerows(above + table + below)
     content = pick(bytes, gzip.compress)(text.getvalue().encode(pick(*encodings)))
 
-    bars = prices(write("A.csv", content)).prices["A"]
+    bars = read_or_settle(write("A.csv", content), spell_date, dates[0]).prices["A"]
     assert list(bars.index) == list(dates.delete(missing))
     np.testing.assert_array_equal(
         bars[["open", "close"]], np.delete(values, missing, axis=0)[:, [0, 2]]
     )
+
+
+@pytest.mark.parametrize("seed", range(120))
+def test_a_random_layout_of_several_symbols_reads_back(seed):
+    """Tables side by side, of different lengths, with dividend rows and columns that mislead."""
+    rng = np.random.default_rng(seed)
+
+    def pick(*choices):
+        return choices[rng.integers(len(choices))]
+
+    symbols = pick(["AAA", "BBB", "CCC"], ["USD", "JPY", "CHF"], ["X US Equity", "Y LN Equity"])
+    style, spacer = pick("named", "titled", "settled"), pick([], [""])
+    spell = pick("%Y-%m-%d", "%m/%d/%Y", "%d.%m.%Y", "%Y%m%d", "%d %b %Y", "roc")
+    names = pick(["Date"] * 3, ["Date", "Date.1", "Date.2"], ["Datum", "Dates", "Date"])
+    truth, blocks = {}, []
+    for symbol, name in zip(symbols, names, strict=False):
+        days = pd.bdate_range(f"2010-12-{rng.integers(1, 28)}", periods=rng.integers(25, 90))
+        truth[symbol] = pd.Series(rng.uniform(20, 21, len(days)).round(2), days)
+        texts = [
+            f"{d.year - 1911}/{d:%m/%d}" if spell == "roc" else d.strftime(spell) for d in days
+        ]
+        body = [[text, f"{close:.2f}"] for text, close in zip(texts, truth[symbol], strict=True)]
+        head = [[name, symbol]] if style == "named" else [[symbol, ""], [name, "PX_LAST"]]
+        if style == "settled":
+            head = [[symbol, "", "", ""], [name, "Last", "Settle", "Volume"]]
+            body = [
+                [text, close * (n == 3), close, str(rng.integers(2e7, 9e7))]
+                for n, (text, close) in enumerate(body)
+            ]
+        elif style == "titled" and rng.random() < 0.5:
+            body.insert(9, [texts[9], "0.21 Dividend"])
+        blocks.append([row + spacer for row in head + pick(body, body[::-1])])
+    blank = [""] * len(blocks[0][0])
+    table = [[c for part in row for c in part] for row in zip_longest(*blocks, fillvalue=blank)]
+    if rng.random() < 0.3:
+        pd.DataFrame(table).to_excel(path := "A.xlsx", header=False, index=False)
+    else:
+        path = write("A.csv", "".join(",".join(row) + "\n" for row in table))
+
+    found = prices(path).prices
+    assert list(found) == symbols
+    for symbol, closes in truth.items():
+        assert found[symbol]["close"].to_dict() == closes.to_dict()

@@ -11,7 +11,9 @@ from kalmanbt._arrays import Bools, Floats
 from kalmanbt._errors import InputError, listing
 from kalmanbt.feeds._frequency import Frequency, infer_frequency
 from kalmanbt.feeds._market import Market, not_positive, series_notes
-from kalmanbt.feeds._series import FIELDS, PriceSeries, stamp
+from kalmanbt.feeds._periods import match_periods
+from kalmanbt.feeds._quality import mismatches
+from kalmanbt.feeds._series import FIELDS, PriceSeries, offsets_at, stamp
 
 # Symbols whose last or first bars are this close simply have different holidays.
 _FEW_BARS = 5
@@ -76,8 +78,7 @@ def _offsets(legs: Sequence[PriceSeries], dates: pd.DatetimeIndex) -> Floats | N
     known = next((leg.utc_offset for leg in legs if leg.utc_offset is not None), None)
     if known is None:
         return None
-    known = known[~known.index.duplicated()].sort_index()
-    return np.asarray(known.reindex(dates, method="nearest") / pd.Timedelta(days=1))
+    return np.asarray(offsets_at(known, dates) / pd.Timedelta(days=1))
 
 
 def _market(
@@ -119,11 +120,12 @@ def align(legs: Sequence[PriceSeries], *, all_traded: bool = True) -> Market:
     require_distinct(legs)
     frequencies = [infer_frequency(leg.bars.index) for leg in legs]
     require_same_clock(legs, frequencies)
+    legs = match_periods(legs, frequencies[0])
     common = reduce(lambda a, b: a.intersection(b), (leg.bars.index for leg in legs))
     if common.empty:
         spans = (f"{s.symbol} {stamp(s.bars.index[0])} to {stamp(s.bars.index[-1])}" for s in legs)
         raise InputError(f"The symbols have no common dates: {listing(spans)}.")
-    notes = _cut_notes(legs, common)
+    notes = mismatches(legs) + _cut_notes(legs, common)
     for leg, frequency in zip(legs, frequencies, strict=True):
         if all_traded or len(legs) == 1:
             _require_tradable(leg, common)
@@ -184,6 +186,8 @@ def own_calendars(legs: Sequence[PriceSeries]) -> Market:
         return align(legs)
     frequencies = [infer_frequency(leg.bars.index) for leg in legs]
     finest, frequency = min(zip(legs, frequencies, strict=True), key=lambda f: f[1].days_apart)
+    if len({own.name for own in frequencies}) == 1:
+        legs = match_periods(legs, frequency)
     legs = [
         _when_known(leg, own, finest)
         if own.days_apart >= max(1, 1.9 * frequency.days_apart)
@@ -194,5 +198,5 @@ def own_calendars(legs: Sequence[PriceSeries]) -> Market:
     dates = reduce(lambda a, b: a.union(b), (leg.bars.index for leg in legs))
     notes = [n for leg, own in zip(legs, frequencies, strict=True) for n in series_notes(leg, own)]
     present = np.array([dates.isin(leg.bars.index) for leg in legs])
-    market = _market(legs, dates, notes, infer_frequency(dates), present)
+    market = _market(legs, dates, mismatches(legs) + notes, infer_frequency(dates), present)
     return replace(market, own_frequencies=tuple(frequencies))

@@ -1,6 +1,6 @@
 """How often bars come, and so how many make a year."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,8 @@ from kalmanbt._arrays import Floats, Ints
 
 # Name, least and most days between bars, and bars a year.
 _SLOW = (("weekly", 5, 9, 52), ("monthly", 26, 35, 12), ("quarterly", 85, 95, 4))
+# Days. In fewer, a weekend and a holiday or two would pass for missing bars.
+_LONG_ENOUGH = 56
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,7 @@ class Frequency:
     days_apart: float
     bars_a_year: float
     trades_weekends: bool = False
+    nominal: float | None = None
 
 
 def instants(index: pd.DatetimeIndex) -> NDArray[np.datetime64]:
@@ -49,7 +52,22 @@ def _days(index: pd.DatetimeIndex) -> tuple[Ints, Ints]:
     return midnights[:-1][counts > 0].astype(np.int64), counts[counts > 0]
 
 
+def bars_a_year(index: pd.DatetimeIndex, nominal: float) -> float:
+    """The nominal number, unless the bars that there are come to over 10% more or fewer."""
+    days = (index[-1] - index[0]) / pd.Timedelta(days=1)
+    if days < _LONG_ENOUGH or len(index) < 12:
+        return nominal
+    real = 365.25 * (len(index) - 1) / days
+    return float(real) if abs(real / nominal - 1) > 0.1 else nominal
+
+
 def infer_frequency(index: pd.DatetimeIndex) -> Frequency:
+    usual = _nominal_frequency(index)
+    real = bars_a_year(index, usual.bars_a_year)
+    return replace(usual, bars_a_year=real, nominal=usual.bars_a_year)
+
+
+def _nominal_frequency(index: pd.DatetimeIndex) -> Frequency:
     gap = _usual_gap(index)
     for name, least, most, bars in _SLOW:
         if least <= gap <= most:

@@ -5,17 +5,19 @@ import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from operator import ge, le
 from pathlib import Path
 from typing import Self, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from kalmanbt._errors import AmbiguousSymbol, InputError, UnknownSymbol, listing
-from kalmanbt.feeds._series import PriceSeries, stamp
+from kalmanbt.feeds._series import PriceSeries, offsets_at, stamp
 from kalmanbt.feeds.files._frames import read_pandas
 from kalmanbt.feeds.files._read import is_price_file, read_file, symbol_of
 from kalmanbt.feeds.yahoo._cache import Request
-from kalmanbt.feeds.yahoo._download import from_yahoo
+from kalmanbt.feeds.yahoo._prices import from_yahoo
 from kalmanbt.settings._groups import DataSettings, Reading
 from kalmanbt.settings._option import flag
 
@@ -27,6 +29,7 @@ Source: TypeAlias = (
 )
 Data: TypeAlias = "Source | Sequence[Source] | None"
 SAMPLE = "sample"
+_DAYS = re.compile(r"\d{4}(-\d\d){0,2}( 00:00:00)?")
 _SAMPLE_NOTE = "The sample prices come from skfolio and are for examples and tests only."
 
 
@@ -37,7 +40,7 @@ def quiet(task: str, done: int, total: int) -> None:
 def span(text: str, name: str) -> tuple[pd.Timestamp, pd.Timestamp]:
     """The first and last moment of an option that gives a year, month, day or time."""
     try:
-        if re.fullmatch(r"\d{4}(-\d\d){0,2}( 00:00:00)?", text):
+        if _DAYS.fullmatch(text):
             period = pd.Period(text[:10])
             return period.start_time, period.end_time.floor("us")
         if re.match(r"\d{4}-\d\d-\d\d[T ]\d", text):
@@ -72,6 +75,7 @@ class Loader:
         start = None if settings.start is None else span(settings.start, "start")[0]
         end = None if settings.end is None else span(settings.end, "end")[1]
         self._start, self._end = start, end
+        self._timed = [bool(t and not _DAYS.fullmatch(t)) for t in (settings.start, settings.end)]
         if start and end and start.tz_localize(None) > end.tz_localize(None):
             raise InputError(f"--start {settings.start} is after --end {settings.end}.")
         if self._sources and settings.interval != DataSettings.interval:
@@ -88,7 +92,7 @@ class Loader:
     def load(self, symbols: Sequence[Source]) -> list[PriceSeries]:
         """Each item is a symbol, a file or a pandas object. None at all means every symbol."""
         if not symbols:
-            every = self._catalogue(())
+            every = [series for series in self._catalogue(()) if not series.by_name_only]
             found = [self._pick(name, every) for name in dict.fromkeys(s.symbol for s in every)]
             kept = [series for series in map(self._cut, found) if len(series.bars)]
             return kept or [self._in_range(found[0])]
@@ -101,7 +105,7 @@ class Loader:
                 if not self._sources:
                     self._progress("Downloading", number, len(symbols))
             else:
-                found += self._read(item, (), f"asset{number}")
+                found += [s for s in self._read(item, (), f"asset{number}") if not s.by_name_only]
         return [self._in_range(series) for series in found]
 
     def _is_path(self, text: str) -> bool:
@@ -112,7 +116,13 @@ class Loader:
         return there and not self._sources
 
     def _yahoo(self, symbol: str) -> PriceSeries:
-        start, end = (t and str(t.date()) for t in (self._start, self._end))
+        # A time of day is in UTC, and may fall on another date at the exchange.
+        start, end = (
+            moment and str((moment + pd.Timedelta(days=side * is_time)).date())
+            for moment, side, is_time in zip(
+                (self._start, self._end), (-1, 1), self._timed, strict=True
+            )
+        )
         request = Request(symbol.upper(), self._settings.interval, start, end)
         return from_yahoo(request, self._settings)
 
@@ -185,8 +195,19 @@ class Loader:
         return max(matches, key=lambda series: series.bars.shape[1])
 
     def _cut(self, series: PriceSeries) -> PriceSeries:
-        start, end = (t and on_clock_of(t, series.bars.index) for t in (self._start, self._end))
-        return replace(series, bars=series.bars.loc[start:end]) if start or end else series
+        """Days are those of the market's clock."""
+        if not (self._start or self._end):
+            return series
+        index = clock = series.bars.index
+        if series.utc_offset is not None:
+            clock = index + offsets_at(series.utc_offset, index).to_numpy()
+        inside = np.ones(len(index), bool)
+        for moment, keeps, is_time in zip(
+            (self._start, self._end), (ge, le), self._timed, strict=True
+        ):
+            if moment:
+                inside &= keeps(index if is_time else clock, on_clock_of(moment, index))
+        return replace(series, bars=series.bars[inside])
 
     def _in_range(self, series: PriceSeries) -> PriceSeries:
         cut, index = self._cut(series), series.bars.index

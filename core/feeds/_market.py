@@ -10,7 +10,7 @@ import pandas as pd
 
 from kalmanbt._arrays import Bools, Floats
 from kalmanbt._errors import InputError, listing
-from kalmanbt.feeds._frequency import Frequency, instants
+from kalmanbt.feeds._frequency import Frequency, bars_a_year, instants
 from kalmanbt.feeds._quality import quality_warnings
 from kalmanbt.feeds._series import FIELDS, PriceSeries, stamp
 
@@ -81,6 +81,11 @@ class Market:
             else np.where(self.is_positive[:, np.newaxis], self.close, 1.0)
         )
 
+    def bars_a_year(self, first: int) -> float:
+        """Among the bars from one on."""
+        frequency = self.frequency
+        return bars_a_year(self.index[first:], frequency.nominal or frequency.bars_a_year)
+
     def seen(self, on_logs: bool) -> Floats:
         return self.log_close if on_logs else self.close
 
@@ -139,6 +144,11 @@ class Market:
 def series_notes(series: PriceSeries, frequency: Frequency) -> list[str]:
     dropped = ", ".join(f"{count} {why}" for why, count in series.dropped.items())
     rows = [f"{series.symbol}: rows dropped from {series.source}: {dropped}."] if dropped else []
+    if frequency.nominal and frequency.bars_a_year != frequency.nominal:
+        rows.append(
+            f"{series.symbol} has {frequency.bars_a_year:,.0f} bars a year, not the "
+            f"{frequency.nominal:,.0f} of {frequency.name} bars. Yearly figures follow that."
+        )
     return [*series.notes, *rows, *quality_warnings(series, frequency)]
 
 

@@ -1,11 +1,17 @@
 """Warnings about prices that read well but may still be wrong."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from kalmanbt._errors import listing
+from kalmanbt.feeds._currency import HUNDREDTHS, may_be_one
 from kalmanbt.feeds._frequency import Frequency, instants
 from kalmanbt.feeds._series import PriceSeries, stamp
 
 _SPLITS = np.log([1.5, 2, 3, 4])
+# Summer time alone moves two markets an hour apart.
+_HOURS_APART = 1.5
 
 
 def _more(count: int) -> str:
@@ -59,7 +65,40 @@ def _gaps(series: PriceSeries, frequency: Frequency) -> list[str]:
     return [message] if count else []
 
 
+def _units(series: PriceSeries) -> list[str]:
+    if series.currency in HUNDREDTHS:
+        name, currency = HUNDREDTHS[series.currency]
+        return [
+            f"{series.symbol} is quoted in {name} ({series.currency}). Cash is counted in {name} "
+            f"too, so for an account in {currency}, give --cash times 100."
+        ]
+    if " and " in (series.currency or ""):
+        return [f"{series.symbol} has rows in {series.currency}. Convert them to one currency."]
+    return []
+
+
 def quality_warnings(series: PriceSeries, frequency: Frequency) -> list[str]:
     if len(series.bars) < 3:
-        return []
-    return _splits(series) + _flat_runs(series, frequency) + _gaps(series, frequency)
+        return _units(series)
+    oddities = _splits(series) + _flat_runs(series, frequency) + _gaps(series, frequency)
+    return _units(series) + oddities
+
+
+def mismatches(legs: Sequence[PriceSeries]) -> list[str]:
+    """What keeps symbols' prices from being traded against each other as they stand."""
+    notes, currencies = [], {leg.currency: leg.symbol for leg in legs[::-1] if leg.currency}
+    if not may_be_one(set(currencies)):
+        quoted = listing(f"{symbol} in {code}" for code, symbol in reversed(currencies.items()))
+        notes.append(
+            f"The currencies differ: {quoted}. They are added up as if they were one, so the "
+            "result leaves out the exchange rate. Convert the prices first."
+        )
+    hours = {leg.symbol: leg.closes_at for leg in legs if leg.closes_at is not None}
+    if hours and (apart := max(hours.values()) - min(hours.values())) >= _HOURS_APART:
+        early, late = min(hours, key=hours.__getitem__), max(hours, key=hours.__getitem__)
+        notes.append(
+            f"The closes are about {apart:.0f} hours apart: {early}'s comes before {late}'s. A gap "
+            "between them is partly news that came in between, and cannot be traded at those "
+            "prices. Use --fill next-close, or prices taken at one time."
+        )
+    return notes

@@ -36,6 +36,7 @@ class Reading(Group):
     encoding: str | None = text("NAME", "Text encoding of the files, such as cp1252.")
     timezone: str | None = text("ZONE", "The market's time zone, such as Asia/Tokyo.")
     sheet: str | None = text("NAME", "Sheet of a workbook. Default: every sheet with prices.")
+    adjust: bool = switch("Adjust a file's raw prices by the dividends and splits that it lists.")
     other_columns: bool = False
 
 
@@ -48,6 +49,7 @@ class DataSettings(Reading):
     )
     refresh: bool = switch("Download again instead of using the cache.")
     offline: bool = switch("Forbid downloads, as KALMANBT_OFFLINE=1 does.")
+    latest: bool = False  # Whether to download again when a newer bar should exist.
 
     @property
     def is_offline(self) -> bool:

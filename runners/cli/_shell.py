@@ -1,12 +1,14 @@
 """What every command does around its runner: progress, output, saving and exit codes."""
 
 import json
+import os
 import re
 import sys
+import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import typer
 
@@ -17,13 +19,22 @@ from kalmanbt.reports.render._terminal import wrapped
 from kalmanbt.settings._commands import OPTIONS, checked
 from kalmanbt.settings._groups import OutputSettings
 
-LOOK_AHEAD, BAD_INPUT, INTERRUPTED = 1, 2, 130
+LOOK_AHEAD, BAD_INPUT, FAULT, INTERRUPTED, CLOSED_PIPE = 1, 2, 3, 130, 141
 _RESUMABLE = ("sweep", "walkforward", "scan")
 _MOST_NOTES = 12
 
 
+def _silence(stream: TextIO) -> None:
+    """Python would otherwise fail again as it flushes the stream at exit."""
+    with suppress(OSError), open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
+
+
 def _tell(text: str) -> None:
-    print(text, file=sys.stderr)
+    try:
+        print(text, file=sys.stderr, flush=True)
+    except BrokenPipeError:  # Nobody listens any more, but the report is still wanted.
+        _silence(sys.stderr)
 
 
 @contextmanager
@@ -86,6 +97,17 @@ def _default_folder(command: str, report: "runners.Report") -> Path:
     return Path("kalmanbt-out") / re.sub(r"[^A-Za-z0-9-]", "_", name)[:60]
 
 
+def _show(report: "runners.Report", as_json: bool, page: Path | None) -> None:
+    print(json.dumps(report.to_dict(), allow_nan=False) if as_json else report, flush=True)
+    for note in report.notes[:_MOST_NOTES]:
+        _tell(wrapped(f"Note: {note}"))
+    if len(report.notes) > _MOST_NOTES:
+        _tell(f"{len(report.notes) - _MOST_NOTES} more notes are in the report and in --json.")
+    if page is not None:
+        stream = sys.stderr if as_json else sys.stdout
+        print(f"\nReport: {printable(str(page))}", file=stream, flush=True)
+
+
 def _perform(command: str, arguments: list[str], given: dict[str, Any]) -> int:
     from kalmanbt.reports.render._folder import require_usable
 
@@ -102,17 +124,13 @@ def _perform(command: str, arguments: list[str], given: dict[str, Any]) -> int:
     # A user's strategy may print, and standard output is kept for the result.
     with redirect_stdout(sys.stderr), _announcing_compilation(), _progress() as progress:
         report = getattr(runners, command)(*arguments, progress=progress, **given)
-    if not as_json:
-        print(report, flush=True)
-    for note in report.notes[:_MOST_NOTES]:
-        _tell(wrapped(f"Note: {note}"))
-    if len(report.notes) > _MOST_NOTES:
-        _tell(f"{len(report.notes) - _MOST_NOTES} more notes are in the report and in --json.")
-    if out is not None or (wants_report and (not as_json or command == "reproduce")):
-        page = report.save(out or _default_folder(command, report), table_format=table_format)
-        print(f"\nReport: {printable(str(page))}", file=sys.stderr if as_json else sys.stdout)
-    if as_json:
-        print(json.dumps(report.to_dict(), allow_nan=False))
+    saves = out is not None or (wants_report and (not as_json or command == "reproduce"))
+    page = None
+    try:  # Saved first, so that a closed pipe loses nothing; shown even if saving fails.
+        if saves:
+            page = report.save(out or _default_folder(command, report), table_format=table_format)
+    finally:
+        _show(report, as_json, page)
     return 0 if report.passed else LOOK_AHEAD
 
 
@@ -128,7 +146,8 @@ def perform(command: str, arguments: list[str], options: dict[str, object]) -> N
         _tell("Error: " + "\n".join(map(printable, str(error).split("\n"))))
         code = BAD_INPUT
     except BrokenPipeError:
-        raise
+        _silence(sys.stdout)
+        code = CLOSED_PIPE
     except OSError as error:
         _tell(
             f"Error: {printable(str(error))}. Check the path, its permissions and the free space."
@@ -138,4 +157,13 @@ def perform(command: str, arguments: list[str], options: dict[str, object]) -> N
         resumable = command in _RESUMABLE and "out" in given
         _tell("Interrupted." + " Add --resume to the same command to continue." * resumable)
         code = INTERRUPTED
+    except SystemExit as stop:
+        _tell(f"Error: your code ended the run with sys.exit({stop.code!r}).")
+        code = BAD_INPUT
+    except MemoryError:
+        _tell("Error: out of memory. Use fewer bars, a smaller grid or fewer --workers.")
+        code = FAULT
+    except Exception:  # Python's own exit code would be that of look-ahead.
+        _tell(f"{traceback.format_exc()}This is a fault in kalmanbt. Please report it.")
+        code = FAULT
     raise typer.Exit(code)

@@ -9,12 +9,13 @@ import pandas as pd
 from kalmanbt._arrays import Floats
 from kalmanbt.analytics._significance import bootstrap_sharpes, interval
 from kalmanbt.engines._result import Result
+from kalmanbt.feeds._market import Market
 from kalmanbt.reports._study import Evidence
 
 _FEWEST_RETURNS = 20
 
 
-def sharpe_intervals(results: Sequence[Result], bars_a_year: float, seed: int) -> Evidence:
+def sharpe_intervals(results: Sequence[Result], market: Market, seed: int) -> Evidence:
     """Two results are compared on the bars that both traded."""
     drawn: dict[tuple[str, int], Floats] = {}
 
@@ -22,7 +23,8 @@ def sharpe_intervals(results: Sequence[Result], bars_a_year: float, seed: int) -
         if bars < _FEWEST_RETURNS:
             return np.full(1, np.nan)
         if (key := (result.method, bars)) not in drawn:
-            drawn[key] = bootstrap_sharpes(result.returns[np.newaxis, -bars:], bars_a_year, seed)[0]
+            a_year = market.bars_a_year(len(market) - 1 - bars)
+            drawn[key] = bootstrap_sharpes(result.returns[np.newaxis, -bars:], a_year, seed)[0]
         return drawn[key]
 
     figures, rows = {}, []

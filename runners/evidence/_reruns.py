@@ -94,7 +94,7 @@ def rerun(
         )
         if chosen
     ]
-    evidence = sharpe_intervals(results, market.frequency.bars_a_year, settings.seed)
+    evidence = sharpe_intervals(results, market, settings.seed)
     figures = {name: dict(own) for name, own in evidence.figures.items()}
     luck, frictions = _luck_table(parts[0]), {r.name: frictions_of(r, market) for r in quick}
     for name, found in frictions.items():

@@ -88,7 +88,7 @@ def walk_edge(search: Search, walked: Walk, settings: Settings) -> tuple[Edge, W
         [Candidate.of(account, market.close, account.equity.index) for account in each.accounts]
         for each in (again, walked)
     )
-    a_year = market.frequency.bars_a_year
+    a_year = market.bars_a_year(walked.accounts[0].first_bar)
     edge = out_of_sample_edge(
         (tradable, terms), (as_given, given), described, a_year, settings.evidence
     )

@@ -110,7 +110,7 @@ def winner_study(market: Market, recipe: Recipe, result: Result, since: int, edg
 def walk_study(market: Market, walked: Walk, tradable: Walk | None, settings: Settings) -> Study:
     accounts, evidence = walked.accounts, None
     if settings.evidence.evidence != "off":
-        evidence = sharpe_intervals(accounts, market.frequency.bars_a_year, settings.evidence.seed)
+        evidence = sharpe_intervals(accounts, market, settings.evidence.seed)
         figures = {name: dict(own) for name, own in evidence.figures.items()}
         for again in tradable.accounts if tradable else ():
             figures[again.method] |= _on_tradable_terms(

@@ -4,6 +4,8 @@ import hashlib
 import io
 import json
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TypedDict
 
@@ -11,7 +13,7 @@ import numpy as np
 
 from kalmanbt._arrays import Floats
 from kalmanbt._errors import InputError
-from kalmanbt._storage import write_atomically
+from kalmanbt._storage import sole_writer, write_atomically
 from kalmanbt.reports.render._folder import require_usable
 
 FORMAT = 1
@@ -41,7 +43,6 @@ class Checkpoint:
     """`identity` maps a name for each thing that must not change, such as "data", to its hash."""
 
     def __init__(self, out: Path, identity: dict[str, str], block_size: int, resume: bool) -> None:
-        require_usable(out)
         self._folder, self._index = out / FOLDER, out / FOLDER / "job.json"
         self._job: _Index = {
             "format": FORMAT,
@@ -65,7 +66,7 @@ class Checkpoint:
                 f"{out} holds an unfinished job. Add --resume to continue it, or delete "
                 f"{self._folder} to start again."
             )
-        self.block_size = block_size
+        self.block_size, self._owner = block_size, digest([sorted(identity.items()), block_size])
 
     def _blocks(self) -> list[Path]:
         return list(self._folder.glob("block-*.npz"))
@@ -84,12 +85,13 @@ class Checkpoint:
         )
 
     def load(self, block: int) -> Floats | None:
-        """None if the block is missing or damaged."""
+        """None if the block is missing, damaged or from another job."""
         if not self._resumed:
             return None
         try:
             with (self._folder / f"block-{block}.npz").open("rb") as file, np.load(file) as stored:
-                return np.asarray(stored["values"])
+                is_ours = stored["owner"] == f"{self._owner}-{block}"
+                return np.asarray(stored["values"]) if is_ours else None
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
 
@@ -98,10 +100,9 @@ class Checkpoint:
         if not (self._resumed or self._started):
             for path in self._blocks():
                 path.unlink()
-            self._folder.mkdir(parents=True, exist_ok=True)
             self._write()
         content = io.BytesIO()
-        np.savez(content, values=values)
+        np.savez(content, values=values, owner=f"{self._owner}-{block}")
         write_atomically(self._folder / f"block-{block}.npz", content.getvalue())
 
     def finish(self) -> None:
@@ -111,3 +112,12 @@ class Checkpoint:
     def _write(self) -> None:
         write_atomically(self._index, json.dumps(self._job, indent=1).encode())
         self._started = True
+
+
+@contextmanager
+def open_checkpoint(
+    out: Path, identity: dict[str, str], block_size: int, resume: bool
+) -> Iterator[Checkpoint]:
+    require_usable(out)
+    with sole_writer(out / FOLDER):
+        yield Checkpoint(out, identity, block_size, resume)

@@ -9,7 +9,7 @@ from pathlib import Path
 from kalmanbt._arrays import Floats
 from kalmanbt._errors import InputError
 from kalmanbt.feeds._load import Progress, quiet
-from kalmanbt.runners.jobs._checkpoint import Checkpoint
+from kalmanbt.runners.jobs._checkpoint import Checkpoint, open_checkpoint
 from kalmanbt.runners.jobs._pools import Block, Task, code_version, open_pool
 from kalmanbt.settings._groups import JobSettings
 
@@ -26,20 +26,32 @@ class Job:
         progress: Progress | None,
     ) -> None:
         self._settings, self._progress = settings, progress or quiet
-        self._block_size, self._checkpoint = settings.block_size or block_size, None
-        if out is not None:
-            identity = identity | {"kalmanbt versions": code_version()}
-            folder = Path(out).expanduser()
-            self._checkpoint = Checkpoint(folder, identity, self._block_size, settings.resume)
-            self._block_size = self._checkpoint.block_size
-        elif settings.resume:
+        self._block_size = settings.block_size or block_size
+        self._out = None if out is None else Path(out).expanduser()
+        self._identity = identity | {"kalmanbt versions": code_version()}
+        if out is None and settings.resume:
             raise InputError("--resume needs the --out folder of the interrupted job.")
 
     def run(
         self, label: str, task: Task, sizes: Sequence[int], needs_processes: bool = False
     ) -> Iterator[tuple[Block, Floats]]:
         """Yield each block with its result, in no fixed order. `sizes` has one for each part."""
-        step, checkpoint, done, todo = self._block_size, self._checkpoint, 0, {}
+        if self._out is None:
+            yield from self._run(label, task, sizes, needs_processes, None)
+            return
+        resume = self._settings.resume
+        with open_checkpoint(self._out, self._identity, self._block_size, resume) as checkpoint:
+            yield from self._run(label, task, sizes, needs_processes, checkpoint)
+
+    def _run(
+        self,
+        label: str,
+        task: Task,
+        sizes: Sequence[int],
+        needs_processes: bool,
+        checkpoint: Checkpoint | None,
+    ) -> Iterator[tuple[Block, Floats]]:
+        step, done, todo = checkpoint.block_size if checkpoint else self._block_size, 0, {}
         blocks = [(p, s, min(s + step, n)) for p, n in enumerate(sizes) for s in range(0, n, step)]
         for number, block in enumerate(blocks):
             kept = checkpoint.load(number) if checkpoint else None

@@ -1,10 +1,11 @@
 """Where blocks run: on threads, processes or a Dask cluster, with the same results."""
 
 import contextlib
+import logging
 import pickle
 import sys
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
 from functools import partial
 
 from kalmanbt import __version__
@@ -18,6 +19,7 @@ Task = Callable[[int, int, int], Floats]
 Block = tuple[int, int, int]
 Submit = Callable[[Block], "Future[Floats]"]
 _CONNECT_SECONDS = 15
+_GOES_ON = "With --out, --resume goes on."
 
 
 def code_version() -> str:
@@ -55,10 +57,37 @@ def _pack(task: Task) -> bytes:
     return packed
 
 
+def _starting_workers(submit: Submit, workers: int) -> Submit:
+    """Pools start their workers as blocks are submitted."""
+
+    def guarded(block: Block) -> "Future[Floats]":
+        try:
+            return submit(block)
+        except (RuntimeError, OSError) as error:
+            if isinstance(error, BrokenExecutor):
+                raise
+            raise InputError(
+                f"This machine cannot start {workers:,} workers ({error}). Lower --workers."
+            ) from None
+
+    return guarded
+
+
+@contextlib.contextmanager
+def _without_logs(name: str) -> Iterator[None]:
+    logger = logging.getLogger(name)
+    before = logger.level
+    logger.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        logger.setLevel(before)
+
+
 @contextlib.contextmanager
 def _on_threads(task: Task, workers: int) -> Iterator[tuple[Submit, int]]:
     with ThreadPoolExecutor(workers) as pool:
-        yield (lambda block: pool.submit(task, *block)), workers
+        yield _starting_workers(lambda block: pool.submit(task, *block), workers), workers
 
 
 @contextlib.contextmanager
@@ -67,7 +96,7 @@ def _on_processes(task: Task, workers: int) -> Iterator[tuple[Submit, int]]:
 
     packed, pool = _pack(task), loky.ProcessPoolExecutor(workers)
     try:
-        yield partial(pool.submit, _call_packed, packed), workers
+        yield _starting_workers(partial(pool.submit, _call_packed, packed), workers), workers
     except loky.BrokenProcessPool as error:
         raise InputError("A worker process died. Try --workers 1 to see why.") from error
     finally:
@@ -84,7 +113,7 @@ def _on_cluster(task: Task, address: str) -> Iterator[tuple[Submit, int]]:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise NetworkError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
-    with client:
+    with _without_logs("distributed.client"), _without_logs("distributed.batched"), client:
         try:
             client.wait_for_workers(1, timeout=2 * _CONNECT_SECONDS)
         except TimeoutError:
@@ -98,10 +127,12 @@ def _on_cluster(task: Task, address: str) -> Iterator[tuple[Submit, int]]:
             yield submit, 2 * sum(client.nthreads().values())
         except ImportError as error:
             raise InputError(f"A worker lacks a package ({error}). Install it on all.") from None
-        except (distributed.KilledWorker, distributed.CancelledError) as error:
-            raise NetworkError(
-                f"The cluster failed ({error}). With --out, --resume goes on."
-            ) from None
+        except distributed.KilledWorker as error:
+            raise NetworkError(f"The cluster failed ({error}). {_GOES_ON}") from None
+        except Exception as error:  # Dask reports a lost scheduler by errors of many types.
+            if client.status == "running" and not isinstance(error, CancelledError):
+                raise
+            raise NetworkError(f"Lost the Dask scheduler at {address}. {_GOES_ON}") from None
 
 
 def open_pool(

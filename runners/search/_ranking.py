@@ -89,7 +89,7 @@ def _ranked(search: Search, top: int) -> tuple[tuple[Sweep, Recipe], bool]:
         deflated_sharpe=deflated_sharpe(
             winner.returns[max(first - winner.first_bar, 0) :],
             metrics.sharpe,
-            market.frequency.bars_a_year,
+            market.bars_a_year(first),
         ),
         overfitting=overfitting.result(),
     )

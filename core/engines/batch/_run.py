@@ -76,7 +76,7 @@ class Runs(NamedTuple):
         marked = np.array([returns.cumsum()[marks], (returns**2).cumsum()[marks], equity[marks]])
         table = np.array([[result.metrics.get(name, np.nan)] for name in Metrics._fields])
         if since > result.first_bar:
-            later, a_year = returns[since + 1 :], market.frequency.bars_a_year
+            later, a_year = returns[since + 1 :], market.bars_a_year(since)
             table[0] = _growth(equity[-1:], equity[since])
             table[1] = drawdown(equity[since:]).min() if equity[since] > 0 else -1.0
             table[2:4, 0] = annualised(later.sum(), (later**2).sum(), len(later), a_year)
@@ -195,7 +195,7 @@ def run_batch(
         _growth(np.asarray(end.equity), equity),
         np.where(np.asarray(equity) > 0, end.trough - 1, -1.0),
         *annualised(
-            end.total - total, end.squares - squares, returns, market.frequency.bars_a_year
+            end.total - total, end.squares - squares, returns, market.bars_a_year(max(first, since))
         ),
         end.trades,
         end.costs_paid,

@@ -76,7 +76,7 @@ def result_of(market: Market, books: Books, method: str, params: Mapping[str, ob
         measures["net_exposure"] = float(net.mean()) if len(net) else np.nan
     trades = trades_table(market, books)
     curve = pd.Series(growth, market.index).iloc[first_bar:]
-    metrics = equity_metrics(curve, market.frequency.bars_a_year)
+    metrics = equity_metrics(curve, market.bars_a_year(first_bar))
     return Result(
         method=method,
         symbols=market.symbols,

@@ -6,6 +6,7 @@ import numpy as np
 
 from kalmanbt._arrays import Floats
 from kalmanbt.engines.event._books import Books
+from kalmanbt.engines.event._ledger import fills_table
 from kalmanbt.feeds._market import Market
 from kalmanbt.feeds._series import stamp
 
@@ -64,6 +65,22 @@ def _ended_legs(market: Market, values: Floats) -> Iterator[str]:
             )
 
 
+def _idle_fills(market: Market, books: Books) -> Iterator[str]:
+    # Currencies and indices have no volume on any bar.
+    idle = (market.volume == 0) & (market.volume > 0).any(axis=1, keepdims=True)
+    if not idle.any():
+        return
+    fills = fills_table(market, books.entries)
+    legs = [market.symbols.index(symbol) for symbol in fills["symbol"]]
+    unreal = fills[idle[legs, market.index.get_indexer(fills["date"])]] if legs else fills
+    if len(unreal):
+        yield (
+            f"{len(unreal):,} of {len(fills):,} fills are on bars with zero volume, when nothing "
+            f"traded; the first is {unreal['symbol'].iloc[0]} on {stamp(unreal['date'].iloc[0])}. "
+            "Remove those bars from the data."
+        )
+
+
 def notes_on(market: Market, books: Books, values: Floats) -> list[str]:
     notes = list(books.notes)
     for order in books.refused[:1]:
@@ -82,6 +99,7 @@ def notes_on(market: Market, books: Books, values: Floats) -> list[str]:
     return [
         *notes,
         *_ending(market, books),
+        *_idle_fills(market, books),
         *_sizes(market, books, values),
         *_ended_legs(market, values),
     ]

@@ -3,28 +3,42 @@
 import re
 import unicodedata
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from kalmanbt._arrays import Bools, Floats
-from kalmanbt._errors import InputError
+from kalmanbt._arrays import Bools, Floats, Ints
+from kalmanbt._errors import InputError, listing
+from kalmanbt.feeds._currency import canonical
 from kalmanbt.feeds._frequency import instants
 from kalmanbt.feeds._series import FIELDS, PriceSeries, stamp
+from kalmanbt.feeds.files._actions import (
+    Actions,
+    in_columns,
+    lift_rows,
+    parse_actions,
+    settle_actions,
+)
+from kalmanbt.feeds.files._beside import side_by_side
 from kalmanbt.feeds.files._columns import Layout, Roles, name_columns
+from kalmanbt.feeds.files._currency import column_currency
 from kalmanbt.feeds.files._dates import Stamps, distinct_texts, looks_like_date, parse_dates
-from kalmanbt.feeds.files._local_time import bar_index, market_offsets
+from kalmanbt.feeds.files._local_time import bar_index, closing_hour, market_offsets
 from kalmanbt.feeds.files._numbers import (
     decimal_mark,
     is_numeric,
+    is_text,
     looks_like_number,
     parse_numbers,
     sample,
 )
 from kalmanbt.feeds.files._table import Table
+from kalmanbt.feeds.files._vocabulary import meaning, signs_midpoints
 from kalmanbt.settings._groups import Reading
+
+Rows = slice | Ints
 
 
 def _price_columns(layout: Layout) -> list[int]:
@@ -107,7 +121,7 @@ def _adjust(values: dict[str, Floats]) -> dict[str, Floats]:
     return values | scaled | {"close": adjusted}
 
 
-def _untraded(values: dict[str, Floats]) -> Any:
+def _untraded(values: dict[str, Floats]) -> Bools | bool:
     """Some vendors write a suspended day as all zeros."""
     if not {"open", "volume"} <= set(values):
         return False
@@ -136,7 +150,7 @@ def _in_order(bars: pd.DataFrame, symbol: str) -> pd.DataFrame:
     return bars[~bars.index.duplicated()]
 
 
-def _groups(table: Table, layout: Layout, dated: Bools) -> Iterator[tuple[str, Any]]:
+def _groups(table: Table, layout: Layout, dated: Bools) -> Iterator[tuple[str, Rows]]:
     """Each symbol of a long table with its rows, or all rows under no name."""
     if layout.symbol is None:
         yield "", slice(None) if dated.all() else np.flatnonzero(dated)
@@ -154,62 +168,147 @@ def _groups(table: Table, layout: Layout, dated: Bools) -> Iterator[tuple[str, A
         yield labels[code], rows[at]
 
 
-def _bars(
-    symbol: str, stamps: Stamps, values: dict[str, Floats], timezone: str | None
-) -> tuple[pd.DataFrame, dict[str, int], tuple[str, ...], pd.Series | None] | None:
+def _series(
+    symbol: str,
+    stamps: Stamps,
+    values: dict[str, Floats],
+    actions: Actions | None,
+    reading: Reading,
+) -> PriceSeries | None:
+    """`actions` is None where the prices are adjusted already."""
     missing, untraded = np.isnan(values["close"]), _untraded(values)
     keep = ~(missing | untraded)
     if not keep.any():
         return None
     rows = slice(None) if keep.all() else keep
-    index, notes = bar_index(stamps.take(rows), timezone)
+    index, notes = bar_index(stamps.take(rows), reading.timezone)
     names = [*(f for f in FIELDS if f in values), *(name for name in values if name not in FIELDS)]
     kept = {name: values[name][rows] for name in names if not np.isnan(values[name]).all()}
     bars = _in_order(pd.DataFrame(kept, index=index, copy=False), symbol)
+    action_rows = 0
+    if actions:
+        action_rows = int(np.sum(missing & np.isfinite(list(actions.values())).any(axis=0)))
     dropped = {
-        "no price": int(missing.sum()),
+        "no price": int(missing.sum()) - action_rows,
+        "dividend or split": action_rows,
         "no trading (all zero)": int(np.sum(untraded)),
         "exact duplicate": len(index) - len(bars),
     }
-    return bars, dropped, notes, market_offsets(index, stamps.take(rows), timezone)
+    if actions is not None and (actions or reading.adjust):
+        dates = bar_index(stamps, reading.timezone)[0]
+        bars, more = settle_actions(symbol, bars, actions, dates, reading.adjust)
+        notes += more
+    return PriceSeries(
+        symbol,
+        bars,
+        "",
+        dropped=dropped,
+        notes=notes,
+        utc_offset=market_offsets(index, stamps.take(rows), reading.timezone),
+        closes_at=closing_hour(stamps.take(rows), index),
+    )
 
 
-def assemble(table: Table, source: str, name: str, reading: Reading) -> list[PriceSeries]:
-    """`name` is the symbol of a table that does not give one."""
+def _unsign(values: dict[str, Floats], layout: Layout, roles: Roles) -> tuple[str, ...]:
+    signed = [role for role, i in roles.items() if signs_midpoints(layout.headers[i])]
+    midpoints = int(np.sum(values["close"] < 0)) if "close" in signed else 0
+    for role in signed:
+        values[role] = np.where(values[role] == 0, np.nan, np.abs(values[role]))
+    note = f"{midpoints:,} prices with a minus sign were read as midpoints of bid and ask."
+    return (note,) if midpoints else ()
+
+
+def _currency(table: Table, layout: Layout, owner: str, rows: Rows) -> str | None:
+    roles = layout.symbols[owner]
+    for i in layout.others.get(owner, ()):
+        if meaning(layout.headers[i])[0] == "currency" and is_text(table.columns[i]):
+            texts, text_of_row = distinct_texts(table.columns[i])
+            codes = {canonical(texts[at]) for at in np.unique(text_of_row[rows])} - {""}
+            if codes:
+                return " and ".join(sorted(codes))
+    return column_currency(table, roles.get("close", roles.get("adjusted", 0)), owner)
+
+
+def _columns_used(layout: Layout, used: Roles) -> str:
+    chosen = {"date": layout.date, "time": layout.time, "symbol": layout.symbol} | used
+    return ", ".join(
+        f"{role} = {layout.headers[i] or f'column {i + 1}'}"
+        for role, i in chosen.items()
+        if i is not None
+    )
+
+
+def _one_table(table: Table, name: str, reading: Reading) -> Iterator[PriceSeries]:
     layout = name_columns(table, reading.price_column)
     time = None if layout.time is None else table.columns[layout.time]
     stamps = parse_dates(table.columns[layout.date], time, reading.date_format)
     dated = ~np.isnat(stamps.clock)
     not_bars = _count_notes(table, layout, dated, reading.date_format)
     mark = reading.decimal or _choose_decimal(table, layout)
-    groups, found = list(_groups(table, layout, dated)), []
-    alone = len(groups) == len(layout.symbols) == 1
+    groups = list(_groups(table, layout, dated))
+    alone = len(groups) == len(layout.symbols) - len(layout.counts) == 1
     for owner, roles in layout.symbols.items():
-        values = _values(table, layout, roles, mark, dated)
+        cells = in_columns(table, layout.headers, layout.others.get(owner, ()))
+        try:
+            values = _values(table, layout, roles, mark, dated)
+        except InputError:  # Looking for dividends among the bars is slow, so only then.
+            table, lifted = lift_rows(table, list(roles.values()))
+            values, cells = _values(table, layout, roles, mark, dated), cells | lifted
+        notes, actions = table.notes + _unsign(values, layout, roles), parse_actions(cells, mark)
+        if layout.counts:
+            notes += (f"{listing(sorted(layout.counts))}: counts, not prices; read only by name.",)
         others = _other_columns(table, layout, owner, mark) if reading.other_columns else {}
         for label, rows in groups:
-            symbol, own = label or owner or name, {k: v[rows] for k, v in values.items()}
-            used = {r: i for r, i in roles.items() if not np.isnan(own[r]).all()}
-            columns_of_bars = _adjust(own) | {k: v[rows] for k, v in others.items()}
-            result = _bars(symbol, stamps.take(rows), columns_of_bars, reading.timezone)
-            if result is None:
-                continue
-            bars, dropped, notes, offsets = result
-            chosen = {"date": layout.date, "time": layout.time, "symbol": layout.symbol} | used
-            columns = ", ".join(
-                f"{role} = {layout.headers[i] or f'column {i + 1}'}"
-                for role, i in chosen.items()
-                if i is not None
+            own = {role: column[rows] for role, column in values.items()}
+            used = {role: i for role, i in roles.items() if not np.isnan(own[role]).all()}
+            series = _series(
+                label or owner or name,
+                stamps.take(rows),
+                _adjust(own) | {header: column[rows] for header, column in others.items()},
+                None if "adjusted" in used else {kind: a[rows] for kind, a in actions.items()},
+                reading,
             )
-            how = table.how | {"columns": columns, "dates": stamps.how, "decimal mark": mark}
-            dropped = {why: n for why, n in (dropped | {"not a bar": not_bars}).items() if n}
-            aliases = (name, name.split(".")[0]) if alone else ()
-            if "guessed" in how.get("encoding", "") and not (label or owner).isascii():
-                notes += (
-                    f"the encoding is {how['encoding']}; if names look wrong, give --encoding.",
-                )
-            notes = tuple(f"{source}: {note}" for note in table.notes + notes)
-            found.append(PriceSeries(symbol, bars, source, how, dropped, notes, aliases, offsets))
+            if series is None:
+                continue
+            how = {
+                "columns": _columns_used(layout, used),
+                "dates": stamps.how,
+                "decimal mark": mark,
+            }
+            own_notes, encoding = notes + series.notes, table.how.get("encoding", "")
+            if "guessed" in encoding and not (label or owner).isascii():
+                own_notes += (f"the encoding is {encoding}; if names look wrong, give --encoding.",)
+            dropped = series.dropped | {"not a bar": not_bars}
+            yield replace(
+                series,
+                how=table.how | how,
+                dropped={why: count for why, count in dropped.items() if count},
+                notes=own_notes,
+                aliases=(name, name.split(".")[0]) if alone and owner not in layout.counts else (),
+                currency=_currency(table, layout, owner, rows),
+                by_name_only=owner in layout.counts,
+            )
+
+
+def assemble(table: Table, source: str, name: str, reading: Reading) -> list[PriceSeries]:
+    """`name` is the symbol of a table that does not give one."""
+    tables = side_by_side(table, reading)
+    found = [
+        replace(
+            series,
+            source=source,
+            notes=tuple(f"{source}: {note}" for note in series.notes),
+            aliases=series.aliases if len(tables) == 1 else (),
+        )
+        for title, own, own_reading in tables
+        for series in _one_table(own, title or name, own_reading)
+    ]
     if not found:
         raise InputError("no row has both a date and a price.")
+    if len(tables) > 1 and len({series.symbol for series in found}) < len(found):
+        raise InputError(
+            "tables stand side by side, each with its own dates, and no names tell them apart. "
+            "Write each symbol above its table, or choose one with --price-column and the number "
+            "of its close's column."
+        )
     return found

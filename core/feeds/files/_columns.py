@@ -9,16 +9,21 @@ import numpy as np
 import pyarrow.compute as pc
 
 from kalmanbt._errors import InputError, listing
+from kalmanbt.feeds.files._contents import (
+    brackets,
+    first_values,
+    fullest,
+    holds_bars,
+    is_code,
+    is_count,
+)
 from kalmanbt.feeds.files._dates import looks_like_date
+from kalmanbt.feeds.files._headers import header_rows, split_joined
 from kalmanbt.feeds.files._numbers import decimal_mark, is_numeric, is_text, parse_numbers, sample
 from kalmanbt.feeds.files._table import Table
-from kalmanbt.feeds.files._vocabulary import PRICE_ROLES, is_previous, meaning, plain
+from kalmanbt.feeds.files._vocabulary import CLOSES, PRICE_ROLES, is_previous, meaning, plain
 
 Roles = dict[str, int]
-_CLOSES = ("adjusted", "close")
-_FIELD = r"(?P<field>adj[ _.]*close|adjusted|close|open|high|low|volume)"
-_JOINED = (rf"{_FIELD}[\s_.:|,-]+(?P<symbol>.+)", rf"(?P<symbol>.+?)[\s_.:|,-]+{_FIELD}")
-_UNIT = re.compile(r"\W*(USD|EUR|GBP|CHF|JPY|CNY|INR|shares|units?)?\W*")
 _TICKER = re.compile(r"[A-Z0-9.^=&-]{1,15}")
 _INITIALS = {"o": "open", "h": "high", "l": "low", "c": "close", "v": "volume", "t": "timestamp"}
 
@@ -27,7 +32,8 @@ _INITIALS = {"o": "open", "h": "high", "l": "low", "c": "close", "v": "volume", 
 class Layout:
     """`symbols` gives each symbol's columns; its key is empty where the headers name none.
 
-    `others` gives its further columns, which are no prices.
+    `others` gives its further columns, which are no prices. `counts` are those among `symbols`
+    that hold no prices either.
     """
 
     headers: list[str]
@@ -36,50 +42,7 @@ class Layout:
     symbol: int | None
     symbols: dict[str, Roles]
     others: Mapping[str, list[int]] = field(default_factory=dict)
-
-
-def _header_rows(table: Table) -> tuple[list[str], list[str] | None]:
-    """The row that names the columns, and the row of symbols that may stand next to it."""
-    width, date = len(table.columns), table.date_column
-    padded = [
-        [c.strip().strip("\"'") for c in [*row, *[""] * width][:width]] for row in table.above
-    ]
-    # Rows of units or of dashes name nothing.
-    rows = [
-        row
-        for row in padded[-4:]
-        if not all(_UNIT.fullmatch(cell) for i, cell in enumerate(row) if i != date)
-    ]
-
-    def closes(row: list[str]) -> int:
-        return sum(meaning(cell)[0] in _CLOSES for i, cell in enumerate(row) if i != date)
-
-    def known(row: list[str]) -> int:
-        return sum(meaning(cell)[0] in PRICE_ROLES for i, cell in enumerate(row) if i != date)
-
-    named = [n for n, row in enumerate(rows) if closes(row) and n >= len(rows) - 2]
-    if not named:
-        full = [row for row in rows[-1:] if 2 * sum(map(bool, row)) >= width]
-        return (full[0] if full else [""] * width), None
-    at = max(reversed(named), key=lambda n: known(rows[n]))
-    beside = rows[at + 1 : at + 2] or rows[max(at - 1, 0) : at]
-    cells = [cell for i, cell in enumerate(rows[at]) if i != date]
-    repeats = max(cells.count(cell) for cell in cells if meaning(cell)[0] in _CLOSES) > 1
-    others = {cell for row in beside for i, cell in enumerate(row) if i != date}
-    merged = "" in cells and len(others) > 1 and at < len(rows) - 1
-    if not beside or not (repeats or merged or (len(others) == 1 and at < len(rows) - 1)):
-        if beside and len(others) > 1 and at < len(rows) - 1 and len(set(cells)) == 1:
-            return beside[0], None
-        return rows[at], None
-    return _fill_right(rows[at], date), _fill_right(beside[0], date)
-
-
-def _fill_right(row: list[str], date: int) -> list[str]:
-    """A merged cell leaves blanks to its right."""
-    filled = list(row)
-    for i in range(date + 2, len(row)):
-        filled[i] = filled[i] or filled[i - 1]
-    return filled
+    counts: frozenset[str] = frozenset()
 
 
 def _best(headers: Sequence[str], columns: Sequence[int], role: str) -> list[int]:
@@ -94,8 +57,12 @@ def _chosen(headers: Sequence[str], columns: Sequence[int], name: str) -> list[i
     return [i for i in columns if name == str(i + 1)]
 
 
-def _roles(headers: Sequence[str], columns: Sequence[int], price_column: str | None) -> Roles:
+def _roles(
+    table: Table, headers: Sequence[str], columns: Sequence[int], price_column: str | None
+) -> Roles:
     found = {role: _best(headers, columns, role) for role in PRICE_ROLES}
+    closes = fullest(table, [i for i in columns if meaning(headers[i])[0] == "close"])
+    found["close"] = _best(headers, closes, "close")
     if price_column is not None:
         chosen = _chosen(headers, columns, price_column)
         if not chosen:
@@ -105,7 +72,7 @@ def _roles(headers: Sequence[str], columns: Sequence[int], price_column: str | N
             # Opens go with the close, not with any column that is asked for.
             keep = meaning(headers[chosen[0]])[0] == "close"
             found = (found if keep else {}) | {"adjusted": [], "close": chosen}
-    for role in _CLOSES:
+    for role in CLOSES:
         if len(found[role]) > 1:
             names = listing(f"{headers[i]!r} (column {i + 1})" for i in found[role])
             raise InputError(f"several columns could be the close: {names}. Give --price-column.")
@@ -120,8 +87,7 @@ def _unnamed_roles(table: Table, columns: Sequence[int]) -> Roles:
         cells = [table.columns[i][:500] for i in columns[:5]]
         mark = decimal_mark(cells, [], continental=False)
         opens, high, low, close, *rest = (parse_numbers(c, mark)[0] for c in cells)
-        outside = (high < np.maximum(opens, close)) | (low > np.minimum(opens, close))
-        if outside.mean() < 0.1:
+        if brackets(opens, high, low, close):
             roles = dict(zip(("open", "high", "low", "close", "volume"), columns, strict=False))
             both = (rest[0] > 0) & (close > 0) if rest else np.zeros(0, bool)
             if len(columns) == 6 and both.sum() > 2:
@@ -135,18 +101,21 @@ def _unnamed_roles(table: Table, columns: Sequence[int]) -> Roles:
     )
 
 
-def _split_joined(headers: Sequence[str]) -> tuple[list[str], list[str]]:
-    """Headers such as KO_Close or Close KO, as a row of fields and a row of symbols."""
-    fields, symbols = list(headers), [""] * len(headers)
-    for i, header in enumerate(headers):
-        for pattern in _JOINED:
-            match = re.fullmatch(pattern, re.sub("[()']", "", header), re.IGNORECASE)
-            if match and not is_previous(header) and not symbols[i]:
-                fields[i], symbols[i] = match["field"], match["symbol"]
-    return fields, symbols
+def _describe_one_symbol(table: Table, headers: Sequence[str], columns: Sequence[int]) -> bool:
+    """Whether the values are facts about one symbol, such as its codes, whatever their headers."""
+    if not 2 <= len(columns) <= 70:
+        return False
+    values = {i: first_values(table, i) for i in columns}
+    codes = [i for i in columns if is_code(values[i])]
+    counts = [i for i in columns if is_count(values[i])]
+    is_identified = any(meaning(headers[i])[0] == "symbol" for i in codes)
+    is_bars = len(columns) <= 12 and holds_bars(list(values.values()))
+    return is_identified or bool(codes and counts) or is_bars
 
 
-def _wide(headers: Sequence[str], columns: Sequence[int], date: int) -> dict[str, Roles]:
+def _wide(
+    table: Table, headers: Sequence[str], columns: Sequence[int], date: int
+) -> dict[str, Roles]:
     """One close for each column. LOW and OPEN are tickers too, so one such name proves nothing."""
     roles, few = {meaning(headers[i])[0] for i in columns}, len(columns) <= 12
     previous = any(is_previous(headers[i]) and not _TICKER.fullmatch(headers[i]) for i in columns)
@@ -155,6 +124,7 @@ def _wide(headers: Sequence[str], columns: Sequence[int], date: int) -> dict[str
         len(roles & {"open", "high", "low"}) > (1 if few else 2)
         or (few and previous)
         or only_volume
+        or _describe_one_symbol(table, headers, columns)
     ):
         names = listing(headers[i] for i in columns)
         raise InputError(f"no column holds the close. Give --price-column, one of: {names}.")
@@ -173,8 +143,6 @@ def _wide(headers: Sequence[str], columns: Sequence[int], date: int) -> dict[str
 def _date_and_time(table: Table, headers: Sequence[str]) -> tuple[int, int | None]:
     every = range(len(headers))
     named = _best(headers, every, "date")
-    if len(named) > len({headers[i] for i in named}):
-        raise InputError("tables stand side by side, each with its own dates. Save one to a file.")
     sure = named and meaning(headers[named[0]])[1] == 0 and table.date_column not in named
     date = named[0] if sure else table.date_column
     for i in every:
@@ -182,7 +150,9 @@ def _date_and_time(table: Table, headers: Sequence[str]) -> tuple[int, int | Non
             meaning(headers[i])[0] == "time" or (i == date + 1 and not headers[i])
         ):
             continue
-        clock = r"\d{1,2}:\d\d.*|\d{1,6}" if headers[i] else r"\d{1,2}:\d\d.*"
+        clock = r"\d{1,2}:\d\d.*|" + (r"\d{1,6}" if headers[i] else r"[0-2]\d[0-5]\d00")
+        if not headers[i] and len(headers) == 2:
+            continue
         cells = sample(table.columns[i], 5)
         if cells and 2 * sum(bool(re.fullmatch(clock, c.strip())) for c in cells) > len(cells):
             return date, i
@@ -216,7 +186,7 @@ def _symbol_column(table: Table, headers: Sequence[str], rest: list[int], date: 
 
 
 def name_columns(table: Table, price_column: str | None) -> Layout:
-    headers, owners = _header_rows(table)
+    headers, owners = header_rows(table)
     if len(headers) <= 10 and set("ohlc") <= {header.lower() for header in headers}:
         headers = [_INITIALS.get(header.lower(), header) for header in headers]
     date, time = _date_and_time(table, headers)
@@ -225,14 +195,16 @@ def name_columns(table: Table, price_column: str | None) -> Layout:
     rest = [i for i in rest if i != symbol]
 
     def closes(names: Sequence[str]) -> list[int]:
-        return [i for i in rest if meaning(names[i])[0] in _CLOSES]
+        return [i for i in rest if meaning(names[i])[0] in CLOSES]
 
-    if owners is None and not closes(headers) and closes(_split_joined(headers)[0]):
-        headers, owners = _split_joined(headers)
+    if owners is None and not closes(headers) and closes(split_joined(headers)[0]):
+        headers, owners = split_joined(headers)
     if owners is not None:
         groups = {name: [i for i in rest if owners[i] == name] for name in owners if name}
-        symbols = {n: _roles(headers, group, price_column) for n, group in groups.items() if group}
-        symbols = {n: roles for n, roles in symbols.items() if set(_CLOSES) & set(roles)}
+        symbols = {
+            n: _roles(table, headers, group, price_column) for n, group in groups.items() if group
+        }
+        symbols = {n: roles for n, roles in symbols.items() if set(CLOSES) & set(roles)}
         others = {n: [i for i in groups[n] if i not in own.values()] for n, own in symbols.items()}
         return Layout(headers, date, time, None, symbols, others)
     # NAV, PX or LAST among other tickers is not the close of one instrument.
@@ -242,8 +214,10 @@ def name_columns(table: Table, price_column: str | None) -> Layout:
         and all(len(headers[i]) <= 4 for i in fields)
         and 2 * len(fields) <= len(rest)
     )
-    if price_column is not None or (closes(headers) and not is_ticker):
-        roles = _roles(headers, rest, price_column)
+    if price_column is not None or (
+        closes(headers) and (not is_ticker or _describe_one_symbol(table, headers, rest))
+    ):
+        roles = _roles(table, headers, rest, price_column)
         others = {"": [i for i in rest if i not in roles.values()]}
         return Layout(headers, date, time, symbol, {"": roles}, others)
     numeric = [i for i in rest if is_numeric(table.columns[i])]
@@ -251,9 +225,13 @@ def name_columns(table: Table, price_column: str | None) -> Layout:
         raise InputError("no column holds numbers. Check the file, or give --decimal.")
     if not any(headers[i] for i in numeric):
         return Layout(headers, date, time, symbol, {"": _unnamed_roles(table, numeric)})
-    symbols = _wide(headers, numeric, date)
+    symbols = _wide(table, headers, numeric, date)
     if symbol is not None:
         if len(symbols) != 1:
             raise InputError(f"no column holds the close. Give --price-column: {listing(symbols)}.")
         symbols = {"": next(iter(symbols.values()))}
-    return Layout(headers, date, time, symbol, symbols)
+        return Layout(headers, date, time, symbol, symbols)
+    counts = {name for name, own in symbols.items() if is_count(first_values(table, own["close"]))}
+    own = [i for i in rest if len(symbols) - len(counts) == 1 and headers[i] not in symbols]
+    others = dict.fromkeys(symbols.keys() - counts, own)
+    return Layout(headers, date, time, None, symbols, others, frozenset(counts if others else ()))

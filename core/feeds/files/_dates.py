@@ -1,9 +1,8 @@
-"""Date columns to clock times. Day-first or month-first is decided for the whole column."""
+"""Date columns to clock times, from text, numbers or typed values."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import date
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,18 +10,23 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from kalmanbt._arrays import Floats
+from kalmanbt._arrays import Bools, Floats, Ints
 from kalmanbt._errors import InputError
+from kalmanbt.feeds._series import localise, named_zone
+from kalmanbt.feeds.files._days import Times, are_six_digit_days, date_fields, read_days
 from kalmanbt.feeds.files._numbers import is_text, parse_numbers, sample
-from kalmanbt.feeds.files._vocabulary import month_number
 
-Times = NDArray[np.datetime64]
 _MICROSECONDS = "datetime64[us]"
 _DAY = 86_400e6
 _CLOCK = r"\d{1,2}:\d{2}(?::\d{2}(?:[.,]\d+)?)?(?:\s?[AaPp]\.?[Mm]\.?)?"
-_ZONE = r"Z|(?:UTC|GMT)?\s?[-+]\d{2}(?::?\d{2})?|[A-Z]{2,4}"
+_PLACE = r"[A-Z][A-Za-z]+(?:/[A-Za-z_-]+)+|Japan|Hongkong|Singapore|Israel"
+_ZONE = rf"Z|(?:UTC|GMT)?\s?[-+]\d{{2}}(?::?\d{{2}})?(?:\[.*\])?|{_PLACE}|[A-Z]{{2,4}}"
 _PARTS = rf"^['\s]*(?P<day>.*?)(?:[T\s,]+(?P<clock>{_CLOCK})\s*(?P<zone>{_ZONE})?)?\s*$"
-_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+# Times with no colons, after a date that is sure to have ended.
+_RUN_TOGETHER = (
+    (r"^(\d{8}|\d{6}|\d{4}-\d\d-\d\d)[T _-]+(\d\d)(\d\d)(\d\d)(\D|$)", r"\1 \2:\3:\4\5"),
+    (r"^(\d{8}|\d{6}|\d{4}-\d\d-\d\d)[T _-]+(\d\d)(\d\d)(\D|$)", r"\1 \2:\3\4"),
+)
 
 
 @dataclass(frozen=True)
@@ -33,104 +37,34 @@ class Stamps:
     offset: NDArray[np.timedelta64] | None
     how: str
 
-    def take(self, rows: Any) -> "Stamps":
+    def take(self, rows: slice | Bools | Ints) -> "Stamps":
         return Stamps(
             self.clock[rows], None if self.offset is None else self.offset[rows], self.how
         )
 
 
-def _fields(text: str) -> tuple[str, tuple[int, ...]] | None:
-    """A date's three numbers and their order: "ymd", "dmy", or "" where it cannot tell."""
-    tokens = re.findall(
-        r"\d+|[^\W\d_]+", re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|[年月日년월일]", " ", text)
-    )
-    digits = [token for token in tokens if token.isdigit()]
-    words = [token for token in tokens if not token.isdigit()]
-    # The last month name: "mar." can be a weekday before it.
-    month = next(filter(None, map(month_number, reversed(words))), None)
-    numbers = tuple(int(token) for token in digits)
-    sizes = [len(token) for token in digits]
-    if len(words) > 3 or (len(words) > 1 and not month):
-        return None
-    if month and sizes == [4]:
-        return "ymd", (numbers[0], month, 1)
-    if month and len(sizes) == 2 and min(sizes) <= 2:
-        return ("ymd" if sizes[0] == 4 else "dmy"), (numbers[0], month, numbers[1])
-    if sizes == [8] and not words:
-        return "ymd", (numbers[0] // 10_000, numbers[0] // 100 % 100, numbers[0] % 100)
-    if re.fullmatch(r"\d{4}([-/]\d{2}|年\d{1,2}月)", text):
-        return "ymd", (*numbers, 1)
-    if len(sizes) == 3 and sizes[1] <= 2 and not re.search(r"[;|\t]|\d,\d", text):
-        if sizes[0] == 4 and sizes[2] <= 2:
-            return "ymd", numbers
-        if sizes[0] <= 2 and sizes[2] in (2, 4):
-            return "", numbers
-    return None
-
-
 def looks_like_date(cell: str) -> bool:
+    for pattern, spelt_out in _RUN_TOGETHER:
+        cell = re.sub(pattern, spelt_out, cell)
     parts = re.match(_PARTS, cell) if 6 <= len(cell) <= 60 else None
     if parts is None or (parts["day"].isdigit() and not parts["clock"]):
         return False
     # A year and an extra number would also pass for a date once split on the wrong delimiter.
-    return _fields(parts["day"]) is not None and not re.search(r"[;|\t]|\d,\d{1,3}$", cell)
+    return date_fields(parts["day"]) is not None and not re.search(r"[;|\t]|\d,\d{1,3}$", cell)
+
+
+def looks_like_time(cell: str) -> bool:
+    return bool(re.fullmatch(_CLOCK, cell.strip()))
 
 
 def looks_like_numeric_date(cell: str) -> bool:
     return bool(
-        re.fullmatch(r"-?\d{8,19}(\.\d+)?|[1-6]\d{4}([.,]\d+)?|\d\.\d{9,}[eE]\+?\d\d", cell)
+        re.fullmatch(
+            r"-?\d{8,19}(\.\d+)?|\d\d[0-3]\d[0-3]\d|[0-3]\d[0-3]\d{3}|(18|19|20)\d{4}|"
+            r"[1-6]\d{4}([.,]\d+)?|\d\.\d{9,}[eE]\+?\d\d",
+            cell,
+        )
     )
-
-
-def _day(fields: tuple[str, tuple[int, ...]] | None, order: str) -> date | None:
-    if fields is None:
-        return None
-    named = dict(zip(fields[0] or order, fields[1], strict=True))
-    year = named["y"]
-    if year < 100:  # Prices are history, so a two-digit year is not far in the future.
-        year += 2000 if 2000 + year <= date.today().year + 1 else 1900
-    try:
-        return date(year, named["m"], named["d"]) if 1678 <= year <= 2261 else None
-    except ValueError:
-        return None
-
-
-def _steps(days: Times) -> Floats:
-    known = days[~np.isnat(days)]
-    return np.asarray(np.diff(known) / np.timedelta64(1, "D"), dtype=float)
-
-
-def _calendar(texts: list[str]) -> tuple[Times, str]:
-    """Distinct date texts, in the file's order, to days."""
-    fields = [_fields(text) for text in texts]
-    open_texts = [text for text, f in zip(texts, fields, strict=True) if f and not f[0]]
-    orders = list(_ORDERS) if open_texts else ["ymd"]
-    days = {o: np.array([_day(f, o) for f in fields], dtype="datetime64[D]") for o in orders}
-    if not open_texts:
-        return days["ymd"], "unambiguous"
-    failures = {order: int(np.isnat(days[order]).sum()) for order in orders}
-    orders = [order for order in orders if failures[order] == min(failures.values())]
-    if "ymd" in orders and len(orders) > 1:
-        # With two-digit years, the field that changes from row to row is not the year.
-        pace = {o: np.median(np.abs(_steps(days[o]))) if len(texts) > 1 else 0 for o in orders}
-        others = [order for order in orders if order != "ymd"]
-        orders = ["ymd"] if pace["ymd"] < min(pace[order] for order in others) else others
-    if len(orders) > 1 and np.array_equal(days["dmy"], days["mdy"], equal_nan=True):
-        orders = ["dmy"]
-    if len(orders) > 1 and all("." in text for text in open_texts):
-        orders = ["dmy"]  # No country writes month.day.year with dots.
-    if len(orders) > 1:
-        steps = {order: np.abs(_steps(np.sort(days[order]))) for order in orders}
-        even = [
-            o for o in orders if len(steps[o]) > 12 and steps[o].max() <= 5 * np.median(steps[o])
-        ]
-        if len(even) != 1:
-            raise InputError(
-                f"{open_texts[0]!r} could be day first or month first, and no other date tells. "
-                "Give --date-format, such as %d/%m/%Y or %m/%d/%Y."
-            )
-        orders = even
-    return days[orders[0]], _ORDERS[orders[0]]
 
 
 def _clock_microseconds(text: str) -> float:
@@ -155,19 +89,34 @@ def _zone_microseconds(text: str) -> float:
     return 0.0 if text in ("Z", "UTC", "GMT") else np.nan
 
 
-def distinct_texts(column: Any) -> tuple[list[str], Any]:
+def distinct_texts(column: pa.ChunkedArray) -> tuple[list[str], Ints]:
     """Each distinct text is parsed once, however many rows repeat it."""
     encoded = pc.fill_null(column, "").combine_chunks().dictionary_encode()
     return [text.strip() for text in encoded.dictionary.to_pylist()], encoded.indices.to_numpy()
 
 
-def _durations(column: Any, microseconds: Any) -> NDArray[np.timedelta64]:
+def _durations(
+    column: pa.ChunkedArray, microseconds: Callable[[str], float]
+) -> NDArray[np.timedelta64]:
     texts, rows = distinct_texts(column)
     values = np.array([microseconds(text) for text in texts]).round()
     return np.asarray(pd.to_timedelta(values, unit="us").to_numpy("timedelta64[us]")[rows])
 
 
-def _from_text(column: Any, date_format: str | None) -> Stamps:
+def _offsets(zones: pa.ChunkedArray, times: Times) -> NDArray[np.timedelta64]:
+    offsets = _durations(zones, _zone_microseconds)
+    names, rows = distinct_texts(zones)
+    for number, name in enumerate(names):
+        if re.fullmatch(_PLACE, name) and (own := (rows == number) & ~np.isnat(times)).any():
+            clock = pd.DatetimeIndex(times[own])
+            offsets[own] = clock - localise(clock, named_zone(name, "The zone")).tz_convert(None)
+    return offsets
+
+
+def _from_text(column: pa.ChunkedArray, date_format: str | None) -> Stamps:
+    for pattern, spelt_out in () if date_format else _RUN_TOGETHER:
+        if any(re.match(pattern, cell) for cell in sample(column, 5)):
+            column = pc.replace_substring_regex(column, pattern, spelt_out)
     parts = pc.extract_regex(column, _PARTS)
     day, clock, zone = (pc.struct_field(parts, name) for name in ("day", "clock", "zone"))
     if date_format and re.search("%[HIMSfzXTc]", date_format):
@@ -185,15 +134,17 @@ def _from_text(column: Any, date_format: str | None) -> Stamps:
             raise InputError(f"--date-format {date_format!r} is not valid: {error}") from None
         how = date_format
     else:
-        days, how = _calendar(texts)
+        days, how = read_days(texts)
     times = days.astype(_MICROSECONDS)[rows] + _durations(clock, _clock_microseconds)
-    offset = _durations(zone, _zone_microseconds)
+    offset = _offsets(zone, times)
     return Stamps(times, None if np.isnat(offset[~np.isnat(times)]).any() else offset, how)
 
 
 def _from_numbers(values: Floats, kind: str | None) -> Stamps:
     size = np.abs(values)
     typical = np.median(size[np.isfinite(size)]) if np.isfinite(size).any() else 0.0
+    if kind is None and typical < 1e6 and are_six_digit_days(values):
+        return _from_text(_as_digits(values), None)
     if kind is None and 1.7e7 < typical < 2.2e7 and np.nanmax(values) < 2.2e7:
         return _from_text(_as_digits(values), None)
     if kind is None and (1.98e11 < typical < 2.1e11 or 1.9e13 < typical < 2.1e13):
@@ -212,12 +163,12 @@ def _from_numbers(values: Floats, kind: str | None) -> Stamps:
     return Stamps(np.where(valid, times, np.datetime64("NaT")), offset, how)
 
 
-def _as_digits(values: Floats) -> Any:
+def _as_digits(values: Floats) -> pa.ChunkedArray:
     whole = pa.array(np.nan_to_num(values).astype(np.int64), mask=np.isnan(values))
-    return pa.chunked_array([whole.cast(pa.string())])
+    return pa.chunked_array([pc.utf8_lpad(whole.cast(pa.string()), 6, "0")])
 
 
-def _from_times(column: Any) -> Stamps:
+def _from_times(column: pa.ChunkedArray) -> Stamps:
     if not getattr(column.type, "tz", None):
         return Stamps(
             column.cast(pa.timestamp("us"), safe=False).to_numpy(), None, "ISO 8601 or typed"
@@ -227,7 +178,7 @@ def _from_times(column: Any) -> Stamps:
     return Stamps(clock, clock - moments.tz_convert(None).to_numpy(_MICROSECONDS), "typed")
 
 
-def _parse_column(column: Any, date_format: str | None) -> Stamps:
+def _parse_column(column: pa.ChunkedArray, date_format: str | None) -> Stamps:
     if pa.types.is_temporal(column.type):
         return _from_times(column)
     if date_format not in (None, "unix", "excel"):
@@ -235,6 +186,8 @@ def _parse_column(column: Any, date_format: str | None) -> Stamps:
         return _from_text(text, date_format)
     cells = sample(column, 20)
     numbers = sum(bool(re.fullmatch(r"\s*-?\d+([.,]\d+([eE].*)?)?\s*", cell)) for cell in cells)
+    if not date_format and is_text(column) and any(re.fullmatch(r"0\d{5}", c) for c in cells):
+        return _from_text(column, None)
     if date_format or not is_text(column) or 2 * numbers > len(cells):
         comma = any("," in cell for cell in cells)
         return _from_numbers(parse_numbers(column, "," if comma else ".")[0], date_format)
@@ -244,11 +197,13 @@ def _parse_column(column: Any, date_format: str | None) -> Stamps:
         return _from_text(column, None)
 
 
-def parse_dates(column: Any, time_column: Any, date_format: str | None) -> Stamps:
+def parse_dates(
+    column: pa.ChunkedArray, time_column: pa.ChunkedArray | None, date_format: str | None
+) -> Stamps:
     """`time_column`, if there is one, is added to dates that have no time of their own."""
     stamps = _parse_column(column, date_format)
     known = stamps.clock[~np.isnat(stamps.clock)] if time_column is not None else None
-    if known is None or (known != known.astype("datetime64[D]")).any():
+    if time_column is None or known is None or (known != known.astype("datetime64[D]")).any():
         return stamps
     clock = stamps.clock + _durations(time_column.cast(pa.string()), _clock_microseconds)
     return Stamps(clock, stamps.offset, stamps.how)

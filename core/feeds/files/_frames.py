@@ -1,7 +1,5 @@
 """pandas objects as tables, so they pass the same checks as files."""
 
-from typing import Any
-
 import pandas as pd
 import pyarrow as pa
 
@@ -15,7 +13,7 @@ from kalmanbt.feeds.files._vocabulary import meaning
 from kalmanbt.settings._groups import Reading
 
 
-def _column(values: Any) -> Any:
+def _column(values: pd.Series | pd.Index) -> pa.ChunkedArray:
     if isinstance(values.dtype, pd.PeriodDtype):
         values = pd.PeriodIndex(values).to_timestamp()
     try:

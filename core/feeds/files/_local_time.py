@@ -1,19 +1,33 @@
 """From clock times to an index: local dates for daily bars, UTC for intraday ones."""
 
-from zoneinfo import ZoneInfo
-
 import numpy as np
 import pandas as pd
 
 from kalmanbt.feeds._frequency import is_intraday
-from kalmanbt.feeds._series import named_zone, offsets_in
+from kalmanbt.feeds._series import USUAL_CLOSE, localise, named_zone, offsets_in
 from kalmanbt.feeds.files._dates import Stamps
 
+_HOUR = pd.Timedelta(hours=1)
 
-def _localise(clock: pd.DatetimeIndex, zone: ZoneInfo) -> pd.DatetimeIndex:
-    # Of an hour that occurs twice, the first pass in time is summer time.
-    repeats = clock.duplicated(keep="first" if clock[0] <= clock[-1] else "last")
-    return clock.tz_localize(zone, ambiguous=~repeats, nonexistent="shift_forward")
+
+def _dates(clock: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Midnight in summer time, written with the winter's offset, is 23:00 the day before."""
+    dates = clock.normalize()
+    hours = (clock - dates) / _HOUR
+    slips = (hours == 0).any() and hours.isin([0, 23]).all()
+    return (clock + _HOUR).normalize() if slips else dates
+
+
+def closing_hour(stamps: Stamps, dates: pd.DatetimeIndex) -> float | None:
+    """When daily bars end, in hours after midnight UTC on their dates, if their stamps tell."""
+    if stamps.offset is None or is_intraday(dates):
+        return None
+    since_midnight = pd.DatetimeIndex(stamps.clock) - dates
+    if abs(since_midnight.median()) <= _HOUR:
+        if not np.any(stamps.offset):  # A bare date is often written as midnight UTC.
+            return None
+        since_midnight += USUAL_CLOSE
+    return float((since_midnight - stamps.offset).median() / _HOUR)
 
 
 def market_offsets(
@@ -32,14 +46,14 @@ def bar_index(stamps: Stamps, timezone: str | None) -> tuple[pd.DatetimeIndex, t
     utc = None if stamps.offset is None else (clock - stamps.offset).tz_localize("UTC")
     if is_intraday(clock):
         if utc is None and zone:
-            utc = _localise(clock, zone).tz_convert("UTC")
+            utc = localise(clock, zone).tz_convert("UTC")
         return (clock if utc is None else utc), ()
     if utc is not None and zone:
-        return utc.tz_convert(zone).tz_localize(None).normalize(), ()
+        return _dates(utc.tz_convert(zone).tz_localize(None)), ()
     if stamps.offset is not None and not np.any(stamps.offset):
         # Midnight east of Greenwich is the evening before in UTC, which puts Mondays on Sundays.
         later = (clock + pd.Timedelta(hours=12)).normalize()
         if (clock.day_of_week == 6).any() and not (later.day_of_week >= 5).any():
             note = "UTC times on Sunday evenings were read as Mondays; --timezone overrides this."
             return later, (note,)
-    return clock.normalize(), ()
+    return _dates(clock), ()

@@ -4,7 +4,6 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -21,7 +20,7 @@ _SAMPLE = 200
 _USUAL_BLANKS = ("null", "NULL", "NA", "N/A", "#N/A", "#N/A N/A", "None", ".", "-")
 
 
-def is_text(column: Any) -> bool:
+def is_text(column: pa.ChunkedArray) -> bool:
     return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
 
 
@@ -33,7 +32,7 @@ def looks_like_number(cell: str) -> bool:
     return bool(_shape(cell))
 
 
-def cell_text(cell: Any) -> str:
+def cell_text(cell: object) -> str:
     """A typed cell as text. A fraction has no mark (125e-1), so no dialect can misread it."""
     if not (isinstance(cell, float) and np.isfinite(cell)):
         return str(cell)
@@ -43,7 +42,7 @@ def cell_text(cell: Any) -> str:
     return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
 
 
-def sample(column: Any, size: int = _SAMPLE) -> list[str]:
+def sample(column: pa.ChunkedArray, size: int = _SAMPLE) -> list[str]:
     """Some cells from all over a column, blanks left out."""
     filled = column.drop_null() if column.null_count else column
     if len(filled) > size:
@@ -52,7 +51,7 @@ def sample(column: Any, size: int = _SAMPLE) -> list[str]:
     return [str(cell) for cell in filled.to_pylist()]
 
 
-def is_numeric(column: Any) -> bool:
+def is_numeric(column: pa.ChunkedArray) -> bool:
     if not is_text(column):
         kinds = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
         return any(kind(column.type) for kind in kinds)
@@ -79,13 +78,15 @@ def shows_decimal_point(cell: str) -> bool:
     return _mark_shown(cell) == "."
 
 
-def _marks_shown(columns: Sequence[Any], size: int) -> dict[str, str]:
+def _marks_shown(columns: Sequence[pa.ChunkedArray], size: int) -> dict[str, str]:
     return {
         _mark_shown(c): c for column in columns if is_text(column) for c in sample(column, size)
     }
 
 
-def decimal_mark(prices: Sequence[Any], others: Sequence[Any], continental: bool) -> str:
+def decimal_mark(
+    prices: Sequence[pa.ChunkedArray], others: Sequence[pa.ChunkedArray], continental: bool
+) -> str:
     """Prices decide if they can, then the other columns.
 
     `continental` says that the file's delimiter or dates go with a decimal comma.
@@ -115,15 +116,17 @@ def decimal_mark(prices: Sequence[Any], others: Sequence[Any], continental: bool
     return "."
 
 
-def _as_floats(column: Any) -> Floats:
+def _as_floats(column: pa.ChunkedArray) -> Floats:
     return np.asarray(pc.cast(column, pa.float64(), safe=False).to_numpy(), dtype=float)
 
 
-def _without(column: Any, blank: Any) -> Any:
+def _without(column: pa.ChunkedArray, blank: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.if_else(blank, pa.scalar(None, column.type), column)
 
 
-def parse_numbers(column: Any, mark: str, *, suffixes: bool = False) -> tuple[Floats, list[int]]:
+def parse_numbers(
+    column: pa.ChunkedArray, mark: str, *, suffixes: bool = False
+) -> tuple[Floats, list[int]]:
     """The values, NaN where missing, and the rows that hold digits but no number.
 
     A cell with no digit is missing, however it is spelled. `suffixes` allows 1.5K, 2M and 3B.

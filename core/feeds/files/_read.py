@@ -7,21 +7,22 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path, PurePath
-from typing import IO, Any
+from typing import IO
 
 import pyarrow as pa
 
-from kalmanbt._errors import InputError, listing
+from kalmanbt._errors import InputError
 from kalmanbt.feeds._series import PriceSeries
 from kalmanbt.feeds.files._assemble import assemble
 from kalmanbt.feeds.files._decode import HEAD_BYTES, require_text, to_utf8
 from kalmanbt.feeds.files._frames import frame_table
-from kalmanbt.feeds.files._table import NoTable, Table, sheet_table, text_table
+from kalmanbt.feeds.files._sheets import OLD_EXCEL, naming_sheet, price_sheets
+from kalmanbt.feeds.files._table import NoTable, Table, text_table
 from kalmanbt.settings._groups import Reading
 
 SIZE_LIMIT = 2 << 30
 SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".zip", ".xlsx", ".xls", ".ods", ".parquet", ".pq")
-_GZIP, _ZIP, _PARQUET, _OLD_EXCEL = b"\x1f\x8b", b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"
+_GZIP, _ZIP, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"PAR1"
 _DAMAGE = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, pa.ArrowException)
 Tables = Iterator[tuple[str, Table]]
 
@@ -51,7 +52,7 @@ def _gunzip(file: IO[bytes]) -> bytes:
     file.seek(0)
     with gzip.open(file) as stream:
         chunks = [stream.read(HEAD_BYTES)]
-        if not chunks[0].startswith((_ZIP, _PARQUET, _OLD_EXCEL)):
+        if not chunks[0].startswith((_ZIP, _PARQUET, OLD_EXCEL)):
             require_text(chunks[0])
         # The trailer holds the size modulo 4 GiB, and a cut file has none: so count as well.
         size = len(chunks[0])
@@ -71,25 +72,8 @@ def _declared_size(file: IO[bytes]) -> int:
 
 
 def _sheets(file: IO[bytes], name: str, reading: Reading) -> Tables:
-    from python_calamine import CalamineError, CalamineWorkbook
-
     file.seek(0)
-    try:
-        book = CalamineWorkbook.from_filelike(file)
-        if reading.sheet is not None and reading.sheet not in book.sheet_names:
-            raise InputError(
-                f"it has no sheet {reading.sheet!r}, only {listing(book.sheet_names)}."
-            )
-        titles = [reading.sheet] if reading.sheet else book.sheet_names
-        cells = {t: book.get_sheet_by_name(t).to_python(skip_empty_area=False) for t in titles}
-    except CalamineError as error:
-        raise InputError(f"the workbook is damaged or locked ({error}). Save it again.") from None
-    tables = {}
-    for title, rows in cells.items():
-        try:
-            tables[title] = replace(sheet_table(rows, reading), how={"sheet": title})
-        except NoTable:
-            continue
+    tables = price_sheets(file.read(), reading)
     yield from ((name if len(tables) == 1 else title, table) for title, table in tables.items())
 
 
@@ -114,7 +98,7 @@ def _parquet(file: IO[bytes]) -> Table:
     import pyarrow.parquet as pq
 
     parquet = pq.ParquetFile(file)
-    meta: Any = parquet.metadata
+    meta = parquet.metadata
     stored = sum(meta.row_group(group).total_byte_size for group in range(meta.num_row_groups))
     _require_small(max(stored, 8 * meta.num_rows * meta.num_columns))
     return frame_table(parquet.read().to_pandas())
@@ -130,7 +114,7 @@ def _tables(file: IO[bytes], name: str, reading: Reading, packed: bool = False) 
         raise InputError("it holds an archive within an archive. Unpack it first.")
     elif head.startswith(_ZIP):
         yield from _archive(file, name, reading)
-    elif head.startswith(_OLD_EXCEL):
+    elif head.startswith(OLD_EXCEL):
         yield from _sheets(file, name, reading)
     elif head.startswith(_PARQUET):
         yield name, _parquet(file)
@@ -151,11 +135,10 @@ def read_file(path: Path, reading: Reading) -> list[PriceSeries]:
         _require_small(path.stat().st_size)
         with path.open("rb", buffering=0) as opened:
             file = opened if opened.seekable() else io.BytesIO(opened.read())
-            found = [
-                series
-                for name, table in _tables(file, symbol_of(path), reading)
-                for series in assemble(table, path.name, name, reading)
-            ]
+            found = []
+            for name, table in _tables(file, symbol_of(path), reading):
+                with naming_sheet(table.how.get("sheet")):
+                    found += assemble(table, path.name, name, reading)
         if not found:
             raise NoTable("no table with dates and prices was found in it.")
     except InputError as error:

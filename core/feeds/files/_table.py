@@ -8,16 +8,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from itertools import islice, zip_longest
-from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
 from kalmanbt._errors import InputError
-from kalmanbt.feeds.files._dates import looks_like_date, looks_like_numeric_date
+from kalmanbt.feeds.files._dates import looks_like_date, looks_like_numeric_date, looks_like_time
 from kalmanbt.feeds.files._numbers import cell_text, is_text, looks_like_number, shows_decimal_point
-from kalmanbt.feeds.files._vocabulary import meaning
+from kalmanbt.feeds.files._vocabulary import PRICE_ROLES, meaning
 from kalmanbt.settings._groups import Reading
 
 _DELIMITERS = {
@@ -43,7 +43,7 @@ class Table:
     """Columns of text, numbers or times, with the rows that stood above them."""
 
     above: Rows
-    columns: list[Any]
+    columns: list[pa.ChunkedArray]
     date_column: int
     first_line: int = 1
     how: dict[str, str] = field(default_factory=dict)
@@ -64,6 +64,20 @@ def _date_cell(row: Sequence[str], date_format: str | None) -> int | None:
     return None
 
 
+def _numeric_dates(rows: Rows, bars: Sequence[int]) -> int | None:
+    """Of the columns whose numbers could be dates, the one most like them. Volumes could too."""
+    merits = {}
+    for i in range(min(16, max(len(rows[n]) for n in bars))):
+        cells = [rows[n][i].strip() for n in bars if len(rows[n]) > i]
+        values = [float(c.replace(",", ".")) for c in cells if looks_like_numeric_date(c)]
+        roles = {meaning(row[i])[0] for row in rows[: bars[-1]] if len(row) > i}
+        if 2 * len(values) > len(bars) and ("date" in roles or not roles & set(PRICE_ROLES)):
+            steps = np.sign(np.diff(values))
+            is_ordered = abs(steps.sum()) >= 0.8 * np.abs(steps).sum()
+            merits[i] = ("date" in roles, is_ordered and steps.any(), is_ordered)
+    return max(merits, key=merits.__getitem__, default=None)
+
+
 def _locate(rows: Rows, date_format: str | None) -> tuple[int, int, int]:
     """How many rows look like bars, the first of them, and the column of their dates."""
     dates = [_date_cell(row, date_format) for row in rows]
@@ -75,6 +89,13 @@ def _locate(rows: Rows, date_format: str | None) -> tuple[int, int, int]:
     if not bars:
         return 0, 0, 0
     column, count = Counter(dates[number] or 0 for number in bars).most_common(1)[0]
+    cells = [rows[number][column].strip() for number in bars if dates[number] == column]
+    if not date_format and all(map(looks_like_numeric_date, cells)):
+        if (best := _numeric_dates(rows, bars)) is None:
+            return 0, 0, 0
+        bars = [n for n in bars if looks_like_numeric_date("".join(rows[n][best:][:1]).strip())]
+        column, count = best, len(bars)
+        dates = [best if number in bars else date for number, date in enumerate(dates)]
     # Titles can hold a date and a number too, so a header that names the dates marks the start.
     names = [
         number
@@ -125,7 +146,7 @@ def _filled(row: Sequence[str]) -> int:
     return max((i + 1 for i, cell in enumerate(row) if cell.strip()), default=0)
 
 
-def _plain_types(rows: Rows, date_column: int) -> dict[int, Any]:
+def _plain_types(rows: Rows, date_column: int) -> dict[int, pa.DataType]:
     """The columns that Arrow can convert as it reads, where the first rows leave no doubt."""
     columns = [[cell for cell in column if cell] for column in zip(*rows, strict=False)]
     numeric = [
@@ -144,7 +165,9 @@ def _plain_types(rows: Rows, date_column: int) -> dict[int, Any]:
     return types | ({date_column: pa.timestamp("us")} if is_iso else {})
 
 
-def _regular_columns(body: Any, delimiter: str, width: int, types: dict[int, Any]) -> list[Any]:
+def _regular_columns(
+    body: pa.Buffer, delimiter: str, width: int, types: dict[int, pa.DataType]
+) -> list[pa.ChunkedArray]:
     names = [str(column) for column in range(width)]
     try:
         table = pyarrow.csv.read_csv(
@@ -167,13 +190,13 @@ def _regular_columns(body: Any, delimiter: str, width: int, types: dict[int, Any
 
 def _ragged_columns(
     content: bytes, delimiter: str, skip: int, width: int, date_column: int, date_format: str | None
-) -> tuple[list[Any], tuple[str, ...]]:
+) -> tuple[list[pa.ChunkedArray], tuple[str, ...]]:
     """The slow way, for files in which rows differ in length."""
     rows, chunks, short, line = islice(_split(content, delimiter), skip, None), [], [], skip
     while batch := list(islice(rows, 50_000)):
         for row in batch:
             line += 1
-            if len(row) == width or _date_cell(row, date_format) != date_column:
+            if len(row) == width or _date_cell(row[date_column:][:1], date_format) is None:
                 continue
             if _filled(row) > width:
                 raise InputError(
@@ -208,11 +231,15 @@ def _best_delimiter(content: bytes, date_format: str | None) -> tuple[str, Rows,
 
 
 def _width(above: list[list[str]], body: Rows, first_line: int) -> int:
-    """How many cells make a row. Mends a header that lacks a cell over R's row names."""
+    """How many cells make a row. Mends a header with no cell over row names, or over times."""
     width = Counter(len(row) for row in body if _filled(row) > 1).most_common(1)[0][0]
     if not above or _filled(above[-1]) < 2:
         return width
     header, cells = above[-1], _filled(body[0])
+    roles = [meaning(cell)[0] for cell in header]
+    if len(header) == cells - 1 and "date" in roles and "time" not in roles:
+        after_date = roles.index("date") + 1
+        header[after_date:after_date] = ["time"] * looks_like_time(body[0][after_date])
     if meaning(header[0])[0] != "date":
         header[:0] = [""] * (len(header) == cells - 1)
         return width
@@ -247,7 +274,7 @@ def text_table(content: bytes, reading: Reading) -> Table:
     return Table(above, columns, date_column, skipped + 1, how, notes)
 
 
-def _refuse_swallowed_rows(columns: list[Any], delimiter: str, first_line: int) -> None:
+def _refuse_swallowed_rows(columns: list[pa.ChunkedArray], delimiter: str, first_line: int) -> None:
     """A stray quotation mark turns the following rows into one cell."""
     pattern = rf"[\r\n]\d[\d./-]{{5,}}[^\r\n]*{re.escape(delimiter[0])}"
     for column in filter(is_text, columns):
@@ -257,7 +284,7 @@ def _refuse_swallowed_rows(columns: list[Any], delimiter: str, first_line: int) 
             raise InputError(f"line {first_line + row} opens a quotation mark and never closes it.")
 
 
-def _sheet_column(cells: Sequence[Any]) -> Any:
+def _sheet_column(cells: Sequence[object]) -> pa.ChunkedArray:
     """Numbers stay numbers unless text with digits stands among them."""
     numbers = [c if type(c) in (int, float) else None for c in cells]
     texts = (str(c) for c, number in zip(cells, numbers, strict=True) if number is None)
@@ -266,7 +293,7 @@ def _sheet_column(cells: Sequence[Any]) -> Any:
     return pa.chunked_array([pa.array([cell_text(c) or None for c in cells], pa.string())])
 
 
-def sheet_table(cells: Sequence[Sequence[Any]], reading: Reading) -> Table:
+def sheet_table(cells: Sequence[Sequence[object]], reading: Reading) -> Table:
     rows = [[str(cell).removesuffix(".0") for cell in row] for row in cells[: 5 * _HEAD_ROWS]]
     count, first, date_column = _locate(rows, reading.date_format)
     if not count:

@@ -8,44 +8,51 @@ _WORDS = {
     "date": (
         "date dates datetime dateandtime tradedate tradingdate tradingday datum data fecha dato "
         "päivämäärä tarih handelstag дата 日期 交易日期 日付 年月日 日時 날짜 일자 observationdate "
-        "asofdate pricedate exchangedate seance timestamp opentime gmttime localtime",
+        "asofdate pricedate exchangedate seance timestamp opentime gmttime localtime trddt "
+        "dlycaldt datadate windowstart",
         "day dia jour tag dt month week period unix index",
     ),
     "time": ("time zeit uhrzeit heure hora ora tijd czas tid время 时间 時間 時刻",),
     "symbol": (
         "symbol ticker tickers sym symbole simbolo tscode ric тикер 股票代码 证券代码 代码 代碼 "
-        "銘柄コード コード",
-        "code isin name stock asset instrument security company pair permno secid variable",
+        "銘柄コード コード stkcd",
+        "code isin name stock asset instrument security company pair permno secid variable gvkey",
     ),
-    "adjusted": ("adjusted adjclose ajustado 复权价 调整后收盘价",),
+    "adjusted": ("adjusted adjclose ajustado 复权价 调整后收盘价 adjprcwd",),
     "close": (
         "close closing closelast closeprice closingprice schluss schlusskurs clôture fermeture "
         "coursdeclôture cierre preciodecierre fechamento fecho chiusura prezzodichiusura slot "
         "slotkoers sluiten zamknięcie kurszamknięcia stängning stängningskurs slutkurs lukkekurs "
-        "sluttkurs päätös kapanış закрытие ценазакрытия 收盘 收盘价 收盤 收盤價 終値 종가",
+        "sluttkurs päätös kapanış закрытие ценазакрытия 收盘 收盘价 收盤 收盤價 終値 종가 "
+        "clsprc dlyclose",
         "last lastprice pxlast lastsale zuletzt letzter dernier último ultima laatste ostatnio "
         "senaste şimdi 最新价",
         "settle settlement settlementprice pxsettle",
         "price prices px kurs cours prix precio preço prezzo koers cena cotação цена 价格 価格 "
-        "株価 基準価額 nav value ltp",
+        "株価 基準価額 nav value ltp prc dlyprc prccd",
     ),
     "open": (
         "open opening openprice openingprice pxopen eröffnung eröffnungskurs erster ouverture ouv "
-        "apertura abertura otwarcie öppning açılış откр открытие 开盘 开盘价 開盤 開盤價 始値 시가",
+        "apertura abertura otwarcie öppning açılış откр открытие 开盘 开盘价 開盤 開盤價 始値 시가 "
+        "opnprc openprc dlyopen",
     ),
     "high": (
         "high highprice pxhigh hoch tageshoch höchst haut plushaut máximo máxima massimo hoog "
-        "najwyższy högsta yüksek макс максимум 最高 最高价 最高價 高値 고가",
+        "najwyższy högsta yüksek макс максимум 最高 最高价 最高價 高値 고가 hiprc askhi dlyhigh",
     ),
     "low": (
         "low lowprice pxlow tief tagestief tiefst bas plusbas mínimo mínima laag najniższy lägsta "
-        "düşük мин минимум 最低 最低价 最低價 安値 저가",
+        "düşük мин минимум 最低 最低价 最低價 安値 저가 loprc bidlo dlylow",
     ),
     "volume": (
-        "volume pxvolume volumen wolumen volumi volym stücke hacim объём 成交量 出来高 거래량",
+        "volume pxvolume volumen wolumen volumi volym stücke hacim объём 成交量 出来高 거래량 "
+        "成交股數 sharestraded dnshrtrd dlyvol",
         "tickvol",
         "vol",
     ),
+    "dividend": ("dividend dividende dividendo divcash dividendamount exdividend divamt 配当",),
+    "split": ("split stocksplit splitratio splitfactor splitcoefficient",),
+    "currency": ("currency ccy crncy curcd währung devise moneda moeda valuta waluta 币种 通貨",),
 }
 _ADJUSTED = re.compile(
     "(split|div)?(adjusted|adj)|bereinigte?r?|angepasste?r?|ajustad[oa]|ajustee?|aggiustat[oa]|"
@@ -53,7 +60,10 @@ _ADJUSTED = re.compile(
 )
 _PREVIOUS = re.compile("prev|prior|^pre$|yesterday|vortag|veille|preced|anterior|poprz|vorig|前|昨")
 _UNIT = re.compile(r"\s*([(\[].*[)\]]|\b(in\s+)?(usd|eur|gbp|chf|jpy|cny|inr))\s*$", re.IGNORECASE)
-PRICE_ROLES = ("adjusted", "close", "open", "high", "low", "volume")
+CLOSES = ("adjusted", "close")
+PRICE_ROLES = (*CLOSES, "open", "high", "low", "volume")
+# What a row among the bars calls them.
+ACTION_WORDS = {"dividend": "divid|distribution|capital gain", "split": "split"}
 
 
 def plain(text: str) -> str:
@@ -73,6 +83,11 @@ def is_previous(header: str) -> bool:
     return bool(_PREVIOUS.search(plain(header).replace("前复权", "")))
 
 
+def signs_midpoints(header: str) -> bool:
+    """Under these headers a minus marks the middle of bid and ask, and zero a missing price."""
+    return plain(header) in ("prc", "askhi", "bidlo")
+
+
 def meaning(header: str) -> tuple[str, int]:
     """A header's role and its rank within that role; the role is empty for any other header."""
     if is_previous(header) or "%" in header:
@@ -83,7 +98,9 @@ def meaning(header: str) -> tuple[str, int]:
             return _ROLES[key]
         if _ROLES.get(_ADJUSTED.sub("", key), ("", 0))[0] == "close":
             return "adjusted", 0
-    return "", 0
+    plural = plain(header)
+    # LOWS and NAVS could be tickers.
+    return _ROLES.get(plural.removesuffix("s"), ("", 0)) if len(plural) > 5 else ("", 0)
 
 
 _MONTHS = (

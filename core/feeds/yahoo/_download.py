@@ -1,148 +1,128 @@
-"""Adjusted prices from Yahoo, by way of yfinance and the cache."""
+"""One request's finished bars: daily ones adjusted, intraday ones with their dividends."""
 
-import logging
-import re
-import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
+from itertools import pairwise
 
+import numpy as np
 import pandas as pd
 
-from kalmanbt._errors import InputError, NetworkError, UnknownSymbol
-from kalmanbt.feeds._series import FIELDS, PriceSeries, named_zone, offsets_in
-from kalmanbt.feeds.yahoo import _cache
-from kalmanbt.feeds.yahoo._cache import Download, Request
-from kalmanbt.settings._groups import DataSettings
+from kalmanbt._errors import UnknownSymbol
+from kalmanbt.feeds._series import FIELDS
+from kalmanbt.feeds.yahoo._cache import DIVIDEND, Download, Request
+from kalmanbt.feeds.yahoo._replies import NoPrices, Reply, Span, ask
 
-_WAITS = (2.0, 6.0, 18.0)
-_SYMBOL = re.compile(r"[A-Z0-9^][A-Z0-9^=.&_-]{0,31}")
-_INSTEAD = "Give --data FILE, or --data sample for the bundled prices."
+# How far back from now Yahoo keeps intraday bars, and how much it gives at once, in days.
+KEPT_DAYS = {"1m": 30, "2m": 60, "5m": 60, "15m": 60, "30m": 60, "1h": 730}
+_DAYS_AT_ONCE = {"1m": 7}
+_DAY, _HOUR = pd.Timedelta(days=1), pd.Timedelta(hours=1)
 
 
 def now() -> pd.Timestamp:
     return pd.Timestamp.now("UTC")
 
 
-@contextmanager
-def _loud_yfinance() -> Iterator[Any]:
-    """Make yfinance raise instead of log. Both settings are process-wide, so put them back."""
-    import yfinance as yf
-
-    logger = logging.getLogger("yfinance")
-    before = yf.config.debug.hide_exceptions, logger.disabled
-    yf.config.debug.hide_exceptions, logger.disabled = False, True
-    try:
-        yield yf
-    finally:
-        yf.config.debug.hide_exceptions, logger.disabled = before
-
-
-def _history(yf: Any, request: Request) -> tuple[pd.DataFrame, Any]:
-    span: dict[str, Any] = {"start": request.start} if request.start else {"period": "max"}
-    if request.end:  # yfinance leaves out its `end`.
-        span["end"] = str((pd.Timestamp(request.end) + pd.Timedelta(days=1)).date())
-    # Its memo would hand --refresh, or a retry, the earlier reply.
-    yf.data.YfData.cache_get.cache_clear()
-    ticker = yf.Ticker(request.symbol)
-    frame = ticker.history(interval=request.interval, auto_adjust=True, actions=False, **span)
-    return frame, ticker.get_history_metadata().get("currentTradingPeriod")
-
-
-def _empty_range(request: Request, reason: str = "") -> InputError:
+def empty_range(request: Request, reason: str = "") -> UnknownSymbol:
+    interval = request.bar_size
+    kept = f" It keeps them for {KEPT_DAYS[interval]} days." if interval in KEPT_DAYS else ""
     return UnknownSymbol(
-        f"Yahoo has no {request.interval} prices for {request.symbol} from "
-        f"{request.start or 'the start'} to {request.end or 'today'}{reason and f' ({reason})'}. "
-        "Change --start, --end or --interval."
+        f"Yahoo has no {interval} prices for {request.symbol} from "
+        f"{request.start or 'the start'} to {request.end or 'today'}{reason and f' ({reason})'}."
+        f"{kept} Change --start, --end or --interval."
     )
 
 
-def _explain(error: Exception, request: Request, errors: Any) -> Exception:
-    symbol = request.symbol
-    status = getattr(getattr(error, "response", None), "status_code", None)
-    reason = getattr(error, "yahoo_reason", None) or ""
-    # Yahoo suggests a delisting both for an unknown symbol and "for this date range".
-    is_gone = "delisted" in reason and "range" not in reason
-    if isinstance(error, errors.YFTzMissingError) or status == 404 or is_gone:
-        return UnknownSymbol(f"Yahoo does not know the symbol {symbol}. Check its spelling there.")
-    if isinstance(error, errors.YFPricesMissingError):
-        return _empty_range(request, reason)
-    if isinstance(error, OSError) and not isinstance(error, ValueError) and not status:
-        return NetworkError(f"No network: cannot reach Yahoo for {symbol}. {_INSTEAD}")
-    return NetworkError(
-        f"Yahoo's reply for {symbol} was unusable ({type(error).__name__}). Try again later."
+def _spans(request: Request, oldest: pd.Timestamp | None) -> list[Span]:
+    # yfinance leaves out its `end`.
+    after = request.end and str((pd.Timestamp(request.end) + _DAY).date())
+    if oldest is None:
+        return [(request.start, after)]
+    # The exchange's zone is not known yet, so leave room for any.
+    first = pd.Timestamp(request.start, tz="UTC") - 14 * _HOUR if request.start else oldest
+    last = min(pd.Timestamp(after, tz="UTC") + 12 * _HOUR, now()) if after else now()
+    if last <= max(first, oldest):
+        raise empty_range(request)
+    step = _DAYS_AT_ONCE.get(request.bar_size, KEPT_DAYS[request.bar_size]) * _DAY
+    return list(
+        pairwise([*pd.date_range(max(first, oldest), last, freq=step, inclusive="left"), last])
     )
 
 
-def _patiently(request: Request) -> tuple[pd.DataFrame, Any]:
-    with _loud_yfinance() as yf:
-        for wait in (*_WAITS, None):
-            try:
-                return _history(yf, request)
-            except yf.exceptions.YFRateLimitError:
-                if wait is not None:
-                    time.sleep(wait)
-            except Exception as error:  # yfinance lets its transport's and parser's errors through.
-                raise _explain(error, request, yf.exceptions) from error
-    raise NetworkError(
-        f"Yahoo's rate limit refused {request.symbol} {len(_WAITS) + 1} times. Wait a few "
-        "minutes and run again; symbols already downloaded are cached."
-    )
+def _replies(request: Request, oldest: pd.Timestamp | None) -> Iterator[Reply]:
+    """Only raw prices come in several parts. Adjusted ones could not be joined."""
+    spans, reasons = _spans(request, oldest), []
+    for span in spans:
+        try:
+            yield ask(request.symbol, request.bar_size, span)
+        except NoPrices as error:
+            if str(error) and len(spans) > 1:  # Going on would leave a hole.
+                raise empty_range(request, str(error)) from error
+            reasons.append(str(error))
+    if len(reasons) == len(spans):
+        raise empty_range(request, reasons[0])
 
 
-def _finished(starts: pd.DatetimeIndex, interval: str, session: Any) -> Any:
-    """Which bars have ended. Their price no longer changes."""
+def _finished(starts: pd.DatetimeIndex, interval: str, close: pd.Timestamp | None) -> pd.Index:
+    """The bars that have ended, so that their prices no longer change."""
     local_now, clock = now().tz_convert(starts.tz), starts.tz_localize(None)
-    lengths = {"1d": {"days": 1}, "1wk": {"days": 7}, "1mo": {"months": 1}}
-    if interval in lengths:
-        ended = clock + pd.DateOffset(**lengths[interval]) <= local_now.tz_localize(None)
+    if interval == "1d":
+        ended = clock + _DAY <= local_now.tz_localize(None)
     else:
         ended = starts + pd.Timedelta(interval.replace("m", "min")) <= local_now
-    close = ((session or {}).get("regular") or {}).get("end")
-    if close is not None and interval not in ("1wk", "1mo"):
-        close = (
-            close if isinstance(close, pd.Timestamp) else pd.Timestamp(close, unit="s", tz="UTC")
-        )
+    # Quotes are delayed and then settle.
+    if close is not None and close + _HOUR / 2 <= local_now:
         closing_day = close.tz_convert(starts.tz).tz_localize(None).normalize()
-        if close + pd.Timedelta(minutes=30) <= local_now:  # Quotes are delayed and then settle.
-            ended |= (starts < close) & (clock.normalize() <= closing_day)
-    return ended
+        ended |= (starts < close) & (clock.normalize() <= closing_day)
+    return starts[ended]
 
 
-def _download(request: Request) -> Download:
-    frame, session = _patiently(request)
-    bars = frame.rename(columns=str.lower).reindex(columns=FIELDS).astype(float)
-    bars = bars.dropna(subset="close")
-    if len(bars):
-        bars = bars[_finished(bars.index, request.interval, session)]
-    if bars.empty:
-        raise _empty_range(request)
-    intraday = request.interval.endswith(("m", "h"))
-    zone = str(bars.index.tz)
-    index = bars.index.tz_convert("UTC") if intraday else bars.index.tz_localize(None).normalize()
-    bars.index = pd.DatetimeIndex(index, freq=None, name="date").as_unit("us")
-    return Download(request, now().isoformat(), bars[~bars.index.duplicated(keep="last")], zone)
+def _daily(frame: pd.DataFrame) -> pd.DataFrame:
+    factor = frame["adj close"] / frame["close"]
+    scaled = {field: frame[field] * factor for field in ("open", "high", "low")}
+    bars = frame.assign(**scaled, close=frame["adj close"])[list(FIELDS)].dropna(subset="close")
+    return bars.set_axis(bars.index.tz_localize(None).normalize())
 
 
-def from_yahoo(request: Request, settings: DataSettings) -> PriceSeries:
-    symbol, notes, refresh = request.symbol, [], settings.refresh
-    if not _SYMBOL.fullmatch(symbol):
-        raise InputError(f"{symbol!r} is not a Yahoo symbol, nor a file. {_INSTEAD}")
-    entry = None if refresh else _cache.lookup(request)
-    if entry is None:
-        if settings.is_offline:
-            why = "--refresh needs the network" if refresh else f"{symbol} is not in the cache"
-            raise NetworkError(f"Offline, and {why}. {_INSTEAD}")
-        entry = _download(request)
-        try:
-            _cache.store(entry)
-        except OSError as error:
-            notes.append(
-                f"{symbol} could not be cached ({error.strerror}); set KALMANBT_CACHE_DIR."
-            )
-    elif request.end is None or request.end >= entry.fetched[:10]:
-        notes.append(f"{symbol} is as downloaded on {entry.fetched[:10]}; --refresh updates it.")
-    how = {"downloaded": entry.fetched[:19] + " UTC", "columns": "adjusted open, high, low, close"}
-    zone, index = settings.timezone or entry.zone, entry.bars.index
-    offsets = offsets_in(index, named_zone(zone)) if zone and index.tz is not None else None
-    return PriceSeries(symbol, entry.bars, "Yahoo", how, notes=tuple(notes), utc_offset=offsets)
+def _intraday(frame: pd.DataFrame) -> pd.DataFrame:
+    """A day's dividend stands on its first bar, and once, though two parts may both report it."""
+    paid = frame.reindex(columns=["dividends", "capital gains"])
+    by_day = paid.groupby(frame.index.date).max().sum(axis=1)
+    bars = frame[list(FIELDS)].dropna(subset="close")
+    days = pd.Index(bars.index.date)
+    bars[DIVIDEND] = np.where(days.duplicated(), 0.0, by_day[days])
+    return bars.tz_convert("UTC")
+
+
+def _closing_hour(close: pd.Timestamp | None, zone: str) -> float | None:
+    if close is None:
+        return None
+    day = (close - pd.Timedelta(seconds=1)).tz_convert(zone).tz_localize(None).normalize()
+    return float((close.tz_convert(None) - day) / _HOUR)
+
+
+def download(request: Request) -> Download:
+    kept = KEPT_DAYS.get(request.bar_size)
+    oldest = None if kept is None else (now() - kept * _DAY + _HOUR / 6).ceil("h")
+    replies = list(_replies(request, oldest))
+    frame, latest = pd.concat([reply.frame for reply in replies]), replies[-1]
+    frame = frame.rename(columns=str.lower).astype(float)
+    frame = frame[frame.index.isin(_finished(frame.index, request.bar_size, latest.closes))]
+    zone = str(frame.index.tz)
+    bars = _daily(frame) if kept is None else _intraday(frame)
+    bars.index = pd.DatetimeIndex(bars.index, freq=None, name="date").as_unit("us")
+    first_day = None
+    if oldest is not None:  # The oldest day is there only in part.
+        first_day = max(str((oldest.tz_convert(zone) + _DAY).date()), request.start or "")
+    entry = Download(
+        replace(request, start=first_day or request.start),
+        now().isoformat(),
+        bars[~bars.index.duplicated(keep="last")],
+        zone,
+        latest.currency,
+        _closing_hour(latest.closes, zone),
+        first_day,
+    )
+    entry = replace(entry.cut(entry.request), request=request)
+    if entry.bars.empty:
+        raise empty_range(request)
+    return entry

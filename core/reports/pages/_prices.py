@@ -24,6 +24,8 @@ class _Facts(TypedDict):
     last_close: float
     frequency: str
     bars_a_year: float
+    currency: str | None
+    closes_at_utc_hour: float | None
     source: str
     read_as: dict[str, str]
     dropped: dict[str, int]
@@ -41,6 +43,8 @@ def _facts(series: PriceSeries) -> _Facts:
         "last_close": close.iloc[-1],
         "frequency": frequency.name,
         "bars_a_year": frequency.bars_a_year,
+        "currency": series.currency,
+        "closes_at_utc_hour": series.closes_at,
         "source": series.source,
         "read_as": series.how,
         "dropped": series.dropped,

@@ -10,9 +10,9 @@ from kalmanbt._errors import listing
 from kalmanbt._tuples import PerLeg
 from kalmanbt.engines._result import Result
 from kalmanbt.engines.event._books import Books, spelled
-from kalmanbt.feeds._load import on_clock_of
 from kalmanbt.feeds._market import Market
 from kalmanbt.feeds._series import stamp
+from kalmanbt.feeds._staleness import bars_behind
 from kalmanbt.filters._stream import ratio_names
 from kalmanbt.reports._content import Record, Section, market_record
 from kalmanbt.reports._format import Table, number
@@ -25,16 +25,12 @@ _CERTAIN = ("Market", "Close")
 _SIDES = {1: "long", 0: "flat", -1: "short"}
 
 
-def _is_stale(market: Market) -> bool:
-    """Whether a newer bar should exist by now, allowing for weekends and a holiday."""
-    last, frequency = market.index[-1], market.frequency
-    now = on_clock_of(pd.Timestamp.now("UTC"), market.index)
-    if frequency.days_apart > 1 or frequency.trades_weekends:
-        allowed = (
-            3 * frequency.days_apart if frequency.days_apart <= 1 else 2 * frequency.days_apart
-        )
-        return bool(now - last > pd.Timedelta(days=allowed))
-    return bool(np.busday_count(last.date(), now.date()) > (2 if frequency.days_apart == 1 else 1))
+def _staleness(market: Market) -> tuple[int, bool]:
+    """How many newer bars should exist, and whether a holiday or a late quote cannot explain it."""
+    offsets = market.utc_offsets
+    offset = None if offsets is None else pd.Timedelta(days=offsets[-1]).round("s")
+    behind = bars_behind(market.index, market.frequency, pd.Timestamp.now("UTC"), offset)
+    return behind, behind > (market.frequency.days_apart <= 1)
 
 
 def _action(before: float, now: float) -> str:
@@ -96,7 +92,8 @@ def signal_report(
     symbols = market.symbols[: len(weights)]
     shares = {name: float(size) + 0.0 for name, size in zip(symbols, targets, strict=True)}
     since = stamp(market.index[np.flatnonzero(np.diff(np.sign(signals), prepend=np.nan))[-1]])
-    side, action, stale = _SIDES[int(np.sign(held))], _action(before, held), _is_stale(market)
+    side, action = _SIDES[int(np.sign(held))], _action(before, held)
+    behind, stale = _staleness(market)
     lines, readings = _readings(market, result.bars.iloc[-1])
     decision = {
         "date": date,
@@ -114,7 +111,10 @@ def signal_report(
         for s, r in position.iterrows()
     ]
     table = Table(f"Position for {cash:,.0f} of cash", ["Symbol", "Shares", "Close", "Value"], rows)
-    warning = f"The data is stale: its last bar is {date}. Update the file, or use --refresh."
+    warning = (
+        f"The data is stale: its last bar is {date}, and about {behind:,} should have come since. "
+        "Update the file, or run online."
+    )
     return Report(
         command="signal",
         title=f"Signal: {result.method} on {market.name}",
@@ -140,6 +140,12 @@ def signal_report(
         results=[result],
         _sections=[Section("Position", tables=[table], in_terminal=True)],
         _json=decision
-        | {"symbols": market.symbols, "shares": shares, "cash": cash, "stale": stale},
+        | {
+            "symbols": market.symbols,
+            "shares": shares,
+            "cash": cash,
+            "stale": stale,
+            "bars_behind": behind,
+        },
         _record=Record(settings=settings.values(), data=[market_record(market)]),
     )

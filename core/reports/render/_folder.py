@@ -16,7 +16,7 @@ import pyarrow.csv
 
 from kalmanbt import __version__
 from kalmanbt._errors import InputError
-from kalmanbt._storage import write_atomically
+from kalmanbt._storage import sole_writer, write_atomically
 from kalmanbt.reports._content import Content, jsonable
 from kalmanbt.reports.render._html import markdown, page, render_charts
 
@@ -126,7 +126,6 @@ def save_report(report: Content, folder: Path, table_format: str) -> Path:
     require_usable(folder)
     tables = {name: _flat(frame) for name, frame in report.tables.items()}
     contents = dict(_contents(report, tables, table_format))
-    old = require_usable(folder, tuple(contents))
     layout = {
         name: {
             "file": f"{name}.{table_format}",
@@ -138,7 +137,13 @@ def save_report(report: Content, folder: Path, table_format: str) -> Path:
     record = {"kalmanbt_format": FORMAT, "version": __version__, "command": report.command}
     record |= jsonable(vars(report._record)) | {"result": report.to_dict(), "tables": layout}
     record["files"] = {name: _hash(content) for name, content in contents.items()}
-    folder.mkdir(parents=True, exist_ok=True)
+    with sole_writer(folder, patience=60):
+        _swap_in(contents, record, folder)
+    return folder / PAGE
+
+
+def _swap_in(contents: dict[str, bytes], record: dict[str, object], folder: Path) -> None:
+    old = require_usable(folder, tuple(contents))
     with tempfile.TemporaryDirectory(dir=folder, prefix=".staging-") as staging:
         for name, content in contents.items():  # A full disk stops us here, with nothing replaced.
             write_atomically(Path(staging, name), content)
@@ -149,7 +154,6 @@ def save_report(report: Content, folder: Path, table_format: str) -> Path:
     for name in old.keys() - contents.keys():
         (folder / name).unlink()
     write_atomically(folder / RECORD, json.dumps(record, indent=1).encode() + b"\n")
-    return folder / PAGE
 
 
 def _read_table(path: Path, layout: dict[str, Any]) -> pd.DataFrame:

@@ -1,0 +1,26 @@
+"""The currency of a price column, where the file tells."""
+
+import re
+
+from kalmanbt.feeds._currency import CODES, SIGNS, canonical
+from kalmanbt.feeds.files._numbers import is_text, sample
+from kalmanbt.feeds.files._table import Table
+
+_MENTION = re.compile(
+    rf"(?<![A-Za-z])({'|'.join(CODES)}|GB[pXx]|ZAc|[Pp]ence)(?![A-Za-z])|[{''.join(SIGNS)}]"
+)
+
+
+def _mentioned(text: str) -> str | None:
+    found = {canonical(match[0]) for match in _MENTION.finditer(text)}
+    return found.pop() if len(found) == 1 else None
+
+
+def column_currency(table: Table, column: int, symbol: str) -> str | None:
+    """From a header such as "Close (EUR)", a row of units, or signs beside the numbers."""
+    above = [row[column] for row in table.above[-2:] if len(row) > column]
+    # A symbol that is itself a code, or two of them, names a rate and not its unit.
+    texts = [text for text in above if text.strip() != symbol or "(" in text]
+    if is_text(table.columns[column]):
+        texts += sample(table.columns[column], 3)
+    return next(filter(None, map(_mentioned, texts)), None)

@@ -1,0 +1,104 @@
+"""Workbooks: which of their sheets hold prices."""
+
+import io
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+import pyarrow.compute as pc
+
+from kalmanbt._errors import InputError, listing
+from kalmanbt.feeds.files._table import NoTable, Table, sheet_table
+from kalmanbt.feeds.files._vocabulary import meaning
+from kalmanbt.settings._groups import Reading
+
+OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+Cells = Sequence[Sequence[object]]
+
+
+@contextmanager
+def naming_sheet(title: str | None) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if title is None:
+            raise
+        raise type(error)(f"sheet {title!r}: {error}") from None
+
+
+def _chosen(titles: list[str], sheet: str | None) -> list[str]:
+    if sheet is not None and sheet not in titles:
+        raise InputError(f"it has no sheet {sheet!r}, only {listing(titles)}.")
+    return [sheet] if sheet else titles
+
+
+def _by_xlrd(content: bytes, sheet: str | None) -> dict[str, Cells]:
+    import xlrd
+
+    book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO())
+
+    def value(cell: xlrd.sheet.Cell) -> object:
+        if cell.ctype != xlrd.XL_CELL_DATE:
+            return "" if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
+        moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+        return moment.time() if cell.value < 1 else moment
+
+    return {
+        title: [[value(cell) for cell in row] for row in book.sheet_by_name(title).get_rows()]
+        for title in _chosen(book.sheet_names(), sheet)
+    }
+
+
+def _cells(content: bytes, sheet: str | None) -> dict[str, Cells]:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        return {
+            title: book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+            for title in _chosen(book.sheet_names, sheet)
+        }
+    except CalamineError as error:
+        damaged = InputError(f"the workbook is damaged or locked ({error}). Save it again.")
+    if not content.startswith(OLD_EXCEL):
+        raise damaged
+    try:  # Calamine is stricter about an old workbook's directory than Excel is.
+        return _by_xlrd(content, sheet)
+    except InputError:
+        raise
+    except Exception:  # Damage surfaces in xlrd as whatever error it happens to cause.
+        raise damaged from None
+
+
+def _is_cover(table: Table, most_dates: int) -> bool:
+    """A list of contents has a date or a few, under a header such as "Last updated"."""
+    dates, at = _distinct_dates(table), table.date_column
+    header = table.above[-1][at] if table.above and len(table.above[-1]) > at else ""
+    if at > 0 and header and meaning(header)[0] != "date":
+        return 3 * dates <= most_dates
+    return dates == 1 and most_dates > 2
+
+
+def _distinct_dates(table: Table) -> int:
+    return int(pc.count_distinct(table.columns[table.date_column]).as_py())
+
+
+def price_sheets(content: bytes, reading: Reading) -> dict[str, Table]:
+    tables = {}
+    for title, rows in _cells(content, reading.sheet).items():
+        try:
+            with naming_sheet(title):
+                tables[title] = replace(sheet_table(rows, reading), how={"sheet": title})
+        except NoTable:
+            if reading.sheet:
+                raise
+    most_dates = max(map(_distinct_dates, tables.values()), default=0)
+    covers = [title for title, table in tables.items() if _is_cover(table, most_dates)]
+    notes = tuple(
+        f"sheet {t!r} has too few dates to hold prices; --sheet reads it." for t in covers
+    )
+    return {
+        title: replace(table, notes=table.notes + notes)
+        for title, table in tables.items()
+        if title not in covers
+    }
