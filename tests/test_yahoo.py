@@ -286,6 +286,9 @@ def test_a_request_gives_the_same_bars_downloaded_or_cut_from_the_cache(yahoo, m
     direct = bars(symbol, **request)
     monkeypatch.setenv("KALMANBT_CACHE_DIR", "another")
     bars(symbol, interval=interval, start=None, end=None)
+    for fewer in range(6):  # Narrower cuts, made earlier, must not pass for the whole.
+        later = {"start": "2020-05-01" if slow else "2020-06-24", "end": f"2020-06-{30 - fewer}"}
+        bars(symbol, interval=interval, offline=True, **later)
     pd.testing.assert_frame_equal(bars(symbol, **request, offline=True), direct)
     if not slow:
         local = direct.index.tz_convert(yahoo.zone).tz_localize(None).normalize()

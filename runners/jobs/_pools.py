@@ -74,14 +74,15 @@ def _starting_workers(submit: Submit, workers: int) -> Submit:
 
 
 @contextlib.contextmanager
-def _without_logs(name: str) -> Iterator[None]:
-    logger = logging.getLogger(name)
-    before = logger.level
-    logger.setLevel(logging.CRITICAL + 1)
+def _without_logs(*names: str) -> Iterator[None]:
+    levels = {logger: logger.level for logger in map(logging.getLogger, names)}
+    for logger in levels:
+        logger.setLevel(logging.CRITICAL + 1)
     try:
         yield
     finally:
-        logger.setLevel(before)
+        for logger, level in levels.items():
+            logger.setLevel(level)
 
 
 @contextlib.contextmanager
@@ -113,7 +114,7 @@ def _on_cluster(task: Task, address: str) -> Iterator[tuple[Submit, int]]:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise NetworkError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
-    with _without_logs("distributed.client"), _without_logs("distributed.batched"), client:
+    with _without_logs("distributed.client", "distributed.batched", "tornado.application"), client:
         try:
             client.wait_for_workers(1, timeout=2 * _CONNECT_SECONDS)
         except TimeoutError:

@@ -72,7 +72,8 @@ class Download:
         return local.tz_localize(None).normalize()
 
     def covers(self, wanted: Request) -> bool:
-        have, first = self.request, self.first_day or self.request.start
+        have = self.request
+        first = max(filter(None, (self.first_day, have.start)), default=None)
         if first is None and self.bars.index.tz is not None:
             first = str((self._days[0] + pd.Timedelta(days=1)).date())
         starts = first is None or (wanted.start is not None and first <= wanted.start)
