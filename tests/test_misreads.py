@@ -48,6 +48,18 @@ def test_a_second_column_of_dates_need_not_start_a_table():
         assert list(prices("A.csv").prices["A"]) == ["close", "volume"]
 
 
+def test_currency_codes_are_symbols_unless_other_headers_stand_above():
+    body = "2020-03-12,1.1,160.2,0.86,0.97\n2020-03-13,1.2,161.3,0.85,0.98\n"
+    for units in ("", "(day),(EUR),(EUR),(EUR),(EUR)\n"):
+        found = prices(write("A.csv", f"Date,USD,JPY,GBP,CHF\n{units}{body}")).prices
+        assert list(found) == ["USD", "JPY", "GBP", "CHF"]
+    assert list(prices(write("A.csv", f"Date,A,B,C,D\n,USD,JPY,GBP,CHF\n{body}")).prices) == [
+        *"ABCD"
+    ]
+    with pytest.raises(InputError, match="no header"):
+        prices(write("A.csv", body))
+
+
 def test_dates_to_the_right_of_their_prices():
     text = "KO,Date,PEP,Date\n1.5,2020-03-12,2.5,2020-03-16\n1.6,2020-03-13,2.6,2020-03-17\n"
     found = prices(write("A.csv", text)).prices

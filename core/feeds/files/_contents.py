@@ -42,7 +42,8 @@ def is_count(values: Floats) -> bool:
 
 def brackets(opens: Floats, high: Floats, low: Floats, close: Floats) -> bool:
     outside = (high < np.maximum(opens, close)) | (low > np.minimum(opens, close))
-    return bool(outside.mean() < 0.1)
+    is_wide = high > 3 * low  # No usual bar is, but other things' prices may well be.
+    return bool(outside.mean() < 0.1 and np.mean(is_wide & (low > 0)) < 0.5)
 
 
 def holds_bars(columns: Sequence[Floats]) -> bool:

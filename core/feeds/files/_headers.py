@@ -24,12 +24,12 @@ def header_rows(table: Table) -> tuple[list[str], list[str] | None]:
         for row in padded[-4:]
         if not all(_UNIT.fullmatch(cell) for i, cell in enumerate(row) if i != date)
     ]
-    last = padded[-1] if padded else []
-    codes = [cell for i, cell in enumerate(last) if i != date and cell.isalpha()]
-    if codes and len(set(codes)) == len(codes) and last not in rows:
-        heads_dates = [meaning(row[date])[0] == "date" for row in [*rows, last]]
-        if not rows or heads_dates.count(True) == heads_dates[-1] == 1:
-            rows.append(last)
+    if not any(meaning(row[date])[0] == "date" for row in rows):
+        for row in padded[-2:]:
+            codes = [cell for i, cell in enumerate(row) if i != date and cell.isalpha()]
+            is_header = not rows or meaning(row[date])[0] == "date"
+            if is_header and row not in rows and 0 < len(set(codes)) == len(codes):
+                rows.append(row)
 
     def closes(row: list[str]) -> int:
         return sum(meaning(cell)[0] in CLOSES for i, cell in enumerate(row) if i != date)
