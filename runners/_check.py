@@ -10,7 +10,7 @@ from kalmanbt.filters._methods import HEDGE_METHODS, TREND_METHODS
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._check import check_report
 from kalmanbt.rules._custom import RULE
-from kalmanbt.runners._inputs import Estimator, Params, Symbol, load, require_symbols
+from kalmanbt.runners._inputs import Estimator, Params, Symbol, load, require_symbols, settings_of
 from kalmanbt.runners._keywords import CheckOptions
 from kalmanbt.runners.lookahead._orders import look_for_peeks
 from kalmanbt.runners.recipes._recipe import Recipe
@@ -48,7 +48,7 @@ def check(
     `.passed` is False if any order changed when only later bars did. A pass is evidence, not
     proof: it covers `cuts` bars, and not data that the strategy loads by itself.
     """
-    settings = Settings.of("check", options)
+    settings = settings_of("check", options)
     require_symbols(symbols, data, "check")
     legs = load(symbols, data, settings.data, progress)
     recipe = _recipe(strategy, len(legs), settings, params)

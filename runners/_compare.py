@@ -5,11 +5,18 @@ from typing import Unpack
 from kalmanbt.feeds._load import Data, Progress
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._backtest import backtest_report
-from kalmanbt.runners._inputs import DEFAULT_PAIR, Methods, Params, Symbol, hedged_market, load
+from kalmanbt.runners._inputs import (
+    DEFAULT_PAIR,
+    Methods,
+    Params,
+    Symbol,
+    hedged_market,
+    load,
+    settings_of,
+)
 from kalmanbt.runners._keywords import CompareOptions
 from kalmanbt.runners.evidence._study import BOOK_METHODS, hedged_study
 from kalmanbt.runners.recipes._resolve import recipes_of, unused_notes
-from kalmanbt.settings._commands import Settings
 
 
 def compare(
@@ -26,7 +33,7 @@ def compare(
     `HedgeEstimator` (class, instance or "FILE.py"). It and a `rule` of your own receive `params`.
     `options` are those of the command, with underscores.
     """
-    settings = Settings.of("compare", options)
+    settings = settings_of("compare", options)
     recipes = recipes_of(methods, settings, params, hedged=True)
     market = hedged_market(load(symbols, data, settings.data, progress, DEFAULT_PAIR))
     title = "Pairs trading" if len(market.symbols) == 2 else "Basket trading"

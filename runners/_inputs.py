@@ -3,16 +3,20 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import TypeAlias
 
 from kalmanbt._errors import InputError, listing
+from kalmanbt._rates import RateHistory
 from kalmanbt.feeds._calendar import align
 from kalmanbt.feeds._load import SAMPLE, Data, Loader, Progress, Source, sources_of
-from kalmanbt.feeds._market import Market
+from kalmanbt.feeds._market import Market, day_numbers_of
 from kalmanbt.feeds._series import PriceSeries
+from kalmanbt.feeds.files._read import read_file
 from kalmanbt.filters import HedgeEstimator, TrendEstimator
 from kalmanbt.filters._stream import MOST_LEGS
-from kalmanbt.settings._groups import DataSettings
+from kalmanbt.settings._commands import Settings
+from kalmanbt.settings._groups import DataSettings, Reading
 from kalmanbt.user_code._classes import Spec
 
 Symbol: TypeAlias = "Source | Sequence[Source]"
@@ -22,6 +26,21 @@ Params = Mapping[str, object] | None
 Folder = str | os.PathLike[str] | None
 
 DEFAULT_PAIR, DEFAULT_TREND = ("KO", "PEP"), ("SP500",)
+
+
+def settings_of(command: str, options: Mapping[str, object]) -> Settings:
+    """With any file of interest rates read."""
+    settings = Settings.of(command, options)
+    if not isinstance(source := settings.account.cash_rate, str):
+        return settings
+    if not (path := Path(source).expanduser()).is_file():
+        raise InputError(f"--cash-rate must be a number or a file; there is no file {source}.")
+    series, *others = read_file(path, Reading())
+    if others or series.bars["close"].abs().max() > 200:
+        raise InputError(f"{source}: --cash-rate needs one column of dates and one of percentages.")
+    rates = series.bars["close"]
+    history = RateHistory(source, day_numbers_of(rates.index), rates.to_numpy())
+    return replace(settings, account=replace(settings.account, rates=history))
 
 
 def load(

@@ -1,6 +1,7 @@
 """The runners' keywords. `make keywords` writes this from `kalmanbt.settings`."""
 
 from datetime import date
+from os import PathLike
 from typing import Literal, TypedDict
 
 from kalmanbt.rules import Rule
@@ -63,6 +64,11 @@ class _CostBps(TypedDict, total=False):
     fill: Literal["close", "next-open", "next-close"] | None
     cash: float | None
     whole_shares: bool | None
+    leverage: float | None
+    vol_target: float | None
+    cash_rate: float | str | PathLike[str] | None
+    margin_bps: float | None
+    trade_from: str | int | date | None
 
 
 class _Sizer(TypedDict, total=False):

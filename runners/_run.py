@@ -7,11 +7,10 @@ import backtrader as bt
 from kalmanbt.feeds._load import Data, Progress
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._backtest import backtest_report
-from kalmanbt.runners._inputs import Params, Symbol, load, require_symbols
+from kalmanbt.runners._inputs import Params, Symbol, load, require_symbols, settings_of
 from kalmanbt.runners._keywords import RunOptions
 from kalmanbt.runners.evidence._study import studies_of
 from kalmanbt.runners.recipes._resolve import market_for, strategy_recipe
-from kalmanbt.settings._commands import Settings
 from kalmanbt.user_code._classes import Spec
 
 
@@ -27,7 +26,7 @@ def run(
 
     The symbols become its feeds, in order. A function `setup(cerebro)` beside it is called first.
     """
-    settings = Settings.of("run", options)
+    settings = settings_of("run", options)
     require_symbols(symbols, data, "run")
     recipe = strategy_recipe(strategy, settings, params)
     market = market_for(load(symbols, data, settings.data, progress), [recipe], settings)

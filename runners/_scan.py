@@ -11,7 +11,7 @@ from kalmanbt.feeds._load import Data, Progress, quiet
 from kalmanbt.feeds._periods import match_periods
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._scan import Scan, scan_report
-from kalmanbt.runners._inputs import Estimator, Folder, Params, Symbol, load
+from kalmanbt.runners._inputs import Estimator, Folder, Params, Symbol, load, settings_of
 from kalmanbt.runners._keywords import ScanOptions
 from kalmanbt.runners.evidence._frictions import unit_warning
 from kalmanbt.runners.jobs._checkpoint import digest
@@ -21,7 +21,6 @@ from kalmanbt.runners.recipes._resolve import recipes_of, unused_notes
 from kalmanbt.runners.search._grid import MOST_RUNS
 from kalmanbt.runners.universe._formation import calendar_of, formation_bars, shortlist_of, test_all
 from kalmanbt.runners.universe._trading import trade_shortlist
-from kalmanbt.settings._commands import Settings
 
 
 def scan(
@@ -39,7 +38,7 @@ def scan(
     `formation` is a number of bars or the last date; by default 756 bars, or half if that is
     fewer. The `top` pairs are trained on it, and each gets an equal share of `cash` afterwards.
     """
-    settings = Settings.of("scan", options)
+    settings = settings_of("scan", options)
     recipe, *others = recipes_of(method, settings, params, hedged=True)
     if others or not isinstance(recipe, SleeveRecipe):
         raise InputError("scan trades with one hedge method. Give one, such as kalman.")

@@ -7,11 +7,10 @@ from kalmanbt._errors import InputError
 from kalmanbt.feeds._load import Data, Progress
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._signal import signal_report
-from kalmanbt.runners._inputs import Estimator, Params, Symbol
+from kalmanbt.runners._inputs import Estimator, Params, Symbol, settings_of
 from kalmanbt.runners._keywords import SignalOptions
 from kalmanbt.runners.recipes._recipe import SleeveRecipe
 from kalmanbt.runners.recipes._resolve import market_and_recipes, unused_notes
-from kalmanbt.settings._commands import Settings
 
 
 def signal(
@@ -26,7 +25,7 @@ def signal(
 
     The shares are those of a position opened at the last close with `cash`.
     """
-    settings = Settings.of("signal", options)
+    settings = settings_of("signal", options)
     settings = replace(settings, data=replace(settings.data, latest=True))
     market, (recipe, *others) = market_and_recipes(
         symbols, data, method, settings, params, progress

@@ -5,7 +5,7 @@ from typing import Unpack
 from kalmanbt.feeds._load import Data, Progress
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._sweep import sweep_report
-from kalmanbt.runners._inputs import Folder, Methods, Params, Symbol
+from kalmanbt.runners._inputs import Folder, Methods, Params, Symbol, settings_of
 from kalmanbt.runners._keywords import SweepOptions
 from kalmanbt.runners.evidence._frictions import unit_notes
 from kalmanbt.runners.evidence._searches import sweep_edge
@@ -14,7 +14,6 @@ from kalmanbt.runners.recipes._resolve import market_and_recipes, unused_notes
 from kalmanbt.runners.search._axes import GridSpec
 from kalmanbt.runners.search._ranking import rank
 from kalmanbt.runners.search._search import Search
-from kalmanbt.settings._commands import Settings
 
 
 def sweep(
@@ -32,7 +31,7 @@ def sweep(
     `grid` maps option names to values, or to text as `--grid` takes it. The results are
     in-sample. `out` keeps finished blocks there for `resume=True`; `.save(out)` adds the report.
     """
-    settings = Settings.of("sweep", options)
+    settings = settings_of("sweep", options)
     market, recipes = market_and_recipes(symbols, data, methods, settings, params, progress)
     search = Search.of(market, grid, recipes, settings.job, out, progress)
     found, winner = rank(search, settings.search.top)

@@ -7,11 +7,10 @@ from kalmanbt.feeds._calendar import align, require_distinct
 from kalmanbt.feeds._load import Data, Progress
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._backtest import backtest_report
-from kalmanbt.runners._inputs import DEFAULT_TREND, Methods, Params, Symbol, load
+from kalmanbt.runners._inputs import DEFAULT_TREND, Methods, Params, Symbol, load, settings_of
 from kalmanbt.runners._keywords import TrendOptions
 from kalmanbt.runners.evidence._study import studies_of, trend_recipes
 from kalmanbt.runners.recipes._resolve import unused_notes
-from kalmanbt.settings._commands import Settings
 
 _MOST_UNNAMED = 12
 
@@ -29,7 +28,7 @@ def trend(
     `filter` is one or more built-in names or `TrendEstimator`s. With no symbols: SP500 from the
     sample. The other arguments are as for `compare`.
     """
-    settings = Settings.of("trend", options)
+    settings = settings_of("trend", options)
     recipes = trend_recipes(filter, settings, params)
     legs = load(symbols, data, settings.data, progress, DEFAULT_TREND)
     if not symbols and len(legs) > _MOST_UNNAMED:

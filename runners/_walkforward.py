@@ -5,7 +5,7 @@ from typing import Unpack
 from kalmanbt.feeds._load import Data, Progress
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._walkforward import Choices, walkforward_report
-from kalmanbt.runners._inputs import Folder, Methods, Params, Symbol
+from kalmanbt.runners._inputs import Folder, Methods, Params, Symbol, settings_of
 from kalmanbt.runners._keywords import WalkforwardOptions
 from kalmanbt.runners.evidence._frictions import unit_warning
 from kalmanbt.runners.evidence._searches import walk_edge
@@ -14,7 +14,6 @@ from kalmanbt.runners.recipes._resolve import market_and_recipes, unused_notes
 from kalmanbt.runners.search._axes import GridSpec
 from kalmanbt.runners.search._search import Search
 from kalmanbt.runners.search._walk import walk
-from kalmanbt.settings._commands import Settings
 
 
 def walkforward(
@@ -31,7 +30,7 @@ def walkforward(
 
     With `growing=True` the choice uses all earlier bars. Other arguments are as for `sweep`.
     """
-    settings = Settings.of("walkforward", options)
+    settings = settings_of("walkforward", options)
     market, recipes = market_and_recipes(symbols, data, methods, settings, params, progress)
     search = Search.of(market, grid, recipes, settings.job, out, progress)
     walked = walk(search, settings.search)

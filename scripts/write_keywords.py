@@ -8,6 +8,7 @@ TARGET = Path(__file__).resolve().parents[1] / "runners/_keywords.py"
 _HEADER = '''"""The runners' keywords. `make keywords` writes this from `kalmanbt.settings`."""
 
 from datetime import date
+from os import PathLike
 from typing import Literal, TypedDict
 
 from kalmanbt.rules import Rule

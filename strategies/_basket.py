@@ -62,13 +62,13 @@ class BasketStrategy(TargetStrategy):
         self._rule: RunningRule | None = None
         self._threshold = settings.threshold
 
-    def _decide(self, equity: float) -> float:
+    def _decide(self, equity: float, live: bool) -> float:
         if self._rule is None:
             if self._plan.fits_threshold:
                 value = "spread" if self._plan.style.on_logs else "innovation"
                 self._threshold = self._plan.fitted_threshold(self.hedge.in_sample[value])
             self._rule = self._plan.start(np.nan if self._threshold == "auto" else self._threshold)
-        self._rule = self._rule.step(self._scores[0], equity, True)
+        self._rule = self._rule.step(self._scores[0], equity, live)
         return float(self._rule.signal)
 
     def _weights(self, closes: PerLeg) -> PerLeg:

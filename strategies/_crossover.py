@@ -34,8 +34,7 @@ class CrossoverStrategy(TargetStrategy):
         settings = RuleSettings(rule=self.p.rule, long_only=self.p.long_only)
         self._rule = RulePlan.of(PRICE_GAP, settings, self.p.rule_params).start()
 
-    def _decide(self, equity: float) -> float:
-        live = self._bars_seen > self.first_bar
+    def _decide(self, equity: float, live: bool) -> float:
         self._rule = self._rule.step(gap(self.data0.close[0], self.trend[0]), equity, live)
         return self._rule.signal
 

@@ -27,7 +27,7 @@ class ScriptedStrategy(TargetStrategy):
         self._script: Script = self.p.script
         self.first_bar, self._legs = self._script.first_bar, self.datas
 
-    def _decide(self, equity: float) -> float:
+    def _decide(self, equity: float, live: bool) -> float:
         bar = self._bars_seen - 1
         self._rehedge = bar in self._script.resize_at
         return float(self._script.signal[bar])

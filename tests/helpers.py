@@ -11,10 +11,10 @@ from typer.testing import CliRunner
 
 from kalmanbt.engines.batch._run import Runs
 from kalmanbt.runners import compare, prices, trend
+from kalmanbt.runners._inputs import settings_of
 from kalmanbt.runners.cli._commands import app
 from kalmanbt.runners.recipes._resolve import market_and_recipes
 from kalmanbt.runners.search._grid import grids_of
-from kalmanbt.settings._commands import Settings
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES, SHARED = ROOT / "examples", ROOT.parent / "shared"
@@ -74,6 +74,12 @@ def random_execution(rng):
     }
 
 
+def random_financing(rng):
+    options = {"leverage": rng.uniform(0.5, 4), "vol_target": rng.uniform(0.05, 0.3)}
+    options |= {"cash_rate": rng.uniform(-1, 9), "margin_bps": 200, "trade_from": "2015-06-06"}
+    return {name: value for name, value in options.items() if rng.random() < 0.7}
+
+
 def with_opens(closes, seed=0):
     rng, frames = np.random.default_rng(seed), {}
     for symbol, close in closes.items():
@@ -92,7 +98,7 @@ def trend_run(data, method="adaptive", **options):
 
 
 def market_and_recipe(data, method, params=None, **options):
-    settings = Settings.of("sweep", options)
+    settings = settings_of("sweep", options)
     market, [recipe] = market_and_recipes([], data, method, settings, params, None)
     return market, recipe
 

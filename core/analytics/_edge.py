@@ -48,7 +48,7 @@ class Best:
 
     @property
     def passes(self) -> bool:
-        return self.p_value <= LEVEL and self.total_return > 0
+        return self.p_value <= LEVEL and self.total_return > 0 and self.sharpe > 0
 
 
 @dataclass(frozen=True)

@@ -58,11 +58,13 @@ def years_spanned(index: pd.DatetimeIndex) -> float:
     return float(days_since_start(index)[-1]) / 365.25
 
 
-def equity_metrics(equity: pd.Series, bars_a_year: float) -> dict[str, float]:
-    """`equity` starts at the first tradable bar."""
+def equity_metrics(
+    equity: pd.Series, bars_a_year: float, riskless: Floats | float = 0.0
+) -> dict[str, float]:
+    """`equity` starts at the first tradable bar, and `riskless` returns at the next."""
     values = equity.to_numpy()
     returns, growth, years = (
-        simple_returns(values),
+        simple_returns(values) - riskless,
         values[-1] / values[0],
         years_spanned(equity.index),
     )
@@ -95,8 +97,7 @@ def period_returns(equity: pd.Series, period: str) -> pd.Series:
     return pd.Series(simple_returns(np.r_[equity.iloc[0], ends.to_numpy()]), index=ends.index)
 
 
-def rolling_sharpe(equity: pd.Series, window: int, bars_a_year: float) -> pd.Series:
-    returns = pd.Series(simple_returns(equity.to_numpy()), index=equity.index[1:])
+def rolling_sharpe(returns: pd.Series, window: int, bars_a_year: float) -> pd.Series:
     total, squares = (r.rolling(window).sum().to_numpy() for r in (returns, returns**2))
-    moved = (returns != 0).rolling(window).sum() > 0
+    moved = (returns.abs() > 1e-13).rolling(window).sum() > 0
     return pd.Series(annualised(total, squares, window, bars_a_year)[0], returns.index).where(moved)

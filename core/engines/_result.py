@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 
 from kalmanbt._arrays import Floats
@@ -51,6 +52,12 @@ class Result:
     positions: pd.DataFrame = field(default_factory=pd.DataFrame)
     analyzers: dict[str, object] = field(default_factory=dict)
     account: AccountSettings = AccountSettings()
+    label: str = ""
+
+    @property
+    def name(self) -> str:
+        """Of what was traded."""
+        return self.label or "/".join(self.symbols)
 
     @property
     def equity(self) -> pd.Series:
@@ -67,7 +74,15 @@ class Result:
         """Simple returns of the bars after the first tradable one."""
         return simple_returns(self.growth.to_numpy())
 
+    @property
+    def riskless(self) -> Floats:
+        """What --cash-rate pays on each of all bars."""
+        return np.asarray(self.bars.get("riskless_return", np.zeros(len(self.bars))))
+
+    @property
+    def excess_returns(self) -> Floats:
+        """`returns` less --cash-rate. Sharpe ratios are of these."""
+        return self.returns - self.riskless[self.first_bar + 1 :]
+
     def __repr__(self) -> str:
-        return (
-            f"<Result {self.method} {'/'.join(self.symbols)} {self.metrics['total_return']:+.2%}>"
-        )
+        return f"<Result {self.method} {self.name} {self.metrics['total_return']:+.2%}>"

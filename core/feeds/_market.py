@@ -18,6 +18,11 @@ _DAY_NUMBER_OF_1970 = 719_163
 _MILLISECOND = 1 / 86_400_000
 
 
+def day_numbers_of(index: pd.DatetimeIndex) -> Floats:
+    since_1970 = (instants(index) - np.datetime64(0, "D")) / np.timedelta64(1, "D")
+    return np.asarray(since_1970 + _DAY_NUMBER_OF_1970)
+
+
 @dataclass(frozen=True)
 class Market:
     """Prices are (leg, bar) arrays, NaN where the source has no such field.
@@ -40,19 +45,19 @@ class Market:
     utc_offsets: Floats | None = None
     present: Bools | None = None
     own_frequencies: tuple[Frequency, ...] = ()
+    label: str = ""
 
     def __len__(self) -> int:
         return len(self.index)
 
     @property
     def name(self) -> str:
-        return "/".join(self.symbols)
+        return self.label or "/".join(self.symbols)
 
     @cached_property
     def day_numbers(self) -> Floats:
         """Time as Backtrader counts it. Daily bars have no zone, so they keep their dates."""
-        since_1970 = (instants(self.index) - np.datetime64(0, "D")) / np.timedelta64(1, "D")
-        return np.asarray(since_1970 + _DAY_NUMBER_OF_1970)
+        return day_numbers_of(self.index)
 
     @cached_property
     def clock(self) -> Floats:
@@ -83,8 +88,12 @@ class Market:
 
     def bars_a_year(self, first: int) -> float:
         """Among the bars from one on."""
-        frequency = self.frequency
-        return bars_a_year(self.index[first:], frequency.nominal or frequency.bars_a_year)
+        return bars_a_year(self.index[first:], self.nominal_bars_a_year)
+
+    @property
+    def nominal_bars_a_year(self) -> float:
+        """For sizing, which may not depend on how many bars are still to come."""
+        return self.frequency.nominal or self.frequency.bars_a_year
 
     def seen(self, on_logs: bool) -> Floats:
         return self.log_close if on_logs else self.close

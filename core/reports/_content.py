@@ -68,7 +68,7 @@ def market_record(market: "Market") -> dict[str, object]:
 
 
 def run_json(result: "Result") -> dict[str, object]:
-    names = {"method": result.method, "symbols": result.symbols, "symbol": "/".join(result.symbols)}
+    names = {"method": result.method, "symbols": result.symbols, "symbol": result.name}
     metrics = {"spread_return": None} | result.metrics
     analyzers = {"analyzers": result.analyzers} if result.analyzers else {}
     return names | {"params": result.params, "fitted": result.fitted} | metrics | analyzers

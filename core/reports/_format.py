@@ -79,7 +79,13 @@ ACCOUNT_METRICS: Labels = {
     "holding_bars": ("Holding time (bars)", tenths),
     "turnover": ("Turnover (times a year)", tenths),
     "net_exposure": ("Net exposure, invested", whole_percent),
+    "gross_exposure": ("Gross exposure, of equity", whole_percent),
+    "mean_net_exposure": ("Net exposure, of equity", whole_percent),
+    "alpha": ("Alpha (a year)", gain),
+    "alpha_t": ("Its t-statistic", tenths),
+    "beta": ("Beta", number),
     "costs_paid": ("Costs paid", whole),
+    "interest": ("Interest earned", whole),
 }
 EVIDENCE_METRICS: Labels = {
     "sharpe_low": ("Sharpe, 95% interval from", number),

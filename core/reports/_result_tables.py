@@ -22,9 +22,7 @@ def _stacked(parts: Sequence[tuple[Mapping[str, str], pd.DataFrame]]) -> pd.Data
 
 def result_tables(results: Sequence[Result]) -> dict[str, pd.DataFrame]:
     def each(frame_of: Callable[[Result], pd.DataFrame]) -> pd.DataFrame:
-        return _stacked(
-            [({"market": "/".join(r.symbols), "method": r.method}, frame_of(r)) for r in results]
-        )
+        return _stacked([({"market": r.name, "method": r.method}, frame_of(r)) for r in results])
 
     def by_period(result: Result, period: str, name: str) -> pd.DataFrame:
         returns = period_returns(result.growth, period)

@@ -1,9 +1,15 @@
-"""From a signal to shares, and what a short costs to hold."""
+"""From a signal to shares, and what trading and holding them cost."""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt._jit import formula
+from kalmanbt._arrays import Floats
+from kalmanbt._jit import formula, kernel
 from kalmanbt._tuples import PerLeg, replaced
+
+VOLATILITY_BARS = 63
 
 
 @formula
@@ -27,3 +33,44 @@ def target_shares(stake: float, weights: PerLeg, closes: PerLeg, whole: bool) ->
 def borrow_fee(shares: float, price: float, yearly_rate: float, days: float) -> float:
     """On a short's market value at the last close, for calendar time."""
     return max(-shares, 0.0) * price * yearly_rate * (days / 365.0)
+
+
+@formula
+def interest(cash: float, earned: float, paid: float) -> float:
+    return cash * (earned if cash > 0 else paid)
+
+
+@formula
+def trading_cost(cost: float, slippage: float, gross: float, net: float) -> float:
+    """For the values bought and sold. Commission is on the slipped price, as a broker's is."""
+    return slippage * gross + cost * (gross + slippage * net)
+
+
+class Sizing(NamedTuple):
+    """`vol_target` is a standard deviation of one bar's return, or 0 for none."""
+
+    leverage: float = 1.0
+    vol_target: float = 0.0
+
+    @classmethod
+    def of(cls, leverage: float, vol_target: float | None, bars_a_year: float) -> "Sizing":
+        return cls(float(leverage), (vol_target or 0.0) / math.sqrt(bars_a_year))
+
+
+@kernel
+def position_size(sizing: Sizing, weights: PerLeg, closes: Floats, first: int, bar: int) -> float:
+    """The multiple of its equity that a sleeve takes. `closes` are (leg, bar), from `first` on."""
+    start = max(bar - VOLATILITY_BARS, first)
+    count, total, squares = bar - start, 0.0, 0.0
+    if sizing.vol_target == 0:
+        return sizing.leverage
+    if count < 2:
+        return min(sizing.leverage, 1.0)
+    for at in range(start, bar):
+        earned = 0.0
+        for leg in range(len(weights)):
+            earned += weights[leg] * (closes[leg, at + 1] / closes[leg, at] - 1)
+        total, squares = total + earned, squares + earned * earned
+    deviation = math.sqrt(max(squares - total * total / count, 0.0) / (count - 1))
+    is_capped = sizing.leverage * deviation <= sizing.vol_target
+    return sizing.leverage if is_capped else sizing.vol_target / deviation

@@ -4,7 +4,8 @@ import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal, Self
+from numbers import Real
+from typing import TYPE_CHECKING, Literal, Self
 
 from kalmanbt.settings._option import (
     Group,
@@ -17,6 +18,9 @@ from kalmanbt.settings._option import (
     switch,
     text,
 )
+
+if TYPE_CHECKING:
+    from kalmanbt._rates import RateHistory
 
 BPS = 1e-4
 BUILT_IN_RULES = ("threshold", "linear")
@@ -66,10 +70,23 @@ class OwnTerms:
     others: tuple[str, ...] = ()
 
 
+def _rate(value: object) -> float | str:
+    if isinstance(value, bool) or not isinstance(value, str | os.PathLike | Real):
+        raise ValueError
+    try:
+        percent = float(str(value).removesuffix("%"))
+    except ValueError:
+        return str(value)
+    if not -50 <= percent <= 200:
+        raise ValueError
+    return percent
+
+
 @dataclass(frozen=True)
 class AccountSettings(Group):
     """`delay` is the number of further bars that a next-open or next-close order waits.
 
+    `rates` are those in the file that `cash_rate` names, once it has been read.
     `given` names the options that were chosen. They win over what a strategy sets; defaults do not.
     """
 
@@ -79,7 +96,31 @@ class AccountSettings(Group):
     fill: str = choice("close", "Price at which orders fill.", "close", "next-open", "next-close")
     cash: float = positive(100_000.0, "Starting cash.", 1e15)
     whole_shares: bool = switch("Round positions towards zero to whole shares.")
+    leverage: float = positive(
+        1.0, "Gross exposure of a position, as a multiple of its equity.", 100
+    )
+    vol_target: float | None = number(
+        None,
+        "Size each position to this yearly volatility, such as 0.1, up to --leverage.",
+        "a fraction above 0 and at most 2, such as 0.1",
+        lambda target: 0 < target <= 2,
+    )
+    cash_rate: float | str = declared(
+        0.0,
+        "Yearly interest on cash, in percent; or a file of dates and such rates.",
+        "PERCENT|FILE",
+        "a percentage from -50 to 200, or a file",
+        "float | str | PathLike[str]",
+        _rate,
+    )
+    margin_bps: float = bps("Yearly basis points that borrowed cash costs over --cash-rate.")
+    trade_from: str | None = text(
+        "DATE",
+        "Start the account flat on this date. Earlier bars only prepare.",
+        "str | int | date",
+    )
     delay: int = 0
+    rates: "RateHistory | None" = None
     own: OwnTerms = OwnTerms()
     given: frozenset[str] = field(default=frozenset(), compare=False)
 
@@ -97,6 +138,17 @@ class AccountSettings(Group):
     def has_own_fees(self) -> bool:
         return bool(self.own.commission or self.own.slippage)
 
+    def _financing(self) -> list[str]:
+        rate = self.cash_rate
+        earns = f"the rates in {os.path.basename(rate)}" if isinstance(rate, str) else f"{rate:g}%"
+        terms = {
+            f"leverage {'up to ' * bool(self.vol_target)}{self.leverage:g}": self.leverage != 1,
+            f"volatility target {100 * (self.vol_target or 0):g}%": self.vol_target,
+            f"cash earns {earns}": rate,
+            f"loans cost {self.margin_bps:g} bps more": self.margin_bps,
+        }
+        return [term for term, applies in terms.items() if applies]
+
     def describe(self) -> str:
         fills = {
             "close": "the close that gave the signal",
@@ -109,7 +161,7 @@ class AccountSettings(Group):
             f"Cost {cost}, slippage {slippage}, borrow "
             f"{self.borrow_bps:g} bps a year; fills at {fills[self.fill]}; "
             f"{'whole' if self.whole_shares else 'fractional'} shares; cash {self.cash:,.0f}"
-            + "".join(f"; {term}" for term in self.own.others)
+            + "".join(f"; {term}" for term in (*self._financing(), *self.own.others))
             + "."
         )
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from kalmanbt.analytics._edge import TYPICAL_COST_BPS, tradable_terms
-from kalmanbt.engines.batch._prepare import prepare
 from kalmanbt.engines.batch._run import run_batch
 from kalmanbt.feeds._market import Market
 from kalmanbt.reports._format import gain
@@ -34,7 +33,7 @@ def _earnings(recipe: Recipe, market: Market) -> Callable[[Terms], float]:
     """The return under other terms of the account. A sleeve is prepared once for all of them."""
     if not isinstance(recipe, SleeveRecipe):
         return lambda terms: float(recipe.on(**terms).measure(market).metrics.total_return[0])
-    batch = prepare(recipe.sleeve, market)
+    batch = recipe.prepared(market)
 
     def earned(terms: Terms) -> float:
         return float(

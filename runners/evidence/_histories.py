@@ -12,7 +12,7 @@ from kalmanbt._arrays import Floats
 from kalmanbt._errors import InputError
 from kalmanbt.analytics._edge import Best, Edge, merit, tradable_cost, tradable_terms
 from kalmanbt.analytics._significance import NullHistories, late_shares, luck_p_value
-from kalmanbt.engines.batch._prepare import Variation, prepare
+from kalmanbt.engines.batch._prepare import Variation
 from kalmanbt.engines.batch._run import Metrics, run_batch
 from kalmanbt.feeds._load import Progress
 from kalmanbt.feeds._market import Market
@@ -52,7 +52,7 @@ class _Stretch:
     ) -> list[Floats]:
         if not isinstance(self.recipe, SleeveRecipe):
             return [recipe.measure(market, since=since).table for recipe, _ in terms]
-        batch = prepare(self.recipe.sleeve, market, self.variation)
+        batch = self.recipe.prepared(market, self.variation)
         return [
             run_batch(
                 market, replace(batch, variation=variation), recipe.account, since=since

@@ -24,7 +24,9 @@ def sharpe_intervals(results: Sequence[Result], market: Market, seed: int) -> Ev
             return np.full(1, np.nan)
         if (key := (result.method, bars)) not in drawn:
             a_year = market.bars_a_year(len(market) - 1 - bars)
-            drawn[key] = bootstrap_sharpes(result.returns[np.newaxis, -bars:], a_year, seed)[0]
+            drawn[key] = bootstrap_sharpes(result.excess_returns[np.newaxis, -bars:], a_year, seed)[
+                0
+            ]
         return drawn[key]
 
     figures, rows = {}, []

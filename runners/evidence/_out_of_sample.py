@@ -16,44 +16,57 @@ from kalmanbt.settings._groups import AccountSettings, EvidenceSettings
 _TEST = "a block bootstrap of the best out-of-sample result, less what the market gave it"
 
 
+def passive_returns(positions: Floats, closes: Floats, equity: Floats, riskless: Floats) -> Floats:
+    """What holding the average exposure to each symbol earned over cash, from the second bar on."""
+    values, before = positions.T[:, :-1] * closes[:, :-1], equity[:-1]
+    exposure = np.divide(values, before, out=np.zeros(values.shape), where=before > 0)
+    moves = closes[:, 1:] / closes[:, :-1] - 1 - riskless[1:]
+    return np.asarray(exposure.mean(axis=1) @ moves)
+
+
 @dataclass(frozen=True)
 class Candidate:
-    """`passive` is what holding its average exposure to each symbol earned on each bar."""
-
     method: str
     symbol: str
     equity: Floats
     passive: Floats
+    riskless: Floats
     trades: int
 
     @classmethod
     def of(cls, result: Result, closes: Floats, dates: pd.DatetimeIndex) -> "Candidate":
         """On the given `dates`. `closes` are (leg, bar), on the result's own."""
-        first, equity = result.first_bar, result.equity
-        values = result.positions.to_numpy().T[:, first:-1] * closes[:, first:-1]
-        before = equity.to_numpy()[:-1]
-        exposure = np.divide(values, before, out=np.zeros(values.shape), where=before > 0)
-        moves = closes[:, first + 1 :] / closes[:, first:-1] - 1
-        passive = pd.Series(exposure.mean(axis=1) @ moves, equity.index[1:])
+        first, equity, riskless = result.first_bar, result.equity, result.riskless
+        passive = passive_returns(
+            result.positions.to_numpy()[first:],
+            closes[:, first:],
+            equity.to_numpy(),
+            riskless[first:],
+        )
+        by_date = pd.DataFrame(np.array([passive, riskless[first + 1 :]]), columns=equity.index[1:])
+        passive, riskless = by_date.reindex(columns=dates[1:], fill_value=0.0).to_numpy()
+        curve = equity.reindex(dates).ffill().fillna(equity.iloc[0]).to_numpy()
         return cls(
-            result.method,
-            "/".join(result.symbols),
-            equity.reindex(dates).ffill().fillna(equity.iloc[0]).to_numpy(),
-            passive.reindex(dates[1:], fill_value=0.0).to_numpy(),
-            int(result.metrics["trades"]),
+            result.method, result.name, curve, passive, riskless, int(result.metrics["trades"])
         )
 
     @classmethod
     def portfolio(cls, members: Sequence["Candidate"], idle_cash: float) -> "Candidate":
         equity = np.sum([member.equity for member in members], axis=0) + idle_cash
-        passive = np.sum([member.passive * member.equity[:-1] for member in members], axis=0)
+        shares = np.array([member.equity[:-1] for member in members]) / equity[:-1]
+        passive = (shares * [member.passive for member in members]).sum(axis=0)
+        riskless = (shares * [member.riskless for member in members]).sum(axis=0)
         trades = sum(member.trades for member in members)
-        return cls(members[0].method, "portfolio", equity, passive / equity[:-1], trades)
+        return cls(members[0].method, "portfolio", equity, passive, riskless, trades)
+
+    @property
+    def excess_returns(self) -> Floats:
+        return simple_returns(self.equity) - self.riskless
 
     @property
     def skill(self) -> Floats:
         """Its returns, less any gain from the market's drift. A loss to the drift still counts."""
-        returns: Floats = simple_returns(self.equity) - self.passive * (self.passive.sum() > 0)
+        returns: Floats = self.excess_returns - self.passive * (self.passive.sum() > 0)
         return returns
 
 
@@ -63,7 +76,7 @@ def _best(
     a_year: float,
     settings: EvidenceSettings,
 ) -> Best:
-    sharpes = np.array([sharpe(simple_returns(each.equity), a_year) for each in candidates])
+    sharpes = np.array([sharpe(each.excess_returns, a_year) for each in candidates])
     earned = np.array([each.equity[-1] / each.equity[0] - 1 for each in candidates])
     at = int(merit(sharpes, earned).argmax())
     best, p_value = candidates[at], np.nan

@@ -31,9 +31,10 @@ def buy_and_hold(market: Market, account: AccountSettings, first_bar: int) -> li
     """The baseline of a single symbol. Several have none."""
     if len(market.symbols) > 1:
         return []
+    plain = replace(account, own=OwnTerms(), leverage=1.0, vol_target=None)
     invested = (np.arange(len(market)) >= first_bar).astype(float)
     script = Script(invested, np.ones((1, len(market))), first_bar)
-    return [follow_script(BUY_AND_HOLD, market, replace(account, own=OwnTerms()), script)]
+    return [follow_script(BUY_AND_HOLD, market, plain, script)]
 
 
 def _backtests(market: Market, recipes: Sequence[Recipe], progress: Progress) -> list[Result]:

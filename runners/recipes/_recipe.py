@@ -6,21 +6,25 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from kalmanbt._arrays import Ints
+from kalmanbt.engines._financing import starting_bar
 from kalmanbt.engines._result import Result
 from kalmanbt.engines._sleeve import Sleeve
-from kalmanbt.engines.batch._prepare import Variation, prepare
+from kalmanbt.engines.batch._prepare import Batch, Variation, prepare
 from kalmanbt.engines.batch._run import NO_MARKS, Runs, run_batch
 from kalmanbt.engines.event._books import Books
 from kalmanbt.engines.event._results import result_of
 from kalmanbt.engines.event._session import Session, Setup, open_session
 from kalmanbt.feeds._market import Market
+from kalmanbt.feeds._series import stamp
 from kalmanbt.indicators import Hedge, Trend
 from kalmanbt.settings._commands import PAIR_RULE
 from kalmanbt.settings._groups import AccountSettings
 from kalmanbt.strategies import BasketStrategy, CrossoverStrategy
+from kalmanbt.strategies._orders import OrderingStrategy
 from kalmanbt.strategies._scripted import Script, ScriptedStrategy
-from kalmanbt.strategies._target import TargetStrategy
 from kalmanbt.user_code._classes import UserClass
+
+SIZING = ("whole_shares", "leverage", "vol_target")
 
 
 def session_of(
@@ -31,9 +35,11 @@ def session_of(
     last_bar: int | None = None,
     setup: Setup | None = None,
 ) -> Session:
-    signalled = issubclass(strategy, TargetStrategy)
-    if signalled and account.whole_shares:
-        arguments = {**arguments, "whole_shares": True}
+    signalled = issubclass(strategy, OrderingStrategy)
+    if signalled:
+        chosen = (n for n in SIZING if getattr(account, n) != getattr(AccountSettings, n))
+        arguments = {**arguments, **{name: getattr(account, name) for name in chosen}}
+        arguments |= {"bars_a_year": market.nominal_bars_a_year}
     return open_session(
         market, strategy, arguments, account, signalled=signalled, last_bar=last_bar, setup=setup
     )
@@ -57,6 +63,9 @@ class Recipe:
     def first_bar(self) -> int:
         return 0
 
+    def first_traded(self, market: Market) -> int:
+        return max(self.first_bar, starting_bar(self.account, market))
+
     @property
     def user_code(self) -> tuple[UserClass, ...]:
         raise NotImplementedError
@@ -79,7 +88,8 @@ class Recipe:
     @property
     def identity(self) -> object:
         """What must not change if a job is to resume."""
-        return self.name, self.options, [code.identity for code in self.user_code]
+        rates = self.account.rates and self.account.rates.fingerprint
+        return self.name, self.options, rates, [code.identity for code in self.user_code]
 
     def on(self, **terms: object) -> Self:
         """With another account, and never another value for a user's parameter of that name."""
@@ -93,6 +103,12 @@ class Recipe:
         """Refuse what cannot be run with `traded` bars to trade on, and return any warnings."""
         if self.account.fill == "next-open":
             market.require_opens()
+        start = starting_bar(self.account, market)
+        if start:
+            market.require_bars(start + traded, f"{start} before --trade-from, {traded} to trade")
+        if self.account.trade_from and start < self.first_bar < len(market):
+            begins = stamp(market.index[self.first_bar])
+            return [f"Trading begins on {begins}: --trade-from leaves too few bars to prepare on."]
         return []
 
     def require_single(self, market: Market, traded: int = 2) -> list[str]:
@@ -181,6 +197,7 @@ class SleeveRecipe(Recipe):
         since: int = 0,
         variation: Variation | None = None,
     ) -> Runs:
-        return run_batch(
-            market, prepare(self.sleeve, market, variation), self.account, marks, since
-        )
+        return run_batch(market, self.prepared(market, variation), self.account, marks, since)
+
+    def prepared(self, market: Market, variation: Variation | None = None) -> Batch:
+        return prepare(self.sleeve, market, variation, starting_bar(self.account, market))

@@ -12,10 +12,11 @@ import backtrader as bt
 from kalmanbt._errors import InputError
 from kalmanbt.engines.event._session import Session, Setup
 from kalmanbt.feeds._market import Market
-from kalmanbt.runners.recipes._recipe import Recipe, session_of
+from kalmanbt.runners.recipes._recipe import SIZING, Recipe, session_of
 from kalmanbt.settings._commands import Settings
-from kalmanbt.settings._groups import StrategySettings
-from kalmanbt.strategies._target import TargetStrategy
+from kalmanbt.settings._groups import AccountSettings, StrategySettings
+from kalmanbt.settings._option import flag
+from kalmanbt.strategies._orders import OrderingStrategy
 from kalmanbt.user_code._classes import UserClass, keyword_defaults
 from kalmanbt.user_code._files import ClassInFile, guard_advice
 
@@ -87,9 +88,12 @@ class StrategyRecipe(Recipe):
 
     def require(self, market: Market, traded: int = 2) -> list[str]:
         market.require_bars(traded, f"{traded} to trade")
-        is_ours = issubclass(self.code.kind, TargetStrategy)
-        if self.account.whole_shares and not is_ours:
-            raise InputError("--whole-shares does not apply: your strategy sizes its own orders.")
+        is_ours = issubclass(self.code.kind, OrderingStrategy)
+        for name in () if is_ours else SIZING:
+            if getattr(self.account, name) != getattr(AccountSettings, name):
+                raise InputError(
+                    f"{flag(name)} does not apply: your strategy sizes its own orders."
+                )
         if is_ours and (market.present is not None or self.settings.sizer):
             raise InputError(f"{self.name} takes no --sizer, and needs its legs on one calendar.")
         source, offsets = self.code.source, market.utc_offsets

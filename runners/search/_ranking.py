@@ -87,7 +87,7 @@ def _ranked(search: Search, top: int) -> tuple[tuple[Sweep, Recipe], bool]:
         since=first if min(search.first_bars) < first else None,
         surface=Surface(grids[part].axes, own_merit, int(best[0] - offsets[part])),
         deflated_sharpe=deflated_sharpe(
-            winner.returns[max(first - winner.first_bar, 0) :],
+            winner.excess_returns[max(first - winner.first_bar, 0) :],
             metrics.sharpe,
             market.bars_a_year(first),
         ),

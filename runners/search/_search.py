@@ -84,7 +84,9 @@ class Search:
     def first_bars(self) -> set[int]:
         """Where runs begin to trade. A `bt.Strategy` has to be run to find out."""
         return {
-            end.first_bar if isinstance(end, SleeveRecipe) else end.backtest(self.market).first_bar
+            end.first_traded(self.market)
+            if isinstance(end, SleeveRecipe)
+            else end.backtest(self.market).first_bar
             for grid in self.grids
             for end in [*grid.extremes, *[grid.recipe_at(len(grid) - 1)] * (len(grid.axes) > 1)]
         }

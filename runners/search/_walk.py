@@ -144,13 +144,14 @@ def _joined(
 
 def _folds(task: _ChoiceTask, choices: Sequence[_Choice], account: Result) -> pd.DataFrame:
     dates, equity, rows = task.market.index, account.bars["equity"].to_numpy(), []
+    riskless, a_year = account.riskless, task.market.frequency.bars_a_year
     ends = np.r_[task.joins[1:], len(dates) - 1]
     for start, stop, choice in zip(task.joins, ends, choices, strict=True):
         grid, returns = task.grids[choice.part], simple_returns(equity[start : stop + 1])
         chosen = {"method": grid.recipe.name, **grid.point(choice.run)}
         outcome = {
             "window_sharpe": -choice.minus_sharpe if choice.found else np.nan,
-            "next_sharpe": sharpe(returns, task.market.frequency.bars_a_year),
+            "next_sharpe": sharpe(returns - riskless[start + 1 : stop + 1], a_year),
             "next_return": np.prod(1 + returns) - 1,
         }
         rows.append((chosen if choice.found else {"method": "flat"}) | outcome)
@@ -167,7 +168,7 @@ def _require_choosable(grids: Sequence[Grid]) -> None:
 def walk(search: Search, settings: SearchSettings) -> Walk:
     _require_choosable(search.grids)
     market, given, lookback = search.market, search.recipes[0], settings.lookback
-    first = max(search.first_common_bar, given.first_bar)
+    first = max(search.first_common_bar, given.first_traded(market))
     market.require_bars(
         first + lookback + 2, f"{first} to prepare, {lookback} to choose on, 2 to trade"
     )

@@ -103,7 +103,7 @@ def _edge(
     figures = {
         each.symbol: {
             "tradable_return": each.equity[-1] / each.equity[0] - 1,
-            "tradable_sharpe": sharpe(simple_returns(each.equity), bars_a_year),
+            "tradable_sharpe": sharpe(each.excess_returns, bars_a_year),
         }
         for each in tradable
     }
@@ -120,7 +120,7 @@ def _selection_tests(
     ends = slice_ends(0, len(equity))
     sums = [slice_sums(simple_returns(curve), ends) for curve in equity.to_numpy().T]
     return (
-        deflated_sharpe(results[int(np.nanargmax(sharpes))].returns, sharpes, a_year),
+        deflated_sharpe(results[int(np.nanargmax(sharpes))].excess_returns, sharpes, a_year),
         overfitting_probability(np.stack(sums, -1), np.diff(ends, prepend=0).astype(float)),
     )
 
@@ -143,6 +143,10 @@ def trade_shortlist(
     equity = pd.DataFrame(curves, index=later)
     deflated, overfitting = _selection_tests(results, equity, bars_a_year)
     edge, tradable = _edge(pairs, later, idle_cash, bars_a_year, settings)
+    earned = [
+        pd.Series(r.riskless, r.bars.index).reindex(later[1:], fill_value=0.0) for r in results
+    ]
+    riskless = np.mean(earned, axis=0) * len(pairs) / len(shortlist) if pairs else 0.0
     ended = [
         f"{name} has no prices after {stamp(r.bars.index[-1])}, and keeps its value from then."
         for name, r in zip(curves, results, strict=True)
@@ -151,6 +155,7 @@ def trade_shortlist(
     return Traded(
         results=results,
         equity=equity.assign(portfolio=equity.sum(axis=1) + idle_cash),
+        riskless=riskless,
         widths={pair.market.name: _width(pair) for pair in pairs},
         edge=edge,
         tradable=tradable,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from kalmanbt._jit import formula
 from kalmanbt._tuples import PerLeg
-from kalmanbt.rules._sizing import borrow_fee
+from kalmanbt.rules._sizing import borrow_fee, trading_cost
 
 
 class Account(NamedTuple):
@@ -34,22 +34,33 @@ class Bar(NamedTuple):
     closes: PerLeg
     last_closes: PerLeg
     days: float
+    riskless: float
     charges: bool
     filled_at_last_close: bool
+
+
+@formula
+def _outlay(account: Account, held: PerLeg, target: PerLeg, bar: Bar) -> tuple[float, float]:
+    """The net value bought, and what the trading costs."""
+    net = (target[0] - held[0]) * bar.fills[0]
+    gross = abs(net)
+    for leg in range(1, len(held)):
+        bought = (target[leg] - held[leg]) * bar.fills[leg]
+        net, gross = net + bought, gross + abs(bought)
+    return net, trading_cost(account.cost, account.slippage, gross, net) if bar.charges else 0.0
+
+
+@formula
+def overnight_cash(account: Account, held: PerLeg, target: PerLeg, bar: Bar) -> float:
+    net, paid = _outlay(account, held, target, bar)
+    return account.cash - net - paid if bar.filled_at_last_close else account.cash
 
 
 @formula
 def account_step(account: Account, held: PerLeg, target: PerLeg, bar: Bar) -> Account:
     """Trade from `held` to `target`, and mark at the close. A ruined account keeps its equity."""
     alive = account.equity > 0
-    net = (target[0] - held[0]) * bar.fills[0]
-    gross = abs(net)
-    for leg in range(1, len(held)):
-        bought = (target[leg] - held[leg]) * bar.fills[leg]
-        net, gross = net + bought, gross + abs(bought)
-    paid = 0.0
-    if bar.charges:  # Commission is charged on the slipped price, as a broker does.
-        paid = account.slippage * gross + account.cost * (gross + account.slippage * net)
+    net, paid = _outlay(account, held, target, bar)
     if bar.days:
         for leg in range(len(held)):
             overnight = target[leg] if bar.filled_at_last_close else held[leg]
@@ -58,7 +69,7 @@ def account_step(account: Account, held: PerLeg, target: PerLeg, bar: Bar) -> Ac
     for leg in range(len(held)):
         equity += target[leg] * bar.closes[leg]
     equity = equity if alive else account.equity
-    change = (equity - account.equity) * account.per_equity
+    change = (equity - account.equity) * account.per_equity - bar.riskless
     per_equity = 1.0 / equity if equity > 0 else account.per_equity
     per_peak = per_equity if per_equity < account.per_peak else account.per_peak
     level = equity * per_peak

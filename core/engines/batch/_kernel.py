@@ -5,17 +5,25 @@ from typing import NamedTuple
 from kalmanbt._arrays import Floats, Ints
 from kalmanbt._jit import formula, kernel
 from kalmanbt._tuples import PerLeg, column
-from kalmanbt.engines.batch._account import Account, Bar, account_step, at_a_new_peak
+from kalmanbt.engines.batch._account import (
+    Account,
+    Bar,
+    account_step,
+    at_a_new_peak,
+    overnight_cash,
+)
 from kalmanbt.engines.batch._lanes import LANES, cell, load, store
 from kalmanbt.filters._stream import FilterState, filter_step
 from kalmanbt.rules._signals import BuiltInRule, rule_step
-from kalmanbt.rules._sizing import target_shares
+from kalmanbt.rules._sizing import Sizing, interest, position_size, target_shares
 from kalmanbt.rules._styles import Reader, read
 from kalmanbt.rules._zscore import RawScore, RollingScore, score_step
 
 # The row at which each part of a run starts in its group's buffer. SPREAD is a running total and
-# the signal that it was last summed with. A READING is the traded value, then each leg's weight.
-FILTER, SCORE, _Z, RULE, ACCOUNT, SPREAD, READING = 0, 18, 26, 27, 36, 48, 50
+# the signal that it was last summed with. _SIZED is the signal last sized to
+# a volatility. A READING is the traded value, then each leg's weight.
+FILTER, SCORE, _Z, RULE, ACCOUNT, SPREAD, _SIZED, READING = 0, 18, 26, 27, 36, 48, 50, 51
+_CASH = ACCOUNT + Account._fields.index("cash")
 
 
 class Tape(NamedTuple):
@@ -29,6 +37,9 @@ class Tape(NamedTuple):
     closes: Floats
     fills: Floats
     days: Floats
+    earned: Floats
+    paid: Floats
+    sizing: Sizing
     marks: Ints
     first_decision: int
     first_bar: int
@@ -129,7 +140,14 @@ def _settle(kinds: Kinds, lanes: Floats, orders: Floats, tape: Tape, count: int,
     due, filled = _order_row(kinds, tape, bar - 1 - tape.delay), _order_row(kinds, tape, bar)
     closes, last_closes = column(tape.closes, bar, legs), column(tape.closes, bar - 1, legs)
     fills = column(tape.fills, bar, legs)
-    now = Bar(fills, closes, last_closes, tape.days[bar], tape.charges, tape.filled_at_last_close)
+    earned, paid, late = tape.earned[bar], tape.paid[bar], tape.filled_at_last_close
+    now = Bar(fills, closes, last_closes, tape.days[bar], earned, tape.charges, late)
+    if earned != 0 or paid != 0:  # A loop of its own, so that runs with no interest pay nothing.
+        for lane in range(count):
+            account = load(lanes, cell(ACCOUNT, lane), kinds.account)
+            held = load(orders, cell(filled, lane), legs)
+            cash = overnight_cash(account, held, load(orders, cell(due, lane), legs), now)
+            lanes[cell(_CASH, lane)] += interest(cash, earned, paid)
     for lane in range(count):
         account = load(lanes, cell(ACCOUNT, lane), kinds.account)
         held, target = load(orders, cell(filled, lane), legs), load(orders, cell(due, lane), legs)
@@ -150,13 +168,30 @@ def _decide(kinds: Kinds, lanes: Floats, orders: Floats, tape: Tape, count: int,
         rule = rule_step(before, lanes[cell(_Z, lane)], equity, live)
         store(lanes, cell(RULE, lane), rule)
         kept = load(orders, cell(last_row, lane), kinds.legs)
-        fresh = target_shares(rule.signal * equity, weights, closes, tape.whole_shares)
+        stake = rule.signal * equity * tape.sizing.leverage
+        fresh = target_shares(stake, weights, closes, tape.whole_shares)
         resize = (rule.signal != before.signal) | tape.rehedge
         store(orders, cell(row, lane), fresh if resize else kept)
         # Summed by parts: the spread return is this total plus the last signal x value.
         total, held = load(lanes, cell(SPREAD, lane), (0.0, 0.0))
         signal = rule.signal if equity > 0 else 0.0
         store(lanes, cell(SPREAD, lane), (total + (held - signal) * value, signal))
+
+
+@formula
+def _aim_at_volatility(
+    kinds: Kinds, lanes: Floats, orders: Floats, tape: Tape, count: int, bar: int
+) -> None:
+    """Size again the few lanes that trade, which is too much work to do for all."""
+    closes, row = column(tape.closes, bar, kinds.legs), _order_row(kinds, tape, bar)
+    for lane in range(count):
+        signal = load(lanes, cell(RULE, lane), kinds.rule).signal
+        if signal != 0 and (tape.rehedge or signal != lanes[cell(_SIZED, lane)]):
+            weights = load(lanes, cell(READING + 1, lane), kinds.legs)
+            stake = signal * load(lanes, cell(ACCOUNT, lane), kinds.account).equity
+            stake *= position_size(tape.sizing, weights, tape.closes, 0, bar)
+            store(orders, cell(row, lane), target_shares(stake, weights, closes, tape.whole_shares))
+        lanes[cell(_SIZED, lane)] = signal
 
 
 @formula
@@ -187,6 +222,8 @@ def _run_group(
             _settle(kinds, lanes, scratch.orders, tape, count, bar)
         if bar >= tape.first_decision:
             _decide(kinds, lanes, scratch.orders, tape, count, bar)
+            if tape.sizing.vol_target > 0:
+                _aim_at_volatility(kinds, lanes, scratch.orders, tape, count, bar)
         if bar == tape.since:
             for lane in range(count):
                 account = load(lanes, cell(ACCOUNT, lane), kinds.account)

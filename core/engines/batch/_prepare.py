@@ -115,9 +115,9 @@ def _thresholds(
 
 
 def _signals(
-    sleeve: Sleeve, variation: Variation, outputs: Sequence[Floats], seen: Floats
+    sleeve: Sleeve, variation: Variation, outputs: Sequence[Floats], seen: Floats, start: int
 ) -> Floats:
-    plan, first, runs = sleeve.rule, sleeve.first_bar, _windows(sleeve, variation)
+    plan, first, runs = sleeve.rule, max(sleeve.first_bar, start), _windows(sleeve, variation)
     assert plan.code is not None
     scores = {
         (at, window): plan.scores(_values(sleeve, outputs[at], seen), window)[first:]
@@ -129,7 +129,10 @@ def _signals(
     return signals
 
 
-def prepare(sleeve: Sleeve, market: Market, variation: Variation | None = None) -> Batch:
+def prepare(
+    sleeve: Sleeve, market: Market, variation: Variation | None = None, start: int = 0
+) -> Batch:
+    """`start` is the account's first bar, before which a user's rule is not asked."""
     variation = variation or Variation()
     method, plan, levels = sleeve.method, sleeve.rule, dict(variation.levels)
     seen = market.seen(method.style.on_logs)
@@ -145,7 +148,7 @@ def prepare(sleeve: Sleeve, market: Market, variation: Variation | None = None) 
         # A trend trades on its estimate alone.
         kept = np.array(outputs if method.style.hedged else [rows[:1] for rows in outputs])
         state, memory = GivenOutputs(kept.shape[1], len(market)), 0
-        signals = _signals(sleeve, variation, outputs, seen) if plan.code else _NOTHING
+        signals = _signals(sleeve, variation, outputs, seen, start) if plan.code else _NOTHING
         given = Given(kept.reshape(len(kept), -1), signals)
         if plan.fits_threshold:
             levels["threshold"] = _thresholds(sleeve, variation, outputs, seen)

@@ -7,6 +7,7 @@ import numpy as np
 from kalmanbt._arrays import Floats, Ints
 from kalmanbt._tuples import AnyState, State, remade, varying
 from kalmanbt.analytics._metrics import annualised, drawdown, simple_returns
+from kalmanbt.engines._financing import Rates, sizing_of, starting_bar
 from kalmanbt.engines._result import Result
 from kalmanbt.engines.batch._account import Account
 from kalmanbt.engines.batch._kernel import (
@@ -72,7 +73,7 @@ class Runs(NamedTuple):
     def of(cls, result: Result, market: Market, marks: Ints = NO_MARKS, since: int = 0) -> "Runs":
         """The same figures of a run through Backtrader."""
         equity = result.bars.get("growth", result.bars["equity"]).to_numpy()
-        returns = np.r_[0.0, simple_returns(equity)]
+        returns = np.r_[0.0, simple_returns(equity)] - result.riskless
         marked = np.array([returns.cumsum()[marks], (returns**2).cumsum()[marks], equity[marks]])
         table = np.array([[result.metrics.get(name, np.nan)] for name in Metrics._fields])
         if since > result.first_bar:
@@ -101,10 +102,24 @@ def _tape(market: Market, batch: Batch, terms: AccountSettings, marks: Ints, sin
     style = sleeve.method.style
     seen = np.ascontiguousarray(market.seen(style.on_logs))
     # A crossover has to know on which side the price was before trading begins.
-    bars = sleeve.first_bar if style.hedged else 0, sleeve.first_bar
+    first = max(sleeve.first_bar, starting_bar(terms, market))
+    bars = first if style.hedged else 0, first
+    rates = Rates.of(terms, market) or Rates(*np.zeros((2, len(market))))
     charges = pays["cost_bps"] or pays["slippage_bps"]
     flags = charges, at_last_close, terms.whole_shares, sleeve.rule.rehedges
-    return Tape(seen, closes, fills, days, marks, *bars, since, terms.delay, *flags)
+    return Tape(
+        seen,
+        closes,
+        fills,
+        days,
+        *rates,
+        sizing_of(terms, market),
+        marks,
+        *bars,
+        since,
+        terms.delay,
+        *flags,
+    )
 
 
 def _aligned(size: int) -> Floats:
@@ -180,7 +195,8 @@ def run_batch(
 
     No mark may come before it.
     """
-    count, first = len(batch.variation.filter_of), batch.sleeve.first_bar
+    count = len(batch.variation.filter_of)
+    first = max(batch.sleeve.first_bar, starting_bar(terms, market))
     is_late = since > first
     kept = np.r_[since, marks] if is_late else marks
     arguments = kernel_arguments(market, batch, terms, kept, since if is_late else -1)

@@ -61,6 +61,7 @@ class Books:
     marks: Sequence[float]
     multipliers: Sequence[float]
     switch_cost: Callable[[int, float, float], float]
+    interest: float = 0.0
     refused: Sequence[Placed] = ()
     pending: Sequence[Placed] = ()
     notes: Sequence[str] = ()

@@ -3,11 +3,12 @@
 import backtrader as bt
 
 from kalmanbt._errors import InputError
+from kalmanbt.engines._financing import Rates, starting_bar
 from kalmanbt.engines.event._books import Entry, Placed
 from kalmanbt.engines.event._feed import leg_of
 from kalmanbt.engines.event._terms import overridden
 from kalmanbt.feeds._market import Market
-from kalmanbt.rules._sizing import borrow_fee
+from kalmanbt.rules._sizing import borrow_fee, interest
 from kalmanbt.settings._groups import BPS, AccountSettings
 
 
@@ -23,6 +24,9 @@ class AccountBroker(bt.brokers.BackBroker):
         super().__init__()
         self.market, self.account, self.lends = market, account, lends
         self.bar, self.is_before_open = -1, False
+        self.starting_bar, self.rates = starting_bar(account, market), Rates.of(account, market)
+        self.is_trading = False
+        self.interest: dict[int, float] = {}
         self.entries: list[Entry] = []
         self.placed: list[Placed] = []
         self.refused: list[Placed] = []
@@ -108,6 +112,11 @@ class AccountBroker(bt.brokers.BackBroker):
 
     def submit(self, order: bt.Order, check: bool = True) -> bt.Order:
         self.orders_by_ref[order.ref] = placed = self._describe(order)
+        if self.bar < self.starting_bar and self.starting_bar:
+            self.notes.append("the orders that it gave before --trade-from were cancelled.")
+            order.cancel()
+            self.notify(order)
+            return order
         self.placed.append(placed)
         return super().submit(order, check)
 
@@ -165,8 +174,8 @@ class AccountBroker(bt.brokers.BackBroker):
         if len(done.exbits) > bits:
             bit, size = done.exbits[-1], self.getcommissioninfo(data).p.mult
             # Backtrader adds the interest so far to the commission of a closing fill.
-            interest = self._interest_booked.pop(data, 0.0) if data not in self.d_credit else 0.0
-            fees = bit.comm - interest, bit.size * self._slipped * size, 0.0
+            accrued = self._interest_booked.pop(data, 0.0) if data not in self.d_credit else 0.0
+            fees = bit.comm - accrued, bit.size * self._slipped * size, 0.0
             extra = bit.pnl + bit.closed * (price - cost_price) * size
             placed = self.orders_by_ref[order.ref]
             bar = placed.bar if rest.get("dtcoc") else self.bar + ago
@@ -191,6 +200,13 @@ class AccountBroker(bt.brokers.BackBroker):
                 self.cash -= fee
                 self.entries.append(Entry(bar, leg, 0.0, 0.0, borrow=fee))
 
+    def _pay_interest(self) -> None:
+        """From the bar after the first on which the strategy could trade."""
+        bar = self.bar
+        if self.rates and (self.is_trading or self.placed) and bar not in self.values:
+            self.interest[bar] = float(interest(self.cash, *(rate[bar] for rate in self.rates)))
+            self.cash += self.interest[bar]
+
     def _get_value(self, datas: object = None, lever: bool = False) -> object:
         self._added += sum(self._cash_addition) if self._is_matching else 0.0
         return super()._get_value(datas, lever)
@@ -203,6 +219,8 @@ class AccountBroker(bt.brokers.BackBroker):
         paid_in = 0.0 if self._cash_after is None else self.cash - self._cash_after
         # Whoever holds the position overnight pays: for fills at the last close, the new one.
         borrows = self.account.borrow_bps > 0
+        if not self.p.coc:
+            self._pay_interest()
         if borrows and not self.p.coc:
             self._charge_borrow()
         is_plain = (
@@ -211,6 +229,8 @@ class AccountBroker(bt.brokers.BackBroker):
         if self.pending or self.submitted or self._toactivate or not is_plain:
             super().next()
             self._book_interest()
+        if self.p.coc:
+            self._pay_interest()
         if borrows and self.p.coc:
             self._charge_borrow()
         if is_plain and not self._cash_addition:

@@ -6,8 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from kalmanbt._arrays import Floats
+from kalmanbt.engines._financing import Rates
 from kalmanbt.engines.event._books import Books, Entry
 from kalmanbt.feeds._market import Market
+from kalmanbt.rules._sizing import interest
 
 
 def holdings(market: Market, entries: Sequence[Entry]) -> Floats:
@@ -20,12 +22,21 @@ def holdings(market: Market, entries: Sequence[Entry]) -> Floats:
     return np.where(dust, 0.0, held)
 
 
-def _equity(market: Market, entries: Sequence[Entry], cash: float, multipliers: Floats) -> Floats:
+def _equity(
+    market: Market, entries: Sequence[Entry], like: Books, cash: float, first_bar: int
+) -> Floats:
     spent = np.zeros(len(market))
     for e in entries:
         spent[e.bar] += e.shares * e.price * e.multiplier + e.commission + e.borrow - e.extra
-    values = holdings(market, entries) * market.close.T * multipliers
-    return np.asarray(cash - spent.cumsum() + values.sum(axis=1))
+    balances = cash - spent.cumsum()
+    if rates := Rates.of(like.account, market):
+        for bar in range(first_bar + 1, len(market)):
+            before = balances[bar - 1]
+            balances[bar] = (
+                before + interest(before, rates.earned[bar], rates.paid[bar]) - spent[bar]
+            )
+    values = holdings(market, entries) * market.close.T * np.array(like.multipliers)
+    return np.asarray(balances + values.sum(axis=1))
 
 
 def _scaled(entry: Entry, scale: float) -> Entry:
@@ -42,11 +53,14 @@ def follow(market: Market, leaders: Sequence[tuple[int, Books | None]], like: Bo
     cash, late = like.account.cash, like.account.fill != "close"
     multipliers, last = np.array(like.multipliers), len(market) - 1
     entries: list[Entry] = []
+    first = leaders[0][0]
     starts = [min(bar + late, last) for bar, _ in leaders]
     for start, stop, (_, leader) in zip(starts, [*starts[1:], last], leaders, strict=True):
-        equity, held = _equity(market, entries, cash, multipliers)[start], holdings(market, entries)
+        equity, held = _equity(market, entries, like, cash, first)[start], holdings(market, entries)
         own = leader.entries if leader else []
-        theirs = _equity(market, own, leader.equity[0] if leader else 0.0, multipliers)[start]
+        theirs = (
+            _equity(market, own, like, leader.equity[0], leader.first_bar)[start] if leader else 0.0
+        )
         scale = equity / theirs if min(equity, theirs) > 0 else 0.0
         wanted = scale * holdings(market, own)[start]
         for leg, shares in enumerate(wanted - held[start]):
@@ -55,15 +69,15 @@ def follow(market: Market, leaders: Sequence[tuple[int, Books | None]], like: Bo
                 cost = like.switch_cost(leg, shares, price)
                 entries.append(Entry(start, leg, shares, price, cost, multiplier=multipliers[leg]))
         entries += [_scaled(entry, scale) for entry in own if start < entry.bar <= stop and scale]
-    curve = _equity(market, entries, cash, multipliers)
-    curve[: leaders[0][0] + 1] = cash  # The first fills' costs show on the next bar, as elsewhere.
+    curve = _equity(market, entries, like, cash, first)
+    curve[: first + 1] = cash  # The first fills' costs show on the next bar, as elsewhere.
     end = int(np.argmax(curve <= 0)) if (curve <= 0).any() else last
     entries = [entry for entry in entries if entry.bar <= end]
     marks = holdings(market, entries)[end] * market.close[:, end] * multipliers
     curve = curve[: end + 1]
     fresh = Books(
         like.account,
-        leaders[0][0],
+        first,
         curve,
         curve,
         0 * curve,
@@ -72,4 +86,6 @@ def follow(market: Market, leaders: Sequence[tuple[int, Books | None]], like: Bo
         like.multipliers,
         like.switch_cost,
     )
-    return replace(fresh, notes=like.notes)
+    unfinanced = replace(like, account=replace(like.account, cash_rate=0.0, margin_bps=0.0))
+    earned = curve[-1] - _equity(market, entries, unfinanced, cash, first)[end]
+    return replace(fresh, notes=like.notes, interest=float(earned))

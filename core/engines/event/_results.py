@@ -8,6 +8,7 @@ import pandas as pd
 from kalmanbt._arrays import Floats
 from kalmanbt.analytics._diagnostics import half_life, innovation_summary, split_spread_return
 from kalmanbt.analytics._metrics import equity_metrics, years_spanned
+from kalmanbt.engines._financing import riskless_returns
 from kalmanbt.engines._result import Recording, Result
 from kalmanbt.engines.event._books import Books
 from kalmanbt.engines.event._following import holdings
@@ -76,7 +77,10 @@ def result_of(market: Market, books: Books, method: str, params: Mapping[str, ob
         measures["net_exposure"] = float(net.mean()) if len(net) else np.nan
     trades = trades_table(market, books)
     curve = pd.Series(growth, market.index).iloc[first_bar:]
-    metrics = equity_metrics(curve, market.bars_a_year(first_bar))
+    riskless = riskless_returns(books.account, market, first_bar)
+    metrics = equity_metrics(curve, market.bars_a_year(first_bar), riskless[first_bar + 1 :])
+    if books.account.cash_rate or books.account.margin_bps:
+        lines["riskless_return"], measures["interest"] = riskless, books.interest
     return Result(
         method=method,
         symbols=market.symbols,
@@ -92,4 +96,5 @@ def result_of(market: Market, books: Books, method: str, params: Mapping[str, ob
         positions=pd.DataFrame(shares, market.index, list(market.symbols)),
         analyzers=dict(books.analyzers),
         account=books.account,
+        label=market.label,
     )

@@ -29,7 +29,24 @@ class _Recorder(bt.Analyzer):
     def start(self) -> None:
         self.signal: list[float] = []
         self.first_bar: int | None = None
-        self._broker = self.strategy.broker
+        self._broker = broker = self.strategy.broker
+        if broker.starting_bar and not self.p.signalled:
+            self._put_off_next(broker.market.clock[broker.starting_bar])
+
+    def _put_off_next(self, moment: float) -> None:
+        """Until then, the strategy gets `prenext`, as while its indicators warm up."""
+        strategy, usual = self.strategy, self.strategy._getminperstatus
+        bars_run = [0]
+
+        def status() -> int:
+            if usual() > 0 or strategy.lines.datetime[0] < moment - 1e-8:
+                strategy._minperstatus = 1
+            else:  # Zero asks for `nextstart`.
+                bars_run[0] = bars_run[0] or len(strategy)
+                strategy._minperstatus = bars_run[0] - len(strategy)
+            return int(strategy._minperstatus)
+
+        strategy._getminperstatus = status
 
     def nextstart(self) -> None:
         self.first_bar = self._broker.bar if self.first_bar is None else self.first_bar
@@ -43,6 +60,9 @@ class _Recorder(bt.Analyzer):
             self.strategy.env.runstop()
         if self.p.signalled:
             self.signal.append(self.strategy.signal)
+        broker.is_trading = (
+            bar >= self.strategy.first_bar if self.p.signalled else self.first_bar is not None
+        )
 
 
 def _curves(broker: AccountBroker) -> tuple[Floats, Floats, Floats]:
@@ -112,6 +132,7 @@ class Session:
             equity=equity,
             growth=growth,
             flows=flows,
+            interest=sum(broker.interest.values()),
             entries=broker.entries,
             marks=broker.marks(),
             multipliers=[broker.own_scheme(feed).p.mult for feed in feeds],

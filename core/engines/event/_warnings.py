@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from kalmanbt._arrays import Floats
+from kalmanbt.engines._financing import rate_notes
 from kalmanbt.engines.event._books import Books
 from kalmanbt.engines.event._ledger import fills_table
 from kalmanbt.feeds._market import Market
@@ -12,6 +13,7 @@ from kalmanbt.feeds._series import stamp
 
 _OFTEN, _LITTLE = 0.05, 0.05
 _FEW_BARS = 5
+_MAINTENANCE = 0.25
 
 
 def net_exposures(values: Floats) -> Floats:
@@ -81,6 +83,27 @@ def _idle_fills(market: Market, books: Books) -> Iterator[str]:
         )
 
 
+def _margin(market: Market, books: Books, values: Floats) -> Iterator[str]:
+    account, gross = books.account, np.abs(values[: len(books.equity)]).sum(axis=1)
+    thin = np.flatnonzero(books.equity < _MAINTENANCE * gross * (1 - 1e-9))
+    # Futures have margins of their own, far below a share's.
+    if len(thin) and not any(term.startswith(("margin", "mult")) for term in account.own.others):
+        yield (
+            f"on {stamp(market.index[thin[0]])} equity fell under {_MAINTENANCE:.0%} of gross "
+            f"exposure, as it did on {len(thin):,} bars in all. A broker would call for margin or "
+            "sell, which is not simulated."
+        )
+    if account.cash_rate or account.margin_bps:
+        if any(term.startswith("leverage") for term in account.own.others):
+            yield "what Backtrader's own leverage lends pays no --cash-rate or --margin-bps."
+    elif (
+        account.leverage > 1
+        and (values[: len(books.equity)].sum(axis=1) > 1.05 * books.equity).any()
+    ):
+        yield "it borrows cash for free. Give --cash-rate and --margin-bps."
+    yield from rate_notes(account, market, books.first_bar)
+
+
 def notes_on(market: Market, books: Books, values: Floats) -> list[str]:
     notes = list(books.notes)
     for order in books.refused[:1]:
@@ -99,6 +122,7 @@ def notes_on(market: Market, books: Books, values: Floats) -> list[str]:
     return [
         *notes,
         *_ending(market, books),
+        *_margin(market, books, values),
         *_idle_fills(market, books),
         *_sizes(market, books, values),
         *_ended_legs(market, values),

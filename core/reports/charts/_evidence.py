@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from kalmanbt.analytics._metrics import rolling_sharpe
 from kalmanbt.reports._study import Evidence, Study
@@ -91,7 +92,10 @@ def rolling_chart(study: Study) -> "Figure":
     figure, axes = canvas(f"{study.market.name}: Sharpe over the last {window} bars", [2.3])
     entries = {
         r.method: line(
-            axes[0], rolling_sharpe(r.growth, window, a_year), study.colour(r.method), 1.0
+            axes[0],
+            rolling_sharpe(pd.Series(r.excess_returns, r.growth.index[1:]), window, a_year),
+            study.colour(r.method),
+            1.0,
         )
         for r in study.results
     }

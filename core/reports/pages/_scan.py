@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from kalmanbt._arrays import Floats
 from kalmanbt._errors import listing
 from kalmanbt.analytics._edge import Edge
 from kalmanbt.analytics._metrics import equity_metrics
@@ -64,6 +65,7 @@ class Traded:
 
     results: list[Result]
     equity: pd.DataFrame
+    riskless: Floats | float
     widths: Mapping[str, Width]
     edge: Edge
     tradable: Mapping[str, Mapping[str, float]]
@@ -175,7 +177,7 @@ def scan_report(scan: Scan, settings: Settings, notes: Sequence[str]) -> Report:
     unknown = Width(np.nan, False)
     widths = [traded.widths.get(f"{p.y}/{p.x}", unknown) for p in shortlist.itertuples()]
     shortlist = shortlist.join(pd.DataFrame(widths))
-    portfolio = equity_metrics(traded.equity["portfolio"], scan.bars_a_year)
+    portfolio = equity_metrics(traded.equity["portfolio"], scan.bars_a_year, traded.riskless)
     portfolio |= {
         key: sum(r.metrics[key] for r in traded.results) for key in ("trades", "costs_paid")
     }

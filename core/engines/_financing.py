@@ -1,0 +1,81 @@
+"""What cash earns and loans cost on a market's bars, how an account sizes, and when it starts."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmanbt._arrays import Floats
+from kalmanbt._errors import InputError
+from kalmanbt.feeds._load import on_clock_of, span
+from kalmanbt.feeds._market import Market
+from kalmanbt.feeds._series import stamp
+from kalmanbt.rules._sizing import Sizing
+from kalmanbt.settings._groups import BPS, AccountSettings
+
+_LONGEST_GAP = 45  # Days, so that a monthly series is in order.
+
+
+class Rates(NamedTuple):
+    """As fractions of the cash, over the time from the bar before to each bar."""
+
+    earned: Floats
+    paid: Floats
+
+    @classmethod
+    def of(cls, account: AccountSettings, market: Market) -> "Rates | None":
+        if not (account.cash_rate or account.margin_bps):
+            return None
+        percent: float | Floats
+        if isinstance(account.cash_rate, str):
+            if account.rates is None or account.rates.source != account.cash_rate:
+                raise InputError("A --grid of cash-rate takes numbers, not files.")
+            # Within a day, that day's rate is not yet known.
+            known = market.clock[:-1] - (market.frequency.days_apart < 1)
+            percent = account.rates.known_on(known)
+        else:
+            percent = account.cash_rate
+        years = np.diff(market.day_numbers) / 365
+        earned = years * percent / 100
+        return cls(np.r_[0.0, earned], np.r_[0.0, earned + years * account.margin_bps * BPS])
+
+
+def riskless_returns(account: AccountSettings, market: Market, first_bar: int) -> Floats:
+    """For each bar. Sharpe and Sortino are of an account's returns less these."""
+    rates = Rates.of(account, market)
+    is_traded = np.arange(len(market)) > first_bar
+    return np.zeros(len(market)) if rates is None else rates.earned * is_traded
+
+
+def rate_notes(account: AccountSettings, market: Market, first_bar: int) -> Iterator[str]:
+    if (history := account.rates) is None or not isinstance(account.cash_rate, str):
+        return
+    if history.day_numbers[0] > market.clock[first_bar] + 1:
+        yield "the --cash-rate file begins after trading does. Until then the rate is zero."
+    if history.day_numbers[-1] < market.clock[-1] - _LONGEST_GAP:
+        yield f"the --cash-rate file ends early, and its last {history.percents[-1]:g}% goes on."
+    if 0 < np.abs(history.percents).max() < 0.25:
+        yield "the --cash-rate file is read as percent a year, and never reaches 0.25%."
+
+
+def sizing_of(account: AccountSettings, market: Market) -> Sizing:
+    return Sizing.of(account.leverage, account.vol_target, market.nominal_bars_a_year)
+
+
+def starting_bar(account: AccountSettings, market: Market) -> int:
+    """The first bar on or after --trade-from."""
+    if account.trade_from is None:
+        return 0
+    moment = on_clock_of(span(account.trade_from, "trade_from")[0], market.index)
+    is_day = moment == moment.normalize() and market.utc_offsets is not None
+    offsets = market.utc_offsets if is_day else None
+    clock = (
+        market.index
+        if offsets is None
+        else market.index + (offsets * 86_400).round().astype("m8[s]")
+    )
+    if not (later := clock >= moment).any():
+        raise InputError(
+            f"--trade-from {account.trade_from} is after the last bar, {stamp(market.index[-1])}."
+        )
+    return int(later.argmax())
