@@ -24,7 +24,7 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 _PACKAGE = Path(__file__).resolve().parent
 _COMPILED_SOURCE = (
-    *("_jit.py", "_tuples.py"),
+    *("_jit.py", "_tuples.py", "engines/_portfolio.py"),
     *(f"{folder}/*.py" for folder in ("analytics", "engines/batch", "filters", "rules")),
 )
 # Reference counting and division checks would each keep a loop from being vectorised.

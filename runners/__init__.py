@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from kalmanbt.reports.render._folder import open_results
     from kalmanbt.runners._check import check
     from kalmanbt.runners._compare import compare
+    from kalmanbt.runners._portfolio import portfolio
     from kalmanbt.runners._prices import prices
     from kalmanbt.runners._reproduce import reproduce
     from kalmanbt.runners._run import run
@@ -24,6 +25,7 @@ __all__ = [
     "check",
     "compare",
     "open_results",
+    "portfolio",
     "prices",
     "reproduce",
     "run",

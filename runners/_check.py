@@ -10,6 +10,7 @@ from kalmanbt.filters._methods import HEDGE_METHODS, TREND_METHODS
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._check import check_report
 from kalmanbt.rules._custom import RULE
+from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import Estimator, Params, Symbol, load, require_symbols, settings_of
 from kalmanbt.runners._keywords import CheckOptions
 from kalmanbt.runners.lookahead._orders import look_for_peeks
@@ -35,6 +36,7 @@ def _recipe(spec: object, legs: int, settings: Settings, params: Params) -> Reci
     return recipes_of(default_method(legs), replace(settings, rule=rule), params, hedged=hedged)[0]
 
 
+@repeatable
 def check(
     strategy: Spec[bt.Strategy] | Estimator,
     *symbols: Symbol,

@@ -5,6 +5,7 @@ from typing import Unpack
 from kalmanbt.feeds._load import Data, Progress
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._backtest import backtest_report
+from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import (
     DEFAULT_PAIR,
     Methods,
@@ -19,6 +20,7 @@ from kalmanbt.runners.evidence._study import BOOK_METHODS, hedged_study
 from kalmanbt.runners.recipes._resolve import recipes_of, unused_notes
 
 
+@repeatable
 def compare(
     *symbols: Symbol,
     data: Data = None,

@@ -18,6 +18,7 @@ class _DateFormat(TypedDict, total=False):
     adjust: bool | None
     refresh: bool | None
     offline: bool | None
+    config: str | PathLike[str] | None
 
 
 class _Start(TypedDict, total=False):
@@ -95,17 +96,31 @@ class _Top(TypedDict, total=False):
 
 class _Lookback(TypedDict, total=False):
     lookback: int | None
-    step: int | None
     growing: bool | None
+
+
+class _Step(TypedDict, total=False):
+    step: int | None
 
 
 class _Fdr(TypedDict, total=False):
     fdr: float | None
+
+
+class _Lags(TypedDict, total=False):
     lags: int | None
 
 
 class _Cuts(TypedDict, total=False):
     cuts: int | None
+
+
+class _Rank(TypedDict, total=False):
+    rank: Literal["coint", "distance", "correlation"] | None
+    per_symbol: int | None
+    members: str | PathLike[str] | None
+    groups: str | PathLike[str] | None
+    benchmark: str | PathLike[str] | None
 
 
 class CompareOptions(_DateFormat, _Start, _Train, _Alpha, _Rule, _CostBps, _Evidence):
@@ -146,11 +161,32 @@ class WalkforwardOptions(
     _Evidence,
     _Workers,
     _Lookback,
+    _Step,
 ):
     pass
 
 
-class ScanOptions(_DateFormat, _Start, _Alpha, _Rule, _CostBps, _Evidence, _Workers, _Top, _Fdr):
+class ScanOptions(
+    _DateFormat, _Start, _Alpha, _Rule, _CostBps, _Evidence, _Workers, _Top, _Fdr, _Lags
+):
+    pass
+
+
+class PortfolioOptions(
+    _DateFormat,
+    _Start,
+    _Train,
+    _Alpha,
+    _Window,
+    _Rule,
+    _CostBps,
+    _Evidence,
+    _Workers,
+    _Top,
+    _Step,
+    _Lags,
+    _Rank,
+):
     pass
 
 

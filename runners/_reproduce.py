@@ -8,6 +8,7 @@ from kalmanbt.feeds._load import Data, Progress
 from kalmanbt.feeds._market import Market
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._reproduce import Chan, Outcome, reproduce_report
+from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._keywords import ReproduceOptions
 from kalmanbt.runners.evidence._published import ARTICLE, BOOK, CHAN, Finder
 from kalmanbt.runners.evidence._study import BOOK_METHODS, hedged_study, studies_of, trend_recipes
@@ -28,6 +29,7 @@ def _trend(market: Market, settings: Settings, progress: Progress | None) -> Out
     return Outcome(study, edge)
 
 
+@repeatable
 def reproduce(
     *, data: Data = None, progress: Progress | None = None, **options: Unpack[ReproduceOptions]
 ) -> Report:

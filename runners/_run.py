@@ -7,6 +7,7 @@ import backtrader as bt
 from kalmanbt.feeds._load import Data, Progress
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._backtest import backtest_report
+from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import Params, Symbol, load, require_symbols, settings_of
 from kalmanbt.runners._keywords import RunOptions
 from kalmanbt.runners.evidence._study import studies_of
@@ -14,6 +15,7 @@ from kalmanbt.runners.recipes._resolve import market_for, strategy_recipe
 from kalmanbt.user_code._classes import Spec
 
 
+@repeatable
 def run(
     strategy: Spec[bt.Strategy],
     *symbols: Symbol,

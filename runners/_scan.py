@@ -5,12 +5,12 @@ from datetime import date
 from typing import Unpack
 
 from kalmanbt._errors import InputError
-from kalmanbt.feeds._calendar import require_distinct
+from kalmanbt.feeds._calendar import by_period, calendar_of
 from kalmanbt.feeds._frequency import infer_frequency, instants
 from kalmanbt.feeds._load import Data, Progress, quiet
-from kalmanbt.feeds._periods import match_periods
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._scan import Scan, scan_report
+from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import Estimator, Folder, Params, Symbol, load, settings_of
 from kalmanbt.runners._keywords import ScanOptions
 from kalmanbt.runners.evidence._frictions import unit_warning
@@ -19,10 +19,16 @@ from kalmanbt.runners.jobs._job import Job
 from kalmanbt.runners.recipes._recipe import SleeveRecipe
 from kalmanbt.runners.recipes._resolve import recipes_of, unused_notes
 from kalmanbt.runners.search._grid import MOST_RUNS
-from kalmanbt.runners.universe._formation import calendar_of, formation_bars, shortlist_of, test_all
+from kalmanbt.runners.universe._formation import (
+    block_of_pairs,
+    formation_bars,
+    shortlist_of,
+    test_all,
+)
 from kalmanbt.runners.universe._trading import trade_shortlist
 
 
+@repeatable
 def scan(
     *symbols: Symbol,
     data: Data = None,
@@ -45,15 +51,14 @@ def scan(
     recipe.sleeve.rule.check()
     recipe.sleeve.rule.check_levels()
     legs = load(symbols, data, settings.data, progress)
-    require_distinct(legs)
-    legs = match_periods(legs, infer_frequency(max((s.bars.index for s in legs), key=len)))
+    legs = by_period(legs)
     if (count := math.comb(len(legs), 2)) > MOST_RUNS:
         raise InputError(f"That is {count:,} pairs; the limit is {MOST_RUNS:,}. Use fewer symbols.")
     calendar = calendar_of(legs)
     bars, a_year = formation_bars(calendar, formation), infer_frequency(calendar).bars_a_year
     data_hash = digest([(s.symbol, instants(s.bars.index), s.bars.to_numpy()) for s in legs])
     identity = {"data": data_hash, "settings": digest([bars, settings.search, recipe.identity])}
-    job = Job(settings.job, out, identity, 1024, progress)
+    job = Job(settings.job, out, identity, block_of_pairs(settings.search.lags), progress)
     pairs, left_out = test_all(legs, calendar[:bars], settings.search, job)
     shortlist = shortlist_of(pairs, settings.search.top)
     traded = trade_shortlist(

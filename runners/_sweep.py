@@ -5,6 +5,7 @@ from typing import Unpack
 from kalmanbt.feeds._load import Data, Progress
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._sweep import sweep_report
+from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import Folder, Methods, Params, Symbol, settings_of
 from kalmanbt.runners._keywords import SweepOptions
 from kalmanbt.runners.evidence._frictions import unit_notes
@@ -16,6 +17,7 @@ from kalmanbt.runners.search._ranking import rank
 from kalmanbt.runners.search._search import Search
 
 
+@repeatable
 def sweep(
     *symbols: Symbol,
     grid: GridSpec,

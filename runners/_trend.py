@@ -7,6 +7,7 @@ from kalmanbt.feeds._calendar import align, require_distinct
 from kalmanbt.feeds._load import Data, Progress
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._backtest import backtest_report
+from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import DEFAULT_TREND, Methods, Params, Symbol, load, settings_of
 from kalmanbt.runners._keywords import TrendOptions
 from kalmanbt.runners.evidence._study import studies_of, trend_recipes
@@ -15,6 +16,7 @@ from kalmanbt.runners.recipes._resolve import unused_notes
 _MOST_UNNAMED = 12
 
 
+@repeatable
 def trend(
     *symbols: Symbol,
     data: Data = None,

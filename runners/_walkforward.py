@@ -5,6 +5,7 @@ from typing import Unpack
 from kalmanbt.feeds._load import Data, Progress
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._walkforward import Choices, walkforward_report
+from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import Folder, Methods, Params, Symbol, settings_of
 from kalmanbt.runners._keywords import WalkforwardOptions
 from kalmanbt.runners.evidence._frictions import unit_warning
@@ -16,6 +17,7 @@ from kalmanbt.runners.search._search import Search
 from kalmanbt.runners.search._walk import walk
 
 
+@repeatable
 def walkforward(
     *symbols: Symbol,
     grid: GridSpec,

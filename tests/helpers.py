@@ -52,6 +52,16 @@ def make_basket(seed=0, legs=3, bars=300, persistence=0.9):
     return pd.DataFrame(np.exp([y, *x]).T, pd.bdate_range("2015-01-01", periods=bars), names)
 
 
+def make_universe(seed=0, bars=300):
+    """Closes of A0 to C2. Those with one letter share a random walk."""
+    rng = np.random.default_rng(seed)
+    walks = rng.normal(0, 0.01, (3, bars)).cumsum(axis=1).repeat(3, axis=0)
+    own = lfilter([1], [1, -0.9], rng.normal(0, 0.008, (9, bars)))
+    names = [f"{letter}{number}" for letter in "ABC" for number in range(3)]
+    closes = np.exp(rng.uniform(2, 5, (9, 1)) + walks + own).T
+    return pd.DataFrame(closes, pd.bdate_range("2015-01-01", periods=bars), names)
+
+
 def assert_engines_agree(market, recipe, grid, runs, since=0):
     """The batch engine's metrics, having compared the given runs with Backtrader."""
     [grid] = grids_of(grid, [recipe])

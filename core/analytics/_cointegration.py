@@ -9,11 +9,13 @@ import numpy as np
 from kalmanbt._arrays import Floats, Ints
 from kalmanbt._errors import InputError
 from kalmanbt._jit import compiled
+from kalmanbt.analytics._cross_products import test_from_products
 from kalmanbt.analytics._diagnostics import half_life_of_slope
 from kalmanbt.filters._line import fewest_johansen_bars, fit_line, persistence
 
 FEWEST_BARS = 30
 _BY_AIC = -1
+_MOST_LAGS_BY_PRODUCTS = 8
 
 
 @compiled
@@ -135,10 +137,27 @@ class PairTests(NamedTuple):
         return np.vstack(self)
 
 
+def numbered_pairs(symbols: int, start: int, stop: int) -> tuple[Ints, Ints]:
+    """Pairs by their number, in the order (0, 1), (0, 2), ..., (1, 2), ..."""
+    firsts_at, numbers = np.r_[0, np.arange(symbols - 1, 0, -1).cumsum()], np.arange(start, stop)
+    firsts = np.searchsorted(firsts_at, numbers, side="right") - 1
+    return firsts, numbers - firsts_at[firsts] + firsts + 1
+
+
+def by_products(lags: int | None) -> bool:
+    return lags is not None and lags <= _MOST_LAGS_BY_PRODUCTS
+
+
 def engle_granger(logs: Floats, firsts: Ints, seconds: Ints, lags: int | None) -> PairTests:
     """Test pairs of rows of `logs`, each on the bars where neither is NaN."""
     out = np.full((7, len(firsts)), np.nan)
-    _test_pairs(logs, firsts, seconds, _BY_AIC if lags is None else lags, out)
+    if lags is not None and by_products(lags) and len(logs) > 2 and logs.shape[1] >= FEWEST_BARS:
+        test_from_products(logs, firsts, seconds, lags, out)
+    rest = np.flatnonzero(np.isnan(out[0]))
+    if len(rest):
+        own = np.full((7, len(rest)), np.nan)
+        _test_pairs(logs, firsts[rest], seconds[rest], _BY_AIC if lags is None else lags, own)
+        out[:, rest] = own
     return PairTests.of(out)
 
 

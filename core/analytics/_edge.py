@@ -8,7 +8,9 @@ from typing import Literal
 import numpy as np
 
 from kalmanbt._arrays import Floats
-from kalmanbt.settings._groups import AccountSettings
+from kalmanbt.filters._line import fit_line
+from kalmanbt.rules._spread import leg_weights
+from kalmanbt.settings._groups import BPS, AccountSettings
 
 LEVEL = 0.05
 TYPICAL_COST_BPS = 5.0
@@ -26,6 +28,17 @@ def tradable_terms(given: AccountSettings) -> AccountSettings:
     is_free = cost != given.cost_bps and not given.has_own_fees
     changes: dict[str, object] = {"cost_bps": cost} if is_free else {}
     return given.changed(changes | ({"fill": "next-close"} if given.fill == "close" else {}))
+
+
+def spread_width_bps(logs: Floats, threshold: float) -> float:
+    """At the threshold, of the least-squares spread, which is the pair's and no filter's."""
+    line = fit_line(logs)
+    return threshold * math.sqrt(line.ve) * float(leg_weights(tuple(line.gammas))[0]) / BPS
+
+
+def is_too_narrow(width_bps: float, terms: AccountSettings) -> bool:
+    """A round trip pays twice, and needs a move of twice that to be worth making."""
+    return width_bps < 4 * (terms.cost_bps + terms.slippage_bps)
 
 
 def merit(sharpe: Floats, total_return: Floats) -> Floats:

@@ -97,6 +97,21 @@ def period_returns(equity: pd.Series, period: str) -> pd.Series:
     return pd.Series(simple_returns(np.r_[equity.iloc[0], ends.to_numpy()]), index=ends.index)
 
 
+def alpha_and_beta(returns: Floats, benchmark: Floats, bars_a_year: float) -> dict[str, float]:
+    """By least squares of one set of excess returns on the other. Alpha is a yearly rate."""
+    count, centred = len(returns), benchmark - benchmark.mean()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        beta = centred @ returns / (centred @ centred)
+        alpha = returns.mean() - beta * benchmark.mean()
+        variance = np.square(returns - alpha - beta * benchmark).sum() / (count - 2)
+        error = np.sqrt(variance * (1 / count + benchmark.mean() ** 2 / (centred @ centred)))
+        return {
+            "alpha": float(alpha * bars_a_year),
+            "alpha_t": float(alpha / error),
+            "beta": float(beta),
+        }
+
+
 def rolling_sharpe(returns: pd.Series, window: int, bars_a_year: float) -> pd.Series:
     total, squares = (r.rolling(window).sum().to_numpy() for r in (returns, returns**2))
     moved = (returns.abs() > 1e-13).rolling(window).sum() > 0

@@ -1,15 +1,29 @@
 """One backtest's outcome."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from kalmanbt._arrays import Floats
+from kalmanbt._tuples import PerLeg
 from kalmanbt.analytics._metrics import simple_returns
 from kalmanbt.filters._stream import Fitted
 from kalmanbt.settings._groups import AccountSettings
+
+
+class SleeveOrders(NamedTuple):
+    """A portfolio's sleeve: each bar on which it wanted other shares, and those shares.
+
+    `stakes` are the parts of equity that its last `signal` would put in each leg.
+    """
+
+    legs: tuple[int, ...]
+    orders: Sequence[tuple[int, PerLeg]]
+    signal: float
+    stakes: PerLeg
 
 
 @dataclass(frozen=True)
@@ -17,7 +31,7 @@ class Recording:
     """What a strategy of ours hands over when it has run. Arrays have a column for each bar.
 
     `weights` has a row for each leg. `lines` holds `spread` only if that is a spread of log
-    prices, and then `estimates` may have rows for its mu and gammas.
+    prices, and then `estimates` may have rows for its mu and gammas. A portfolio has `sleeves`.
     """
 
     first_bar: int
@@ -25,6 +39,7 @@ class Recording:
     lines: Mapping[str, Floats] = field(default_factory=dict)
     estimates: Floats | None = None
     fitted: Fitted = Fitted()
+    sleeves: Sequence[SleeveOrders] | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False)

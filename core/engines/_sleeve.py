@@ -8,8 +8,9 @@ from kalmanbt._errors import InputError
 from kalmanbt.feeds._market import Market
 from kalmanbt.filters._line import basket_notes
 from kalmanbt.filters._method import Method
+from kalmanbt.filters._methods import resolve_method
 from kalmanbt.rules._plan import RulePlan
-from kalmanbt.settings._commands import checked
+from kalmanbt.settings._commands import Settings, checked
 from kalmanbt.user_code._classes import UserClass
 
 # Options that may have another value in each lane of one batch.
@@ -24,6 +25,26 @@ class Sleeve:
     method: Method
     rule: RulePlan
     first_bar: int
+
+    @classmethod
+    def of(
+        cls,
+        source: object,
+        hedged: bool,
+        settings: Settings,
+        params: Mapping[str, object] | None = None,
+    ) -> Self:
+        """A built-in method reads the options, and then any `params` that the rule does not."""
+        method, params = resolve_method(source, hedged=hedged), params or {}
+        plan = RulePlan.of(method.style, settings.rule).changed({}, params)
+        first_bar = settings.hedge.train if hedged else settings.trend.window
+        if method.code is None:
+            taken = plan.code.params if plan.code else {}
+            method = method.bound(settings.hedge.values() | settings.trend.values())
+            params = {name: value for name, value in params.items() if name not in taken}
+        sleeve = cls(method.bound(params), plan, first_bar)
+        sleeve.require_unambiguous(params)
+        return sleeve
 
     @property
     def _first_bar_option(self) -> str:

@@ -1,5 +1,6 @@
 """Put symbols on one calendar: the dates that all have, or each symbol's own."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
@@ -9,7 +10,7 @@ import pandas as pd
 
 from kalmanbt._arrays import Bools, Floats
 from kalmanbt._errors import InputError, listing
-from kalmanbt.feeds._frequency import Frequency, infer_frequency
+from kalmanbt.feeds._frequency import Frequency, infer_frequency, instants
 from kalmanbt.feeds._market import Market, not_positive, series_notes
 from kalmanbt.feeds._periods import match_periods
 from kalmanbt.feeds._quality import mismatches
@@ -17,6 +18,7 @@ from kalmanbt.feeds._series import FIELDS, PriceSeries, offsets_at, stamp
 
 # Symbols whose last or first bars are this close simply have different holidays.
 _FEW_BARS = 5
+_ENOUGH_TO_JUDGE = 30
 _KEEP = " For a bt.Strategy, --calendar own keeps them."
 _END_OF_DAY = pd.Timedelta(hours=23, minutes=59, seconds=59)
 
@@ -29,7 +31,7 @@ def require_positive(series: PriceSeries) -> None:
 
 def require_distinct(legs: Sequence[PriceSeries]) -> None:
     symbols = [leg.symbol for leg in legs]
-    if twice := [symbol for symbol in symbols if symbols.count(symbol) > 1]:
+    if twice := [symbol for symbol, count in Counter(symbols).items() if count > 1]:
         raise InputError(f"The same symbol is given twice: {twice[0]}. Name different symbols.")
 
 
@@ -200,3 +202,62 @@ def own_calendars(legs: Sequence[PriceSeries]) -> Market:
     present = np.array([dates.isin(leg.bars.index) for leg in legs])
     market = _market(legs, dates, mismatches(legs) + notes, infer_frequency(dates), present)
     return replace(market, own_frequencies=tuple(frequencies))
+
+
+def calendar_of(legs: Sequence[PriceSeries]) -> pd.DatetimeIndex:
+    """Every date that any symbol has. One with only a few bars has no frequency to judge."""
+    judged = [leg for leg in legs if len(leg.bars) >= _ENOUGH_TO_JUDGE] or legs
+    distinct = list({instants(leg.bars.index).tobytes(): leg for leg in judged[::-1]}.values())[
+        ::-1
+    ]
+    require_same_clock(distinct, [infer_frequency(leg.bars.index) for leg in distinct])
+    _require_same_zoning(legs)
+    first, *others = (leg.bars.index for leg in distinct)
+    return first.append(others).unique().sort_values()
+
+
+def by_period(legs: Sequence[PriceSeries]) -> list[PriceSeries]:
+    require_distinct(legs)
+    return match_periods(legs, infer_frequency(max((leg.bars.index for leg in legs), key=len)))
+
+
+def all_dates(legs: Sequence[PriceSeries]) -> Market:
+    """For a portfolio: symbols of one frequency. A price that is not positive counts as missing."""
+    legs = by_period(legs)
+    dates = calendar_of(legs)
+    fields = np.full((len(FIELDS), len(legs), len(dates)), np.nan)
+    for at, leg in enumerate(legs):
+        places, values = dates.get_indexer(leg.bars.index), leg.bars.to_numpy(float)
+        kept = (places >= 0) & (values[:, leg.bars.columns.get_loc("close")] > 0)
+        for column, name in enumerate(leg.bars.columns):
+            if name in FIELDS:
+                fields[FIELDS.index(name), at, places[kept]] = values[kept, column]
+    opens, high, low, close, volume = fields
+    return Market(
+        tuple(leg.symbol for leg in legs),
+        tuple(leg.source for leg in legs),
+        dates,
+        infer_frequency(dates),
+        opens,
+        high,
+        low,
+        np.ascontiguousarray(pd.DataFrame(close.T).ffill().bfill().fillna(1.0).to_numpy().T),
+        volume,
+        ({},) * len(legs),
+        utc_offsets=_offsets(legs, dates),
+        present=~np.isnan(close),
+        label="portfolio",
+    )
+
+
+def symbol_notes(legs: Sequence[PriceSeries]) -> list[str]:
+    """For `all_dates`. The empty cells of a wide table are no news there."""
+    notes = []
+    for leg in legs:
+        dropped = {why: count for why, count in leg.dropped.items() if why != "no price"}
+        notes += series_notes(replace(leg, dropped=dropped), infer_frequency(leg.bars.index))
+        if count := int((leg.bars["close"] <= 0).sum()):
+            notes.append(
+                f"{leg.symbol} has {count:,} prices that are not positive, taken as missing."
+            )
+    return notes

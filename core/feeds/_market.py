@@ -1,7 +1,7 @@
 """Prices aligned by date and fit to trade: what both engines run on."""
 
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -109,6 +109,17 @@ class Market:
         return (
             f"{stamp(self.index[0])} to {stamp(self.index[-1])}, {len(self):,} "
             f"{self.frequency.name} bars from {listing(dict.fromkeys(self.sources))}"
+        )
+
+    def of_symbols(self, symbols: Container[str]) -> "Market":
+        legs = [leg for leg, symbol in enumerate(self.symbols) if symbol in symbols]
+        return replace(
+            self,
+            symbols=tuple(self.symbols[leg] for leg in legs),
+            sources=tuple(self.sources[leg] for leg in legs),
+            other_columns=tuple(self.other_columns[leg] for leg in legs),
+            present=None if self.present is None else self.present[legs],
+            **{field: getattr(self, field)[legs] for field in FIELDS},
         )
 
     def scaled(self, factor: Floats) -> "Market":

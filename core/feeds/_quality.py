@@ -84,7 +84,7 @@ def quality_warnings(series: PriceSeries, frequency: Frequency) -> list[str]:
     return _units(series) + oddities
 
 
-def mismatches(legs: Sequence[PriceSeries]) -> list[str]:
+def mismatches(legs: Sequence[PriceSeries], same_moment: bool = True) -> list[str]:
     """What keeps symbols' prices from being traded against each other as they stand."""
     notes, currencies = [], {leg.currency: leg.symbol for leg in legs[::-1] if leg.currency}
     if not may_be_one(set(currencies)):
@@ -94,7 +94,11 @@ def mismatches(legs: Sequence[PriceSeries]) -> list[str]:
             "result leaves out the exchange rate. Convert the prices first."
         )
     hours = {leg.symbol: leg.closes_at for leg in legs if leg.closes_at is not None}
-    if hours and (apart := max(hours.values()) - min(hours.values())) >= _HOURS_APART:
+    if (
+        same_moment
+        and hours
+        and (apart := max(hours.values()) - min(hours.values())) >= _HOURS_APART
+    ):
         early, late = min(hours, key=hours.__getitem__), max(hours, key=hours.__getitem__)
         notes.append(
             f"The closes are about {apart:.0f} hours apart: {early}'s comes before {late}'s. A gap "

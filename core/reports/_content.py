@@ -11,6 +11,7 @@ import pandas as pd
 
 from kalmanbt.feeds._series import stamp
 from kalmanbt.reports._format import Table
+from kalmanbt.settings._toml import Arguments
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -98,6 +99,7 @@ class Content:
     _json: Mapping[str, object] = field(default_factory=dict)
     _findings: Table | None = None
     _markdown: bool = False
+    _arguments: Arguments | None = None
 
     def __post_init__(self) -> None:
         self.notes = list(dict.fromkeys(self.notes))

@@ -11,18 +11,18 @@ from kalmanbt.reports._study import Study
 _WORST = 5
 
 
-def _stacked(parts: Sequence[tuple[Mapping[str, str], pd.DataFrame]]) -> pd.DataFrame:
+def stacked(parts: Sequence[tuple[Mapping[str, str], pd.DataFrame]]) -> pd.DataFrame:
     """Frames one below the other, each with its keys as the first columns."""
     frames = [
         frame.reset_index(drop=frame.index.name is None).assign(**keys) for keys, frame in parts
     ]
-    stacked = pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=True)
-    return stacked[[*parts[0][0], *stacked.columns.drop(list(parts[0][0]))]]
+    joined = pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=True)
+    return joined[[*parts[0][0], *joined.columns.drop(list(parts[0][0]))]]
 
 
 def result_tables(results: Sequence[Result]) -> dict[str, pd.DataFrame]:
     def each(frame_of: Callable[[Result], pd.DataFrame]) -> pd.DataFrame:
-        return _stacked([({"market": r.name, "method": r.method}, frame_of(r)) for r in results])
+        return stacked([({"market": r.name, "method": r.method}, frame_of(r)) for r in results])
 
     def by_period(result: Result, period: str, name: str) -> pd.DataFrame:
         returns = period_returns(result.growth, period)
@@ -45,4 +45,4 @@ def evidence_tables(studies: Sequence[Study]) -> dict[str, pd.DataFrame]:
         for name in ("differences", "by_cost", "by_delay", "luck") if study.evidence else ():
             if not (frame := getattr(study.evidence, name)).empty:
                 parts.setdefault(name, []).append(({"market": study.market.name}, frame))
-    return {name: _stacked(frames) for name, frames in parts.items()}
+    return {name: stacked(frames) for name, frames in parts.items()}

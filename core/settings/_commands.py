@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 from kalmanbt._errors import InputError, reject_unknown
 from kalmanbt.settings._groups import (
     AccountSettings,
+    ConfigSettings,
     DataSettings,
     EvidenceSettings,
     HedgeSettings,
     JobSettings,
     OutputSettings,
+    PortfolioSettings,
     Reading,
     RuleSettings,
     SearchSettings,
@@ -38,6 +40,8 @@ _GROUPS: tuple[type[Group], ...] = (
     EvidenceSettings,
     JobSettings,
     SearchSettings,
+    PortfolioSettings,
+    ConfigSettings,
     OutputSettings,
 )
 OPTIONS = {name: option for group in _GROUPS for name, option in group.options().items()}
@@ -51,11 +55,12 @@ _EVIDENCE = {"Evidence": tuple(EvidenceSettings.options())}
 _JOB = {"Job": tuple(JobSettings.options())}
 _TRADED = {"Execution": ACCOUNT}
 STRATEGY = tuple(StrategySettings.options())
+SELECTION = ("top", "step", "lags", *_without(PortfolioSettings.options(), "benchmark"))
 _EITHER = {"Pairs": PAIRS, "Trend": TREND, "Strategy": STRATEGY, **_TRADED}
 
 # Each command's options, under the headings of its help.
 COMMANDS: dict[str, dict[str, Names]] = {
-    command: panels | {"Data": panels.get("Data", _DATA)}
+    command: panels | {"Data": (*panels.get("Data", _DATA), "config")}
     for command, panels in {
         "compare": {"Pairs": PAIRS, **_TRADED, **_EVIDENCE},
         "trend": {"Trend": (*TREND, "rule"), **_TRADED, **_EVIDENCE},
@@ -69,6 +74,15 @@ COMMANDS: dict[str, dict[str, Names]] = {
         "scan": {
             "Options": ("top", "fdr", "lags"),
             "Pairs": _without(PAIRS, "train"),
+            **_TRADED,
+            **_EVIDENCE,
+            **_JOB,
+        },
+        "portfolio": {
+            "Options": ("benchmark",),
+            "Selection": SELECTION,
+            "Pairs": PAIRS,
+            "Trend": TREND,
             **_TRADED,
             **_EVIDENCE,
             **_JOB,
@@ -101,6 +115,7 @@ class Settings:
     evidence: EvidenceSettings
     job: JobSettings
     search: SearchSettings
+    portfolio: PortfolioSettings
 
     def __post_init__(self) -> None:
         address = self.job.scheduler
@@ -121,10 +136,12 @@ class Settings:
             EvidenceSettings.of(given),
             JobSettings.of(given),
             SearchSettings.of(given),
+            PortfolioSettings.of(given),
         )
 
     def values(self, like: Iterable[str] = ()) -> dict[str, object]:
         """For the record: the options of this command, and of the commands it is `like`."""
         groups = (group for group in vars(self).values() if isinstance(group, Group))
         every = {name: value for group in groups for name, value in group.values().items()}
-        return {name: every[name] for c in (self.command, *like) for name in options_of(c)}
+        names = (name for command in (self.command, *like) for name in options_of(command))
+        return {name: every[name] for name in names if name in every}

@@ -22,6 +22,7 @@ from kalmanbt.settings._option import (
 if TYPE_CHECKING:
     from kalmanbt._rates import RateHistory
 
+_PATH = "str | PathLike[str]"
 BPS = 1e-4
 BUILT_IN_RULES = ("threshold", "linear")
 
@@ -288,7 +289,7 @@ class JobSettings(Group):
 class SearchSettings(Group):
     """Each of these belongs to one command or two."""
 
-    top: int = count(10, "How many of the best to show.", 1)
+    top: int = count(10, "How many of the best to take.", 1)
     lookback: int = count(504, "Bars on which each choice is made.", 5)
     step: int = count(126, "Bars traded between choices.", 1)
     growing: bool = switch("Choose on all earlier bars instead of the last --lookback.")
@@ -297,6 +298,28 @@ class SearchSettings(Group):
         None, "Lags in the Engle-Granger test. Default: chosen by AIC.", 0, 200
     )
     cuts: int = count(12, "Bars after which prices are altered.", 1)
+
+
+@dataclass(frozen=True)
+class PortfolioSettings(Group):
+    rank: str = choice("coint", "What pairs are ranked by.", "coint", "distance", "correlation")
+    per_symbol: int = count(2, "Most chosen pairs that one symbol may be in.", 1)
+    members: str | None = text(
+        "FILE", "When each symbol could be chosen: symbol, start, end.", _PATH
+    )
+    groups: str | None = text(
+        "FILE", "Pair only within a group, such as a sector: symbol, group.", _PATH
+    )
+    benchmark: str | None = text(
+        "SYMBOL", "Measure alpha and beta against this symbol or file.", _PATH
+    )
+
+
+@dataclass(frozen=True)
+class ConfigSettings(Group):
+    config: str | None = text(
+        "FILE", "Take the arguments from a result's settings.toml. Flags win.", _PATH
+    )
 
 
 @dataclass(frozen=True)

@@ -35,8 +35,10 @@ _OTHERS: dict[str, tuple[type, str, str]] = {
     "formation": (
         str,
         "N|DATE",
-        "Bars to test on, or their last date. Default: 756, at most half.",
+        "Bars to test pairs on. Default: 504; for scan 756, at most half, or give a last date.",
     ),
+    "trade": (list[str], "A,B", "A sleeve: a pair, a basket or one symbol. Repeatable."),
+    "holdings": (str, "FILE", "What you hold now, with the columns symbol and shares."),
     "out": (str, "DIR", "Folder for the report, charts and tables."),
     "json": (bool, "", "Print JSON only. Writes a report only with --out."),
     "no_report": (bool, "", "Print the table, and write no report."),
@@ -110,7 +112,7 @@ PairOrOne = Annotated[
     Names, _symbols("Y X...", "A pair or basket; or one symbol, for trend. Default: KO PEP.")
 ]
 Some = Annotated[Names, _symbols("SYMBOL...", "Symbols or files.")]
-File = Annotated[str, _symbols("FILE.py", "Your file; add :Class if it holds several.")]
+File = Annotated[str | None, _symbols("FILE.py", "Your file; add :Class if it holds several.")]
 
 
 def _show_version(asked: bool) -> None:
@@ -169,14 +171,14 @@ def reproduce(**options: object) -> None:
 
 
 @_command("param")
-def run(file: File, symbols: Some = None, **options: object) -> None:
+def run(file: File = None, symbols: Some = None, **options: object) -> None:
     """Backtest a Backtrader strategy of your own.
 
     Examples:
         kalmanbt run idea.py KO PEP --data sample --param period=60
         kalmanbt run idea.py:Breakout SP500 --data sample --sizer percent:90 --evidence full
     """
-    perform("run", [file, *(symbols or [])], options)
+    perform("run", [file, *(symbols or [])] if file else [], options)
 
 
 @_command(report=False)
@@ -226,8 +228,23 @@ def scan(symbols: Some = None, **options: object) -> None:
     perform("scan", symbols or [], options)
 
 
+@_command("trade", "formation", "methods", "param")
+def portfolio(symbols: Some = None, **options: object) -> None:
+    """Compare methods on one account of many pairs, baskets or trends.
+
+    Name the sleeves with --trade. Otherwise pairs are chosen as time goes by: from the symbols,
+    from all in --data, or from the sample.
+
+    Examples:
+        kalmanbt portfolio --lags 1 --top 5 --cost-bps 5 --fill next-close
+        kalmanbt portfolio --trade KO,PEP --trade XOM,CVX --trade SP500 --data sample
+        kalmanbt portfolio --data stocks.csv --members members.csv --benchmark SPY
+    """
+    perform("portfolio", symbols or [], options)
+
+
 @_command("param", report=False)
-def check(file: File, symbols: Some = None, **options: object) -> None:
+def check(file: File = None, symbols: Some = None, **options: object) -> None:
     """Find look-ahead in a strategy. Exits with 1 if there is any.
 
     The file may hold an estimator or a rule instead, or you can name a built-in method.
@@ -236,15 +253,16 @@ def check(file: File, symbols: Some = None, **options: object) -> None:
         kalmanbt check idea.py KO PEP --data sample
         kalmanbt check kalman KO PEP --data sample
     """
-    perform("check", [file, *(symbols or [])], options)
+    perform("check", [file, *(symbols or [])] if file else [], options)
 
 
-@_command("method", "param", report=False)
+@_command("holdings", "method", "param", report=False)
 def signal(symbols: PairOrOne = None, **options: object) -> None:
-    """Give the position to hold after the latest bar.
+    """Give the position to hold after the latest bar, and the orders that get there.
 
     Examples:
         kalmanbt signal KO PEP --data sample --cash 50000 --whole-shares
-        kalmanbt signal SPY --start 2024 --refresh --json
+        kalmanbt signal SPY --start 2024 --json
+        kalmanbt signal --config research/settings.toml --holdings mine.csv --out today
     """
     perform("signal", symbols or [], options)

@@ -20,7 +20,7 @@ from kalmanbt.settings._commands import OPTIONS, checked
 from kalmanbt.settings._groups import OutputSettings
 
 LOOK_AHEAD, BAD_INPUT, FAULT, INTERRUPTED, CLOSED_PIPE = 1, 2, 3, 130, 141
-_RESUMABLE = ("sweep", "walkforward", "scan")
+_RESUMABLE = ("sweep", "walkforward", "scan", "portfolio")
 _MOST_NOTES = 12
 
 
@@ -93,7 +93,7 @@ def _default_folder(command: str, report: "runners.Report") -> Path:
     if command == "reproduce":
         return Path("results")
     symbols = dict.fromkeys(s for result in report.results for s in result.symbols)
-    name = "-".join([command, *(symbols if command != "scan" else ())])
+    name = "-".join([command, *(symbols if command not in ("scan", "portfolio") else ())])
     return Path("kalmanbt-out") / re.sub(r"[^A-Za-z0-9-]", "_", name)[:60]
 
 

@@ -10,6 +10,7 @@ from kalmanbt.engines.batch._run import run_batch
 from kalmanbt.feeds._market import Market
 from kalmanbt.reports._format import gain
 from kalmanbt.runners.recipes._recipe import Recipe, SleeveRecipe
+from kalmanbt.settings._groups import AccountSettings
 
 _COSTS = (0.0, 1.0, 2.0, 3.0, TYPICAL_COST_BPS, 7.5, 10.0, 15.0, 20.0, 30.0)
 _HIGHEST_COST = 5000.0
@@ -67,22 +68,28 @@ def _break_even(earned: Callable[[Terms], float], known: Mapping[float, float]) 
     return float(cost)
 
 
-def _delays(recipe: Recipe, market: Market) -> dict[float, Terms]:
+def _delays(market: Market, may_wait: bool) -> dict[float, Terms]:
     """By bars of delay; the next open counts as half a bar."""
     fills: dict[float, Terms] = {0: {"fill": "close"}}
     if market.opens_problem() is None:
         fills[0.5] = {"fill": "next-open"}
     # A plain strategy that sees no position yet would order again while its order waits.
-    for bars in (1, 2, 3, 5) if isinstance(recipe, SleeveRecipe) else (1,):
+    for bars in (1, 2, 3, 5) if may_wait else (1,):
         fills[bars] = {"fill": "next-close", "delay": bars - 1}
     return fills
 
 
 def frictions_of(recipe: Recipe, market: Market) -> Frictions:
-    earned = _earnings(recipe, market)
+    may_wait = isinstance(recipe, SleeveRecipe)
+    return frictions(_earnings(recipe, market), recipe.account, market, may_wait)
+
+
+def frictions(
+    earned: Callable[[Terms], float], given: AccountSettings, market: Market, may_wait: bool
+) -> Frictions:
     by_cost = {cost: earned({"cost_bps": cost}) for cost in _COSTS}
-    by_delay = {bars: earned(terms) for bars, terms in _delays(recipe, market).items()}
-    figures, given = {"break_even_bps": _break_even(earned, by_cost)}, recipe.account
+    by_delay = {bars: earned(terms) for bars, terms in _delays(market, may_wait).items()}
+    figures = {"break_even_bps": _break_even(earned, by_cost)}
     tradable = tradable_terms(given)
     if tradable.cost_bps != given.cost_bps and tradable.fill != given.fill:
         figures |= {"costly_return": by_cost[tradable.cost_bps], "late_return": by_delay[1]}

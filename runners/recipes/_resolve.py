@@ -1,6 +1,6 @@
 """From the methods that a user names to recipes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from kalmanbt._errors import InputError, listing, reject_unknown
@@ -10,8 +10,7 @@ from kalmanbt.feeds._load import Data, Progress
 from kalmanbt.feeds._market import Market
 from kalmanbt.feeds._series import PriceSeries
 from kalmanbt.filters._custom import HEDGE_ESTIMATOR, TREND_ESTIMATOR
-from kalmanbt.filters._methods import TREND_METHODS, resolve_method
-from kalmanbt.rules._plan import RulePlan
+from kalmanbt.filters._methods import TREND_METHODS
 from kalmanbt.runners._inputs import (
     DEFAULT_PAIR,
     DEFAULT_TREND,
@@ -47,26 +46,13 @@ def strategy_recipe(spec: object, settings: Settings, params: Params) -> Recipe:
     return recipe
 
 
-def _sleeve(
-    source: object, hedged: bool, settings: Settings, params: Mapping[str, object]
-) -> Sleeve:
-    """A built-in method reads the options, and then any `params` that the user's rule does not."""
-    method = resolve_method(source, hedged=hedged)
-    plan = RulePlan.of(method.style, settings.rule).changed({}, params)
-    first_bar = settings.hedge.train if hedged else settings.trend.window
-    if method.code is None:
-        taken = plan.code.params if plan.code else {}
-        method = method.bound(settings.hedge.values() | settings.trend.values())
-        params = {name: value for name, value in params.items() if name not in taken}
-    sleeve = Sleeve(method.bound(params), plan, first_bar)
-    sleeve.require_unambiguous(params)
-    return sleeve
-
-
 def recipes_of(
-    methods: object, settings: Settings, params: Params, *, hedged: bool
+    methods: object, settings: Settings, params: Params, *, hedged: bool, strict: bool = True
 ) -> list[Recipe]:
-    """Each method is a built-in name, or an estimator or a `bt.Strategy` of the user's."""
+    """Each method is a built-in name, or an estimator or a `bt.Strategy` of the user's.
+
+    Unless `strict`, parameters that none of them has are left for the caller to judge.
+    """
     role, params = HEDGE_ESTIMATOR if hedged else TREND_ESTIMATOR, params or {}
     recipes: list[Recipe] = []
     accepted: dict[str, object] = {}
@@ -76,13 +62,13 @@ def recipes_of(
         if is_strategy(UserClass(spec).loaded):
             recipes.append(StrategyRecipe.of(spec, settings, params))
         else:
-            sleeve = _sleeve(spec, hedged, settings, params)
+            sleeve = Sleeve.of(spec, hedged, settings, params)
             recipes.append(SleeveRecipe(settings.account, sleeve))
             accepted |= sleeve.method.params
             if sleeve.rule.code:  # So that it is compiled once for all the methods.
                 settings = replace(settings, rule=replace(settings.rule, rule=sleeve.rule.code))
         accepted |= recipes[-1].user_params
-    reject_unknown(params, accepted, "parameter")
+    reject_unknown(params if strict else (), accepted, "parameter")
     names = [recipe.name for recipe in recipes]
     if len(set(names)) < len(names):
         raise InputError(f"A method is named twice: {listing(names)}. Give each a different name.")

@@ -12,13 +12,14 @@ from kalmanbt._errors import InputError
 from kalmanbt.analytics._cointegration import (
     FEWEST_BARS,
     PairTests,
+    by_products,
     engle_granger,
     johansen,
     largest_p_value,
+    numbered_pairs,
 )
 from kalmanbt.analytics._diagnostics import half_life_of_slope
-from kalmanbt.feeds._calendar import require_positive, require_same_clock
-from kalmanbt.feeds._frequency import infer_frequency
+from kalmanbt.feeds._calendar import require_positive
 from kalmanbt.feeds._load import on_clock_of, span
 from kalmanbt.feeds._series import PriceSeries
 from kalmanbt.runners.jobs._job import Job
@@ -33,11 +34,7 @@ class _TestTask:
     lags: int | None
 
     def pairs(self, start: int, stop: int) -> tuple[Ints, Ints]:
-        """Pairs by their number, in the order (0, 1), (0, 2), ..., (1, 2), ..."""
-        firsts_at = np.r_[0, np.arange(len(self.logs) - 1, 0, -1).cumsum()]
-        numbers = np.arange(start, stop)
-        firsts = np.searchsorted(firsts_at, numbers, side="right") - 1
-        return firsts, numbers - firsts_at[firsts] + firsts + 1
+        return numbered_pairs(len(self.logs), start, stop)
 
     def __call__(self, part: int, start: int, stop: int) -> Floats:
         return engle_granger(self.logs, *self.pairs(start, stop), self.lags).rows
@@ -105,11 +102,9 @@ def _pairs_table(
     return pd.DataFrame(table).sort_values(["p_value", "statistic_reversed"], ignore_index=True)
 
 
-def calendar_of(legs: Sequence[PriceSeries]) -> pd.DatetimeIndex:
-    """Every date that any symbol has."""
-    judged = [leg for leg in legs if len(leg.bars) >= FEWEST_BARS] or legs
-    require_same_clock(judged, [infer_frequency(leg.bars.index) for leg in judged])
-    return judged[0].bars.index.append([leg.bars.index for leg in judged]).unique().sort_values()
+def block_of_pairs(lags: int | None, rank: str = "coint") -> int:
+    """Pairs in a unit of work. The quicker ways start with products over all the symbols."""
+    return 1 << 18 if rank != "coint" or by_products(lags) else 4096
 
 
 def test_all(

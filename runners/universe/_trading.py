@@ -1,6 +1,5 @@
 """Trade a scan's shortlist on the bars after its formation period."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt._errors import KalmanbtError
-from kalmanbt.analytics._edge import Edge, tradable_terms
+from kalmanbt.analytics._edge import Edge, is_too_narrow, spread_width_bps, tradable_terms
 from kalmanbt.analytics._metrics import sharpe, simple_returns
 from kalmanbt.analytics._overfitting import (
     deflated_sharpe,
@@ -22,16 +21,10 @@ from kalmanbt.feeds._calendar import align
 from kalmanbt.feeds._load import Progress
 from kalmanbt.feeds._market import Market
 from kalmanbt.feeds._series import PriceSeries, stamp
-from kalmanbt.filters._line import fit_line
 from kalmanbt.reports.pages._scan import Traded, Width
-from kalmanbt.rules._spread import leg_weights
 from kalmanbt.runners.evidence._out_of_sample import Candidate, out_of_sample_edge
 from kalmanbt.runners.recipes._recipe import SleeveRecipe
 from kalmanbt.settings._commands import Settings
-from kalmanbt.settings._groups import BPS
-
-# A round trip pays twice, and needs a move of twice that to be worth making.
-_LEAST_WIDTH = 4
 
 
 class _Pair(NamedTuple):
@@ -64,14 +57,11 @@ def _backtests(
 
 
 def _width(pair: _Pair) -> Width:
-    """Of the least-squares spread over the formation bars, which is the pair's and no filter's."""
-    line = fit_line(pair.market.log_close[:, : pair.recipe.first_bar])
     threshold = pair.result.fitted.get("threshold", pair.recipe.options.get("threshold", 1.0))
-    entry_bps = (
-        float(str(threshold)) * math.sqrt(line.ve) * leg_weights(tuple(line.gammas))[0] / BPS
+    width = spread_width_bps(
+        pair.market.log_close[:, : pair.recipe.first_bar], float(str(threshold))
     )
-    terms = tradable_terms(pair.recipe.account)
-    return Width(entry_bps, entry_bps < _LEAST_WIDTH * (terms.cost_bps + terms.slippage_bps))
+    return Width(width, is_too_narrow(width, tradable_terms(pair.recipe.account)))
 
 
 def _edge(

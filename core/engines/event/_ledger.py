@@ -4,8 +4,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
+import numpy as np
 import pandas as pd
 
+from kalmanbt.engines._result import SleeveOrders
+from kalmanbt.engines.event._attribution import entries_by_sleeve
 from kalmanbt.engines.event._books import Books, Entry
 from kalmanbt.feeds._market import Market
 
@@ -75,12 +78,25 @@ def _merged(trips: list[_Trip]) -> list[_Trip]:
     return sorted(merged.values(), key=lambda trip: trip.entry)
 
 
+def _events(entries: Iterable[Entry]) -> Iterable[list[Entry]]:
+    return (list(group) for _, group in groupby(entries, lambda e: (e.bar, not e.shares)))
+
+
+def _sleeve_trips(market: Market, books: Books, sleeves: Sequence[SleeveOrders]) -> list[_Trip]:
+    trips, closes = [], market.close[:, len(books.equity) - 1]
+    for sleeve, entries in zip(sleeves, entries_by_sleeve(market, books, sleeves), strict=True):
+        shares = np.bincount([e.leg for e in entries], [e.shares for e in entries], len(closes))
+        trips += _trips(market, sleeve.legs, _events(entries), (shares * closes).tolist())
+    return sorted(trips, key=lambda trip: trip.entry)
+
+
 def trades_table(market: Market, books: Books) -> pd.DataFrame:
     """To a strategy of ours, all legs are one position. An open trade is marked at the end."""
     legs, entries, last = range(len(market.symbols)), books.entries, len(books.equity) - 1
-    if books.recording is not None:
-        events = (list(group) for _, group in groupby(entries, lambda e: (e.bar, not e.shares)))
-        trips = _trips(market, legs, events, books.marks)
+    if books.recording is not None and books.recording.sleeves is not None:
+        trips = _sleeve_trips(market, books, books.recording.sleeves)
+    elif books.recording is not None:
+        trips = _trips(market, legs, _events(entries), books.marks)
     else:
         each = (
             _trips(market, [leg], ([e] for e in entries if e.leg == leg), books.marks)

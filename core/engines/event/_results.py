@@ -65,7 +65,15 @@ def result_of(market: Market, books: Books, method: str, params: Mapping[str, ob
     shares, weights = holdings(market, books.entries), pd.DataFrame()
     values = shares * market.close.T * books.multipliers
     notes = notes_on(market, books, values)
-    if recording is not None:
+    if recording is not None and recording.sleeves is not None:
+        per_equity = np.divide(
+            1, lines["equity"], out=np.zeros(len(market)), where=lines["equity"] > 0
+        )
+        gross, net = np.abs(values).sum(axis=1) * per_equity, values.sum(axis=1) * per_equity
+        lines |= {"gross_exposure": gross, "net_exposure": net}
+        measures["gross_exposure"] = float(gross[first_bar:].mean())
+        measures["mean_net_exposure"] = float(net[first_bar:].mean())
+    elif recording is not None:
         lines |= {"signal": _padded(books.signal, len(market), 0.0), **recording.lines}
         earned, diagnosed = _diagnostics(market, recording, lines["signal"])
         lines, measures = lines | earned, measures | diagnosed

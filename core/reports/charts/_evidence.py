@@ -55,7 +55,8 @@ def luck_chart(study: Study, evidence: Evidence) -> "Figure":
     rng = np.random.default_rng(0)
     for row, result in enumerate(study.results):
         colour, metrics = study.colour(result.method), result.metrics
-        luck = evidence.luck.loc[evidence.luck["method"] == result.method, "sharpe"]
+        runs = evidence.luck.reindex(columns=["method", "sharpe"])
+        luck = runs.loc[runs["method"] == result.method, "sharpe"]
         if len(luck):
             jitter = row + 0.17 + rng.uniform(-0.13, 0.13, len(luck))
             entries["simulated histories with no edge"] = ax.scatter(

@@ -82,7 +82,7 @@ def results_section(study: Study) -> Section:
     return Section("Results", tables=tables, charts=charts, in_terminal=True)
 
 
-def _evidence_section(study: Study, evidence: Evidence) -> Section:
+def evidence_section(study: Study, evidence: Evidence) -> Section:
     rows = [
         [f"{d.better} over {d.worse}", number(d.difference), f"{number(d.low)} to {number(d.high)}"]
         + ["more than noise" if d.low > 0 else "within noise"]
@@ -92,10 +92,10 @@ def _evidence_section(study: Study, evidence: Evidence) -> Section:
         metrics_table(study.metrics, EVIDENCE_METRICS),
         Table("Differences in Sharpe, as run", ["", "Lead", "95% interval", ""], rows),
     ]
-    caption = (
-        "Intervals are by block bootstrap. Each grey dot is the same strategy on a history made "
-        "of the real bars drawn at random, which keeps volatility and correlation but no pattern."
-    )
+    caption = "Intervals are by block bootstrap." + (
+        " Each grey dot is the same strategy on a history made of the real bars drawn at random, "
+        "which keeps volatility and correlation but no pattern."
+    ) * (not evidence.luck.empty)
     charts = [Chart("luck", caption, partial(_evidence_charts.luck_chart, study, evidence))]
     if not evidence.by_cost.empty:
         caption = "The same signals at other costs, and filled later. Half a bar is the next open."
@@ -225,7 +225,7 @@ def _sections(study: Study) -> list[Section]:
         sections.insert(0 if study.having("estimate") else 1, Section("Signals", charts=charts))
     if study.evidence is not None:
         after = 1 + bool(study.having("estimate"))
-        sections.insert(after, _evidence_section(study, study.evidence))
+        sections.insert(after, evidence_section(study, study.evidence))
         sections.append(calendar_section(study))
     if study.cointegration:
         sections.append(

@@ -1,6 +1,7 @@
 """The report of `signal`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,8 @@ import pandas as pd
 from kalmanbt._arrays import Floats
 from kalmanbt._errors import listing
 from kalmanbt._tuples import PerLeg
-from kalmanbt.engines._result import Result
+from kalmanbt.engines._financing import sizing_of
+from kalmanbt.engines._result import Result, SleeveOrders
 from kalmanbt.engines.event._books import Books, spelled
 from kalmanbt.feeds._market import Market
 from kalmanbt.feeds._series import stamp
@@ -16,13 +18,29 @@ from kalmanbt.feeds._staleness import bars_behind
 from kalmanbt.filters._stream import ratio_names
 from kalmanbt.reports._content import Record, Section, market_record
 from kalmanbt.reports._format import Table, number
+from kalmanbt.reports._orders import CERTAIN, Orders, ordered_shares
 from kalmanbt.reports._report import Report
-from kalmanbt.rules._sizing import target_shares
+from kalmanbt.rules._sizing import position_size, target_shares
 from kalmanbt.settings._commands import Settings
 
 _ONE_SIDED = "The hedge ratio is not positive, so this position is all on one side, and unhedged."
-_CERTAIN = ("Market", "Close")
 _SIDES = {1: "long", 0: "flat", -1: "short"}
+
+
+class Backtest(NamedTuple):
+    market: Market
+    result: Result
+    books: Books
+    notes: Sequence[str]
+
+
+class _Decision(NamedTuple):
+    """`shares` is the position opened at the last close with the starting cash."""
+
+    sentence: str
+    facts: dict[str, object]
+    shares: dict[str, float]
+    notes: list[str]
 
 
 def _staleness(market: Market) -> tuple[int, bool]:
@@ -61,9 +79,7 @@ def _decided(market: Market, result: Result, books: Books) -> tuple[Floats, PerL
     if books.recording is not None:
         return result.bars["signal"].to_numpy(), tuple(result.weights.iloc[-1])
     shares = result.positions.to_numpy().copy()
-    for order in books.pending:
-        shares[-1, order.leg] += order.shares * (order.kind in _CERTAIN)
-    shares[-1] *= np.abs(shares[-1]) > 1e-9 * np.abs(shares).max(axis=0)
+    shares[-1] = ordered_shares(market, result, books)[1]
     values = shares * market.close.T
     leading = np.take_along_axis(values, (values != 0).argmax(axis=1)[:, np.newaxis], axis=1)[:, 0]
     gross = np.sign(leading) * np.abs(values).sum(axis=1)
@@ -74,78 +90,117 @@ def _decided(market: Market, result: Result, books: Books) -> tuple[Floats, PerL
 
 
 def _standing_orders(market: Market, books: Books) -> list[str]:
-    standing = [spelled(order, market) for order in books.pending if order.kind not in _CERTAIN]
+    standing = [spelled(order, market) for order in books.pending if order.kind not in CERTAIN]
     return [f"It also has orders standing, for its own holdings: {listing(standing)}."] * bool(
         standing
     )
 
 
-def signal_report(
-    market: Market, result: Result, books: Books, settings: Settings, notes: Sequence[str]
-) -> Report:
-    (signals, weights), date = _decided(market, result, books), stamp(market.index[-1])
+def _single(backtest: Backtest, whole_shares: bool) -> _Decision:
+    market, result, books, _ = backtest
+    signals, weights = _decided(market, result, books)
     before, held = np.r_[0.0, signals][-2:].tolist()
     # A feed that is only read has no weight, whatever its value.
-    closes, cash = tuple(market.close[: len(weights), -1].tolist()), books.account.cash
-    prices = tuple(close or 1.0 for close in closes)
-    targets = target_shares(held * cash, weights, prices, settings.account.whole_shares)
-    symbols = market.symbols[: len(weights)]
-    shares = {name: float(size) + 0.0 for name, size in zip(symbols, targets, strict=True)}
+    prices = tuple(close or 1.0 for close in market.close[: len(weights), -1].tolist())
+    size = books.account.leverage
+    if books.account.vol_target and held:
+        closes, sizing = np.ascontiguousarray(market.close), sizing_of(books.account, market)
+        size = position_size(sizing, tuple(map(float, weights)), closes, 0, len(market) - 1)
+    targets = target_shares(held * books.account.cash * size, weights, prices, whole_shares)
     since = stamp(market.index[np.flatnonzero(np.diff(np.sign(signals), prepend=np.nan))[-1]])
     side, action = _SIDES[int(np.sign(held))], _action(before, held)
-    behind, stale = _staleness(market)
     lines, readings = _readings(market, result.bars.iloc[-1])
-    decision = {
-        "date": date,
-        "method": result.method,
-        "side": side,
-        "signal": held,
-        "action": action,
-        "since": since,
-        **lines,
-    }
-    position = pd.DataFrame({"shares": targets, "close": closes}, symbols) + 0.0
-    position["value"] = position["shares"] * position["close"]
+    return _Decision(
+        f"{side} ({action}), since {since}" + f"; {readings}" * bool(readings),
+        {"side": side, "signal": held, "action": action, "since": since, **lines},
+        dict(zip(market.symbols, targets, strict=False)),
+        [_ONE_SIDED] * bool(held and books.recording and len(weights) > 1 and min(weights) >= 0),
+    )
+
+
+def _of_sleeves(
+    backtest: Backtest, sleeves: Sequence[SleeveOrders], whole_shares: bool
+) -> _Decision:
+    market, shares, sides = backtest.market, dict[str, float](), {}
+    for sleeve in (sleeve for sleeve in sleeves if sleeve.signal):
+        symbols = [market.symbols[leg] for leg in sleeve.legs]
+        closes = tuple(market.close[list(sleeve.legs), -1].tolist())
+        sides["/".join(symbols)] = _SIDES[int(np.sign(sleeve.signal))]
+        own = target_shares(backtest.books.account.cash, sleeve.stakes, closes, whole_shares)
+        shares |= {s: shares.get(s, 0.0) + size for s, size in zip(symbols, own, strict=True)}
+    sentence = listing((f"{side} {name}" for name, side in sides.items()), 30) or "all in cash"
+    return _Decision(sentence, {"sleeves": sides}, shares, [])
+
+
+def _unpriced(market: Market, orders: Orders) -> list[str]:
+    if market.present is None:
+        return []
+    old = [s for s in orders.table.index if not market.present[market.symbols.index(s), -1]]
+    return [f"No price on the last bar for {listing(old)}: its close is an earlier one."] * bool(
+        old
+    )
+
+
+def signal_report(
+    backtest: Backtest, holdings: Mapping[str, float] | None, settings: Settings
+) -> Report:
+    market, result, books, notes = backtest
+    sleeves = None if books.recording is None else books.recording.sleeves
+    whole = settings.account.whole_shares
+    decision = (
+        _single(backtest, whole) if sleeves is None else _of_sleeves(backtest, sleeves, whole)
+    )
+    orders, date, cash = (
+        Orders.of(market, result, books, holdings),
+        stamp(market.index[-1]),
+        books.account.cash,
+    )
+    facts = {"date": date, "method": result.method, **decision.facts}
+    shares = {symbol: float(size) + 0.0 for symbol, size in decision.shares.items()}
+    closes = pd.Series(market.close[:, -1], market.symbols)[list(shares)]
+    position = pd.DataFrame({"shares": pd.Series(shares, dtype=float), "close": closes})
+    position["value"] = position["shares"] * position["close"] + 0.0
     rows = [
         [s, number(r.shares, 4), f"{r.close:.8g}", number(r.value, 2)]
         for s, r in position.iterrows()
     ]
-    table = Table(f"Position for {cash:,.0f} of cash", ["Symbol", "Shares", "Close", "Value"], rows)
+    fresh = Table(f"Position for {cash:,.0f} of cash", ["Symbol", "Shares", "Close", "Value"], rows)
+    behind, stale = _staleness(market)
     warning = (
         f"The data is stale: its last bar is {date}, and about {behind:,} should have come since. "
         "Update the file, or run online."
     )
+    equity, began = float(books.equity[-1]), stamp(result.equity.index[0])
+    account = f"The account began on {began} with {cash:,.0f}, and has {equity:,.0f}."
     return Report(
         command="signal",
         title=f"Signal: {result.method} on {market.name}",
         context=[market.describe()],
-        verdict=[
-            f"After the bar of {date}: {side} ({action}), since {since}"
-            + f"; {readings}" * bool(readings)
-            + "."
-        ],
+        verdict=[f"After the bar of {date}: {decision.sentence}.", account],
         notes=[
             *[warning] * stale,
-            *[_ONE_SIDED]
-            * bool(held and books.recording and len(weights) > 1 and min(weights) >= 0),
+            *orders.notes,
+            *decision.notes,
+            *_unpriced(market, orders),
             *_standing_orders(market, books),
             *market.notes,
             *result.notes,
             *notes,
         ],
         _tables=lambda: {
-            "summary": pd.DataFrame([decision]),
+            "summary": pd.DataFrame([facts]),
             "position": position.rename_axis("symbol"),
+            "target": orders.frame("target"),
+            "orders": orders.frame("order"),
         },
         results=[result],
-        _sections=[Section("Position", tables=[table], in_terminal=True)],
-        _json=decision
-        | {
-            "symbols": market.symbols,
-            "shares": shares,
-            "cash": cash,
-            "stale": stale,
-            "bars_behind": behind,
-        },
+        _sections=[
+            Section("Orders", tables=[orders.shown], in_terminal=True),
+            Section("Position", tables=[fresh], in_terminal=holdings is None and sleeves is None),
+        ],
+        _json=facts
+        | {"symbols": market.symbols, "shares": shares, "cash": cash, "equity": equity}
+        | {"target": orders.shares("target"), "orders": orders.shares("order")}
+        | {"left_alone": orders.others, "stale": stale, "bars_behind": behind},
         _record=Record(settings=settings.values(), data=[market_record(market)]),
     )

@@ -19,6 +19,7 @@ from kalmanbt._errors import InputError
 from kalmanbt._storage import sole_writer, write_atomically
 from kalmanbt.reports._content import Content, jsonable
 from kalmanbt.reports.render._html import markdown, page, render_charts
+from kalmanbt.settings._toml import NAME as SETTINGS
 
 FORMAT = 1
 RECORD, PAGE = "record.json", "report.html"
@@ -126,6 +127,8 @@ def save_report(report: Content, folder: Path, table_format: str) -> Path:
     require_usable(folder)
     tables = {name: _flat(frame) for name, frame in report.tables.items()}
     contents = dict(_contents(report, tables, table_format))
+    if report._arguments is not None:
+        contents[SETTINGS] = report._arguments.toml(folder)
     layout = {
         name: {
             "file": f"{name}.{table_format}",

@@ -1,0 +1,91 @@
+"""Runners remember their arguments for settings.toml, and take them back with `config`."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import wraps
+from pathlib import Path
+from typing import ParamSpec
+
+from kalmanbt._errors import InputError, listing
+from kalmanbt.reports._report import Report
+from kalmanbt.settings._commands import COMMANDS, options_of
+from kalmanbt.settings._toml import Arguments
+
+Parameters = ParamSpec("Parameters")
+# How and where a run was carried out, which has no bearing on its result.
+_PASSING = ("progress", "out", "refresh", "resume", "scheduler", "workers", "block_size", "config")
+METHOD_NAMES = ("methods", "method", "filter")
+
+
+def is_given(value: object) -> bool:
+    return value is not None and not (isinstance(value, tuple | list | dict) and not value)
+
+
+def merged(stored: Arguments, given: Mapping[str, object]) -> dict[str, object]:
+    """The caller's arguments over the file's."""
+    given = {name: value for name, value in given.items() if is_given(value)}
+    replaced = {*given, *(METHOD_NAMES if given.keys() & set(METHOD_NAMES) else ())}
+    if missing := [name for name in stored.unsaved if name not in replaced]:
+        raise InputError(
+            f"That run had Python objects for {listing(missing)}, which --config cannot hold. "
+            "Give them again."
+        )
+    values = {name: value for name, value in stored.anchored().items() if name not in replaced}
+    if isinstance(old := stored.values.get("params"), Mapping) and isinstance(
+        new := given.get("params"), Mapping
+    ):
+        given["params"] = {**old, **new}
+    if isinstance(symbols := values.get("symbols"), str):
+        values["symbols"] = [symbols]
+    return values | given
+
+
+def repeatable(runner: Callable[Parameters, Report]) -> Callable[Parameters, Report]:
+    command, parameters = runner.__name__, inspect.signature(runner).parameters
+    takes_strategy = "strategy" in parameters
+    defaults = {n: p.default for n, p in parameters.items() if p.default is not p.empty}
+
+    def from_file(stored: Arguments, given: Mapping[str, object]) -> dict[str, object]:
+        values = merged(stored, given)
+        own = next((name for name in METHOD_NAMES if name in parameters), None)
+        for name in set(METHOD_NAMES) & values.keys() if own else ():
+            values[str(own)] = values.pop(name)
+        if stored.command in COMMANDS and stored.command != command:
+            foreign = set(options_of(stored.command)) - set(options_of(command))
+            if (
+                unused := (foreign | {"strategy", "trade", "grid"} - parameters.keys())
+                & values.keys()
+            ):
+                raise InputError(
+                    f"These settings are of {stored.command}, and {command} has no "
+                    f"{listing(sorted(unused))}. Run kalmanbt {stored.command} --config instead."
+                )
+        return values
+
+    @wraps(runner)
+    def remembering(*arguments: object, **keywords: object) -> Report:
+        given: dict[str, object] = {"symbols": arguments[takes_strategy:]}
+        given = (
+            ({"strategy": arguments[0]} if takes_strategy and arguments else {}) | given | keywords
+        )
+        if (file := given.pop("config", None)) is not None:
+            if not isinstance(file, str | Path):
+                raise InputError(f"--config must be a file; got {file!r}.")
+            given = from_file(Arguments.read(file), given)
+        values, own = defaults | given, dict(given)
+        if takes_strategy and not is_given(given.get("strategy")):
+            raise InputError(f"Name your file, as in: kalmanbt {command} idea.py KO --data sample")
+        leading = [own.pop("strategy")] if takes_strategy else []
+        symbols = own.pop("symbols", ())
+        assert isinstance(symbols, list | tuple)
+        call: Callable[..., Report] = runner
+        report = call(*leading, *symbols, **own)
+        report._arguments = remembered(command, values)
+        return report
+
+    return remembering
+
+
+def remembered(command: str, values: Mapping[str, object]) -> Arguments:
+    kept = {name: v for name, v in values.items() if name not in _PASSING and is_given(v)}
+    return Arguments(command, kept, Path.cwd())

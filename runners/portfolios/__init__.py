@@ -1,0 +1,1 @@
+"""Many sleeves in one account: choosing them, running them and judging the result."""

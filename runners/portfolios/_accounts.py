@@ -1,0 +1,169 @@
+"""One method's portfolio, on either engine."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from kalmanbt._errors import InputError, listing, reject_unknown
+from kalmanbt.engines._financing import starting_bar
+from kalmanbt.engines._portfolio import Seat
+from kalmanbt.engines._result import Result
+from kalmanbt.engines.batch._netting import Netted, run_portfolio
+from kalmanbt.engines.batch._tracks import Tracks, tracks_of
+from kalmanbt.engines.event._books import Books
+from kalmanbt.engines.event._results import result_of
+from kalmanbt.feeds._market import Market
+from kalmanbt.filters._custom import HEDGE_ESTIMATOR, TREND_ESTIMATOR
+from kalmanbt.filters._methods import TREND_METHODS
+from kalmanbt.runners._inputs import Params
+from kalmanbt.runners.evidence._study import BOOK_METHODS
+from kalmanbt.runners.portfolios._lineup import Place, seats_of
+from kalmanbt.runners.recipes._recipe import SleeveRecipe, session_of
+from kalmanbt.runners.recipes._resolve import recipes_of, specs_of
+from kalmanbt.settings._commands import Settings
+from kalmanbt.settings._groups import AccountSettings
+from kalmanbt.strategies import PortfolioStrategy
+from kalmanbt.user_code._classes import UserClass
+from kalmanbt.user_code._files import find_class, is_file_spec
+
+
+@dataclass(frozen=True)
+class Approach:
+    """A method for the pairs and baskets, and a filter for the single symbols."""
+
+    name: str
+    hedge: SleeveRecipe | None
+    trend: SleeveRecipe | None
+
+    @property
+    def recipes(self) -> list[SleeveRecipe]:
+        return [recipe for recipe in (self.trend, self.hedge) if recipe]
+
+    def on(self, market: Market, places: Sequence[Place], slots: int) -> "Portfolio":
+        sleeves = (recipe.sleeve if recipe else None for recipe in (self.hedge, self.trend))
+        return Portfolio(self, market, seats_of(places, *sleeves), slots)
+
+
+def _follows_trends(spec: object, otherwise: bool) -> bool:
+    if is_file_spec(spec):
+        roles = (HEDGE_ESTIMATOR, TREND_ESTIMATOR)
+        spec = find_class(spec, lambda kind: any(role.fits(kind) for role in roles), "estimator")
+    if isinstance(spec, str):
+        return spec in TREND_METHODS
+    fits = [role.fits(UserClass(spec).kind) for role in (HEDGE_ESTIMATOR, TREND_ESTIMATOR)]
+    return fits[1] if fits[0] != fits[1] else otherwise
+
+
+def approaches_of(
+    methods: object, has_hedges: bool, has_trends: bool, settings: Settings, params: Params
+) -> list[Approach]:
+    """Every hedge method with every trend filter."""
+    specs = [] if methods is None else specs_of(methods)
+    kinds: list[Sequence[SleeveRecipe | None]] = []
+    for hedged, is_there, usual in (
+        (True, has_hedges, BOOK_METHODS),
+        (False, has_trends, "adaptive"),
+    ):
+        own = [spec for spec in specs if _follows_trends(spec, not has_hedges) != hedged]
+        if own and not is_there:
+            what = "a pair or basket" if hedged else "a single symbol"
+            raise InputError(f"{listing(map(str, own))} needs {what} to trade, given with --trade.")
+        # With both kinds, a parameter need suit only one of them.
+        known = (
+            recipes_of(
+                own or usual,
+                settings,
+                params,
+                hedged=hedged,
+                strict=not (has_hedges and has_trends),
+            )
+            if is_there
+            else []
+        )
+        recipes = [recipe for recipe in known if isinstance(recipe, SleeveRecipe)]
+        if len(recipes) < len(known):
+            raise InputError(
+                "A bt.Strategy sizes its own orders, so it cannot be a sleeve. Use run."
+            )
+        for recipe in recipes:
+            recipe.sleeve.rule.check()
+            recipe.sleeve.rule.check_levels()
+        kinds.append(recipes or [None])
+    reject_unknown(
+        params or {}, {n for kind in kinds for r in kind if r for n in r.params}, "parameter"
+    )
+    named = len(kinds[1]) > 1 or not has_hedges
+    return [
+        Approach("+".join(r.name for r in (hedge, trend if named else None) if r), hedge, trend)
+        for hedge, trend in product(*kinds)
+    ]
+
+
+@dataclass(frozen=True)
+class Portfolio:
+    approach: Approach
+    market: Market
+    seats: Sequence[Seat]
+    slots: int
+
+    @property
+    def account(self) -> AccountSettings:
+        return self.approach.recipes[0].account
+
+    def require(self, traded: int) -> list[str]:
+        """Refuse what no sleeve could run, and name those whose prices are too few."""
+        market, notes = self.market, []
+        assert market.present is not None
+        if self.account.fill == "next-open":
+            market.require_opens()
+        for seat in self.seats:
+            if seat.opens is None:
+                seat.sleeve.method.require(len(seat.symbols), seat.sleeve.first_bar)
+                bars = (
+                    market.present[list(map(market.symbols.index, seat.symbols))].all(axis=0).sum()
+                )
+                if bars < seat.sleeve.first_bar + traded:
+                    notes.append(
+                        f"{seat.name} has {bars:,} bars, too few to prepare on "
+                        f"{seat.sleeve.first_bar:,} and trade. Its share stays in cash."
+                    )
+        if len(notes) == len(self.seats):
+            raise InputError(
+                f"No sleeve can trade. {notes[0]} Give more history or shorter windows."
+            )
+        return notes
+
+    def books(self) -> Books:
+        """Through Backtrader. Every feed has every bar, and a line that says which are real."""
+        market = self.market
+        flags = tuple({"priced": row.astype(float)} for row in np.asarray(market.present))
+        opens = np.where(market.open > 0, market.open, market.close)
+        carried = replace(market, present=None, other_columns=flags, open=opens)
+        arguments = {"sleeves": self.seats, "slots": self.slots}
+        with ExitStack() as stack:
+            for code in (code for recipe in self.approach.recipes for code in recipe.user_code):
+                stack.enter_context(code.blaming())
+            return session_of(carried, PortfolioStrategy, arguments, self.account).run()
+
+    def result(self, books: Books) -> Result:
+        params = {name: v for recipe in self.approach.recipes for name, v in recipe.params.items()}
+        if any(seat.opens for seat in self.seats):
+            del params["train"]
+        return result_of(self.market, books, self.approach.name, params)
+
+    @cached_property
+    def _tracks(self) -> Tracks | None:
+        return tracks_of(self.seats, self.market, starting_bar(self.account, self.market))
+
+    def measure(self, first_bar: int, terms: Mapping[str, object] | None = None) -> Netted:
+        """On the compiled engine."""
+        account = self.account.changed(terms or {})
+        if self._tracks is None:
+            idle = np.zeros(self.market.close.T.shape)
+            return Netted(np.full(len(self.market), account.cash), idle, 0, 0.0)
+        first_bar = min(first_bar, int(self._tracks.opens[0]))
+        return run_portfolio(self.market, self._tracks, account, self.slots, first_bar)
