@@ -58,9 +58,10 @@ class PortfolioStrategy(OrderingStrategy):
             symbols, Sleeve.of(self.p.method if hedged else self.p.filter, hedged, settings)
         )
 
-    def prenext(self) -> None:
-        """A feed that has not begun holds up no other."""
-        self.next()
+    def _getminperstatus(self) -> int:
+        """Always `next`: a feed that has not begun holds up no other."""
+        self._minperstatus = -1
+        return self._minperstatus
 
     def next(self) -> None:
         now = self.datetime[0]

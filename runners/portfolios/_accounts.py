@@ -8,6 +8,7 @@ from itertools import product
 
 import numpy as np
 
+from kalmanbt._arrays import Bools
 from kalmanbt._errors import InputError, listing, reject_unknown
 from kalmanbt.engines._financing import starting_bar
 from kalmanbt.engines._portfolio import Seat
@@ -137,12 +138,22 @@ class Portfolio:
             )
         return notes
 
+    def _needed(self) -> Bools:
+        """The bars on which each symbol is watched or traded. The first feed keeps the time."""
+        needed, clock = np.zeros(self.market.close.shape, bool), self.market.clock
+        for seat in self.seats:
+            first, end = np.searchsorted(clock, [seat.since, seat.closes])
+            legs = [self.market.symbols.index(symbol) for symbol in seat.symbols]
+            needed[legs, first : end + self.account.delay + 2] = True
+        needed[0] = needed[:, -1] = True
+        return needed
+
     def books(self) -> Books:
-        """Through Backtrader. Every feed has every bar, and a line that says which are real."""
+        """Through Backtrader. A feed carries its close over gaps, with a line that tells of it."""
         market = self.market
         flags = tuple({"priced": row.astype(float)} for row in np.asarray(market.present))
         opens = np.where(market.open > 0, market.open, market.close)
-        carried = replace(market, present=None, other_columns=flags, open=opens)
+        carried = replace(market, present=self._needed(), other_columns=flags, open=opens)
         arguments = {"sleeves": self.seats, "slots": self.slots}
         with ExitStack() as stack:
             for code in (code for recipe in self.approach.recipes for code in recipe.user_code):

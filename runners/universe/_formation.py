@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -19,8 +19,8 @@ from kalmanbt.analytics._cointegration import (
     numbered_pairs,
 )
 from kalmanbt.analytics._diagnostics import half_life_of_slope
-from kalmanbt.feeds._calendar import require_positive
 from kalmanbt.feeds._load import on_clock_of, span
+from kalmanbt.feeds._market import not_positive
 from kalmanbt.feeds._series import PriceSeries
 from kalmanbt.runners.jobs._job import Job
 from kalmanbt.settings._groups import SearchSettings
@@ -57,21 +57,19 @@ def formation_bars(calendar: pd.DatetimeIndex, formation: object) -> int:
 
 
 def _usable(
-    legs: Sequence[PriceSeries], end: pd.Timestamp, least: int
-) -> tuple[list[PriceSeries], list[str]]:
-    """The symbols that can be tested, judged on the formation period alone."""
-    kept, notes = [], []
+    legs: Sequence[PriceSeries], formation: pd.DatetimeIndex, least: int
+) -> tuple[dict[str, Floats], list[str]]:
+    """The closes of the symbols that can be tested, judged on the formation period alone."""
+    kept, notes = {}, []
     for leg in legs:
-        early = replace(leg, bars=leg.bars.loc[:end])
-        try:
-            if len(early.bars) < least:
-                raise InputError(
-                    f"{leg.symbol} has {len(early.bars)} formation bars of the {least} needed."
-                )
-            require_positive(early)
-            kept.append(early)
-        except InputError as error:
-            notes.append(f"Left out: {error}")
+        places = leg.bars.index.get_indexer(formation)
+        closes = np.where(places >= 0, leg.bars["close"].to_numpy()[places], np.nan)
+        if (bars := int((places >= 0).sum())) < least:
+            notes.append(f"Left out: {leg.symbol} has {bars} formation bars of the {least} needed.")
+        elif len(bad := np.flatnonzero(closes <= 0)):
+            notes.append(f"Left out: {not_positive(leg.symbol, closes[bad[0]], formation[bad[0]])}")
+        else:
+            kept[leg.symbol] = closes
     if len(kept) < 2:
         raise InputError(" ".join(["A scan needs at least two symbols with prices.", *notes[:3]]))
     return kept, notes
@@ -112,9 +110,8 @@ def test_all(
 ) -> tuple[pd.DataFrame, list[str]]:
     """Every pair's tests, best first, with Johansen's for the shortlist."""
     least = max(FEWEST_BARS, min(len(formation) // 2, _ENOUGH_BARS))
-    usable, notes = _usable(legs, formation[-1], least)
-    names = [leg.symbol for leg in usable]
-    logs = np.log([leg.bars["close"].reindex(formation).to_numpy() for leg in usable])
+    usable, notes = _usable(legs, formation, least)
+    names, logs = list(usable), np.log(list(usable.values()))
     task, count = _TestTask(logs, settings.lags), math.comb(len(names), 2)
     blocks = dict(job.run("Testing pairs", task, [count]))
     tested = [blocks[block] for block in sorted(blocks)]

@@ -16,7 +16,10 @@ from kalmanbt.analytics._overfitting import (
     slice_ends,
     slice_sums,
 )
+from kalmanbt.engines._portfolio import Seat
 from kalmanbt.engines._result import Result
+from kalmanbt.engines.batch._netting import run_portfolio
+from kalmanbt.engines.batch._tracks import tracks_of
 from kalmanbt.feeds._calendar import align
 from kalmanbt.feeds._load import Progress
 from kalmanbt.feeds._market import Market
@@ -25,6 +28,7 @@ from kalmanbt.reports.pages._scan import Traded, Width
 from kalmanbt.runners.evidence._out_of_sample import Candidate, out_of_sample_edge
 from kalmanbt.runners.recipes._recipe import SleeveRecipe
 from kalmanbt.settings._commands import Settings
+from kalmanbt.settings._groups import AccountSettings
 
 
 class _Pair(NamedTuple):
@@ -64,6 +68,24 @@ def _width(pair: _Pair) -> Width:
     return Width(width, is_too_narrow(width, tradable_terms(pair.recipe.account)))
 
 
+def _on_terms(pair: _Pair, terms: AccountSettings) -> Result:
+    """Its equity, positions and trades at another cost and fill, by the compiled engine."""
+    market, result = (
+        replace(pair.market, present=np.ones(pair.market.close.shape, bool)),
+        pair.result,
+    )
+    tracks = tracks_of([Seat(market.symbols, pair.recipe.sleeve)], market, result.first_bar)
+    assert tracks is not None
+    account = pair.recipe.on(cost_bps=terms.cost_bps, fill=terms.fill).account
+    run = run_portfolio(market, tracks, account, 1, result.first_bar)
+    return replace(
+        result,
+        bars=result.bars.assign(equity=run.equity),
+        positions=pd.DataFrame(run.positions, market.index),
+        metrics={"trades": run.trades},
+    )
+
+
 def _edge(
     pairs: Sequence[_Pair],
     later: pd.DatetimeIndex,
@@ -84,8 +106,7 @@ def _edge(
 
     tradable = as_given = candidates(pair.result for pair in pairs)
     if terms != given:
-        changes = {"cost_bps": terms.cost_bps, "fill": terms.fill}
-        tradable = candidates(pair.recipe.on(**changes).backtest(pair.market) for pair in pairs)
+        tradable = candidates(_on_terms(pair, terms) for pair in pairs)
     search = f"{len(pairs)} pairs and their portfolio" if len(pairs) > 1 else ""
     edge = out_of_sample_edge(
         (tradable, terms), (as_given, given), search, bars_a_year, settings.evidence

@@ -11,6 +11,8 @@ from kalmanbt.feeds._market import Market
 from kalmanbt.rules._sizing import borrow_fee, interest
 from kalmanbt.settings._groups import BPS, AccountSettings
 
+_MANY_POSITIONS = 8
+
 
 class AccountBroker(bt.brokers.BackBroker):
     """With `lends`, cash may dip below zero as in a margin account, so no leg is ever refused.
@@ -40,7 +42,7 @@ class AccountBroker(bt.brokers.BackBroker):
         self._last_moment: dict[bt.DataBase, float] = {}
         self._cash_after: float | None = None
         self._added = self._slipped = 0.0
-        self._is_matching = False
+        self._is_matching = self._is_plain = False
         self.set_cash(account.cash)
         self.set_checksubmit(not lends)
         self.set_coc(self.wanted_coc)
@@ -208,6 +210,9 @@ class AccountBroker(bt.brokers.BackBroker):
             self.cash += self.interest[bar]
 
     def _get_value(self, datas: object = None, lever: bool = False) -> object:
+        if self._is_matching and self._is_plain and not (datas or self._cash_addition):
+            self._value = self._value_of_shares()
+            return self._value
         self._added += sum(self._cash_addition) if self._is_matching else 0.0
         return super()._get_value(datas, lever)
 
@@ -223,20 +228,20 @@ class AccountBroker(bt.brokers.BackBroker):
             self._pay_interest()
         if borrows and not self.p.coc:
             self._charge_borrow()
-        is_plain = (
+        self._is_plain = (
             self.lends and len(self.comminfo) == 1 and self.comminfo[None] is self._usual_scheme
         )
-        if self.pending or self.submitted or self._toactivate or not is_plain:
+        if self.pending or self.submitted or self._toactivate or not self._is_plain:
             super().next()
             self._book_interest()
+            if self._is_plain and len(self.positions) > _MANY_POSITIONS:
+                for data in [data for data, position in self.positions.items() if not position]:
+                    del self.positions[data]  # The stock broker visits every one, on every bar.
         if self.p.coc:
             self._pay_interest()
         if borrows and self.p.coc:
             self._charge_borrow()
-        if is_plain and not self._cash_addition:
-            self._value = self._value_of_shares()
-        else:
-            self._get_value()
+        self._get_value()
         if paid_in or self._added:
             before, after = self.flows.get(self.bar, (0.0, 0.0))
             self.flows[self.bar] = before + paid_in, after + self._added

@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from kalmanbt.feeds._frequency import is_intraday
+from kalmanbt.feeds._frequency import instants, is_intraday
 from kalmanbt.feeds._series import USUAL_CLOSE, localise, named_zone, offsets_in
 from kalmanbt.feeds.files._dates import Stamps
 
 _HOUR = pd.Timedelta(hours=1)
+_MICROSECONDS_A_DAY = 86_400_000_000
 
 
 def _dates(clock: pd.DatetimeIndex) -> pd.DatetimeIndex:
@@ -43,6 +44,8 @@ def bar_index(stamps: Stamps, timezone: str | None) -> tuple[pd.DatetimeIndex, t
     """The index, and a note if the market's zone had to be guessed."""
     clock = pd.DatetimeIndex(stamps.clock, name="date")
     zone = named_zone(timezone) if timezone else None
+    if stamps.offset is None and not (instants(clock).view(np.int64) % _MICROSECONDS_A_DAY).any():
+        return clock, ()  # Plain dates, as in most files. A wide one comes here for every column.
     utc = None if stamps.offset is None else (clock - stamps.offset).tz_localize("UTC")
     if is_intraday(clock):
         if utc is None and zone:

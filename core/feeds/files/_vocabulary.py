@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 # Within a role, an earlier line beats a later one: "Close" wins over "Last", and that over "Price".
 _WORDS = {
@@ -88,6 +89,7 @@ def signs_midpoints(header: str) -> bool:
     return plain(header) in ("prc", "askhi", "bidlo")
 
 
+@lru_cache(maxsize=1 << 14)
 def meaning(header: str) -> tuple[str, int]:
     """A header's role and its rank within that role; the role is empty for any other header."""
     if is_previous(header) or "%" in header:

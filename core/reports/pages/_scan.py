@@ -44,7 +44,7 @@ if TYPE_CHECKING:
 Accounts = Mapping[str, Mapping[str, float]]
 _BURSTS = (
     " The true rate is higher: when volatility comes in bursts, as it does in markets, unrelated "
-    "prices pass about three times as often."
+    "prices pass two to three times as often."
 )
 _SURVIVORS = (
     "Beware of survivorship bias: if the data holds only symbols that still trade today, the "
