@@ -20,13 +20,12 @@ COMPARISON = ["portfolio", "--data", STOCKS, "--members", MEMBERS, "--lags", "1"
 
 
 def scan_seconds() -> list[float]:
-    """A whole scan, one that trades only its best pair, and the tests alone."""
+    """A whole scan, and the tests alone."""
     closes = pd.read_csv(STOCKS, index_col=0).iloc[:504].dropna(axis=1)
     logs = np.log(closes.to_numpy().T).copy()
     firsts, seconds = np.triu_indices(len(logs), 1)
     return race(
         partial(runners.scan, data=STOCKS, formation=504, lags=1),
-        partial(runners.scan, data=STOCKS, formation=504, lags=1, top=1),
         partial(engle_granger, logs, firsts, seconds, 1),
         rounds=3,
     )
@@ -54,7 +53,7 @@ if __name__ == "__main__":
         sys.exit(print("Skipped: the prices of 500 stocks are absent."))
     with environment_of() as first_release:
         theirs = evaluated("bench_portfolio", "scan_seconds()", first_release)
-        names = {"A whole scan": 2.5, "The same, trading one pair": 0, "Its tests alone": 15}
+        names = {"A whole scan": 2.5, "Its tests alone": 15}
         for (name, least), ours, old in zip(names.items(), scan_seconds(), theirs, strict=True):
             show(f"{name}: times as fast", old / ours, f"{ours:.2f} s, {old:.2f} s", least=least)
         ours, old = race(

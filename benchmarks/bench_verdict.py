@@ -7,6 +7,7 @@ import runpy
 import subprocess
 import sys
 import tempfile
+from collections.abc import Container
 from functools import partial
 from pathlib import Path
 
@@ -14,7 +15,7 @@ import loky
 import numpy as np
 from scipy.stats import binom
 
-from kalmanbt.runners import compare, run, scan, sweep, trend, walkforward
+from kalmanbt.runners import compare, portfolio, run, scan, sweep, trend, walkforward
 from timing import finish, pair, race, show
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -32,6 +33,8 @@ COMMANDS = {
         partial(walkforward, grid=PAIR_GRID, train=250, lookback=250, step=250, workers=1),
     ),
     "scan": (6, partial(scan, top=3, lags=1, workers=1)),
+    "portfolio": (6, partial(portfolio, formation=250, step=250, top=3, lags=1, workers=1)),
+    "portfolio of a trend": (1, partial(portfolio, trade="Y", methods="adaptive,steady,velocity")),
     "trend": (1, partial(trend, simulations=39)),
     "sweep of a trend": (1, partial(sweep, grid=TREND_GRID, methods="steady", **QUICK)),
     "walkforward of a trend": (
@@ -79,10 +82,10 @@ def has_discovery(null: str, seed: int) -> bool:
     return report.to_dict()["discoveries"] > 0
 
 
-def rates(worlds: int) -> None:
+def null_rates(worlds: int, chosen: Container[str] = COMMANDS) -> None:
     with loky.ProcessPoolExecutor() as pool:
         for null, commands in NULLS.items():
-            for command in commands:
+            for command in (name for name in commands if name in chosen):
                 count = worlds // 4 if command == "run" else worlds
                 found = sum(pool.map(partial(is_endorsed, null, command), range(count)))
                 # A true rate of 5% stays within this 99 times in 100.
@@ -93,6 +96,11 @@ def rates(worlds: int) -> None:
                     f"{found} of {count}",
                     most=most,
                 )
+
+
+def rates(worlds: int) -> None:
+    null_rates(worlds)
+    with loky.ProcessPoolExecutor() as pool:
         for points in (None, *POWER_GRIDS):
             count, what = worlds // 2, f"sweep of {points:,}" if points else "compare"
             found = sum(pool.map(partial(is_found, points), range(count)))

@@ -6,7 +6,7 @@ import numpy as np
 from kalmanbt._arrays import Floats
 from kalmanbt._errors import InputError
 from kalmanbt.filters._methods import resolve_method
-from kalmanbt.filters._series import hedge_inputs
+from kalmanbt.filters._series import hedge_inputs, hedge_lines
 from kalmanbt.filters._stream import MOST_LEGS, Fitted, Stream, ratio_names
 from kalmanbt.indicators._base import Lines, Params, StreamIndicator, bound_method, with_lines
 from kalmanbt.settings._groups import HedgeSettings
@@ -62,18 +62,13 @@ class Hedge(StreamIndicator, metaclass=_LineForEachHedge):
             if self._buffered < self.train:
                 return out
             self._stream = self._method.start(self._buffer)
-            self.fitted, replayed = self._stream.fitted, self._lines(self._stream, self._buffer)
+            self.fitted, replayed = (
+                self._stream.fitted,
+                hedge_lines(self.style, self._stream, self._buffer),
+            )
             self.in_sample = dict(zip(self._names, replayed, strict=True))
-        out[:, held:] = self._lines(self._stream, seen[:, held:])
+        out[:, held:] = hedge_lines(self.style, self._stream, seen[:, held:])
         return out
-
-    def _lines(self, stream: Stream, seen: Floats) -> Floats:
-        outputs = stream.run(seen)
-        *estimates, error, variance = outputs
-        value, first_weight, *_ = self.style.reader.step(tuple(outputs), tuple(seen))
-        # On prices, the error as a share of the gross position takes the spread's place.
-        spread = value if self.style.on_logs else error * first_weight / seen[0]
-        return np.array([spread, error / np.sqrt(variance), *estimates])
 
 
 class LeastSquaresHedge(Hedge):

@@ -11,7 +11,7 @@ from kalmanbt.engines._result import Recording
 from kalmanbt.engines.event._broker import AccountBroker
 from kalmanbt.feeds._load import span
 from kalmanbt.indicators._base import Params
-from kalmanbt.rules._sizing import Sizing
+from kalmanbt.rules._sizing import Sizing, order_sizes
 from kalmanbt.settings._groups import AccountSettings
 
 Feeds = Sequence[bt.DataBase]
@@ -103,11 +103,5 @@ class OrderingStrategy(bt.Strategy):
         return available / invested if invested > available else 1.0
 
     def _order(self, feeds: Feeds, targets: Sequence[float]) -> None:
-        orders = []
-        for feed, held, target in zip(feeds, self._holdings(feeds), targets, strict=True):
-            # Close, then open: one reversing order of fractional size can leave dust unfilled.
-            sizes = (-held, target) if held * target < 0 else (target - held,)
-            orders += [(feed, float(size)) for size in sizes if size]
-        # Sales first: the broker checks cash order by order, and they fund the purchases.
-        for feed, size in sorted(orders, key=lambda order: order[1] > 0):
-            self._sent.append((self.buy if size > 0 else self.sell)(data=feed, size=abs(size)))
+        for at, size in order_sizes(self._holdings(feeds), targets):
+            self._sent.append((self.buy if size > 0 else self.sell)(data=feeds[at], size=abs(size)))

@@ -8,10 +8,20 @@ import pytest
 from scipy.stats import false_discovery_control
 from statsmodels.tsa.stattools import coint
 
-from helpers import make_pair, pair_run
+from helpers import (
+    HEDGES,
+    SHORT,
+    make_pair,
+    market_and_recipe,
+    pair_run,
+    random_execution,
+    random_financing,
+    with_opens,
+)
 from kalmanbt.analytics._cointegration import engle_granger, p_values
 from kalmanbt.reports.pages._sweep import Surface
 from kalmanbt.runners import scan, sweep, walkforward
+from kalmanbt.runners.universe._compiled import quick_backtest
 
 PAIR = make_pair(1, 600)
 GRID = {"threshold": "0.5:2:7", "alpha": "1e-7:1e-3:log21", "z-window": [10, 30]}
@@ -180,3 +190,21 @@ def test_later_bars_change_no_scan_choice_and_a_failing_pair_does_not_end_the_jo
     assert after.summary["total_return"].iloc[-1] == pytest.approx(
         after.results[0].metrics["total_return"] / 2
     )
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_scans_compiled_result_is_that_of_backtrader(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    options = random_execution(rng) | random_financing(rng) | SHORT
+    options |= {"borrow_bps": 0, "cash_rate": 0, "margin_bps": 0, "whole_shares": False}
+    options |= [{}, {"rehedge": True}, {"rule": "linear"}, {"max_hold": 4}][seed % 4]
+    market, recipe = market_and_recipe(with_opens(make_pair(seed)), HEDGES[seed % 5], **options)
+    theirs = recipe.backtest(market)
+    monkeypatch.setattr(type(recipe), "backtest", None)
+    ours = quick_backtest(recipe, market)
+    for table in ("bars", "trades", "fills", "weights", "positions"):
+        pd.testing.assert_frame_equal(
+            getattr(ours, table), getattr(theirs, table), rtol=1e-9, atol=1e-7
+        )
+    assert ours.metrics == pytest.approx(theirs.metrics, rel=1e-9, nan_ok=True)
+    assert (ours.notes, ours.params, ours.fitted) == (theirs.notes, theirs.params, theirs.fitted)

@@ -13,7 +13,7 @@ from kalmanbt._errors import InputError, listing
 from kalmanbt.feeds._frequency import Frequency, infer_frequency, instants
 from kalmanbt.feeds._market import Market, not_positive, series_notes
 from kalmanbt.feeds._periods import match_periods
-from kalmanbt.feeds._quality import mismatches
+from kalmanbt.feeds._quality import folded, mismatches
 from kalmanbt.feeds._series import FIELDS, PriceSeries, offsets_at, stamp
 
 # Symbols whose last or first bars are this close simply have different holidays.
@@ -255,9 +255,10 @@ def symbol_notes(legs: Sequence[PriceSeries]) -> list[str]:
     notes = []
     for leg in legs:
         dropped = {why: count for why, count in leg.dropped.items() if why != "no price"}
-        notes += series_notes(replace(leg, dropped=dropped), infer_frequency(leg.bars.index))
+        own = series_notes(replace(leg, dropped=dropped), infer_frequency(leg.bars.index))
         if count := int((leg.bars["close"] <= 0).sum()):
-            notes.append(
+            own.append(
                 f"{leg.symbol} has {count:,} prices that are not positive, taken as missing."
             )
-    return notes
+        notes += [(leg.symbol, note) for note in own]
+    return folded(notes)

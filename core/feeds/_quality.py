@@ -12,6 +12,11 @@ from kalmanbt.feeds._series import PriceSeries, stamp
 _SPLITS = np.log([1.5, 2, 3, 4])
 # Summer time alone moves two markets an hour apart.
 _HOURS_APART = 1.5
+_KINDS = {
+    "like an unadjusted split": "a jump that could be an unadjusted split",
+    "equal prices": "runs of equal prices, which may be stale",
+    "has a gap of": "gaps in their prices",
+}
 
 
 def _more(count: int) -> str:
@@ -82,6 +87,19 @@ def quality_warnings(series: PriceSeries, frequency: Frequency) -> list[str]:
         return _units(series)
     oddities = _splits(series) + _flat_runs(series, frequency) + _gaps(series, frequency)
     return _units(series) + oddities
+
+
+def folded(notes: Sequence[tuple[str, str]]) -> list[str]:
+    """Symbols' notes, with a kind that many have told once."""
+    kept = list(notes)
+    for mark, finding in _KINDS.items():
+        if len(alike := [(symbol, note) for symbol, note in kept if mark in note]) > 3:
+            symbols = listing((symbol for symbol, _ in alike), 20)
+            summary = (
+                f"{len(alike)} symbols have {finding}: {symbols}. `kalmanbt prices` says when."
+            )
+            kept = [each for each in kept if each not in alike] + [("", summary)]
+    return [note for _, note in kept]
 
 
 def mismatches(legs: Sequence[PriceSeries], same_moment: bool = True) -> list[str]:

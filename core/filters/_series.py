@@ -9,7 +9,7 @@ from kalmanbt._arrays import Floats
 from kalmanbt._errors import InputError, reject_unknown
 from kalmanbt.filters._custom import HedgeEstimator, TrendEstimator
 from kalmanbt.filters._methods import resolve_method
-from kalmanbt.filters._stream import TREND_OUTPUTS, hedge_outputs
+from kalmanbt.filters._stream import TREND_OUTPUTS, Stream, hedge_outputs
 from kalmanbt.rules._styles import Style
 from kalmanbt.settings._groups import HedgeSettings
 from kalmanbt.user_code._classes import Spec
@@ -85,3 +85,13 @@ def estimate_trend(
     reject_unknown(params, chosen.params, "parameter")
     seen = finite_prices(prices)[np.newaxis]
     return _frame(chosen.bound(params).start(seen[:, :0]).run(seen), TREND_OUTPUTS, prices)
+
+
+def hedge_lines(style: Style, stream: Stream, seen: Floats) -> Floats:
+    """Rows of the spread, the innovation, mu and each gamma."""
+    outputs = stream.run(seen)
+    *estimates, error, variance = outputs
+    value, first_weight, *_ = style.reader.step(tuple(outputs), tuple(seen))
+    # On prices, the error as a share of the gross position takes the spread's place.
+    spread = value if style.on_logs else error * first_weight / seen[0]
+    return np.array([spread, error / np.sqrt(variance), *estimates])

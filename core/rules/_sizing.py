@@ -1,6 +1,7 @@
 """From a signal to shares, and what trading and holding them cost."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,16 @@ def target_shares(stake: float, weights: PerLeg, closes: PerLeg, whole: bool) ->
     for leg in range(len(weights)):
         shares = replaced(shares, leg, 0.0 if lacking else shares[leg])
     return shares
+
+
+def order_sizes(held: Sequence[float], targets: Sequence[float]) -> list[tuple[int, float]]:
+    """Each order's leg and shares. Sales come first: they fund the purchases."""
+    orders = []
+    for leg, (old, new) in enumerate(zip(held, targets, strict=True)):
+        # Close, then open: one reversing order of fractional size can leave dust unfilled.
+        sizes = (-old, new) if old * new < 0 else (new - old,)
+        orders += [(leg, float(size)) for size in sizes if size]
+    return sorted(orders, key=lambda order: order[1] > 0)
 
 
 @formula

@@ -16,10 +16,7 @@ from kalmanbt.analytics._overfitting import (
     slice_ends,
     slice_sums,
 )
-from kalmanbt.engines._portfolio import Seat
 from kalmanbt.engines._result import Result
-from kalmanbt.engines.batch._netting import run_portfolio
-from kalmanbt.engines.batch._tracks import tracks_of
 from kalmanbt.feeds._calendar import align
 from kalmanbt.feeds._load import Progress
 from kalmanbt.feeds._market import Market
@@ -27,8 +24,8 @@ from kalmanbt.feeds._series import PriceSeries, stamp
 from kalmanbt.reports.pages._scan import Traded, Width
 from kalmanbt.runners.evidence._out_of_sample import Candidate, out_of_sample_edge
 from kalmanbt.runners.recipes._recipe import SleeveRecipe
+from kalmanbt.runners.universe._compiled import quick_backtest
 from kalmanbt.settings._commands import Settings
-from kalmanbt.settings._groups import AccountSettings
 
 
 class _Pair(NamedTuple):
@@ -50,7 +47,7 @@ def _backtests(
             market = align([legs[pair.y], legs[pair.x]])
             own = replace(recipe, sleeve=replace(recipe.sleeve, first_bar=int(pair.bars)))
             own.require_single(market)
-            result = own.backtest(market)
+            result = quick_backtest(own, market)
             pairs.append(_Pair(market, own, replace(result, notes=result.notes + market.notes)))
         except KalmanbtError as error:
             notes.append(
@@ -66,24 +63,6 @@ def _width(pair: _Pair) -> Width:
         pair.market.log_close[:, : pair.recipe.first_bar], float(str(threshold))
     )
     return Width(width, is_too_narrow(width, tradable_terms(pair.recipe.account)))
-
-
-def _on_terms(pair: _Pair, terms: AccountSettings) -> Result:
-    """Its equity, positions and trades at another cost and fill, by the compiled engine."""
-    market, result = (
-        replace(pair.market, present=np.ones(pair.market.close.shape, bool)),
-        pair.result,
-    )
-    tracks = tracks_of([Seat(market.symbols, pair.recipe.sleeve)], market, result.first_bar)
-    assert tracks is not None
-    account = pair.recipe.on(cost_bps=terms.cost_bps, fill=terms.fill).account
-    run = run_portfolio(market, tracks, account, 1, result.first_bar)
-    return replace(
-        result,
-        bars=result.bars.assign(equity=run.equity),
-        positions=pd.DataFrame(run.positions, market.index),
-        metrics={"trades": run.trades},
-    )
 
 
 def _edge(
@@ -106,7 +85,8 @@ def _edge(
 
     tradable = as_given = candidates(pair.result for pair in pairs)
     if terms != given:
-        tradable = candidates(_on_terms(pair, terms) for pair in pairs)
+        changes = {"cost_bps": terms.cost_bps, "fill": terms.fill}
+        tradable = candidates(quick_backtest(p.recipe.on(**changes), p.market) for p in pairs)
     search = f"{len(pairs)} pairs and their portfolio" if len(pairs) > 1 else ""
     edge = out_of_sample_edge(
         (tradable, terms), (as_given, given), search, bars_a_year, settings.evidence

@@ -60,7 +60,7 @@ class Books:
     entries: Sequence[Entry]
     marks: Sequence[float]
     multipliers: Sequence[float]
-    switch_cost: Callable[[int, float, float], float]
+    switch_cost: Callable[[int, float, float], float] | None = None
     interest: float = 0.0
     refused: Sequence[Placed] = ()
     pending: Sequence[Placed] = ()

@@ -50,6 +50,7 @@ def follow(market: Market, leaders: Sequence[tuple[int, Books | None]], like: Bo
     So a stop or limit order fills at the leader's own price. With no leader the account is flat.
     Unless orders fill at the close, the change waits for the next bar's. `like` gives the terms.
     """
+    assert like.switch_cost is not None
     cash, late = like.account.cash, like.account.fill != "close"
     multipliers, last = np.array(like.multipliers), len(market) - 1
     entries: list[Entry] = []

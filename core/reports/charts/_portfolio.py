@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from kalmanbt._arrays import Ints
 from kalmanbt.engines._result import Result
 from kalmanbt.reports._study import Study
 from kalmanbt.reports.charts._backtest import finish
@@ -39,23 +40,44 @@ def exposure_chart(study: Study) -> "Figure":
     return finish(figure, axes, study, entries)
 
 
+def _packed(trades: pd.DataFrame) -> Ints:
+    """As few rows as hold all trades side by side. A sleeve keeps its row while it can."""
+    busy_until: list[pd.Timestamp] = []
+    last_row: dict[str, int] = {}
+    rows = []
+    for name, entry, end in zip(trades["symbols"], trades["entry"], trades["exit"], strict=True):
+        free = [row for row, until in enumerate(busy_until) if until <= entry]
+        own = [row for row in free if row == last_row.get(name)]
+        last_row[name] = row = (own or free or [len(busy_until)])[0]
+        busy_until[row : row + 1] = [end]
+        rows.append(row)
+    return np.array(rows)
+
+
 def holdings_chart(result: Result) -> "Figure":
-    """A row for each sleeve, in the order in which they first traded."""
+    """A row for each sleeve, or where there are many, for each slot."""
     trades, dates = result.trades, result.equity.index
     rows, names = pd.factorize(trades["symbols"])
-    height = min(0.22 * len(names) + 0.5, 5.5)
-    figure, [ax] = canvas(f"{result.method}: what was held when", [height], right=1.3)
+    if not (is_named := len(names) <= _MOST_NAMED):
+        rows = _packed(trades)
+        names = range(rows.max() + 1)
+    height = min((0.22 if is_named else 0.1) * len(names) + 0.5, 7)
+    figure, [ax] = canvas(
+        f"{result.method}: what was held when", [height], right=1.3 if is_named else 0.25
+    )
     entries = {}
     for side, colour in (("long", LONG), ("short", SHORT)):
         own = (trades["side"] == side).to_numpy()
         spans = times(trades["entry"][own]), times(trades["exit"][own].fillna(dates[-1]))
-        width = np.clip(50 * height / max(len(names), 1), 0.9, 7)
+        width = np.clip(40 * height / max(len(names), 1), 0.9, 7)
         ax.hlines(rows[own], *spans, colors=colour, linewidth=width)
         entries[side] = ax.plot([], [], color=colour)[0]
-    if len(names) <= _MOST_NAMED:
+    if is_named:
         ax.set_yticks(range(len(names)), [plain(name[:16]) for name in names])
         ax.tick_params(axis="y", labelleft=False, labelright=True, left=False)
-    label(ax, "Sleeve" if len(names) <= _MOST_NAMED else "Sleeves, by their first trade")
+    else:
+        ax.set_yticks([])
+    label(ax, "Sleeve" if is_named else "A row for each open trade")
     ax.set_ylim(max(len(names), 1) - 0.5, -0.5)
     date_axis([ax], dates)
     legend(figure, entries)

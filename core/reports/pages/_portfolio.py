@@ -72,17 +72,12 @@ def _profit_table(by_sleeve: pd.DataFrame) -> Table:
 
 
 def _selection_section(selections: pd.DataFrame) -> Section:
-    by_date, rows = selections.groupby("date"), []
-    for date, own in by_date:
+    lines = []
+    for date, own in selections.groupby("date"):
         taken = own[own["outcome"] == "taken"]
-        pairs = ", ".join(taken["y"] + "/" + taken["x"])
-        rows.append(
-            [
-                stamp(date),
-                whole(own["eligible"].iloc[0]),
-                whole(own["rank"].max() - len(taken)),
-                pairs,
-            ]
+        counts = f"{own['eligible'].iloc[0]:,} eligible, {own['rank'].max() - len(taken):,} pairs skipped"
+        lines.append(
+            f"{stamp(date)} ({counts}): {', '.join(taken['y'] + '/' + taken['x']) or 'none'}."
         )
     latest = selections[selections["date"] == selections["date"].max()]
     reasons = [
@@ -93,16 +88,11 @@ def _selection_section(selections: pd.DataFrame) -> Section:
         "The width is the spread at the threshold. The p-values make no allowance for the number "
         "of pairs ranked. The table selections has every date's shortlist."
     )
-    tables = [
-        Table("", ["Date", "Eligible", "Skipped", "Taken"], rows),
-        Table(
-            f"The shortlist of {rows[-1][0]}",
-            ["Pair", "Rank", "p-value", "Width (bps)", "Outcome"],
-            reasons,
-            note,
-        ),
-    ]
-    return Section("Selection", tables=tables)
+    title, header = (
+        f"The shortlist of {stamp(selections['date'].max())}",
+        ["Pair", "Rank", "p-value", "Width (bps)", "Outcome"],
+    )
+    return Section("Selection", lines, [Table(title, header, reasons, note)])
 
 
 def _differences(study: Study) -> list[str]:
