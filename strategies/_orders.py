@@ -37,9 +37,9 @@ class OrderingStrategy(bt.Strategy):
         self._ruined = False
         terms = AccountSettings.of({n: getattr(self.p, n) for n in ("leverage", "vol_target")})
         self._sizing = Sizing.of(terms.leverage, terms.vol_target, self.p.bars_a_year)
-        self._opens_at = -float("inf")
-        if isinstance(self.broker, AccountBroker):
-            self._opens_at = self.broker.market.clock[self.broker.starting_bar]
+        self._opens_at = 0.0  # As a day number.
+        if isinstance(self.broker, AccountBroker) and self.broker.starting_bar:
+            self._opens_at = float(self.broker.market.clock[self.broker.starting_bar])
         if self.p.trade_from is not None:
             moment: pd.Timestamp = span(str(self.p.trade_from), "trade_from")[0]
             self._opens_at = max(self._opens_at, bt.date2num(moment.to_pydatetime()))

@@ -53,7 +53,7 @@ class TargetStrategy(OrderingStrategy):
         self._bars_seen, legs = bars, self._legs
         failed = bool(self._sent) and self._review_orders("Going flat, then trying again.")
         equity = self._equity()
-        if self.data0.datetime[0] < self._opens_at:
+        if self._opens_at and self.data0.datetime[0] < self._opens_at:
             self.first_bar = max(self.first_bar, bars)
         self.signal = 0.0 if self._ruined else self._decide(equity, bars > self.first_bar)
         if failed and any(self._holdings(legs)):

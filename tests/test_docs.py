@@ -62,3 +62,13 @@ def test_the_readmes_table_is_the_committed_result():
         row = f"| {run.method} | {run.book} | {run.spread_return:.2f} | {run.total_return:+.1%} |"
         row += f" {run.costly_return:+.1%} | {run.late_return:+.1%} | {run.tradable_return:+.1%} |"
         assert row in Path(PAGES[0]).read_text("utf-8")
+
+
+def test_the_readmes_portfolio_is_the_committed_result():
+    result, text = (
+        open_results(ROOT / "results/sp500")[0]["result"],
+        " ".join(PAGES[0].read_text("utf-8").split()),
+    )
+    for name in ("total_return", "tradable_return"):
+        assert "{:+.1%}, {:+.1%} and {:+.1%}".format(*(run[name] for run in result["runs"])) in text
+    assert f"`{result['edge']['verdict']}`. {result['unpriced_members']} of" in text

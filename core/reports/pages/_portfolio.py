@@ -75,7 +75,8 @@ def _selection_section(selections: pd.DataFrame) -> Section:
     lines = []
     for date, own in selections.groupby("date"):
         taken = own[own["outcome"] == "taken"]
-        counts = f"{own['eligible'].iloc[0]:,} eligible, {own['rank'].max() - len(taken):,} pairs skipped"
+        skipped = own["rank"].max() - len(taken)
+        counts = f"{own['eligible'].iloc[0]:,} eligible, {skipped:,} pairs skipped"
         lines.append(
             f"{stamp(date)} ({counts}): {', '.join(taken['y'] + '/' + taken['x']) or 'none'}."
         )
