@@ -1,9 +1,9 @@
 """Runners remember their arguments for settings.toml, and take them back with `config`."""
 
 import inspect
+import os
 from collections.abc import Callable, Mapping
 from functools import wraps
-from pathlib import Path
 from typing import ParamSpec
 
 from kalmanbt._errors import InputError, listing
@@ -35,8 +35,8 @@ def merged(stored: Arguments, given: Mapping[str, object]) -> dict[str, object]:
         new := given.get("params"), Mapping
     ):
         given["params"] = {**old, **new}
-    if isinstance(symbols := values.get("symbols"), str):
-        values["symbols"] = [symbols]
+    if not isinstance(values.get("symbols", []), list):
+        values["symbols"] = [values["symbols"]]
     return values | given
 
 
@@ -60,7 +60,9 @@ def repeatable(runner: Callable[Parameters, Report]) -> Callable[Parameters, Rep
                     f"These settings are of {stored.command}, and {command} has no "
                     f"{listing(sorted(unused))}. Run kalmanbt {stored.command} --config instead."
                 )
-        return values
+        if "symbols" in values and "symbols" not in parameters:
+            raise InputError(f"{command} takes no symbols.")
+        return ({"grid": ()} if "grid" in parameters else {}) | values
 
     @wraps(runner)
     def remembering(*arguments: object, **keywords: object) -> Report:
@@ -69,7 +71,7 @@ def repeatable(runner: Callable[Parameters, Report]) -> Callable[Parameters, Rep
             ({"strategy": arguments[0]} if takes_strategy and arguments else {}) | given | keywords
         )
         if (file := given.pop("config", None)) is not None:
-            if not isinstance(file, str | Path):
+            if not isinstance(file, str | os.PathLike):
                 raise InputError(f"--config must be a file; got {file!r}.")
             given = from_file(Arguments.read(file), given)
         values, own = defaults | given, dict(given)
@@ -88,4 +90,4 @@ def repeatable(runner: Callable[Parameters, Report]) -> Callable[Parameters, Rep
 
 def remembered(command: str, values: Mapping[str, object]) -> Arguments:
     kept = {name: v for name, v in values.items() if name not in _PASSING and is_given(v)}
-    return Arguments(command, kept, Path.cwd())
+    return Arguments.of(command, kept)

@@ -7,7 +7,7 @@ from typing import Unpack
 from kalmanbt._errors import InputError
 from kalmanbt.feeds._calendar import by_period, calendar_of
 from kalmanbt.feeds._frequency import infer_frequency, instants
-from kalmanbt.feeds._load import Data, Progress, quiet
+from kalmanbt.feeds._load import Data, Progress, on_clock_of, quiet, span
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._scan import Scan, scan_report
 from kalmanbt.runners._config import repeatable
@@ -56,14 +56,17 @@ def scan(
         raise InputError(f"That is {count:,} pairs; the limit is {MOST_RUNS:,}. Use fewer symbols.")
     calendar = calendar_of(legs)
     bars, a_year = formation_bars(calendar, formation), infer_frequency(calendar).bars_a_year
+    later = calendar[bars:]
+    if start := settings.account.trade_from:
+        later = later[later >= on_clock_of(span(start, "trade_from")[0], later)]
+        if len(later) < 2:
+            raise InputError(f"--trade-from {start} leaves no bars to trade.")
     data_hash = digest([(s.symbol, instants(s.bars.index), s.bars.to_numpy()) for s in legs])
     identity = {"data": data_hash, "settings": digest([bars, settings.search, recipe.identity])}
     job = Job(settings.job, out, identity, block_of_pairs(settings.search.lags), progress)
     pairs, left_out = test_all(legs, calendar[:bars], settings.search, job)
     shortlist = shortlist_of(pairs, settings.search.top)
-    traded = trade_shortlist(
-        recipe, shortlist, legs, calendar[bars:], a_year, settings, progress or quiet
-    )
+    traded = trade_shortlist(recipe, shortlist, legs, later, a_year, settings, progress or quiet)
     notes = [*traded.notes, *left_out, *(note for r in traded.results for note in r.notes)]
     notes += [note for leg in legs for note in leg.notes]
     notes += unit_warning([recipe]) + unused_notes([recipe], settings)

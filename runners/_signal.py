@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TypedDict, Unpack, cast
 
+import pandas as pd
+
 from kalmanbt._errors import InputError, listing
 from kalmanbt.feeds._load import SAMPLE, Data, Progress
 from kalmanbt.feeds.files._lists import read_holdings
@@ -82,6 +84,16 @@ def _portfolio(inputs: _Inputs, settings: Settings, progress: Progress | None) -
     return Backtest(lineup.market, portfolio.result(books), books, [*notes, *lineup.notes])
 
 
+def _shares(
+    held: str | os.PathLike[str] | Mapping[str, float], settings: Settings
+) -> dict[str, float]:
+    if isinstance(held, str | os.PathLike):
+        return read_holdings(held, settings.data)
+    if not isinstance(held, Mapping | pd.Series):
+        raise InputError("holdings must be a file, or a mapping from symbols to shares.")
+    return dict(held)
+
+
 def _from_file(stored: Arguments, given: Mapping[str, object]) -> dict[str, object]:
     """The settings of a backtest, carried on to the latest bar."""
     if stored.command not in _FOLLOWED:
@@ -145,11 +157,10 @@ def signal(
     if is_portfolio:
         chosen = {n: v for n, v in chosen.items() if is_given(v) or n in options_of("portfolio")}
     settings = settings_of("portfolio" if is_portfolio else "signal", chosen)
-    settings = replace(settings, data=replace(settings.data, latest=True))
-    held = cast(Held, values.get("holdings"))
-    shares = (
-        held if held is None or isinstance(held, Mapping) else read_holdings(held, settings.data)
-    )
+    latest, unjudged = replace(settings.data, latest=True), EvidenceSettings("off")
+    settings = replace(settings, data=latest, evidence=unjudged)
+    held = cast(Held, values.get("holdings")) if holdings is None else holdings
+    shares = None if held is None else _shares(held, settings)
     backtest = (_portfolio if is_portfolio else _single)(inputs, settings, progress)
     if source == "trend" and len(backtest.market.symbols) > 1:
         raise InputError("trend gave each symbol an account of its own. Name the one to follow.")

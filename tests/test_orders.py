@@ -134,6 +134,9 @@ def test_holdings_that_the_model_never_had_are_warned_of_and_orders_are_saved():
     target, orders = record["result"]["target"], tables["orders"].set_index("symbol")["shares"]
     assert orders["A0"] == pytest.approx(target["A0"] - 1002.5) and "=CMD" not in orders
     assert "not what the model held" in " ".join(done.stderr.split())
+    assert signal(config=config, holdings={}).to_dict()["orders"] == {
+        s: n for s, n in target.items() if n
+    }
     assert not signal(config=config, holdings="today/target.csv").to_dict()["orders"]
 
 

@@ -208,6 +208,21 @@ def test_members_and_groups_limit_what_is_chosen():
     assert "1 of the 10 members" in " ".join(report.verdict)
 
 
+def test_a_symbol_on_another_calendar_does_not_empty_the_universe_in_silence():
+    coin = UNIVERSE["C0"].set_axis(pd.date_range("2015", periods=300))
+    notes = " ".join(
+        portfolio(
+            data={**dict(UNIVERSE.items()), "COIN": coin}, **SELECTED | {"formation": 40}
+        ).notes
+    )
+    assert "another calendar" in notes and "Fewer than 3 pairs" in notes
+
+
+def test_fitted_noise_is_the_same_in_both_engines():
+    report = portfolio(data=UNIVERSE, fit="mle", threshold="auto", **SELECTED)
+    assert report.to_dict()["edge"]["verdict"] != "untested"
+
+
 def test_each_skipped_pair_has_its_reason():
     twins = UNIVERSE.assign(
         TWIN=UNIVERSE["A0"] * np.exp(np.random.default_rng(0).normal(0, 1e-4, 300))

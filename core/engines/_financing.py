@@ -13,6 +13,7 @@ from kalmanbt.feeds._series import stamp
 from kalmanbt.rules._sizing import Sizing
 from kalmanbt.settings._groups import BPS, AccountSettings
 
+_LIKE_A_FRACTION = 0.15
 _LONGEST_GAP = 45  # Days, so that a monthly series is in order.
 
 
@@ -48,14 +49,16 @@ def riskless_returns(account: AccountSettings, market: Market, first_bar: int) -
 
 
 def rate_notes(account: AccountSettings, market: Market, first_bar: int) -> Iterator[str]:
+    if isinstance(rate := account.cash_rate, float) and 0 < rate < _LIKE_A_FRACTION:
+        yield f"--cash-rate is in percent, so cash earns {rate:g}% a year, not {100 * rate:g}%."
     if (history := account.rates) is None or not isinstance(account.cash_rate, str):
         return
     if history.day_numbers[0] > market.clock[first_bar] + 1:
         yield "the --cash-rate file begins after trading does. Until then the rate is zero."
     if history.day_numbers[-1] < market.clock[-1] - _LONGEST_GAP:
         yield f"the --cash-rate file ends early, and its last {history.percents[-1]:g}% goes on."
-    if 0 < np.abs(history.percents).max() < 0.25:
-        yield "the --cash-rate file is read as percent a year, and never reaches 0.25%."
+    if 0 < np.abs(history.percents).max() < _LIKE_A_FRACTION:
+        yield "the --cash-rate file is read as percent, though its rates look like fractions."
 
 
 def sizing_of(account: AccountSettings, market: Market) -> Sizing:

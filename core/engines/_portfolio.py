@@ -54,6 +54,7 @@ class Scorer:
         self.notes = [*notes, *self._filter.fitted.notes]
 
     def _seen(self, closes: Floats) -> Floats:
+        closes = np.ascontiguousarray(closes)  # Sums round by the layout, and a fit magnifies that.
         return np.log(closes) if self._style.on_logs else closes
 
     def run(self, closes: Floats) -> tuple[Floats, Sequence[Floats]]:

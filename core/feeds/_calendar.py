@@ -222,8 +222,7 @@ def by_period(legs: Sequence[PriceSeries]) -> list[PriceSeries]:
 
 
 def all_dates(legs: Sequence[PriceSeries]) -> Market:
-    """For a portfolio: symbols of one frequency. A price that is not positive counts as missing."""
-    legs = by_period(legs)
+    """For a portfolio, after `by_period`. A price that is not positive counts as missing."""
     dates = calendar_of(legs)
     fields = np.full((len(FIELDS), len(legs), len(dates)), np.nan)
     for at, leg in enumerate(legs):

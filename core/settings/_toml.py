@@ -58,8 +58,8 @@ def _spelled(value: object) -> str:
         )
     if value is None:  # TOML has no null.
         return "{}"
-    if type(value).__module__ == "numpy":
-        return _spelled(value.tolist())  # type: ignore[attr-defined]
+    if type(value).__module__ == "numpy" and hasattr(value, "tolist"):
+        return _spelled(value.tolist())
     if isinstance(value, list | tuple | range):
         return f"[{', '.join(map(_spelled, value))}]"
     raise TypeError
@@ -85,6 +85,18 @@ class Arguments:
     base: Path
     unsaved: tuple[str, ...] = ()
 
+    @classmethod
+    def of(cls, command: str, values: Mapping[str, object]) -> "Arguments":
+        """As given in the working directory."""
+        unsaved = []
+        for name, value in values.items():
+            try:
+                _spelled(value)
+            except TypeError:
+                unsaved.append(name)
+        kept = {name: value for name, value in values.items() if name not in unsaved}
+        return cls(command, kept, Path.cwd(), tuple(unsaved))
+
     def _found(self, text: str) -> Path | None:
         path = self.base / os.path.expanduser(text)
         return path.resolve() if text and os.path.exists(path) else None
@@ -108,21 +120,16 @@ class Arguments:
                 return str(path)
             return Path(os.path.relpath(path, folder.resolve())).as_posix()
 
-        lines, unsaved = [], []
-        for name, value in self.values.items():
-            try:
-                lines.append(f"{name} = {_spelled(_each_file(name, value, rebased))}")
-            except TypeError:
-                unsaved.append(name)
+        values = {name: _each_file(name, value, rebased) for name, value in self.values.items()}
+        lines = [f"{name} = {_spelled(value)}" for name, value in values.items()]
+        if self.unsaved:
+            lines.append(f"unsaved = {_spelled(self.unsaved)}  # Python objects: give them again.")
         head = [
             f"# To run this again: kalmanbt {self.command} --config {NAME}",
             "# Paths count from this folder. Flags override what is here.",
             f"format = {FORMAT}",
             f"command = {_spelled(self.command)}",
         ]
-        lines += [f"unsaved = {_spelled(unsaved)}  # Python objects: give them again."] * bool(
-            unsaved
-        )
         return "\n".join([*head, *lines, ""]).encode()
 
     @classmethod

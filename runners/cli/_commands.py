@@ -232,8 +232,9 @@ def scan(symbols: Some = None, **options: object) -> None:
 def portfolio(symbols: Some = None, **options: object) -> None:
     """Compare methods on one account of many pairs, baskets or trends.
 
-    Name the sleeves with --trade. Otherwise pairs are chosen as time goes by: from the symbols,
-    from all in --data, or from the sample.
+    Name the sleeves with --trade. Otherwise pairs are chosen as time goes by.
+
+    They come from the symbols, from all in --data, or from the sample.
 
     Examples:
         kalmanbt portfolio --lags 1 --top 5 --cost-bps 5 --fill next-close

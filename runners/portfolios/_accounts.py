@@ -162,6 +162,8 @@ class Portfolio:
 
     def result(self, books: Books) -> Result:
         params = {name: v for recipe in self.approach.recipes for name, v in recipe.params.items()}
+        if self.approach.trend:
+            params["filter"] = self.approach.trend.name
         if any(seat.opens for seat in self.seats):
             del params["train"]
         return result_of(self.market, books, self.approach.name, params)

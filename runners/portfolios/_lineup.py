@@ -1,5 +1,6 @@
 """Which symbols a portfolio trades together, and when: as named, or as selected."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -16,15 +17,17 @@ from kalmanbt.feeds._calendar import all_dates, symbol_notes
 from kalmanbt.feeds._load import Progress
 from kalmanbt.feeds._market import Market
 from kalmanbt.feeds._quality import mismatches
-from kalmanbt.feeds._series import PriceSeries
+from kalmanbt.feeds._series import PriceSeries, stamp
 from kalmanbt.feeds.files._lists import read_groups, read_members
 from kalmanbt.runners._inputs import Folder
 from kalmanbt.runners.jobs._checkpoint import digest
 from kalmanbt.runners.jobs._job import Job
 from kalmanbt.runners.portfolios._selection import (
+    LEAST_PRICED,
     TAKEN,
     Pick,
     Ranking,
+    Window,
     group_numbers,
     select,
     windows_of,
@@ -124,6 +127,25 @@ def _survivorship(universe: Market, members: pd.DataFrame | None) -> tuple[str, 
     return text if unpriced else "", len(unpriced)
 
 
+def _shortages(
+    windows: Sequence[Window], picks: Sequence[Pick], universe: Market, slots: int
+) -> list[str]:
+    present, notes = np.asarray(universe.present), []
+    taken = Counter(pick.window.bar for pick in picks if pick.outcome == TAKEN)
+    if short := [window for window in windows if taken[window.bar] < slots]:
+        notes.append(
+            f"Fewer than {slots} pairs could be chosen on {len(short)} of {len(windows)} dates, "
+            f"first on {stamp(universe.index[short[0].bar])}. The other slots stayed in cash."
+        )
+    shares = (present[:, window.start : window.bar].mean(axis=1) for window in windows)
+    if any(np.median(own[own > 0]) < LEAST_PRICED for own in shares):
+        notes.append(
+            "At times most symbols were not eligible, for lack of prices on dates that others have. "
+            "Symbols on another calendar, such as those that trade at weekends, do that: leave them out."
+        )
+    return notes
+
+
 def selected_lineup(
     legs: Sequence[PriceSeries],
     formation: int,
@@ -153,13 +175,15 @@ def selected_lineup(
         "settings": digest([windows, own.rank, search.lags, groups]),
     }
     job = Job(settings.job, out, identity, block_of_pairs(search.lags, own.rank), progress)
-    terms = [settings.account, tradable_terms(settings.account)]
+    is_judged = settings.evidence.evidence != "off"
+    terms = [settings.account, *[tradable_terms(settings.account)] * is_judged]
     picks = select(ranking, universe.symbols, terms, settings, job)
-    given, tradable = (_places(each, universe) for each in picks)
+    given, tradable = _places(picks[0], universe), _places(picks[-1], universe)
+    shortages = _shortages(windows, picks[0], universe, search.top)
     if not given:
         raise InputError(
             "No pair could be selected: none was eligible, or all were too narrow for the costs. "
-            "Check --formation, --members, --groups and the costs."
+            "Check --formation, --members, --groups and the costs. " + " ".join(shortages[1:])
         )
     ungrouped = [
         symbol for symbol, group in zip(universe.symbols, groups, strict=True) if group < 0
@@ -174,6 +198,6 @@ def selected_lineup(
         f"every {search.step} bars on the last {formation}",
         _table(picks[0], universe),
         [warning] * bool(warning),
-        notes + _notes(legs, given),
+        notes + shortages + _notes(legs, given),
         unpriced,
     )

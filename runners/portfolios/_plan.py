@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from kalmanbt._errors import InputError
-from kalmanbt.feeds._calendar import require_distinct
+from kalmanbt.feeds._calendar import by_period, require_distinct
 from kalmanbt.feeds._load import SAMPLE, Data, Progress
 from kalmanbt.feeds._series import PriceSeries
 from kalmanbt.filters._stream import MOST_LEGS
@@ -54,7 +54,7 @@ def _named(
             "A file in --trade holds several symbols. Give it as --data, and name them."
         )
     own = {name: leg.symbol for name, leg in zip(names, loaded, strict=True)}
-    legs = list({leg.symbol: leg for leg in reversed(loaded)}.values())[::-1]
+    legs = by_period(list({leg.symbol: leg for leg in reversed(loaded)}.values())[::-1])
     require_distinct(
         list({name.casefold(): leg for name, leg in zip(names, loaded, strict=True)}.values())
     )
@@ -87,11 +87,14 @@ def plan_of(
     approaches = approaches_of(methods, max(legs_of) > 1, min(legs_of) == 1, settings, params)
     if sleeves:
         legs, lineup = _named(sleeves, data, settings, progress)
+        if (trend := approaches[0].trend) and trend.name not in approaches[0].name:
+            described = f"{lineup.description}, with {trend.name} for single symbols"
+            lineup = replace(lineup, description=described)
         idle = [name for name in SELECTION if given[name] != OPTIONS[name].default]
         idle += ["formation"] * (formation is not None)
     else:
         data = SAMPLE if data is None and not symbols else data
-        legs = load(symbols, data, settings.data, progress)
+        legs = by_period(load(symbols, data, settings.data, progress))
         lineup = selected_lineup(legs, _bars(formation), settings, out, progress)
         idle = ["train"] * (given["train"] != OPTIONS["train"].default)
     recipes = list({recipe.name: recipe for each in approaches for recipe in each.recipes}.values())

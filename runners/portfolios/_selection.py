@@ -19,7 +19,7 @@ from kalmanbt.runners.jobs._job import Job
 from kalmanbt.settings._commands import Settings
 from kalmanbt.settings._groups import AccountSettings
 
-_PRICED, _MOVING = 0.95, 0.5
+LEAST_PRICED, _LEAST_MOVING = 0.95, 0.5
 # Of the pairs that a selection skips, this many for each slot are listed.
 _LISTED_SKIPS = 10
 TAKEN = "taken"
@@ -58,8 +58,10 @@ def windows_of(
     for bar in range(formation, len(universe), step):
         start = bar - formation
         present, closes = universe.present[:, start:bar], universe.close[:, start:bar]
-        eligible = allowed & (listed <= start) & present[:, -1] & (present.mean(axis=1) >= _PRICED)
-        eligible &= (np.diff(closes) != 0).sum(axis=1) >= _MOVING * formation
+        eligible = (
+            allowed & (listed <= start) & present[:, -1] & (present.mean(axis=1) >= LEAST_PRICED)
+        )
+        eligible &= (np.diff(closes) != 0).sum(axis=1) >= _LEAST_MOVING * formation
         if members is not None:
             eligible &= _members_on(members, universe.symbols, universe.index[bar - 1])
         windows.append(Window(start, bar, bar + step, np.flatnonzero(eligible)))
