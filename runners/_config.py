@@ -4,11 +4,12 @@ import inspect
 import os
 from collections.abc import Callable, Mapping
 from functools import wraps
+from pathlib import Path
 from typing import ParamSpec
 
 from kalmanbt._errors import InputError, listing
 from kalmanbt.reports._report import Report
-from kalmanbt.settings._commands import COMMANDS, options_of
+from kalmanbt.settings._commands import COMMANDS, OPTIONS, checked, options_of
 from kalmanbt.settings._toml import Arguments
 
 Parameters = ParamSpec("Parameters")
@@ -30,7 +31,9 @@ def merged(stored: Arguments, given: Mapping[str, object]) -> dict[str, object]:
             f"That run had Python objects for {listing(missing)}, which --config cannot hold. "
             "Give them again."
         )
-    values = {name: value for name, value in stored.anchored().items() if name not in replaced}
+    values = {
+        name: value for name, value in stored.values_from(Path()).items() if name not in replaced
+    }
     if isinstance(old := stored.values.get("params"), Mapping) and isinstance(
         new := given.get("params"), Mapping
     ):
@@ -90,4 +93,6 @@ def repeatable(runner: Callable[Parameters, Report]) -> Callable[Parameters, Rep
 
 def remembered(command: str, values: Mapping[str, object]) -> Arguments:
     kept = {name: v for name, v in values.items() if name not in _PASSING and is_given(v)}
+    numbers = {n: checked(n, v) for n, v in kept.items() if n in OPTIONS and isinstance(v, str)}
+    kept |= {name: value for name, value in numbers.items() if isinstance(value, int | float)}
     return Arguments.of(command, kept)

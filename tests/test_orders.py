@@ -49,7 +49,7 @@ def test_a_result_folder_repeats_its_run_from_anywhere(command, monkeypatch, tmp
     Path("b").mkdir()
     monkeypatch.chdir("b")
     again = cli_json(command.split()[0], "--config", "../a/out/settings.toml")
-    assert json.dumps(again).replace(f"{tmp_path}/", "") == json.dumps(first)
+    assert json.dumps(again).replace("../", "") == json.dumps(first)
 
 
 def test_flags_override_the_file_and_python_objects_are_asked_for_again():

@@ -97,30 +97,22 @@ class Arguments:
         kept = {name: value for name, value in values.items() if name not in unsaved}
         return cls(command, kept, Path.cwd(), tuple(unsaved))
 
-    def _found(self, text: str) -> Path | None:
-        path = self.base / os.path.expanduser(text)
-        return path.resolve() if text and os.path.exists(path) else None
-
-    def anchored(self) -> dict[str, object]:
-        """With paths that hold in any working directory."""
-
-        def absolute(text: str) -> str:
-            return str(self._found(text) or text)
-
-        return {name: _each_file(name, value, absolute) for name, value in self.values.items()}
-
-    def toml(self, folder: Path) -> bytes:
-        """For a file in `folder`. A relative path stays one, so that a project can be moved."""
+    def values_from(self, folder: Path) -> dict[str, object]:
+        """With paths as seen from a folder. A relative one stays so, so a project can be moved."""
 
         def rebased(text: str) -> str:
-            path = self._found(text)
-            if path is None or os.path.isabs(text) or text.startswith("~"):
+            path = self.base / text
+            if not text or os.path.isabs(text) or not os.path.exists(path):
                 return text
-            if path.drive != folder.resolve().drive:
-                return str(path)
-            return Path(os.path.relpath(path, folder.resolve())).as_posix()
+            if path.resolve().drive != folder.resolve().drive:
+                return str(path.resolve())
+            return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
 
-        values = {name: _each_file(name, value, rebased) for name, value in self.values.items()}
+        return {name: _each_file(name, value, rebased) for name, value in self.values.items()}
+
+    def toml(self, folder: Path) -> bytes:
+        """For a file in `folder`."""
+        values = self.values_from(folder)
         lines = [f"{name} = {_spelled(value)}" for name, value in values.items()]
         if self.unsaved:
             lines.append(f"unsaved = {_spelled(self.unsaved)}  # Python objects: give them again.")

@@ -140,8 +140,8 @@ def _shortages(
     shares = (present[:, window.start : window.bar].mean(axis=1) for window in windows)
     if any(np.median(own[own > 0]) < LEAST_PRICED for own in shares):
         notes.append(
-            "At times most symbols were not eligible, for lack of prices on dates that others have. "
-            "Symbols on another calendar, such as those that trade at weekends, do that: leave them out."
+            "At times most symbols were not eligible, for lack of prices on dates that others "
+            "have. Leave out those on another calendar, such as any that trade at weekends."
         )
     return notes
 
