@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import worlds
 
 from helpers import (
     SHARED,
@@ -76,13 +77,19 @@ def test_a_volume_under_any_header_is_not_the_date():
 @pytest.mark.parametrize("columns", [["id", "shs", "cl"], ["ab", "yl", "dn", "cl"]])
 def test_facts_about_one_symbol_are_not_symbols(columns):
     rng, close = np.random.default_rng(0), PAIR["Y"].rename_axis("Date")
-    opens = close.shift().bfill()
+    opens, wicks = close.shift().bfill(), rng.exponential(0.1, (2, 400))
     known = {"id": 70001, "shs": rng.integers(1e3, 1e6, 400), "ab": opens, "cl": close}
-    known |= {"yl": np.maximum(opens, close) + 0.1, "dn": np.minimum(opens, close) - 0.1}
+    known |= {"yl": np.maximum(opens, close) + wicks[0], "dn": np.minimum(opens, close) - wicks[1]}
     pd.DataFrame(known)[columns].to_csv("A.csv")
     with pytest.raises(InputError, match="--price-column"):
         prices("A.csv")
     np.testing.assert_allclose(list(closes_of("A.csv", price_column="cl").values()), close)
+
+
+@pytest.mark.parametrize("world", [worlds.closes_apart, worlds.bouncing, worlds.garch])
+def test_symbols_that_move_together_are_not_one_symbols_bars(world):
+    for seed in range(40):
+        assert len(prices(world(np.random.default_rng(seed), 40 + 20 * seed, 8)).prices) == 8
 
 
 def test_a_count_beside_prices_is_read_only_by_name():

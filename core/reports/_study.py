@@ -13,7 +13,7 @@ from kalmanbt.settings._groups import AccountSettings
 
 BUY_AND_HOLD, WALK_FORWARD, FIXED = "buy-and-hold", "walk-forward", "fixed"
 _COLOURS = {name: method.colour for name, method in (HEDGE_METHODS | TREND_METHODS).items()}
-_COLOURS |= {BUY_AND_HOLD: "#777777", WALK_FORWARD: "#0072B2", FIXED: "#777777"}
+_COLOURS |= {BUY_AND_HOLD: "#777777", WALK_FORWARD: "#0072B2", FIXED: "#D55E00"}
 _SPARE_COLOURS = ("#6A3D9A", "#8C564B", "#222222", "#999933", "#882255")
 
 

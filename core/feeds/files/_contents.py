@@ -54,7 +54,12 @@ def holds_bars(columns: Sequence[Floats]) -> bool:
             continue
         low, first, second, high = values[np.argsort(values.mean(axis=1))]
         crossings = np.mean(np.diff(np.sign(first - second)) != 0)
-        if crossings > 0.15 and brackets(first, high, low, second):
+        # Symbols that move together can bracket each other too, but a bar's high and low often
+        # touch its open or close, and its body is about as long as its move from the last bar.
+        wicks = np.array([high - np.maximum(first, second), np.minimum(first, second) - low])
+        touches = (np.quantile(wicks, 0.1, axis=1) <= 0.3 * np.median(wicks, axis=1)).all()
+        body, move = np.abs(first - second).mean(), np.abs(np.diff(second)).mean()
+        if crossings > 0.15 and touches and np.mean(wicks < 0) < 0.005 and 0.3 < body / move < 1.5:
             return True
     return False
 
