@@ -55,7 +55,7 @@ def sole_writer(folder: Path, patience: float = 0.0) -> Iterator[None]:
     The system drops the lock if the process dies. Folders made for it go again if left empty.
     """
     made = [each for each in (folder, *folder.absolute().parents) if not each.exists()]
-    path, deadline = folder / ".lock", time.monotonic() + patience
+    path, deadline = folder / ".kalmanbt.lock", time.monotonic() + patience
     while True:
         folder.mkdir(parents=True, exist_ok=True)
         file = path.open("ab")

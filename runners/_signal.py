@@ -3,27 +3,31 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import TypedDict, Unpack, cast
 
 import pandas as pd
 
 from kalmanbt._errors import InputError, listing
-from kalmanbt.feeds._load import SAMPLE, Data, Progress
+from kalmanbt.feeds._load import SAMPLE, Data, Progress, sources_of
 from kalmanbt.feeds.files._lists import read_holdings
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._signal import Backtest, signal_report
 from kalmanbt.runners._config import METHOD_NAMES, is_given, merged, remembered
 from kalmanbt.runners._inputs import DEFAULT_TREND, Estimator, Params, Symbol, settings_of
 from kalmanbt.runners._keywords import SignalOptions
+from kalmanbt.runners.portfolios._accounts import narrowed
 from kalmanbt.runners.portfolios._plan import Trades, plan_of
 from kalmanbt.runners.recipes._recipe import SleeveRecipe
 from kalmanbt.runners.recipes._resolve import market_and_recipes, unused_notes
-from kalmanbt.settings._commands import Settings, options_of
+from kalmanbt.settings._commands import Settings
 from kalmanbt.settings._groups import EvidenceSettings
 from kalmanbt.settings._toml import Arguments
 
 Held = str | os.PathLike[str] | Mapping[str, float] | None
 _FOLLOWED = (None, "signal", "compare", "trend", "run", "portfolio")
+# Marks the settings.toml of a signal that was for a portfolio.
+_IS_PORTFOLIO = "portfolio"
 
 
 class _Inputs(TypedDict, total=False):
@@ -36,6 +40,7 @@ class _Inputs(TypedDict, total=False):
     holdings: Held
     trade: Trades
     formation: object
+    portfolio: bool
 
 
 def _one_of(names: Sequence[str]) -> None:
@@ -100,25 +105,22 @@ def _from_file(stored: Arguments, given: Mapping[str, object]) -> dict[str, obje
         raise InputError(
             f"signal takes the settings of compare, trend, run or portfolio, not {stored.command}."
         )
-    dropped = {
-        *EvidenceSettings.options(),
-        "benchmark",
-        *(() if stored.command in (None, "signal") else ["end"]),
-    }
-    own = {
-        "method" if name == "strategy" else name: v
-        for name, v in stored.values.items()
-        if name not in dropped
-    }
-    unsaved = tuple("method" if name == "strategy" else name for name in stored.unsaved)
-    values = merged(replace(stored, values=own, unsaved=unsaved), given)
-    for name in set(METHOD_NAMES) & values.keys():
-        values["method"] = values.pop(name)
-    if (
-        stored.command == "trend"
-        and "symbols" not in values
-        and values.get("data", SAMPLE) in (SAMPLE, [SAMPLE])
-    ):
+    dropped = {*EvidenceSettings.options(), "benchmark"}
+    dropped |= set() if stored.command in (None, "signal") else {"end"}
+    renamed = dict.fromkeys(("strategy", *METHOD_NAMES), "method")
+    stored = replace(
+        stored,
+        values={renamed.get(n, n): v for n, v in stored.values.items() if n not in dropped},
+        unsaved=tuple(renamed.get(name, name) for name in stored.unsaved),
+    )
+    values = merged(stored, given)
+    if stored.command == "portfolio" or values.get(_IS_PORTFOLIO):
+        values[_IS_PORTFOLIO], earlier = True, stored.values_from(Path()).get("method")
+        if earlier and is_given(given["method"]):
+            values["method"] = narrowed(earlier, given["method"])
+    sources = sources_of(cast(Data, values.get("data")))
+    on_sample = all(isinstance(source, str) and source == SAMPLE for source in sources)
+    if stored.command == "trend" and on_sample and "symbols" not in values:
         values |= {"symbols": list(DEFAULT_TREND), "data": SAMPLE}
     return values
 
@@ -138,32 +140,24 @@ def signal(
     is a file with the columns symbol and shares, or a mapping; by default, those of the backtest a
     bar earlier. `shares` are those of a position opened at the last close with `cash`.
     """
-    values: dict[str, object] = {
-        "symbols": symbols,
-        "data": data,
-        "method": method,
-        "params": params,
-    }
-    values |= {"holdings": holdings, **options}
-    source = None
-    if (file := values.pop("config", None)) is not None:
-        stored = Arguments.read(str(file))
-        values, source = _from_file(stored, values), stored.command
-    is_portfolio = bool(values.pop("portfolio", source == "portfolio"))
-    inputs = cast(
-        _Inputs, {n: v for n, v in values.items() if n in _Inputs.__annotations__ and is_given(v)}
+    values: dict[str, object] = {"symbols": symbols, "data": data, "method": method}
+    values |= {"params": params, "holdings": holdings, **options}
+    stored = None if (file := values.pop("config", None)) is None else Arguments.read(str(file))
+    values = values if stored is None else _from_file(stored, values)
+    is_portfolio = stored is not None and bool(values.get(_IS_PORTFOLIO))
+    names = set(_Inputs.__annotations__) - (
+        set() if is_portfolio else {"trade", "formation", _IS_PORTFOLIO}
     )
-    chosen = {name: value for name, value in values.items() if name not in _Inputs.__annotations__}
-    if is_portfolio:
-        chosen = {n: v for n, v in chosen.items() if is_given(v) or n in options_of("portfolio")}
+    inputs = cast(_Inputs, {name: values[name] for name in names & values.keys()})
+    chosen = {name: value for name, value in values.items() if name not in names}
     settings = settings_of("portfolio" if is_portfolio else "signal", chosen)
     latest, unjudged = replace(settings.data, latest=True), EvidenceSettings("off")
     settings = replace(settings, data=latest, evidence=unjudged)
     held = cast(Held, values.get("holdings")) if holdings is None else holdings
     shares = None if held is None else _shares(held, settings)
     backtest = (_portfolio if is_portfolio else _single)(inputs, settings, progress)
-    if source == "trend" and len(backtest.market.symbols) > 1:
+    if stored and stored.command == "trend" and len(backtest.market.symbols) > 1:
         raise InputError("trend gave each symbol an account of its own. Name the one to follow.")
     report = signal_report(backtest, shares, settings)
-    report._arguments = remembered("signal", values | ({"portfolio": True} if is_portfolio else {}))
+    report._arguments = remembered("signal", values)
     return report

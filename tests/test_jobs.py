@@ -10,9 +10,9 @@ from pathlib import Path
 import distributed
 import pytest
 
-from helpers import COMMAND, EXAMPLES, cli, make_pair
+from helpers import COMMAND, EXAMPLES, cli, make_pair, make_universe
 from kalmanbt import InputError, NetworkError
-from kalmanbt.runners import scan, sweep, walkforward
+from kalmanbt.runners import portfolio, scan, sweep, walkforward
 
 PAIR = make_pair()
 SWEEP = {
@@ -150,6 +150,7 @@ def test_a_cluster_gives_the_local_results_even_when_a_worker_is_killed(cluster,
         ),
         (walkforward, PAIR, "folds", SWEEP | {"lookback": 60}),
         (scan, "sample", "pairs", {"top": 1, "block_size": 50}),
+        (portfolio, make_universe(), "selections", {"formation": 99, "lags": 1, "methods": "ls"}),
     ):
         local, remote = (
             runner(data=data, **options),

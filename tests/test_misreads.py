@@ -61,6 +61,39 @@ def test_currency_codes_are_symbols_unless_other_headers_stand_above():
         prices(write("A.csv", body))
 
 
+@pytest.mark.parametrize("second", ["Date", "When"])
+def test_tables_side_by_side_in_a_given_date_format(second):
+    text = f"Date,KO,{second},PEP\n2020d072,1.5,2020d076,2.5\n2020d073,1.6,2020d077,2.6\n"
+    found = prices(write("A.csv", text), date_format="%Yd%j").prices
+    assert [bars.index[0].day for bars in found.values()] == [12, 16]
+
+
+def test_a_short_table_beside_a_long_one_keeps_its_own_dates():
+    rows = [f"{day.date()},1.5,#N/A,#N/A" for day in PAIR.index[:90]]
+    rows[0] = rows[0].replace("#N/A,#N/A", "2020-03-16,2.5")
+    found = prices(write("A.csv", "\n".join(["Date,KO,Date,PEP", *rows, ""]))).prices
+    assert (len(found["KO"]), list(found["PEP"].index)) == (90, [pd.Timestamp("2020-03-16")])
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    ("file", "options"),
+    [
+        ("six_digit_dates.txt", {"date_format": "%y%m%d"}),
+        ("compact_date_and_time.txt", {"date_format": "%Y%m%d %H%M%S"}),
+        ("side_by_side_pandas_names.csv", {"date_format": "%m/%d/%Y"}),
+        ("side_by_side_tables.xlsx", {"price_column": "PX_LAST", "sheet": "S"}),
+        ("crsp_prc.csv", {"price_column": "PRC", "decimal": "."}),
+        ("sparse_last_full_settle.csv", {"price_column": "Settle"}),
+        ("xls_directory_out_of_order.xls", {"decimal": "."}),
+    ],
+)
+def test_an_option_that_states_the_truth_changes_nothing(file, options):
+    guessed, told = (prices(SHARED / "cases/files" / file, **own).prices for own in ({}, options))
+    for ours, theirs in zip(guessed.values(), told.values(), strict=True):
+        pd.testing.assert_series_equal(ours["close"], theirs["close"])
+
+
 def test_dates_to_the_right_of_their_prices():
     text = "KO,Date,PEP,Date\n1.5,2020-03-12,2.5,2020-03-16\n1.6,2020-03-13,2.6,2020-03-17\n"
     found = prices(write("A.csv", text)).prices

@@ -83,6 +83,18 @@ def test_a_bad_settings_file_is_refused(text, message):
         compare(config=write("my.toml", text))
 
 
+def test_an_edited_settings_file_is_used_and_kept():
+    cli("prices", "A0", "--data", "my prices.csv", "--out", "out")
+    edited = Path("out/settings.toml").read_text() + "end = 2015-03-31\n"
+    write("out/settings.toml", edited)
+    found = cli_json("prices", "--config", "out/settings.toml", "--out", "out")
+    assert found["symbols"][0]["last_date"] == "2015-03-31"
+    assert (
+        Path("out/settings.toml").read_text() == edited
+        and Path("out/settings-as-run.toml").exists()
+    )
+
+
 def settings_of(report):
     Path("settings.toml").write_bytes(report._arguments.toml(Path()))
     return "settings.toml"
@@ -158,3 +170,11 @@ def test_signal_asks_which_of_several_methods():
     with pytest.raises(InputError, match="Choose with --method"):
         signal(config=config)
     assert signal(config=config, method="ls").to_dict()["method"] == "ls"
+
+
+def test_choosing_a_portfolios_method_keeps_its_trend_filter():
+    options = PAIR | {"methods": "ls,kalman,steady", "evidence": "off"}
+    config = settings_of(portfolio(data="my prices.csv", trade=["A0,A1", "B0"], **options))
+    report = signal(config=config, method="ls")
+    assert (report.results[0].method, report.results[0].params["filter"]) == ("ls", "steady")
+    assert signal(config=settings_of(report)).to_dict() == report.to_dict()

@@ -14,7 +14,7 @@ import pytest
 import kalmanbt
 from helpers import ROOT
 from kalmanbt import InputError
-from kalmanbt.runners import open_results, prices
+from kalmanbt.runners import open_results, prices, sweep
 from kalmanbt.runners.cli._commands import app
 from kalmanbt.settings._commands import OPTIONS
 
@@ -99,3 +99,11 @@ def test_a_price_cache_of_format_1_is_read_offline():
         "close": 12.5,
         "volume": 100,
     }
+
+
+def test_settings_of_format_1_run():
+    report = sweep(config=STORED / "settings-1.toml")
+    assert (
+        len(report.tables["runs"]) == 2 and report.to_dict()["data"][0]["last_date"] == "2015-06-30"
+    )
+    assert report.results[0].params.items() >= {"memory": 50, "cost_bps": 5}.items()

@@ -59,44 +59,46 @@ def _follows_trends(spec: object, otherwise: bool) -> bool:
     return fits[1] if fits[0] != fits[1] else otherwise
 
 
+def narrowed(earlier: object, chosen: object) -> list[object]:
+    """The `chosen` methods, and the earlier ones of a kind that none of those replaces."""
+    specs = specs_of(
+        chosen.replace("+", ",") if isinstance(chosen, str) and ".py" not in chosen else chosen
+    )
+    kinds = {_follows_trends(spec, False) for spec in specs}
+    return specs + [s for s in specs_of(earlier) if _follows_trends(s, False) not in kinds]
+
+
+def _sleeve_recipes(
+    specs: Sequence[object], hedged: bool, settings: Settings, params: Params
+) -> list[SleeveRecipe]:
+    usual = BOOK_METHODS if hedged else "adaptive"
+    recipes = []
+    for recipe in recipes_of(specs or usual, settings, params, hedged=hedged, strict=False):
+        if not isinstance(recipe, SleeveRecipe):
+            raise InputError(
+                "A bt.Strategy sizes its own orders, so it cannot be a sleeve. Use run."
+            )
+        recipe.sleeve.rule.check()
+        recipe.sleeve.rule.check_levels()
+        recipes.append(recipe)
+    return recipes
+
+
 def approaches_of(
     methods: object, has_hedges: bool, has_trends: bool, settings: Settings, params: Params
 ) -> list[Approach]:
     """Every hedge method with every trend filter."""
     specs = [] if methods is None else specs_of(methods)
     kinds: list[Sequence[SleeveRecipe | None]] = []
-    for hedged, is_there, usual in (
-        (True, has_hedges, BOOK_METHODS),
-        (False, has_trends, "adaptive"),
-    ):
+    for hedged, is_there in ((True, has_hedges), (False, has_trends)):
         own = [spec for spec in specs if _follows_trends(spec, not has_hedges) != hedged]
         if own and not is_there:
             what = "a pair or basket" if hedged else "a single symbol"
             raise InputError(f"{listing(map(str, own))} needs {what} to trade, given with --trade.")
-        # With both kinds, a parameter need suit only one of them.
-        known = (
-            recipes_of(
-                own or usual,
-                settings,
-                params,
-                hedged=hedged,
-                strict=not (has_hedges and has_trends),
-            )
-            if is_there
-            else []
-        )
-        recipes = [recipe for recipe in known if isinstance(recipe, SleeveRecipe)]
-        if len(recipes) < len(known):
-            raise InputError(
-                "A bt.Strategy sizes its own orders, so it cannot be a sleeve. Use run."
-            )
-        for recipe in recipes:
-            recipe.sleeve.rule.check()
-            recipe.sleeve.rule.check_levels()
-        kinds.append(recipes or [None])
-    reject_unknown(
-        params or {}, {n for kind in kinds for r in kind if r for n in r.params}, "parameter"
-    )
+        kinds.append(_sleeve_recipes(own, hedged, settings, params) if is_there else [None])
+    recipes = [recipe for kind in kinds for recipe in kind if recipe]
+    accepted = {name for r in recipes for name in (*r.sleeve.method.params, *r.user_params)}
+    reject_unknown(params or {}, accepted, "parameter")
     named = len(kinds[1]) > 1 or not has_hedges
     return [
         Approach("+".join(r.name for r in (hedge, trend if named else None) if r), hedge, trend)

@@ -9,7 +9,12 @@ import numpy as np
 import pyarrow as pa
 
 from kalmanbt._errors import InputError
-from kalmanbt.feeds.files._dates import looks_like_date, looks_like_numeric_date, parse_dates
+from kalmanbt.feeds.files._dates import (
+    is_in_format,
+    looks_like_date,
+    looks_like_numeric_date,
+    parse_dates,
+)
 from kalmanbt.feeds.files._numbers import is_numeric, is_text, sample
 from kalmanbt.feeds.files._table import Table
 from kalmanbt.feeds.files._vocabulary import ACTION_WORDS, CLOSES, meaning, plain
@@ -30,13 +35,19 @@ def _roles(above: Sequence[Sequence[str]], columns: Sequence[int]) -> set[str]:
     return {meaning(row[i])[0] for row in above[-2:] for i in columns}
 
 
-def _holds_dates(column: pa.ChunkedArray, is_named: bool) -> bool:
+def _holds_dates(column: pa.ChunkedArray, is_named: bool, date_format: str | None) -> bool:
     """Dates that change. One that stays the same, such as an expiry, describes the bars."""
     is_typed = pa.types.is_timestamp(column.type) or pa.types.is_date(column.type)
     if not (is_typed or is_named or is_text(column)):
         return False
     cells = [cell.strip().removesuffix(".0") for cell in sample(column, 9)]
-    dates = {c for c in cells if looks_like_date(c) or (is_named and looks_like_numeric_date(c))}
+    dates = {
+        c
+        for c in cells
+        if looks_like_date(c)
+        or is_in_format(c, date_format)
+        or (is_named and looks_like_numeric_date(c))
+    }
     return 2 * len(dates) > len(cells) or (is_named and len(dates) > 1)
 
 
@@ -52,15 +63,18 @@ def _ends_the_same_bars(table: Table, first: int, second: int, reading: Reading)
 def _blocks(table: Table, reading: Reading) -> list[tuple[int, range]]:
     """Each table's column of dates, and all its columns."""
     above, width = _above(table), len(table.columns)
+    header = [plain(cell).removesuffix("s") for cell in above[-1]] if above else [""] * width
+    own_header = header[table.date_column] or None
     dates = [
         i
         for i, column in enumerate(table.columns)
-        if i == table.date_column or _holds_dates(column, "date" in _roles(above, [i]))
+        if i == table.date_column
+        or header[i] == own_header
+        or _holds_dates(column, "date" in _roles(above, [i]), reading.date_format)
     ]
     if len(dates) < 2:
         return []
     numeric = [i for i in range(width) if i not in dates and is_numeric(table.columns[i])]
-    header = [plain(cell) for cell in above[-1]] if above else [""] * width
     if numeric and numeric[-1] < dates[-1] and len({header[i] for i in dates}) == 1:
         spans = [range(a + 1, b + 1) for a, b in pairwise([-1, *dates])]
         if all(set(span) & set(numeric) for span in spans):
@@ -76,7 +90,7 @@ def _blocks(table: Table, reading: Reading) -> list[tuple[int, range]]:
             continue
         # After a close, other dates are usually a fact about the bar, such as when it ended.
         has_own_values = _roles(above, right) & set(CLOSES) or _are_actions(above, right)
-        repeats = header[date].rstrip("s") == header[starts[-1]].rstrip("s")
+        repeats = header[date] == header[starts[-1]] and _roles(above, right) != {"volume"}
         if has_own_values or repeats or not _roles(above, left) & set(CLOSES):
             starts.append(date)
     # A column of symbols may stand before its dates.

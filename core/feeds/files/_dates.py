@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -51,6 +52,13 @@ def looks_like_date(cell: str) -> bool:
         return False
     # A year and an extra number would also pass for a date once split on the wrong delimiter.
     return date_fields(parts["day"]) is not None and not re.search(r"[;|\t]|\d,\d{1,3}$", cell)
+
+
+def is_in_format(cell: str, date_format: str | None) -> bool:
+    try:
+        return bool(date_format and datetime.strptime(cell, date_format))
+    except (ValueError, re.error):
+        return False
 
 
 def looks_like_time(cell: str) -> bool:

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
+from functools import partial
 from itertools import islice, zip_longest
 
 import numpy as np
@@ -15,7 +15,12 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from kalmanbt._errors import InputError
-from kalmanbt.feeds.files._dates import looks_like_date, looks_like_numeric_date, looks_like_time
+from kalmanbt.feeds.files._dates import (
+    is_in_format,
+    looks_like_date,
+    looks_like_numeric_date,
+    looks_like_time,
+)
 from kalmanbt.feeds.files._numbers import cell_text, is_text, looks_like_number, shows_decimal_point
 from kalmanbt.feeds.files._vocabulary import PRICE_ROLES, meaning
 from kalmanbt.settings._groups import Reading
@@ -51,13 +56,11 @@ class Table:
 
 
 def _date_cell(row: Sequence[str], date_format: str | None) -> int | None:
-    def in_format(cell: str) -> bool:
-        try:
-            return bool(date_format and datetime.strptime(cell, date_format))
-        except (ValueError, re.error):
-            return False
-
-    for test in (in_format, looks_like_date, looks_like_numeric_date):
+    for test in (
+        partial(is_in_format, date_format=date_format),
+        looks_like_date,
+        looks_like_numeric_date,
+    ):
         for column, cell in enumerate(row[:16]):
             if test(cell.strip()):
                 return column

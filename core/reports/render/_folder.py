@@ -23,6 +23,7 @@ from kalmanbt.settings._toml import NAME as SETTINGS
 
 FORMAT = 1
 RECORD, PAGE = "record.json", "report.html"
+_SETTINGS_AS_RUN = "settings-as-run.toml"
 # A spreadsheet would run a cell that starts with one of these; a leading ' keeps it text.
 _FORMULA = r"^([=+\-@\t\r'])"
 
@@ -124,11 +125,12 @@ def require_usable(folder: Path, names: tuple[str, ...] = (PAGE,)) -> dict[str, 
 
 
 def save_report(report: Content, folder: Path, table_format: str) -> Path:
-    require_usable(folder)
+    ours = require_usable(folder)
     tables = {name: _flat(frame) for name, frame in report.tables.items()}
     contents = dict(_contents(report, tables, table_format))
     if report._arguments is not None:
-        contents[SETTINGS] = report._arguments.toml(folder)
+        is_users = SETTINGS not in ours and os.path.lexists(folder / SETTINGS)
+        contents[_SETTINGS_AS_RUN if is_users else SETTINGS] = report._arguments.toml(folder)
     layout = {
         name: {
             "file": f"{name}.{table_format}",
