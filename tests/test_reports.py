@@ -70,6 +70,7 @@ def test_saving_again_replaces_our_files_and_no_others():
         "summary.csv",
         "prices.png",
         "notes.txt",
+        "settings.toml",
         "spreads.png",
     }
 

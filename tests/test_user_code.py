@@ -6,6 +6,7 @@ from collections import deque
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from helpers import (
@@ -233,7 +234,9 @@ def test_a_rule_works_in_a_plain_cerebro_and_in_every_command():
     built_in = pair_run(PAIR, threshold=0.7)
     assert cerebro.broker.getvalue() == pytest.approx(built_in.equity.iloc[-1])
     assert signal(PAIR, train=60, **own).results[0].bars.equals(built_in.bars)
-    assert scan(PAIR, **own).summary.equals(scan(PAIR, threshold=0.7, z_window=20).summary)
+    # A scan trades the user's rule through Backtrader, and ours on the compiled engine.
+    scans = (scan(PAIR, **options).summary for options in (own, {"threshold": 0.7, "z_window": 20}))
+    pd.testing.assert_frame_equal(*scans, rtol=1e-9)
     walks = (
         walkforward(PAIR, grid={name: [0.5, 1, 2]}, lookback=60, step=30, rule=rule, **SHORT)
         for name, rule in (("level", Threshold), ("threshold", "threshold"))
