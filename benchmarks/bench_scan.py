@@ -13,7 +13,8 @@ import pandas as pd
 from statsmodels.tsa.stattools import coint
 from threadpoolctl import threadpool_limits
 
-from kalmanbt.analytics._cointegration import engle_granger, p_values
+from kalmanbt.analytics._cointegration import engle_granger
+from kalmanbt.analytics._p_values import p_values
 from kalmanbt.runners import prices
 from timing import finish, race, show
 

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from kalmanbt._storage import write_atomically
@@ -55,7 +56,10 @@ class CompileCache(FunctionCache):
 
     def load_overload(self, signature: object, context: object) -> object:
         try:
-            return super().load_overload(signature, context)
+            # Numba would first import all that it needs to compile, SciPy included, which takes
+            # longer than a backtest. Finished code needs only the runtime.
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
         except Exception:  # Unpickling and linking can raise anything.
             return None
 

@@ -59,7 +59,9 @@ def _compile(function: Function, **options: bool) -> Function:
     folder, usual = _kernel_folder(), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = folder or usual
     try:
-        dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
+        dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(
+            function
+        )
         if folder is not None:
             with suppress(OSError, RuntimeError):  # Numba found no folder that it can write to.
                 dispatcher._cache = CompileCache(function)

@@ -18,7 +18,8 @@ from helpers import (
     random_financing,
     with_opens,
 )
-from kalmanbt.analytics._cointegration import engle_granger, p_values
+from kalmanbt.analytics._cointegration import engle_granger
+from kalmanbt.analytics._p_values import p_values
 from kalmanbt.reports.pages._sweep import Surface
 from kalmanbt.runners import scan, sweep, walkforward
 from kalmanbt.runners.universe._compiled import quick_backtest

@@ -1,6 +1,5 @@
 """Cointegration tests on log prices. Engle-Granger is compiled, and equals statsmodels' `coint`."""
 
-import contextlib
 import math
 from typing import NamedTuple
 
@@ -11,7 +10,9 @@ from kalmanbt._errors import InputError
 from kalmanbt._jit import compiled
 from kalmanbt.analytics._cross_products import test_from_products
 from kalmanbt.analytics._diagnostics import half_life_of_slope
-from kalmanbt.filters._line import fewest_johansen_bars, fit_line, persistence
+from kalmanbt.analytics._p_values import TRACE_AT_5_PERCENT, largest_p_value
+from kalmanbt.filters._johansen import johansen_of
+from kalmanbt.filters._line import fit_line, persistence
 
 FEWEST_BARS = 30
 _BY_AIC = -1
@@ -72,7 +73,7 @@ def _dickey_fuller(level: Floats, lags: int) -> float:
         change[t] = level[t + 1] - level[t]
     if lags == _BY_AIC:
         most = min(math.ceil(12 * (len(level) / 100) ** 0.25), len(level) // 2 - 2)
-        last = _factor(level, change, most, 0)[-1]
+        last = _factor(level, change, most, most - most)[-1]  # A literal 0 is compiled apart.
         unexplained, best = last[-1] ** 2, math.inf
         for tried in range(most, -1, -1):
             criterion = (n - most) * math.log(unexplained) + 2 * tried
@@ -161,37 +162,9 @@ def engle_granger(logs: Floats, firsts: Ints, seconds: Ints, lags: int | None) -
     return PairTests.of(out)
 
 
-def p_values(statistics: Floats, legs: int = 2) -> Floats:
-    """MacKinnon's p-values with a constant: statsmodels' tables, which end at six series."""
-    from scipy.special import ndtr
-    from statsmodels.tsa import adfvalues as tables
-
-    row = legs - 1
-    if row >= len(tables.tau_star_c):
-        return np.full_like(statistics, np.nan)
-    small, large = (
-        np.polyval(table[row][::-1], statistics)
-        for table in (tables.tau_c_smallp, tables.tau_c_largep)
-    )
-    values = ndtr(np.where(statistics <= tables.tau_star_c[row], small, large))
-    outside = [statistics < tables.tau_min_c[row], statistics > tables.tau_max_c[row]]
-    return np.select(outside, [0.0, 1.0], values)
-
-
-def largest_p_value(statistics: Floats) -> Floats:
-    """Over the rows, one for each leg taken as y. The smallest would be several tries at a test."""
-    return np.asarray(p_values(statistics, len(statistics)).max(axis=0))
-
-
 def johansen(logs: Floats) -> dict[str, float]:
-    """The trace statistic against no cointegration, with a constant and one lagged difference."""
-    from statsmodels.tsa.vector_ar.vecm import coint_johansen
-
-    trace = critical = math.nan
-    if logs.shape[1] >= fewest_johansen_bars(len(logs)):
-        with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            test = coint_johansen(logs.T, 0, 1)
-            trace, critical = float(np.real(test.lr1[0])), float(test.cvt[0, 1])
+    trace = johansen_of(logs).trace
+    critical = math.nan if math.isnan(trace) else TRACE_AT_5_PERCENT[len(logs)]
     return {"johansen_trace": trace, "johansen_critical_5pct": critical}
 
 

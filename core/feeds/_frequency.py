@@ -52,18 +52,18 @@ def _days(index: pd.DatetimeIndex) -> tuple[Ints, Ints]:
     return midnights[:-1][counts > 0].astype(np.int64), counts[counts > 0]
 
 
-def bars_a_year(index: pd.DatetimeIndex, nominal: float) -> float:
+def bars_a_year(times: NDArray[np.datetime64], nominal: float) -> float:
     """The nominal number, unless the bars that there are come to over 10% more or fewer."""
-    days = (index[-1] - index[0]) / pd.Timedelta(days=1)
-    if days < _LONG_ENOUGH or len(index) < 12:
+    days = (times[-1] - times[0]) / np.timedelta64(1, "D")
+    if days < _LONG_ENOUGH or len(times) < 12:
         return nominal
-    real = 365.25 * (len(index) - 1) / days
+    real = 365.25 * (len(times) - 1) / days
     return float(real) if abs(real / nominal - 1) > 0.1 else nominal
 
 
 def infer_frequency(index: pd.DatetimeIndex) -> Frequency:
     usual = _nominal_frequency(index)
-    real = bars_a_year(index, usual.bars_a_year)
+    real = bars_a_year(instants(index), usual.bars_a_year)
     return replace(usual, bars_a_year=real, nominal=usual.bars_a_year)
 
 

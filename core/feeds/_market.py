@@ -88,7 +88,8 @@ class Market:
 
     def bars_a_year(self, first: int) -> float:
         """Among the bars from one on."""
-        return bars_a_year(self.index[first:], self.nominal_bars_a_year)
+        times = self.index.asi8.view(f"datetime64[{self.index.unit}]")  # With no copy.
+        return bars_a_year(times[first:], self.nominal_bars_a_year)
 
     @property
     def nominal_bars_a_year(self) -> float:

@@ -8,8 +8,9 @@ from kalmanbt._arrays import Floats
 from kalmanbt._errors import InputError
 from kalmanbt._jit import formula
 from kalmanbt._tuples import PerLeg
+from kalmanbt.filters._johansen import fewest_johansen_bars, johansen_of
 from kalmanbt.filters._kalman_basket import BasketKalman, HedgeModel
-from kalmanbt.filters._line import FLAT, Line, fewest_johansen_bars, fit_line
+from kalmanbt.filters._line import FLAT, Line, fit_line
 from kalmanbt.filters._rolling_basket import RollingBasket
 from kalmanbt.filters._stream import CompiledStream, PairOutputs, Stream
 
@@ -92,17 +93,12 @@ def start_fixed(logs: Floats) -> Stream:
 
 def start_johansen(logs: Floats) -> Stream:
     """The combination that reverts most strongly, scaled to one unit of y."""
-    from statsmodels.tsa.vector_ar.vecm import coint_johansen
-
     fit_line(logs)  # For its refusals of flat and collinear legs.
     if logs.shape[1] < (least := fewest_johansen_bars(len(logs))):
         raise InputError(f"--train must be at least {least} for johansen; got {logs.shape[1]}.")
-    try:
-        with np.errstate(all="ignore"):
-            vector = np.real(coint_johansen(logs.T, 0, 1).evec[:, 0])
-            gammas = -vector[1:] / vector[0]
-    except np.linalg.LinAlgError:
-        gammas = np.array([np.nan])
+    vector = johansen_of(logs).vector
+    with np.errstate(all="ignore"):
+        gammas = -vector[1:] / vector[0]
     if not np.isfinite(gammas).all():
         raise InputError(
             "Johansen's method finds no hedge in the training bars. Lengthen --train, or use ls."

@@ -90,11 +90,6 @@ def fit_line(logs: Floats, gammas: Floats | None = None) -> Line:
     return Line(mu, gammas, ve, ve / covariance.diagonal()[1:], residuals)
 
 
-def fewest_johansen_bars(legs: int) -> int:
-    """With fewer bars than its regressions have terms, any combination fits perfectly."""
-    return 3 * legs + 4
-
-
 def persistence(series: Floats) -> float:
     """Slope of a series on its previous value."""
     before, after = series[:-1] - series[:-1].mean(), series[1:] - series[1:].mean()

@@ -25,16 +25,17 @@ class RollingScore(NamedTuple):
     fresh_total: float = 0.0
     fresh_squares: float = 0.0
 
-    def step(self, value: float, leaving: float) -> tuple["RollingScore", float]:
+    def step(self, value: float, leaving: float, at_end: bool) -> tuple["RollingScore", float]:
+        """`at_end` may be false unless this is the first or the last bar of the second sums."""
         n, origin, total, squares, count, fresh_origin, fresh_total, fresh_squares = self
         new, old = value - origin, leaving - origin
         total += new - old
         squares += new * new - old * old
-        fresh_origin = value if count == 0 else fresh_origin
+        fresh_origin = value if at_end & (count == 0) else fresh_origin
         fresh_total += value - fresh_origin
         fresh_squares += (value - fresh_origin) ** 2
         count += 1
-        if count == n:
+        if at_end & (count == n):
             origin, total, squares = fresh_origin, fresh_total, fresh_squares
             count = fresh_total = fresh_squares = 0.0
         # n times the deviation and n times the scatter: this leaves one root and one division.
@@ -53,7 +54,7 @@ class RawScore(NamedTuple):
 
     z_window: float = 1.0
 
-    def step(self, value: float, leaving: float) -> tuple["RawScore", float]:
+    def step(self, value: float, leaving: float, at_end: bool) -> tuple["RawScore", float]:
         return self, value
 
 
@@ -61,15 +62,15 @@ Score = TypeVar("Score", RollingScore, RawScore)
 
 
 @dispatched
-def score_step(state: Score, value: float, leaving: float) -> tuple[Score, float]:
-    return state.step(value, leaving)
+def score_step(state: Score, value: float, leaving: float, at_end: bool) -> tuple[Score, float]:
+    return state.step(value, leaving, at_end)
 
 
 @kernel
 def _run_series(state: RollingScore, ring: Floats, values: Floats, out: Floats) -> RollingScore:
     for bar in range(len(values)):
         slot = int(state.fresh_count)
-        state, z = score_step(state, values[bar], ring[slot])
+        state, z = score_step(state, values[bar], ring[slot], True)
         ring[slot], out[bar] = values[bar], z
     return state
 

@@ -41,8 +41,10 @@ def _each_file(name: str, value: object, change: Callable[[str], str]) -> object
     return ",".join(texts)
 
 
-def _spelled(value: object) -> str:
-    """Raises TypeError for what TOML cannot hold."""
+def _spelled(value: object, abridged: bool = False) -> str:
+    """Raises TypeError for what TOML cannot hold. `abridged` skips arrays of plain numbers."""
+    if type(value) is float:  # First, for grids of a million.
+        return repr(value)
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, Integral):
@@ -54,12 +56,15 @@ def _spelled(value: object) -> str:
         return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
     if isinstance(value, Mapping):
         return (
-            "{" + ", ".join(f"{_spelled(str(k))} = {_spelled(v)}" for k, v in value.items()) + "}"
+            "{"
+            + ", ".join(f"{_spelled(str(k))} = {_spelled(v, abridged)}" for k, v in value.items())
+            + "}"
         )
     if value is None:  # TOML has no null.
         return "{}"
     if type(value).__module__ == "numpy" and hasattr(value, "tolist"):
-        return _spelled(value.tolist())
+        is_plain = getattr(value, "dtype").kind in "iuf"  # noqa: B009
+        return "" if abridged and is_plain else _spelled(value.tolist())
     if isinstance(value, list | tuple | range):
         return f"[{', '.join(map(_spelled, value))}]"
     raise TypeError
@@ -91,7 +96,7 @@ class Arguments:
         unsaved = []
         for name, value in values.items():
             try:
-                _spelled(value)
+                _spelled(value, abridged=True)
             except TypeError:
                 unsaved.append(name)
         kept = {name: value for name, value in values.items() if name not in unsaved}

@@ -4,11 +4,12 @@ import json
 import os
 import re
 import sys
+import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
 import typer
 
@@ -19,9 +20,12 @@ from kalmanbt.reports.render._terminal import wrapped
 from kalmanbt.settings._commands import OPTIONS, checked
 from kalmanbt.settings._groups import OutputSettings
 
+if TYPE_CHECKING:
+    from kalmanbt.feeds._load import Progress
+
 LOOK_AHEAD, BAD_INPUT, FAULT, INTERRUPTED, CLOSED_PIPE = 1, 2, 3, 130, 141
 _RESUMABLE = ("sweep", "walkforward", "scan", "portfolio")
-_MOST_NOTES = 12
+_MOST_NOTES, _LOG_SECONDS = 12, 5
 
 
 def _silence(stream: TextIO) -> None:
@@ -37,26 +41,34 @@ def _tell(text: str) -> None:
         _silence(sys.stderr)
 
 
+def _logger() -> "Progress":
+    due = time.monotonic() + _LOG_SECONDS
+
+    def log(label: str, done: int, total: int) -> None:
+        nonlocal due
+        if time.monotonic() > due:
+            due = time.monotonic() + _LOG_SECONDS
+            _tell(f"{printable(label)}: {done:,} of {total:,}")
+
+    return log
+
+
 @contextmanager
-def _progress() -> Iterator[Callable[[str, int, int], None]]:
+def _progress() -> Iterator["Progress"]:
     """A bar on a terminal; in a log, a line now and then for work that takes a while."""
+    if not sys.stderr.isatty():
+        yield _logger()
+        return
+    from rich import progress
     from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
-    console = Console(stderr=True)
-    with Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal
-    ) as bar:
-        task, logged = bar.add_task("Starting", total=None), [console.get_time()]
-
-        def update(label: str, done: int, total: int) -> None:
-            bar.update(task, description=printable(label), completed=done, total=total)
-            if not console.is_terminal and console.get_time() > logged[0] + 5:
-                logged[0] = console.get_time()
-                _tell(f"{printable(label)}: {done:,} of {total:,}")
-
-        yield update
+    text = progress.TextColumn("{task.description}", markup=False)
+    columns = text, progress.BarColumn(), progress.MofNCompleteColumn()
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("Starting", total=None)
+        yield lambda label, done, total: bar.update(
+            task, description=printable(label), completed=done, total=total
+        )
 
 
 @contextmanager

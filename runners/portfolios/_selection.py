@@ -12,8 +12,9 @@ import pandas as pd
 
 from kalmanbt._arrays import Bools, Floats, Ints
 from kalmanbt._errors import InputError
-from kalmanbt.analytics._cointegration import engle_granger, largest_p_value, numbered_pairs
+from kalmanbt.analytics._cointegration import engle_granger, numbered_pairs
 from kalmanbt.analytics._edge import is_too_narrow, spread_width_bps
+from kalmanbt.analytics._p_values import largest_p_value
 from kalmanbt.feeds._market import Market
 from kalmanbt.runners.jobs._job import Job
 from kalmanbt.settings._commands import Settings

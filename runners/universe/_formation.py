@@ -15,10 +15,10 @@ from kalmanbt.analytics._cointegration import (
     by_products,
     engle_granger,
     johansen,
-    largest_p_value,
     numbered_pairs,
 )
 from kalmanbt.analytics._diagnostics import half_life_of_slope
+from kalmanbt.analytics._p_values import largest_p_value, q_values
 from kalmanbt.feeds._load import on_clock_of, span
 from kalmanbt.feeds._market import not_positive
 from kalmanbt.feeds._series import PriceSeries
@@ -79,13 +79,8 @@ def _pairs_table(
     symbols: Sequence[str], pairs: tuple[Ints, Ints], tested: PairTests, least: int
 ) -> pd.DataFrame:
     """Best first, each pair in the order that tests stronger."""
-    from statsmodels.stats.multitest import fdrcorrection
-
     flip = tested.statistics[1] < tested.statistics[0]
     p_values = np.where(tested.bars >= least, largest_p_value(tested.statistics), np.nan)
-    q_values, known = np.full_like(p_values, np.nan), ~np.isnan(p_values)
-    if known.any():
-        q_values[known] = fdrcorrection(p_values[known])[1]
     table = {
         "y": pd.Categorical.from_codes(np.where(flip, pairs[1], pairs[0]), symbols),
         "x": pd.Categorical.from_codes(np.where(flip, pairs[0], pairs[1]), symbols),
@@ -93,7 +88,7 @@ def _pairs_table(
         "statistic": tested.statistics.min(axis=0),
         "statistic_reversed": tested.statistics.max(axis=0),
         "p_value": p_values,
-        "q_value": q_values,
+        "q_value": q_values(p_values),
         "hedge_ratio": np.choose(flip, tested.hedge_ratios),
         "half_life": half_life_of_slope(np.choose(flip, tested.slopes)),
     }

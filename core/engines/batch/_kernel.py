@@ -5,25 +5,32 @@ from typing import NamedTuple
 from kalmanbt._arrays import Floats, Ints
 from kalmanbt._jit import formula, kernel
 from kalmanbt._tuples import PerLeg, column
-from kalmanbt.engines.batch._account import (
-    Account,
-    Bar,
-    account_step,
-    at_a_new_peak,
-    overnight_cash,
-)
+from kalmanbt.engines.batch._account import Bar, Purse, Standing, at_a_peak, marked, settled
 from kalmanbt.engines.batch._lanes import LANES, cell, load, store
 from kalmanbt.filters._stream import FilterState, filter_step
 from kalmanbt.rules._signals import BuiltInRule, rule_step
-from kalmanbt.rules._sizing import Sizing, interest, position_size, target_shares
+from kalmanbt.rules._sizing import Sizing, position_size, target_shares
 from kalmanbt.rules._styles import Reader, read
 from kalmanbt.rules._zscore import RawScore, RollingScore, score_step
 
-# The row at which each part of a run starts in its group's buffer. SPREAD is a running total and
-# the signal that it was last summed with. _SIZED is the signal last sized to
-# a volatility. A READING is the traded value, then each leg's weight.
-FILTER, SCORE, _Z, RULE, ACCOUNT, SPREAD, _SIZED, READING = 0, 18, 26, 27, 36, 48, 50, 51
-_CASH = ACCOUNT + Account._fields.index("cash")
+# The row at which each part of a run starts in its group's buffer. ACTED is the signal that its
+# last orders were for, SIZE their multiple of equity, and SPREAD a running total. A READING is the
+# traded value, then each leg's weight.
+FILTER, SCORE, _Z, RULE, PURSE, STANDING, SPREAD, ACTED, SIZE, READING = (
+    0,
+    18,
+    26,
+    27,
+    36,
+    42,
+    48,
+    49,
+    50,
+    51,
+)
+_FLAT = 0
+_CASH = PURSE + Purse._fields.index("cash")
+_EQUITY = STANDING + Standing._fields.index("equity")
 
 
 class Tape(NamedTuple):
@@ -45,7 +52,6 @@ class Tape(NamedTuple):
     first_bar: int
     since: int
     delay: int
-    charges: bool
     filled_at_last_close: bool
     whole_shares: bool
     rehedge: bool
@@ -54,21 +60,27 @@ class Tape(NamedTuple):
 class Groups(NamedTuple):
     """The runs, LANES to a group. Each array has a row for each group.
 
-    `filter_of` is the lane whose filter a lane reads, and never lies to its right.
+    Lanes from `readers[k]` up to `readers[k + 1]` read the filter in lane k, never to their right.
     """
 
     lanes: Floats
-    filter_of: Ints
+    readers: Ints
+    filters: Ints
     first_filters: Ints
     sizes: Ints
     marks: Floats
 
 
 class Scratch(NamedTuple):
-    """`values` and `orders` are rings over bars; `memory` has a row for each filter of a group."""
+    """`values` is a ring over bars, and `memory` has a row for each filter of a group.
+
+    `orders` is a ring of the shares wanted, which moves on only when some lane wants others.
+    `order_rows` says where it stood after each bar. Before the ring lie the zeros of _FLAT.
+    """
 
     values: Floats
     orders: Floats
+    order_rows: Ints
     memory: Floats
 
 
@@ -90,23 +102,43 @@ class Kinds(NamedTuple):
     filter: FilterState
     score: RollingScore | RawScore
     rule: BuiltInRule
-    account: Account
+    purse: Purse
+    standing: Standing
 
 
 @formula
 def _filter(
-    kinds: Kinds, lanes: Floats, memory: Floats, filter_of: Ints, count: int, seen: PerLeg
+    kinds: Kinds, lanes: Floats, memory: Floats, readers: Ints, filters: int, seen: PerLeg
 ) -> None:
-    filters = min(filter_of[count - 1] + 1, LANES)
     for lane in range(filters):
         state = load(lanes, cell(FILTER, lane), kinds.filter)
         state, outputs = filter_step(state, memory[lane], seen)
         store(lanes, cell(FILTER, lane), state)
         store(lanes, cell(READING, lane), read(kinds.reader, outputs, seen))
-    if filters < count:  # From the right, so that no reading is overwritten before it is shared.
-        for lane in range(count - 1, 0, -1):
-            shared = load(lanes, cell(READING, filter_of[lane]), (0.0,) + kinds.legs)
-            store(lanes, cell(READING, lane), shared)
+    if filters < readers[filters]:
+        # From the right, so that no reading is overwritten before it is shared.
+        for source in range(filters - 1, -1, -1):
+            shared = load(lanes, cell(READING, source), (0.0,) + kinds.legs)
+            for lane in range(readers[source], readers[source + 1]):
+                store(lanes, cell(READING, lane), shared)
+
+
+@formula
+def _score_lanes(
+    kinds: Kinds,
+    lanes: Floats,
+    values: Floats,
+    count: int,
+    arriving: int,
+    leaving: int,
+    at_end: bool,
+) -> None:
+    for lane in range(count):
+        value, state = lanes[cell(READING, lane)], load(lanes, cell(SCORE, lane), kinds.score)
+        state, z = score_step(state, value, load(values, leaving + lane, (0.0,))[0], at_end)
+        store(lanes, cell(SCORE, lane), state)
+        lanes[cell(_Z, lane)] = z
+        store(values, arriving + lane, (value,))
 
 
 @formula
@@ -120,82 +152,94 @@ def _score(
         for lane in range(count):
             slot = (bar - int(lanes[cell(SCORE, lane)])) & wrap
             store(values, leaving + lane, load(values, slot * LANES + lane, (0.0,)))
-    for lane in range(count):
-        value, state = lanes[cell(READING, lane)], load(lanes, cell(SCORE, lane), kinds.score)
-        state, z = score_step(state, value, load(values, leaving + lane, (0.0,))[0])
-        store(values, (bar & wrap) * LANES + lane, (value,))
-        store(lanes, cell(SCORE, lane), state)
-        lanes[cell(_Z, lane)] = z
+    # The same loop twice, so that the second is compiled without what a window's ends need.
+    window, arriving = int(lanes[cell(SCORE, 0)]), (bar & wrap) * LANES
+    if (not one_window) | ((bar + 1) % window < 2):
+        _score_lanes(kinds, lanes, values, count, arriving, leaving, True)
+    else:
+        _score_lanes(kinds, lanes, values, count, arriving, leaving, False)
 
 
 @formula
-def _order_row(kinds: Kinds, tape: Tape, bar: int) -> int:
-    """Where the targets decided at a bar are kept, until the next ones have filled."""
-    return len(kinds.legs) * (bar % (tape.delay + 2))
-
-
-@formula
-def _settle(kinds: Kinds, lanes: Floats, orders: Floats, tape: Tape, count: int, bar: int) -> None:
-    legs = kinds.legs
-    due, filled = _order_row(kinds, tape, bar - 1 - tape.delay), _order_row(kinds, tape, bar)
-    closes, last_closes = column(tape.closes, bar, legs), column(tape.closes, bar - 1, legs)
-    fills = column(tape.fills, bar, legs)
-    earned, paid, late = tape.earned[bar], tape.paid[bar], tape.filled_at_last_close
-    now = Bar(fills, closes, last_closes, tape.days[bar], earned, tape.charges, late)
-    if earned != 0 or paid != 0:  # A loop of its own, so that runs with no interest pay nothing.
-        for lane in range(count):
-            account = load(lanes, cell(ACCOUNT, lane), kinds.account)
-            held = load(orders, cell(filled, lane), legs)
-            cash = overnight_cash(account, held, load(orders, cell(due, lane), legs), now)
-            lanes[cell(_CASH, lane)] += interest(cash, earned, paid)
-    for lane in range(count):
-        account = load(lanes, cell(ACCOUNT, lane), kinds.account)
-        held, target = load(orders, cell(filled, lane), legs), load(orders, cell(due, lane), legs)
-        store(lanes, cell(ACCOUNT, lane), account_step(account, held, target, now))
-
-
-@formula
-def _decide(kinds: Kinds, lanes: Floats, orders: Floats, tape: Tape, count: int, bar: int) -> None:
-    closes, live = column(tape.closes, bar, kinds.legs), bar >= tape.first_bar
-    last_row, row = _order_row(kinds, tape, bar - 1), _order_row(kinds, tape, bar)
-    for lane in range(count):
-        equity = load(lanes, cell(ACCOUNT, lane), kinds.account).equity
-        value, weights = (
-            lanes[cell(READING, lane)],
-            load(lanes, cell(READING + 1, lane), kinds.legs),
-        )
-        before = load(lanes, cell(RULE, lane), kinds.rule)
-        rule = rule_step(before, lanes[cell(_Z, lane)], equity, live)
-        store(lanes, cell(RULE, lane), rule)
-        kept = load(orders, cell(last_row, lane), kinds.legs)
-        stake = rule.signal * equity * tape.sizing.leverage
-        fresh = target_shares(stake, weights, closes, tape.whole_shares)
-        resize = (rule.signal != before.signal) | tape.rehedge
-        store(orders, cell(row, lane), fresh if resize else kept)
-        # Summed by parts: the spread return is this total plus the last signal x value.
-        total, held = load(lanes, cell(SPREAD, lane), (0.0, 0.0))
-        signal = rule.signal if equity > 0 else 0.0
-        store(lanes, cell(SPREAD, lane), (total + (held - signal) * value, signal))
-
-
-@formula
-def _aim_at_volatility(
-    kinds: Kinds, lanes: Floats, orders: Floats, tape: Tape, count: int, bar: int
+def _settle(
+    kinds: Kinds, lanes: Floats, scratch: Scratch, tape: Tape, count: int, bar: int
 ) -> None:
-    """Size again the few lanes that trade, which is too much work to do for all."""
-    closes, row = column(tape.closes, bar, kinds.legs), _order_row(kinds, tape, bar)
+    legs, orders, ordered = kinds.legs, scratch.orders, bar - 1 - tape.delay
+    due = scratch.order_rows[ordered] if ordered >= tape.first_bar else _FLAT
+    filled = scratch.order_rows[ordered - 1] if ordered > tape.first_bar else _FLAT
+    days, earned, paid = tape.days[bar], tape.earned[bar], tape.paid[bar]
+    has_interest = (earned != 0) | (paid != 0)
+    if (due == _FLAT) & (filled == _FLAT) & (not has_interest):
+        return
+    if (due != filled) | (days != 0) | has_interest:
+        fills, last_closes = column(tape.fills, bar, legs), column(tape.closes, bar - 1, legs)
+        now = Bar(fills, last_closes, days, earned, paid, tape.filled_at_last_close)
+        for lane in range(count):
+            purse, alive = (
+                load(lanes, cell(PURSE, lane), kinds.purse),
+                lanes[cell(_EQUITY, lane)] > 0,
+            )
+            held, target = (
+                load(orders, cell(filled, lane), legs),
+                load(orders, cell(due, lane), legs),
+            )
+            store(lanes, cell(PURSE, lane), settled(purse, held, target, now, alive))
+    closes = column(tape.closes, bar, legs)
     for lane in range(count):
-        signal = load(lanes, cell(RULE, lane), kinds.rule).signal
-        if signal != 0 and (tape.rehedge or signal != lanes[cell(_SIZED, lane)]):
-            weights = load(lanes, cell(READING + 1, lane), kinds.legs)
-            stake = signal * load(lanes, cell(ACCOUNT, lane), kinds.account).equity
-            stake *= position_size(tape.sizing, weights, tape.closes, 0, bar)
-            store(orders, cell(row, lane), target_shares(stake, weights, closes, tape.whole_shares))
-        lanes[cell(_SIZED, lane)] = signal
+        last, cash = load(lanes, cell(STANDING, lane), kinds.standing), lanes[cell(_CASH, lane)]
+        held = load(orders, cell(due, lane), legs)
+        store(lanes, cell(STANDING, lane), marked(last, cash, held, closes, earned))
 
 
 @formula
-def _run_group(
+def _decide(kinds: Kinds, lanes: Floats, count: int, live: bool) -> bool:
+    """Whether any lane has a new signal. That takes the score's place, and is zero after ruin."""
+    changes = 0
+    for lane in range(count):
+        rule, equity = load(lanes, cell(RULE, lane), kinds.rule), lanes[cell(_EQUITY, lane)]
+        rule = rule_step(rule, lanes[cell(_Z, lane)], equity, live)
+        store(lanes, cell(RULE, lane), rule)
+        lanes[cell(_Z, lane)] = signal = rule.signal if equity > 0 else 0.0
+        changes += signal != lanes[cell(ACTED, lane)]
+    return changes > 0
+
+
+@formula
+def _order(
+    kinds: Kinds,
+    lanes: Floats,
+    orders: Floats,
+    tape: Tape,
+    count: int,
+    bar: int,
+    last_row: int,
+    row: int,
+) -> int:
+    """Size the lanes that trade, and keep the others' shares. Return where they all are."""
+    legs, closes, invested = kinds.legs, column(tape.closes, bar, kinds.legs), 0
+    if tape.sizing.vol_target > 0:
+        for lane in range(count):
+            signal, weights = lanes[cell(_Z, lane)], load(lanes, cell(READING + 1, lane), legs)
+            if (signal != 0) & (tape.rehedge | (signal != lanes[cell(ACTED, lane)])):
+                lanes[cell(SIZE, lane)] = position_size(tape.sizing, weights, tape.closes, 0, bar)
+    for lane in range(count):
+        signal, before = lanes[cell(_Z, lane)], lanes[cell(ACTED, lane)]
+        weights, kept = (
+            load(lanes, cell(READING + 1, lane), legs),
+            load(orders, cell(last_row, lane), legs),
+        )
+        stake = signal * lanes[cell(_EQUITY, lane)] * lanes[cell(SIZE, lane)]
+        fresh = target_shares(stake, weights, closes, tape.whole_shares)
+        store(orders, cell(row, lane), fresh if (signal != before) | tape.rehedge else kept)
+        # Summed by parts: the spread return is this total plus the last signal x value.
+        lanes[cell(SPREAD, lane)] += (before - signal) * lanes[cell(READING, lane)]
+        lanes[cell(ACTED, lane)] = signal
+        invested += signal != 0
+    return row if invested else _FLAT
+
+
+@kernel
+def run_group(
     kinds: Kinds, tape: Tape, groups: Groups, group: int, scratch: Scratch, given: Given
 ) -> None:
     """Take one group through every bar. Its lanes are left in their final state.
@@ -203,8 +247,9 @@ def _run_group(
     At each of `tape.marks` it keeps the sum of returns, the sum of their squares, and equity.
     """
     lanes, count = groups.lanes[group], min(groups.sizes[group], LANES)
+    filters = min(groups.filters[group], LANES)
     memory = given.outputs[groups.first_filters[group] :] if len(given.outputs) else scratch.memory
-    one_window, mark = True, 0
+    one_window, mark, orders_given, order_row = True, 0, 0, _FLAT
     for lane in range(count):
         one_window &= lanes[cell(SCORE, lane)] == lanes[cell(SCORE, 0)]
     # Scores are summed afresh every window, so whole windows before the first one can be skipped.
@@ -212,33 +257,29 @@ def _run_group(
     first_score = ((tape.first_decision + 1) // window - 1) * window if one_window else 0
     for bar in range(tape.closes.shape[1]):
         seen = column(tape.seen, bar, kinds.legs)
-        _filter(kinds, lanes, memory, groups.filter_of[group], count, seen)
+        _filter(kinds, lanes, memory, groups.readers[group], filters, seen)
         if len(given.signals):
             for lane in range(count):
                 lanes[cell(_Z, lane)] = given.signals[group * LANES + lane, bar]
         elif bar >= first_score:
             _score(kinds, lanes, scratch.values, count, bar, one_window)
         if bar > tape.first_bar:
-            _settle(kinds, lanes, scratch.orders, tape, count, bar)
+            _settle(kinds, lanes, scratch, tape, count, bar)
         if bar >= tape.first_decision:
-            _decide(kinds, lanes, scratch.orders, tape, count, bar)
-            if tape.sizing.vol_target > 0:
-                _aim_at_volatility(kinds, lanes, scratch.orders, tape, count, bar)
+            live = bar >= tape.first_bar
+            if live & (_decide(kinds, lanes, count, live) | tape.rehedge):
+                row = len(kinds.legs) * (1 + orders_given % (tape.delay + 2))
+                order_row = _order(kinds, lanes, scratch.orders, tape, count, bar, order_row, row)
+                orders_given += 1
+            scratch.order_rows[bar] = order_row
         if bar == tape.since:
             for lane in range(count):
-                account = load(lanes, cell(ACCOUNT, lane), kinds.account)
-                store(lanes, cell(ACCOUNT, lane), at_a_new_peak(account))
+                now = load(lanes, cell(STANDING, lane), kinds.standing)
+                store(lanes, cell(STANDING, lane), at_a_peak(now.equity, now.total, now.squares))
         while mark < len(tape.marks) and tape.marks[mark] == bar:
             for lane in range(count):
-                account = load(lanes, cell(ACCOUNT, lane), kinds.account)
-                kept = (account.total, account.squares, account.equity)
-                store(groups.marks[group], cell(3 * mark, lane), kept)
+                now = load(lanes, cell(STANDING, lane), kinds.standing)
+                store(
+                    groups.marks[group], cell(3 * mark, lane), (now.total, now.squares, now.equity)
+                )
             mark += 1
-
-
-@kernel
-def run_groups(kinds: Kinds, tape: Tape, groups: Groups, scratch: Scratch, given: Given) -> None:
-    for group in range(len(groups.sizes)):
-        scratch.orders.fill(0.0)
-        scratch.memory.fill(0.0)
-        _run_group(kinds, tape, groups, group, scratch, given)

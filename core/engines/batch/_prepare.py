@@ -1,7 +1,8 @@
 """From a sleeve to the states that the kernel steps.
 
-A built-in filter of one or two legs runs inside the kernel. Any other is stepped over the whole
-series first, as is a user's rule, and the kernel reads what they gave.
+Built-in filters of one or two legs run side by side inside the kernel. Any other is stepped over
+the whole series first, as is a user's rule, and the kernel reads what they gave. So is a filter
+that is alone in its batch, which spares compiling a kernel for each method.
 """
 
 from collections.abc import Mapping, Sequence
@@ -137,7 +138,7 @@ def prepare(
     method, plan, levels = sleeve.method, sleeve.rule, dict(variation.levels)
     seen = market.seen(method.style.on_logs)
     training, given = seen[:, : sleeve.first_bar], Given(_NOTHING, _NOTHING)
-    if _in_kernel(sleeve, market):
+    if _in_kernel(sleeve, market) and variation.filter_of[-1] > 0:
         assert isinstance(method, BuiltInMethod)
         stream = method.begin(training, **{**method.params, **variation.method})
         assert isinstance(stream, CompiledStream)

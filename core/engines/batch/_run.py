@@ -9,20 +9,23 @@ from kalmanbt._tuples import AnyState, State, remade, varying
 from kalmanbt.analytics._metrics import annualised, drawdown, simple_returns
 from kalmanbt.engines._financing import Rates, sizing_of, starting_bar
 from kalmanbt.engines._result import Result
-from kalmanbt.engines.batch._account import Account
+from kalmanbt.engines.batch._account import Purse, Standing, at_a_peak
 from kalmanbt.engines.batch._kernel import (
-    ACCOUNT,
+    ACTED,
     FILTER,
+    PURSE,
     READING,
     RULE,
     SCORE,
+    SIZE,
     SPREAD,
+    STANDING,
     Given,
     Groups,
     Kinds,
     Scratch,
     Tape,
-    run_groups,
+    run_group,
 )
 from kalmanbt.engines.batch._lanes import LANES, STRIDE
 from kalmanbt.engines.batch._prepare import Batch
@@ -48,6 +51,8 @@ class Metrics(NamedTuple):
 
 def _growth(last: Floats, first: float | Floats) -> Floats:
     """An account that was already ruined has lost all."""
+    if isinstance(first, float) and first > 0:
+        return last / first - 1
     return np.divide(last, first, out=np.zeros(last.shape), where=np.asarray(first) > 0) - 1
 
 
@@ -96,8 +101,7 @@ def _tape(market: Market, batch: Batch, terms: AccountSettings, marks: Ints, sin
     else:
         fills = np.concatenate([closes[:, :1], closes[:, :-1]], axis=1) if at_last_close else closes
     days = np.zeros(len(market))
-    pays = {name: name in batch.variation.levels or getattr(terms, name) > 0 for name in FEES}
-    if pays["borrow_bps"]:
+    if "borrow_bps" in batch.variation.levels or terms.borrow_bps > 0:
         days[1:] = np.diff(market.day_numbers)
     style = sleeve.method.style
     seen = np.ascontiguousarray(market.seen(style.on_logs))
@@ -105,8 +109,7 @@ def _tape(market: Market, batch: Batch, terms: AccountSettings, marks: Ints, sin
     first = max(sleeve.first_bar, starting_bar(terms, market))
     bars = first if style.hedged else 0, first
     rates = Rates.of(terms, market) or Rates(*np.zeros((2, len(market))))
-    charges = pays["cost_bps"] or pays["slippage_bps"]
-    flags = charges, at_last_close, terms.whole_shares, sleeve.rule.rehedges
+    flags = at_last_close, terms.whole_shares, sleeve.rule.rehedges
     return Tape(
         seen,
         closes,
@@ -129,28 +132,49 @@ def _aligned(size: int) -> Floats:
     return spare[start : start + size]
 
 
-def _seated(batch: Batch, account: Account, legs: int, marks: int) -> Groups:
+class _Seating(NamedTuple):
+    """The run and the filter in each place of each group, and the whole numbers of `Groups`."""
+
+    runs: Ints
+    filters: Ints
+    layout: tuple[Ints, Ints, Ints, Ints]
+
+
+def _seating(filter_of: Ints) -> _Seating:
+    starts, places = np.arange(0, len(filter_of), LANES), np.arange(STRIDE)
+    sizes, first_filters = np.minimum(len(filter_of) - starts, LANES), filter_of[starts]
+    filters = first_filters[:, np.newaxis] + places
+    readers = np.searchsorted(filter_of, filters) - starts[:, np.newaxis]
+    counts = filter_of[starts + sizes - 1] + 1 - first_filters
+    layout = readers.clip(0, sizes[:, np.newaxis]), counts, first_filters, sizes
+    return _Seating(starts[:, np.newaxis] + places, filters, layout)
+
+
+_ALONE = _seating(np.zeros(1, np.int64))
+
+
+def _seated(batch: Batch, purse: Purse, terms: AccountSettings, legs: int, marks: int) -> Groups:
     filter_of = batch.variation.filter_of
-    starts = np.arange(0, len(filter_of), LANES)
-    # Lanes past the last run repeat it. They are never stepped.
-    runs = np.minimum(starts[:, np.newaxis] + np.arange(STRIDE), len(filter_of) - 1)
-    first_filters = filter_of[starts, np.newaxis]
-    filters = np.minimum(first_filters + np.arange(STRIDE), filter_of[-1])
-    rows = READING + 1 + legs
-    lanes = _aligned(len(starts) * rows * STRIDE).reshape(-1, rows, STRIDE)
+    seating = _seating(filter_of) if len(filter_of) > 1 else _ALONE
     parts: dict[int, State] = {FILTER: batch.filter, SCORE: batch.score, RULE: batch.rule}
-    parts[ACCOUNT] = account
-    for (first_row, state), end in zip(parts.items(), (SCORE, RULE, ACCOUNT, SPREAD), strict=True):
+    parts |= {PURSE: purse, STANDING: at_a_peak(terms.cash, 0.0, 0.0)}
+    shared, varied = [0.0] * (READING + 1 + legs), dict[int, Floats]()
+    shared[SIZE] = terms.leverage
+    for (first_row, state), end in zip(parts.items(), [*parts, SPREAD][1:], strict=True):
         assert first_row + len(state) <= end, "this state outgrew its rows in the kernel's buffer"
-        picks = filters if first_row == FILTER else runs
+        picks = seating.filters if first_row == FILTER else seating.runs
         for row, value in enumerate(state, first_row):
-            lanes[:, row] = value[picks] if isinstance(value, np.ndarray) else value
+            if isinstance(value, np.ndarray):
+                varied[row] = value.take(picks, mode="clip")
+            else:
+                shared[row] = value
+    groups = len(seating.runs)
+    lanes = _aligned(groups * len(shared) * STRIDE).reshape(groups, len(shared), STRIDE)
+    lanes[:, :, : len(filter_of)] = np.array(shared)[:, np.newaxis]
+    for row, values in varied.items():
+        lanes[:, row] = values
     return Groups(
-        lanes.reshape(len(starts), -1),
-        filter_of[runs] - first_filters,
-        first_filters.ravel(),
-        len(filter_of) - starts,
-        np.zeros((len(starts), 3 * marks * STRIDE)),
+        lanes.reshape(groups, -1), *seating.layout, np.zeros((groups, 3 * marks * STRIDE))
     )
 
 
@@ -159,8 +183,8 @@ def kernel_arguments(
 ) -> tuple[Kinds, Tape, Groups, Scratch, Given]:
     legs, levels = len(market.symbols), batch.variation.levels
     rates = terms.cost_bps * BPS, terms.slippage_bps * BPS, terms.borrow_bps * BPS
-    account = varying(
-        Account(*rates, terms.cash, terms.cash, 1 / terms.cash, 1 / terms.cash),
+    purse = varying(
+        Purse(*rates, terms.cash),
         {field: levels[name] * BPS for name, field in FEES.items() if name in levels},
     )
     kinds = Kinds(
@@ -169,23 +193,32 @@ def kernel_arguments(
         _example(batch.filter),
         _example(batch.score),
         _example(batch.rule),
-        _example(account),
+        _example(purse),
+        at_a_peak(0.0, 0.0, 0.0),
     )
-    ring = 1 << int(np.max(batch.score.z_window)).bit_length()
+    ring = 1 << int(np.asarray(batch.score.z_window).max()).bit_length()
     scratch = Scratch(
         _aligned((ring + 1) * LANES),
-        _aligned(legs * (terms.delay + 2) * STRIDE),
+        _aligned(legs * (terms.delay + 3) * STRIDE),
+        np.empty(len(market), np.int64),
         np.zeros((min(batch.variation.filter_of[-1] + 1, LANES), batch.memory)),
     )
-    groups = _seated(batch, account, legs, len(marks))
+    groups = _seated(batch, purse, terms, legs, len(marks))
     return kinds, _tape(market, batch, terms, marks, since), groups, scratch, batch.given
+
+
+def run_groups(kinds: Kinds, tape: Tape, groups: Groups, scratch: Scratch, given: Given) -> None:
+    for group in range(len(groups.sizes)):
+        scratch.memory.fill(0.0)
+        run_group(kinds, tape, groups, group, scratch, given)
 
 
 def _by_run(buffers: Floats, count: int) -> Floats:
     """From a buffer for each group to a (row, run) array."""
     rows = buffers.shape[1] // STRIDE
-    lanes = buffers.reshape(len(buffers), rows, STRIDE)[:, :, :LANES]
-    return lanes.swapaxes(0, 1).reshape(rows, len(buffers) * LANES)[:, :count]
+    width = min(count, LANES)
+    lanes = buffers.reshape(len(buffers), rows, STRIDE)[:, :, :width]
+    return lanes.swapaxes(0, 1).reshape(rows, len(buffers) * width)[:, :count]
 
 
 def run_batch(
@@ -204,7 +237,8 @@ def run_batch(
     groups = arguments[2]
     rows = _by_run(groups.lanes, count)
     marked = _by_run(groups.marks, count).reshape(len(kept), 3, count)
-    end, returns = Account(*rows[ACCOUNT:SPREAD]), len(market) - 1 - max(first, since)
+    purse, end = Purse(*rows[PURSE:STANDING]), Standing(*rows[STANDING:SPREAD])
+    returns = len(market) - 1 - max(first, since)
     total, squares, equity = marked[0] if is_late else (0.0, 0.0, terms.cash)
     has_spread = batch.sleeve.method.style.on_logs
     metrics = (
@@ -213,8 +247,8 @@ def run_batch(
         *annualised(
             end.total - total, end.squares - squares, returns, market.bars_a_year(max(first, since))
         ),
-        end.trades,
-        end.costs_paid,
-        rows[SPREAD] + rows[SPREAD + 1] * rows[READING] if has_spread else np.full(count, np.nan),
+        purse.trades,
+        purse.costs_paid,
+        rows[SPREAD] + rows[ACTED] * rows[READING] if has_spread else np.full(count, np.nan),
     )
     return Runs(np.array(metrics), marked[1:] if is_late else marked)
