@@ -110,6 +110,7 @@ class PortfolioStrategy(OrderingStrategy):
                 "without a price. The missing leg went at its last one, which a halted or "
                 "delisted stock seldom fetches."
             )
+        running.record(len(self) - 1)
         if resizes:
             self._hold(running, self._sized(running, equity))
         return running.shares != held
@@ -161,6 +162,7 @@ class PortfolioStrategy(OrderingStrategy):
                 seat.orders,
                 seat.signal,
                 tuple(self._stake(seat) * weight for weight in seat.weights),
+                seat.lines(),
             )
             for seat in self._seated
         ]

@@ -1,5 +1,7 @@
 """One sleeve of a portfolio, a bar at a time."""
 
+import math
+from array import array
 from collections.abc import Sequence
 
 import backtrader as bt
@@ -39,6 +41,7 @@ class RunningSeat:
         self._scorer: Scorer | None = None
         self._rule: RunningRule | None = None
         self.missing = 0
+        self._history, self._latest_score = array("d"), math.nan
 
     def mark(self, now: float) -> float:
         """Take the bar's prices, and return what its shares have made since the last."""
@@ -79,11 +82,24 @@ class RunningSeat:
         self._closes.append(self.marks)
         if self._scorer is None and len(self._closes) <= self._training:
             return False
-        score = self._score()
+        self._latest_score = score = self._score()
         assert self._rule is not None
         self._rule = self._rule.step(score, self.equity, live)
         self.signal = float(self._rule.signal)
         return self.signal != before or bool(self.signal and self.seat.sleeve.rule.rehedges)
+
+    def record(self, bar: int) -> None:
+        if (scorer := self._scorer) is not None:
+            seen = (math.nan,) * 2 if self.missing else (scorer.latest, self._latest_score)
+            self._history.extend((bar, self.signal, *seen, scorer.threshold))
+
+    def lines(self) -> dict[str, Floats]:
+        bar, signal, value, score, threshold = np.array(self._history).reshape(-1, 5).T
+        plan, lines = self.seat.sleeve.rule, {"bar": bar, "signal": signal}
+        if not plan.style.hedged:
+            return lines | {"estimate": value}
+        lines |= {"spread": value} if plan.style.on_logs else {}
+        return lines | {"zscore": score} | ({"threshold": threshold} if plan.fits_threshold else {})
 
     def size(self, sizing: Sizing) -> float:
         if not (sizing.vol_target and self.signal):

@@ -51,6 +51,7 @@ class Scorer:
         self._scores = ScoreStream(self._plan.settings.z_window)
         threshold = self._plan.settings.threshold
         self.threshold = math.nan if threshold == "auto" else threshold
+        self.latest = math.nan  # The last bar's spread or estimate.
         self.notes = [*notes, *self._filter.fitted.notes]
 
     def _seen(self, closes: Floats) -> Floats:
@@ -62,6 +63,7 @@ class Scorer:
         seen = self._seen(closes)
         outputs = self._filter.run(seen)
         values, *weights = self._style.reader.step(tuple(outputs), tuple(seen))
+        self.latest = float(values[-1] if self._style.on_logs else outputs[0, -1])
         if self._plan.fits_threshold and math.isnan(self.threshold):
             self.threshold = self._plan.fitted_threshold(values[: self._training_bars])
         return self._scores.run(values) if self._style.on_logs else values, weights

@@ -17,13 +17,15 @@ from kalmanbt.settings._groups import AccountSettings
 class SleeveOrders(NamedTuple):
     """A portfolio's sleeve: each bar on which it wanted other shares, and those shares.
 
-    `stakes` are the parts of equity that its last `signal` would put in each leg.
+    `stakes` are the parts of equity that its last `signal` would put in each leg. `lines` has what
+    it saw and decided on each `bar` of its term.
     """
 
     legs: tuple[int, ...]
     orders: Sequence[tuple[int, PerLeg]]
     signal: float
     stakes: PerLeg
+    lines: Mapping[str, Floats]
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,8 @@ class Result:
     it is a built-in one. `weights` then has each symbol's share of a long position. Rows before
     `first_bar` are training or warm-up. `fitted` holds what was learned from them. `positions`
     has the shares held after each bar's fills, and `account` the terms that really applied. If
-    the strategy paid cash in or out, `bars` also has `cash_flow` and `growth`.
+    the strategy paid cash in or out, `bars` also has `cash_flow` and `growth`. `closes` has the
+    prices. A portfolio's `sleeves` has each one's lines and running profit, by its name.
     """
 
     method: str
@@ -68,6 +71,8 @@ class Result:
     analyzers: dict[str, object] = field(default_factory=dict)
     account: AccountSettings = AccountSettings()
     label: str = ""
+    closes: pd.DataFrame = field(default_factory=pd.DataFrame)
+    sleeves: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     @property
     def name(self) -> str:

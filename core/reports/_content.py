@@ -18,17 +18,22 @@ if TYPE_CHECKING:
 
     from kalmanbt.engines._result import Result
     from kalmanbt.feeds._market import Market
+    from kalmanbt.reports.explorer._packing import Buffer
 
 SCHEMA = 1
 
 
 @dataclass(frozen=True)
 class Chart:
-    """Drawn only when asked for. `name` is also its file's."""
+    """Drawn only when asked for. `name` is also its file's.
+
+    With `cells`, the page's script draws those in the picture's place.
+    """
 
     name: str
     caption: str
     draw: Callable[[], "Figure"]
+    cells: Callable[["Buffer"], Mapping[str, object]] | None = None
 
 
 @dataclass(frozen=True)
@@ -98,6 +103,7 @@ class Content:
     _sections: list[Section] = field(default_factory=list)
     _json: Mapping[str, object] = field(default_factory=dict)
     _findings: Table | None = None
+    _explored: Mapping[str, Sequence["Result"]] = field(default_factory=dict)
     _markdown: bool = False
     _arguments: Arguments | None = None
 

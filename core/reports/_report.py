@@ -55,7 +55,6 @@ class Report(Content):
         return terminal_text(self)
 
     def _repr_html_(self) -> str:
-        source = html.escape(page(self, render_charts(self)))
-        return (
-            f'<iframe sandbox srcdoc="{source}" style="width:100%;height:720px;border:0"></iframe>'
-        )
+        source = html.escape(page(self, render_charts(self), framed=True))
+        style = "width:100%;height:820px;border:0"
+        return f'<iframe sandbox="allow-scripts" srcdoc="{source}" style="{style}"></iframe>'

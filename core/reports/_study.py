@@ -17,6 +17,11 @@ _COLOURS |= {BUY_AND_HOLD: "#777777", WALK_FORWARD: "#0072B2", FIXED: "#D55E00"}
 _SPARE_COLOURS = ("#6A3D9A", "#8C564B", "#222222", "#999933", "#882255")
 
 
+def colour_of(method: str, among: Sequence[str]) -> str:
+    others = [name for name in among if name not in _COLOURS]
+    return _COLOURS.get(method) or _SPARE_COLOURS[others.index(method) % len(_SPARE_COLOURS)]
+
+
 @dataclass(frozen=True)
 class Evidence:
     """`figures` has each method's further metrics.
@@ -80,5 +85,4 @@ class Study:
         return [r for r in self.results if line in r.bars and r.bars[line].notna().any()]
 
     def colour(self, method: str) -> str:
-        others = [result.method for result in self.results if result.method not in _COLOURS]
-        return _COLOURS.get(method) or _SPARE_COLOURS[others.index(method) % len(_SPARE_COLOURS)]
+        return colour_of(method, [result.method for result in self.results])

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 LOOK_AHEAD, BAD_INPUT, FAULT, INTERRUPTED, CLOSED_PIPE = 1, 2, 3, 130, 141
 _RESUMABLE = ("sweep", "walkforward", "scan", "portfolio")
+_SLOW_TO_SAVE = 200_000
 _MOST_NOTES, _LOG_SECONDS = 12, 5
 
 
@@ -140,6 +141,8 @@ def _perform(command: str, arguments: list[str], given: dict[str, Any]) -> int:
     page = None
     try:  # Saved first, so that a closed pipe loses nothing; shown even if saving fails.
         if saves:
+            if any(len(result.bars) > _SLOW_TO_SAVE for result in report.results):
+                _tell("Writing the report.")
             page = report.save(out or _default_folder(command, report), table_format=table_format)
     finally:
         _show(report, as_json, page)

@@ -27,23 +27,16 @@ BOOK_METHODS = ("rolling-ls", "kalman", "kalman-momentum")
 _MOVING_AVERAGE = "moving-average"
 
 
-def buy_and_hold(market: Market, account: AccountSettings, first_bar: int) -> list[Result]:
+def buy_and_hold(
+    market: Market, account: AccountSettings, first_bar: int, progress: Progress = quiet
+) -> list[Result]:
     """The baseline of a single symbol. Several have none."""
     if len(market.symbols) > 1:
         return []
     plain = replace(account, own=OwnTerms(), leverage=1.0, vol_target=None)
     invested = (np.arange(len(market)) >= first_bar).astype(float)
     script = Script(invested, np.ones((1, len(market))), first_bar)
-    return [follow_script(BUY_AND_HOLD, market, plain, script)]
-
-
-def _backtests(market: Market, recipes: Sequence[Recipe], progress: Progress) -> list[Result]:
-    results = []
-    for done, recipe in enumerate(recipes):
-        progress(f"Backtesting {market.name}", done, len(recipes))
-        results.append(recipe.backtest(market))
-    progress(f"Backtesting {market.name}", len(recipes), len(recipes))
-    return results
+    return [follow_script(BUY_AND_HOLD, market, plain, script, progress)]
 
 
 def _tried(methods: int, markets: int) -> str:
@@ -61,17 +54,16 @@ def studies_of(
     """Backtest each recipe on each market, and judge them all as one search."""
     warnings = [[note for r in recipes for note in r.require_single(market)] for market in markets]
     parts: list[Repeated] = []
+    progress = progress or quiet
     studies, obstacle = [], ""
     for market, notes in zip(markets, warnings, strict=True):
-        results, evidence = _backtests(market, recipes, progress or quiet), None
+        results, evidence = [recipe.backtest(market, progress) for recipe in recipes], None
         # A strategy may have set its own terms, and its re-runs start from those.
         used = [replace(r, account=done.account) for r, done in zip(recipes, results, strict=True)]
         account = used[0].account if len(used) == 1 else settings.account
-        results += buy_and_hold(market, account, results[0].first_bar)
+        results += buy_and_hold(market, account, results[0].first_bar, progress)
         if settings.evidence.evidence != "off":
-            evidence, own, reason = rerun(
-                used, results, market, settings.evidence, progress or quiet
-            )
+            evidence, own, reason = rerun(used, results, market, settings.evidence, progress)
             parts, obstacle = parts + own, obstacle or reason
         notes += unit_notes(recipes, market)
         studies.append(Study.of(market, results, account, evidence, notes))

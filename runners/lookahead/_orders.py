@@ -30,7 +30,7 @@ def _orders(
         with recipe.blaming():
             session = recipe.session(market, last_bar)
             placed = session.broker.placed
-            session.run()
+            session.run(keeps_orders=True)
     except (IndexError, InputError) as error:
         if not (isinstance(error.__cause__ or error, IndexError) and placed):
             raise

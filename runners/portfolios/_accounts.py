@@ -17,6 +17,7 @@ from kalmanbt.engines.batch._netting import Netted, run_portfolio
 from kalmanbt.engines.batch._tracks import Tracks, tracks_of
 from kalmanbt.engines.event._books import Books
 from kalmanbt.engines.event._results import result_of
+from kalmanbt.feeds._load import Progress, quiet
 from kalmanbt.feeds._market import Market
 from kalmanbt.filters._custom import HEDGE_ESTIMATOR, TREND_ESTIMATOR
 from kalmanbt.filters._methods import TREND_METHODS
@@ -150,7 +151,7 @@ class Portfolio:
         needed[0] = needed[:, -1] = True
         return needed
 
-    def books(self) -> Books:
+    def books(self, progress: Progress = quiet) -> Books:
         """Through Backtrader. A feed carries its close over gaps, with a line that tells of it."""
         market = self.market
         flags = tuple({"priced": row.astype(float)} for row in np.asarray(market.present))
@@ -160,7 +161,8 @@ class Portfolio:
         with ExitStack() as stack:
             for code in (code for recipe in self.approach.recipes for code in recipe.user_code):
                 stack.enter_context(code.blaming())
-            return session_of(carried, PortfolioStrategy, arguments, self.account).run()
+            session = session_of(carried, PortfolioStrategy, arguments, self.account)
+            return session.run(self.approach.name, progress)
 
     def result(self, books: Books) -> Result:
         params = {name: v for recipe in self.approach.recipes for name, v in recipe.params.items()}

@@ -106,16 +106,14 @@ def portfolio_study(
     market, results = lineup.market, []
     portfolios = [approach.on(market, lineup.given, lineup.slots) for approach in approaches]
     notes = [note for portfolio in portfolios for note in portfolio.require(traded=2)]
-    for done, portfolio in enumerate(portfolios):
-        progress("Backtesting the portfolio", done, len(portfolios))
-        result = portfolio.result(portfolio.books())
+    for portfolio in portfolios:
+        result = portfolio.result(portfolio.books(progress))
         if result.first_bar >= len(market) - 1:
             raise InputError(" ".join(["No sleeve has two bars to trade on.", *result.notes[:1]]))
         if benchmark is not None:
             figures = _against(result, benchmark, market.bars_a_year(result.first_bar))
             result = replace(result, metrics=result.metrics | figures)
         results.append(result)
-    progress("Backtesting the portfolio", len(portfolios), len(portfolios))
     evidence, edge = None, Edge.skipped(settings.account)
     if settings.evidence.evidence != "off":
         evidence, edge = _evidence(portfolios, results, lineup, settings)

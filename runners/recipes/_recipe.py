@@ -1,5 +1,6 @@
 """A sleeve or a user's strategy, with an account: all that is needed to backtest it."""
 
+import gc
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ from kalmanbt.engines.batch._run import NO_MARKS, Runs, run_batch
 from kalmanbt.engines.event._books import Books
 from kalmanbt.engines.event._results import result_of
 from kalmanbt.engines.event._session import Session, Setup, open_session
+from kalmanbt.feeds._load import Progress, quiet
 from kalmanbt.feeds._market import Market
 from kalmanbt.feeds._series import stamp
 from kalmanbt.indicators import Hedge, Trend
@@ -25,6 +27,7 @@ from kalmanbt.strategies._scripted import Script, ScriptedStrategy
 from kalmanbt.user_code._classes import UserClass
 
 SIZING = ("whole_shares", "leverage", "vol_target")
+_LONG_HISTORY = 100_000
 
 
 def session_of(
@@ -45,10 +48,12 @@ def session_of(
     )
 
 
-def follow_script(name: str, market: Market, account: AccountSettings, script: Script) -> Result:
+def follow_script(
+    name: str, market: Market, account: AccountSettings, script: Script, progress: Progress = quiet
+) -> Result:
     """Backtest signals that were worked out beforehand."""
     session = session_of(market, ScriptedStrategy, {"script": script}, account)
-    return result_of(market, session.run(), name, account.values())
+    return result_of(market, session.run(name, progress), name, account.values())
 
 
 @dataclass(frozen=True)
@@ -121,16 +126,19 @@ class Recipe:
     def session(self, market: Market, last_bar: int | None = None) -> Session:
         raise NotImplementedError
 
-    def books(self, market: Market) -> Books:
+    def books(self, market: Market, progress: Progress = quiet) -> Books:
         """Through Backtrader, with any code of the user's in plain Python."""
         with self.blaming():
-            return self.session(market).run()
+            return self.session(market).run(self.name, progress)
 
     def result(self, market: Market, books: Books) -> Result:
         return result_of(market, books, self.name, replace(self, account=books.account).params)
 
-    def backtest(self, market: Market) -> Result:
-        return self.result(market, self.books(market))
+    def backtest(self, market: Market, progress: Progress = quiet) -> Result:
+        result = self.result(market, self.books(market, progress))
+        if len(market) > _LONG_HISTORY:  # A Cerebro is full of cycles, which nothing else frees.
+            gc.collect()
+        return result
 
     def measure(
         self,

@@ -17,8 +17,10 @@ from kalmanbt.analytics._overfitting import (
     slice_ends,
 )
 from kalmanbt.engines.batch._run import Metrics, Runs
+from kalmanbt.feeds._load import quiet
 from kalmanbt.feeds._market import Market
-from kalmanbt.reports.pages._sweep import Surface, Sweep
+from kalmanbt.reports._surface import Surface
+from kalmanbt.reports.pages._sweep import Sweep
 from kalmanbt.runners.recipes._recipe import Recipe
 from kalmanbt.runners.search._grid import Grid
 from kalmanbt.runners.search._search import Search
@@ -74,7 +76,7 @@ def _ranked(search: Search, top: int) -> tuple[tuple[Sweep, Recipe], bool]:
     with ThreadPoolExecutor(1) as pool:  # Compiled, so it runs while Backtrader does.
         slices, workers = np.diff(marks).astype(float), search.settings.workers
         overfitting = pool.submit(overfitting_probability, sums, slices, workers)
-        winner, part = recipes[0].backtest(market), parts[0]
+        winner, part = recipes[0].backtest(market, search.progress or quiet), parts[0]
     agrees = agree(values[:_METRICS, best[:1]], Runs.of(winner, market, since=first).table)
     own_merit = surviving[offsets[part] : offsets[part + 1]].reshape(grids[part].shape)
     found = Sweep(

@@ -72,8 +72,9 @@ class _Chosen(NamedTuple):
     result: Result
 
     @classmethod
-    def of(cls, recipe: Recipe, market: Market) -> "_Chosen":
-        books = recipe.books(market)
+    def of(cls, recipe: Recipe, search: Search) -> "_Chosen":
+        market = search.market
+        books = recipe.books(market, search.progress or quiet)
         return cls(recipe, books, recipe.result(market, books))
 
 
@@ -94,10 +95,9 @@ def _choose(
         offers = (_Choice(-ratio, part, int(run)) for ratio, run in best.T.tolist())
         choices = [min(pair) for pair in zip(choices, offers, strict=True)]
     distinct, runs = list(dict.fromkeys((c.part, c.run) for c in choices if c.found)), {}
-    for done, (part, run) in enumerate(distinct, 1):
+    for part, run in distinct:
         recipe = task.grids[part].recipe_at(run)
-        runs[part, run] = _Chosen.of(recipe, task.market)
-        (search.progress or quiet)("Chosen runs", done, len(distinct))
+        runs[part, run] = _Chosen.of(recipe, search)
     own = (
         chosen
         for chosen in runs.values()
@@ -177,7 +177,7 @@ def walk(search: Search, settings: SearchSettings) -> Walk:
     opens = np.full_like(joins, first) if settings.growing else joins - lookback
     task = _ChoiceTask(market, search.grids, opens, joins)
     (choices, chosen), agrees = search.agreed(lambda attempt: _choose(attempt, task))
-    as_given = _Chosen.of(given, market)
+    as_given = _Chosen.of(given, search)
     walked = _joined(WALK_FORWARD, market, joins, chosen, as_given)
     fixed = replace(
         _joined(FIXED, market, joins[:1], [as_given], as_given), params=as_given.result.params

@@ -3,11 +3,15 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
+import numpy as np
+import pandas as pd
+
 from kalmanbt.engines._result import SleeveOrders
 from kalmanbt.engines.event._books import Books, Entry
 from kalmanbt.feeds._market import Market
 
 Place = tuple[int, int]  # A bar and a leg.
+SleeveBooks = tuple[SleeveOrders, list[Entry]]
 
 
 def _moves(sleeves: Sequence[SleeveOrders], books: Books) -> dict[Place, list[tuple[int, float]]]:
@@ -24,10 +28,10 @@ def _moves(sleeves: Sequence[SleeveOrders], books: Books) -> dict[Place, list[tu
     return moves
 
 
-def entries_by_sleeve(
-    market: Market, books: Books, sleeves: Sequence[SleeveOrders]
-) -> list[list[Entry]]:
+def books_by_sleeve(market: Market, books: Books) -> list[SleeveBooks]:
     """Sleeves that trade with each other do so at the quote. Costs go by the size of each order."""
+    if books.recording is None or not (sleeves := books.recording.sleeves):
+        return []
     moves, own = _moves(sleeves, books), [list[Entry]() for _ in sleeves]
     booked: dict[Place, list[Entry]] = defaultdict(list)
     for entry in books.entries:
@@ -53,4 +57,32 @@ def entries_by_sleeve(
             own[number].append(Entry(bar, leg, shares, price, commission * part, slippage * part))
             total = held[leg].pop(number, 0.0) + shares
             held[leg] |= {number: total} if abs(total) > 1e-9 * abs(shares) else {}
-    return [sorted(entries, key=lambda entry: (entry.bar, bool(entry.shares))) for entries in own]
+    in_order = (sorted(entries, key=lambda e: (e.bar, bool(e.shares))) for entries in own)
+    return list(zip(sleeves, in_order, strict=True))
+
+
+def _history(market: Market, terms: Sequence[SleeveBooks]) -> pd.DataFrame:
+    """Of one sleeve, over each of its terms and the fills that end them."""
+    entries = [entry for _, own in terms for entry in own]
+    booked = np.array([entry.bar for entry in entries], int)
+    decided = [sleeve.lines["bar"].astype(int) for sleeve, _ in terms]
+    bars, legs = np.unique(np.concatenate([booked, *decided])), list(terms[0][0].legs)
+    lines = {name: np.full(len(bars), np.nan) for name in terms[0][0].lines if name != "bar"}
+    for (sleeve, _), own in zip(terms, decided, strict=True):
+        for name, values in lines.items():
+            values[bars.searchsorted(own)] = sleeve.lines[name]
+    bought, spent = np.zeros((len(legs), len(bars))), np.zeros(len(bars))
+    for entry, at in zip(entries, bars.searchsorted(booked).tolist(), strict=True):
+        bought[legs.index(entry.leg), at] += entry.shares
+        spent[at] += entry.outlay
+    worth = (bought.cumsum(axis=1) * market.close[legs][:, bars]).sum(axis=0)
+    history = pd.DataFrame(lines | {"profit": worth - spent.cumsum()}, market.index[bars])
+    history.attrs["symbols"] = [market.symbols[leg] for leg in legs]
+    return history
+
+
+def sleeve_histories(market: Market, sleeves: Sequence[SleeveBooks]) -> dict[str, pd.DataFrame]:
+    terms: dict[str, list[SleeveBooks]] = defaultdict(list)
+    for sleeve, entries in sleeves:
+        terms["/".join(market.symbols[leg] for leg in sleeve.legs)].append((sleeve, entries))
+    return {name: _history(market, own) for name, own in terms.items()}

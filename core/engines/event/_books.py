@@ -27,6 +27,12 @@ class Entry(NamedTuple):
     multiplier: float = 1.0
     extra: float = 0.0
 
+    @property
+    def outlay(self) -> float:
+        return (
+            self.shares * self.price * self.multiplier + self.commission + self.borrow - self.extra
+        )
+
 
 class Placed(NamedTuple):
     """An order as a strategy gave it, or withdrew it.

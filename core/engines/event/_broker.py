@@ -132,6 +132,17 @@ class AccountBroker(bt.brokers.BackBroker):
             self.refused.append(self.orders_by_ref[order.ref])
         super().notify(order)
 
+    def forget_finished(self) -> None:
+        """For strategies with no linked orders. The first order of each leg is kept."""
+        waiting = [order.ref for order in (*self.pending, *self.submitted) if order]
+        self.orders_by_ref = {ref: self.orders_by_ref[ref] for ref in waiting}
+        self._ocos: dict[int, int] = {ref: ref for ref in waiting}
+        self._ocol.clear()
+        firsts: dict[int, Placed] = {}
+        for order in self.placed:
+            firsts.setdefault(order.leg, order)
+        self.placed = list(firsts.values())
+
     def _is_current(self, order: bt.Order) -> bool:
         """Whether the order's feed had a bar at the time of the order."""
         placed_at = self.market.clock[self.orders_by_ref[order.ref].bar]

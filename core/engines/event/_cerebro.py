@@ -1,6 +1,7 @@
 """A Cerebro on one market."""
 
 from bisect import bisect_right
+from collections.abc import Callable
 from datetime import datetime
 
 import backtrader as bt
@@ -12,7 +13,9 @@ _ROUNDING = 1e-8
 
 
 class MarketCerebro(bt.Cerebro):
-    """It tells the broker which bar it is."""
+    """It tells the broker which bar it is. `chores` is what its session does now and then."""
+
+    chores: Callable[[bt.Strategy], None]
 
     def attach(self, broker: AccountBroker) -> None:
         self.broker, self._clock = broker, broker.market.clock.tolist()

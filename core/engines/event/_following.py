@@ -27,7 +27,7 @@ def _equity(
 ) -> Floats:
     spent = np.zeros(len(market))
     for e in entries:
-        spent[e.bar] += e.shares * e.price * e.multiplier + e.commission + e.borrow - e.extra
+        spent[e.bar] += e.outlay
     balances = cash - spent.cumsum()
     if rates := Rates.of(like.account, market):
         for bar in range(first_bar + 1, len(market)):

@@ -7,8 +7,7 @@ from itertools import groupby
 import numpy as np
 import pandas as pd
 
-from kalmanbt.engines._result import SleeveOrders
-from kalmanbt.engines.event._attribution import entries_by_sleeve
+from kalmanbt.engines.event._attribution import SleeveBooks
 from kalmanbt.engines.event._books import Books, Entry
 from kalmanbt.feeds._market import Market
 
@@ -82,19 +81,19 @@ def _events(entries: Iterable[Entry]) -> Iterable[list[Entry]]:
     return (list(group) for _, group in groupby(entries, lambda e: (e.bar, not e.shares)))
 
 
-def _sleeve_trips(market: Market, books: Books, sleeves: Sequence[SleeveOrders]) -> list[_Trip]:
+def _sleeve_trips(market: Market, books: Books, sleeves: Sequence[SleeveBooks]) -> list[_Trip]:
     trips, closes = [], market.close[:, len(books.equity) - 1]
-    for sleeve, entries in zip(sleeves, entries_by_sleeve(market, books, sleeves), strict=True):
+    for sleeve, entries in sleeves:
         shares = np.bincount([e.leg for e in entries], [e.shares for e in entries], len(closes))
         trips += _trips(market, sleeve.legs, _events(entries), (shares * closes).tolist())
     return sorted(trips, key=lambda trip: trip.entry)
 
 
-def trades_table(market: Market, books: Books) -> pd.DataFrame:
+def trades_table(market: Market, books: Books, sleeves: Sequence[SleeveBooks]) -> pd.DataFrame:
     """To a strategy of ours, all legs are one position. An open trade is marked at the end."""
     legs, entries, last = range(len(market.symbols)), books.entries, len(books.equity) - 1
     if books.recording is not None and books.recording.sleeves is not None:
-        trips = _sleeve_trips(market, books, books.recording.sleeves)
+        trips = _sleeve_trips(market, books, sleeves)
     elif books.recording is not None:
         trips = _trips(market, legs, _events(entries), books.marks)
     else:

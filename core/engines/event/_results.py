@@ -10,6 +10,7 @@ from kalmanbt.analytics._diagnostics import half_life, innovation_summary, split
 from kalmanbt.analytics._metrics import equity_metrics, years_spanned
 from kalmanbt.engines._financing import riskless_returns
 from kalmanbt.engines._result import Recording, Result
+from kalmanbt.engines.event._attribution import books_by_sleeve, sleeve_histories
 from kalmanbt.engines.event._books import Books
 from kalmanbt.engines.event._following import holdings
 from kalmanbt.engines.event._ledger import fills_table, trades_table
@@ -54,6 +55,14 @@ def _trading(market: Market, books: Books, trades: pd.DataFrame) -> dict[str, fl
     }
 
 
+def _closes(market: Market) -> pd.DataFrame:
+    """As the account was marked, from each symbol's first price on."""
+    closes = market.close.copy()
+    if market.present is not None:
+        closes[~np.logical_or.accumulate(market.present, axis=1)] = np.nan
+    return pd.DataFrame(closes.T, market.index, list(market.symbols), copy=False)
+
+
 def result_of(market: Market, books: Books, method: str, params: Mapping[str, object]) -> Result:
     recording, first_bar = books.recording, books.first_bar
     lines = {"equity": _padded(books.equity, len(market), books.equity[-1])}
@@ -83,7 +92,8 @@ def result_of(market: Market, books: Books, method: str, params: Mapping[str, ob
     if len(market.symbols) > 1:
         net = net_exposures(values)
         measures["net_exposure"] = float(net.mean()) if len(net) else np.nan
-    trades = trades_table(market, books)
+    sleeves = books_by_sleeve(market, books)
+    trades = trades_table(market, books, sleeves)
     curve = pd.Series(growth, market.index).iloc[first_bar:]
     riskless = riskless_returns(books.account, market, first_bar)
     metrics = equity_metrics(curve, market.bars_a_year(first_bar), riskless[first_bar + 1 :])
@@ -105,4 +115,6 @@ def result_of(market: Market, books: Books, method: str, params: Mapping[str, ob
         analyzers=dict(books.analyzers),
         account=books.account,
         label=market.label,
+        closes=_closes(market),
+        sleeves=sleeve_histories(market, sleeves),
     )

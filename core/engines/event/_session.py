@@ -14,11 +14,13 @@ from kalmanbt.engines.event._broker import AccountBroker
 from kalmanbt.engines.event._cerebro import MarketCerebro
 from kalmanbt.engines.event._feed import feeds_of
 from kalmanbt.engines.event._terms import as_used
+from kalmanbt.feeds._load import Progress, quiet
 from kalmanbt.feeds._market import Market
 from kalmanbt.settings._groups import AccountSettings
 
 Setup = Callable[[bt.Cerebro], object]
 _SET_BY_CEREBRO = ("signals", "_accumulate", "_concurrent")
+_CHORE_BARS = 1000
 
 
 class _Recorder(bt.Analyzer):
@@ -29,6 +31,7 @@ class _Recorder(bt.Analyzer):
     def start(self) -> None:
         self.signal: list[float] = []
         self.first_bar: int | None = None
+        self._chores_due = 0
         self._broker = broker = self.strategy.broker
         if broker.starting_bar and not self.p.signalled:
             self._put_off_next(broker.market.clock[broker.starting_bar])
@@ -58,11 +61,22 @@ class _Recorder(bt.Analyzer):
         is_ruined = broker.values[bar] <= 0 and broker.entries and bar not in broker.flows
         if is_ruined or bar == self.p.last_bar:
             self.strategy.env.runstop()
+        if bar >= self._chores_due:
+            self._chores_due = bar + _CHORE_BARS
+            self.strategy.env.chores(self.strategy)
         if self.p.signalled:
             self.signal.append(self.strategy.signal)
         broker.is_trading = (
             bar >= self.strategy.first_bar if self.p.signalled else self.first_bar is not None
         )
+
+
+def _forget_notices(strategy: bt.Strategy) -> None:
+    """Backtrader keeps a copy of every order at each change, and every trade: 6 KB a fill."""
+    strategy._orders.clear()
+    for by_id in strategy._trades.values():
+        for trades in by_id.values():
+            del trades[:-1]
 
 
 def _curves(broker: AccountBroker) -> tuple[Floats, Floats, Floats]:
@@ -85,7 +99,17 @@ class Session:
     broker: AccountBroker
     signalled: bool
 
-    def run(self) -> Books:
+    def run(self, name: str = "", progress: Progress = quiet, keeps_orders: bool = False) -> Books:
+        """Finished orders of our own strategies are forgotten, unless it `keeps_orders`."""
+        task, bars = f"Backtesting {name} on {self.market.name}", len(self.market)
+
+        def chores(strategy: bt.Strategy) -> None:
+            progress(task, self.broker.bar, bars)
+            if type(strategy).__module__.startswith("kalmanbt.") and not keeps_orders:
+                _forget_notices(strategy)
+                self.broker.forget_finished()
+
+        self.cerebro.chores = chores
         try:
             strategies = self.cerebro.run()
         except IndexError:
@@ -95,6 +119,7 @@ class Session:
             raise
         if not (strategies and self.broker.values):
             raise InputError("The strategy stopped before its first bar, so there is no result.")
+        progress(task, bars, bars)
         return self._books(strategies[0])
 
     def _terms(self) -> tuple[AccountSettings, list[str]]:

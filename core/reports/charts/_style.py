@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from kalmanbt.reports._format import printable
+from kalmanbt.reports._thinning import extremes
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -105,16 +106,7 @@ def times(index: Iterable[pd.Timestamp]) -> NDArray[np.datetime64]:
 
 
 def thinned(series: pd.Series) -> pd.Series:
-    """Few enough points to draw quickly, with every peak and trough among them."""
-    size = 2 * len(series) // _MOST_POINTS
-    if size < 3:
-        return series
-    buckets = np.nan_to_num(series.to_numpy()[: len(series) // size * size]).reshape(-1, size)
-    starts = np.arange(len(buckets)) * size
-    extremes = np.r_[
-        0, starts + buckets.argmin(axis=1), starts + buckets.argmax(axis=1), len(series) - 1
-    ]
-    return series.iloc[np.unique(extremes)]
+    return series.iloc[extremes([series.to_numpy()], _MOST_POINTS)]
 
 
 def line(

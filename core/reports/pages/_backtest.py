@@ -305,6 +305,7 @@ def backtest_report(
         _tables=lambda: result_tables(results) | evidence,
         results=results,
         _sections=sections,
+        _explored={study.market.name: study.results for study in studies},
         _findings=findings_table(runs, edge, break_even=not several),
         _json=payload,
         _record=Record(

@@ -160,6 +160,7 @@ def portfolio_report(study: Study, edge: Edge, holdings: Holdings, settings: Set
         _tables=lambda: result_tables(results) | tables,
         results=results,
         _sections=sections,
+        _explored={study.market.name: results},
         _findings=findings_table(study.metrics, edge),
         _json=payload,
         _record=Record(settings=settings.values(), data=[market_record(study.market)]),

@@ -174,5 +174,6 @@ def reproduce_report(
             "edges": {title: edge_json(outcome.edge) for title, outcome in outcomes.items()},
         },
         _record=Record(settings=settings, data=[market_record(s.market) for s in studies]),
+        _explored={title: study.results for title, (study, _) in outcomes.items()},
         _markdown=True,
     )

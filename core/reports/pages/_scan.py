@@ -220,6 +220,7 @@ def scan_report(scan: Scan, settings: Settings, notes: Sequence[str]) -> Report:
             _formation_section(scan, shortlist),
             Section("Signs of overfitting", tables=[overfitting]),
         ],
+        _explored={result.name: [result] for result in traded.results},
         _findings=findings_table(findings, traded.edge),
         _json={
             "count": tested,

@@ -4,13 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations, islice
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from kalmanbt._arrays import Floats
 from kalmanbt.analytics._edge import Edge
 from kalmanbt.engines._result import Result
 from kalmanbt.engines.batch._run import Metrics
@@ -20,60 +17,21 @@ from kalmanbt.reports._content import Chart, Record, Section, market_record
 from kalmanbt.reports._format import Table, number, setting, shown
 from kalmanbt.reports._report import Report
 from kalmanbt.reports._result_tables import result_tables
-from kalmanbt.reports._study import Study
+from kalmanbt.reports._study import Study, colour_of
+from kalmanbt.reports._surface import Surface
 from kalmanbt.reports._verdict import edge_json, findings_table, overfitting_table, verdict_sentence
-from kalmanbt.reports.charts._style import INK, canvas, label, legend, plain, zero_line
+from kalmanbt.reports.charts._surface import surface_chart
+from kalmanbt.reports.explorer._cells import surface_cells
+from kalmanbt.reports.explorer._packing import Buffer
 from kalmanbt.reports.pages._backtest import baseline_json, results_section, study_warnings
 from kalmanbt.settings._groups import AccountSettings
 
-if TYPE_CHECKING:
-    from matplotlib.axis import Axis
-    from matplotlib.figure import Figure
-
 _PLATEAU = 0.75
-_MOST_CELLS = 200
 _DISAGREES = "A re-run of the top run through Backtrader DISAGREES, so do not rely on this sweep."
 _IN_SAMPLE = (
     "These returns are in-sample: the best was picked with hindsight. `kalmanbt walkforward` shows "
     "what choosing in time would have earned."
 )
-
-
-@dataclass(frozen=True)
-class Surface:
-    """Sharpe over the winning method's grid, with the winner's flat position in it."""
-
-    axes: Mapping[str, NDArray[np.generic]]
-    sharpe: Floats
-    best: int
-
-    @property
-    def position(self) -> tuple[int, ...]:
-        return tuple(map(int, np.unravel_index(self.best, self.sharpe.shape))) if self.axes else ()
-
-    @property
-    def varied(self) -> list[int]:
-        return [at for at, size in enumerate(self.sharpe.shape) if size > 1]
-
-    def neighbours(self) -> Floats:
-        """Sharpe within a tenth of each numeric axis from the winner. No trades counts as zero."""
-        box, own = [], []
-        for at, values in zip(self.position, self.axes.values(), strict=True):
-            reach = 0 if values.dtype == object else max(len(values) // 10, 1)
-            box.append(slice(max(at - reach, 0), at + reach + 1))
-            own.append(min(at, reach))
-        near = np.nan_to_num(self.sharpe[tuple(box)])
-        return np.delete(near.ravel(), np.ravel_multi_index(own, near.shape) if own else 0)
-
-    def edges(self) -> list[str]:
-        places = zip(self.position, self.axes.items(), strict=True)
-        return [
-            n for at, (n, v) in places if len(v) > 2 and v.dtype != object and at in (0, len(v) - 1)
-        ]
-
-    def best_along(self, *kept: int) -> Floats:
-        others = tuple(at for at in range(self.sharpe.ndim) if at not in kept)
-        return np.asarray(np.fmax.reduce(self.sharpe, axis=others))
 
 
 @dataclass(frozen=True)
@@ -95,40 +53,25 @@ class Sweep:
     overfitting: float
 
 
-def _ticks(axis: "Axis", name: str, values: NDArray[np.generic]) -> None:
-    at = np.unique(np.linspace(0, len(values) - 1, 9).round().astype(int))
-    axis.set_ticks(at, [plain(setting(value, 3)) for value in values[at].tolist()])
-    axis.set_label_text(plain(name), size=9)
+def _cells(sweep: Sweep, kept: tuple[int, ...], title: str, buffer: Buffer) -> dict[str, object]:
+    runs = sweep.table[sweep.table["method"] == sweep.winner.method]
+    return surface_cells(sweep.surface, kept, title, runs, buffer)
 
 
-def _surface_chart(sweep: Sweep, kept: tuple[int, ...]) -> "Figure":
-    surface, names = sweep.surface, list(sweep.surface.axes)
-    rest = ", best over the other settings" if len(surface.varied) > len(kept) else ""
-    title = f"{sweep.market.name}, {sweep.winner.method}: in-sample Sharpe{rest}"
-    figure, [ax] = canvas(title, [3.6 if len(kept) == 2 else 2.6])
-    values, place = surface.best_along(*kept), [surface.position[at] for at in kept]
-    if len(kept) == 2:
-        reach = np.abs(np.nan_to_num(values)).max() or 1.0
-        image = ax.imshow(values.T, "RdBu", origin="lower", aspect="auto", interpolation="nearest")
-        image.set_clim(-reach, reach)
-        bar = figure.colorbar(image, ax=ax, pad=0.02, fraction=0.07)
-        bar.set_label("Sharpe ratio", size=9)
-        bar.ax.tick_params(labelsize=8.5)
-        ax.grid(False)
-        _ticks(ax.yaxis, names[kept[1]], surface.axes[names[kept[1]]])
-        height = place[1]
-    else:
-        colour = Study(sweep.market, [sweep.winner], sweep.account).colour(sweep.winner.method)
-        ax.plot(values, color=colour, marker="." if len(values) < _MOST_CELLS else "")
-        label(ax, "Sharpe ratio")
-        zero_line(ax)
-        height = values[place[0]]
-    _ticks(ax.xaxis, names[kept[0]], surface.axes[names[kept[0]]])
-    star = ax.plot(
-        place[0], height, "*", color="#F0E442", markersize=13, markeredgecolor=INK, clip_on=False
-    )
-    legend(figure, {"best run": star[0]})
-    return figure
+def _charts(sweep: Sweep) -> list[Chart]:
+    varied, method = sweep.surface.varied, sweep.winner.method
+    rest = ", best over the other settings" if len(varied) > 2 else ""
+    title = f"{sweep.market.name}, {method}: in-sample Sharpe{rest}"
+    views = islice(combinations(varied, min(len(varied), 2)), 6 if varied else 0)
+    return [
+        Chart(
+            f"surface-{at}",
+            "Each step along an axis is one value of the grid. The star is the best run.",
+            partial(surface_chart, sweep.surface, kept, title, colour_of(method, [method])),
+            partial(_cells, sweep, kept, title),
+        )
+        for at, kept in enumerate(views, 1)
+    ]
 
 
 def _shape(sweep: Sweep) -> tuple[str | None, list[str]]:
@@ -177,16 +120,6 @@ def sweep_report(
             "share; trades are of the whole run."
         )
     table = Table("", ["#", *named, *figures.values()], rows, note)
-    varied = sweep.surface.varied
-    views = islice(combinations(varied, min(len(varied), 2)), 6 if varied else 0)
-    charts = [
-        Chart(
-            f"surface-{at}",
-            "Each step along an axis is one value of the grid.",
-            partial(_surface_chart, sweep, kept),
-        )
-        for at, kept in enumerate(views, 1)
-    ]
     shape, shape_text = _shape(sweep)
     sentences = [
         verdict_sentence(edge),
@@ -223,7 +156,7 @@ def sweep_report(
         _tables=tables,
         results=[winner],
         _sections=[
-            Section("Best runs by Sharpe", tables=[table], charts=charts, in_terminal=True),
+            Section("Best runs by Sharpe", tables=[table], charts=_charts(sweep), in_terminal=True),
             Section(
                 "Signs of overfitting",
                 tables=[overfitting_table(sweep.deflated_sharpe, sweep.overfitting)],
@@ -232,6 +165,7 @@ def sweep_report(
                 results_section(drawn), title="The best run, through Backtrader", in_terminal=False
             ),
         ],
+        _explored={sweep.market.name: drawn.results},
         _findings=findings_table(findings, edge),
         _json={
             "count": count,

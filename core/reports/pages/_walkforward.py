@@ -99,6 +99,7 @@ def walkforward_report(
         _tables=lambda: result_tables(accounts) | {"folds": folds},
         results=accounts,
         _sections=[results_section(study), made, calendar_section(study)],
+        _explored={study.market.name: study.results},
         _findings=findings_table(study.metrics, edge),
         _json={
             "count": choices.count,

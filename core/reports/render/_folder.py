@@ -6,10 +6,12 @@ import json
 import os
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
@@ -23,6 +25,7 @@ from kalmanbt.settings._toml import NAME as SETTINGS
 
 FORMAT = 1
 RECORD, PAGE = "record.json", "report.html"
+_ROWS_AT_ONCE = 100_000
 _SETTINGS_AS_RUN = "settings-as-run.toml"
 # A spreadsheet would run a cell that starts with one of these; a leading ' keeps it text.
 _FORMULA = r"^([=+\-@\t\r'])"
@@ -49,36 +52,46 @@ def _flat(frame: pd.DataFrame) -> pd.DataFrame:
     return flat.astype(dict.fromkeys(mixed, "string"))
 
 
-def _table_bytes(flat: pd.DataFrame, table_format: str) -> bytes:
-    content = io.BytesIO()
-    if table_format == "parquet":
-        flat.to_parquet(content, index=False)
-        return content.getvalue()
+def _csv(rows: pd.DataFrame, with_header: bool) -> bytes:
     columns = {}
-    for name, column in flat.items():
+    for name, column in rows.items():
         if column.dtype.kind == "M":
             column = column.astype(str).where(column.notna())
         elif _is_text(column):
             column = _as_text(column)
         columns[_header(name)] = pa.array(column, from_pandas=True)
-    pyarrow.csv.write_csv(pa.table(columns), content)
+    content = io.BytesIO()
+    pyarrow.csv.write_csv(
+        pa.table(columns), content, pyarrow.csv.WriteOptions(include_header=with_header)
+    )
     return content.getvalue()
+
+
+def _table_pieces(flat: pd.DataFrame, table_format: str) -> Iterator[bytes]:
+    """The text of a long table is several times its size, so it is never held whole."""
+    if table_format == "parquet":
+        yield flat.to_parquet(index=False)
+        return
+    ends = np.linspace(0, len(flat), len(flat) // _ROWS_AT_ONCE + 2, dtype=int)
+    for start, stop in pairwise(ends):
+        yield _csv(flat.iloc[start:stop], with_header=start == 0)
 
 
 def _contents(
     report: Content, tables: dict[str, pd.DataFrame], table_format: str
-) -> Iterator[tuple[str, bytes]]:
+) -> dict[str, Iterable[bytes]]:
     pngs = render_charts(report)
-    yield PAGE, page(report, pngs).encode(errors="replace")
-    yield from ((f"{name}.png", png) for name, png in pngs.items())
-    for name, flat in tables.items():
-        yield f"{name}.{table_format}", _table_bytes(flat, table_format)
-    if report._markdown:
-        yield "summary.md", markdown(report).encode()
+    return {
+        PAGE: [page(report, pngs).encode(errors="replace")],
+        **{f"{name}.png": [png] for name, png in pngs.items()},
+        **{f"{n}.{table_format}": _table_pieces(flat, table_format) for n, flat in tables.items()},
+        **({"summary.md": [markdown(report).encode()]} if report._markdown else {}),
+    }
 
 
-def _hash(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
+def _hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _read_record(folder: Path) -> dict[str, Any] | None:
@@ -101,7 +114,7 @@ def _our_files(folder: Path) -> dict[str, str]:
         for item in listed
         if (folder / item[0]).is_file() and not (folder / item[0]).is_symlink()
     )
-    return {name: sha for name, sha in plain if _hash((folder / name).read_bytes()) == sha}
+    return {name: sha for name, sha in plain if _hash(folder / name) == sha}
 
 
 def require_usable(folder: Path, names: tuple[str, ...] = (PAGE,)) -> dict[str, str]:
@@ -127,10 +140,10 @@ def require_usable(folder: Path, names: tuple[str, ...] = (PAGE,)) -> dict[str, 
 def save_report(report: Content, folder: Path, table_format: str) -> Path:
     ours = require_usable(folder)
     tables = {name: _flat(frame) for name, frame in report.tables.items()}
-    contents = dict(_contents(report, tables, table_format))
+    contents = _contents(report, tables, table_format)
     if report._arguments is not None:
         is_users = SETTINGS not in ours and os.path.lexists(folder / SETTINGS)
-        contents[_SETTINGS_AS_RUN if is_users else SETTINGS] = report._arguments.toml(folder)
+        contents[_SETTINGS_AS_RUN if is_users else SETTINGS] = [report._arguments.toml(folder)]
     layout = {
         name: {
             "file": f"{name}.{table_format}",
@@ -141,17 +154,17 @@ def save_report(report: Content, folder: Path, table_format: str) -> Path:
     }
     record = {"kalmanbt_format": FORMAT, "version": __version__, "command": report.command}
     record |= jsonable(vars(report._record)) | {"result": report.to_dict(), "tables": layout}
-    record["files"] = {name: _hash(content) for name, content in contents.items()}
     with sole_writer(folder, patience=60):
         _swap_in(contents, record, folder)
     return folder / PAGE
 
 
-def _swap_in(contents: dict[str, bytes], record: dict[str, object], folder: Path) -> None:
+def _swap_in(contents: dict[str, Iterable[bytes]], record: dict[str, object], folder: Path) -> None:
     old = require_usable(folder, tuple(contents))
     with tempfile.TemporaryDirectory(dir=folder, prefix=".staging-") as staging:
         for name, content in contents.items():  # A full disk stops us here, with nothing replaced.
             write_atomically(Path(staging, name), content)
+        record = record | {"files": {name: _hash(Path(staging, name)) for name in contents}}
         # While files are swapped, the record owns both sets, so a crash orphans none.
         write_atomically(folder / RECORD, json.dumps(record | {"replacing": old}).encode())
         for name in contents:
