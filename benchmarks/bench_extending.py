@@ -35,7 +35,7 @@ def single_run(prices: object, method: object, **options: object) -> partial:
 
 
 def compiled_hedge(runs: int = 50_000, peer_runs: int = 1000) -> None:
-    from peers import vectorbt_forgetting_sweep
+    from peers import VECTORBT_ENGINES, vectorbt_forgetting_sweep
 
     def memories(count: int) -> np.ndarray:
         return np.geomspace(20, 2000, count)
@@ -45,15 +45,17 @@ def compiled_hedge(runs: int = 50_000, peer_runs: int = 1000) -> None:
 
     prices = pair()
     table = ours(50).tables["runs"][["total_return", "max_drawdown"]].to_numpy().T
-    assert np.abs(table - vectorbt_forgetting_sweep(prices, memories(50))[:2]).max() < 1e-9
-    swept, single, peer = rates(
+    peers = [partial(vectorbt_forgetting_sweep, prices, engine=e) for e in VECTORBT_ENGINES]
+    assert all(np.abs(table - peer(memories(50))[:2]).max() < 1e-9 for peer in peers)
+    swept, single, *engines = rates(
         (runs, partial(ours, runs)),
         (1, single_run(prices, HEDGE)),
-        (peer_runs, partial(vectorbt_forgetting_sweep, prices, memories(peer_runs))),
+        *((peer_runs, partial(peer, memories(peer_runs))) for peer in peers),
     )
+    peer = max(engines)
     detail = f"{swept:,.0f}, {single:.1f} a second"
     show("my_hedge.py: times its single runs", swept / single, detail, least=500)
-    show("my_hedge.py: times vectorbt", swept / peer, f"{peer:,.0f} a second", least=5)
+    show("my_hedge.py: times the faster vectorbt", swept / peer, f"{peer:,.0f} a second", least=5)
 
 
 def plain_trend() -> None:
@@ -97,7 +99,7 @@ def against_the_first_release() -> None:
         ]
     for method, now, then in zip(BUILT_IN_GRIDS, *np.min(turns, axis=0), strict=True):
         detail = f"{now:.2f} s, {then:.2f} s"
-        show(f"{method} sweep: times as fast as {FIRST_RELEASE}", then / now, detail, least=1)
+        show(f"{method} sweep: times as fast as {FIRST_RELEASE}", then / now, detail, least=1.5)
 
 
 if __name__ == "__main__":

@@ -29,11 +29,13 @@ def ours(prices: object, count: int, **options: object) -> object:
 
 
 def against_peers(runs: int = 400_000, peer_runs: int = 1000, slow_runs: int = 8) -> None:
-    from peers import UsualStrategy, training_fit, usual_cerebro, vectorbt_sweep
+    from peers import VECTORBT_ENGINES, UsualStrategy, training_fit, usual_cerebro, vectorbt_sweep
 
     prices = pair()
     table = ours(prices, 50).tables["runs"][["total_return", "max_drawdown"]]
-    assert np.abs(table.to_numpy().T - vectorbt_sweep(prices, alphas(50))[:2]).max() < 1e-9
+    for engine in VECTORBT_ENGINES:
+        theirs = vectorbt_sweep(prices, alphas(50), engine)[:2]
+        assert np.abs(table.to_numpy().T - theirs).max() < 1e-9
 
     def optstrategy() -> None:
         cerebro, fit = usual_cerebro(prices), training_fit(*np.log(prices.to_numpy().T))
@@ -41,15 +43,19 @@ def against_peers(runs: int = 400_000, peer_runs: int = 1000, slow_runs: int = 8
         cerebro.run(stdstats=False)
 
     jobs = partial(ours, prices, runs), partial(ours, prices, runs, workers=1)
-    seconds = race(*jobs, partial(vectorbt_sweep, prices, alphas(peer_runs)), optstrategy, rounds=3)
-    every, one, vectorbt, backtrader = np.array([runs, runs, peer_runs, slow_runs]) / seconds
+    peers = [partial(vectorbt_sweep, prices, alphas(peer_runs), e) for e in VECTORBT_ENGINES]
+    counts = np.array([runs, runs, slow_runs, peer_runs, peer_runs])
+    every, one, backtrader, *engines = counts / race(*jobs, optstrategy, *peers, rounds=3)
+    for engine, rate in zip(VECTORBT_ENGINES, engines, strict=True):
+        show(f"vectorbt, {engine} engine: backtests a second", rate)
+    vectorbt = max(engines)
     show(
-        "sweep, all cores: times vectorbt",
+        "sweep, all cores: times the faster vectorbt",
         every / vectorbt,
         f"{every:,.0f}, {vectorbt:,.0f} a second",
         least=150,
     )
-    show("sweep, one thread: times vectorbt", one / vectorbt, f"{one:,.0f} a second")
+    show("sweep, one thread: times the faster vectorbt", one / vectorbt, f"{one:,.0f} a second")
     show(
         "sweep, all cores: times optstrategy on all cores",
         every / backtrader,
@@ -86,8 +92,9 @@ def machine_code() -> None:
         [pair()], None, None, Settings.of("sweep", {}), None, None
     )
     batch = prepare(recipe.sleeve, market, Variation(np.arange(8), {"alpha": alphas(8)}))
-    kernel = numba.njit(error_model="numpy", _nrt=False)(_kernel.run_groups.py_func)
-    kernel(*_run.kernel_arguments(market, batch, recipe.account, _run.NO_MARKS))
+    kernel = numba.njit(error_model="numpy", _nrt=False)(_kernel.run_group.py_func)
+    *before, scratch, given = _run.kernel_arguments(market, batch, recipe.account, _run.NO_MARKS)
+    kernel(*before, 0, scratch, given)
     code = kernel.inspect_llvm(kernel.signatures[0])
     # The pass has four divisions (gain, weights, z-score, equity), one root and one copysign.
     found = {

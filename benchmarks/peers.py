@@ -7,6 +7,7 @@ import pandas as pd
 from filterpy.kalman import KalmanFilter
 
 TRAIN, WINDOW, CASH = 504, 126, 100_000.0
+VECTORBT_ENGINES = ("numba", "rust")
 
 
 def training_fit(y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -132,21 +133,24 @@ def _forgetting_weights(
     return weights.T
 
 
-def vectorbt_sweep(prices: pd.DataFrame, alphas: np.ndarray) -> np.ndarray:
+def vectorbt_sweep(prices: pd.DataFrame, alphas: np.ndarray, engine: str) -> np.ndarray:
     y, x = np.log(prices.to_numpy().T)
-    return _vectorbt(prices, _kalman_weights(y, x, *training_fit(y, x), alphas)[TRAIN:])
+    return _vectorbt(prices, _kalman_weights(y, x, *training_fit(y, x), alphas)[TRAIN:], engine)
 
 
-def vectorbt_forgetting_sweep(prices: pd.DataFrame, memories: np.ndarray) -> np.ndarray:
+def vectorbt_forgetting_sweep(
+    prices: pd.DataFrame, memories: np.ndarray, engine: str
+) -> np.ndarray:
     logs = np.log(prices.to_numpy().T)
     start = np.r_[logs[:, :TRAIN].mean(axis=1), np.cov(logs[:, :TRAIN])[1]]
-    return _vectorbt(prices, _forgetting_weights(*logs, start, memories)[TRAIN:])
+    return _vectorbt(prices, _forgetting_weights(*logs, start, memories)[TRAIN:], engine)
 
 
-def _vectorbt(prices: pd.DataFrame, weights: np.ndarray) -> np.ndarray:
+def _vectorbt(prices: pd.DataFrame, weights: np.ndarray, engine: str) -> np.ndarray:
     """Return, drawdown and Sharpe of each run, as rows."""
     import vectorbt as vbt
 
+    vbt.settings["engine"] = engine
     runs = weights.shape[1] // 2
     portfolio = vbt.Portfolio.from_orders(
         np.tile(prices.to_numpy()[TRAIN:], runs),

@@ -6,6 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
+import pyarrow as pa
+
 from kalmanbt._errors import InputError, listing
 from kalmanbt._rates import RateHistory
 from kalmanbt.feeds._calendar import align
@@ -56,6 +58,7 @@ def load(
         named, data = list(default), SAMPLE
     loader = Loader(data, settings, progress)
     first, *rest = loader.load(named)
+    pa.default_memory_pool().release_unused()  # Arrow would keep what reading a long file took.
     return [replace(first, notes=(*first.notes, *loader.skipped[:10])), *rest]
 
 

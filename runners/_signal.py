@@ -9,7 +9,7 @@ from typing import TypedDict, Unpack, cast
 import pandas as pd
 
 from kalmanbt._errors import InputError, listing
-from kalmanbt.feeds._load import SAMPLE, Data, Progress, sources_of
+from kalmanbt.feeds._load import SAMPLE, Data, Progress, quiet, sources_of
 from kalmanbt.feeds.files._lists import read_holdings
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.pages._signal import Backtest, signal_report
@@ -66,7 +66,7 @@ def _single(inputs: _Inputs, settings: Settings, progress: Progress | None) -> B
         recipes[0] if isinstance(recipes[0], SleeveRecipe) else recipes[0].on(whole_shares=False)
     )
     notes = recipe.require_single(market, traded=1) + unused_notes([recipe], settings)
-    books = recipe.books(market)
+    books = recipe.books(market, progress or quiet)
     return Backtest(market, recipe.result(market, books), books, notes)
 
 
@@ -85,7 +85,7 @@ def _portfolio(inputs: _Inputs, settings: Settings, progress: Progress | None) -
     _one_of([approach.name for approach in plan.approaches])
     lineup = plan.lineup
     portfolio = plan.approaches[0].on(lineup.market, lineup.given, lineup.slots)
-    notes, books = portfolio.require(traded=1), portfolio.books()
+    notes, books = portfolio.require(traded=1), portfolio.books(progress or quiet)
     return Backtest(lineup.market, portfolio.result(books), books, [*notes, *lineup.notes])
 
 

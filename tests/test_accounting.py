@@ -6,7 +6,15 @@ import pandas as pd
 import pytest
 import vectorbt  # noqa: F401  (adds the .vbt accessor)
 
-from helpers import SHORT, cerebro_for, make_pair, pair_run, trend_run, with_opens
+from helpers import (
+    SHORT,
+    cerebro_for,
+    make_pair,
+    market_and_recipe,
+    pair_run,
+    trend_run,
+    with_opens,
+)
 from kalmanbt import KalmanbtWarning
 from kalmanbt.runners import compare, run, trend
 from kalmanbt.strategies import CrossoverStrategy, PairsStrategy
@@ -243,3 +251,16 @@ def test_legs_are_aligned_by_date_and_the_loss_is_reported():
     )
     assert report.results[0].bars.equals(pair_run(pair.drop(pair.index[[5, 100, 200]])).bars)
     assert "Y: dropped 1 bar" in report.notes[0] and "X: dropped 2 bars" in report.notes[1]
+
+
+@pytest.mark.parametrize("fill", ["close", "next-close"])
+def test_a_long_backtest_tells_its_progress_and_forgets_finished_orders(fill):
+    market, recipe = market_and_recipe(make_pair(bars=3005), "kalman", fill=fill, **SHORT)
+    recipe = recipe.on(delay=2 * (fill != "close"))
+    told, lean, full = [], recipe.session(market), recipe.session(market)
+    books = lean.run("kalman", lambda *said: told.append(said))
+    assert told == [("Backtesting kalman on Y/X", bar, 3005) for bar in (0, 1000, 2000, 3000, 3005)]
+    assert books.entries == full.run(keeps_orders=True).entries
+    [strategy], broker = lean.cerebro.runningstrats, lean.broker
+    kept = strategy._orders, broker.placed, broker.orders_by_ref, broker._pchildren, broker._ocos
+    assert max(map(len, kept)) < 40 < len(full.broker.placed) / 10

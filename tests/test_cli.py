@@ -135,8 +135,12 @@ def test_an_option_without_effect_is_pointed_out(data):
 
 
 @pytest.mark.parametrize("command", COMMANDS)
-def test_help_has_examples(command):
-    assert f"kalmanbt {command} " in cli(command, "--help").stdout.split("Examples:")[1]
+def test_help_has_examples_no_python_types_and_the_common_options_first(command):
+    text = cli(command, "--help").stdout
+    assert f"kalmanbt {command} " in text.split("Examples:")[1]
+    assert "<" not in text + cli("--help").stdout
+    first_panel = text.split("╰")[0]
+    assert "--data" in first_panel and "--out" in first_panel and "--encoding" not in first_panel
 
 
 def test_every_option_is_offered_by_a_command():

@@ -1,8 +1,10 @@
 """Races and damage in what we keep on disk, and how the command ends."""
 
 import os
+import re
 import shutil
 import subprocess
+import sys
 import threading
 from pathlib import Path
 
@@ -115,3 +117,13 @@ def test_too_many_threads_get_one_line(monkeypatch):
     monkeypatch.setattr(threading.Thread, "start", refuse)
     with pytest.raises(InputError, match=r"cannot start 500 workers .* Lower --workers"):
         sweep(PAIR, workers=500, **SWEEP)
+
+
+def test_a_warm_compare_imports_neither_statsmodels_nor_scipys_solvers():
+    command = [sys.executable, "-X", "importtime", *COMMAND[1:], "compare", "--no-report"]
+    for _ in range(2):
+        done = subprocess.run([*command, "--simulations", "19"], capture_output=True, text=True)
+        if "Compiling" not in done.stderr:
+            break
+    assert done.returncode == 0 and "backtrader" in done.stderr
+    assert not re.findall(r"statsmodels|scipy\.(?:linalg|stats)|matplotlib|plotly", done.stderr)

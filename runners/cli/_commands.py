@@ -1,17 +1,35 @@
 """The commands and their help. Options come from `kalmanbt.settings`."""
 
 import inspect
-from collections.abc import Callable, Iterable
-from typing import Annotated
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Annotated, get_args
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from kalmanbt import __version__
 from kalmanbt.runners.cli._shell import perform
 from kalmanbt.settings._commands import COMMANDS, OPTIONS
 from kalmanbt.settings._option import flag
 
+
+class _PlainHelp:
+    def get_help_option(self, context: typer.Context) -> object:
+        if (option := super().get_help_option(context)) is not None:  # type: ignore[misc]
+            option.metavar = " "  # Otherwise "<bool>".
+        return option
+
+
+class _Command(_PlainHelp, TyperCommand):  # type: ignore[misc]
+    pass
+
+
+class _Group(_PlainHelp, TyperGroup):  # type: ignore[misc]
+    pass
+
+
 app = typer.Typer(
+    cls=_Group,
     help="Backtest Kalman filter strategies, and see what an account would have earned.\n\n"
     "Start with: kalmanbt compare",
     no_args_is_help=True,
@@ -43,6 +61,8 @@ _OTHERS: dict[str, tuple[type, str, str]] = {
     "json": (bool, "", "Print JSON only. Writes a report only with --out."),
     "no_report": (bool, "", "Print the table, and write no report."),
 }
+# What most people need, around each command's own options at the top of its help.
+_FIRST, _THEN = ("data", "start", "end"), ("cost_bps", "fill", "cash", "config", "out", "json")
 Command = Callable[..., None]
 
 
@@ -70,6 +90,13 @@ def _parameter(name: str, panel: str, aliases: Iterable[str]) -> inspect.Paramet
     )
 
 
+def _common_first(groups: Mapping[str, Sequence[str]]) -> dict[str, str]:
+    """Each option's heading, in the order of the help."""
+    usual = {name: panel for panel, names in groups.items() for name in names}
+    first = [name for name in (*_FIRST, *groups["Options"], *_THEN) if name in usual]
+    return dict.fromkeys(first, "Options") | {n: p for n, p in usual.items() if n not in first}
+
+
 def _command(*own: str, report: bool = True) -> Callable[[Command], Command]:
     """Register a command whose `**options` are its `own` and those that the settings give it."""
 
@@ -78,41 +105,44 @@ def _command(*own: str, report: bool = True) -> Callable[[Command], Command]:
         # Where a command takes a pair or one symbol, the words of compare and trend both work.
         aliases = {"methods": ["--method", "--filter"], "method": ["--methods", "--filter"]}
         groups = {
-            "Options": [*(name for name in own if name not in aliases), *panels.pop("Options", ())],
-            "Method": [name for name in own if name in aliases],
+            "Options": [*(name for name in own if name != "param"), *panels.pop("Options", ())],
             **panels,
+            "Your own code": [name for name in own if name == "param"],
             "Data": ["data", *panels["Data"]],
             "Output": ["out", "json", *(["no_report", "table_format"] if report else [])],
         }
+        panel_of = _common_first(groups)
         signature = inspect.signature(function)
         arguments = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
         options = [
             _parameter(name, panel, aliases.get(name, [])[: 1 + ("Trend" in panels)])
-            for panel, names in groups.items()
-            for name in names
+            for name, panel in panel_of.items()
         ]
         function.__signature__ = signature.replace(parameters=arguments + options)  # type: ignore[attr-defined]
         summary, _, examples = inspect.cleandoc(function.__doc__ or "").partition("Examples:\n")
         lines = ["Examples:", *(line.strip() for line in examples.splitlines())]
-        app.command(help=summary, epilog="\n\n".join(lines))(function)
+        # Typer's own table of arguments would show their Python types.
+        described = (get_args(argument.annotation)[1] for argument in arguments)
+        summary += "".join(f"{each.metavar}: {each.help}\n\n" for each in described)
+        app.command(cls=_Command, help=summary, epilog="\n\n".join(lines))(function)
         return function
 
     return register
 
 
 def _symbols(metavar: str, text: str) -> object:
-    return typer.Argument(metavar=metavar, help=text, show_default=False)
+    return typer.Argument(metavar=metavar, help=text, hidden=True)
 
 
 Names = list[str] | None
 Pair = Annotated[
-    Names, _symbols("Y X...", "Two to eight symbols or files. Default: KO PEP from the sample.")
+    Names, _symbols("Y X", "two to eight symbols or files. Default: KO PEP from the sample.")
 ]
 PairOrOne = Annotated[
-    Names, _symbols("Y X...", "A pair or basket; or one symbol, for trend. Default: KO PEP.")
+    Names, _symbols("Y X", "a pair or basket; or one symbol, for trend. Default: KO PEP.")
 ]
-Some = Annotated[Names, _symbols("SYMBOL...", "Symbols or files.")]
-File = Annotated[str | None, _symbols("FILE.py", "Your file; add :Class if it holds several.")]
+Some = Annotated[Names, _symbols("SYMBOL", "a symbol or a file of prices.")]
+File = Annotated[str | None, _symbols("FILE.py", "your file; add :Class if it holds several.")]
 
 
 def _show_version(asked: bool) -> None:
@@ -124,7 +154,8 @@ def _show_version(asked: bool) -> None:
 @app.callback()
 def _root(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+        bool,
+        typer.Option("--version", callback=_show_version, metavar=" ", help="Show the version."),
     ] = False,
 ) -> None:
     """Only holds --version."""

@@ -1,5 +1,6 @@
 """Choose on the past, trade the next stretch, and join the stretches."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -123,13 +124,28 @@ def _script(market: Market, joins: Ints, chosen: Sequence[_Chosen | None]) -> Sc
     return Script(signal, weights, int(joins[0]), resize)
 
 
+def _lines_in_force(
+    market: Market, joins: Ints, chosen: Sequence[_Chosen | None]
+) -> dict[str, Floats]:
+    """What the run that was followed saw on each bar, and its threshold."""
+    lines: dict[str, Floats] = defaultdict(lambda: np.full(len(market), np.nan))
+    for start, stop, run in zip(joins, [*joins[1:], len(market)], chosen, strict=True):
+        if run is not None:
+            for name in run.result.bars.columns.intersection(["estimate", "spread", "zscore"]):
+                lines[name][start:stop] = run.result.bars[name].to_numpy()[start:stop]
+            if isinstance(level := (run.result.params | run.result.fitted).get("threshold"), float):
+                lines["threshold"][start:stop] = level
+    return lines
+
+
 def _joined(
     name: str, market: Market, joins: Ints, chosen: Sequence[_Chosen | None], given: _Chosen
 ) -> Result:
     """One account. It follows sleeves by their signals, and a `bt.Strategy` by its holdings."""
     runs = [given, *filter(None, chosen)]
     if all(isinstance(run.recipe, SleeveRecipe) for run in runs):
-        return follow_script(name, market, given.recipe.account, _script(market, joins, chosen))
+        result = follow_script(name, market, given.recipe.account, _script(market, joins, chosen))
+        return replace(result, bars=result.bars.assign(**_lines_in_force(market, joins, chosen)))
     if any(run.books.flows.any() for run in runs):
         raise InputError(
             "walkforward cannot follow a strategy that pays cash in or out. Use sweep."

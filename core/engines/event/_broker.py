@@ -1,5 +1,8 @@
 """Backtrader's broker, with our fills and fees, and a record of all it books."""
 
+import math
+from array import array
+
 import backtrader as bt
 
 from kalmanbt._errors import InputError
@@ -33,7 +36,7 @@ class AccountBroker(bt.brokers.BackBroker):
         self.placed: list[Placed] = []
         self.refused: list[Placed] = []
         self.notes: list[str] = []
-        self.values: dict[int, float] = {}
+        self.values, self.last_valued = array("d", [math.nan]) * len(market), -1
         self.flows: dict[int, tuple[float, float]] = {}
         self.orders_by_ref: dict[int, Placed] = {}
         self.wanted_cash, self.wanted_coc = account.cash, account.fill == "close"
@@ -138,6 +141,8 @@ class AccountBroker(bt.brokers.BackBroker):
         self.orders_by_ref = {ref: self.orders_by_ref[ref] for ref in waiting}
         self._ocos: dict[int, int] = {ref: ref for ref in waiting}
         self._ocol.clear()
+        for ref in self._pchildren.keys() - set(waiting):
+            del self._pchildren[ref]
         firsts: dict[int, Placed] = {}
         for order in self.placed:
             firsts.setdefault(order.leg, order)
@@ -206,7 +211,7 @@ class AccountBroker(bt.brokers.BackBroker):
         # Backtrader's own interest counts whole days at the entry price: nothing, intraday.
         market, bar, rate = self.market, self.bar, self.account.borrow_bps * BPS
         for data, position in self.positions.items():
-            if position.size < 0 and bar > 0 and bar not in self.values:
+            if position.size < 0 and bar > 0 and bar != self.last_valued:
                 leg, days = self._leg(data), market.day_numbers[bar] - market.day_numbers[bar - 1]
                 value = market.close[leg, bar - 1] * self.getcommissioninfo(data).p.mult
                 fee = float(borrow_fee(position.size, value, rate, days))
@@ -216,7 +221,7 @@ class AccountBroker(bt.brokers.BackBroker):
     def _pay_interest(self) -> None:
         """From the bar after the first on which the strategy could trade."""
         bar = self.bar
-        if self.rates and (self.is_trading or self.placed) and bar not in self.values:
+        if self.rates and (self.is_trading or self.placed) and bar != self.last_valued:
             self.interest[bar] = float(interest(self.cash, *(rate[bar] for rate in self.rates)))
             self.cash += self.interest[bar]
 
@@ -258,7 +263,8 @@ class AccountBroker(bt.brokers.BackBroker):
             self.flows[self.bar] = before + paid_in, after + self._added
         if not self.lends:
             self._last_moment = {data: data.datetime[0] for data in self.cerebro.datas if len(data)}
-        self.values[self.bar], self._cash_after, self._is_matching = self._value, self.cash, False
+        self.values[self.bar], self.last_valued = self._value, self.bar
+        self._cash_after, self._is_matching = self.cash, False
 
     def _value_of_shares(self) -> float:
         """Our strategies hold plain shares, which saves the stock broker's futures accounting."""

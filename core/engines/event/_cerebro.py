@@ -1,5 +1,6 @@
 """A Cerebro on one market."""
 
+from array import array
 from bisect import bisect_right
 from collections.abc import Callable
 from datetime import datetime
@@ -18,7 +19,7 @@ class MarketCerebro(bt.Cerebro):
     chores: Callable[[bt.Strategy], None]
 
     def attach(self, broker: AccountBroker) -> None:
-        self.broker, self._clock = broker, broker.market.clock.tolist()
+        self.broker, self._clock = broker, array("d", broker.market.clock.tobytes())
         self._is_daily = all(moment.is_integer() for moment in self._clock[:50])
 
     def _check_timers(self, runstrats: list[bt.Strategy], dt0: float, cheat: bool = False) -> None:

@@ -57,9 +57,9 @@ def _trading(market: Market, books: Books, trades: pd.DataFrame) -> dict[str, fl
 
 def _closes(market: Market) -> pd.DataFrame:
     """As the account was marked, from each symbol's first price on."""
-    closes = market.close.copy()
+    closes = market.close
     if market.present is not None:
-        closes[~np.logical_or.accumulate(market.present, axis=1)] = np.nan
+        closes = np.where(np.logical_or.accumulate(market.present, axis=1), closes, np.nan)
     return pd.DataFrame(closes.T, market.index, list(market.symbols), copy=False)
 
 

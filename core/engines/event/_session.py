@@ -1,5 +1,6 @@
 """Run a strategy through Backtrader, and keep the books."""
 
+from array import array
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -29,7 +30,7 @@ class _Recorder(bt.Analyzer):
     params = (("signalled", False), ("last_bar", None))
 
     def start(self) -> None:
-        self.signal: list[float] = []
+        self.signal = array("d")
         self.first_bar: int | None = None
         self._chores_due = 0
         self._broker = broker = self.strategy.broker
@@ -81,7 +82,7 @@ def _forget_notices(strategy: bt.Strategy) -> None:
 
 def _curves(broker: AccountBroker) -> tuple[Floats, Floats, Floats]:
     """Equity, its growth without deposits and withdrawals, and those."""
-    equity = pd.Series(broker.values).reindex(range(broker.bar + 1)).ffill().to_numpy()
+    equity = pd.Series(np.array(broker.values)[: broker.bar + 1]).ffill().to_numpy()
     if not broker.flows:
         return equity, equity, np.zeros(len(equity))
     before, after = np.array([broker.flows.get(bar, (0.0, 0.0)) for bar in range(len(equity))]).T
@@ -117,7 +118,7 @@ class Session:
             for strategy in self.cerebro.runningstrats:
                 self.market.require_bars(strategy._minperiod, "for the strategy's indicators")
             raise
-        if not (strategies and self.broker.values):
+        if not (strategies and self.broker.last_valued >= 0):
             raise InputError("The strategy stopped before its first bar, so there is no result.")
         progress(task, bars, bars)
         return self._books(strategies[0])

@@ -20,4 +20,6 @@ class Buffer:
         return place
 
     def text(self) -> str:
-        return base64.b64encode(zlib.compress(self._bytes, 1)).decode()
+        # The first bytes of all words, then the second, and so on: neighbours are then alike.
+        planes = np.frombuffer(self._bytes, np.uint8).reshape(-1, 4).T.tobytes()
+        return base64.b64encode(zlib.compress(planes)).decode()

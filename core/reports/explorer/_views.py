@@ -66,7 +66,8 @@ class View:
 def _levels(result: Result) -> dict[str, float]:
     own = {**result.params, **result.fitted}
     names = {"threshold": "entry", "exit_z": "exit", "stop_z": "stop"}
-    return {t: level for n, t in names.items() if isinstance(level := own.get(n), float) and level}
+    levels = ((title, own.get(name)) for name, title in names.items())
+    return {title: float(at) for title, at in levels if isinstance(at, int | float) and at}
 
 
 def _lines(

@@ -25,7 +25,7 @@ const FORMATS = {
   money: new Intl.NumberFormat("en-US", {
     maximumFractionDigits: 0, maximumSignificantDigits: 3, roundingPriority: "morePrecision",
   }),
-  percent: new Intl.NumberFormat("en-US", { style: "percent", minimumFractionDigits: 2 }),
+  percent: new Intl.NumberFormat("en-US", { style: "percent", minimumFractionDigits: 2, signDisplay: "negative" }),
 };
 
 const shown = (value, unit = "") => (Number.isFinite(value) ? FORMATS[unit].format(value + 0) : "");
@@ -36,7 +36,8 @@ async function unpacked() {
   const bytes = new Uint8Array(text.length);
   for (let at = 0; at < text.length; at++) bytes[at] = text.charCodeAt(at);
   const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
-  const buffer = await new Response(stream).arrayBuffer();
+  const planes = new Uint8Array(await new Response(stream).arrayBuffer()), words = planes.length / 4;
+  const { buffer } = planes.map((_, at) => planes[(at % 4) * words + (at >> 2)]);
   return JSON.parse(document.getElementById("data").textContent, (_, value) =>
     value?.offset === undefined
       ? value

@@ -50,7 +50,7 @@ class Panes {
     const { view, stamps } = this, isFixed = typeof line.values === "number";
     // Each method is thinner than the last, since two can lie on top of each other.
     const later = view.methods.length - 1 - view.methods.indexOf(line.method);
-    const isStepped = STEPPED.includes(line.pane);
+    const isStepped = STEPPED.includes(line.pane) || line.level;
     const width = line.level ? 0.7 : isStepped ? 1 + Math.min(later, 3) * 0.8 : 1.1;
     const x = isFixed ? [stamps[0], stamps.at(-1)] : this.broken(stamps, (bar) => stamps[bar]);
     const y = isFixed ? [line.values, line.values] : this.broken(line.values, () => NaN);
