@@ -93,3 +93,9 @@ def dispatched(function: Function) -> Function:
 
     overload(function, jit_options=INLINED, strict=False)(choose)
     return function
+
+
+@formula
+def stored_whole(value: float) -> float:
+    """For a field that may keep its old value. LLVM would mask the store, which is slow on AMD."""
+    return value + 0.0

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from kalmanbt._arrays import Floats
-from kalmanbt._jit import dispatched, kernel
+from kalmanbt._jit import dispatched, kernel, stored_whole
 
 
 class RollingScore(NamedTuple):
@@ -31,13 +31,15 @@ class RollingScore(NamedTuple):
         new, old = value - origin, leaving - origin
         total += new - old
         squares += new * new - old * old
-        fresh_origin = value if at_end & (count == 0) else fresh_origin
+        if at_end:
+            fresh_origin = stored_whole(value if count == 0 else fresh_origin)
         fresh_total += value - fresh_origin
         fresh_squares += (value - fresh_origin) ** 2
         count += 1
         if at_end & (count == n):
             origin, total, squares = fresh_origin, fresh_total, fresh_squares
             count = fresh_total = fresh_squares = 0.0
+        origin = stored_whole(origin) if at_end else origin
         # n times the deviation and n times the scatter: this leaves one root and one division.
         deviation = n * (value - origin) - total
         scatter = n * squares - total * total

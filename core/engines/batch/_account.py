@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from kalmanbt._jit import formula
+from kalmanbt._jit import formula, stored_whole
 from kalmanbt._tuples import PerLeg
 from kalmanbt.rules._sizing import borrow_fee, interest, trading_cost
 
@@ -84,6 +84,12 @@ def marked(last: Standing, cash: float, held: PerLeg, closes: PerLeg, riskless: 
     per_peak = per_equity if per_equity < last.per_peak else last.per_peak
     level = equity * per_peak
     trough = level if level < last.trough else last.trough
+    total, squares = last.total + change, last.squares + change * change
     return Standing(
-        equity, per_equity, per_peak, trough, last.total + change, last.squares + change * change
+        stored_whole(equity),
+        per_equity,
+        stored_whole(per_peak),
+        stored_whole(trough),
+        total,
+        squares,
     )
