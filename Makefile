@@ -7,22 +7,33 @@ INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt --config-sett
 FILES := $(shell find core indicators strategies runners -type f -not -path '*/__pycache__/*' | sort | cksum | cut -d' ' -f1)
 RUNTIME := $(VENV)/installed-$(FILES)
 DEVELOP := $(RUNTIME)-dev
+PEERS := $(RUNTIME)-bench
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+BENCHMARKS := $(patsubst benchmarks/bench_%.py,%,$(sort $(wildcard benchmarks/bench_*.py)))
+# Not ?=, since WSL has a NAME in its environment.
+NAME = $(BENCHMARKS)
 
-.PHONY: demo test lint bench keywords clean
+.PHONY: demo test quick lint bench keywords clean
 
 demo: $(RUNTIME)
 	$(BIN)/kalmanbt compare --offline
 
 test: $(DEVELOP)
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 $(ARGS)
+	$(PYTEST) $(ARGS)
+
+quick: $(DEVELOP)
+	$(PYTEST) --quick $(ARGS)
 
 lint: $(DEVELOP)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p kalmanbt
 
-bench: $(DEVELOP)
-	@failed=0; for script in benchmarks/bench_*.py; do $(BIN)/python $$script || failed=1; done; exit $$failed
+bench: $(PEERS)
+	$(if $(filter-out $(BENCHMARKS),$(NAME)),$(error NAME is one or more of: $(BENCHMARKS)))
+	@failed=0; for name in $(NAME); do \
+		echo "== $$name"; $(BIN)/python -u benchmarks/bench_$$name.py || failed=1; \
+	done; exit $$failed
 
 keywords: $(DEVELOP)
 	$(BIN)/python scripts/write_keywords.py
@@ -42,3 +53,7 @@ $(RUNTIME): pyproject.toml constraints.txt | $(BIN)/python
 $(DEVELOP): pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e '.[dev]'
 	@rm -f $(VENV)/installed-*; touch $(RUNTIME) $@
+
+$(PEERS): $(DEVELOP)
+	$(INSTALL) -e '.[bench]'
+	@touch $@

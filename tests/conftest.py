@@ -1,6 +1,28 @@
+import gc
+import os
 import socket
 
 import pytest
+
+# The tests already fill the cores, and idle BLAS threads spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The collector would otherwise walk the imported libraries again and again.
+gc.set_threshold(50_000, 20, 100)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="One case of each test that is not slow.")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("quick"):
+        first_cases = {}
+        for item in items:
+            if not item.get_closest_marker("slow"):
+                first_cases.setdefault(item.function, item)
+        kept = set(first_cases.values())
+        config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+        items[:] = first_cases.values()
 
 
 @pytest.fixture(autouse=True)

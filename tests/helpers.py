@@ -23,6 +23,7 @@ HEDGES = ("ls", "rolling-ls", "kalman", "kalman-momentum", "kalman-partial")
 EVERY_HEDGE = (*HEDGES, "johansen", "kalman-chan")
 TRENDS = ("adaptive", "steady", "velocity", "moving-average")
 SHORT = {"train": 60, "z_window": 20}
+NO_VECTORBT = "vectorbt is not installed: it has no release for Python 3.15 or Intel Macs"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference data is absent")
 
 

@@ -4,9 +4,9 @@ import backtrader as bt
 import numpy as np
 import pandas as pd
 import pytest
-import vectorbt  # noqa: F401  (adds the .vbt accessor)
 
 from helpers import (
+    NO_VECTORBT,
     SHORT,
     cerebro_for,
     make_pair,
@@ -190,6 +190,7 @@ def test_the_pairs_strategy_takes_a_users_own_indicator():
 
 
 def test_metrics_agree_with_vectorbt():
+    pytest.importorskip("vectorbt", reason=NO_VECTORBT)  # It adds the .vbt accessor.
     result = pair_run(DATA, cost_bps=3)
     peer = result.equity.pct_change().dropna().vbt.returns(freq="1D", year_freq="252D")
     expected = {

@@ -214,6 +214,7 @@ def test_every_command_takes_a_basket(method):
     assert got["hedge_ratio_3"] == whole.bars.loc[date, "hedge_ratio_3"]
 
 
+@pytest.mark.slow
 def test_the_largest_basket_gives_a_whole_report():
     make_basket(0, 8).to_csv("p.csv")
     arguments = [

@@ -12,6 +12,8 @@ from kalmanbt.runners import open_results
 from kalmanbt.settings._commands import OPTIONS
 from kalmanbt.settings._option import flag
 
+pytestmark = pytest.mark.slow
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -15,6 +15,8 @@ from kalmanbt.reports.explorer import _cells, _payload
 from kalmanbt.reports.render._html import page as page_of
 from kalmanbt.runners import compare, portfolio, run, scan, sweep, trend, walkforward
 
+pytestmark = pytest.mark.slow
+
 PAIR = make_pair()
 HOSTILE = ["</script><script>alert(1)</script>", "<b>%{y}<!--"]
 GRID = {"alpha": [1e-5, 1e-4, 1e-3], "threshold": [0.5, 1, 1.5, 2]}

@@ -28,6 +28,8 @@ from kalmanbt.runners import check, compare, run, sweep
 from kalmanbt.runners.search import _search
 from kalmanbt.strategies import PairsStrategy
 
+pytestmark = pytest.mark.slow
+
 PAIR = make_pair()
 DATA = ("--data", "p.csv")
 

@@ -144,6 +144,7 @@ def test_a_misspelt_parameter_is_refused():
         watch(lambda strategy: [KalmanHedge(alfa=1e-3)])
 
 
+@pytest.mark.slow
 def test_bar_by_bar_use_takes_constant_memory():
     used = []
 

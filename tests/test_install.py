@@ -11,6 +11,8 @@ import pytest
 
 from helpers import ROOT
 
+pytestmark = pytest.mark.slow
+
 RUN = """
 import sys
 sys.path.insert(0, "site")

@@ -14,6 +14,8 @@ from helpers import COMMAND, EXAMPLES, cli, make_pair, make_universe
 from kalmanbt import InputError, NetworkError
 from kalmanbt.runners import portfolio, scan, sweep, walkforward
 
+pytestmark = pytest.mark.slow
+
 PAIR = make_pair()
 SWEEP = {
     "grid": {"alpha": "1e-7:1e-3:log40", "threshold": "0.5:2:10"},
@@ -48,6 +50,7 @@ def test_a_killed_and_resumed_sweep_equals_an_unbroken_one(how):
         "alpha=1e-7:1e-3:log100",
         "--grid",
         "threshold=0.5:2:400",
+        "--simulations=19",
         "--json",
     ]
     process = subprocess.Popen(

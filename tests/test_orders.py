@@ -115,6 +115,7 @@ RESEARCH = {
 
 
 @pytest.mark.parametrize("kind", RESEARCH)
+@pytest.mark.slow
 def test_following_the_orders_for_60_days_gives_the_backtests_holdings(kind):
     days, terms = (
         UNIVERSE.index[130:190],

@@ -68,6 +68,7 @@ def check_row(row, run, found):
 
 @needs_shared
 @pytest.mark.parametrize("row", reference_rows())
+@pytest.mark.slow
 def test_the_reference_portfolios(row, monkeypatch):
     monkeypatch.chdir(SHARED / "prices")
     found = cli_json(*shlex.split(row["command"]), "--evidence", "off")
@@ -75,6 +76,7 @@ def test_the_reference_portfolios(row, monkeypatch):
 
 
 @needs_shared
+@pytest.mark.slow
 def test_the_reference_portfolios_of_500_stocks(monkeypatch):
     monkeypatch.chdir(SHARED / "prices")
     rows = [row for row in shared_cases(BOOKS, "selected") if "sp500" in row["command"]]

@@ -6,6 +6,8 @@ from helpers import SHARED, cli, cli_json, needs_shared, shared_cases
 from kalmanbt import InputError
 from kalmanbt.runners import compare, reproduce, trend
 
+pytestmark = pytest.mark.slow
+
 PRICES = SHARED / "prices"
 FIGURES = ("total_return", "max_drawdown", "sharpe", "trades")
 

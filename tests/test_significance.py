@@ -6,9 +6,8 @@ import pytest
 from scipy.signal import lfilter
 from scipy.stats import kurtosis, rankdata, skew
 from statsmodels.tsa.stattools import acf
-from vectorbt.returns.metrics import deflated_sharpe_ratio
 
-from helpers import SHORT, make_pair, market_and_recipe, pair_run, with_opens
+from helpers import NO_VECTORBT, SHORT, make_pair, market_and_recipe, pair_run, with_opens
 from kalmanbt.analytics._diagnostics import half_life
 from kalmanbt.analytics._overfitting import deflated_sharpe, overfitting_probability, slice_sums
 from kalmanbt.analytics._significance import (
@@ -21,6 +20,8 @@ from kalmanbt.runners import compare, signal, trend
 from kalmanbt.runners.evidence._histories import GIVEN, repeat
 from kalmanbt.runners.search._grid import Grid
 from kalmanbt.settings._groups import EvidenceSettings
+
+pytestmark = pytest.mark.slow
 
 
 def luck_tests(histories, method, simulations, **options):
@@ -85,11 +86,12 @@ def test_bootstrap_intervals_cover_a_known_sharpe(dependence):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_deflated_sharpe_agrees_with_vectorbt(seed):
+    peer = pytest.importorskip("vectorbt.returns.metrics", reason=NO_VECTORBT)
     returns = 0.0005 * seed + 0.01 * np.random.default_rng(seed).standard_t(5, (40, 900))
     sharpes = returns.mean(axis=1) / returns.std(axis=1, ddof=1)
     best = returns[sharpes.argmax()]
     # The paper's formula takes the plain kurtosis, 3 for a normal variable.
-    theirs = deflated_sharpe_ratio(
+    theirs = peer.deflated_sharpe_ratio(
         est_sharpe=sharpes.max(),
         var_sharpe=sharpes.var(ddof=1),
         nb_trials=40,

@@ -9,6 +9,8 @@ from kalmanbt.filters import KalmanFilter
 from kalmanbt.filters._methods import HEDGE_METHODS, TREND_METHODS
 from kalmanbt.rules._zscore import ScoreStream
 
+pytestmark = pytest.mark.slow
+
 CHUNK = 1_000_000
 
 

@@ -23,6 +23,8 @@ from kalmanbt.runners import compare, run, scan, signal, sweep, trend, walkforwa
 from kalmanbt.runners.search._grid import grids_of
 from kalmanbt.runners.search._thinning import thinned
 
+pytestmark = pytest.mark.slow
+
 PAIR = make_pair(1, 600)
 GRID = {"alpha": "1e-7:1e-3:log4", "threshold": [0.5, 1.5]}
 QUICK = {"train": 100, "z_window": 40}
