@@ -3,6 +3,7 @@
 import re
 import shlex
 import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -15,6 +16,7 @@ from kalmanbt.settings._option import flag
 pytestmark = pytest.mark.slow
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs/tutorial.md"
 
 
 def blocks(page, language):
@@ -25,6 +27,7 @@ def blocks(page, language):
 COMMANDS = {
     " ".join(shlex.split(line, comments=True)[1:])
     for page in PAGES
+    if page != TUTORIAL
     for block in blocks(page, "sh")
     for line in block.splitlines()
     if line.startswith("kalmanbt ") and "# needs" not in line
@@ -39,6 +42,25 @@ def test_offline_commands_run(command):
     assert max(map(len, result.stdout.splitlines())) <= 80 or "--json" in command
 
 
+@pytest.mark.skipif(not shutil.which("gunzip"), reason="needs a POSIX shell's tools")
+def test_the_tutorials_commands_print_what_it_shows():
+    shutil.copytree(ROOT / "core/feeds/sample", "core/feeds/sample")
+    printed, shown = "", 0
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", TUTORIAL.read_text("utf-8"), re.DOTALL):
+        if language == "text":
+            assert " ".join(block.split()) in " ".join(printed.split())
+            shown += 1
+            continue
+        for line in block.replace("\\\n", "").splitlines():
+            if line.startswith("kalmanbt "):
+                result = cli(*shlex.split(line)[1:])
+                assert result.exit_code == 0, result.stderr
+                printed = result.stdout
+            else:
+                subprocess.run(line, shell=True, check=True)
+    assert shown == 4 and Path("day1/orders.csv").exists()
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_examples_run(page):
     shutil.copytree(EXAMPLES, "examples")
@@ -49,8 +71,12 @@ def test_python_examples_run(page):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
+        target = page.parent / link if link else page
+        assert target.exists(), link
+        if anchor:
+            titles = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8").lower())
+            assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles]
 
 
 def test_every_option_is_documented():
