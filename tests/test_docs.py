@@ -46,7 +46,9 @@ def test_offline_commands_run(command):
 def test_the_tutorials_commands_print_what_it_shows():
     shutil.copytree(ROOT / "core/feeds/sample", "core/feeds/sample")
     printed, shown = "", 0
-    for language, block in re.findall(r"```(\w+)\n(.*?)```", TUTORIAL.read_text("utf-8"), re.DOTALL):
+    for language, block in re.findall(
+        r"```(\w+)\n(.*?)```", TUTORIAL.read_text("utf-8"), re.DOTALL
+    ):
         if language == "text":
             assert " ".join(block.split()) in " ".join(printed.split())
             shown += 1

@@ -47,7 +47,8 @@ def is_intraday(index: pd.DatetimeIndex) -> bool:
 def _days(index: pd.DatetimeIndex) -> tuple[Ints, Ints]:
     """The days, counted from 1970, that have bars, and how many each has."""
     times = instants(index)
-    midnights = np.arange(times[0].astype("datetime64[D]"), times[-1].astype("datetime64[D]") + 2)
+    (first, last), day = times[[0, -1]].astype("datetime64[D]"), np.timedelta64(1, "D")
+    midnights = np.arange(first, last + 2 * day, day)
     counts = np.diff(np.searchsorted(times, midnights.astype(times.dtype)))
     return midnights[:-1][counts > 0].astype(np.int64), counts[counts > 0]
 

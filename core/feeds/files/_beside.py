@@ -57,7 +57,7 @@ def _ends_the_same_bars(table: Table, first: int, second: int, reading: Reading)
     )
     length = ends - starts
     is_steady = len(length) > 1 and (length == length[0]).all()
-    return bool(is_steady and np.timedelta64(0) < length[0] <= np.abs(np.diff(starts)).min())
+    return bool(is_steady and np.timedelta64(0, "us") < length[0] <= np.abs(np.diff(starts)).min())
 
 
 def _blocks(table: Table, reading: Reading) -> list[tuple[int, range]]:

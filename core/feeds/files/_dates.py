@@ -168,7 +168,7 @@ def _from_numbers(values: Floats, kind: str | None) -> Stamps:
         raise InputError("no column of dates was found. In pandas, use a DatetimeIndex.")
     valid = np.abs(ticks) < 100_000 * _DAY
     times = np.where(valid, ticks, 0).round().astype(np.int64).view(_MICROSECONDS)
-    return Stamps(np.where(valid, times, np.datetime64("NaT")), offset, how)
+    return Stamps(np.where(valid, times, np.datetime64("NaT", "us")), offset, how)
 
 
 def _as_digits(values: Floats) -> pa.ChunkedArray:
