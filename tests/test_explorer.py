@@ -211,6 +211,11 @@ def test_a_long_history_is_thinned_and_keeps_its_extremes(opened, monkeypatch):
     assert readout(page)[0] == f"{entry.tz_convert('UTC'):%Y-%m-%d %H:%M}"
 
 
+def test_thinned_trades_include_those_from_when_the_account_was_small():
+    trades = pd.DataFrame({"profit": [-5, 1, 20, -900], "return": [-0.5, 0.01, 0.02, -0.03]})
+    assert _payload._largest(trades, 2)["profit"].tolist() == [-5, -900]
+
+
 @pytest.mark.parametrize("count", [999, 1000, 1001, 5003])
 def test_thinning_keeps_every_series_high_and_low_even_at_the_end(count):
     series = np.random.default_rng(count).uniform(5, 6, (3, count))

@@ -20,7 +20,9 @@ _FEWEST_BARS = 200
 def _largest(trades: pd.DataFrame, most: int) -> pd.DataFrame:
     if len(trades) <= most:
         return trades
-    return trades.loc[trades["profit"].abs().nlargest(most).index.sort_values()]
+    # By money alone, an account that has grown would show only its latest trades.
+    places = trades[["profit", "return"]].abs().rank(ascending=False).min(axis=1)
+    return trades.loc[places.nsmallest(most).index.sort_values()]
 
 
 def _note(view: View, bars: int, trades: int) -> str:
@@ -29,7 +31,8 @@ def _note(view: View, bars: int, trades: int) -> str:
         "ends of the listed trades. A run on fewer dates shows every bar."
     ] * (bars < len(view.index))
     parts += [
-        f"Of {len(view.trades):,} trades, the {trades:,} with the largest gain or loss are shown."
+        f"Of {len(view.trades):,} trades, the {trades:,} with the largest gain or loss, in money or "
+        "in percent, are shown."
     ] * (trades < len(view.trades))
     return " ".join(parts + ["Times are in UTC."] * (view.index.tz is not None))
 
