@@ -31,8 +31,8 @@ def _note(view: View, bars: int, trades: int) -> str:
         "ends of the listed trades. A run on fewer dates shows every bar."
     ] * (bars < len(view.index))
     parts += [
-        f"Of {len(view.trades):,} trades, the {trades:,} with the largest gain or loss, in money or "
-        "in percent, are shown."
+        f"Of {len(view.trades):,} trades, the {trades:,} with the largest gain or loss, in money "
+        "or in percent, are shown."
     ] * (trades < len(view.trades))
     return " ".join(parts + ["Times are in UTC."] * (view.index.tz is not None))
 
