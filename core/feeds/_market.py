@@ -1,7 +1,7 @@
 """Prices aligned by date and fit to trade: what both engines run on."""
 
 import hashlib
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -53,6 +53,10 @@ class Market:
     @property
     def name(self) -> str:
         return self.label or "/".join(self.symbols)
+
+    def name_of(self, legs: Sequence[int]) -> str:
+        """By this a sleeve's history is matched with its trades."""
+        return "/".join(self.symbols[leg] for leg in legs)
 
     @cached_property
     def day_numbers(self) -> Floats:

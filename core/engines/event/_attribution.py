@@ -84,5 +84,5 @@ def _history(market: Market, terms: Sequence[SleeveBooks]) -> pd.DataFrame:
 def sleeve_histories(market: Market, sleeves: Sequence[SleeveBooks]) -> dict[str, pd.DataFrame]:
     terms: dict[str, list[SleeveBooks]] = defaultdict(list)
     for sleeve, entries in sleeves:
-        terms["/".join(market.symbols[leg] for leg in sleeve.legs)].append((sleeve, entries))
+        terms[market.name_of(sleeve.legs)].append((sleeve, entries))
     return {name: _history(market, own) for name, own in terms.items()}

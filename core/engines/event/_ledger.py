@@ -33,7 +33,7 @@ def _trips(
     market: Market, legs: Sequence[int], events: Iterable[list[Entry]], marks: Sequence[float]
 ) -> list[_Trip]:
     """A trip lasts while the first of `legs` stays on one side."""
-    name = "/".join(market.symbols[leg] for leg in legs)
+    name = market.name_of(legs)
     held = dict.fromkeys(legs, 0.0)
     trips: list[_Trip] = []
     for event in events:
