@@ -128,7 +128,8 @@ def test_json_has_null_for_what_is_undefined_and_writes_no_folder(data):
 def test_edge_cases_still_give_a_whole_report(arguments, data):
     assert cli_json(*arguments.split(), *data, "--out", "out")["schema"] == 1
     page = Path("out/report.html").read_text()
-    assert not re.search(r"\bnan\b", re.sub('(?s)src="[^"]*"|<script.*?</script>', "", page))
+    code_and_bytes = '(?s)src="[^"]*"|<script(?: id="numbers"[^>]*)?>.*?</script>'
+    assert not re.search(r"\b(nan|NaN)\b", re.sub(code_and_bytes, "", page))
 
 
 def test_an_option_without_effect_is_pointed_out(data):

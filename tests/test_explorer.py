@@ -260,6 +260,25 @@ def test_users_text_stays_text_and_every_kind_of_page_fits_a_phone(opened):
     assert before[0] < dates_on_show(page)[0]
 
 
+def test_saved_pages_with_evidence_load_their_pictures_and_lead_with_the_verdict(opened):
+    named = PAIR.set_axis(["<script>alert(1)</script>", "X"], axis=1)
+    for report in (
+        compare(named, simulations=19, **SHORT),
+        trend(named.iloc[:, 0], simulations=19),
+        sweep(named, grid=GRID, **SHORT),
+        walkforward(named, grid=GRID, lookback=60, **SHORT),
+        scan(named, z_window=20),
+    ):
+        page = opened(report.save(report.command), **PHONE)
+        assert page.evaluate("document.documentElement.scrollWidth") <= 375
+        pictures = len(report.charts) - page.locator(".surface").count()
+        assert (
+            page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * pictures
+        )
+        assert page.locator(".verdict .lead").first.bounding_box()["y"] < 350
+        assert page.locator("script").count() == 4
+
+
 def test_the_default_page_is_small_and_reads_without_javascript(opened):
     report = compare(simulations=19)
     path = report.save("out")
