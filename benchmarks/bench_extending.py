@@ -26,7 +26,7 @@ def rates(*jobs: tuple[int, partial]) -> list[float]:
 
 def single_run(prices: object, method: object, **options: object) -> partial:
     """Through Backtrader, without the loading, baselines and tests that a command adds."""
-    from kalmanbt.runners.recipes._resolve import market_and_recipes
+    from kalmanbt.runners.backtests._resolve import market_and_recipes
     from kalmanbt.settings._commands import Settings
 
     settings = Settings.of("sweep", options)

@@ -8,10 +8,10 @@ from functools import partial
 import numba
 import numpy as np
 
-from kalmanbt.engines.batch import _kernel, _run
-from kalmanbt.engines.batch._prepare import Variation, prepare
+from kalmanbt.engines.compiled import _batch, _kernel
+from kalmanbt.engines.compiled._prepare import Variation, prepare
 from kalmanbt.runners import sweep
-from kalmanbt.runners.recipes._resolve import market_and_recipes
+from kalmanbt.runners.backtests._resolve import market_and_recipes
 from kalmanbt.settings._commands import Settings
 from timing import BARS, finish, in_new_process, pair, peak_megabytes, race, show
 
@@ -93,7 +93,9 @@ def machine_code() -> None:
     )
     batch = prepare(recipe.sleeve, market, Variation(np.arange(8), {"alpha": alphas(8)}))
     kernel = numba.njit(error_model="numpy", _nrt=False)(_kernel.run_group.py_func)
-    *before, scratch, given = _run.kernel_arguments(market, batch, recipe.account, _run.NO_MARKS)
+    *before, scratch, given = _batch.kernel_arguments(
+        market, batch, recipe.account, _batch.NO_MARKS
+    )
     kernel(*before, 0, scratch, given)
     code = kernel.inspect_llvm(kernel.signatures[0])
     # The pass has four divisions (gain, weights, z-score, equity), one root and one copysign.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
+from kalmanbt.numerics import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """Backtrader indicators that wrap the filters. They work in a plain Cerebro."""
 
-from kalmanbt.indicators._general import KalmanIndicator
-from kalmanbt.indicators._hedge import (
+from kalmanbt.indicators._base import Params, StreamIndicator
+from kalmanbt.indicators._hedges import (
     Hedge,
     JohansenHedge,
     KalmanChanHedge,
@@ -11,8 +11,9 @@ from kalmanbt.indicators._hedge import (
     LeastSquaresHedge,
     RollingLeastSquaresHedge,
 )
-from kalmanbt.indicators._trend import AdaptiveTrend, SteadyTrend, Trend, VelocityTrend
-from kalmanbt.indicators._zscore import ZScore
+from kalmanbt.indicators._score import ZScore
+from kalmanbt.indicators._state_space import KalmanIndicator
+from kalmanbt.indicators._trends import AdaptiveTrend, SteadyTrend, Trend, VelocityTrend
 
 __all__ = [
     "AdaptiveTrend",

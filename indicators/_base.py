@@ -7,9 +7,9 @@ from functools import cache
 import backtrader as bt
 import numpy as np
 
-from kalmanbt._arrays import Floats
-from kalmanbt._errors import InputError, reject_unknown
-from kalmanbt.filters._method import Method
+from kalmanbt import InputError, reject_unknown
+from kalmanbt.filters import Method
+from kalmanbt.numerics import Floats
 
 # Backtrader turns these tuples into classes, and a subclass adds to them.
 Params = tuple[tuple[str, object], ...]

@@ -4,9 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from kalmanbt.engines._result import Result
-    from kalmanbt.reports._report import Report
-    from kalmanbt.reports.render._folder import open_results
+    from kalmanbt.engines import Result
+    from kalmanbt.reports import Report, open_results
     from kalmanbt.runners._check import check
     from kalmanbt.runners._compare import compare
     from kalmanbt.runners._portfolio import portfolio
@@ -37,11 +36,7 @@ __all__ = [
 ]
 
 # Loaded on first use, so that `kalmanbt --help` imports no NumPy.
-_HOMES = {
-    "Report": "reports._report",
-    "Result": "engines._result",
-    "open_results": "reports.render._folder",
-}
+_HOMES = {"Report": "reports", "Result": "engines", "open_results": "reports"}
 
 
 def __getattr__(name: str) -> object:

@@ -5,20 +5,17 @@ from typing import Unpack
 
 import backtrader as bt
 
-from kalmanbt.feeds._load import Data, Progress, quiet
-from kalmanbt.filters._methods import HEDGE_METHODS, TREND_METHODS
-from kalmanbt.reports._report import Report
-from kalmanbt.reports.pages._check import check_report
-from kalmanbt.rules._custom import RULE
+from kalmanbt.feeds import Data, Progress, quiet
+from kalmanbt.filters import HEDGE_METHODS, TREND_METHODS
+from kalmanbt.reports import Report, check_report
+from kalmanbt.rules import RULE
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import Estimator, Params, Symbol, load, require_symbols, settings_of
 from kalmanbt.runners._keywords import CheckOptions
-from kalmanbt.runners.lookahead._orders import look_for_peeks
-from kalmanbt.runners.recipes._recipe import Recipe
-from kalmanbt.runners.recipes._resolve import default_method, market_for, recipes_of, unused_notes
-from kalmanbt.settings._commands import Settings
-from kalmanbt.user_code._classes import Spec, UserClass
-from kalmanbt.user_code._files import NoSuchClass
+from kalmanbt.runners.backtests import Recipe, default_method, market_for, recipes_of, unused_notes
+from kalmanbt.runners.lookahead import look_for_peeks
+from kalmanbt.settings import Settings
+from kalmanbt.user_code import NoSuchClass, Spec, UserClass
 
 
 def _recipe(spec: object, legs: int, settings: Settings, params: Params) -> Recipe:

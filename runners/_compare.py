@@ -2,9 +2,8 @@
 
 from typing import Unpack
 
-from kalmanbt.feeds._load import Data, Progress
-from kalmanbt.reports._report import Report
-from kalmanbt.reports.pages._backtest import backtest_report
+from kalmanbt.feeds import Data, Progress
+from kalmanbt.reports import Report, backtest_report
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import (
     DEFAULT_PAIR,
@@ -16,8 +15,8 @@ from kalmanbt.runners._inputs import (
     settings_of,
 )
 from kalmanbt.runners._keywords import CompareOptions
-from kalmanbt.runners.evidence._study import BOOK_METHODS, hedged_study
-from kalmanbt.runners.recipes._resolve import recipes_of, unused_notes
+from kalmanbt.runners.backtests import recipes_of, unused_notes
+from kalmanbt.runners.evidence import BOOK_METHODS, hedged_study
 
 
 @repeatable
@@ -39,5 +38,5 @@ def compare(
     recipes = recipes_of(methods, settings, params, hedged=True)
     market = hedged_market(load(symbols, data, settings.data, progress, DEFAULT_PAIR))
     title = "Pairs trading" if len(market.symbols) == 2 else "Basket trading"
-    study, edge = hedged_study(market, recipes, settings, progress)
-    return backtest_report(title, [study], edge, settings, unused_notes(recipes, settings))
+    comparison, edge = hedged_study(market, recipes, settings, progress)
+    return backtest_report(title, [comparison], edge, settings, unused_notes(recipes, settings))

@@ -7,10 +7,9 @@ from functools import wraps
 from pathlib import Path
 from typing import ParamSpec
 
-from kalmanbt._errors import InputError, listing
-from kalmanbt.reports._report import Report
-from kalmanbt.settings._commands import COMMANDS, OPTIONS, checked, options_of
-from kalmanbt.settings._toml import Arguments
+from kalmanbt import InputError, listing
+from kalmanbt.reports import Report
+from kalmanbt.settings import COMMANDS, OPTIONS, Arguments, checked, options_of
 
 Parameters = ParamSpec("Parameters")
 # How and where a run was carried out, which has no bearing on its result.

@@ -8,18 +8,24 @@ from typing import TypeAlias
 
 import pyarrow as pa
 
-from kalmanbt._errors import InputError, listing
+from kalmanbt import InputError, listing
 from kalmanbt._rates import RateHistory
-from kalmanbt.feeds._calendar import align
-from kalmanbt.feeds._load import SAMPLE, Data, Loader, Progress, Source, sources_of
-from kalmanbt.feeds._market import Market, day_numbers_of
-from kalmanbt.feeds._series import PriceSeries
-from kalmanbt.feeds.files._read import read_file
-from kalmanbt.filters import HedgeEstimator, TrendEstimator
-from kalmanbt.filters._stream import MOST_LEGS
-from kalmanbt.settings._commands import Settings
-from kalmanbt.settings._groups import DataSettings, Reading
-from kalmanbt.user_code._classes import Spec
+from kalmanbt.feeds import (
+    SAMPLE,
+    Data,
+    Loader,
+    Market,
+    PriceSeries,
+    Progress,
+    Source,
+    align,
+    day_numbers_of,
+    read_file,
+    sources_of,
+)
+from kalmanbt.filters import MOST_LEGS, HedgeEstimator, TrendEstimator
+from kalmanbt.settings import DataSettings, Reading, Settings
+from kalmanbt.user_code import Spec
 
 Symbol: TypeAlias = "Source | Sequence[Source]"
 Estimator = Spec[HedgeEstimator] | Spec[TrendEstimator]

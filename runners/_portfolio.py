@@ -2,14 +2,12 @@
 
 from typing import Unpack
 
-from kalmanbt.feeds._load import Data, Progress, quiet
-from kalmanbt.reports._report import Report
-from kalmanbt.reports.pages._portfolio import Holdings, portfolio_report
+from kalmanbt.feeds import Data, Progress, quiet
+from kalmanbt.reports import Holdings, Report, portfolio_report
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import Folder, Methods, Params, Symbol, settings_of
 from kalmanbt.runners._keywords import PortfolioOptions
-from kalmanbt.runners.portfolios._judging import portfolio_study
-from kalmanbt.runners.portfolios._plan import Trades, plan_of
+from kalmanbt.runners.portfolios import Trades, plan_of, portfolio_study
 
 
 @repeatable
@@ -33,11 +31,11 @@ def portfolio(
     settings = settings_of("portfolio", options)
     plan = plan_of(symbols, data, trade, formation, methods, params, settings, out, progress)
     lineup = plan.lineup
-    study, edge = portfolio_study(
+    comparison, edge = portfolio_study(
         plan.approaches, lineup, plan.benchmark, settings, progress or quiet
     )
     names = list(dict.fromkeys("/".join(symbols) for symbols, _ in lineup.given))
     holdings = Holdings(
         lineup.description, names, lineup.selections, lineup.warnings, lineup.unpriced_members
     )
-    return portfolio_report(study, edge, holdings, settings)
+    return portfolio_report(comparison, edge, holdings, settings)

@@ -2,13 +2,12 @@
 
 from typing import Unpack
 
-from kalmanbt.feeds._load import Data, Progress
-from kalmanbt.reports._report import Report
-from kalmanbt.reports.pages._prices import prices_report
+from kalmanbt.feeds import Data, Progress
+from kalmanbt.reports import Report, prices_report
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import Symbol, load
 from kalmanbt.runners._keywords import PricesOptions
-from kalmanbt.settings._commands import Settings
+from kalmanbt.settings import Settings
 
 
 @repeatable

@@ -3,17 +3,15 @@
 from dataclasses import replace
 from typing import Unpack
 
-from kalmanbt.analytics._edge import TYPICAL_COST_BPS
-from kalmanbt.feeds._load import Data, Progress
-from kalmanbt.feeds._market import Market
-from kalmanbt.reports._report import Report
-from kalmanbt.reports.pages._reproduce import Chan, Outcome, reproduce_report
+from kalmanbt.analytics import TYPICAL_COST_BPS
+from kalmanbt.feeds import Data, Market, Progress
+from kalmanbt.reports import Chan, Outcome, Report, reproduce_report
 from kalmanbt.runners._config import repeatable
+from kalmanbt.runners._experiments import ARTICLE, BOOK, CHAN, Finder
 from kalmanbt.runners._keywords import ReproduceOptions
-from kalmanbt.runners.evidence._published import ARTICLE, BOOK, CHAN, Finder
-from kalmanbt.runners.evidence._study import BOOK_METHODS, hedged_study, studies_of, trend_recipes
-from kalmanbt.runners.recipes._resolve import recipes_of
-from kalmanbt.settings._commands import Settings
+from kalmanbt.runners.backtests import recipes_of
+from kalmanbt.runners.evidence import BOOK_METHODS, hedged_study, studies_of, trend_recipes
+from kalmanbt.settings import Settings
 
 
 def _chan(market: Market, usual: Settings, progress: Progress | None) -> Chan:
@@ -25,8 +23,10 @@ def _chan(market: Market, usual: Settings, progress: Progress | None) -> Chan:
 
 
 def _trend(market: Market, settings: Settings, progress: Progress | None) -> Outcome:
-    [study], edge = studies_of([market], trend_recipes("adaptive", settings), settings, progress)
-    return Outcome(study, edge)
+    [comparison], edge = studies_of(
+        [market], trend_recipes("adaptive", settings), settings, progress
+    )
+    return Outcome(comparison, edge)
 
 
 @repeatable

@@ -4,15 +4,14 @@ from typing import Unpack
 
 import backtrader as bt
 
-from kalmanbt.feeds._load import Data, Progress
-from kalmanbt.reports._report import Report
-from kalmanbt.reports.pages._backtest import backtest_report
+from kalmanbt.feeds import Data, Progress
+from kalmanbt.reports import Report, backtest_report
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import Params, Symbol, load, require_symbols, settings_of
 from kalmanbt.runners._keywords import RunOptions
-from kalmanbt.runners.evidence._study import studies_of
-from kalmanbt.runners.recipes._resolve import market_for, strategy_recipe
-from kalmanbt.user_code._classes import Spec
+from kalmanbt.runners.backtests import market_for, strategy_recipe
+from kalmanbt.runners.evidence import studies_of
+from kalmanbt.user_code import Spec
 
 
 @repeatable
@@ -32,5 +31,5 @@ def run(
     require_symbols(symbols, data, "run")
     recipe = strategy_recipe(strategy, settings, params)
     market = market_for(load(symbols, data, settings.data, progress), [recipe], settings)
-    studies, edge = studies_of([market], [recipe], settings, progress)
-    return backtest_report(recipe.name, studies, edge, settings, [])
+    comparisons, edge = studies_of([market], [recipe], settings, progress)
+    return backtest_report(recipe.name, comparisons, edge, settings, [])

@@ -4,28 +4,33 @@ import math
 from datetime import date
 from typing import Unpack
 
-from kalmanbt._errors import InputError
-from kalmanbt.feeds._calendar import by_period, calendar_of
-from kalmanbt.feeds._frequency import infer_frequency, instants
-from kalmanbt.feeds._load import Data, Progress, on_clock_of, quiet, span
-from kalmanbt.reports._report import Report
-from kalmanbt.reports.pages._scan import Scan, scan_report
+from kalmanbt import InputError
+from kalmanbt.feeds import (
+    Data,
+    Progress,
+    by_period,
+    calendar_of,
+    infer_frequency,
+    instants,
+    on_clock_of,
+    quiet,
+    span,
+)
+from kalmanbt.reports import Report, Scan, scan_report
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import Estimator, Folder, Params, Symbol, load, settings_of
 from kalmanbt.runners._keywords import ScanOptions
-from kalmanbt.runners.evidence._frictions import unit_warning
-from kalmanbt.runners.jobs._checkpoint import digest
-from kalmanbt.runners.jobs._job import Job
-from kalmanbt.runners.recipes._recipe import SleeveRecipe
-from kalmanbt.runners.recipes._resolve import recipes_of, unused_notes
-from kalmanbt.runners.search._grid import MOST_RUNS
-from kalmanbt.runners.universe._formation import (
+from kalmanbt.runners.backtests import SleeveRecipe, recipes_of, unused_notes
+from kalmanbt.runners.evidence import unit_warning
+from kalmanbt.runners.jobs import Job, digest
+from kalmanbt.runners.search import MOST_RUNS
+from kalmanbt.runners.universe import (
     block_of_pairs,
     formation_bars,
     shortlist_of,
     test_all,
+    trade_shortlist,
 )
-from kalmanbt.runners.universe._trading import trade_shortlist
 
 
 @repeatable

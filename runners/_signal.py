@@ -8,21 +8,15 @@ from typing import TypedDict, Unpack, cast
 
 import pandas as pd
 
-from kalmanbt._errors import InputError, listing
-from kalmanbt.feeds._load import SAMPLE, Data, Progress, quiet, sources_of
-from kalmanbt.feeds.files._lists import read_holdings
-from kalmanbt.reports._report import Report
-from kalmanbt.reports.pages._signal import Backtest, signal_report
+from kalmanbt import InputError, listing
+from kalmanbt.feeds import SAMPLE, Data, Progress, quiet, read_holdings, sources_of
+from kalmanbt.reports import Backtest, Report, signal_report
 from kalmanbt.runners._config import METHOD_NAMES, is_given, merged, remembered
 from kalmanbt.runners._inputs import DEFAULT_TREND, Estimator, Params, Symbol, settings_of
 from kalmanbt.runners._keywords import SignalOptions
-from kalmanbt.runners.portfolios._accounts import narrowed
-from kalmanbt.runners.portfolios._plan import Trades, plan_of
-from kalmanbt.runners.recipes._recipe import SleeveRecipe
-from kalmanbt.runners.recipes._resolve import market_and_recipes, unused_notes
-from kalmanbt.settings._commands import Settings
-from kalmanbt.settings._groups import EvidenceSettings
-from kalmanbt.settings._toml import Arguments
+from kalmanbt.runners.backtests import SleeveRecipe, market_and_recipes, unused_notes
+from kalmanbt.runners.portfolios import Trades, narrowed, plan_of
+from kalmanbt.settings import Arguments, EvidenceSettings, Settings
 
 Held = str | os.PathLike[str] | Mapping[str, float] | None
 _FOLLOWED = (None, "signal", "compare", "trend", "run", "portfolio")

@@ -2,19 +2,14 @@
 
 from typing import Unpack
 
-from kalmanbt.feeds._load import Data, Progress
-from kalmanbt.reports._report import Report
-from kalmanbt.reports.pages._sweep import sweep_report
+from kalmanbt.feeds import Data, Progress
+from kalmanbt.reports import Report, sweep_report
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import Folder, Methods, Params, Symbol, settings_of
 from kalmanbt.runners._keywords import SweepOptions
-from kalmanbt.runners.evidence._frictions import unit_notes
-from kalmanbt.runners.evidence._searches import sweep_edge
-from kalmanbt.runners.evidence._study import winner_study
-from kalmanbt.runners.recipes._resolve import market_and_recipes, unused_notes
-from kalmanbt.runners.search._axes import GridSpec
-from kalmanbt.runners.search._ranking import rank
-from kalmanbt.runners.search._search import Search
+from kalmanbt.runners.backtests import market_and_recipes, unused_notes
+from kalmanbt.runners.evidence import sweep_edge, unit_notes, winner_study
+from kalmanbt.runners.search import GridSpec, Search, rank
 
 
 @repeatable
@@ -38,6 +33,8 @@ def sweep(
     search = Search.of(market, grid, recipes, settings.job, out, progress)
     found, winner = rank(search, settings.search.top)
     edge = sweep_edge(search, settings, found.agrees)
-    study = winner_study(market, winner, found.winner, search.first_common_bar, edge)
+    comparison = winner_study(market, winner, found.winner, search.first_common_bar, edge)
     notes = unit_notes([winner], market) + unused_notes(recipes, settings) + search.notes
-    return sweep_report(found, study, edge, settings.values() | {"grid": search.described()}, notes)
+    return sweep_report(
+        found, comparison, edge, settings.values() | {"grid": search.described()}, notes
+    )

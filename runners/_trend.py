@@ -2,16 +2,14 @@
 
 from typing import Unpack
 
-from kalmanbt._errors import InputError, listing
-from kalmanbt.feeds._calendar import align, require_distinct
-from kalmanbt.feeds._load import Data, Progress
-from kalmanbt.reports._report import Report
-from kalmanbt.reports.pages._backtest import backtest_report
+from kalmanbt import InputError, listing
+from kalmanbt.feeds import Data, Progress, align, require_distinct
+from kalmanbt.reports import Report, backtest_report
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import DEFAULT_TREND, Methods, Params, Symbol, load, settings_of
 from kalmanbt.runners._keywords import TrendOptions
-from kalmanbt.runners.evidence._study import studies_of, trend_recipes
-from kalmanbt.runners.recipes._resolve import unused_notes
+from kalmanbt.runners.backtests import unused_notes
+from kalmanbt.runners.evidence import studies_of, trend_recipes
 
 _MOST_UNNAMED = 12
 
@@ -38,6 +36,6 @@ def trend(
             f"Name the symbols to follow. The data has: {listing(s.symbol for s in legs)}."
         )
     require_distinct(legs)
-    studies, edge = studies_of([align([leg]) for leg in legs], recipes, settings, progress)
+    comparisons, edge = studies_of([align([leg]) for leg in legs], recipes, settings, progress)
     notes = unused_notes(recipes, settings)
-    return backtest_report("Trend following", studies, edge, settings, notes)
+    return backtest_report("Trend following", comparisons, edge, settings, notes)

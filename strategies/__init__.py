@@ -2,6 +2,8 @@
 
 from kalmanbt.strategies._basket import BasketStrategy, PairsStrategy
 from kalmanbt.strategies._crossover import CrossoverStrategy
-from kalmanbt.strategies._portfolio import PortfolioStrategy
+from kalmanbt.strategies._many_sleeves import PortfolioStrategy
+from kalmanbt.strategies._scripted import Script, ScriptedStrategy
+from kalmanbt.strategies._trader import OrderingStrategy
 
 __all__ = ["BasketStrategy", "CrossoverStrategy", "PairsStrategy", "PortfolioStrategy"]

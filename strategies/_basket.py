@@ -4,18 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
-from kalmanbt._errors import InputError
-from kalmanbt._tuples import PerLeg
-from kalmanbt.engines._result import Recording
-from kalmanbt.filters._stream import Fitted, ratio_names
-from kalmanbt.indicators import Hedge, KalmanHedge, ZScore
-from kalmanbt.indicators._base import Params
-from kalmanbt.rules._plan import RulePlan
-from kalmanbt.rules._signals import RunningRule
-from kalmanbt.rules._styles import LOG_SPREAD
-from kalmanbt.settings._commands import OPTIONS, PAIR_RULE
-from kalmanbt.settings._groups import RuleSettings
+from kalmanbt import InputError
+from kalmanbt.engines import Recording
+from kalmanbt.filters import Fitted, ratio_names
+from kalmanbt.indicators import Hedge, KalmanHedge, Params, ZScore
+from kalmanbt.numerics import Floats, PerLeg
+from kalmanbt.rules import LOG_SPREAD, RunningRule, TradingRule
+from kalmanbt.settings import OPTIONS, PAIR_RULE, RuleSettings
 from kalmanbt.strategies._target import TargetStrategy, line_history
 
 
@@ -44,7 +39,7 @@ class BasketStrategy(TargetStrategy):
         self._ours = self.hedge if isinstance(self.hedge, Hedge) else None
         style = LOG_SPREAD if self._ours is None else self._ours.style
         settings = RuleSettings.of({name: getattr(self.p, name) for name in PAIR_RULE})
-        self._plan = RulePlan.of(style, settings, self.p.rule_params)
+        self._plan = TradingRule.of(style, settings, self.p.rule_params)
         self._plan.check()
         if self._plan.fits_threshold and self._ours is None:
             raise InputError("threshold='auto' needs a kalmanbt Hedge, which has training bars.")

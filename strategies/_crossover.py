@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from kalmanbt.engines._result import Recording
+from kalmanbt.engines import Recording
 from kalmanbt.indicators import AdaptiveTrend
-from kalmanbt.rules._plan import RulePlan
-from kalmanbt.rules._spread import gap
-from kalmanbt.rules._styles import PRICE_GAP
-from kalmanbt.settings._groups import RuleSettings, TrendSettings
+from kalmanbt.rules import PRICE_GAP, TradingRule, gap
+from kalmanbt.settings import RuleSettings, TrendSettings
 from kalmanbt.strategies._target import TargetStrategy, line_history
 
 
@@ -32,7 +30,7 @@ class CrossoverStrategy(TargetStrategy):
         self.trend = self.p.trend(self.data0, **(self.p.trend_params or {}))
         self.first_bar = max(TrendSettings(window=self.p.warmup).window, self.trend._minperiod - 1)
         settings = RuleSettings(rule=self.p.rule, long_only=self.p.long_only)
-        self._rule = RulePlan.of(PRICE_GAP, settings, self.p.rule_params).start()
+        self._rule = TradingRule.of(PRICE_GAP, settings, self.p.rule_params).start()
 
     def _decide(self, equity: float, live: bool) -> float:
         self._rule = self._rule.step(gap(self.data0.close[0], self.trend[0]), equity, live)

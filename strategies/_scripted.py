@@ -3,9 +3,8 @@
 from collections.abc import Container
 from dataclasses import dataclass
 
-from kalmanbt._arrays import Floats
-from kalmanbt._tuples import PerLeg
-from kalmanbt.engines._result import Recording
+from kalmanbt.engines import Recording
+from kalmanbt.numerics import Floats, PerLeg
 from kalmanbt.strategies._target import TargetStrategy
 
 

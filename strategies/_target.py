@@ -3,11 +3,10 @@
 import backtrader as bt
 import numpy as np
 
-from kalmanbt._arrays import Floats
-from kalmanbt._tuples import PerLeg
-from kalmanbt.indicators._base import StreamIndicator
-from kalmanbt.rules._sizing import VOLATILITY_BARS, position_size, target_shares
-from kalmanbt.strategies._orders import OrderingStrategy
+from kalmanbt.indicators import StreamIndicator
+from kalmanbt.numerics import Floats, PerLeg
+from kalmanbt.rules import VOLATILITY_BARS, position_size, target_shares
+from kalmanbt.strategies._trader import OrderingStrategy
 
 
 def line_history(indicator: bt.Indicator) -> dict[str, Floats]:

@@ -9,11 +9,11 @@ import pytest
 from scipy.signal import lfilter
 from typer.testing import CliRunner
 
-from kalmanbt.engines.batch._run import Runs
+from kalmanbt.engines.compiled._batch import Runs
 from kalmanbt.runners import compare, prices, trend
 from kalmanbt.runners._inputs import settings_of
-from kalmanbt.runners.cli._commands import app
-from kalmanbt.runners.recipes._resolve import market_and_recipes
+from kalmanbt.runners.backtests._resolve import market_and_recipes
+from kalmanbt.runners.cli._app import app
 from kalmanbt.runners.search._grid import grids_of
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from helpers import HEDGES, cli, cli_json, make_pair
-from kalmanbt.runners.cli._commands import app
+from kalmanbt.runners.cli._app import app
 from kalmanbt.settings._commands import OPTIONS
 from kalmanbt.settings._option import flag
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from helpers import SHORT, make_pair
-from kalmanbt.reports._thinning import extremes
+from kalmanbt.reports._extremes import extremes
 from kalmanbt.reports.explorer import _cells, _payload
 from kalmanbt.reports.render._html import page as page_of
 from kalmanbt.runners import compare, portfolio, run, scan, sweep, trend, walkforward

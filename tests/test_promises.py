@@ -15,7 +15,7 @@ import kalmanbt
 from helpers import ROOT
 from kalmanbt import InputError
 from kalmanbt.runners import open_results, prices, sweep
-from kalmanbt.runners.cli._commands import app
+from kalmanbt.runners.cli._app import app
 from kalmanbt.settings._commands import OPTIONS
 
 STORED = ROOT / "tests/stored"

@@ -20,7 +20,7 @@ from helpers import (
 )
 from kalmanbt.analytics._cointegration import engle_granger
 from kalmanbt.analytics._p_values import p_values
-from kalmanbt.reports.pages._sweep import Surface
+from kalmanbt.reports._surface import Surface
 from kalmanbt.runners import scan, sweep, walkforward
 from kalmanbt.runners.universe._compiled import quick_backtest
 

@@ -4,8 +4,8 @@ from scipy.stats import norm
 
 from helpers import EVERY_HEDGE, TRENDS, make_pair, pair_run, trend_run
 from kalmanbt.rules._auto_threshold import auto_threshold
-from kalmanbt.rules._plan import RulePlan
 from kalmanbt.rules._styles import LOG_SPREAD, PRICE_GAP
+from kalmanbt.rules._trading_rule import TradingRule
 from kalmanbt.rules._zscore import ScoreStream
 from kalmanbt.settings._groups import RuleSettings
 
@@ -30,11 +30,11 @@ def signals(rule, scores, equities=None, first=0):
     ],
 )
 def test_pair_rules(options, scores, expected):
-    assert signals(RulePlan(LOG_SPREAD, RuleSettings(**options)).start(1.0), scores) == expected
+    assert signals(TradingRule(LOG_SPREAD, RuleSettings(**options)).start(1.0), scores) == expected
 
 
 def test_a_stop_loss_counts_from_the_entry_and_bars_re_entry():
-    rule = RulePlan(LOG_SPREAD, RuleSettings(stop_loss=0.05)).start(1.0)
+    rule = TradingRule(LOG_SPREAD, RuleSettings(stop_loss=0.05)).start(1.0)
     scores, equities = [-2, -2, -2, -2, -0.5, -2, -2], [100, 96, 95, 95, 95, 95, 91]
     assert signals(rule, scores, equities) == [1, 1, 0, 0, 0, 1, 1]
 
@@ -43,7 +43,7 @@ def test_a_stop_loss_counts_from_the_entry_and_bars_re_entry():
 def test_the_crossover_waits_for_a_crossing_and_keeps_its_side_on_a_tie(long_only, below):
     gaps = [0, 1, -1, -1, 0, 1, 0, 1, -1]
     assert signals(
-        RulePlan(PRICE_GAP, RuleSettings(long_only=long_only)).start(), gaps, first=3
+        TradingRule(PRICE_GAP, RuleSettings(long_only=long_only)).start(), gaps, first=3
     ) == [0, 0, 0, 0, 0, 1, 1, 1, below]
 
 

@@ -11,7 +11,8 @@ from pathlib import Path
 import pytest
 
 from helpers import COMMAND, SHORT, cli, make_pair, write
-from kalmanbt import InputError, _compile_cache, _jit, runners
+from kalmanbt import InputError, runners
+from kalmanbt.numerics import _compile_cache, _jit
 from kalmanbt.runners import open_results, sweep
 
 PAIR = make_pair()

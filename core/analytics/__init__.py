@@ -1,5 +1,62 @@
 """Analysis after the fact. What is here may use the whole sample, so no strategy should."""
 
+from kalmanbt.analytics._cointegration import (
+    FEWEST_BARS,
+    PairTests,
+    by_products,
+    cointegration_tests,
+    engle_granger,
+    johansen,
+    numbered_pairs,
+)
+from kalmanbt.analytics._diagnostics import (
+    autocorrelation,
+    half_life,
+    half_life_of_slope,
+    innovation_summary,
+    split_spread_return,
+)
+from kalmanbt.analytics._edge import (
+    FEWEST_TRADED_BARS,
+    LEVEL,
+    TYPICAL_COST_BPS,
+    Best,
+    Edge,
+    is_too_narrow,
+    merit,
+    spread_width_bps,
+    tradable_cost,
+    tradable_terms,
+)
+from kalmanbt.analytics._metrics import (
+    alpha_and_beta,
+    annualised,
+    drawdown,
+    drawdown_spells,
+    equity_metrics,
+    period_returns,
+    rolling_sharpe,
+    sharpe,
+    simple_returns,
+    years_spanned,
+)
+from kalmanbt.analytics._overfitting import (
+    SLICES,
+    deflated_sharpe,
+    overfitting_probability,
+    slice_ends,
+    slice_sums,
+)
+from kalmanbt.analytics._p_values import largest_p_value, q_values
+from kalmanbt.analytics._significance import (
+    NullHistories,
+    best_of_p_value,
+    bootstrap_sharpes,
+    interval,
+    late_shares,
+    luck_p_value,
+    stale_notes,
+)
 from kalmanbt.analytics._smoother import smooth
 
 __all__ = ["smooth"]

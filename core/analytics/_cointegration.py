@@ -5,14 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt._arrays import Floats, Ints
-from kalmanbt._errors import InputError
-from kalmanbt._jit import compiled
+from kalmanbt import InputError
 from kalmanbt.analytics._cross_products import test_from_products
 from kalmanbt.analytics._diagnostics import half_life_of_slope
 from kalmanbt.analytics._p_values import TRACE_AT_5_PERCENT, largest_p_value
-from kalmanbt.filters._johansen import johansen_of
-from kalmanbt.filters._line import fit_line, persistence
+from kalmanbt.filters import fit_line, johansen_of, persistence
+from kalmanbt.numerics import Floats, Ints, compiled
 
 FEWEST_BARS = 30
 _BY_AIC = -1

@@ -8,8 +8,7 @@ import math
 
 import numpy as np
 
-from kalmanbt._arrays import Floats, Ints
-from kalmanbt._jit import compiled
+from kalmanbt.numerics import Floats, Ints, compiled
 
 # Symbols whose products with all others are taken together. It is fixed, so that the rounding of a
 # pair's sums does not depend on which other pairs are asked for.

@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
-from kalmanbt._tuples import Number
-from kalmanbt.filters._line import persistence
-from kalmanbt.rules._spread import spread
+from kalmanbt.filters import persistence
+from kalmanbt.numerics import Floats, Number
+from kalmanbt.rules import spread
 
 
 def half_life_of_slope(slope: Number) -> Number:

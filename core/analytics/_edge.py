@@ -7,14 +7,14 @@ from typing import Literal
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
-from kalmanbt.filters._line import fit_line
-from kalmanbt.rules._spread import leg_weights
-from kalmanbt.settings._groups import BPS, AccountSettings
+from kalmanbt.filters import fit_line
+from kalmanbt.numerics import Floats
+from kalmanbt.rules import leg_weights
+from kalmanbt.settings import BPS, AccountSettings
 
 LEVEL = 0.05
 TYPICAL_COST_BPS = 5.0
-FEWEST_BARS, FEWEST_TRADES = 60, 5
+FEWEST_TRADED_BARS, FEWEST_TRADES = 60, 5
 Verdict = Literal["tradable", "untradable", "luck", "untested"]
 
 
@@ -89,8 +89,8 @@ class Edge:
         """`bars` is how many were traded, and `most_trades` the most that any run made."""
         passing = next((best for best in (tradable, given) if best.passes), None)
         trades, obstacle = passing.trades if passing else most_trades, ""
-        if bars < FEWEST_BARS:
-            obstacle = f"{bars} traded bars are too few ({FEWEST_BARS} are needed)"
+        if bars < FEWEST_TRADED_BARS:
+            obstacle = f"{bars} traded bars are too few ({FEWEST_TRADED_BARS} are needed)"
         elif trades < FEWEST_TRADES:
             counted = f"{trades} trades are" if trades != 1 else "1 trade is"
             obstacle = f"{counted} too few ({FEWEST_TRADES} are needed)"

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pandas as pd
 
-from kalmanbt._arrays import Floats, Ints
-from kalmanbt.feeds._frequency import days_since_start
+from kalmanbt.feeds import days_since_start
+from kalmanbt.numerics import Floats, Ints
 
 
 def annualised(

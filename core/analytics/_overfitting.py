@@ -8,9 +8,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from kalmanbt._arrays import Floats, Ints
-from kalmanbt._jit import compiled, formula
 from kalmanbt.analytics._metrics import sharpe
+from kalmanbt.numerics import Floats, Ints, compiled, formula
 
 SLICES = 10
 _CHUNK = 256

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
+from kalmanbt.numerics import Floats
 
 
 class _Surface(NamedTuple):

@@ -4,12 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from kalmanbt._arrays import Bools, Floats, Ints
-from kalmanbt._jit import compiled
 from kalmanbt.analytics._diagnostics import autocorrelation
-from kalmanbt.analytics._edge import FEWEST_BARS
+from kalmanbt.analytics._edge import FEWEST_TRADED_BARS
 from kalmanbt.analytics._metrics import annualised, sharpe
-from kalmanbt.feeds._market import Market
+from kalmanbt.feeds import Market
+from kalmanbt.numerics import Bools, Floats, Ints, compiled
 
 CONFIDENCE = 0.95
 _RESAMPLES = 2000
@@ -64,7 +63,7 @@ def late_shares(market: Market) -> Floats:
     Zero unless its moves are clearly autocorrelated, as those of stale prices are.
     """
     moves = np.diff(market.log_close, axis=1)
-    if moves.shape[1] < FEWEST_BARS:
+    if moves.shape[1] < FEWEST_TRADED_BARS:
         return np.zeros(len(moves))
     rho = np.nan_to_num([autocorrelation(leg, 1)[0] for leg in moves])
     rho = np.where(rho > 2 / np.sqrt(moves.shape[1]), np.minimum(rho, _MOST_STALE), 0.0)

@@ -5,9 +5,9 @@ import inspect
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanbt._arrays import Floats
-from kalmanbt._errors import InputError
-from kalmanbt.filters._general import KalmanFilter
+from kalmanbt import InputError
+from kalmanbt.filters import KalmanFilter
+from kalmanbt.numerics import Floats
 
 
 def _inside_backtrader() -> bool:

@@ -5,13 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
-from kalmanbt._errors import InputError
-from kalmanbt.feeds._load import on_clock_of, span
-from kalmanbt.feeds._market import Market
-from kalmanbt.feeds._series import stamp
-from kalmanbt.rules._sizing import Sizing
-from kalmanbt.settings._groups import BPS, AccountSettings
+from kalmanbt import InputError
+from kalmanbt.feeds import Market, on_clock_of, span, stamp
+from kalmanbt.numerics import Floats
+from kalmanbt.rules import Sizing
+from kalmanbt.settings import BPS, AccountSettings
 
 _LIKE_A_FRACTION = 0.15
 _LONGEST_GAP = 45  # Days, so that a monthly series is in order.

@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from kalmanbt._arrays import Floats
-from kalmanbt._tuples import PerLeg
-from kalmanbt.analytics._metrics import simple_returns
-from kalmanbt.filters._stream import Fitted
-from kalmanbt.settings._groups import AccountSettings
+from kalmanbt.analytics import simple_returns
+from kalmanbt.filters import Fitted
+from kalmanbt.numerics import Floats, PerLeg
+from kalmanbt.settings import AccountSettings
 
 
 class SleeveOrders(NamedTuple):

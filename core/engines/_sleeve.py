@@ -4,14 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
-from kalmanbt._errors import InputError
-from kalmanbt.feeds._market import Market
-from kalmanbt.filters._line import basket_notes
-from kalmanbt.filters._method import Method
-from kalmanbt.filters._methods import resolve_method
-from kalmanbt.rules._plan import RulePlan
-from kalmanbt.settings._commands import Settings, checked
-from kalmanbt.user_code._classes import UserClass
+from kalmanbt import InputError
+from kalmanbt.feeds import Market
+from kalmanbt.filters import Method, basket_notes, resolve_method
+from kalmanbt.rules import TradingRule
+from kalmanbt.settings import Settings, checked
+from kalmanbt.user_code import UserClass
 
 # Options that may have another value in each lane of one batch.
 LEVELS = ("z_window", "threshold", "exit_z", "stop_z", "stop_loss", "max_hold")
@@ -23,7 +21,7 @@ class Sleeve:
     """`first_bar` is the first that may be traded; those before it train, or warm up."""
 
     method: Method
-    rule: RulePlan
+    rule: TradingRule
     first_bar: int
 
     @classmethod
@@ -36,7 +34,7 @@ class Sleeve:
     ) -> Self:
         """A built-in method reads the options, and then any `params` that the rule does not."""
         method, params = resolve_method(source, hedged=hedged), params or {}
-        plan = RulePlan.of(method.style, settings.rule).changed({}, params)
+        plan = TradingRule.of(method.style, settings.rule).changed({}, params)
         first_bar = settings.hedge.train if hedged else settings.trend.window
         if method.code is None:
             taken = plan.code.params if plan.code else {}

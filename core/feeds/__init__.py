@@ -1,1 +1,28 @@
 """Prices from files, Yahoo, pandas or the bundled sample. `kalmanbt.runners.prices` is the door."""
+
+from kalmanbt.feeds._calendar import (
+    align,
+    all_dates,
+    by_period,
+    calendar_of,
+    own_calendars,
+    require_distinct,
+    symbol_notes,
+)
+from kalmanbt.feeds._frequency import days_since_start, infer_frequency, instants
+from kalmanbt.feeds._load import (
+    SAMPLE,
+    Data,
+    Loader,
+    Progress,
+    Source,
+    on_clock_of,
+    quiet,
+    sources_of,
+    span,
+)
+from kalmanbt.feeds._market import Market, day_numbers_of, not_positive, series_notes
+from kalmanbt.feeds._price_series import PriceSeries, stamp
+from kalmanbt.feeds._quality import mismatches
+from kalmanbt.feeds._staleness import bars_behind
+from kalmanbt.feeds.files import read_file, read_groups, read_holdings, read_members

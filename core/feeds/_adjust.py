@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from kalmanbt._arrays import Floats
-from kalmanbt._errors import InputError
-from kalmanbt.feeds._series import FIELDS, stamp
+from kalmanbt import InputError
+from kalmanbt.feeds._price_series import FIELDS, stamp
+from kalmanbt.numerics import Floats
 
 
 def _by_bar(events: pd.Series, index: pd.DatetimeIndex) -> Floats:

@@ -8,13 +8,13 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
-from kalmanbt._arrays import Bools, Floats
-from kalmanbt._errors import InputError, listing
+from kalmanbt import InputError, listing
 from kalmanbt.feeds._frequency import Frequency, infer_frequency, instants
 from kalmanbt.feeds._market import Market, not_positive, series_notes
 from kalmanbt.feeds._periods import match_periods
+from kalmanbt.feeds._price_series import FIELDS, PriceSeries, offsets_at, stamp
 from kalmanbt.feeds._quality import folded, mismatches
-from kalmanbt.feeds._series import FIELDS, PriceSeries, offsets_at, stamp
+from kalmanbt.numerics import Bools, Floats
 
 # Symbols whose last or first bars are this close simply have different holidays.
 _FEW_BARS = 5

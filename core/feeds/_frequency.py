@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from kalmanbt._arrays import Floats, Ints
+from kalmanbt.numerics import Floats, Ints
 
 # Name, least and most days between bars, and bars a year.
 _SLOW = (("weekly", 5, 9, 52), ("monthly", 26, 35, 12), ("quarterly", 85, 95, 4))

@@ -12,14 +12,11 @@ from typing import Self, TypeAlias
 import numpy as np
 import pandas as pd
 
-from kalmanbt._errors import AmbiguousSymbol, InputError, UnknownSymbol, listing
-from kalmanbt.feeds._series import PriceSeries, offsets_at, stamp
-from kalmanbt.feeds.files._frames import read_pandas
-from kalmanbt.feeds.files._read import is_price_file, read_file, symbol_of
-from kalmanbt.feeds.yahoo._cache import Request
-from kalmanbt.feeds.yahoo._prices import from_yahoo
-from kalmanbt.settings._groups import DataSettings, Reading
-from kalmanbt.settings._option import flag
+from kalmanbt import AmbiguousSymbol, InputError, UnknownSymbol, listing
+from kalmanbt.feeds._price_series import PriceSeries, offsets_at, stamp
+from kalmanbt.feeds.files import is_price_file, read_file, read_pandas, symbol_of
+from kalmanbt.feeds.yahoo import Request, from_yahoo
+from kalmanbt.settings import DataSettings, Reading, flag
 
 # Called with what is being done, how much is done, and how much there is.
 Progress = Callable[[str, int, int], None]

@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from kalmanbt._arrays import Bools, Floats
-from kalmanbt._errors import InputError, listing
+from kalmanbt import InputError, listing
 from kalmanbt.feeds._frequency import Frequency, bars_a_year, instants
+from kalmanbt.feeds._price_series import FIELDS, PriceSeries, stamp
 from kalmanbt.feeds._quality import quality_warnings
-from kalmanbt.feeds._series import FIELDS, PriceSeries, stamp
+from kalmanbt.numerics import Bools, Floats
 
 _DAY_NUMBER_OF_1970 = 719_163
 _MILLISECOND = 1 / 86_400_000

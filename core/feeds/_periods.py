@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt.feeds._frequency import Frequency
-from kalmanbt.feeds._series import PriceSeries
+from kalmanbt.feeds._price_series import PriceSeries
 
 PERIODS = {"weekly": "W", "monthly": "M", "quarterly": "Q"}
 _SUMMARIES = {"open": "first", "high": "max", "low": "min", "close": "last", "volume": "sum"}

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kalmanbt._errors import listing
+from kalmanbt import listing
 from kalmanbt.feeds._currency import HUNDREDTHS, may_be_one
 from kalmanbt.feeds._frequency import Frequency, instants
-from kalmanbt.feeds._series import PriceSeries, stamp
+from kalmanbt.feeds._price_series import PriceSeries, stamp
 
 _SPLITS = np.log([1.5, 2, 3, 4])
 # Summer time alone moves two markets an hour apart.

@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-from kalmanbt._arrays import Floats
-from kalmanbt._tuples import PerLeg
 from kalmanbt.filters._kalman_basket import BasketKalman, HedgeModel
 from kalmanbt.filters._scalar_update import observe
 from kalmanbt.filters._stream import CompiledStream, PairOutputs, Stream
+from kalmanbt.numerics import Floats, PerLeg
 
 
 class ChanKalman(NamedTuple):

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
-from kalmanbt._jit import compiled
+from kalmanbt.numerics import Floats, compiled
 
 
 @compiled

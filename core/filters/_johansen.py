@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
+from kalmanbt.numerics import Floats
 
 
 class Johansen(NamedTuple):

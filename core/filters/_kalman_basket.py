@@ -5,9 +5,8 @@ from enum import IntEnum
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
-from kalmanbt._jit import compiled
 from kalmanbt.filters._stream import Fitted
+from kalmanbt.numerics import Floats, compiled
 
 
 class Extra(IntEnum):

@@ -6,10 +6,9 @@ observation noise. The filters see y - y0 and x - x0; both are zero unless the p
 
 from typing import NamedTuple
 
-from kalmanbt._arrays import Floats
-from kalmanbt._tuples import PerLeg
 from kalmanbt.filters._scalar_update import observe
 from kalmanbt.filters._stream import PairOutputs
+from kalmanbt.numerics import Floats, PerLeg
 
 
 class BasicKalman(NamedTuple):

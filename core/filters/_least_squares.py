@@ -4,15 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
-from kalmanbt._errors import InputError
-from kalmanbt._jit import formula
-from kalmanbt._tuples import PerLeg
+from kalmanbt import InputError
 from kalmanbt.filters._johansen import fewest_johansen_bars, johansen_of
 from kalmanbt.filters._kalman_basket import BasketKalman, HedgeModel
 from kalmanbt.filters._line import FLAT, Line, fit_line
 from kalmanbt.filters._rolling_basket import RollingBasket
 from kalmanbt.filters._stream import CompiledStream, PairOutputs, Stream
+from kalmanbt.numerics import Floats, PerLeg, formula
 
 
 class FixedLine(NamedTuple):

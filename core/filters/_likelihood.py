@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
 from kalmanbt.filters._kalman_basket import Extra, HedgeModel
 from kalmanbt.filters._stream import Fitted, Stream, for_each_hedge
+from kalmanbt.numerics import Floats
 
 _MAX_ITERATIONS = 300
 # The surface can have several peaks, so the search starts from slow, middling and fast filters.

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
-from kalmanbt._errors import InputError, listing
+from kalmanbt import InputError, listing
+from kalmanbt.numerics import Floats
 
 # A variance of log prices below this is rounding, not movement.
 FLAT = 1e-20

@@ -4,14 +4,13 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-from kalmanbt._arrays import Floats
-from kalmanbt._errors import InputError
-from kalmanbt.filters._custom import HEDGE_ESTIMATOR, TREND_ESTIMATOR, CustomStream
+from kalmanbt import InputError
 from kalmanbt.filters._stream import MOST_LEGS, TREND_OUTPUTS, Stream, hedge_outputs
-from kalmanbt.rules._styles import LOG_SPREAD, Style
-from kalmanbt.settings._commands import checked
-from kalmanbt.user_code._classes import UserClass
-from kalmanbt.user_code._stepper import Role
+from kalmanbt.filters._user_estimators import HEDGE_ESTIMATOR, TREND_ESTIMATOR, CustomStream
+from kalmanbt.numerics import Floats
+from kalmanbt.rules import LOG_SPREAD, Style
+from kalmanbt.settings import checked
+from kalmanbt.user_code import Role, UserClass
 
 _LEAST_TRAINING = 5
 

@@ -1,13 +1,20 @@
 """Every method, declared once. The command line, indicators, engines and reports read this."""
 
-from kalmanbt._errors import reject_unknown
-from kalmanbt.filters import _chan, _least_squares, _training, _trend
-from kalmanbt.filters._custom import HEDGE_ESTIMATOR, TREND_ESTIMATOR
+from kalmanbt import reject_unknown
+from kalmanbt.filters._chan import start_chan
+from kalmanbt.filters._least_squares import start_fixed, start_johansen, start_rolling
 from kalmanbt.filters._method import BuiltInMethod, CustomMethod, Method
-from kalmanbt.rules._styles import LOG_SPREAD, PREDICTION_ERROR, PRICE_GAP
-from kalmanbt.settings._commands import OPTIONS
-from kalmanbt.user_code._classes import UserClass
-from kalmanbt.user_code._files import is_file_spec
+from kalmanbt.filters._training import start_basic, start_momentum, start_partial
+from kalmanbt.filters._trend_filters import (
+    start_adaptive,
+    start_moving_average,
+    start_steady,
+    start_velocity,
+)
+from kalmanbt.filters._user_estimators import HEDGE_ESTIMATOR, TREND_ESTIMATOR
+from kalmanbt.rules import LOG_SPREAD, PREDICTION_ERROR, PRICE_GAP
+from kalmanbt.settings import OPTIONS
+from kalmanbt.user_code import UserClass, is_file_spec
 
 
 def _params(*usual: str, **own: float) -> dict[str, object]:
@@ -21,30 +28,30 @@ def _by_name(*methods: BuiltInMethod) -> dict[str, BuiltInMethod]:
 
 # Colours are Okabe and Ito's, which readers with colour blindness can tell apart.
 HEDGE_METHODS = _by_name(
-    BuiltInMethod("ls", "#56B4E9", _least_squares.start_fixed),
-    BuiltInMethod("rolling-ls", "#009E73", _least_squares.start_rolling),
-    BuiltInMethod("johansen", "#000000", _least_squares.start_johansen),
+    BuiltInMethod("ls", "#56B4E9", start_fixed),
+    BuiltInMethod("rolling-ls", "#009E73", start_rolling),
+    BuiltInMethod("johansen", "#000000", start_johansen),
     BuiltInMethod(
-        "kalman", "#0072B2", _training.start_basic, _params("fit", "center", alpha=1e-5), ("alpha",)
+        "kalman", "#0072B2", start_basic, _params("fit", "center", alpha=1e-5), ("alpha",)
     ),
     BuiltInMethod(
         "kalman-momentum",
         "#D55E00",
-        _training.start_momentum,
+        start_momentum,
         _params("fit", "center", alpha=1e-6),
         ("alpha",),
     ),
     BuiltInMethod(
         "kalman-partial",
         "#CC79A7",
-        _training.start_partial,
+        start_partial,
         _params("rho", "fit", "center", alpha=1e-5),
         ("alpha",),
     ),
     BuiltInMethod(
         "kalman-chan",
         "#E69F00",
-        _chan.start_chan,
+        start_chan,
         _params("delta", "ve"),
         ("delta", "ve"),
         PREDICTION_ERROR,
@@ -52,13 +59,11 @@ HEDGE_METHODS = _by_name(
     ),
 )
 TREND_METHODS = _by_name(
-    BuiltInMethod(
-        "adaptive", "#0072B2", _trend.start_adaptive, _params("window", "g"), style=PRICE_GAP
-    ),
+    BuiltInMethod("adaptive", "#0072B2", start_adaptive, _params("window", "g"), style=PRICE_GAP),
     BuiltInMethod(
         "steady",
         "#009E73",
-        _trend.start_steady,
+        start_steady,
         _params("g", q_over_r=0.1),
         ("q_over_r",),
         PRICE_GAP,
@@ -66,13 +71,13 @@ TREND_METHODS = _by_name(
     BuiltInMethod(
         "velocity",
         "#D55E00",
-        _trend.start_velocity,
+        start_velocity,
         _params(q_over_r=1e-3),
         ("q_over_r",),
         PRICE_GAP,
     ),
     BuiltInMethod(
-        "moving-average", "#E69F00", _trend.start_moving_average, _params("window"), style=PRICE_GAP
+        "moving-average", "#E69F00", start_moving_average, _params("window"), style=PRICE_GAP
     ),
 )
 

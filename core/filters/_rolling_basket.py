@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
-from kalmanbt._jit import compiled
 from kalmanbt.filters._line import FLAT, Line
 from kalmanbt.filters._stream import Fitted
+from kalmanbt.numerics import Floats, compiled
 
 
 @compiled

@@ -1,6 +1,6 @@
 """The Kalman update for one observation and up to three states, unrolled for vector lanes."""
 
-from kalmanbt._jit import formula
+from kalmanbt.numerics import formula
 
 Vector = tuple[float, float, float]
 # The upper triangle: p00, p01, p02, p11, p12, p22.

@@ -6,9 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
-from kalmanbt._jit import dispatched, kernel
-from kalmanbt._tuples import PerLeg, State, column, remade
+from kalmanbt.numerics import Floats, PerLeg, State, column, dispatched, kernel, remade
 
 # `error` is the one-step prediction error and `variance` its expected square.
 TREND_OUTPUTS = ("estimate", "gain", "q", "r", "error", "variance")

@@ -6,12 +6,12 @@ from typing import Literal
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
 from kalmanbt.filters._kalman_basket import BasketKalman, Extra, HedgeModel
 from kalmanbt.filters._kalman_pair import BasicKalman, ThreeStateKalman
 from kalmanbt.filters._likelihood import maximise_likelihood
 from kalmanbt.filters._line import Line, fit_line, persistence
 from kalmanbt.filters._stream import CompiledStream, Fitted, Stream
+from kalmanbt.numerics import Floats
 
 
 def _stream(model: HedgeModel) -> Stream:

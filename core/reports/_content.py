@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from kalmanbt.feeds._series import stamp
+from kalmanbt.feeds import stamp
 from kalmanbt.reports._format import Table
-from kalmanbt.settings._toml import Arguments
+from kalmanbt.settings import Arguments
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from kalmanbt.engines._result import Result
-    from kalmanbt.feeds._market import Market
-    from kalmanbt.reports.explorer._packing import Buffer
+    from kalmanbt.engines import Result
+    from kalmanbt.feeds import Market
+    from kalmanbt.reports.explorer import Buffer
 
 SCHEMA = 1
 

@@ -17,11 +17,6 @@ class Table:
     shades: Sequence[Sequence[float]] = ()
 
 
-def printable(text: str) -> str:
-    """Control characters could move the cursor or recolour the screen."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-
-
 def _known(value: float | None) -> TypeGuard[float]:
     return value is not None and math.isfinite(value)
 

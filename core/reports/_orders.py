@@ -7,11 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from kalmanbt._arrays import Floats
-from kalmanbt._errors import InputError, listing
-from kalmanbt.engines._result import Result
-from kalmanbt.engines.event._books import Books
-from kalmanbt.feeds._market import Market
+from kalmanbt import InputError, listing
+from kalmanbt.engines import Books, Result
+from kalmanbt.feeds import Market
+from kalmanbt.numerics import Floats
 from kalmanbt.reports._format import Table, number
 
 CERTAIN = ("Market", "Close")

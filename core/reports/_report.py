@@ -7,12 +7,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from kalmanbt._errors import InputError, listing
+from kalmanbt import InputError, listing
 from kalmanbt.reports._content import Content
-from kalmanbt.reports.render._folder import save_report
-from kalmanbt.reports.render._html import page, render_charts
-from kalmanbt.reports.render._terminal import terminal_text
-from kalmanbt.settings._groups import OutputSettings
+from kalmanbt.reports.render import page, render_charts, save_report, terminal_text
+from kalmanbt.settings import OutputSettings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

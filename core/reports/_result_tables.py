@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 
 import pandas as pd
 
-from kalmanbt.analytics._metrics import drawdown_spells, period_returns
-from kalmanbt.engines._result import Result
-from kalmanbt.reports._study import Study
+from kalmanbt.analytics import drawdown_spells, period_returns
+from kalmanbt.engines import Result
+from kalmanbt.reports._comparison import Comparison
 
 _WORST = 5
 
@@ -39,10 +39,10 @@ def result_tables(results: Sequence[Result]) -> dict[str, pd.DataFrame]:
     }
 
 
-def evidence_tables(studies: Sequence[Study]) -> dict[str, pd.DataFrame]:
+def evidence_tables(comparisons: Sequence[Comparison]) -> dict[str, pd.DataFrame]:
     parts: dict[str, list[tuple[Mapping[str, str], pd.DataFrame]]] = {}
-    for study in studies:
-        for name in ("differences", "by_cost", "by_delay", "luck") if study.evidence else ():
-            if not (frame := getattr(study.evidence, name)).empty:
-                parts.setdefault(name, []).append(({"market": study.market.name}, frame))
+    for comparison in comparisons:
+        for name in ("differences", "by_cost", "by_delay", "luck") if comparison.evidence else ():
+            if not (frame := getattr(comparison.evidence, name)).empty:
+                parts.setdefault(name, []).append(({"market": comparison.market.name}, frame))
     return {name: stacked(frames) for name, frames in parts.items()}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanbt._arrays import Floats, Ints
+from kalmanbt.numerics import Floats, Ints
 
 
 @dataclass(frozen=True)

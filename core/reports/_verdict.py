@@ -5,9 +5,8 @@ from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
-from kalmanbt.analytics._edge import LEVEL, Best, Edge
-from kalmanbt.analytics._metrics import period_returns, years_spanned
-from kalmanbt.engines._result import Result
+from kalmanbt.analytics import LEVEL, Best, Edge, period_returns, years_spanned
+from kalmanbt.engines import Result
 from kalmanbt.reports._format import (
     Table,
     gain,
@@ -17,7 +16,7 @@ from kalmanbt.reports._format import (
     shown,
     whole_percent,
 )
-from kalmanbt.settings._groups import AccountSettings
+from kalmanbt.settings import AccountSettings
 
 SPREAD_NOTE = (
     "The spread return is not money: it is usually larger because the spread also moves when the "

@@ -4,8 +4,8 @@ from functools import cache
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
-from kalmanbt._errors import InputError
+from kalmanbt import InputError
+from kalmanbt.numerics import Floats
 
 _CANDIDATES = np.arange(0, 61) / 20
 _ROUGHNESS_PENALTY = 10.0

@@ -6,7 +6,7 @@
 import math
 from typing import NamedTuple, Protocol
 
-from kalmanbt._jit import dispatched, formula
+from kalmanbt.numerics import dispatched, formula
 
 
 @formula

@@ -6,9 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
-from kalmanbt._jit import formula, kernel
-from kalmanbt._tuples import PerLeg, replaced
+from kalmanbt.numerics import Floats, PerLeg, formula, kernel, replaced
 
 VOLATILITY_BARS = 63
 

@@ -1,7 +1,6 @@
 """What is traded: the spread of hedged legs, or a price's gap to its estimate."""
 
-from kalmanbt._jit import formula
-from kalmanbt._tuples import Number, replaced
+from kalmanbt.numerics import Number, formula, replaced
 
 
 @formula

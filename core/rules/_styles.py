@@ -9,10 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt._jit import dispatched
-from kalmanbt._tuples import Number, PerLeg
+from kalmanbt.numerics import Number, PerLeg, dispatched
 from kalmanbt.rules._spread import gap, leg_weights, spread, value_ratios
-from kalmanbt.settings._commands import PAIR_RULE
+from kalmanbt.settings import PAIR_RULE
 
 
 class SpreadReader(NamedTuple):

@@ -5,8 +5,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
-from kalmanbt._jit import dispatched, kernel, stored_whole
+from kalmanbt.numerics import Floats, dispatched, kernel, stored_whole
 
 
 class RollingScore(NamedTuple):

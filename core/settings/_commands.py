@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
-from kalmanbt._errors import InputError, reject_unknown
+from kalmanbt import InputError, reject_unknown
 from kalmanbt.settings._groups import (
     AccountSettings,
     ConfigSettings,

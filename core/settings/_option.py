@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields
 from functools import cache
 from typing import Self, TypeVar
 
-from kalmanbt._errors import InputError
+from kalmanbt import InputError
 
 Default = TypeVar("Default")
 

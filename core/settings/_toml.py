@@ -11,7 +11,7 @@ from datetime import date
 from numbers import Integral, Real
 from pathlib import Path
 
-from kalmanbt._errors import InputError
+from kalmanbt import InputError
 
 FORMAT, NAME = 1, "settings.toml"
 _FILES = ("data", "members", "groups", "cash_rate", "benchmark", "holdings")

@@ -1,1 +1,12 @@
 """Users' own classes: loading them, and stepping them compiled or in plain Python."""
+
+from kalmanbt.user_code._classes import Spec, UserClass, keyword_defaults
+from kalmanbt.user_code._files import (
+    ClassInFile,
+    NoSuchClass,
+    find_class,
+    guard_advice,
+    is_file_spec,
+    literal,
+)
+from kalmanbt.user_code._stepper import DIFFERENT, Role, agree

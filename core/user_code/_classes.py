@@ -9,8 +9,8 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Self, TypeAlias, TypeVar
 
-from kalmanbt._arrays import Floats
-from kalmanbt._errors import InputError
+from kalmanbt import InputError
+from kalmanbt.numerics import Floats
 from kalmanbt.user_code._files import ClassInFile, blaming_user, find_class, is_file_spec
 from kalmanbt.user_code._stepper import Role, Stepper
 

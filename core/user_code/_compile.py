@@ -24,7 +24,7 @@ from numba.core.typeconv import Conversion
 from numba.experimental import structref
 from numba.extending import overload_attribute, overload_method
 
-from kalmanbt._arrays import Floats
+from kalmanbt.numerics import Floats
 
 # Stands for an attribute that a method will set later.
 _UNSET = object()

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
-from kalmanbt._errors import InputError, KalmanbtError, listing
+from kalmanbt import InputError, KalmanbtError, listing
 
 _USER_FILES: set[str] = set()
 _PROJECT_MARKERS = (".git", "pyproject.toml", "setup.py", "requirements.txt")

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
+from kalmanbt.numerics import Floats
 from kalmanbt.user_code._compile import CompiledLoop, Layout, Uncompilable, compile_loop
 
 AGREEMENT = 1e-9

@@ -2,7 +2,7 @@
 
 import gc
 
-from kalmanbt.runners.cli._commands import app
+from kalmanbt.runners.cli._app import app
 from kalmanbt.runners.cli._shell import CLOSED_PIPE
 
 

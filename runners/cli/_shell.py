@@ -13,15 +13,12 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 import typer
 
-from kalmanbt import runners
-from kalmanbt._errors import InputError, KalmanbtError
-from kalmanbt.reports._format import printable
-from kalmanbt.reports.render._terminal import wrapped
-from kalmanbt.settings._commands import OPTIONS, checked
-from kalmanbt.settings._groups import OutputSettings
+from kalmanbt import InputError, KalmanbtError, runners
+from kalmanbt.settings import OPTIONS, OutputSettings, checked
+from kalmanbt.text import printable, wrapped
 
 if TYPE_CHECKING:
-    from kalmanbt.feeds._load import Progress
+    from kalmanbt.feeds import Progress
 
 LOOK_AHEAD, BAD_INPUT, FAULT, INTERRUPTED, CLOSED_PIPE = 1, 2, 3, 130, 141
 _RESUMABLE = ("sweep", "walkforward", "scan", "portfolio")
@@ -94,7 +91,7 @@ def _announcing_compilation() -> Iterator[None]:
 
 
 def _params(assignments: list[str]) -> dict[str, object]:
-    from kalmanbt.user_code._files import literal
+    from kalmanbt.user_code import literal
 
     if bad := [text for text in assignments if "=" not in text]:
         raise InputError(f"--param {bad[0]!r} has no value. Write --param name=value.")
@@ -122,7 +119,7 @@ def _show(report: "runners.Report", as_json: bool, page: Path | None) -> None:
 
 
 def _perform(command: str, arguments: list[str], given: dict[str, Any]) -> int:
-    from kalmanbt.reports.render._folder import require_usable
+    from kalmanbt.reports import require_usable
 
     out, as_json = given.pop("out", None), given.pop("json", False)
     wants_report = not given.pop("no_report", command in ("prices", "check", "signal"))

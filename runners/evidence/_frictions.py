@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kalmanbt.analytics._edge import TYPICAL_COST_BPS, tradable_terms
-from kalmanbt.engines.batch._run import run_batch
-from kalmanbt.feeds._market import Market
-from kalmanbt.reports._format import gain
-from kalmanbt.runners.recipes._recipe import Recipe, SleeveRecipe
-from kalmanbt.settings._groups import AccountSettings
+from kalmanbt.analytics import TYPICAL_COST_BPS, tradable_terms
+from kalmanbt.engines import run_batch
+from kalmanbt.feeds import Market
+from kalmanbt.reports import gain
+from kalmanbt.runners.backtests import Recipe, SleeveRecipe
+from kalmanbt.settings import AccountSettings
 
 _COSTS = (0.0, 1.0, 2.0, 3.0, TYPICAL_COST_BPS, 7.5, 10.0, 15.0, 20.0, 30.0)
 _HIGHEST_COST = 5000.0

@@ -8,17 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
-from kalmanbt._errors import InputError
-from kalmanbt.analytics._edge import Best, Edge, merit, tradable_cost, tradable_terms
-from kalmanbt.analytics._significance import NullHistories, late_shares, luck_p_value
-from kalmanbt.engines.batch._prepare import Variation
-from kalmanbt.engines.batch._run import Metrics, run_batch
-from kalmanbt.feeds._load import Progress
-from kalmanbt.feeds._market import Market
-from kalmanbt.runners.recipes._recipe import Recipe, SleeveRecipe
-from kalmanbt.runners.search._grid import Grid
-from kalmanbt.settings._groups import EvidenceSettings
+from kalmanbt import InputError
+from kalmanbt.analytics import (
+    Best,
+    Edge,
+    NullHistories,
+    late_shares,
+    luck_p_value,
+    merit,
+    tradable_cost,
+    tradable_terms,
+)
+from kalmanbt.engines import Metrics, Variation, run_batch
+from kalmanbt.feeds import Market, Progress
+from kalmanbt.numerics import Floats
+from kalmanbt.runners.backtests import Recipe, SleeveRecipe
+from kalmanbt.runners.search import Grid
+from kalmanbt.settings import EvidenceSettings
 
 GIVEN, TRADABLE = 0, 1
 # With fewer runs than this in a batch, the time goes to Python and threads only hinder each other.

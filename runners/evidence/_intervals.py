@@ -6,11 +6,11 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from kalmanbt._arrays import Floats
-from kalmanbt.analytics._significance import bootstrap_sharpes, interval
-from kalmanbt.engines._result import Result
-from kalmanbt.feeds._market import Market
-from kalmanbt.reports._study import Evidence
+from kalmanbt.analytics import bootstrap_sharpes, interval
+from kalmanbt.engines import Result
+from kalmanbt.feeds import Market
+from kalmanbt.numerics import Floats
+from kalmanbt.reports import Evidence
 
 _FEWEST_RETURNS = 20
 

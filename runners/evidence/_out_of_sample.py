@@ -6,12 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from kalmanbt._arrays import Floats
-from kalmanbt.analytics._edge import FEWEST_BARS, Best, Edge, merit
-from kalmanbt.analytics._metrics import sharpe, simple_returns
-from kalmanbt.analytics._significance import best_of_p_value
-from kalmanbt.engines._result import Result
-from kalmanbt.settings._groups import AccountSettings, EvidenceSettings
+from kalmanbt.analytics import (
+    FEWEST_TRADED_BARS,
+    Best,
+    Edge,
+    best_of_p_value,
+    merit,
+    sharpe,
+    simple_returns,
+)
+from kalmanbt.engines import Result
+from kalmanbt.numerics import Floats
+from kalmanbt.settings import AccountSettings, EvidenceSettings
 
 _TEST = "a block bootstrap of the best out-of-sample result, less what the market gave it"
 
@@ -80,7 +86,7 @@ def _best(
     earned = np.array([each.equity[-1] / each.equity[0] - 1 for each in candidates])
     at = int(merit(sharpes, earned).argmax())
     best, p_value = candidates[at], np.nan
-    if len(best.passive) >= FEWEST_BARS:
+    if len(best.passive) >= FEWEST_TRADED_BARS:
         skills = np.array([each.skill for each in candidates])
         p_value = best_of_p_value(skills, at, settings.seed, settings.simulations)
     return Best(best.method, best.symbol, terms, earned[at], sharpes[at], best.trades, {}, p_value)

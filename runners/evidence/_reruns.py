@@ -7,24 +7,24 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from kalmanbt.analytics._significance import luck_p_value
-from kalmanbt.engines._result import Result
-from kalmanbt.feeds._load import Progress
-from kalmanbt.feeds._market import Market
-from kalmanbt.reports._study import Evidence
-from kalmanbt.runners.evidence._frictions import frictions_of
-from kalmanbt.runners.evidence._histories import GIVEN, TRADABLE, Repeated, repeat
-from kalmanbt.runners.evidence._intervals import sharpe_intervals
-from kalmanbt.runners.recipes._recipe import Recipe, SleeveRecipe
-from kalmanbt.runners.recipes._rehearsal import (
+from kalmanbt.analytics import luck_p_value
+from kalmanbt.engines import Result
+from kalmanbt.feeds import Market, Progress
+from kalmanbt.reports import Evidence
+from kalmanbt.runners.backtests import (
+    Recipe,
+    SleeveRecipe,
     engines_agree,
     rehearse,
     speed_notes,
     stop_compiling,
     unrepeatable_note,
 )
-from kalmanbt.runners.search._grid import Grid
-from kalmanbt.settings._groups import EvidenceSettings
+from kalmanbt.runners.evidence._frictions import frictions_of
+from kalmanbt.runners.evidence._histories import GIVEN, TRADABLE, Repeated, repeat
+from kalmanbt.runners.evidence._intervals import sharpe_intervals
+from kalmanbt.runners.search import Grid
+from kalmanbt.settings import EvidenceSettings
 
 # `--evidence auto` re-runs the user's code if that is expected to take no longer than this.
 PATIENCE_SECONDS = 10.0

@@ -4,20 +4,15 @@ from dataclasses import replace
 
 import loky
 
-from kalmanbt.analytics._edge import Edge, tradable_terms
-from kalmanbt.engines.batch._prepare import most_filters
-from kalmanbt.feeds._load import quiet
-from kalmanbt.feeds._market import Market
+from kalmanbt.analytics import Edge, tradable_terms
+from kalmanbt.engines import most_filters
+from kalmanbt.feeds import Market, quiet
+from kalmanbt.runners.backtests import SleeveRecipe, is_compiled
 from kalmanbt.runners.evidence import _reruns
 from kalmanbt.runners.evidence._histories import edge_of, repeat
 from kalmanbt.runners.evidence._out_of_sample import Candidate, out_of_sample_edge
-from kalmanbt.runners.recipes._recipe import SleeveRecipe
-from kalmanbt.runners.recipes._rehearsal import is_compiled
-from kalmanbt.runners.search._grid import Grid
-from kalmanbt.runners.search._search import Search, seconds_a_run
-from kalmanbt.runners.search._thinning import thinned
-from kalmanbt.runners.search._walk import Walk, walk
-from kalmanbt.settings._commands import Settings
+from kalmanbt.runners.search import Grid, Search, Walk, seconds_a_run, thinned, walk
+from kalmanbt.settings import Settings
 
 # Points that are repeated on every history. On two sets of terms and 199 histories, the first
 # comes to about 100,000 backtests. The others are for runs that cost more.

@@ -5,23 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from kalmanbt.analytics._cointegration import cointegration_tests
-from kalmanbt.analytics._edge import Edge, tradable_terms
-from kalmanbt.engines._result import Result
-from kalmanbt.feeds._load import Progress, quiet
-from kalmanbt.feeds._market import Market
-from kalmanbt.reports._study import BUY_AND_HOLD, Evidence, Study
+from kalmanbt.analytics import Edge, cointegration_tests, tradable_terms
+from kalmanbt.engines import Result
+from kalmanbt.feeds import Market, Progress, quiet
+from kalmanbt.reports import BUY_AND_HOLD, Comparison, Evidence
 from kalmanbt.runners._inputs import Params
+from kalmanbt.runners.backtests import Recipe, follow_script, recipes_of, specs_of
 from kalmanbt.runners.evidence._frictions import unit_notes
 from kalmanbt.runners.evidence._histories import Repeated, edge_of
 from kalmanbt.runners.evidence._intervals import sharpe_intervals
 from kalmanbt.runners.evidence._reruns import rerun
-from kalmanbt.runners.recipes._recipe import Recipe, follow_script
-from kalmanbt.runners.recipes._resolve import recipes_of, specs_of
-from kalmanbt.runners.search._walk import Walk
-from kalmanbt.settings._commands import Settings
-from kalmanbt.settings._groups import AccountSettings, OwnTerms
-from kalmanbt.strategies._scripted import Script
+from kalmanbt.runners.search import Walk
+from kalmanbt.settings import AccountSettings, OwnTerms, Settings
+from kalmanbt.strategies import Script
 
 BOOK_METHODS = ("rolling-ls", "kalman", "kalman-momentum")
 _MOVING_AVERAGE = "moving-average"
@@ -50,12 +46,12 @@ def studies_of(
     recipes: Sequence[Recipe],
     settings: Settings,
     progress: Progress | None,
-) -> tuple[list[Study], Edge]:
+) -> tuple[list[Comparison], Edge]:
     """Backtest each recipe on each market, and judge them all as one search."""
     warnings = [[note for r in recipes for note in r.require_single(market)] for market in markets]
     parts: list[Repeated] = []
     progress = progress or quiet
-    studies, obstacle = [], ""
+    comparisons, obstacle = [], ""
     for market, notes in zip(markets, warnings, strict=True):
         results, evidence = [recipe.backtest(market, progress) for recipe in recipes], None
         # A strategy may have set its own terms, and its re-runs start from those.
@@ -66,15 +62,15 @@ def studies_of(
             evidence, own, reason = rerun(used, results, market, settings.evidence, progress)
             parts, obstacle = parts + own, obstacle or reason
         notes += unit_notes(recipes, market)
-        studies.append(Study.of(market, results, account, evidence, notes))
+        comparisons.append(Comparison.of(market, results, account, evidence, notes))
     if not parts:
-        return studies, Edge.skipped(settings.account)
-    return studies, edge_of(parts, _tried(len(recipes), len(markets)), obstacle)
+        return comparisons, Edge.skipped(settings.account)
+    return comparisons, edge_of(parts, _tried(len(recipes), len(markets)), obstacle)
 
 
 def hedged_study(
     market: Market, recipes: Sequence[Recipe], settings: Settings, progress: Progress | None
-) -> tuple[Study, Edge]:
+) -> tuple[Comparison, Edge]:
     ([done], edge), logs = studies_of([market], recipes, settings, progress), market.log_close
     periods = {"training": logs[:, : settings.hedge.train].copy(), "all": logs}
     tests = {name: cointegration_tests(bars) for name, bars in periods.items() if bars.size}
@@ -85,7 +81,9 @@ def _on_tradable_terms(total_return: float, sharpe: float) -> dict[str, float]:
     return {"tradable_return": total_return, "tradable_sharpe": sharpe}
 
 
-def winner_study(market: Market, recipe: Recipe, result: Result, since: int, edge: Edge) -> Study:
+def winner_study(
+    market: Market, recipe: Recipe, result: Result, since: int, edge: Edge
+) -> Comparison:
     """A sweep's best run, with what it makes on tradable terms from bar `since`."""
     evidence = None
     if edge.tradable is not None:
@@ -97,10 +95,12 @@ def winner_study(market: Market, recipe: Recipe, result: Result, since: int, edg
         figures = _on_tradable_terms(float(run.total_return[0]), float(run.sharpe[0]))
         evidence = Evidence({result.method: figures})
     results = [result, *buy_and_hold(market, result.account, since)]
-    return Study.of(market, results, result.account, evidence)
+    return Comparison.of(market, results, result.account, evidence)
 
 
-def walk_study(market: Market, walked: Walk, tradable: Walk | None, settings: Settings) -> Study:
+def walk_study(
+    market: Market, walked: Walk, tradable: Walk | None, settings: Settings
+) -> Comparison:
     accounts, evidence = walked.accounts, None
     if settings.evidence.evidence != "off":
         evidence = sharpe_intervals(accounts, market, settings.evidence.seed)
@@ -111,7 +111,7 @@ def walk_study(market: Market, walked: Walk, tradable: Walk | None, settings: Se
             )
         evidence = replace(evidence, figures=figures)
     hold = buy_and_hold(market, accounts[0].account, accounts[0].first_bar)
-    return Study.of(market, accounts + hold, accounts[0].account, evidence, walked.notes)
+    return Comparison.of(market, accounts + hold, accounts[0].account, evidence, walked.notes)
 
 
 def trend_recipes(filters: object, settings: Settings, params: Params = None) -> list[Recipe]:

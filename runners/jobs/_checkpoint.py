@@ -11,10 +11,10 @@ from typing import TypedDict
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
-from kalmanbt._errors import InputError
-from kalmanbt._storage import sole_writer, write_atomically
-from kalmanbt.reports.render._folder import require_usable
+from kalmanbt import InputError
+from kalmanbt.numerics import Floats
+from kalmanbt.reports import require_usable
+from kalmanbt.storage import sole_writer, write_atomically
 
 FORMAT = 1
 FOLDER = "kalmanbt-blocks"

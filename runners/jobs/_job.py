@@ -6,12 +6,12 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from itertools import islice
 from pathlib import Path
 
-from kalmanbt._arrays import Floats
-from kalmanbt._errors import InputError
-from kalmanbt.feeds._load import Progress, quiet
+from kalmanbt import InputError
+from kalmanbt.feeds import Progress, quiet
+from kalmanbt.numerics import Floats
 from kalmanbt.runners.jobs._checkpoint import Checkpoint, open_checkpoint
 from kalmanbt.runners.jobs._pools import Block, Task, code_version, open_pool
-from kalmanbt.settings._groups import JobSettings
+from kalmanbt.settings import JobSettings
 
 
 class Job:

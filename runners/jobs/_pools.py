@@ -8,11 +8,9 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
 from functools import partial
 
-from kalmanbt import __version__
-from kalmanbt._arrays import Floats
-from kalmanbt._errors import InputError, NetworkError
-from kalmanbt._jit import kernel_fingerprint
-from kalmanbt.settings._groups import JobSettings
+from kalmanbt import InputError, NetworkError, __version__
+from kalmanbt.numerics import Floats, kernel_fingerprint
+from kalmanbt.settings import JobSettings
 
 # A task takes a part of the job (one method's grid, say) and a range of its items.
 Task = Callable[[int, int, int], Floats]

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
-from kalmanbt.feeds._market import Market
+from kalmanbt.feeds import Market
+from kalmanbt.numerics import Floats
 
 # Large enough to flip a comparison with the future, whichever way it ran.
 _JUMP = 0.4

@@ -8,29 +8,28 @@ from itertools import product
 
 import numpy as np
 
-from kalmanbt._arrays import Bools
-from kalmanbt._errors import InputError, listing, reject_unknown
-from kalmanbt.engines._financing import starting_bar
-from kalmanbt.engines._portfolio import Seat
-from kalmanbt.engines._result import Result
-from kalmanbt.engines.batch._netting import Netted, run_portfolio
-from kalmanbt.engines.batch._tracks import Tracks, tracks_of
-from kalmanbt.engines.event._books import Books
-from kalmanbt.engines.event._results import result_of
-from kalmanbt.feeds._load import Progress, quiet
-from kalmanbt.feeds._market import Market
-from kalmanbt.filters._custom import HEDGE_ESTIMATOR, TREND_ESTIMATOR
-from kalmanbt.filters._methods import TREND_METHODS
+from kalmanbt import InputError, listing, reject_unknown
+from kalmanbt.engines import (
+    Books,
+    Netted,
+    Result,
+    Seat,
+    Tracks,
+    result_of,
+    run_portfolio,
+    starting_bar,
+    tracks_of,
+)
+from kalmanbt.feeds import Market, Progress, quiet
+from kalmanbt.filters import HEDGE_ESTIMATOR, TREND_ESTIMATOR, TREND_METHODS
+from kalmanbt.numerics import Bools
 from kalmanbt.runners._inputs import Params
-from kalmanbt.runners.evidence._study import BOOK_METHODS
+from kalmanbt.runners.backtests import SleeveRecipe, recipes_of, session_of, specs_of
+from kalmanbt.runners.evidence import BOOK_METHODS
 from kalmanbt.runners.portfolios._lineup import Place, seats_of
-from kalmanbt.runners.recipes._recipe import SleeveRecipe, session_of
-from kalmanbt.runners.recipes._resolve import recipes_of, specs_of
-from kalmanbt.settings._commands import Settings
-from kalmanbt.settings._groups import AccountSettings
+from kalmanbt.settings import AccountSettings, Settings
 from kalmanbt.strategies import PortfolioStrategy
-from kalmanbt.user_code._classes import UserClass
-from kalmanbt.user_code._files import find_class, is_file_spec
+from kalmanbt.user_code import UserClass, find_class, is_file_spec
 
 
 @dataclass(frozen=True)

@@ -6,23 +6,25 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from kalmanbt._errors import InputError
-from kalmanbt.analytics._edge import Edge, tradable_terms
-from kalmanbt.analytics._metrics import alpha_and_beta, sharpe
-from kalmanbt.engines._financing import riskless_returns
-from kalmanbt.engines._result import Result
-from kalmanbt.engines.batch._netting import Netted
-from kalmanbt.feeds._load import Progress
-from kalmanbt.feeds._series import PriceSeries
-from kalmanbt.reports._study import Evidence, Study
-from kalmanbt.runners.evidence._frictions import Frictions, Terms, frictions
-from kalmanbt.runners.evidence._intervals import sharpe_intervals
-from kalmanbt.runners.evidence._out_of_sample import Candidate, out_of_sample_edge, passive_returns
+from kalmanbt import InputError
+from kalmanbt.analytics import Edge, alpha_and_beta, sharpe, tradable_terms
+from kalmanbt.engines import Netted, Result, riskless_returns
+from kalmanbt.feeds import PriceSeries, Progress
+from kalmanbt.reports import Comparison, Evidence
+from kalmanbt.runners.backtests import unrepeatable_note
+from kalmanbt.runners.evidence import (
+    Candidate,
+    Frictions,
+    Terms,
+    frictions,
+    out_of_sample_edge,
+    passive_returns,
+    sharpe_intervals,
+)
 from kalmanbt.runners.portfolios._accounts import Approach, Portfolio
 from kalmanbt.runners.portfolios._lineup import Lineup
-from kalmanbt.runners.recipes._rehearsal import unrepeatable_note
-from kalmanbt.settings._commands import Settings
-from kalmanbt.user_code._stepper import agree
+from kalmanbt.settings import Settings
+from kalmanbt.user_code import agree
 
 
 def _against(result: Result, benchmark: PriceSeries, bars_a_year: float) -> dict[str, float]:
@@ -102,7 +104,7 @@ def portfolio_study(
     benchmark: PriceSeries | None,
     settings: Settings,
     progress: Progress,
-) -> tuple[Study, Edge]:
+) -> tuple[Comparison, Edge]:
     market, results = lineup.market, []
     portfolios = [approach.on(market, lineup.given, lineup.slots) for approach in approaches]
     notes = [note for portfolio in portfolios for note in portfolio.require(traded=2)]
@@ -117,4 +119,4 @@ def portfolio_study(
     evidence, edge = None, Edge.skipped(settings.account)
     if settings.evidence.evidence != "off":
         evidence, edge = _evidence(portfolios, results, lineup, settings)
-    return Study.of(market, results, settings.account, evidence, [*notes, *lineup.notes]), edge
+    return Comparison.of(market, results, settings.account, evidence, [*notes, *lineup.notes]), edge

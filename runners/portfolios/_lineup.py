@@ -7,21 +7,22 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from kalmanbt._errors import InputError, listing
-from kalmanbt.analytics._cointegration import FEWEST_BARS
-from kalmanbt.analytics._edge import tradable_terms
-from kalmanbt.engines._financing import starting_bar
-from kalmanbt.engines._portfolio import Seat
-from kalmanbt.engines._sleeve import Sleeve
-from kalmanbt.feeds._calendar import all_dates, symbol_notes
-from kalmanbt.feeds._load import Progress
-from kalmanbt.feeds._market import Market
-from kalmanbt.feeds._quality import mismatches
-from kalmanbt.feeds._series import PriceSeries, stamp
-from kalmanbt.feeds.files._lists import read_groups, read_members
+from kalmanbt import InputError, listing
+from kalmanbt.analytics import FEWEST_BARS, tradable_terms
+from kalmanbt.engines import Seat, Sleeve, starting_bar
+from kalmanbt.feeds import (
+    Market,
+    PriceSeries,
+    Progress,
+    all_dates,
+    mismatches,
+    read_groups,
+    read_members,
+    stamp,
+    symbol_notes,
+)
 from kalmanbt.runners._inputs import Folder
-from kalmanbt.runners.jobs._checkpoint import digest
-from kalmanbt.runners.jobs._job import Job
+from kalmanbt.runners.jobs import Job, digest
 from kalmanbt.runners.portfolios._selection import (
     LEAST_PRICED,
     TAKEN,
@@ -32,8 +33,8 @@ from kalmanbt.runners.portfolios._selection import (
     select,
     windows_of,
 )
-from kalmanbt.runners.universe._formation import block_of_pairs
-from kalmanbt.settings._commands import Settings
+from kalmanbt.runners.universe import block_of_pairs
+from kalmanbt.settings import Settings
 
 # Symbols; and for a selected pair, when its bars begin, when it opens and when it closes.
 Place = tuple[tuple[str, ...], tuple[float, float, float] | None]

@@ -3,18 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from kalmanbt._errors import InputError
-from kalmanbt.feeds._calendar import by_period, require_distinct
-from kalmanbt.feeds._load import SAMPLE, Data, Progress
-from kalmanbt.feeds._series import PriceSeries
-from kalmanbt.filters._stream import MOST_LEGS
+from kalmanbt import InputError
+from kalmanbt.feeds import SAMPLE, Data, PriceSeries, Progress, by_period, require_distinct
+from kalmanbt.filters import MOST_LEGS
 from kalmanbt.runners._inputs import Folder, Params, Symbol, load
-from kalmanbt.runners.evidence._frictions import unit_warning
+from kalmanbt.runners.backtests import unused_notes
+from kalmanbt.runners.evidence import unit_warning
 from kalmanbt.runners.portfolios._accounts import Approach, approaches_of
 from kalmanbt.runners.portfolios._lineup import Lineup, named_lineup, selected_lineup
-from kalmanbt.runners.recipes._resolve import unused_notes
-from kalmanbt.settings._commands import OPTIONS, SELECTION, Settings
-from kalmanbt.settings._option import flag
+from kalmanbt.settings import OPTIONS, SELECTION, Settings, flag
 
 Trades = str | Sequence[str | Sequence[str]] | None
 USUAL_FORMATION = 504

@@ -10,15 +10,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from kalmanbt._arrays import Bools, Floats, Ints
-from kalmanbt._errors import InputError
-from kalmanbt.analytics._cointegration import engle_granger, numbered_pairs
-from kalmanbt.analytics._edge import is_too_narrow, spread_width_bps
-from kalmanbt.analytics._p_values import largest_p_value
-from kalmanbt.feeds._market import Market
-from kalmanbt.runners.jobs._job import Job
-from kalmanbt.settings._commands import Settings
-from kalmanbt.settings._groups import AccountSettings
+from kalmanbt import InputError
+from kalmanbt.analytics import (
+    engle_granger,
+    is_too_narrow,
+    largest_p_value,
+    numbered_pairs,
+    spread_width_bps,
+)
+from kalmanbt.feeds import Market
+from kalmanbt.numerics import Bools, Floats, Ints
+from kalmanbt.runners.jobs import Job
+from kalmanbt.settings import AccountSettings, Settings
 
 LEAST_PRICED, _LEAST_MOVING = 0.95, 0.5
 # Of the pairs that a selection skips, this many for each slot are listed.

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanbt._errors import InputError
-from kalmanbt.runners.recipes._recipe import Recipe
-from kalmanbt.settings._commands import OPTIONS, checked
-from kalmanbt.settings._groups import BUILT_IN_RULES
-from kalmanbt.user_code._files import literal
+from kalmanbt import InputError
+from kalmanbt.runners.backtests import Recipe
+from kalmanbt.settings import BUILT_IN_RULES, OPTIONS, checked
+from kalmanbt.user_code import literal
 
 _RANGE = re.compile(r"([^:,]+):([^:,]+):(log)?(\d+)")
 _FORMS = "Write NAME=0.5,1,2 or NAME=20:200:10 (10 values) or NAME=1e-7:1e-3:log50."

@@ -7,13 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from kalmanbt._arrays import Ints
-from kalmanbt._errors import InputError, reject_unknown
-from kalmanbt.engines._sleeve import LEVELS
-from kalmanbt.engines.batch._prepare import Variation, most_filters
-from kalmanbt.engines.batch._run import FEES, NO_MARKS, Runs
-from kalmanbt.feeds._market import Market
-from kalmanbt.runners.recipes._recipe import Recipe, SleeveRecipe
+from kalmanbt import InputError, reject_unknown
+from kalmanbt.engines import FEES, LEVELS, NO_MARKS, Runs, Variation, most_filters
+from kalmanbt.feeds import Market
+from kalmanbt.numerics import Ints
+from kalmanbt.runners.backtests import Recipe, SleeveRecipe
 from kalmanbt.runners.search._axes import Axis, GridSpec, axis_of, length_of, named_values
 
 MOST_RUNS, MOST_STRATEGY_RUNS = 5_000_000, 20_000

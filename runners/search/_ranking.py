@@ -8,23 +8,15 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from kalmanbt._arrays import Floats, Ints
-from kalmanbt.analytics._edge import merit
-from kalmanbt.analytics._overfitting import (
-    SLICES,
-    deflated_sharpe,
-    overfitting_probability,
-    slice_ends,
-)
-from kalmanbt.engines.batch._run import Metrics, Runs
-from kalmanbt.feeds._load import quiet
-from kalmanbt.feeds._market import Market
-from kalmanbt.reports._surface import Surface
-from kalmanbt.reports.pages._sweep import Sweep
-from kalmanbt.runners.recipes._recipe import Recipe
+from kalmanbt.analytics import SLICES, deflated_sharpe, merit, overfitting_probability, slice_ends
+from kalmanbt.engines import Metrics, Runs
+from kalmanbt.feeds import Market, quiet
+from kalmanbt.numerics import Floats, Ints
+from kalmanbt.reports import Surface, Sweep
+from kalmanbt.runners.backtests import Recipe
 from kalmanbt.runners.search._grid import Grid
 from kalmanbt.runners.search._search import Search
-from kalmanbt.user_code._stepper import agree
+from kalmanbt.user_code import agree
 
 _METRICS = len(Metrics._fields)
 

@@ -5,20 +5,22 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
-from kalmanbt._arrays import Floats, Ints
-from kalmanbt.engines.batch._lanes import LANES
-from kalmanbt.engines.batch._prepare import most_filters
-from kalmanbt.feeds._load import Progress
-from kalmanbt.feeds._market import Market
+from kalmanbt.engines import LANES, most_filters
+from kalmanbt.feeds import Market, Progress
+from kalmanbt.numerics import Floats, Ints
 from kalmanbt.runners._inputs import Folder
-from kalmanbt.runners.jobs._checkpoint import digest
-from kalmanbt.runners.jobs._job import Job
-from kalmanbt.runners.jobs._pools import Block, Task
-from kalmanbt.runners.recipes._recipe import Recipe, SleeveRecipe
-from kalmanbt.runners.recipes._rehearsal import is_compiled, rehearse, speed_notes, stop_compiling
+from kalmanbt.runners.backtests import (
+    Recipe,
+    SleeveRecipe,
+    is_compiled,
+    rehearse,
+    speed_notes,
+    stop_compiling,
+)
+from kalmanbt.runners.jobs import Block, Job, Task, digest
 from kalmanbt.runners.search._axes import GridSpec
 from kalmanbt.runners.search._grid import LARGEST_BATCH, Grid, grids_of
-from kalmanbt.settings._groups import JobSettings
+from kalmanbt.settings import JobSettings
 
 Found = TypeVar("Found")
 _BLOCK_SECONDS = 0.25

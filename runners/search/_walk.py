@@ -8,24 +8,23 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from kalmanbt._arrays import Floats, Ints
-from kalmanbt._errors import InputError
-from kalmanbt.analytics._metrics import annualised, sharpe, simple_returns
-from kalmanbt.engines._result import Result
-from kalmanbt.engines.event._books import Books
-from kalmanbt.engines.event._following import follow
-from kalmanbt.engines.event._results import result_of
-from kalmanbt.feeds._load import quiet
-from kalmanbt.feeds._market import Market
-from kalmanbt.reports._study import FIXED, WALK_FORWARD
-from kalmanbt.runners.recipes._recipe import Recipe, SleeveRecipe, follow_script
-from kalmanbt.runners.recipes._rehearsal import engines_agree, unrepeatable_note
+from kalmanbt import InputError
+from kalmanbt.analytics import annualised, sharpe, simple_returns
+from kalmanbt.engines import Books, Result, follow, result_of
+from kalmanbt.feeds import Market, quiet
+from kalmanbt.numerics import Floats, Ints
+from kalmanbt.reports import FIXED, WALK_FORWARD
+from kalmanbt.runners.backtests import (
+    Recipe,
+    SleeveRecipe,
+    engines_agree,
+    follow_script,
+    unrepeatable_note,
+)
 from kalmanbt.runners.search._grid import Grid
 from kalmanbt.runners.search._search import Search
-from kalmanbt.settings._commands import ACCOUNT
-from kalmanbt.settings._groups import SearchSettings
-from kalmanbt.settings._option import flag
-from kalmanbt.strategies._scripted import Script
+from kalmanbt.settings import ACCOUNT, SearchSettings, flag
+from kalmanbt.strategies import Script
 
 
 @dataclass(frozen=True)

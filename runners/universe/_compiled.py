@@ -5,18 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
-from kalmanbt.engines._financing import starting_bar
-from kalmanbt.engines._portfolio import Seat
-from kalmanbt.engines._result import Recording, Result
-from kalmanbt.engines.batch._netting import run_portfolio
-from kalmanbt.engines.batch._tracks import tracks_of
-from kalmanbt.engines.event._books import Books, Entry
-from kalmanbt.feeds._market import Market
-from kalmanbt.filters._series import hedge_lines
-from kalmanbt.rules._sizing import order_sizes
-from kalmanbt.runners.recipes._recipe import SleeveRecipe
-from kalmanbt.settings._groups import BPS, AccountSettings
+from kalmanbt.engines import (
+    Books,
+    Entry,
+    Recording,
+    Result,
+    Seat,
+    run_portfolio,
+    starting_bar,
+    tracks_of,
+)
+from kalmanbt.feeds import Market
+from kalmanbt.filters import hedge_lines
+from kalmanbt.numerics import Floats
+from kalmanbt.rules import order_sizes
+from kalmanbt.runners.backtests import SleeveRecipe
+from kalmanbt.settings import BPS, AccountSettings
 
 
 def _entries(market: Market, positions: Floats, account: AccountSettings) -> Iterator[Entry]:

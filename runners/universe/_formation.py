@@ -7,23 +7,22 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from kalmanbt._arrays import Floats, Ints
-from kalmanbt._errors import InputError
-from kalmanbt.analytics._cointegration import (
+from kalmanbt import InputError
+from kalmanbt.analytics import (
     FEWEST_BARS,
     PairTests,
     by_products,
     engle_granger,
+    half_life_of_slope,
     johansen,
+    largest_p_value,
     numbered_pairs,
+    q_values,
 )
-from kalmanbt.analytics._diagnostics import half_life_of_slope
-from kalmanbt.analytics._p_values import largest_p_value, q_values
-from kalmanbt.feeds._load import on_clock_of, span
-from kalmanbt.feeds._market import not_positive
-from kalmanbt.feeds._series import PriceSeries
-from kalmanbt.runners.jobs._job import Job
-from kalmanbt.settings._groups import SearchSettings
+from kalmanbt.feeds import PriceSeries, not_positive, on_clock_of, span
+from kalmanbt.numerics import Floats, Ints
+from kalmanbt.runners.jobs import Job
+from kalmanbt.settings import SearchSettings
 
 _USUAL_FORMATION, _ENOUGH_BARS = 756, 252
 

@@ -5,14 +5,14 @@ from array import array
 
 import backtrader as bt
 
-from kalmanbt._errors import InputError
+from kalmanbt import InputError
 from kalmanbt.engines._financing import Rates, starting_bar
-from kalmanbt.engines.event._books import Entry, Placed
+from kalmanbt.engines.books import Entry, Placed
 from kalmanbt.engines.event._feed import leg_of
-from kalmanbt.engines.event._terms import overridden
-from kalmanbt.feeds._market import Market
-from kalmanbt.rules._sizing import borrow_fee, interest
-from kalmanbt.settings._groups import BPS, AccountSettings
+from kalmanbt.engines.event._own_terms import overridden
+from kalmanbt.feeds import Market
+from kalmanbt.rules import borrow_fee, interest
+from kalmanbt.settings import BPS, AccountSettings
 
 _MANY_POSITIONS = 8
 

@@ -9,8 +9,8 @@ from functools import cache
 import backtrader as bt
 import numpy as np
 
-from kalmanbt._arrays import Floats
-from kalmanbt.feeds._market import Market
+from kalmanbt.feeds import Market
+from kalmanbt.numerics import Floats
 
 _OPEN_INTEREST = ("openinterest", "open_interest", "openint", "open_int", "oi", "px_open_int")
 _SECONDS_A_DAY = 86_400

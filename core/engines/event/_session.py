@@ -8,16 +8,15 @@ import backtrader as bt
 import numpy as np
 import pandas as pd
 
-from kalmanbt._arrays import Floats
-from kalmanbt._errors import InputError
-from kalmanbt.engines.event._books import Books
+from kalmanbt import InputError
+from kalmanbt.engines.books import Books
 from kalmanbt.engines.event._broker import AccountBroker
 from kalmanbt.engines.event._cerebro import MarketCerebro
 from kalmanbt.engines.event._feed import feeds_of
-from kalmanbt.engines.event._terms import as_used
-from kalmanbt.feeds._load import Progress, quiet
-from kalmanbt.feeds._market import Market
-from kalmanbt.settings._groups import AccountSettings
+from kalmanbt.engines.event._own_terms import as_used
+from kalmanbt.feeds import Market, Progress, quiet
+from kalmanbt.numerics import Floats
+from kalmanbt.settings import AccountSettings
 
 Setup = Callable[[bt.Cerebro], object]
 _SET_BY_CEREBRO = ("signals", "_accumulate", "_concurrent")

@@ -1,1 +1,5 @@
 """Price files and pandas objects, in whatever layout they come."""
+
+from kalmanbt.feeds.files._frames import read_pandas
+from kalmanbt.feeds.files._lists import read_groups, read_holdings, read_members
+from kalmanbt.feeds.files._read import is_price_file, read_file, symbol_of

@@ -9,12 +9,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kalmanbt._arrays import Floats
-from kalmanbt._errors import listing
+from kalmanbt import listing
 from kalmanbt.feeds._adjust import adjusted
 from kalmanbt.feeds.files._numbers import is_text, parse_numbers
 from kalmanbt.feeds.files._table import Table
 from kalmanbt.feeds.files._vocabulary import ACTION_WORDS, meaning
+from kalmanbt.numerics import Floats
 
 Actions = dict[str, Floats]
 

@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from kalmanbt._arrays import Bools, Floats, Ints
-from kalmanbt._errors import InputError, listing
+from kalmanbt import InputError, listing
 from kalmanbt.feeds._currency import canonical
 from kalmanbt.feeds._frequency import instants
-from kalmanbt.feeds._series import FIELDS, PriceSeries, stamp
+from kalmanbt.feeds._price_series import FIELDS, PriceSeries, stamp
 from kalmanbt.feeds.files._actions import (
     Actions,
     in_columns,
@@ -23,7 +22,7 @@ from kalmanbt.feeds.files._actions import (
 )
 from kalmanbt.feeds.files._beside import side_by_side
 from kalmanbt.feeds.files._columns import Layout, Roles, name_columns
-from kalmanbt.feeds.files._currency import column_currency
+from kalmanbt.feeds.files._currency_marks import column_currency
 from kalmanbt.feeds.files._dates import Stamps, distinct_texts, looks_like_date, parse_dates
 from kalmanbt.feeds.files._local_time import bar_index, closing_hour, market_offsets
 from kalmanbt.feeds.files._numbers import (
@@ -36,7 +35,8 @@ from kalmanbt.feeds.files._numbers import (
 )
 from kalmanbt.feeds.files._table import Table
 from kalmanbt.feeds.files._vocabulary import meaning, signs_midpoints
-from kalmanbt.settings._groups import Reading
+from kalmanbt.numerics import Bools, Floats, Ints
+from kalmanbt.settings import Reading
 
 Rows = slice | Ints
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 import pyarrow as pa
 
-from kalmanbt._errors import InputError
+from kalmanbt import InputError
 from kalmanbt.feeds.files._dates import (
     is_in_format,
     looks_like_date,
@@ -18,7 +18,7 @@ from kalmanbt.feeds.files._dates import (
 from kalmanbt.feeds.files._numbers import is_numeric, is_text, sample
 from kalmanbt.feeds.files._table import Table
 from kalmanbt.feeds.files._vocabulary import ACTION_WORDS, CLOSES, meaning, plain
-from kalmanbt.settings._groups import Reading
+from kalmanbt.settings import Reading
 
 
 def _above(table: Table) -> list[list[str]]:

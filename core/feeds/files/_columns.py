@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow.compute as pc
 
-from kalmanbt._errors import InputError, listing
+from kalmanbt import InputError, listing
 from kalmanbt.feeds.files._contents import (
     brackets,
     first_values,

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kalmanbt._arrays import Floats
 from kalmanbt.feeds.files._numbers import parse_numbers
 from kalmanbt.feeds.files._table import Table
+from kalmanbt.numerics import Floats
 
 _ROWS = 500
 

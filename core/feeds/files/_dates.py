@@ -11,11 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from kalmanbt._arrays import Bools, Floats, Ints
-from kalmanbt._errors import InputError
-from kalmanbt.feeds._series import localise, named_zone
+from kalmanbt import InputError
+from kalmanbt.feeds._price_series import localise, named_zone
 from kalmanbt.feeds.files._days import Times, are_six_digit_days, date_fields, read_days
 from kalmanbt.feeds.files._numbers import is_text, parse_numbers, sample
+from kalmanbt.numerics import Bools, Floats, Ints
 
 _MICROSECONDS = "datetime64[us]"
 _DAY = 86_400e6

@@ -7,9 +7,9 @@ from datetime import date
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanbt._arrays import Floats
-from kalmanbt._errors import InputError
+from kalmanbt import InputError
 from kalmanbt.feeds.files._vocabulary import month_number
+from kalmanbt.numerics import Floats
 
 Times = NDArray[np.datetime64]
 # The orders that a date's form allows, and its three numbers.

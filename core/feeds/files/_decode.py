@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from kalmanbt._errors import InputError
+from kalmanbt import InputError
 from kalmanbt.feeds.files._vocabulary import meaning
 
 _MARKS = (

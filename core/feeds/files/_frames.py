@@ -3,14 +3,14 @@
 import pandas as pd
 import pyarrow as pa
 
-from kalmanbt._errors import InputError
-from kalmanbt.feeds._series import PriceSeries
+from kalmanbt import InputError
+from kalmanbt.feeds._price_series import PriceSeries
 from kalmanbt.feeds.files._assemble import assemble
 from kalmanbt.feeds.files._dates import looks_like_date
 from kalmanbt.feeds.files._numbers import cell_text, is_text, sample
 from kalmanbt.feeds.files._table import Table
 from kalmanbt.feeds.files._vocabulary import meaning
-from kalmanbt.settings._groups import Reading
+from kalmanbt.settings import Reading
 
 
 def _column(values: pd.Series | pd.Index) -> pa.ChunkedArray:

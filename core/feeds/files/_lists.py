@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from kalmanbt._errors import InputError, listing
+from kalmanbt import InputError, listing
 from kalmanbt.feeds.files._dates import parse_dates
 from kalmanbt.feeds.files._days import Times
 from kalmanbt.feeds.files._decode import HEAD_BYTES, require_text, to_utf8
 from kalmanbt.feeds.files._numbers import decimal_mark, parse_numbers
 from kalmanbt.feeds.files._vocabulary import meaning, plain
-from kalmanbt.settings._groups import Reading
+from kalmanbt.settings import Reading
 
 File = str | os.PathLike[str]
 _SYNONYMS = {

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt.feeds._frequency import instants, is_intraday
-from kalmanbt.feeds._series import USUAL_CLOSE, localise, named_zone, offsets_in
+from kalmanbt.feeds._price_series import USUAL_CLOSE, localise, named_zone, offsets_in
 from kalmanbt.feeds.files._dates import Stamps
 
 _HOUR = pd.Timedelta(hours=1)

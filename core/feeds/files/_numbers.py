@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kalmanbt._arrays import Floats
-from kalmanbt._errors import InputError
+from kalmanbt import InputError
+from kalmanbt.numerics import Floats
 
 # These patterns are read by both Python and Arrow, so they keep to the syntax the two share.
 _CURRENCY = "[A-Z]{0,3}[$€£¥₹₩₽₺¢￥]|[A-Z]{3}|GBp|zł|Kč|kr\\.?|Fr\\.?|Rs\\.?|円|元"

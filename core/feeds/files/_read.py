@@ -11,14 +11,14 @@ from typing import IO
 
 import pyarrow as pa
 
-from kalmanbt._errors import InputError
-from kalmanbt.feeds._series import PriceSeries
+from kalmanbt import InputError
+from kalmanbt.feeds._price_series import PriceSeries
 from kalmanbt.feeds.files._assemble import assemble
 from kalmanbt.feeds.files._decode import HEAD_BYTES, require_text, to_utf8
 from kalmanbt.feeds.files._frames import frame_table
 from kalmanbt.feeds.files._sheets import OLD_EXCEL, naming_sheet, price_sheets
 from kalmanbt.feeds.files._table import NoTable, Table, text_table
-from kalmanbt.settings._groups import Reading
+from kalmanbt.settings import Reading
 
 SIZE_LIMIT = 2 << 30
 SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".zip", ".xlsx", ".xls", ".ods", ".parquet", ".pq")

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import pyarrow.compute as pc
 
-from kalmanbt._errors import InputError, listing
+from kalmanbt import InputError, listing
 from kalmanbt.feeds.files._table import NoTable, Table, sheet_table
 from kalmanbt.feeds.files._vocabulary import meaning
-from kalmanbt.settings._groups import Reading
+from kalmanbt.settings import Reading
 
 OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 Cells = Sequence[Sequence[object]]

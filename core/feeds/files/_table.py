@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from kalmanbt._errors import InputError
+from kalmanbt import InputError
 from kalmanbt.feeds.files._dates import (
     is_in_format,
     looks_like_date,
@@ -23,7 +23,7 @@ from kalmanbt.feeds.files._dates import (
 )
 from kalmanbt.feeds.files._numbers import cell_text, is_text, looks_like_number, shows_decimal_point
 from kalmanbt.feeds.files._vocabulary import PRICE_ROLES, meaning
-from kalmanbt.settings._groups import Reading
+from kalmanbt.settings import Reading
 
 _DELIMITERS = {
     "\t": "tab",

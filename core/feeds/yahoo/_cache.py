@@ -14,8 +14,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from kalmanbt._storage import cache_folder, write_atomically
 from kalmanbt.feeds._frequency import instants
+from kalmanbt.storage import cache_folder, write_atomically
 
 FORMAT = 1
 DIVIDEND = "dividend"

@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from kalmanbt._errors import UnknownSymbol
-from kalmanbt.feeds._series import FIELDS
+from kalmanbt import UnknownSymbol
+from kalmanbt.feeds._price_series import FIELDS
 from kalmanbt.feeds.yahoo._cache import DIVIDEND, Download, Request
 from kalmanbt.feeds.yahoo._replies import NoPrices, Reply, Span, ask
 

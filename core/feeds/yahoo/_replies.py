@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from kalmanbt._errors import NetworkError, UnknownSymbol
+from kalmanbt import NetworkError, UnknownSymbol
 
 _WAITS = (2.0, 6.0, 18.0)
 INSTEAD = "Give --data FILE, or --data sample for the bundled prices."

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from kalmanbt.reports._format import printable
-from kalmanbt.reports._thinning import extremes
+from kalmanbt.reports._extremes import extremes
+from kalmanbt.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

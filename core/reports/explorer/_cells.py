@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from kalmanbt._arrays import Floats, Ints
+from kalmanbt.numerics import Floats, Ints
+from kalmanbt.reports._extremes import extremes
 from kalmanbt.reports._format import setting
 from kalmanbt.reports._surface import Surface
-from kalmanbt.reports._thinning import extremes
 from kalmanbt.reports.explorer._packing import Buffer
 
 _MOST_CELLS, _MOST_ALONG_ONE = 40_000, 4_000

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from kalmanbt._arrays import Ints
-from kalmanbt.engines._result import Result
-from kalmanbt.reports._thinning import extremes
-from kalmanbt.reports.charts._style import times
+from kalmanbt.engines import Result
+from kalmanbt.numerics import Ints
+from kalmanbt.reports._extremes import extremes
+from kalmanbt.reports.charts import times
 from kalmanbt.reports.explorer._packing import Buffer
 from kalmanbt.reports.explorer._views import PANES, Line, View, views_of
 

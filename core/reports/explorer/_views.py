@@ -7,13 +7,13 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from kalmanbt._arrays import Floats
-from kalmanbt.analytics._metrics import drawdown
-from kalmanbt.engines._result import Result
-from kalmanbt.filters._stream import MOST_LEGS
-from kalmanbt.reports._study import colour_of
-from kalmanbt.reports.charts._style import INK
-from kalmanbt.rules._spread import gap
+from kalmanbt.analytics import drawdown
+from kalmanbt.engines import Result
+from kalmanbt.filters import MOST_LEGS
+from kalmanbt.numerics import Floats
+from kalmanbt.reports._comparison import colour_of
+from kalmanbt.reports.charts import INK
+from kalmanbt.rules import gap
 
 ACCOUNT = "The account"
 _LEG_COLOURS = (INK, "#8b949e", "#8C564B", "#6A3D9A", "#999933", "#882255", "#117733", "#44AA99")

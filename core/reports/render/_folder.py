@@ -16,12 +16,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from kalmanbt import __version__
-from kalmanbt._errors import InputError
-from kalmanbt._storage import sole_writer, write_atomically
+from kalmanbt import InputError, __version__
 from kalmanbt.reports._content import Content, jsonable
 from kalmanbt.reports.render._html import markdown, page, render_charts
-from kalmanbt.settings._toml import NAME as SETTINGS
+from kalmanbt.settings import NAME as SETTINGS
+from kalmanbt.storage import sole_writer, write_atomically
 
 FORMAT = 1
 RECORD, PAGE = "record.json", "report.html"

@@ -8,13 +8,11 @@ from importlib.resources import files
 from importlib.util import find_spec
 from pathlib import Path
 
-from kalmanbt import __version__
-from kalmanbt._errors import KalmanbtError
+from kalmanbt import KalmanbtError, __version__
 from kalmanbt.reports._content import Content, jsonable
 from kalmanbt.reports._format import Table
-from kalmanbt.reports.charts._style import encode_png, rasterise
-from kalmanbt.reports.explorer._packing import Buffer
-from kalmanbt.reports.explorer._payload import explorer_payload
+from kalmanbt.reports.charts import encode_png, rasterise
+from kalmanbt.reports.explorer import Buffer, explorer_payload
 
 _SCRIPTS = ("page.js", "surface.js", "panes.js", "explorer.js")
 

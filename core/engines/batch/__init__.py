@@ -1,1 +1,0 @@
-"""The compiled engine: many runs side by side, keeping metrics and no histories."""

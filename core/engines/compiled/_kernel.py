@@ -1,0 +1,291 @@
+"""The fused pass: filter, score, rule, account and metrics for up to LANES runs side by side."""
+
+from typing import NamedTuple
+
+from kalmanbt.engines.compiled._account import Balance, Bar, Valuation, at_a_peak, marked, settled
+from kalmanbt.engines.compiled._lanes import LANES, cell, load, store
+from kalmanbt.filters import FilterState, filter_step
+from kalmanbt.numerics import Floats, Ints, PerLeg, column, formula, kernel
+from kalmanbt.rules import (
+    BuiltInRule,
+    RawScore,
+    Reader,
+    RollingScore,
+    Sizing,
+    position_size,
+    read,
+    rule_step,
+    score_step,
+    target_shares,
+)
+
+# The row at which each part of a run starts in its group's buffer. ACTED is the signal that its
+# last orders were for, SIZE their multiple of equity, and SPREAD a running total. A READING is the
+# traded value, then each leg's weight.
+FILTER, SCORE, _Z, RULE, BALANCE, VALUATION, SPREAD, ACTED, SIZE, READING = (
+    0,
+    18,
+    26,
+    27,
+    36,
+    42,
+    48,
+    49,
+    50,
+    51,
+)
+_FLAT = 0
+_CASH = BALANCE + Balance._fields.index("cash")
+_EQUITY = VALUATION + Valuation._fields.index("equity")
+
+
+class Tape(NamedTuple):
+    """The market, as (leg, bar) arrays, and the settings that all runs of a call share.
+
+    The rule is stepped from `first_decision` on, and may trade from `first_bar` on. Drawdown
+    is measured afresh from `since`.
+    """
+
+    seen: Floats
+    closes: Floats
+    fills: Floats
+    days: Floats
+    earned: Floats
+    paid: Floats
+    sizing: Sizing
+    marks: Ints
+    first_decision: int
+    first_bar: int
+    since: int
+    delay: int
+    filled_at_last_close: bool
+    whole_shares: bool
+    rehedge: bool
+
+
+class Groups(NamedTuple):
+    """The runs, LANES to a group. Each array has a row for each group.
+
+    Lanes from `readers[k]` up to `readers[k + 1]` read the filter in lane k, never to their right.
+    """
+
+    lanes: Floats
+    readers: Ints
+    filters: Ints
+    first_filters: Ints
+    sizes: Ints
+    marks: Floats
+
+
+class Scratch(NamedTuple):
+    """`values` is a ring over bars, and `memory` has a row for each filter of a group.
+
+    `orders` is a ring of the shares wanted, which moves on only when some lane wants others.
+    `order_rows` says where it stood after each bar. Before the ring lie the zeros of _FLAT.
+    """
+
+    values: Floats
+    orders: Floats
+    order_rows: Ints
+    memory: Floats
+
+
+class Given(NamedTuple):
+    """Steps taken beforehand: a row of outputs for each filter, and of signals for each run.
+
+    Either may have no rows.
+    """
+
+    outputs: Floats
+    signals: Floats
+
+
+class Kinds(NamedTuple):
+    """An example of each state, from whose types Numba picks the steps."""
+
+    legs: PerLeg
+    reader: Reader
+    filter: FilterState
+    score: RollingScore | RawScore
+    rule: BuiltInRule
+    balance: Balance
+    valuation: Valuation
+
+
+@formula
+def _filter(
+    kinds: Kinds, lanes: Floats, memory: Floats, readers: Ints, filters: int, seen: PerLeg
+) -> None:
+    for lane in range(filters):
+        state = load(lanes, cell(FILTER, lane), kinds.filter)
+        state, outputs = filter_step(state, memory[lane], seen)
+        store(lanes, cell(FILTER, lane), state)
+        store(lanes, cell(READING, lane), read(kinds.reader, outputs, seen))
+    if filters < readers[filters]:
+        # From the right, so that no reading is overwritten before it is shared.
+        for source in range(filters - 1, -1, -1):
+            shared = load(lanes, cell(READING, source), (0.0,) + kinds.legs)
+            for lane in range(readers[source], readers[source + 1]):
+                store(lanes, cell(READING, lane), shared)
+
+
+@formula
+def _score_lanes(
+    kinds: Kinds,
+    lanes: Floats,
+    values: Floats,
+    count: int,
+    arriving: int,
+    leaving: int,
+    at_end: bool,
+) -> None:
+    for lane in range(count):
+        value, state = lanes[cell(READING, lane)], load(lanes, cell(SCORE, lane), kinds.score)
+        state, z = score_step(state, value, load(values, leaving + lane, (0.0,))[0], at_end)
+        store(lanes, cell(SCORE, lane), state)
+        lanes[cell(_Z, lane)] = z
+        store(values, arriving + lane, (value,))
+
+
+@formula
+def _score(
+    kinds: Kinds, lanes: Floats, values: Floats, count: int, bar: int, one_window: bool
+) -> None:
+    wrap = len(values) // LANES - 2  # The ring's size is a power of two, with one row to spare.
+    leaving = ((bar - int(lanes[cell(SCORE, 0)])) & wrap) * LANES
+    if not one_window:
+        leaving = (wrap + 1) * LANES
+        for lane in range(count):
+            slot = (bar - int(lanes[cell(SCORE, lane)])) & wrap
+            store(values, leaving + lane, load(values, slot * LANES + lane, (0.0,)))
+    # The same loop twice, so that the second is compiled without what a window's ends need.
+    window, arriving = int(lanes[cell(SCORE, 0)]), (bar & wrap) * LANES
+    if (not one_window) | ((bar + 1) % window < 2):
+        _score_lanes(kinds, lanes, values, count, arriving, leaving, True)
+    else:
+        _score_lanes(kinds, lanes, values, count, arriving, leaving, False)
+
+
+@formula
+def _settle(
+    kinds: Kinds, lanes: Floats, scratch: Scratch, tape: Tape, count: int, bar: int
+) -> None:
+    legs, orders, ordered = kinds.legs, scratch.orders, bar - 1 - tape.delay
+    due = scratch.order_rows[ordered] if ordered >= tape.first_bar else _FLAT
+    filled = scratch.order_rows[ordered - 1] if ordered > tape.first_bar else _FLAT
+    days, earned, paid = tape.days[bar], tape.earned[bar], tape.paid[bar]
+    has_interest = (earned != 0) | (paid != 0)
+    if (due == _FLAT) & (filled == _FLAT) & (not has_interest):
+        return
+    if (due != filled) | (days != 0) | has_interest:
+        fills, last_closes = column(tape.fills, bar, legs), column(tape.closes, bar - 1, legs)
+        now = Bar(fills, last_closes, days, earned, paid, tape.filled_at_last_close)
+        for lane in range(count):
+            balance, alive = (
+                load(lanes, cell(BALANCE, lane), kinds.balance),
+                lanes[cell(_EQUITY, lane)] > 0,
+            )
+            held, target = (
+                load(orders, cell(filled, lane), legs),
+                load(orders, cell(due, lane), legs),
+            )
+            store(lanes, cell(BALANCE, lane), settled(balance, held, target, now, alive))
+    closes = column(tape.closes, bar, legs)
+    for lane in range(count):
+        last, cash = load(lanes, cell(VALUATION, lane), kinds.valuation), lanes[cell(_CASH, lane)]
+        held = load(orders, cell(due, lane), legs)
+        store(lanes, cell(VALUATION, lane), marked(last, cash, held, closes, earned))
+
+
+@formula
+def _decide(kinds: Kinds, lanes: Floats, count: int, live: bool) -> bool:
+    """Whether any lane has a new signal. That takes the score's place, and is zero after ruin."""
+    changes = 0
+    for lane in range(count):
+        rule, equity = load(lanes, cell(RULE, lane), kinds.rule), lanes[cell(_EQUITY, lane)]
+        rule = rule_step(rule, lanes[cell(_Z, lane)], equity, live)
+        store(lanes, cell(RULE, lane), rule)
+        lanes[cell(_Z, lane)] = signal = rule.signal if equity > 0 else 0.0
+        changes += signal != lanes[cell(ACTED, lane)]
+    return changes > 0
+
+
+@formula
+def _order(
+    kinds: Kinds,
+    lanes: Floats,
+    orders: Floats,
+    tape: Tape,
+    count: int,
+    bar: int,
+    last_row: int,
+    row: int,
+) -> int:
+    """Size the lanes that trade, and keep the others' shares. Return where they all are."""
+    legs, closes, invested = kinds.legs, column(tape.closes, bar, kinds.legs), 0
+    if tape.sizing.vol_target > 0:
+        for lane in range(count):
+            signal, weights = lanes[cell(_Z, lane)], load(lanes, cell(READING + 1, lane), legs)
+            if (signal != 0) & (tape.rehedge | (signal != lanes[cell(ACTED, lane)])):
+                lanes[cell(SIZE, lane)] = position_size(tape.sizing, weights, tape.closes, 0, bar)
+    for lane in range(count):
+        signal, before = lanes[cell(_Z, lane)], lanes[cell(ACTED, lane)]
+        weights, kept = (
+            load(lanes, cell(READING + 1, lane), legs),
+            load(orders, cell(last_row, lane), legs),
+        )
+        stake = signal * lanes[cell(_EQUITY, lane)] * lanes[cell(SIZE, lane)]
+        fresh = target_shares(stake, weights, closes, tape.whole_shares)
+        store(orders, cell(row, lane), fresh if (signal != before) | tape.rehedge else kept)
+        # Summed by parts: the spread return is this total plus the last signal x value.
+        lanes[cell(SPREAD, lane)] += (before - signal) * lanes[cell(READING, lane)]
+        lanes[cell(ACTED, lane)] = signal
+        invested += signal != 0
+    return row if invested else _FLAT
+
+
+@kernel
+def run_group(
+    kinds: Kinds, tape: Tape, groups: Groups, group: int, scratch: Scratch, given: Given
+) -> None:
+    """Take one group through every bar. Its lanes are left in their final state.
+
+    At each of `tape.marks` it keeps the sum of returns, the sum of their squares, and equity.
+    """
+    lanes, count = groups.lanes[group], min(groups.sizes[group], LANES)
+    filters = min(groups.filters[group], LANES)
+    memory = given.outputs[groups.first_filters[group] :] if len(given.outputs) else scratch.memory
+    one_window, mark, orders_given, order_row = True, 0, 0, _FLAT
+    for lane in range(count):
+        one_window &= lanes[cell(SCORE, lane)] == lanes[cell(SCORE, 0)]
+    # Scores are summed afresh every window, so whole windows before the first one can be skipped.
+    window = int(lanes[cell(SCORE, 0)])
+    first_score = ((tape.first_decision + 1) // window - 1) * window if one_window else 0
+    for bar in range(tape.closes.shape[1]):
+        seen = column(tape.seen, bar, kinds.legs)
+        _filter(kinds, lanes, memory, groups.readers[group], filters, seen)
+        if len(given.signals):
+            for lane in range(count):
+                lanes[cell(_Z, lane)] = given.signals[group * LANES + lane, bar]
+        elif bar >= first_score:
+            _score(kinds, lanes, scratch.values, count, bar, one_window)
+        if bar > tape.first_bar:
+            _settle(kinds, lanes, scratch, tape, count, bar)
+        if bar >= tape.first_decision:
+            live = bar >= tape.first_bar
+            if live & (_decide(kinds, lanes, count, live) | tape.rehedge):
+                row = len(kinds.legs) * (1 + orders_given % (tape.delay + 2))
+                order_row = _order(kinds, lanes, scratch.orders, tape, count, bar, order_row, row)
+                orders_given += 1
+            scratch.order_rows[bar] = order_row
+        if bar == tape.since:
+            for lane in range(count):
+                now = load(lanes, cell(VALUATION, lane), kinds.valuation)
+                store(lanes, cell(VALUATION, lane), at_a_peak(now.equity, now.total, now.squares))
+        while mark < len(tape.marks) and tape.marks[mark] == bar:
+            for lane in range(count):
+                now = load(lanes, cell(VALUATION, lane), kinds.valuation)
+                store(
+                    groups.marks[group], cell(3 * mark, lane), (now.total, now.squares, now.equity)
+                )
+            mark += 1

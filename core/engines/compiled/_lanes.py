@@ -1,0 +1,57 @@
+"""Move NamedTuple states in and out of a buffer that keeps each field contiguous across runs.
+
+With one buffer and a constant stride, the compiler can prove that lanes do not overlap, and
+turns a loop over lanes into vector instructions.
+"""
+
+from llvmlite import ir
+from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
+from numba.extending import intrinsic
+
+from kalmanbt.numerics import formula
+
+# Measured: fewer lanes are unrolled into scalar code, and more spill out of the cache.
+LANES = 128
+# Padded, so that the rows do not all compete for the same cache sets.
+STRIDE = LANES + 8
+
+
+@formula
+def cell(row: int, lane: int) -> int:
+    return row * STRIDE + lane
+
+
+def _field_pointers(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+) -> list[ir.Value]:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    first = builder.gep(data, [args[1]], inbounds=True)
+    offsets = (context.get_constant(types.intp, k * STRIDE) for k in range(len(signature.args[2])))
+    return [builder.gep(first, [offset], inbounds=True) for offset in offsets]
+
+
+def _load(_: Context, buffer: types.Array, start: types.Integer, like: types.BaseTuple) -> object:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> ir.Value:
+        pointers = _field_pointers(context, builder, signature, args)
+        return context.make_tuple(builder, like, [builder.load(p) for p in pointers])
+
+    return like(buffer, types.intp, like), generate
+
+
+def _store(_: Context, buffer: types.Array, start: types.Integer, state: types.BaseTuple) -> object:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> ir.Value:
+        for field, pointer in enumerate(_field_pointers(context, builder, signature, args)):
+            builder.store(builder.extract_value(args[2], field), pointer)
+        return context.get_dummy_value()
+
+    return types.none(buffer, types.intp, state), generate
+
+
+load = intrinsic(_load)  # load(buffer, cell, like) gives a tuple of the type of `like`
+store = intrinsic(_store)  # store(buffer, cell, state)

@@ -1,0 +1,172 @@
+"""The general linear Kalman filter.
+
+    x_(t+1) = F_t x_t + G_t w_t,   w_t ~ N(0, Q_t)
+    z_t     = H_t x_t + v_t,       v_t ~ N(0, R_t)
+
+x is the state, P its covariance and z the observation.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kalmanbt import InputError
+from kalmanbt.filters._general_steps import predict_step, run_series, update_step
+from kalmanbt.numerics import Floats
+
+_SINGULAR = (
+    "The predicted observation has a singular covariance H P H' + R. "
+    "Give R, Q or P0 a positive variance."
+)
+
+
+@dataclass(frozen=True)
+class FilterResult:
+    """One row for each observation. The prior at t uses observations before t only."""
+
+    prior: Floats
+    prior_covariance: Floats
+    posterior: Floats
+    posterior_covariance: Floats
+    innovation: Floats
+    innovation_covariance: Floats
+    log_likelihood: float
+
+
+def _numbers(name: str, value: ArrayLike) -> Floats:
+    try:
+        return np.array(value, dtype=float, order="C")
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a rectangular array of numbers.") from None
+
+
+def _stack(name: str, value: ArrayLike, rows: int | None, columns: int | None) -> Floats:
+    """A checked (time, rows, columns) array; a constant matrix has one time."""
+    array = _numbers(name, value)
+    given = array.shape
+    if array.ndim < 2:
+        array = array.reshape(-1, 1) if name == "G" else array.reshape(1, -1)
+    array = array[np.newaxis] if array.ndim == 2 else array
+    wanted = (rows or array.shape[1], columns or array.shape[2])
+    if array.shape[1:] != wanted or not array.size:
+        raise InputError(
+            f"{name} must have shape {wanted}, with time as an extra first axis if it varies; "
+            f"got {given}."
+        )
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} must hold finite numbers only.")
+    if name in ("Q", "R", "P0"):
+        tolerance = 1e-10 * np.abs(array).max()
+        symmetric = np.abs(array - array.swapaxes(1, 2)).max() <= tolerance
+        if not symmetric or np.linalg.eigvalsh(array).min() < -tolerance:
+            raise InputError(f"{name} must be symmetric and positive semi-definite.")
+    return np.ascontiguousarray(array)
+
+
+class KalmanFilter:
+    """A linear model and its current state.
+
+    Give a matrix a first axis of time to make it vary. `x0` and `P0` are the prior for the first
+    observation, so call `update` first and then `predict`. NaN marks a missing observation.
+    G defaults to the identity, `x0` to zero and `P0` to a wide 1e6 I.
+    """
+
+    def __init__(
+        self,
+        *,
+        F: ArrayLike,
+        H: ArrayLike,
+        Q: ArrayLike,
+        R: ArrayLike,
+        G: ArrayLike | None = None,
+        x0: ArrayLike | None = None,
+        P0: ArrayLike | None = None,
+    ) -> None:
+        n = np.atleast_1d(_numbers("F", F)).shape[-1]
+        self._model = {"F": _stack("F", F, n, n), "H": _stack("H", H, None, n)}
+        self._model["G"] = _stack("G", np.eye(n) if G is None else G, n, None)
+        noises, self._observed = self._model["G"].shape[2], self._model["H"].shape[1]
+        self._model["Q"] = _stack("Q", Q, noises, noises)
+        self._model["R"] = _stack("R", R, self._observed, self._observed)
+        self._x0 = _stack("x0", np.zeros(n) if x0 is None else _numbers("x0", x0).ravel(), 1, n)[
+            0, 0
+        ]
+        self._P0 = _stack("P0", 1e6 * np.eye(n) if P0 is None else P0, n, n)[0]
+        self._time = 0
+        self.x: Floats = self._x0.copy()
+        self.P: Floats = self._P0.copy()
+        self.log_likelihood = 0.0
+
+    def predict(
+        self, *, F: ArrayLike | None = None, G: ArrayLike | None = None, Q: ArrayLike | None = None
+    ) -> Floats:
+        """Move on one step and return the prior. A matrix given here holds for this step only."""
+        self.x, self.P = predict_step(self.x, self.P, *self._now(F=F, G=G, Q=Q))
+        self._time += 1
+        return self.x
+
+    def update(
+        self, z: ArrayLike, *, H: ArrayLike | None = None, R: ArrayLike | None = None
+    ) -> Floats:
+        """Take in one observation and return the posterior."""
+        observation = self._observations(_numbers("z", z).reshape(1, -1))[0]
+        x, P, _, _, likelihood = update_step(self.x, self.P, observation, *self._now(H=H, R=R))
+        if np.isnan(likelihood):
+            raise InputError(_SINGULAR)
+        self.x, self.P = x, P
+        self.log_likelihood += likelihood
+        return self.x
+
+    def filter(self, z: ArrayLike) -> FilterResult:
+        """Run over a series from `x0` and `P0`. The current state is left as it is."""
+        series = self._observations(_numbers("z", z))
+        for name, matrices in self._model.items():
+            if len(matrices) not in (1, len(series)):
+                raise InputError(f"{name} has {len(matrices)} times, but z has {len(series)}.")
+        model = (self._model[name] for name in "FGQHR")
+        result = FilterResult(*run_series(self._x0, self._P0, series, *model))
+        if np.isnan(result.log_likelihood):
+            raise InputError(_SINGULAR)
+        return result
+
+    def steady_state_gain(self) -> Floats:
+        """The gain K, in posterior = prior + K (z - H prior), that a constant model settles to."""
+        from scipy.linalg import solve_discrete_are
+
+        if any(len(matrices) > 1 for matrices in self._model.values()):
+            raise InputError("A time-varying model has no steady state.")
+        F, G, Q, H, R = (self._model[name][0] for name in "FGQHR")
+        noise = G @ Q @ G.T
+        try:
+            P = solve_discrete_are(F.T, H.T, (noise + noise.T) / 2, R)
+            return np.asarray(np.linalg.solve(H @ P @ H.T + R, H @ P).T, dtype=float)
+        except (np.linalg.LinAlgError, ValueError):
+            raise InputError(
+                "This model has no steady state: every state that does not decay must be "
+                "observed through H and stirred by Q."
+            ) from None
+
+    def _observations(self, z: Floats) -> Floats:
+        series = z[:, np.newaxis] if z.ndim == 1 else z
+        if series.ndim != 2 or series.shape[1] != self._observed:
+            raise InputError(
+                f"z must have {self._observed} value(s) a step, as H has rows; got shape {z.shape}."
+            )
+        if np.isinf(series).any():
+            raise InputError("z must be finite; use NaN for a missing observation.")
+        return np.ascontiguousarray(series)
+
+    def _now(self, **overrides: Any) -> list[Floats]:
+        current = []
+        for name, override in overrides.items():
+            matrices = self._model[name]
+            if override is not None:
+                matrices = _stack(name, override, matrices.shape[1], matrices.shape[2])
+            if 1 < len(matrices) <= self._time:
+                raise InputError(
+                    f"{name} was given for {len(matrices)} steps, and they are used up."
+                )
+            current.append(matrices[self._time % len(matrices)])
+        return current

@@ -1,0 +1,22 @@
+"""Array types, and how formulas are compiled and cached."""
+
+from kalmanbt.numerics._arrays import Bools, Floats, Ints
+from kalmanbt.numerics._jit import (
+    compiled,
+    dispatched,
+    formula,
+    kernel,
+    kernel_fingerprint,
+    stored_whole,
+)
+from kalmanbt.numerics._tuples import (
+    AnyState,
+    Columns,
+    Number,
+    PerLeg,
+    State,
+    column,
+    remade,
+    replaced,
+    varying,
+)

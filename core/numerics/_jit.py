@@ -1,0 +1,98 @@
+"""How formulas are compiled.
+
+A filter or rule is a NamedTuple of floats with a `step` method in plain Python. Compiled loops
+call it through a `dispatched` function, so Numba builds and caches one loop for each state type.
+Fast-math stays off: scalar and vector code must give the same bits.
+"""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import TypeVar, cast
+
+import numba
+from numba.extending import overload, register_jitable
+
+from kalmanbt.numerics._compile_cache import CompileCache
+from kalmanbt.storage import cache_folder
+
+Function = TypeVar("Function", bound=Callable[..., object])
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+_COMPILED_FOLDERS = ("analytics", "engines/compiled", "filters", "numerics", "rules")
+# Reference counting and division checks would each keep a loop from being vectorised.
+INLINED = {"forceinline": True, "error_model": "numpy", "_nrt": False}
+
+
+@cache
+def kernel_fingerprint() -> str:
+    """Hash of all compiled source. Numba alone misses edits to a function in another file."""
+    digest = hashlib.sha256()
+    for folder in _COMPILED_FOLDERS:
+        for path in sorted(_PACKAGE.glob(f"{folder}/*.py")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+@cache
+def _kernel_folder() -> str | None:
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    for base in [Path(chosen)] if chosen else [_PACKAGE / "__pycache__", cache_folder()]:
+        folder = base / f"kernels-{kernel_fingerprint()}"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        return str(folder)
+    return None
+
+
+def _compile(function: Function, **options: bool) -> Function:
+    folder, usual = _kernel_folder(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = folder or usual
+    try:
+        dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(
+            function
+        )
+        if folder is not None:
+            with suppress(OSError, RuntimeError):  # Numba found no folder that it can write to.
+                dispatcher._cache = CompileCache(function)
+        return cast(Function, dispatcher)
+    finally:
+        numba.config.CACHE_DIR = usual
+
+
+def compiled(function: Function) -> Function:
+    """Compile on first use, and cache on disk where any folder is writable."""
+    return _compile(function)
+
+
+def kernel(function: Function) -> Function:
+    """Like `compiled`, for hot loops that allocate nothing."""
+    return _compile(function, _nrt=False)
+
+
+def formula(function: Function) -> Function:
+    """Stay plain Python for Python callers, and be inlined into compiled ones."""
+    return cast(Function, register_jitable(**INLINED)(function))
+
+
+def dispatched(function: Function) -> Function:
+    """In compiled code, call the `step` method of the first argument's class."""
+
+    def choose(*types: numba.types.Type) -> object:
+        return types[0].instance_class.step
+
+    overload(function, jit_options=INLINED, strict=False)(choose)
+    return function
+
+
+@formula
+def stored_whole(value: float) -> float:
+    """For a field that may keep its old value. LLVM would mask the store, which is slow on AMD."""
+    return value + 0.0

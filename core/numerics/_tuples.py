@@ -1,0 +1,78 @@
+"""Tuples in compiled code: a state with named fields, or a number for each leg.
+
+A tuple's length is part of its type, so a loop over legs is unrolled, and one formula is compiled
+apart for each number of legs.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Protocol, TypeVar
+
+from llvmlite import ir
+from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
+from numba.extending import intrinsic, overload
+
+from kalmanbt.numerics._arrays import Floats
+from kalmanbt.numerics._jit import INLINED, formula
+
+PerLeg = tuple[float, ...]
+# Formulas take one bar's floats, or arrays with a value for each bar.
+Number = TypeVar("Number", float, Floats)
+Columns = Mapping[str, Floats]
+
+
+class State(Protocol):
+    """A NamedTuple of floats. For the batch engine a field may hold an array, one value a run."""
+
+    @property
+    def _fields(self) -> tuple[str, ...]: ...
+
+    def __iter__(self) -> Iterator[float]: ...
+
+    def __len__(self) -> int: ...
+
+
+AnyState = TypeVar("AnyState", bound=State)
+
+
+def remade(state: AnyState, values: Iterable[object]) -> AnyState:
+    return type(state)(*values)
+
+
+def varying(state: AnyState, columns: Columns) -> AnyState:
+    """The state with an array in each field that `columns` names."""
+    return remade(state, map(columns.get, state._fields, state))
+
+
+def replaced(values: tuple[Number, ...], at: int, value: Number) -> tuple[Number, ...]:
+    return values[:at] + (value,) + values[at + 1 :]
+
+
+def _replace(_: Context, values: types.Type, at: types.Type, value: types.Type) -> object:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: list[ir.Value]
+    ) -> ir.Value:
+        old, place, new = args
+        items = []
+        for index in range(len(values)):
+            here = builder.icmp_signed("==", place, context.get_constant(types.intp, index))
+            items.append(builder.select(here, new, builder.extract_value(old, index)))
+        return context.make_tuple(builder, values, items)
+
+    return values(values, types.intp, types.float64), generate
+
+
+_replaced = intrinsic(_replace)
+overload(replaced, jit_options=INLINED, strict=False)(
+    lambda values, at, value: lambda values, at, value: _replaced(values, at, value)
+)
+
+
+@formula
+def column(rows: Floats, bar: int, like: PerLeg) -> PerLeg:
+    """One bar of a (leg, bar) array, as a tuple as long as `like`."""
+    values = like
+    for leg in range(len(like)):
+        values = replaced(values, leg, rows[leg, bar])
+    return values

@@ -1,0 +1,88 @@
+"""What a report on single backtests is made from."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import pandas as pd
+
+from kalmanbt.analytics import stale_notes
+from kalmanbt.engines import Result
+from kalmanbt.feeds import Market
+from kalmanbt.filters import HEDGE_METHODS, TREND_METHODS
+from kalmanbt.settings import AccountSettings
+
+BUY_AND_HOLD, WALK_FORWARD, FIXED = "buy-and-hold", "walk-forward", "fixed"
+_COLOURS = {name: method.colour for name, method in (HEDGE_METHODS | TREND_METHODS).items()}
+_COLOURS |= {BUY_AND_HOLD: "#777777", WALK_FORWARD: "#0072B2", FIXED: "#D55E00"}
+_SPARE_COLOURS = ("#6A3D9A", "#8C564B", "#222222", "#999933", "#882255")
+
+
+def colour_of(method: str, among: Sequence[str]) -> str:
+    others = [name for name in among if name not in _COLOURS]
+    return _COLOURS.get(method) or _SPARE_COLOURS[others.index(method) % len(_SPARE_COLOURS)]
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """`figures` has each method's further metrics.
+
+    `by_cost` and `by_delay` have a column of returns for each method that was re-run.
+    """
+
+    figures: Mapping[str, Mapping[str, float]]
+    differences: pd.DataFrame = field(default_factory=pd.DataFrame)
+    by_cost: pd.DataFrame = field(default_factory=pd.DataFrame)
+    by_delay: pd.DataFrame = field(default_factory=pd.DataFrame)
+    luck: pd.DataFrame = field(default_factory=pd.DataFrame)
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Several methods on one market."""
+
+    market: Market
+    results: list[Result]
+    account: AccountSettings
+    evidence: Evidence | None = None
+    cointegration: dict[str, dict[str, float]] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
+
+    @classmethod
+    def of(
+        cls,
+        market: Market,
+        results: Sequence[Result],
+        account: AccountSettings,
+        evidence: Evidence | None,
+        warnings: Sequence[str] = (),
+    ) -> "Comparison":
+        """With the evidence's figures among each result's metrics."""
+        figures = evidence.figures if evidence else {}
+        full = [replace(r, metrics={**r.metrics, **figures.get(r.method, {})}) for r in results]
+        return cls(market, full, account, evidence, warnings=warnings)
+
+    @property
+    def notes(self) -> list[str]:
+        own = (note for result in self.results for note in result.notes)
+        return [
+            *self.market.notes,
+            *stale_notes(self.market),
+            *self.warnings,
+            *own,
+            *(self.evidence.notes if self.evidence else ()),
+        ]
+
+    @property
+    def metrics(self) -> dict[str, dict[str, float]]:
+        return {result.method: result.metrics for result in self.results}
+
+    @property
+    def tried(self) -> list[Result]:
+        return [result for result in self.results if result.method != BUY_AND_HOLD]
+
+    def having(self, line: str) -> list[Result]:
+        return [r for r in self.results if line in r.bars and r.bars[line].notna().any()]
+
+    def colour(self, method: str) -> str:
+        return colour_of(method, [result.method for result in self.results])

@@ -1,0 +1,329 @@
+"""The report of `compare`, `trend` and `run`."""
+
+import calendar
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from kalmanbt.analytics import Edge, drawdown_spells, period_returns
+from kalmanbt.engines import Result
+from kalmanbt.feeds import stamp
+from kalmanbt.reports._comparison import BUY_AND_HOLD, Comparison, Evidence
+from kalmanbt.reports._content import Chart, Record, Section, market_record, run_json
+from kalmanbt.reports._format import (
+    ACCOUNT_METRICS,
+    EVIDENCE_METRICS,
+    FILTER_METRICS,
+    Table,
+    gain,
+    metrics_table,
+    number,
+    percent,
+    probability,
+    setting,
+    settings_text,
+    tenths,
+)
+from kalmanbt.reports._report import Report
+from kalmanbt.reports._result_tables import evidence_tables, result_tables
+from kalmanbt.reports._verdict import (
+    SPREAD_NOTE,
+    brevity_warnings,
+    concentration_warnings,
+    edge_json,
+    findings_table,
+    verdict_sentence,
+)
+from kalmanbt.reports.charts import (
+    drawdown_chart,
+    filter_chart,
+    friction_chart,
+    hedge_chart,
+    innovation_chart,
+    luck_chart,
+    returns_chart,
+    rolling_chart,
+    split_chart,
+    spread_chart,
+    zscore_chart,
+)
+from kalmanbt.settings import Settings
+
+_OWN_HALF_LIFE = (
+    " The half-life here is the filter's: a Kalman filter pulls its own spread back within a few "
+    "bars, even on random walks. The prices' own is under Cointegration."
+)
+_MOST_ROWS = 30
+_AS_RUN = (
+    "These figures take each method alone, on the terms it was run with. They explain the verdict "
+    "above, and do not replace it."
+)
+
+
+def slug(text: str) -> str:
+    """Users' text as part of a file's name."""
+    return re.sub("[^a-z0-9]+", "-", text.lower()).strip("-")[:40] or "x"
+
+
+def results_section(comparison: Comparison) -> Section:
+    first = comparison.market.index[min(result.first_bar for result in comparison.results)]
+    note = f"Traded from {stamp(first)}. {comparison.account.describe()}"
+    note += f" {SPREAD_NOTE}" if comparison.having("spread_return") else ""
+    tables = [metrics_table(comparison.metrics, ACCOUNT_METRICS, note)]
+    if fitted := [
+        f"{r.method}: {settings_text(r.fitted)}." for r in comparison.results if r.fitted
+    ]:
+        tables[0] = replace(
+            tables[0], note=" ".join([note, "Fitted on training bars for", *fitted])
+        )
+    charts = [
+        Chart("returns", "Cumulative return of each method.", partial(returns_chart, comparison)),
+        Chart(
+            "drawdowns",
+            "Each account's fall from its peak.",
+            partial(drawdown_chart, comparison),
+        ),
+    ]
+    return Section("Results", tables=tables, charts=charts, in_terminal=True)
+
+
+def evidence_section(comparison: Comparison, evidence: Evidence) -> Section:
+    rows = [
+        [f"{d.better} over {d.worse}", number(d.difference), f"{number(d.low)} to {number(d.high)}"]
+        + ["more than noise" if d.low > 0 else "within noise"]
+        for d in evidence.differences.dropna().itertuples()
+    ]
+    tables = [
+        metrics_table(comparison.metrics, EVIDENCE_METRICS),
+        Table("Differences in Sharpe, as run", ["", "Lead", "95% interval", ""], rows),
+    ]
+    caption = "Intervals are by block bootstrap." + (
+        " Each grey dot is the same strategy on a history made of the real bars drawn at random, "
+        "which keeps volatility and correlation but no pattern."
+    ) * (not evidence.luck.empty)
+    charts = [Chart("luck", caption, partial(luck_chart, comparison, evidence))]
+    if not evidence.by_cost.empty:
+        caption = "The same signals at other costs, and filled later. Half a bar is the next open."
+        charts.append(
+            Chart(
+                "costs-and-delay",
+                caption,
+                partial(friction_chart, comparison, evidence),
+            )
+        )
+    if comparison.having("position_part"):
+        caption = "The two parts sum to the spread return. Only the upper one can be earned."
+        charts.append(Chart("spread-return-parts", caption, partial(split_chart, comparison)))
+    return Section("The evidence in detail", [_AS_RUN], tables=tables, charts=charts)
+
+
+def _returns_table(title: str, header: list[str], returns: pd.DataFrame) -> Table:
+    rows = [
+        [str(key), *("" if np.isnan(v) else gain(v) for v in row)]
+        for key, row in returns.iterrows()
+    ]
+    values = returns.fillna(0).to_numpy()
+    return Table(title, header, rows, shades=(values / (np.abs(values).max() or 1)).tolist())
+
+
+def calendar_section(comparison: Comparison) -> Section:
+    yearly = pd.DataFrame({r.method: period_returns(r.growth, "Y") for r in comparison.results})
+    tables = [_returns_table("Return by year", ["Year", *yearly], yearly)]
+    spells = [
+        [result.method, percent(s.depth), stamp(s.peak), stamp(s.trough)]
+        + ["not yet" if pd.isna(s.recovery) else stamp(s.recovery), f"{s.bars:,}"]
+        for result in comparison.results
+        for s in drawdown_spells(result.growth).head(3).itertuples()
+    ]
+    tables.append(
+        Table("Worst drawdowns", ["", "Depth", "Peak", "Trough", "Recovered", "Bars"], spells)
+    )
+    for result in comparison.results:
+        monthly = period_returns(result.growth, "M")
+        grid = monthly.groupby([monthly.index.year, monthly.index.month]).first().unstack()
+        header = ["Year", *calendar.month_abbr[1:]]
+        tables.append(
+            _returns_table(
+                f"Return by month: {result.method}", header, grid.reindex(columns=range(1, 13))
+            )
+        )
+    chart = Chart(
+        "rolling-sharpe",
+        "Whether the result is steady.",
+        partial(rolling_chart, comparison),
+    )
+    return Section("Over time", tables=tables, charts=[chart])
+
+
+def signal_charts(comparison: Comparison) -> list[Chart]:
+    charts = []
+    for name, line, caption, draw in (
+        (
+            "hedge-ratios",
+            "hedge_ratio",
+            "The hedge ratio that each bar's trade would use.",
+            hedge_chart,
+        ),
+        (
+            "spreads",
+            "spread",
+            "A faster filter pulls its own spread to zero.",
+            spread_chart,
+        ),
+        ("z-scores", "zscore", "The z-score, and the position it led to.", zscore_chart),
+    ):
+        charts += (
+            [Chart(name, caption, partial(draw, comparison))] if comparison.having(line) else []
+        )
+    for at, result in enumerate(comparison.having("estimate"), 1):
+        caption = f"Price and estimate of {result.method}, with its trades."
+        charts.append(
+            Chart(
+                f"filter-{at}-{slug(result.method)}",
+                caption,
+                partial(filter_chart, comparison, result),
+            )
+        )
+    return charts
+
+
+def _cointegration_table(comparison: Comparison) -> Table:
+    tests, is_pair = comparison.cointegration.values(), len(comparison.market.symbols) == 2
+    others = "The same, legs swapped" if is_pair else "The weakest, another leg as y"
+    largest = "larger of the two" if is_pair else "largest of all"
+    rows = [
+        [title, *(show(test[key]) for test in tests)]
+        for title, key, show in (
+            ("Engle-Granger statistic", "statistic", number),
+            (others, "statistic_reversed", number),
+            (f"p-value (the {largest})", "p_value", probability),
+            ("Johansen trace", "johansen_trace", number),
+            ("Its 5% critical value", "johansen_critical_5pct", number),
+            ("Half-life of the prices (bars)", "half_life", tenths),
+        )
+    ]
+    note = "A p-value under 0.05 suggests cointegration. Only the training test was known in time."
+    return Table(
+        "", ["Cointegration", *(f"{name} bars" for name in comparison.cointegration)], rows, note
+    )
+
+
+def _flattened(value: object, path: str) -> Iterator[list[str]]:
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from _flattened(item, f"{path}.{key}" if path else str(key))
+    else:
+        yield [path, setting(value)[:60]]
+
+
+def _analyzers_table(result: Result) -> Table:
+    each = (_flattened(found, name) for name, found in result.analyzers.items())
+    rows = [row for found in each for row in islice(found, _MOST_ROWS)]
+    note = f"The first {_MOST_ROWS} values of each. record.json has them all."
+    return Table("", ["", result.method], rows, note)
+
+
+def _sections(comparison: Comparison) -> list[Section]:
+    sections = [results_section(comparison)]
+    if charts := signal_charts(comparison):
+        # A trend is read from the filter down; a pair from its returns.
+        sections.insert(
+            0 if comparison.having("estimate") else 1, Section("Signals", charts=charts)
+        )
+    if comparison.evidence is not None:
+        after = 1 + bool(comparison.having("estimate"))
+        sections.insert(after, evidence_section(comparison, comparison.evidence))
+        sections.append(calendar_section(comparison))
+    if comparison.cointegration:
+        sections.append(
+            Section("Cointegration", tables=[_cointegration_table(comparison)], in_terminal=True)
+        )
+    if tables := [_analyzers_table(result) for result in comparison.results if result.analyzers]:
+        sections.append(Section("Your analyzers", tables=tables))
+    runs = {name: m for name, m in comparison.metrics.items() if set(m) & set(FILTER_METRICS)}
+    if runs:
+        note = "A right model's innovations have mean 0, deviation 1 and no autocorrelation."
+        note += _OWN_HALF_LIFE * any("half_life" in metrics for metrics in runs.values())
+        chart = Chart(
+            "innovations",
+            "Prediction errors, in the filter's own standard deviations.",
+            partial(innovation_chart, comparison),
+        )
+        table = metrics_table(runs, FILTER_METRICS, note)
+        sections.append(
+            Section(
+                "Filter diagnostics",
+                tables=[table],
+                charts=[chart] if comparison.having("innovation") else [],
+            )
+        )
+    return sections
+
+
+def labelled(section: Section, title: str, prefix: str) -> Section:
+    """A section as one of several markets' in the same report."""
+    charts = [replace(chart, name=f"{prefix}-{chart.name}") for chart in section.charts]
+    tables = [replace(t, header=[t.header[0] or title, *t.header[1:]]) for t in section.tables]
+    return replace(section, title=f"{title}: {section.title}", charts=charts, tables=tables)
+
+
+def comparison_warnings(comparison: Comparison) -> list[str]:
+    return brevity_warnings(comparison.results[0].equity.index) + concentration_warnings(
+        comparison.tried
+    )
+
+
+def baseline_json(comparison: Comparison) -> dict[str, object]:
+    """Apart from `runs`, whose length programs may rely on."""
+    last = comparison.results[-1]
+    return {"buy_and_hold": run_json(last)} if last.method == BUY_AND_HOLD else {}
+
+
+def backtest_report(
+    title: str,
+    comparisons: Sequence[Comparison],
+    edge: Edge,
+    settings: Settings,
+    notes: Sequence[str],
+) -> Report:
+    results = [result for comparison in comparisons for result in comparison.results]
+    sections, context, several = [], [], len(comparisons) > 1
+    runs: dict[str, Mapping[str, float]] = {}
+    sentences = [verdict_sentence(edge, with_symbol=several)]
+    for at, comparison in enumerate(comparisons, 1):
+        name = comparison.market.name
+        sections += [
+            labelled(s, name, f"{at}-{slug(name)}") if several else s for s in _sections(comparison)
+        ]
+        sentences += [f"{name}: " * several + text for text in comparison_warnings(comparison)]
+        runs |= {f"{name} " * several + method: own for method, own in comparison.metrics.items()}
+        context.append(f"{name}: " * several + comparison.market.describe())
+    payload: dict[str, object] = {"runs": [run_json(result) for result in results]}
+    payload["edge"] = edge_json(edge)
+    evidence = evidence_tables(comparisons)
+    if "differences" in evidence:
+        payload["sharpe_differences"] = evidence["differences"].to_dict("records")
+    if comparisons[0].cointegration:
+        payload["cointegration"] = comparisons[0].cointegration
+    return Report(
+        command=settings.command,
+        title=f"{title}: {', '.join(comparison.market.name for comparison in comparisons)}",
+        context=context,
+        verdict=sentences,
+        notes=[*(note for comparison in comparisons for note in comparison.notes), *notes],
+        _tables=lambda: result_tables(results) | evidence,
+        results=results,
+        _sections=sections,
+        _explored={comparison.market.name: comparison.results for comparison in comparisons},
+        _findings=findings_table(runs, edge, break_even=not several),
+        _json=payload,
+        _record=Record(
+            settings=settings.values(),
+            data=[market_record(comparison.market) for comparison in comparisons],
+        ),
+    )

@@ -1,0 +1,181 @@
+"""The report of `reproduce`: statistics and charts, and no price series."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from kalmanbt.analytics import TYPICAL_COST_BPS, Edge, sharpe
+from kalmanbt.engines import Result
+from kalmanbt.reports._comparison import Comparison
+from kalmanbt.reports._content import Chart, Record, Section, market_record, run_json
+from kalmanbt.reports._format import Table, gain, number, percent, probability, shown
+from kalmanbt.reports._report import Report
+from kalmanbt.reports._verdict import SPREAD_NOTE, edge_json, findings_table, verdict_sentence
+from kalmanbt.reports.charts import steady_gain_chart
+from kalmanbt.reports.pages._backtest_page import (
+    comparison_warnings,
+    labelled,
+    results_section,
+    signal_charts,
+    slug,
+)
+
+_SOURCES = (
+    "The book: D. P. Palomar, Portfolio Optimization: Theory and Application (2025), sections "
+    "15.5 and 15.6. The article: H. Stern, Trend-Following Filters, Part 4 (Alpha Architect, "
+    "2022). Chan: E. Chan, Algorithmic Trading (2013), chapter 3."
+)
+_STAND_INS = "The funds AGG and DBC stand in for the article's bond and commodity indices."
+
+_CHAN = "Chan's EWC/EWA"
+_CHANS_RATE, _CHANS_SHARPE = 0.262252, 2.361162
+
+
+class Outcome(NamedTuple):
+    comparison: Comparison
+    edge: Edge
+
+
+@dataclass(frozen=True)
+class Chan:
+    """His experiment as published, then at the typical cost, filled a day late, and both."""
+
+    published: Outcome
+    costly: Result
+    late: Result
+    tradable: Result
+
+
+def _as_chan_counts(result: Result) -> tuple[float, float]:
+    """His annual rate and Sharpe, which count a return of zero on the first bar."""
+    returns = np.r_[0.0, result.returns]
+    return max(1 + result.metrics["total_return"], 0) ** (252 / len(returns)) - 1, sharpe(
+        returns, 252
+    )
+
+
+def _chan_table(chan: Chan) -> Table:
+    cost = f"{TYPICAL_COST_BPS:g} bps"
+    runs = {
+        "kalman-chan": chan.published.comparison.results[0],
+        f"at {cost}": chan.costly,
+        "a day late": chan.late,
+        f"at {cost}, a day late": chan.tradable,
+    }
+    rows = [["published", percent(_CHANS_RATE, 2), number(_CHANS_SHARPE, 3), "", ""]]
+    for name, result in runs.items():
+        rate, ratio = _as_chan_counts(result)
+        shared = (shown(key, result.metrics) for key in ("total_return", "max_drawdown"))
+        rows.append([name, percent(rate, 2), number(ratio, 3), *shared])
+    note = "The rate and Sharpe are counted as Chan does, over all bars, 252 to a year."
+    if abs(_as_chan_counts(chan.published.comparison.results[0])[0] - _CHANS_RATE) > 1e-4:
+        note += (
+            " These are not his prices. The filter depends on their level, which every later "
+            "dividend has changed, so only his own file gives his figures."
+        )
+    return Table("", [_CHAN, "Annual rate", "Sharpe", "Account", "Drawdown"], rows, note)
+
+
+def _book_table(comparison: Comparison, published: Sequence[str]) -> Table:
+    figures = {
+        "spread_return": "Spread",
+        "total_return": "Account",
+        "costly_return": f"At {TYPICAL_COST_BPS:g} bps",
+        "late_return": "Bar late",
+        "tradable_return": "Both",
+    }
+    rows = [
+        [result.method, book, *(shown(name, result.metrics) for name in figures)]
+        for result, book in zip(comparison.results, published, strict=True)
+    ]
+    return Table("", [comparison.market.name, "Book", *figures.values()], rows)
+
+
+def _article_table(trends: Mapping[str, Outcome]) -> Table:
+    figures = {"total_return": "Return", "max_drawdown": "Drawdown", "trades": "Trades"}
+    rows = [
+        [title, *(shown(name, comparison.results[0].metrics) for name in figures)]
+        + [shown("total_return", result.metrics) for result in comparison.results[1:]]
+        for title, (comparison, _) in trends.items()
+    ]
+    note = (
+        "The adaptive filter, beside the returns of a moving average and of buy-and-hold. "
+        f"{_STAND_INS} The VIX itself cannot be traded."
+    )
+    return Table("", ["Trend following", *figures.values(), "Average", "Hold"], rows, note)
+
+
+def _verdict_table(outcomes: Mapping[str, Outcome]) -> Table:
+    rows = [
+        [title, edge.verdict, best.method, gain(best.total_return), probability(best.p_value)]
+        for title, (_, edge) in outcomes.items()
+        if (best := edge.tradable)
+    ]
+    note = f"The best method at {TYPICAL_COST_BPS:g} bps and filled at the next close."
+    return Table("", ["Experiment", "Verdict", "Best", "Return", "p-value"], rows, note)
+
+
+def _detail(title: str, comparison: Comparison, edge: Edge) -> Section:
+    section, is_pair = results_section(comparison), bool(comparison.cointegration)
+    charts = [
+        *section.charts[: 2 if is_pair else 1],
+        *signal_charts(comparison)[: 3 if is_pair else 1],
+    ]
+    text = [verdict_sentence(edge), *comparison_warnings(comparison)]
+    tables = [*filter(None, [findings_table(comparison.metrics, edge)]), *section.tables]
+    section = Section(section.title, text, tables, charts)
+    return replace(labelled(section, title, slug(re.sub("[&']", "", title))), title=title)
+
+
+def reproduce_report(
+    pairs: Sequence[tuple[Outcome, Sequence[str]]],
+    chan: Chan | None,
+    trends: Mapping[str, Outcome],
+    settings: Mapping[str, object],
+    notes: Sequence[str],
+) -> Report:
+    tables = [_book_table(comparison, published) for (comparison, _), published in pairs]
+    tables[-1] = replace(tables[-1], note=f"The book's figure is our spread return. {SPREAD_NOTE}")
+    outcomes = {outcome.comparison.market.name: outcome for outcome, _ in pairs}
+    books = {
+        (comparison.market.name, result.method): text
+        for (comparison, _), published in pairs
+        for result, text in zip(comparison.results, published, strict=True)
+    }
+    if chan is not None:
+        tables.append(_chan_table(chan))
+        outcomes[_CHAN] = chan.published
+        books[_CHAN, "kalman-chan"] = f"{_CHANS_RATE} a year, Sharpe {_CHANS_SHARPE}"
+    outcomes |= trends
+    tables += [_article_table(trends), _verdict_table(outcomes)]
+    gains = Chart("steady-state-gain", "The gain that the filter settles to.", steady_gain_chart)
+    comparisons = [outcome.comparison for outcome in outcomes.values()]
+    runs = [
+        ({"experiment": title, "method": r.method, "book": books.get((title, r.method))}, r)
+        for title, (comparison, _) in outcomes.items()
+        for r in comparison.results
+    ]
+    return Report(
+        command="reproduce",
+        title="The published experiments",
+        context=[_SOURCES, comparisons[0].account.describe()],
+        notes=[*notes, *(note for comparison in comparisons for note in comparison.notes)],
+        _tables=lambda: {"summary": pd.DataFrame([{**keys, **r.metrics} for keys, r in runs])},
+        results=[result for _, result in runs],
+        _sections=[
+            Section("Published and reproduced", tables=tables, in_terminal=True),
+            *(_detail(title, *outcome) for title, outcome in outcomes.items()),
+            Section("Steady-state gain", charts=[gains]),
+        ],
+        _json={
+            "runs": [{**run_json(result), **keys} for keys, result in runs],
+            "edges": {title: edge_json(outcome.edge) for title, outcome in outcomes.items()},
+        },
+        _record=Record(settings=settings, data=[market_record(s.market) for s in comparisons]),
+        _explored={title: comparison.results for title, (comparison, _) in outcomes.items()},
+        _markdown=True,
+    )

@@ -1,0 +1,201 @@
+"""The report of `signal`."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from kalmanbt import listing
+from kalmanbt.engines import Books, Result, SleeveOrders, sizing_of, spelled
+from kalmanbt.feeds import Market, bars_behind, stamp
+from kalmanbt.filters import ratio_names
+from kalmanbt.numerics import Floats, PerLeg
+from kalmanbt.reports._content import Record, Section, market_record
+from kalmanbt.reports._format import Table, number
+from kalmanbt.reports._orders import CERTAIN, Orders, ordered_shares
+from kalmanbt.reports._report import Report
+from kalmanbt.rules import position_size, target_shares
+from kalmanbt.settings import Settings
+
+_ONE_SIDED = "The hedge ratio is not positive, so this position is all on one side, and unhedged."
+_SIDES = {1: "long", 0: "flat", -1: "short"}
+
+
+class Backtest(NamedTuple):
+    market: Market
+    result: Result
+    books: Books
+    notes: Sequence[str]
+
+
+class _Decision(NamedTuple):
+    """`shares` is the position opened at the last close with the starting cash."""
+
+    sentence: str
+    facts: dict[str, object]
+    shares: dict[str, float]
+    notes: list[str]
+
+
+def _staleness(market: Market) -> tuple[int, bool]:
+    """How many newer bars should exist, and whether a holiday or a late quote cannot explain it."""
+    offsets = market.utc_offsets
+    offset = None if offsets is None else pd.Timedelta(days=offsets[-1]).round("s")
+    behind = bars_behind(market.index, market.frequency, pd.Timestamp.now("UTC"), offset)
+    return behind, behind > (market.frequency.days_apart <= 1)
+
+
+def _action(before: float, now: float) -> str:
+    if before == now:
+        return "hold" if now else "stay flat"
+    if before * now:
+        return "resize" if before * now > 0 else "reverse"
+    return "enter" if now else "exit"
+
+
+def _readings(market: Market, last: pd.Series) -> tuple[dict[str, float], str]:
+    """The indicators' last values, by their names in JSON and as text."""
+    hedges = market.symbols[1:]
+    ratios = zip(ratio_names(len(market.symbols)), hedges, strict=False)
+    labels = {line: "hedge ratio" + f" of {symbol}" * (len(hedges) > 1) for line, symbol in ratios}
+    labels |= {"zscore": "z-score", "estimate": "estimate"}
+    lines = {line: float(last[line]) for line in labels if line in last}
+    text = ", ".join(f"{labels[line]} {number(value, 4)}" for line, value in lines.items())
+    return {"z_score" if line == "zscore" else line: value for line, value in lines.items()}, text
+
+
+def _decided(market: Market, result: Result, books: Books) -> tuple[Floats, PerLeg]:
+    """Each bar's signal and the last weights. A `bt.Strategy` shows them by what it holds.
+
+    Its signal is its gross exposure, signed as its first holding is. Market orders count from the
+    bar on which they were given.
+    """
+    if books.recording is not None:
+        return result.bars["signal"].to_numpy(), tuple(result.weights.iloc[-1])
+    shares = result.positions.to_numpy().copy()
+    shares[-1] = ordered_shares(market, result, books)[1]
+    values = shares * market.close.T
+    leading = np.take_along_axis(values, (values != 0).argmax(axis=1)[:, np.newaxis], axis=1)[:, 0]
+    gross = np.sign(leading) * np.abs(values).sum(axis=1)
+    signals = gross / np.maximum(result.bars["equity"].to_numpy(), 1e-300)
+    if len(shares) > 1 and np.array_equal(shares[-1], shares[-2]):
+        signals[-2] = signals[-1]  # Prices moved, and it did nothing.
+    return signals, tuple(values[-1] / (gross[-1] or 1.0))
+
+
+def _standing_orders(market: Market, books: Books) -> list[str]:
+    standing = [spelled(order, market) for order in books.pending if order.kind not in CERTAIN]
+    return [f"It also has orders standing, for its own holdings: {listing(standing)}."] * bool(
+        standing
+    )
+
+
+def _single(backtest: Backtest, whole_shares: bool) -> _Decision:
+    market, result, books, _ = backtest
+    signals, weights = _decided(market, result, books)
+    before, held = np.r_[0.0, signals][-2:].tolist()
+    # A feed that is only read has no weight, whatever its value.
+    prices = tuple(close or 1.0 for close in market.close[: len(weights), -1].tolist())
+    size = books.account.leverage
+    if books.account.vol_target and held:
+        closes, sizing = np.ascontiguousarray(market.close), sizing_of(books.account, market)
+        size = position_size(sizing, tuple(map(float, weights)), closes, 0, len(market) - 1)
+    targets = target_shares(held * books.account.cash * size, weights, prices, whole_shares)
+    since = stamp(market.index[np.flatnonzero(np.diff(np.sign(signals), prepend=np.nan))[-1]])
+    side, action = _SIDES[int(np.sign(held))], _action(before, held)
+    lines, readings = _readings(market, result.bars.iloc[-1])
+    return _Decision(
+        f"{side} ({action}), since {since}" + f"; {readings}" * bool(readings),
+        {"side": side, "signal": held, "action": action, "since": since, **lines},
+        dict(zip(market.symbols, targets, strict=False)),
+        [_ONE_SIDED] * bool(held and books.recording and len(weights) > 1 and min(weights) >= 0),
+    )
+
+
+def _of_sleeves(
+    backtest: Backtest, sleeves: Sequence[SleeveOrders], whole_shares: bool
+) -> _Decision:
+    market, shares, sides = backtest.market, dict[str, float](), {}
+    for sleeve in (sleeve for sleeve in sleeves if sleeve.signal):
+        symbols = [market.symbols[leg] for leg in sleeve.legs]
+        closes = tuple(market.close[list(sleeve.legs), -1].tolist())
+        sides["/".join(symbols)] = _SIDES[int(np.sign(sleeve.signal))]
+        own = target_shares(backtest.books.account.cash, sleeve.stakes, closes, whole_shares)
+        shares |= {s: shares.get(s, 0.0) + size for s, size in zip(symbols, own, strict=True)}
+    sentence = listing((f"{side} {name}" for name, side in sides.items()), 30) or "all in cash"
+    return _Decision(sentence, {"sleeves": sides}, shares, [])
+
+
+def _unpriced(market: Market, orders: Orders) -> list[str]:
+    if market.present is None:
+        return []
+    old = [s for s in orders.table.index if not market.present[market.symbols.index(s), -1]]
+    return [f"No price on the last bar for {listing(old)}: its close is an earlier one."] * bool(
+        old
+    )
+
+
+def signal_report(
+    backtest: Backtest, holdings: Mapping[str, float] | None, settings: Settings
+) -> Report:
+    market, result, books, notes = backtest
+    sleeves = None if books.recording is None else books.recording.sleeves
+    whole = settings.account.whole_shares
+    decision = (
+        _single(backtest, whole) if sleeves is None else _of_sleeves(backtest, sleeves, whole)
+    )
+    orders, date, cash = (
+        Orders.of(market, result, books, holdings),
+        stamp(market.index[-1]),
+        books.account.cash,
+    )
+    facts = {"date": date, "method": result.method, **decision.facts}
+    shares = {symbol: float(size) + 0.0 for symbol, size in decision.shares.items()}
+    closes = pd.Series(market.close[:, -1], market.symbols)[list(shares)]
+    position = pd.DataFrame({"shares": pd.Series(shares, dtype=float), "close": closes})
+    position["value"] = position["shares"] * position["close"] + 0.0
+    rows = [
+        [s, number(r.shares, 4), f"{r.close:.8g}", number(r.value, 2)]
+        for s, r in position.iterrows()
+    ]
+    fresh = Table(f"Position for {cash:,.0f} of cash", ["Symbol", "Shares", "Close", "Value"], rows)
+    behind, stale = _staleness(market)
+    warning = (
+        f"The data is stale: its last bar is {date}, and about {behind:,} should have come since. "
+        "Update the file, or run online."
+    )
+    equity, began = float(books.equity[-1]), stamp(result.equity.index[0])
+    account = f"The account began on {began} with {cash:,.0f}, and has {equity:,.0f}."
+    return Report(
+        command="signal",
+        title=f"Signal: {result.method} on {market.name}",
+        context=[market.describe()],
+        verdict=[f"After the bar of {date}: {decision.sentence}.", account],
+        notes=[
+            *[warning] * stale,
+            *orders.notes,
+            *decision.notes,
+            *_unpriced(market, orders),
+            *_standing_orders(market, books),
+            *market.notes,
+            *result.notes,
+            *notes,
+        ],
+        _tables=lambda: {
+            "summary": pd.DataFrame([facts]),
+            "position": position.rename_axis("symbol"),
+            "target": orders.frame("target"),
+            "orders": orders.frame("order"),
+        },
+        results=[result],
+        _sections=[
+            Section("Orders", tables=[orders.shown], in_terminal=True),
+            Section("Position", tables=[fresh], in_terminal=holdings is None and sleeves is None),
+        ],
+        _json=facts
+        | {"symbols": market.symbols, "shares": shares, "cash": cash, "equity": equity}
+        | {"target": orders.shares("target"), "orders": orders.shares("order")}
+        | {"left_alone": orders.others, "stale": stale, "bars_behind": behind},
+        _record=Record(settings=settings.values(), data=[market_record(market)]),
+    )

@@ -1,0 +1,299 @@
+"""The commands and their help. Options come from `kalmanbt.settings`."""
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Annotated, get_args
+
+import typer
+from typer.core import TyperCommand, TyperGroup
+
+from kalmanbt import __version__
+from kalmanbt.runners.cli._shell import perform
+from kalmanbt.settings import COMMANDS, OPTIONS, flag
+
+
+class _PlainHelp:
+    def get_help_option(self, context: typer.Context) -> object:
+        if (option := super().get_help_option(context)) is not None:  # type: ignore[misc]
+            option.metavar = " "  # Otherwise "<bool>".
+        return option
+
+
+class _Command(_PlainHelp, TyperCommand):  # type: ignore[misc]
+    pass
+
+
+class _Group(_PlainHelp, TyperGroup):  # type: ignore[misc]
+    pass
+
+
+app = typer.Typer(
+    cls=_Group,
+    help="Backtest Kalman filter strategies, and see what an account would have earned.\n\n"
+    "Start with: kalmanbt compare",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+# Arguments that are not settings of a backtest: type, placeholder and help.
+_OTHERS: dict[str, tuple[type, str, str]] = {
+    "data": (list[str], "PATH", "A file, a folder or the word sample. Repeatable. Default: Yahoo."),
+    "methods": (str, "A,B", "Built-in names, or FILE.py:Class of your own, joined by commas."),
+    "method": (str, "NAME", "A built-in name, or FILE.py:Class of your own."),
+    "filter": (str, "A,B", "adaptive, steady, velocity, or FILE.py:Class of your own."),
+    "param": (list[str], "NAME=VALUE", "A parameter of your own class. Repeatable."),
+    "grid": (
+        list[str],
+        "NAME=VALUES",
+        "Values as 0.5,1,2 or 20:200:10 or 1e-7:1e-3:log50. Repeatable.",
+    ),
+    "formation": (
+        str,
+        "N|DATE",
+        "Bars to test pairs on. Default: 504; for scan 756, at most half, or give a last date.",
+    ),
+    "trade": (list[str], "A,B", "A sleeve: a pair, a basket or one symbol. Repeatable."),
+    "holdings": (str, "FILE", "What you hold now, with the columns symbol and shares."),
+    "out": (str, "DIR", "Folder for the report, charts and tables."),
+    "json": (bool, "", "Print JSON only. Writes a report only with --out."),
+    "no_report": (bool, "", "Print the table, and write no report."),
+}
+# What most people need, around each command's own options at the top of its help.
+_FIRST, _THEN = ("data", "start", "end"), ("cost_bps", "fill", "cash", "config", "out", "json")
+Command = Callable[..., None]
+
+
+def _parameter(name: str, panel: str, aliases: Iterable[str]) -> inspect.Parameter:
+    if name in _OTHERS:
+        kind, metavar, text = _OTHERS[name]
+    else:
+        option = OPTIONS[name]
+        kind, metavar, text = str if option.metavar else bool, option.metavar, option.help
+        if option.metavar and option.default is not None:
+            default = f"{option.default:g}" if isinstance(option.default, float) else option.default
+            text = f"{text.rstrip('.')}. Default: {default}."
+    details = typer.Option(
+        flag(name),
+        *aliases,
+        help=text,
+        metavar=metavar or " ",
+        rich_help_panel=panel,
+        show_default=False,
+    )
+    annotation = Annotated[kind if kind is bool else kind | None, details]  # type: ignore[valid-type]
+    empty = False if kind is bool else None
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=empty, annotation=annotation
+    )
+
+
+def _common_first(groups: Mapping[str, Sequence[str]]) -> dict[str, str]:
+    """Each option's heading, in the order of the help."""
+    usual = {name: panel for panel, names in groups.items() for name in names}
+    first = [name for name in (*_FIRST, *groups["Options"], *_THEN) if name in usual]
+    return dict.fromkeys(first, "Options") | {n: p for n, p in usual.items() if n not in first}
+
+
+def _command(*own: str, report: bool = True) -> Callable[[Command], Command]:
+    """Register a command whose `**options` are its `own` and those that the settings give it."""
+
+    def register(function: Command) -> Command:
+        panels = dict(COMMANDS[function.__name__])
+        # Where a command takes a pair or one symbol, the words of compare and trend both work.
+        aliases = {"methods": ["--method", "--filter"], "method": ["--methods", "--filter"]}
+        groups = {
+            "Options": [*(name for name in own if name != "param"), *panels.pop("Options", ())],
+            **panels,
+            "Your own code": [name for name in own if name == "param"],
+            "Data": ["data", *panels["Data"]],
+            "Output": ["out", "json", *(["no_report", "table_format"] if report else [])],
+        }
+        panel_of = _common_first(groups)
+        signature = inspect.signature(function)
+        arguments = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
+        options = [
+            _parameter(name, panel, aliases.get(name, [])[: 1 + ("Trend" in panels)])
+            for name, panel in panel_of.items()
+        ]
+        function.__signature__ = signature.replace(parameters=arguments + options)  # type: ignore[attr-defined]
+        summary, _, examples = inspect.cleandoc(function.__doc__ or "").partition("Examples:\n")
+        lines = ["Examples:", *(line.strip() for line in examples.splitlines())]
+        # Typer's own table of arguments would show their Python types.
+        described = (get_args(argument.annotation)[1] for argument in arguments)
+        summary += "".join(f"{each.metavar}: {each.help}\n\n" for each in described)
+        app.command(cls=_Command, help=summary, epilog="\n\n".join(lines))(function)
+        return function
+
+    return register
+
+
+def _symbols(metavar: str, text: str) -> object:
+    return typer.Argument(metavar=metavar, help=text, hidden=True)
+
+
+Names = list[str] | None
+Pair = Annotated[
+    Names, _symbols("Y X", "two to eight symbols or files. Default: KO PEP from the sample.")
+]
+PairOrOne = Annotated[
+    Names, _symbols("Y X", "a pair or basket; or one symbol, for trend. Default: KO PEP.")
+]
+Some = Annotated[Names, _symbols("SYMBOL", "a symbol or a file of prices.")]
+File = Annotated[str | None, _symbols("FILE.py", "your file; add :Class if it holds several.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"kalmanbt {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, metavar=" ", help="Show the version."),
+    ] = False,
+) -> None:
+    """Only holds --version."""
+
+
+@_command("methods", "param")
+def compare(symbols: Pair = None, **options: object) -> None:
+    """Trade a pair or a basket with several hedge methods, side by side.
+
+    Methods: rolling-ls, kalman and kalman-momentum by default; also ls, johansen, kalman-partial
+    and kalman-chan.
+
+    Examples:
+        kalmanbt compare
+        kalmanbt compare XOM CVX --data sample --cost-bps 5 --fill next-close
+        kalmanbt compare XOM CVX RRC --data sample --methods johansen,kalman
+        kalmanbt compare EWA EWC --start 2013 --end 2022
+    """
+    perform("compare", symbols or [], options)
+
+
+@_command("filter", "param")
+def trend(symbols: Some = None, **options: object) -> None:
+    """Follow trends with a filter, beside a moving average and buy-and-hold.
+
+    With no symbols: SP500 from the sample.
+
+    Examples:
+        kalmanbt trend --start 2020 --end 2020
+        kalmanbt trend AAPL MSFT --data sample --filter adaptive,velocity --long-only
+    """
+    perform("trend", symbols or [], options)
+
+
+@_command()
+def reproduce(**options: object) -> None:
+    """Run the published experiments, into results/.
+
+    Examples:
+        kalmanbt reproduce --offline
+        kalmanbt reproduce --data pairs.csv --data trends.csv
+    """
+    perform("reproduce", [], options)
+
+
+@_command("param")
+def run(file: File = None, symbols: Some = None, **options: object) -> None:
+    """Backtest a Backtrader strategy of your own.
+
+    Examples:
+        kalmanbt run idea.py KO PEP --data sample --param period=60
+        kalmanbt run idea.py:Breakout SP500 --data sample --sizer percent:90 --evidence full
+    """
+    perform("run", [file, *(symbols or [])] if file else [], options)
+
+
+@_command(report=False)
+def prices(symbols: Some = None, **options: object) -> None:
+    """Show what was read from files or Yahoo, and how.
+
+    Examples:
+        kalmanbt prices sample
+        kalmanbt prices export.csv --decimal , --date-format %d/%m/%Y
+    """
+    perform("prices", symbols or [], options)
+
+
+@_command("grid", "methods", "param")
+def sweep(symbols: PairOrOne = None, **options: object) -> None:
+    """Backtest a whole grid of settings, and judge the best.
+
+    The method is kalman for a pair or basket and adaptive for one symbol, unless you name others.
+
+    Examples:
+        kalmanbt sweep --grid alpha=1e-7:1e-3:log50 --grid threshold=0.5:2:16
+        kalmanbt sweep SP500 --data sample --filter steady --grid q-over-r=1e-5:1:log60
+    """
+    perform("sweep", symbols or [], options | {"grid": options["grid"] or ()})
+
+
+@_command("grid", "methods", "param")
+def walkforward(symbols: PairOrOne = None, **options: object) -> None:
+    """Choose settings on the past, trade the next stretch, and repeat.
+
+    Examples:
+        kalmanbt walkforward --grid threshold=0.5,1,2 --grid z-window=20:200:10 --cost-bps 5
+    """
+    perform("walkforward", symbols or [], options | {"grid": options["grid"] or ()})
+
+
+@_command("formation", "method", "param")
+def scan(symbols: Some = None, **options: object) -> None:
+    """Test every pair for cointegration, then trade the best on later bars.
+
+    With no symbols: all in --data. With no data either: the sample.
+
+    Examples:
+        kalmanbt scan --top 5
+        kalmanbt scan --data universe.csv --formation 2017-12-31 --cost-bps 5
+    """
+    perform("scan", symbols or [], options)
+
+
+@_command("trade", "formation", "methods", "param")
+def portfolio(symbols: Some = None, **options: object) -> None:
+    """Compare methods on one account of many pairs, baskets or trends.
+
+    Name the sleeves with --trade. Otherwise pairs are chosen as time goes by.
+
+    They come from the symbols, from all in --data, or from the sample.
+
+    Examples:
+        kalmanbt portfolio --lags 1 --top 5 --cost-bps 5 --fill next-close
+        kalmanbt portfolio --trade KO,PEP --trade XOM,CVX --trade SP500 --data sample
+        kalmanbt portfolio --data stocks.csv --members members.csv --benchmark SPY
+    """
+    perform("portfolio", symbols or [], options)
+
+
+@_command("param", report=False)
+def check(file: File = None, symbols: Some = None, **options: object) -> None:
+    """Find look-ahead in a strategy. Exits with 1 if there is any.
+
+    The file may hold an estimator or a rule instead, or you can name a built-in method.
+
+    Examples:
+        kalmanbt check idea.py KO PEP --data sample
+        kalmanbt check kalman KO PEP --data sample
+    """
+    perform("check", [file, *(symbols or [])] if file else [], options)
+
+
+@_command("holdings", "method", "param", report=False)
+def signal(symbols: PairOrOne = None, **options: object) -> None:
+    """Give the position to hold after the latest bar, and the orders that get there.
+
+    Examples:
+        kalmanbt signal KO PEP --data sample --cash 50000 --whole-shares
+        kalmanbt signal SPY --start 2024 --json
+        kalmanbt signal --config research/settings.toml --holdings mine.csv --out today
+    """
+    perform("signal", symbols or [], options)
