@@ -8,7 +8,7 @@ from peers import TRAIN, training_fit, usual_script
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 from kalmanbt.filters import estimate_hedge
-from kalmanbt.filters._methods import HEDGE_METHODS
+from kalmanbt.filters._method import resolve_method
 from kalmanbt.runners import compare
 from timing import BARS, finish, pair, race, show
 
@@ -37,7 +37,7 @@ def filter_alone(bars: int = 100_000) -> None:
     model["transition"] = model["selection"] = np.eye(2)
     model["state_cov"] = np.diag(1e-5 * variances)
     model.initialize_known(state, np.diag(variances / TRAIN))
-    method = HEDGE_METHODS["kalman"]
+    method = resolve_method("kalman", hedged=True)
 
     def alone() -> np.ndarray:
         """From log prices to arrays, as statsmodels does."""

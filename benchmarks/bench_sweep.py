@@ -11,7 +11,7 @@ import numpy as np
 from kalmanbt.engines.compiled import _batch, _kernel
 from kalmanbt.engines.compiled._prepare import Variation, prepare
 from kalmanbt.runners import sweep
-from kalmanbt.runners.backtests._resolve import market_and_recipes
+from kalmanbt.runners.backtests._resolve import market_and_backtests
 from kalmanbt.settings._commands import Settings
 from timing import BARS, finish, in_new_process, pair, peak_megabytes, race, show
 
@@ -88,13 +88,13 @@ def scaling() -> None:
 
 def machine_code() -> None:
     """Cached code cannot be inspected, so this compiles the same function afresh."""
-    market, [recipe] = market_and_recipes(
+    market, [backtest] = market_and_backtests(
         [pair()], None, None, Settings.of("sweep", {}), None, None
     )
-    batch = prepare(recipe.sleeve, market, Variation(np.arange(8), {"alpha": alphas(8)}))
+    batch = prepare(backtest.sleeve, market, Variation(np.arange(8), {"alpha": alphas(8)}))
     kernel = numba.njit(error_model="numpy", _nrt=False)(_kernel.run_group.py_func)
     *before, scratch, given = _batch.kernel_arguments(
-        market, batch, recipe.account, _batch.NO_MARKS
+        market, batch, backtest.account, _batch.NO_MARKS
     )
     kernel(*before, 0, scratch, given)
     code = kernel.inspect_llvm(kernel.signatures[0])

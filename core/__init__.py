@@ -11,5 +11,5 @@ from kalmanbt._errors import (
     reject_unknown,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = ["InputError", "KalmanbtError", "KalmanbtWarning", "NetworkError", "__version__"]

@@ -2,13 +2,10 @@
 
 import errno
 import os
-import sys
-import time
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO
 
 from platformdirs import user_cache_path
 
@@ -32,45 +29,31 @@ def write_atomically(path: Path, content: bytes | Iterable[bytes]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _take_lock(file: IO[bytes], path: Path) -> bool:
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        # Its last holder may have removed the file since we opened it.
-        return os.path.samestat(os.fstat(file.fileno()), path.stat())
-    except OSError as error:  # Some network drives have no locks at all.
-        return error.errno in (errno.ENOLCK, errno.ENOTSUP, errno.ENOSYS)
-
-
 @contextmanager
 def sole_writer(folder: Path, patience: float = 0.0) -> Iterator[None]:
     """Keep other writers out of a folder, waiting `patience` seconds for one that is there.
 
     The system drops the lock if the process dies. Folders made for it go again if left empty.
     """
+    import filelock
+
     made = [each for each in (folder, *folder.absolute().parents) if not each.exists()]
-    path, deadline = folder / ".kalmanbt.lock", time.monotonic() + patience
-    while True:
-        folder.mkdir(parents=True, exist_ok=True)
-        file = path.open("ab")
-        if _take_lock(file, path):
-            break
-        file.close()
-        if time.monotonic() >= deadline:
-            raise InputError(
-                f"Another kalmanbt is writing to {folder}. Wait for it, or choose another --out."
-            )
-        time.sleep(0.05)
+    lock = filelock.FileLock(folder / ".kalmanbt.lock")
+    try:
+        lock.acquire(timeout=patience)
+    except filelock.Timeout:
+        raise InputError(
+            f"Another kalmanbt is writing to {folder}. Wait for it, or choose another --out."
+        ) from None
+    except OSError as error:  # Some network drives have no locks at all.
+        if error.errno not in (errno.ENOLCK, errno.ENOTSUP):
+            raise
     try:
         yield
     finally:
-        with file, suppress(OSError):
-            path.unlink()
+        with suppress(OSError):  # Before the release, so that it is nobody else's file yet.
+            os.unlink(lock.lock_file)
+        lock.release()
+        with suppress(OSError):
             for each in made:
                 each.rmdir()

@@ -1,6 +1,6 @@
 """Backtrader indicators that wrap the filters. They work in a plain Cerebro."""
 
-from kalmanbt.indicators._base import Params, StreamIndicator
+from kalmanbt.indicators._base import Params, StreamIndicator, Training
 from kalmanbt.indicators._hedges import (
     Hedge,
     JohansenHedge,

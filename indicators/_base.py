@@ -2,14 +2,18 @@
 
 from array import array
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cache
+from typing import TYPE_CHECKING
 
 import backtrader as bt
 import numpy as np
 
 from kalmanbt import InputError, reject_unknown
-from kalmanbt.filters import Method
+from kalmanbt.filters import Fitted, Method, resolve_method
 from kalmanbt.numerics import Floats
+from kalmanbt.rules import Style
+from kalmanbt.settings import HEDGE_METHODS, TREND_METHODS, document
 
 # Backtrader turns these tuples into classes, and a subclass adds to them.
 Params = tuple[tuple[str, object], ...]
@@ -33,11 +37,32 @@ def _misaligned(moment: float) -> InputError:
     )
 
 
-def bound_method(method: Method, given: Mapping[str, object]) -> Method:
+def bound_method(spec: object, given: Mapping[str, object], *, hedged: bool) -> Method:
     """Check an indicator's keyword arguments against its method. None means the default."""
+    method = resolve_method(spec, hedged=hedged)
     chosen = {name: value for name, value in given.items() if value is not None}
     reject_unknown(chosen, method.params, f"parameter of {method.name}")
     return method.bound(chosen)
+
+
+def document_method(indicator: type[bt.Indicator]) -> None:
+    """List the parameters of a built-in method's indicator, from the table of methods."""
+    entry = (HEDGE_METHODS | TREND_METHODS)[indicator.params.method]
+    own = [name for name in indicator.params._getkeys() if name != "method"]
+    document(indicator, [*own, *entry.params], entry.params)
+
+
+@dataclass
+class Training:
+    """What a strategy may ask of an indicator of ours. All is known once its lines begin.
+
+    `in_sample` has each line's values on the `train` bars.
+    """
+
+    in_sample: dict[str, Floats] = field(default_factory=dict)
+    fitted: Fitted = Fitted()
+    style: Style | None = None
+    train: int = 0
 
 
 @cache
@@ -51,21 +76,32 @@ def with_lines(indicator: type, names: Lines) -> type:
 
 
 class StreamIndicator(bt.Indicator):
-    """Subclasses give `_compute`, which sees each bar once, in order, alone or many at a time."""
+    """Subclasses give `_compute`, which sees each bar once, in order, alone or many at a time.
+
+    Users subclass our indicators, so we keep our state where no name of theirs can reach it: in
+    `_kalmanbt`, or behind two underscores.
+    """
 
     def __init__(self, *extra: object, **unknown: object) -> None:
         # Backtrader has already taken the feeds and the known parameters.
         if extra:
             raise InputError(f"Give {type(self).__name__}'s parameters by name; got {extra[0]!r}.")
         reject_unknown(unknown, self.p._getkeys(), "parameter")
-        self._seen = 0
-        # By line, the values on the training bars. They are known once the lines begin.
-        self.in_sample: dict[str, Floats] = {}
-        self._feeds = [feed for feed in map(_feed_of, self.datas) if feed is not None]
-        if any(feed.replaying for feed in self._feeds):
+        self.__seen = 0
+        self._kalmanbt = Training()
+        self.__feeds = [feed for feed in map(_feed_of, self.datas) if feed is not None]
+        if any(feed.replaying for feed in self.__feeds):
             raise InputError("A filter cannot take back a bar. Use resampledata, not replaydata.")
         # Inputs that are themselves indicators have no values before this many bars.
-        self._skip = max(data._minperiod for data in self.datas) - 1
+        self.__skip = max(data._minperiod for data in self.datas) - 1
+
+    if not TYPE_CHECKING:  # It would hide every attribute of Backtrader's from mypy.
+
+        def __getattr__(self, name: str) -> object:
+            """The fields of `Training`, unless a subclass has its own use for the name."""
+            if name in Training.__dataclass_fields__ and not hasattr(self.lines, name):
+                return getattr(self._kalmanbt, name)
+            return getattr(self.lines, name)
 
     def __len__(self) -> int:
         return int(self.lines.lines[0].lencount)
@@ -79,44 +115,40 @@ class StreamIndicator(bt.Indicator):
 
     def qbuffer(self, savemem: int = 0) -> None:
         super().qbuffer(savemem)
-        for feed in self._feeds:  # With room for one bar, Backtrader fails when a feed ends first.
+        for feed in self.__feeds:  # With room for one bar, Backtrader fails when a feed ends first.
             feed.minbuffer(2)
 
-    def _written(self) -> list[bt.LineBuffer]:
-        """The lines that `_compute` gives, in its order."""
-        return list(self.lines)
-
-    def _compute(self, inputs: Floats) -> Floats:
-        """From (input, bar) values to (line, bar) values."""
+    def _compute(self, inputs: Floats) -> Mapping[str, Floats]:
+        """From (input, bar) values to each line's."""
         raise NotImplementedError
 
     def next(self) -> None:
         # Another feed's bar can call us while our own feeds stand still.
-        is_new, self._seen = len(self) > self._seen, len(self)
-        for other in self._feeds[1:]:
-            first = self._feeds[0]
+        is_new, self.__seen = len(self) > self.__seen, len(self)
+        for other in self.__feeds[1:]:
+            first = self.__feeds[0]
             if len(other) != len(first) or other.datetime[0] != first.datetime[0]:
                 raise _misaligned(first.datetime[0])
-        if is_new and len(self) > self._skip:
+        if is_new and len(self) > self.__skip:
             outputs = self._compute(np.array([[data[0]] for data in self.datas], dtype=float))
-            for line, value in zip(self._written(), outputs[:, 0].tolist(), strict=False):
-                line[0] = value
+            for name, values in outputs.items():
+                getattr(self.lines, name)[0] = float(values[0])
 
     def prenext(self) -> None:
         self.next()
 
     def preonce(self, start: int, end: int) -> None:
         """Backtrader calls this first and once, so the whole series is done here."""
-        times = [np.array(feed.datetime.array)[: feed.buflen()] for feed in self._feeds]
+        times = [np.array(feed.datetime.array)[: feed.buflen()] for feed in self.__feeds]
         for other in times[1:]:
             if not np.array_equal(times[0], other):
                 differing = np.setxor1d(times[0], other)
                 raise _misaligned(differing[0] if len(differing) else other[0])
         bars = self.buflen()
-        if bars > self._skip:
-            inputs = np.array([data.array[self._skip : bars] for data in self.datas], dtype=float)
-            for line, values in zip(self._written(), self._compute(inputs), strict=False):
-                line.array[self._skip : bars] = array("d", values.tobytes())
+        if bars > self.__skip:
+            inputs = np.array([data.array[self.__skip : bars] for data in self.datas], dtype=float)
+            for name, values in self._compute(inputs).items():
+                getattr(self.lines, name).array[self.__skip : bars] = array("d", values.tobytes())
 
     def once(self, start: int, end: int) -> None:
         """Nothing is left after `preonce`."""

@@ -4,18 +4,18 @@ import backtrader as bt
 import numpy as np
 
 from kalmanbt import InputError
-from kalmanbt.filters import (
-    MOST_LEGS,
-    Fitted,
-    Stream,
-    hedge_inputs,
-    hedge_lines,
-    ratio_names,
-    resolve_method,
+from kalmanbt.filters import MOST_LEGS, Stream, filter_lines, hedge_inputs, ratio_names
+from kalmanbt.indicators._base import (
+    Lines,
+    Params,
+    StreamIndicator,
+    Training,
+    bound_method,
+    document_method,
+    with_lines,
 )
-from kalmanbt.indicators._base import Lines, Params, StreamIndicator, bound_method, with_lines
 from kalmanbt.numerics import Floats
-from kalmanbt.settings import HedgeSettings
+from kalmanbt.settings import HedgeSettings, document
 
 
 class _LineForEachHedge(type(StreamIndicator)):  # type: ignore[misc]
@@ -28,12 +28,21 @@ class _LineForEachHedge(type(StreamIndicator)):  # type: ignore[misc]
 
 
 class Hedge(StreamIndicator, metaclass=_LineForEachHedge):
-    """Any hedge `method`: a built-in name, or a `HedgeEstimator` of your own.
+    """Estimates log y = mean + hedge_ratio x log x, by any hedge method.
 
-    Other keyword arguments go to the method. It buffers `train` bars, fits, replays them and
-    publishes from the next bar on. `mean` and `hedge_ratio` at a bar use earlier bars only;
-    `innovation` is the prediction error in standard deviations. A third feed adds the line
-    `hedge_ratio_2`, and so on. Once the lines begin, `fitted` has what training found.
+    Give it y and then x; further feeds make a basket. It buffers `train` bars, fits on them,
+    replays them, and publishes from the next bar on. From then, `fitted.values` has what training
+    found. Keywords other than those below go to the method.
+
+    Lines:
+        spread: What is left of log y, per unit of gross exposure.
+        hedge_ratio: Of the first x, from earlier bars only. Further feeds add `hedge_ratio_2`,
+            `hedge_ratio_3` and so on.
+        mean: The constant, from earlier bars only.
+        innovation: The bar's prediction error, in the filter's own standard deviations.
+
+    Example:
+        self.hedge = Hedge(self.data0, self.data1, method="kalman", alpha=1e-6)
     """
 
     _mindatas = 2
@@ -46,77 +55,86 @@ class Hedge(StreamIndicator, metaclass=_LineForEachHedge):
         legs = len(self.datas)
         if legs < 2:
             raise InputError(f"{type(self).__name__} needs two feeds, y and x.")
-        self._method = bound_method(resolve_method(self.p.method, hedged=True), params)
-        self.style, self.train = self._method.style, HedgeSettings(train=self.p.train).train
-        self._method.require(legs, self.train)
-        self.fitted = Fitted()
-        self._names = ("spread", "innovation", "mean", *ratio_names(legs))
-        self._buffer, self._buffered = np.empty((legs, self.train)), 0
-        self._stream: Stream | None = None
-        self.addminperiod(self.train + 1)
+        self.__method = method = bound_method(self.p.method, params, hedged=True)
+        train = HedgeSettings(train=self.p.train).train
+        method.require(legs, train)
+        self._kalmanbt = Training(style=method.style, train=train)
+        self.__buffer, self.__buffered = np.empty((legs, train)), 0
+        self.__stream: Stream | None = None
+        self.addminperiod(train + 1)
 
-    def _written(self) -> list[bt.LineBuffer]:
-        return [getattr(self.lines, name) for name in self._names]
-
-    def _compute(self, inputs: Floats) -> Floats:
-        seen = hedge_inputs(self.style, inputs)
-        out, held = np.full((len(self._names), seen.shape[1]), np.nan), 0
-        if self._stream is None:
-            held = min(self.train - self._buffered, seen.shape[1])
-            self._buffer[:, self._buffered : self._buffered + held] = seen[:, :held]
-            self._buffered += held
-            if self._buffered < self.train:
-                return out
-            self._stream = self._method.start(self._buffer)
-            self.fitted, replayed = (
-                self._stream.fitted,
-                hedge_lines(self.style, self._stream, self._buffer),
-            )
-            self.in_sample = dict(zip(self._names, replayed, strict=True))
-        out[:, held:] = hedge_lines(self.style, self._stream, seen[:, held:])
-        return out
+    def _compute(self, inputs: Floats) -> dict[str, Floats]:
+        style, training = self.__method.style, self._kalmanbt
+        seen, held = hedge_inputs(style, inputs), 0
+        if self.__stream is None:
+            held = min(training.train - self.__buffered, seen.shape[1])
+            self.__buffer[:, self.__buffered : self.__buffered + held] = seen[:, :held]
+            self.__buffered += held
+            if self.__buffered < training.train:
+                return {}
+            self.__stream = self.__method.start(self.__buffer)
+            training.fitted = self.__stream.fitted
+            training.in_sample = filter_lines(style, self.__stream, self.__buffer)
+        lines, unknown = filter_lines(style, self.__stream, seen[:, held:]), np.full(held, np.nan)
+        return {name: np.append(unknown, line) for name, line in lines.items()} if held else lines
 
 
 class LeastSquaresHedge(Hedge):
-    """The training fit, kept for good."""
+    """The least-squares fit of the training bars, kept for good. The lines are those of `Hedge`."""
 
     params = (("method", "ls"),)
 
 
 class RollingLeastSquaresHedge(Hedge):
-    """Refitted on the `train` bars before each bar."""
+    """Least squares on the `train` bars before each bar. The lines are those of `Hedge`."""
 
     params = (("method", "rolling-ls"),)
 
 
 class KalmanHedge(Hedge):
-    """Mean and hedge ratio as random walks. Takes `alpha`, `fit` and `center`."""
+    """The book's Kalman filter, in which the mean and the hedge ratio are random walks.
+
+    It starts from least squares on the training bars. The lines are those of `Hedge`: `spread`,
+    `hedge_ratio`, `mean` and `innovation`. The mean and the ratio at a bar use earlier bars only.
+
+    Example:
+        self.hedge = KalmanHedge(self.data0, self.data1, train=250, alpha=1e-6)
+        self.score = ZScore(self.hedge.spread)
+    """
 
     params = (("method", "kalman"),)
 
 
 class KalmanMomentumHedge(Hedge):
-    """The hedge ratio also has a velocity. Takes `alpha`, `fit` and `center`."""
+    """As `KalmanHedge`, but the hedge ratio also has a velocity, and so can follow a drift."""
 
     params = (("method", "kalman-momentum"),)
 
 
 class KalmanPartialHedge(Hedge):
-    """The residual is an AR(1) state. Takes `alpha`, `rho`, `fit` and `center`."""
+    """As `KalmanHedge`, but the residual is a state too, which decays by `rho` on each bar."""
 
     params = (("method", "kalman-partial"),)
 
 
 class JohansenHedge(Hedge):
-    """The combination that reverts most strongly over the training bars, kept for good."""
+    """The combination that reverts most strongly over the training bars, kept for good.
+
+    The lines are those of `Hedge`.
+    """
 
     params = (("method", "johansen"),)
 
 
 class KalmanChanHedge(Hedge):
-    """Chan's filter, on prices. Takes `delta` and `ve`; `train` may be 0.
+    """The filter of E. Chan's Algorithmic Trading, on prices and not logs. `train` may be 0.
 
     `mean` and `hedge_ratio` include the bar's own prices, and `innovation` is the score.
     """
 
     params = (("method", "kalman-chan"),)
+
+
+for _indicator in Hedge.__subclasses__():
+    document_method(_indicator)
+document(Hedge, ["method", "train"])

@@ -27,23 +27,31 @@ class _LinesFromModel(type(StreamIndicator)):  # type: ignore[misc]
 
 
 class KalmanIndicator(StreamIndicator, metaclass=_LinesFromModel):
-    """A line for each state of `model`, called by `names` or else state0, state1 and so on.
+    """Runs a `KalmanFilter` of your own over the feeds, with a line for each of its states.
 
-    The feeds' values are the observation z. Or `observe(*values)` returns z and that bar's H.
-    Lines hold the posterior, or with `prior=True` the prediction from earlier bars.
+    Example:
+        model = KalmanFilter(F=[[1, 1], [0, 1]], G=[0.5, 1], H=[1, 0], Q=1e-6, R=1)
+        self.state = KalmanIndicator(self.data, model=model, names=("level", "slope"))
+
+    Args:
+        model: The filter. It is copied, so one model can serve many indicators.
+        names: Of the lines. Default: state0, state1 and so on.
+        observe: A function from the feeds' values to the observation z and that bar's H. Without
+            it, the feeds' values are z.
+        prior: Give the prediction from earlier bars, and not the state after the bar is seen.
     """
 
     params = (("model", None), ("observe", None), ("prior", False))
 
     def __init__(self, *extra: object, **unknown: object) -> None:
         super().__init__(*extra, **unknown)
-        self._model, self._started = copy.deepcopy(self.p.model), False
+        self.__model, self.__started = copy.deepcopy(self.p.model), False
 
-    def _compute(self, inputs: Floats) -> Floats:
-        model, out = self._model, np.empty((len(self._model.x), inputs.shape[1]))
+    def _compute(self, inputs: Floats) -> dict[str, Floats]:
+        model, out = self.__model, np.empty((len(self.__model.x), inputs.shape[1]))
         for bar, values in enumerate(inputs.T):
-            prior = model.predict() if self._started else model.x
+            prior = model.predict() if self.__started else model.x
             z, H = self.p.observe(*values) if self.p.observe else (values, None)
-            posterior, self._started = model.update(z, H=H), True
+            posterior, self.__started = model.update(z, H=H), True
             out[:, bar] = prior if self.p.prior else posterior
-        return out
+        return dict(zip(self.lines.getlinealiases(), out, strict=False))

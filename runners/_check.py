@@ -6,31 +6,38 @@ from typing import Unpack
 import backtrader as bt
 
 from kalmanbt.feeds import Data, Progress, quiet
-from kalmanbt.filters import HEDGE_METHODS, TREND_METHODS
 from kalmanbt.reports import Report, check_report
 from kalmanbt.rules import RULE
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import Estimator, Params, Symbol, load, require_symbols, settings_of
 from kalmanbt.runners._keywords import CheckOptions
-from kalmanbt.runners.backtests import Recipe, default_method, market_for, recipes_of, unused_notes
+from kalmanbt.runners.backtests import (
+    Backtest,
+    backtests_of,
+    default_method,
+    market_for,
+    option_notes,
+)
 from kalmanbt.runners.lookahead import look_for_peeks
-from kalmanbt.settings import Settings
+from kalmanbt.settings import HEDGE_METHODS, TREND_METHODS, Settings
 from kalmanbt.user_code import NoSuchClass, Spec, UserClass
 
 
-def _recipe(spec: object, legs: int, settings: Settings, params: Params) -> Recipe:
+def _backtest(spec: object, legs: int, settings: Settings, params: Params) -> Backtest:
     """A file that holds only a rule is tried on the default method."""
     hedged = legs > 1
     if isinstance(spec, str) and spec in HEDGE_METHODS | TREND_METHODS:
         hedged = spec in HEDGE_METHODS
     try:
-        return recipes_of([spec], settings, params, hedged=hedged)[0]
+        return backtests_of([spec], settings, params, hedged=hedged)[0]
     except NoSuchClass as no_estimator:
         try:
             rule = replace(settings.rule, rule=UserClass.of(spec, RULE))
         except NoSuchClass:
             raise no_estimator from None
-    return recipes_of(default_method(legs), replace(settings, rule=rule), params, hedged=hedged)[0]
+    return backtests_of(default_method(legs), replace(settings, rule=rule), params, hedged=hedged)[
+        0
+    ]
 
 
 @repeatable
@@ -50,8 +57,8 @@ def check(
     settings = settings_of("check", options)
     require_symbols(symbols, data, "check")
     legs = load(symbols, data, settings.data, progress)
-    recipe = _recipe(strategy, len(legs), settings, params)
-    market = market_for(legs, [recipe], settings)
-    notes = recipe.require_single(market) + unused_notes([recipe], settings)
-    found = look_for_peeks(recipe, market, settings.search.cuts, progress or quiet)
+    backtest = _backtest(strategy, len(legs), settings, params)
+    market = market_for(legs, [backtest], settings)
+    notes = backtest.require(market) + option_notes([backtest], settings, params)
+    found = look_for_peeks(backtest, market, settings.search.cuts, progress or quiet)
     return check_report(found, settings, notes)

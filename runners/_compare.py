@@ -15,8 +15,9 @@ from kalmanbt.runners._inputs import (
     settings_of,
 )
 from kalmanbt.runners._keywords import CompareOptions
-from kalmanbt.runners.backtests import recipes_of, unused_notes
-from kalmanbt.runners.evidence import BOOK_METHODS, hedged_study
+from kalmanbt.runners.backtests import backtests_of, option_notes
+from kalmanbt.runners.evidence import judged_alone, with_cointegration
+from kalmanbt.settings import BOOK_METHODS
 
 
 @repeatable
@@ -35,8 +36,10 @@ def compare(
     `options` are those of the command, with underscores.
     """
     settings = settings_of("compare", options)
-    recipes = recipes_of(methods, settings, params, hedged=True)
+    backtests = backtests_of(methods, settings, params, hedged=True)
     market = hedged_market(load(symbols, data, settings.data, progress, DEFAULT_PAIR))
     title = "Pairs trading" if len(market.symbols) == 2 else "Basket trading"
-    comparison, edge = hedged_study(market, recipes, settings, progress)
-    return backtest_report(title, [comparison], edge, settings, unused_notes(recipes, settings))
+    outcome = judged_alone(market, backtests, settings, progress)
+    comparison, edge = with_cointegration(outcome, settings.hedge.train)
+    notes = option_notes(backtests, settings, params)
+    return backtest_report(title, [comparison], edge, settings, notes)

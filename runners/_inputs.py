@@ -9,7 +9,6 @@ from typing import TypeAlias
 import pyarrow as pa
 
 from kalmanbt import InputError, listing
-from kalmanbt._rates import RateHistory
 from kalmanbt.feeds import (
     SAMPLE,
     Data,
@@ -24,7 +23,7 @@ from kalmanbt.feeds import (
     sources_of,
 )
 from kalmanbt.filters import MOST_LEGS, HedgeEstimator, TrendEstimator
-from kalmanbt.settings import DataSettings, Reading, Settings
+from kalmanbt.settings import DataSettings, RateHistory, Reading, Settings
 from kalmanbt.user_code import Spec
 
 Symbol: TypeAlias = "Source | Sequence[Source]"
@@ -62,10 +61,9 @@ def load(
     named = [source for item in symbols for source in sources_of(item)]
     if not named and all(isinstance(s, str) and s == SAMPLE for s in sources_of(data)):
         named, data = list(default), SAMPLE
-    loader = Loader(data, settings, progress)
-    first, *rest = loader.load(named)
+    legs = Loader(data, settings, progress).load(named)
     pa.default_memory_pool().release_unused()  # Arrow would keep what reading a long file took.
-    return [replace(first, notes=(*first.notes, *loader.skipped[:10])), *rest]
+    return legs
 
 
 def hedged_market(legs: Sequence[PriceSeries]) -> Market:

@@ -1,13 +1,39 @@
 """`portfolio`: many pairs, baskets or trends in one account."""
 
+from dataclasses import replace
 from typing import Unpack
 
-from kalmanbt.feeds import Data, Progress, quiet
-from kalmanbt.reports import Holdings, Report, portfolio_report
+import numpy as np
+
+from kalmanbt import InputError
+from kalmanbt.analytics import alpha_and_beta
+from kalmanbt.engines import Result
+from kalmanbt.feeds import Data, Market, PriceSeries, Progress
+from kalmanbt.reports import Report, portfolio_report
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import Folder, Methods, Params, Symbol, settings_of
 from kalmanbt.runners._keywords import PortfolioOptions
-from kalmanbt.runners.portfolios import Trades, plan_of, portfolio_study
+from kalmanbt.runners.evidence import judged, side_by_side
+from kalmanbt.runners.portfolios import Trades, portfolio_of
+
+
+def _against(benchmark: PriceSeries | None, result: Result, market: Market) -> Result:
+    """With alpha and beta, on the bars for which the benchmark has a return too."""
+    if result.first_bar >= len(market) - 1:
+        raise InputError(" ".join(["No sleeve has two bars to trade on.", *result.notes[:1]]))
+    if benchmark is None:
+        return result
+    if (benchmark.bars.index.tz is None) != (market.index.tz is None):
+        raise InputError(f"--benchmark {benchmark.symbol} has other bars than the portfolio.")
+    closes = benchmark.bars["close"].reindex(result.equity.index).to_numpy()
+    theirs = closes[1:] / closes[:-1] - 1 - result.riskless[result.first_bar + 1 :]
+    known, a_year = np.isfinite(theirs), market.bars_a_year(result.first_bar)
+    if 2 * known.sum() < len(known):
+        raise InputError(
+            f"--benchmark {benchmark.symbol} has prices for under half of the traded bars."
+        )
+    figures = alpha_and_beta(result.excess_returns[known], theirs[known], a_year)
+    return replace(result, metrics=result.metrics | figures)
 
 
 @repeatable
@@ -29,13 +55,8 @@ def portfolio(
     the sample. `methods` may name hedge methods and trend filters.
     """
     settings = settings_of("portfolio", options)
-    plan = plan_of(symbols, data, trade, formation, methods, params, settings, out, progress)
-    lineup = plan.lineup
-    comparison, edge = portfolio_study(
-        plan.approaches, lineup, plan.benchmark, settings, progress or quiet
-    )
-    names = list(dict.fromkeys("/".join(symbols) for symbols, _ in lineup.given))
-    holdings = Holdings(
-        lineup.description, names, lineup.selections, lineup.warnings, lineup.unpriced_members
-    )
-    return portfolio_report(comparison, edge, holdings, settings)
+    held = portfolio_of(symbols, data, trade, formation, methods, params, settings, out, progress)
+    run = side_by_side(held.market, held.backtests, progress)
+    run = replace(run, results=[_against(held.benchmark, r, held.market) for r in run.results])
+    [comparison], edge = judged([run], held.backtests, settings, progress, held.reselected)
+    return portfolio_report(comparison.noting(held.notes), edge, held.holdings, settings)

@@ -1,5 +1,6 @@
 """`reproduce`: the published experiments."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Unpack
 
@@ -9,24 +10,24 @@ from kalmanbt.reports import Chan, Outcome, Report, reproduce_report
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._experiments import ARTICLE, BOOK, CHAN, Finder
 from kalmanbt.runners._keywords import ReproduceOptions
-from kalmanbt.runners.backtests import recipes_of
-from kalmanbt.runners.evidence import BOOK_METHODS, hedged_study, studies_of, trend_recipes
-from kalmanbt.settings import Settings
+from kalmanbt.runners.backtests import Backtest, backtests_of, trend_backtests
+from kalmanbt.runners.evidence import judged_alone, with_cointegration
+from kalmanbt.settings import BOOK_METHODS, Settings
+
+
+def _pair(
+    market: Market, backtests: Sequence[Backtest], settings: Settings, progress: Progress | None
+) -> Outcome:
+    outcome = judged_alone(market, backtests, settings, progress)
+    return with_cointegration(outcome, settings.hedge.train)
 
 
 def _chan(market: Market, usual: Settings, progress: Progress | None) -> Chan:
     settings = replace(usual, hedge=replace(usual.hedge, train=0))
-    [recipe] = recipes_of("kalman-chan", settings, None, hedged=True)
-    costly, late = recipe.on(cost_bps=TYPICAL_COST_BPS), recipe.on(fill="next-close")
-    others = (other.backtest(market) for other in (costly, late, costly.on(fill="next-close")))
-    return Chan(Outcome(*hedged_study(market, [recipe], settings, progress)), *others)
-
-
-def _trend(market: Market, settings: Settings, progress: Progress | None) -> Outcome:
-    [comparison], edge = studies_of(
-        [market], trend_recipes("adaptive", settings), settings, progress
-    )
-    return Outcome(comparison, edge)
+    [backtest] = backtests_of("kalman-chan", settings, None, hedged=True)
+    costly, late = backtest.on(cost_bps=TYPICAL_COST_BPS), backtest.on(fill="next-close")
+    others = (other.run(market) for other in (costly, late, costly.on(fill="next-close")))
+    return Chan(_pair(market, [backtest], settings, progress), *others)
 
 
 @repeatable
@@ -40,15 +41,15 @@ def reproduce(
     """
     settings = Settings.of("reproduce", options)
     finder = Finder(data, settings.data, progress)
-    hedges = recipes_of(BOOK_METHODS, settings, None, hedged=True)
+    hedges = backtests_of(BOOK_METHODS, settings, None, hedged=True)
     pairs = [
-        (Outcome(*hedged_study(market, hedges, settings, progress)), published)
+        (_pair(market, hedges, settings, progress), published)
         for experiment, published in BOOK.items()
         if (market := finder.find(experiment))
     ]
     chan = _chan(market, settings, progress) if (market := finder.find(CHAN)) else None
     trends = {
-        title: _trend(market, settings, progress)
+        title: judged_alone(market, trend_backtests("adaptive", settings), settings, progress)
         for title, experiment in ARTICLE.items()
         if (market := finder.find(experiment))
     }

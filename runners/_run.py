@@ -9,8 +9,8 @@ from kalmanbt.reports import Report, backtest_report
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import Params, Symbol, load, require_symbols, settings_of
 from kalmanbt.runners._keywords import RunOptions
-from kalmanbt.runners.backtests import market_for, strategy_recipe
-from kalmanbt.runners.evidence import studies_of
+from kalmanbt.runners.backtests import market_for, strategy_backtest
+from kalmanbt.runners.evidence import judged_alone
 from kalmanbt.user_code import Spec
 
 
@@ -29,7 +29,7 @@ def run(
     """
     settings = settings_of("run", options)
     require_symbols(symbols, data, "run")
-    recipe = strategy_recipe(strategy, settings, params)
-    market = market_for(load(symbols, data, settings.data, progress), [recipe], settings)
-    comparisons, edge = studies_of([market], [recipe], settings, progress)
-    return backtest_report(recipe.name, comparisons, edge, settings, [])
+    backtest = strategy_backtest(strategy, settings, params)
+    market = market_for(load(symbols, data, settings.data, progress), [backtest], settings)
+    comparison, edge = judged_alone(market, [backtest], settings, progress)
+    return backtest_report(backtest.name, [comparison], edge, settings, [])

@@ -20,7 +20,7 @@ from kalmanbt.reports import Report, Scan, scan_report
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import Estimator, Folder, Params, Symbol, load, settings_of
 from kalmanbt.runners._keywords import ScanOptions
-from kalmanbt.runners.backtests import SleeveRecipe, recipes_of, unused_notes
+from kalmanbt.runners.backtests import SleeveBacktest, backtests_of, option_notes
 from kalmanbt.runners.evidence import unit_warning
 from kalmanbt.runners.jobs import Job, digest
 from kalmanbt.runners.search import MOST_RUNS
@@ -50,13 +50,11 @@ def scan(
     fewer. The `top` pairs are trained on it, and each gets an equal share of `cash` afterwards.
     """
     settings = settings_of("scan", options)
-    recipe, *others = recipes_of(method, settings, params, hedged=True)
-    if others or not isinstance(recipe, SleeveRecipe):
+    backtest, *others = backtests_of(method, settings, params, hedged=True)
+    if others or not isinstance(backtest, SleeveBacktest):
         raise InputError("scan trades with one hedge method. Give one, such as kalman.")
-    recipe.sleeve.rule.check()
-    recipe.sleeve.rule.check_levels()
-    legs = load(symbols, data, settings.data, progress)
-    legs = by_period(legs)
+    backtest.sleeves[0].rule.check(levels=True)
+    legs = by_period(load(symbols, data, settings.data, progress))
     if (count := math.comb(len(legs), 2)) > MOST_RUNS:
         raise InputError(f"That is {count:,} pairs; the limit is {MOST_RUNS:,}. Use fewer symbols.")
     calendar = calendar_of(legs)
@@ -67,13 +65,13 @@ def scan(
         if len(later) < 2:
             raise InputError(f"--trade-from {start} leaves no bars to trade.")
     data_hash = digest([(s.symbol, instants(s.bars.index), s.bars.to_numpy()) for s in legs])
-    identity = {"data": data_hash, "settings": digest([bars, settings.search, recipe.identity])}
+    identity = {"data": data_hash, "settings": digest([bars, settings.search, backtest.identity])}
     job = Job(settings.job, out, identity, block_of_pairs(settings.search.lags), progress)
     pairs, left_out = test_all(legs, calendar[:bars], settings.search, job)
     shortlist = shortlist_of(pairs, settings.search.top)
-    traded = trade_shortlist(recipe, shortlist, legs, later, a_year, settings, progress or quiet)
+    traded = trade_shortlist(backtest, shortlist, legs, later, a_year, settings, progress or quiet)
     notes = [*traded.notes, *left_out, *(note for r in traded.results for note in r.notes)]
     notes += [note for leg in legs for note in leg.notes]
-    notes += unit_warning([recipe]) + unused_notes([recipe], settings)
-    found = Scan(recipe.name, pairs, len(shortlist), traded, calendar[:bars], a_year, data_hash)
+    notes += unit_warning([backtest]) + option_notes([backtest], settings, params)
+    found = Scan(backtest.name, pairs, len(shortlist), traded, calendar[:bars], a_year, data_hash)
     return scan_report(found, settings, notes)

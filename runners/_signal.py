@@ -9,16 +9,19 @@ from typing import TypedDict, Unpack, cast
 import pandas as pd
 
 from kalmanbt import InputError, listing
-from kalmanbt.feeds import SAMPLE, Data, Progress, quiet, read_holdings, sources_of
-from kalmanbt.reports import Backtest, Report, signal_report
+from kalmanbt.feeds import SAMPLE, Data, Market, Progress, quiet, read_holdings, sources_of
+from kalmanbt.reports import Followed, Report, signal_report
 from kalmanbt.runners._config import METHOD_NAMES, is_given, merged, remembered
 from kalmanbt.runners._inputs import DEFAULT_TREND, Estimator, Params, Symbol, settings_of
 from kalmanbt.runners._keywords import SignalOptions
-from kalmanbt.runners.backtests import SleeveRecipe, market_and_recipes, unused_notes
-from kalmanbt.runners.portfolios import Trades, narrowed, plan_of
+from kalmanbt.runners.backtests import Backtest, market_and_backtests, option_notes
+from kalmanbt.runners.evidence import unit_warning
+from kalmanbt.runners.portfolios import Trades, narrowed, portfolio_of
 from kalmanbt.settings import Arguments, EvidenceSettings, Settings
 
 Held = str | os.PathLike[str] | Mapping[str, float] | None
+# The market, the backtest to follow on it, and notes.
+_Subject = tuple[Market, Backtest, list[str]]
 _FOLLOWED = (None, "signal", "compare", "trend", "run", "portfolio")
 # Marks the settings.toml of a signal that was for a portfolio.
 _IS_PORTFOLIO = "portfolio"
@@ -45,8 +48,8 @@ def _one_of(names: Sequence[str]) -> None:
         )
 
 
-def _single(inputs: _Inputs, settings: Settings, progress: Progress | None) -> Backtest:
-    market, recipes = market_and_recipes(
+def _single(inputs: _Inputs, settings: Settings, progress: Progress | None) -> _Subject:
+    market, backtests = market_and_backtests(
         inputs.get("symbols", ()),
         inputs.get("data"),
         inputs.get("method"),
@@ -54,18 +57,14 @@ def _single(inputs: _Inputs, settings: Settings, progress: Progress | None) -> B
         inputs.get("params"),
         progress,
     )
-    _one_of([recipe.name for recipe in recipes])
+    _one_of([backtest.name for backtest in backtests])
     # Whole shares apply to the position shown, whoever sized the backtest's.
-    recipe = (
-        recipes[0] if isinstance(recipes[0], SleeveRecipe) else recipes[0].on(whole_shares=False)
-    )
-    notes = recipe.require_single(market, traded=1) + unused_notes([recipe], settings)
-    books = recipe.books(market, progress or quiet)
-    return Backtest(market, recipe.result(market, books), books, notes)
+    backtest = backtests[0] if backtests[0].sleeve else backtests[0].on(whole_shares=False)
+    return market, backtest, option_notes(backtests, settings, inputs.get("params"))
 
 
-def _portfolio(inputs: _Inputs, settings: Settings, progress: Progress | None) -> Backtest:
-    plan = plan_of(
+def _portfolio(inputs: _Inputs, settings: Settings, progress: Progress | None) -> _Subject:
+    held = portfolio_of(
         inputs.get("symbols", ()),
         inputs.get("data"),
         inputs.get("trade"),
@@ -76,11 +75,8 @@ def _portfolio(inputs: _Inputs, settings: Settings, progress: Progress | None) -
         None,
         progress,
     )
-    _one_of([approach.name for approach in plan.approaches])
-    lineup = plan.lineup
-    portfolio = plan.approaches[0].on(lineup.market, lineup.given, lineup.slots)
-    notes, books = portfolio.require(traded=1), portfolio.books(progress or quiet)
-    return Backtest(lineup.market, portfolio.result(books), books, [*notes, *lineup.notes])
+    _one_of([backtest.name for backtest in held.backtests])
+    return held.market, held.backtests[0], [*held.notes, *unit_warning(held.backtests)]
 
 
 def _shares(
@@ -149,9 +145,11 @@ def signal(
     settings = replace(settings, data=latest, evidence=unjudged)
     held = cast(Held, values.get("holdings")) if holdings is None else holdings
     shares = None if held is None else _shares(held, settings)
-    backtest = (_portfolio if is_portfolio else _single)(inputs, settings, progress)
-    if stored and stored.command == "trend" and len(backtest.market.symbols) > 1:
+    market, backtest, notes = (_portfolio if is_portfolio else _single)(inputs, settings, progress)
+    if stored and stored.command == "trend" and len(market.symbols) > 1:
         raise InputError("trend gave each symbol an account of its own. Name the one to follow.")
-    report = signal_report(backtest, shares, settings)
+    notes, books = backtest.require(market, 1) + notes, backtest.books(market, progress or quiet)
+    followed = Followed(market, backtest.result(market, books), books, notes)
+    report = signal_report(followed, shares, settings)
     report._arguments = remembered("signal", values)
     return report

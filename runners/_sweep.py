@@ -7,8 +7,8 @@ from kalmanbt.reports import Report, sweep_report
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import Folder, Methods, Params, Symbol, settings_of
 from kalmanbt.runners._keywords import SweepOptions
-from kalmanbt.runners.backtests import market_and_recipes, unused_notes
-from kalmanbt.runners.evidence import sweep_edge, unit_notes, winner_study
+from kalmanbt.runners.backtests import market_and_backtests
+from kalmanbt.runners.evidence import judged_sweep, unit_notes
 from kalmanbt.runners.search import GridSpec, Search, rank
 
 
@@ -29,12 +29,11 @@ def sweep(
     in-sample. `out` keeps finished blocks there for `resume=True`; `.save(out)` adds the report.
     """
     settings = settings_of("sweep", options)
-    market, recipes = market_and_recipes(symbols, data, methods, settings, params, progress)
-    search = Search.of(market, grid, recipes, settings.job, out, progress)
+    market, backtests = market_and_backtests(symbols, data, methods, settings, params, progress)
+    search = Search.of(market, grid, backtests, settings.job, out, progress)
     found, winner = rank(search, settings.search.top)
-    edge = sweep_edge(search, settings, found.agrees)
-    comparison = winner_study(market, winner, found.winner, search.first_common_bar, edge)
-    notes = unit_notes([winner], market) + unused_notes(recipes, settings) + search.notes
+    comparison, edge = judged_sweep(search, found, winner, settings)
+    notes = unit_notes([winner], market) + search.notes(settings, params)
     return sweep_report(
         found, comparison, edge, settings.values() | {"grid": search.described()}, notes
     )

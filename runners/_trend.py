@@ -8,8 +8,8 @@ from kalmanbt.reports import Report, backtest_report
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import DEFAULT_TREND, Methods, Params, Symbol, load, settings_of
 from kalmanbt.runners._keywords import TrendOptions
-from kalmanbt.runners.backtests import unused_notes
-from kalmanbt.runners.evidence import studies_of, trend_recipes
+from kalmanbt.runners.backtests import option_notes, trend_backtests
+from kalmanbt.runners.evidence import judged, side_by_side
 
 _MOST_UNNAMED = 12
 
@@ -29,13 +29,14 @@ def trend(
     sample. The other arguments are as for `compare`.
     """
     settings = settings_of("trend", options)
-    recipes = trend_recipes(filter, settings, params)
+    backtests = trend_backtests(filter, settings, params)
     legs = load(symbols, data, settings.data, progress, DEFAULT_TREND)
     if not symbols and len(legs) > _MOST_UNNAMED:
         raise InputError(
             f"Name the symbols to follow. The data has: {listing(s.symbol for s in legs)}."
         )
     require_distinct(legs)
-    comparisons, edge = studies_of([align([leg]) for leg in legs], recipes, settings, progress)
-    notes = unused_notes(recipes, settings)
+    each = [side_by_side(align([leg]), backtests, progress) for leg in legs]
+    comparisons, edge = judged(each, backtests, settings, progress)
+    notes = option_notes(backtests, settings, params)
     return backtest_report("Trend following", comparisons, edge, settings, notes)

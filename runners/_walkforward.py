@@ -7,8 +7,8 @@ from kalmanbt.reports import Choices, Report, walkforward_report
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import Folder, Methods, Params, Symbol, settings_of
 from kalmanbt.runners._keywords import WalkforwardOptions
-from kalmanbt.runners.backtests import market_and_recipes, unused_notes
-from kalmanbt.runners.evidence import unit_warning, walk_edge, walk_study
+from kalmanbt.runners.backtests import market_and_backtests
+from kalmanbt.runners.evidence import judged_walk, unit_warning
 from kalmanbt.runners.search import GridSpec, Search, walk
 
 
@@ -28,11 +28,10 @@ def walkforward(
     With `growing=True` the choice uses all earlier bars. Other arguments are as for `sweep`.
     """
     settings = settings_of("walkforward", options)
-    market, recipes = market_and_recipes(symbols, data, methods, settings, params, progress)
-    search = Search.of(market, grid, recipes, settings.job, out, progress)
+    market, backtests = market_and_backtests(symbols, data, methods, settings, params, progress)
+    search = Search.of(market, grid, backtests, settings.job, out, progress)
     walked = walk(search, settings.search)
-    edge, tradable = walk_edge(search, walked, settings)
-    comparison = walk_study(market, walked, tradable, settings)
-    notes = unit_warning(recipes) + unused_notes(recipes, settings) + search.notes
+    comparison, edge = judged_walk(search, walked, settings)
+    notes = unit_warning(backtests) + search.notes(settings, params)
     choices = Choices(walked.folds, sum(search.sizes), search.described())
     return walkforward_report(comparison, choices, edge, settings, notes)

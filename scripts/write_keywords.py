@@ -12,7 +12,7 @@ from os import PathLike
 from typing import Literal, TypedDict
 
 from kalmanbt.rules import Rule
-from kalmanbt.user_code._classes import Spec
+from kalmanbt.user_code import Spec
 '''
 
 

@@ -1,19 +1,51 @@
 """Trend following on the gap between a price and its estimate."""
 
-import numpy as np
+import backtrader as bt
 
 from kalmanbt.engines import Recording
+from kalmanbt.filters import Fitted
 from kalmanbt.indicators import AdaptiveTrend
 from kalmanbt.rules import PRICE_GAP, TradingRule, gap
 from kalmanbt.settings import RuleSettings, TrendSettings
-from kalmanbt.strategies._target import TargetStrategy, line_history
+from kalmanbt.strategies._shell import SIZING_PARAMS, TradedStrategy, document_strategy
+from kalmanbt.strategies._target import TargetTrader, line_history
 
 
-class CrossoverStrategy(TargetStrategy):
-    """From bar `warmup`, long once the close crosses above the estimate and short below it.
+class _CrossoverTrader(TargetTrader):
+    def __init__(self, strategy: bt.Strategy) -> None:
+        super().__init__(strategy, strategy.datas[:1])
+        params = self.params
+        self._trend = strategy.trend = params["trend"](
+            strategy.data0, **params["trend_params"] or {}
+        )
+        warmup = TrendSettings(window=params["warmup"]).window
+        strategy.first_bar = max(warmup, self._trend._minperiod - 1)
+        settings = RuleSettings(rule=params["rule"], long_only=params["long_only"])
+        self._running = TradingRule.of(PRICE_GAP, settings, params["rule_params"]).start()
 
-    `trend` is any indicator class whose first line is the estimate, built with `trend_params`.
-    A `Rule` of your own, built with `rule_params`, takes the crossover's place.
+    def _decide(self, equity: float, live: bool) -> float:
+        score = gap(self._legs[0].close[0], self._trend[0])
+        self._running = self._running.step(score, equity, live)
+        return self._running.signal
+
+    def recorded(self) -> Recording:
+        return self._recording(PRICE_GAP, line_history(self._trend), Fitted())
+
+
+class CrossoverStrategy(TradedStrategy):
+    """Goes long when the close crosses above its trend's estimate, and short when it crosses below.
+
+    It is flat until the first crossing. A subclass can read `signal`, from -1 to 1, and the
+    indicator `trend`.
+
+    Example:
+        cerebro.addstrategy(CrossoverStrategy, trend=SteadyTrend, long_only=True)
+
+    Args:
+        trend: An indicator class whose first line is the estimate. Default: `AdaptiveTrend`.
+        trend_params: Its keywords.
+        warmup: The first bar that may be traded, counting from 0. Default: 10.
+        rule: A `Rule` of your own, to take the crossover's place.
     """
 
     params = (
@@ -24,18 +56,11 @@ class CrossoverStrategy(TargetStrategy):
         ("rule", None),
         ("rule_params", None),
     )
+    _kalmanbt_added = (*SIZING_PARAMS, "rule", "rule_params")
 
     def __init__(self) -> None:
         super().__init__()
-        self.trend = self.p.trend(self.data0, **(self.p.trend_params or {}))
-        self.first_bar = max(TrendSettings(window=self.p.warmup).window, self.trend._minperiod - 1)
-        settings = RuleSettings(rule=self.p.rule, long_only=self.p.long_only)
-        self._rule = TradingRule.of(PRICE_GAP, settings, self.p.rule_params).start()
+        self._kalmanbt = _CrossoverTrader(self)
 
-    def _decide(self, equity: float, live: bool) -> float:
-        self._rule = self._rule.step(gap(self.data0.close[0], self.trend[0]), equity, live)
-        return self._rule.signal
 
-    def recorded(self) -> Recording:
-        weights = np.ones((1, len(self.data0.close.array)))
-        return Recording(self.first_bar, weights, line_history(self.trend))
+document_strategy(CrossoverStrategy)

@@ -7,9 +7,11 @@ from collections.abc import Sequence
 import backtrader as bt
 import numpy as np
 
-from kalmanbt.engines import MOST_MISSING, Scorer, Seat
+from kalmanbt.engines import MOST_MISSING, Scorer, Sleeve, sleeve_lines
 from kalmanbt.numerics import Floats, PerLeg
-from kalmanbt.rules import VOLATILITY_BARS, RunningRule, Sizing, position_size
+from kalmanbt.rules import VOLATILITY_BARS, RunningRule
+
+_UNSEEN = math.nan, math.nan
 
 
 def _earlier_closes(feeds: Sequence[bt.DataBase], since: float, now: float) -> list[PerLeg]:
@@ -24,22 +26,23 @@ def _earlier_closes(feeds: Sequence[bt.DataBase], since: float, now: float) -> l
     return [tuple(own[time] for own in by_time) for time in shared]
 
 
-class RunningSeat:
+class RunningSleeve:
     """`shares` are those that it wants, and `marks` its legs' last prices."""
 
-    def __init__(self, seat: Seat, feeds: Sequence[bt.DataBase], now: float) -> None:
-        self.seat, self.feeds = seat, feeds
+    def __init__(self, sleeve: Sleeve, feeds: Sequence[bt.DataBase], now: float) -> None:
+        self.sleeve, self.feeds = sleeve, feeds
         self.signal, self.equity, self.is_ready = 0.0, 1.0, False
         self.shares = self.weights = self.marks = (0.0,) * len(feeds)
         self.orders: list[tuple[int, PerLeg]] = []
         self.notes: list[str] = []
-        self._closes = [] if seat.opens is None else _earlier_closes(feeds, seat.since, now)
-        self._training = seat.sleeve.first_bar if seat.opens is None else len(self._closes)
+        since, opens, _ = sleeve.term
+        self._closes = [] if opens is None else _earlier_closes(feeds, since, now)
+        self._training = sleeve.first_bar if opens is None else len(self._closes)
         self._priced = [getattr(feed.lines, "priced", feed.close) for feed in feeds]
         self._scorer: Scorer | None = None
         self._rule: RunningRule | None = None
         self.missing = 0
-        self._history, self._latest_score = array("d"), math.nan
+        self._history, self._seen = array("d"), _UNSEEN
 
     def mark(self, now: float) -> float:
         """Take the bar's prices, and return what its shares have made since the last."""
@@ -56,19 +59,20 @@ class RunningSeat:
 
     def _score(self) -> float:
         if self._scorer is not None:
-            scores, weights = self._scorer.run(np.array(self.marks)[:, np.newaxis])
+            values, scores, weights = self._scorer.run(np.array(self.marks)[:, np.newaxis])
             del self._closes[: -VOLATILITY_BARS - 1]
         else:
             closes: Floats = np.array(self._closes).T
-            self._scorer = Scorer(self.seat, closes[:, :-1])
-            scores, weights = self._scorer.run(closes)
+            self._scorer = Scorer(self.sleeve, closes[:, :-1])
+            values, scores, weights = self._scorer.run(closes)
             self.notes += self._scorer.notes
             self._rule, self.is_ready = self._scorer.rule(), True
             # A crossover has to know on which side the price was before trading begins.
             for score in () if len(self.feeds) > 1 else scores[:-1].tolist():
                 self._rule = self._rule.step(score, self.equity, False)
         self.weights = tuple([float(leg[-1]) for leg in weights])
-        return float(scores[-1])
+        self._seen = float(values[-1]), float(scores[-1])
+        return self._seen[1]
 
     def decide(self, live: bool) -> bool:
         """Whether its shares are to be sized afresh."""
@@ -80,27 +84,19 @@ class RunningSeat:
         self._closes.append(self.marks)
         if self._scorer is None and len(self._closes) <= self._training:
             return False
-        self._latest_score = score = self._score()
+        score = self._score()
         assert self._rule is not None
         self._rule = self._rule.step(score, self.equity, live)
         self.signal = float(self._rule.signal)
-        return self.signal != before or bool(self.signal and self.seat.sleeve.rule.rehedges)
+        return self.signal != before or bool(self.signal and self.sleeve.rule.rehedges)
 
     def record(self, bar: int) -> None:
-        if (scorer := self._scorer) is not None:
-            seen = (math.nan,) * 2 if self.missing else (scorer.latest, self._latest_score)
-            self._history.extend((bar, self.signal, *seen, scorer.threshold))
+        if self._scorer is not None:
+            self._history.extend((bar, self.signal, *self._seen, self._scorer.threshold))
+            self._seen = _UNSEEN
 
     def lines(self) -> dict[str, Floats]:
-        bar, signal, value, score, threshold = np.array(self._history).reshape(-1, 5).T
-        plan, lines = self.seat.sleeve.rule, {"bar": bar, "signal": signal}
-        if not plan.style.hedged:
-            return lines | {"estimate": value}
-        lines |= {"spread": value} if plan.style.on_logs else {}
-        return lines | {"zscore": score} | ({"threshold": threshold} if plan.fits_threshold else {})
+        return sleeve_lines(self.sleeve, np.array(self._history).reshape(-1, 5).T)
 
-    def size(self, sizing: Sizing) -> float:
-        if not (sizing.vol_target and self.signal):
-            return sizing.leverage
-        closes = np.array(self._closes[-VOLATILITY_BARS - 1 :]).T.copy()
-        return position_size(sizing, self.weights, closes, 0, closes.shape[1] - 1)
+    def recent_closes(self) -> Floats:
+        return np.array(self._closes[-VOLATILITY_BARS - 1 :]).T

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from kalmanbt.engines import Recording
 from kalmanbt.numerics import Floats, PerLeg
-from kalmanbt.strategies._target import TargetStrategy
+from kalmanbt.strategies._shell import TradedStrategy
+from kalmanbt.strategies._target import TargetTrader
 
 
 @dataclass(frozen=True)
@@ -18,21 +19,22 @@ class Script:
     resize_at: Container[int] = ()
 
 
-class ScriptedStrategy(TargetStrategy):
+class _ScriptedTrader(TargetTrader):
+    def _decide(self, equity: float, live: bool) -> float:
+        script, bar = self.params["script"], self._bars_seen - 1
+        self._rehedge = bar in script.resize_at
+        return float(script.signal[bar])
+
+    def _weights(self, closes: PerLeg) -> PerLeg:
+        return tuple(self.params["script"].weights[:, self._bars_seen - 1].tolist())
+
+    def recorded(self) -> Recording:
+        return Recording(self.strategy.first_bar, self.params["script"].weights)
+
+
+class ScriptedStrategy(TradedStrategy):
     params = (("script", None),)
 
     def __init__(self) -> None:
-        super().__init__()
-        self._script: Script = self.p.script
-        self.first_bar, self._legs = self._script.first_bar, self.datas
-
-    def _decide(self, equity: float, live: bool) -> float:
-        bar = self._bars_seen - 1
-        self._rehedge = bar in self._script.resize_at
-        return float(self._script.signal[bar])
-
-    def _weights(self, closes: PerLeg) -> PerLeg:
-        return tuple(self._script.weights[:, self._bars_seen - 1].tolist())
-
-    def recorded(self) -> Recording:
-        return Recording(self.first_bar, self._script.weights)
+        self.signal, self.first_bar = 0.0, self.p.script.first_bar
+        self._kalmanbt = _ScriptedTrader(self, self.datas)

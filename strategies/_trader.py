@@ -1,67 +1,84 @@
-"""What our strategies share: turning the shares that they want into orders."""
+"""What our strategies' traders share: sizing, and turning the shares wanted into orders."""
 
 import warnings
 from collections.abc import Sequence
 
 import backtrader as bt
-import pandas as pd
 
 from kalmanbt import KalmanbtWarning
-from kalmanbt.engines import AccountBroker, Recording
-from kalmanbt.feeds import span
-from kalmanbt.indicators import Params
-from kalmanbt.rules import Sizing, order_sizes
-from kalmanbt.settings import AccountSettings
+from kalmanbt.engines import NO_WHOLE_SHARE, AccountBroker, Recording
+from kalmanbt.feeds import Market, span
+from kalmanbt.numerics import PerLeg
+from kalmanbt.rules import Sizing, order_sizes, target_shares
+from kalmanbt.settings import SIZING, AccountSettings
+from kalmanbt.strategies._own_params import users_own_params
+from kalmanbt.user_code import is_users
 
 Feeds = Sequence[bt.DataBase]
 
 
-class OrderingStrategy(bt.Strategy):
-    """`leverage`, `vol_target` and `trade_from` are the options of those names.
+def sizing_params(account: AccountSettings, market: Market) -> dict[str, object]:
+    """What a command's options set of a strategy's parameters."""
+    chosen = {name: getattr(account, name) for name in account.chosen if name in SIZING}
+    return chosen | {"bars_a_year": market.nominal_bars_a_year}
 
-    `bars_a_year` turns the yearly `vol_target` into one for a bar.
-    """
 
-    params: Params = (
-        ("whole_shares", False),
-        ("leverage", 1.0),
-        ("vol_target", None),
-        ("bars_a_year", 252),
-        ("trade_from", None),
-    )
+class Trader:
+    """Trades for a `TradedStrategy`, through that strategy's own `buy` and `sell`."""
 
-    def __init__(self) -> None:
-        self.signal, self.first_bar = 0.0, 0
+    def __init__(self, strategy: bt.Strategy) -> None:
+        self.strategy, self.broker = strategy, strategy.broker
         self._sent: list[bt.Order] = []
         self._ruined = False
-        terms = AccountSettings.of({n: getattr(self.p, n) for n in ("leverage", "vol_target")})
-        self._sizing = Sizing.of(terms.leverage, terms.vol_target, self.p.bars_a_year)
         self._opens_at = 0.0  # As a day number.
-        if isinstance(self.broker, AccountBroker) and self.broker.starting_bar:
-            self._opens_at = float(self.broker.market.clock[self.broker.starting_bar])
-        if self.p.trade_from is not None:
-            moment: pd.Timestamp = span(str(self.p.trade_from), "trade_from")[0]
+        self.params = dict(strategy.p._getkwargs())
+        base: type[bt.Strategy] = next(k for k in type(strategy).__mro__ if not is_users(k))
+        ours = dict(base.params._getitems())
+        if isinstance(self.broker, AccountBroker):
+            ours |= sizing_params(self.broker.account, self.broker.market)
+            start = self.broker.starting_bar
+            self._opens_at = float(self.broker.market.clock[start]) if start else 0.0
+        for name in sorted(users_own_params(type(strategy))):
+            self.params[name] = ours[name]
+            self._say(
+                f"its own code has a parameter {name!r}, so kalmanbt does not apply that value as "
+                "its parameter of the same name. Rename yours to be rid of this note."
+            )
+        terms = AccountSettings.of({name: self.params[name] for name in ("leverage", "vol_target")})
+        self._sizing = Sizing.of(terms.leverage, terms.vol_target, self.params["bars_a_year"])
+        if self.params["trade_from"] is not None:
+            moment = span(str(self.params["trade_from"]), "trade_from")[0]
             self._opens_at = max(self._opens_at, bt.date2num(moment.to_pydatetime()))
 
-    def recorded(self) -> Recording:
-        """After the run: the first tradable bar, weights, indicator lines and what was fitted.
-
-        It needs whole lines, so not `exactbars`.
-        """
+    def next(self) -> None:
         raise NotImplementedError
+
+    def recorded(self) -> Recording:
+        """After the run: what the sleeves saw. It needs whole lines, so not `exactbars`."""
+        raise NotImplementedError
+
+    def keep_history(self) -> None:
+        """Under `exactbars`, have the feeds keep the bars that sizing needs."""
+
+    def stop(self) -> None:
+        """After the last bar."""
 
     def _say(self, message: str) -> None:
         if isinstance(self.broker, AccountBroker):
             self.broker.notes.append(message)
         else:
-            warnings.warn(f"{type(self).__name__}: {message}", KalmanbtWarning, stacklevel=2)
+            warnings.warn(
+                f"{type(self.strategy).__name__}: {message}", KalmanbtWarning, stacklevel=2
+            )
 
     def _equity(self) -> float:
         equity: float = self.broker.getvalue()
         if equity <= 0 and not self._ruined:
             self._ruined = True
             if not isinstance(self.broker, AccountBroker):  # Ours reports it, and ends the run.
-                self._say(f"equity reached zero on {self.datetime.date()}; trading stopped.")
+                self._say(
+                    f"equity reached zero on {self.strategy.datetime.date()}; trading stopped."
+                )
         return equity
 
     def _review_orders(self, remedy: str) -> bool:
@@ -71,10 +88,10 @@ class OrderingStrategy(bt.Strategy):
         if refused:
             self._say(
                 f"an order was rejected ({refused[0].getstatusname()}) on "
-                f"{self.datetime.date()}. {remedy}"
+                f"{self.strategy.datetime.date()}. {remedy}"
             )
             while self._sent:
-                self.cancel(self._sent.pop())
+                self.strategy.cancel(self._sent.pop())
         return bool(refused)
 
     def _holdings(self, feeds: Feeds) -> list[float]:
@@ -82,7 +99,7 @@ class OrderingStrategy(bt.Strategy):
         return [
             sum(
                 (o.executed.remsize for o in self._sent if o.data is feed),
-                self.getposition(feed).size,
+                self.strategy.getposition(feed).size,
             )
             for feed in feeds
         ]
@@ -103,4 +120,11 @@ class OrderingStrategy(bt.Strategy):
 
     def _order(self, feeds: Feeds, targets: Sequence[float]) -> None:
         for at, size in order_sizes(self._holdings(feeds), targets):
-            self._sent.append((self.buy if size > 0 else self.sell)(data=feeds[at], size=abs(size)))
+            place = self.strategy.buy if size > 0 else self.strategy.sell
+            self._sent.append(place(data=feeds[at], size=abs(size)))
+
+    def _shares(self, signal: float, stake: float, weights: PerLeg, closes: PerLeg) -> PerLeg:
+        shares = target_shares(stake, weights, closes, self.strategy.p.whole_shares)
+        if abs(signal) == 1 and not shares[0]:
+            self._say(NO_WHOLE_SHARE)
+        return shares

@@ -9,10 +9,10 @@ import pytest
 from scipy.signal import lfilter
 from typer.testing import CliRunner
 
-from kalmanbt.engines.compiled._batch import Runs
+from kalmanbt.engines._runs import Runs
 from kalmanbt.runners import compare, prices, trend
 from kalmanbt.runners._inputs import settings_of
-from kalmanbt.runners.backtests._resolve import market_and_recipes
+from kalmanbt.runners.backtests._resolve import market_and_backtests
 from kalmanbt.runners.cli._app import app
 from kalmanbt.runners.search._grid import grids_of
 
@@ -63,17 +63,29 @@ def make_universe(seed=0, bars=300):
     return pd.DataFrame(closes, pd.bdate_range("2015-01-01", periods=bars), names)
 
 
-def assert_engines_agree(market, recipe, grid, runs, since=0):
+def assert_engines_agree(market, backtest, grid, runs, since=0):
     """The batch engine's metrics, having compared the given runs with Backtrader."""
-    [grid] = grids_of(grid, [recipe])
+    [grid] = grids_of(grid, [backtest])
     marks = np.array([len(market) // 2, len(market) - 1])
     batch = grid.evaluate(market, 0, len(grid), marks, since)
     for run in np.array(runs) % len(grid):
-        event = Runs.of(grid.recipe_at(run).backtest(market), market, marks, since)
+        event = Runs.of(grid.backtest_at(run).run(market), market, marks, since)
         for ours, theirs in zip(batch, event, strict=True):
             np.testing.assert_allclose(ours[..., run], theirs[..., 0], rtol=1e-9, atol=1e-9)
         assert batch.metrics.trades[run] == event.metrics.trades[0]
     return batch.metrics
+
+
+def assert_results_agree(ours, theirs):
+    for table in ("bars", "trades", "fills", "weights", "positions"):
+        pd.testing.assert_frame_equal(
+            getattr(ours, table), getattr(theirs, table), rtol=1e-9, atol=1e-7
+        )
+    assert ours.metrics == pytest.approx(theirs.metrics, rel=1e-9, abs=1e-8, nan_ok=True)
+    assert (ours.notes, ours.params, ours.fitted) == (theirs.notes, theirs.params, theirs.fitted)
+    assert list(ours.sleeves) == list(theirs.sleeves)
+    for name, history in ours.sleeves.items():
+        pd.testing.assert_frame_equal(history, theirs.sleeves[name], rtol=1e-7, atol=1e-7)
 
 
 def random_execution(rng):
@@ -108,10 +120,10 @@ def trend_run(data, method="adaptive", **options):
     return trend(data=data, filter=method, evidence="off", **options).results[0]
 
 
-def market_and_recipe(data, method, params=None, **options):
+def market_and_backtest(data, method, params=None, **options):
     settings = settings_of("sweep", options)
-    market, [recipe] = market_and_recipes([], data, method, settings, params, None)
-    return market, recipe
+    market, [backtest] = market_and_backtests([], data, method, settings, params, None)
+    return market, backtest
 
 
 def cerebro_for(data, **settings):

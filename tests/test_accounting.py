@@ -10,7 +10,7 @@ from helpers import (
     SHORT,
     cerebro_for,
     make_pair,
-    market_and_recipe,
+    market_and_backtest,
     pair_run,
     trend_run,
     with_opens,
@@ -256,9 +256,9 @@ def test_legs_are_aligned_by_date_and_the_loss_is_reported():
 
 @pytest.mark.parametrize("fill", ["close", "next-close"])
 def test_a_long_backtest_tells_its_progress_and_forgets_finished_orders(fill):
-    market, recipe = market_and_recipe(make_pair(bars=3005), "kalman", fill=fill, **SHORT)
-    recipe = recipe.on(delay=2 * (fill != "close"))
-    told, lean, full = [], recipe.session(market), recipe.session(market)
+    market, backtest = market_and_backtest(make_pair(bars=3005), "kalman", fill=fill, **SHORT)
+    backtest = backtest.on(delay=2 * (fill != "close"))
+    told, lean, full = [], backtest.session(market), backtest.session(market)
     books = lean.run("kalman", lambda *said: told.append(said))
     assert told == [("Backtesting kalman on Y/X", bar, 3005) for bar in (0, 1000, 2000, 3000, 3005)]
     assert books.entries == full.run(keeps_orders=True).entries

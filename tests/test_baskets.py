@@ -17,7 +17,7 @@ from helpers import (
     cli_json,
     make_basket,
     make_pair,
-    market_and_recipe,
+    market_and_backtest,
     pair_run,
     random_execution,
     with_opens,
@@ -105,12 +105,12 @@ def test_the_engines_agree(seed):
     data = with_opens(make_basket(seed, legs, 240, rng.choice([0.8, 1])), seed)
     options = random_execution(rng) | {"train": 60, "rehedge": rng.random() < 0.3}
     options |= {"center": rng.random() < 0.3, "fit": "mle" if seed == 16 else "ls"}
-    market, recipe = market_and_recipe(data, method, **options)
+    market, backtest = market_and_backtest(data, method, **options)
     grid = {"threshold": ["auto"] if seed % 5 == 0 else "0.2:2:23", "z_window": [7, 33]}
     grid |= {"alpha": "1e-7:1e-2:log7", "delta": "1e-7:1e-3:log3", "ve": [1e-3, 0.1]}
     grid |= {"max_hold": [2, 9]} if legs == 3 and seed % 2 else {}
-    grid = {name: values for name, values in grid.items() if name in recipe.params}
-    assert_engines_agree(market, recipe, grid, rng.integers(10**6, size=3))
+    grid = {name: values for name, values in grid.items() if name in backtest.params}
+    assert_engines_agree(market, backtest, grid, rng.integers(10**6, size=3))
 
 
 @pytest.mark.parametrize("mode", [{}, {"runonce": False}, {"exactbars": 1}])

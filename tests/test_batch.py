@@ -9,7 +9,7 @@ from helpers import (
     TRENDS,
     assert_engines_agree,
     make_pair,
-    market_and_recipe,
+    market_and_backtest,
     needs_shared,
     random_execution,
     with_opens,
@@ -46,33 +46,33 @@ def test_pairs_agree(seed):
             "max_hold": [4, 50],
             "exit_z": [-0.2, 0.5],
         }
-    market, recipe = market_and_recipe(data, method, **options)
+    market, backtest = market_and_backtest(data, method, **options)
     if options["fill"] != "close":
-        recipe = recipe.on(delay=int(rng.integers(3)))
-    assert_engines_agree(market, recipe, grid, rng.integers(10**6, size=4))
+        backtest = backtest.on(delay=int(rng.integers(3)))
+    assert_engines_agree(market, backtest, grid, rng.integers(10**6, size=4))
 
 
 @pytest.mark.parametrize("seed", range(32))
 def test_trends_agree_through_ruin_too(seed):
     rng = np.random.default_rng(seed)
     data = with_opens(make_pair(seed, 200, 1, rng.choice([0.01, 0.4]))[["Y"]], seed)
-    market, recipe = market_and_recipe(data, TRENDS[seed % 4], **random_execution(rng))
+    market, backtest = market_and_backtest(data, TRENDS[seed % 4], **random_execution(rng))
     grid = {"window": [3, 10, 25], "long_only": [False, True], "cost_bps": [0, 7]}
     grid |= {
         name: values
         for name, values in {"q_over_r": "1e-4:5:log70", "g": [1, 0.5]}.items()
-        if name in recipe.params
+        if name in backtest.params
     }
-    assert_engines_agree(market, recipe, grid, rng.integers(10**6, size=4))
+    assert_engines_agree(market, backtest, grid, rng.integers(10**6, size=4))
 
 
 def test_a_ruined_pair_agrees():
     pair = make_pair(1)
-    market, recipe = market_and_recipe(pair, "kalman", train=60, z_window=20)
-    short = np.flatnonzero(recipe.backtest(market).bars["signal"] < 0)[3]
+    market, backtest = market_and_backtest(pair, "kalman", train=60, z_window=20)
+    short = np.flatnonzero(backtest.run(market).bars["signal"] < 0)[3]
     pair.iloc[short + 1 :, 0] *= 5
-    market, recipe = market_and_recipe(pair, "kalman", train=60, z_window=20)
-    assert assert_engines_agree(market, recipe, {"cost_bps": [0, 5]}, [0, 1]).total_return[0] < -1
+    market, backtest = market_and_backtest(pair, "kalman", train=60, z_window=20)
+    assert assert_engines_agree(market, backtest, {"cost_bps": [0, 5]}, [0, 1]).total_return[0] < -1
 
 
 @needs_shared
@@ -86,8 +86,8 @@ def test_a_ruined_pair_agrees():
     ],
 )
 def test_real_pairs_agree(source, pair, method):
-    market, recipe = market_and_recipe(
+    market, backtest = market_and_backtest(
         prices(*pair, data=SHARED / "prices" / source).prices, method, cost_bps=5
     )
     fills = ["close", "next-open" if source == "ohlc" else "next-close"]
-    assert_engines_agree(market, recipe, {"fill": fills}, [0, 1])
+    assert_engines_agree(market, backtest, {"fill": fills}, [0, 1])

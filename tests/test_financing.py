@@ -12,7 +12,7 @@ from helpers import (
     cerebro_for,
     make_basket,
     make_pair,
-    market_and_recipe,
+    market_and_backtest,
     pair_run,
     random_execution,
     random_financing,
@@ -50,9 +50,9 @@ def test_the_engines_agree_on_any_financing(seed):
         (make_pair(seed)[["Y"]], "steady", {"rule": EXAMPLES / "my_rule.py"} if seed % 2 else {}),
     ][seed % 3]
     options |= random_execution(rng) | random_financing(rng)
-    market, recipe = market_and_recipe(with_opens(closes), method, **options)
-    assert_engines_agree(market, recipe, {"cost_bps": [0, 9]}, [0, 1], since=140 * (seed > 11))
-    result = recipe.backtest(market)
+    market, backtest = market_and_backtest(with_opens(closes), method, **options)
+    assert_engines_agree(market, backtest, {"cost_bps": [0, 9]}, [0, 1], since=140 * (seed > 11))
+    result = backtest.run(market)
     earned = result.trades["profit"].sum() + result.metrics.get("interest", 0)
     assert earned == pytest.approx(result.equity.iloc[-1] - options["cash"], abs=1e-6)
 

@@ -7,7 +7,7 @@ from statsmodels.tsa.statespace.kalman_filter import KalmanFilter as StateSpace
 from helpers import HEDGES, make_pair, pair_run
 from kalmanbt import InputError
 from kalmanbt.filters import _likelihood, estimate_hedge
-from kalmanbt.filters._methods import HEDGE_METHODS
+from kalmanbt.filters._method import resolve_method
 
 T = 100
 
@@ -89,7 +89,12 @@ def simulate_model(seed, bars, r, q_mu, q_gamma):
 def test_maximum_likelihood_recovers_known_variances(seed):
     truth = {"r": 1e-3, "q_mu": 4e-5, "q_gamma": 1e-5}
     y, x = simulate_model(seed, 20_000, **truth)
-    found = HEDGE_METHODS["kalman"].bound({"fit": "mle"}).start(np.array([y, x])).fitted.values
+    found = (
+        resolve_method("kalman", hedged=True)
+        .bound({"fit": "mle"})
+        .start(np.array([y, x]))
+        .fitted.values
+    )
     assert found["converged"]
     assert {name: found[name] for name in truth} == pytest.approx(truth, rel=0.15)
 

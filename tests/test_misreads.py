@@ -14,7 +14,7 @@ from helpers import (
     cli_json,
     closes_of,
     make_pair,
-    market_and_recipe,
+    market_and_backtest,
     needs_shared,
     pair_run,
     shared_cases,
@@ -235,7 +235,9 @@ def test_years_have_the_bars_that_there_are():
         assert result.metrics["volatility"] == pytest.approx(
             result.returns.std(ddof=1) * a_year**0.5
         )
-    assert_engines_agree(*market_and_recipe(thin, "kalman", **SHORT), {"threshold": [1, 2]}, [0, 1])
+    assert_engines_agree(
+        *market_and_backtest(thin, "kalman", **SHORT), {"threshold": [1, 2]}, [0, 1]
+    )
     assert "bars a year, not the 252" in notes_of(thin)
     assert json.dumps(prices(long).to_dict()).count('"bars_a_year": 252') == 2
 

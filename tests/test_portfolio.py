@@ -13,6 +13,7 @@ from helpers import (
     EXAMPLES,
     SHARED,
     SHORT,
+    assert_results_agree,
     cerebro_for,
     cli_json,
     make_basket,
@@ -30,7 +31,7 @@ from kalmanbt import InputError
 from kalmanbt.analytics._cointegration import engle_granger, numbered_pairs
 from kalmanbt.runners import portfolio
 from kalmanbt.runners._inputs import settings_of
-from kalmanbt.runners.portfolios._plan import plan_of
+from kalmanbt.runners.portfolios._arguments import portfolio_of
 from kalmanbt.strategies import PortfolioStrategy
 
 UNIVERSE = make_universe()
@@ -127,15 +128,14 @@ def test_the_engines_agree_and_the_sleeves_sum_to_the_account(seed):
         | rules[seed % 5]
     )
     own = [options.pop(name, None) for name in ("trade", "formation", "methods")]
-    plan = plan_of((), data, *own, None, settings_of("portfolio", options), None, None)
-    account = plan.approaches[0].on(plan.lineup.market, plan.lineup.given, plan.lineup.slots)
-    result = account.result(account.books())
-    compiled, metrics = account.measure(result.first_bar), result.metrics
-    np.testing.assert_allclose(compiled.equity, result.bars["equity"], rtol=1e-9)
-    assert (compiled.trades, compiled.costs_paid) == (
-        metrics["trades"],
-        pytest.approx(metrics["costs_paid"]),
-    )
+    held = portfolio_of((), data, *own, None, settings_of("portfolio", options), None, None)
+    backtest, market = held.backtests[0], held.market
+    result = backtest.run(market)
+    assert_results_agree(backtest.run(market, engine="compiled"), result)
+    compiled, metrics = backtest.measure(market).metrics, result.metrics
+    assert compiled.trades[0] == metrics["trades"]
+    for name in ("total_return", "max_drawdown", "costs_paid"):
+        assert getattr(compiled, name)[0] == pytest.approx(metrics[name], rel=1e-9, abs=1e-9)
     earned = result.trades["profit"].sum() + metrics.get("interest", 0)
     assert earned == pytest.approx(result.equity.iloc[-1] - options["cash"], abs=1e-6)
     assert result.trades["costs"].sum() == pytest.approx(metrics["costs_paid"])

@@ -9,10 +9,13 @@ from scipy.stats import false_discovery_control
 from statsmodels.tsa.stattools import coint
 
 from helpers import (
-    HEDGES,
+    EVERY_HEDGE,
     SHORT,
+    TRENDS,
+    assert_results_agree,
+    make_basket,
     make_pair,
-    market_and_recipe,
+    market_and_backtest,
     pair_run,
     random_execution,
     random_financing,
@@ -22,7 +25,6 @@ from kalmanbt.analytics._cointegration import engle_granger
 from kalmanbt.analytics._p_values import p_values
 from kalmanbt.reports._surface import Surface
 from kalmanbt.runners import scan, sweep, walkforward
-from kalmanbt.runners.universe._compiled import quick_backtest
 
 PAIR = make_pair(1, 600)
 GRID = {"threshold": "0.5:2:7", "alpha": "1e-7:1e-3:log21", "z-window": [10, 30]}
@@ -194,19 +196,14 @@ def test_later_bars_change_no_scan_choice_and_a_failing_pair_does_not_end_the_jo
     )
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_a_scans_compiled_result_is_that_of_backtrader(seed, monkeypatch):
+@pytest.mark.parametrize("seed", range(24))
+def test_the_compiled_engines_whole_result_is_that_of_backtrader(seed):
     rng = np.random.default_rng(seed)
     options = random_execution(rng) | random_financing(rng) | SHORT
-    options |= {"borrow_bps": 0, "cash_rate": 0, "margin_bps": 0, "whole_shares": False}
-    options |= [{}, {"rehedge": True}, {"rule": "linear"}, {"max_hold": 4}][seed % 4]
-    market, recipe = market_and_recipe(with_opens(make_pair(seed)), HEDGES[seed % 5], **options)
-    theirs = recipe.backtest(market)
-    monkeypatch.setattr(type(recipe), "backtest", None)
-    ours = quick_backtest(recipe, market)
-    for table in ("bars", "trades", "fills", "weights", "positions"):
-        pd.testing.assert_frame_equal(
-            getattr(ours, table), getattr(theirs, table), rtol=1e-9, atol=1e-7
-        )
-    assert ours.metrics == pytest.approx(theirs.metrics, rel=1e-9, nan_ok=True)
-    assert (ours.notes, ours.params, ours.fitted) == (theirs.notes, theirs.params, theirs.fitted)
+    rules = [{}, {"rehedge": True}, {"rule": "linear"}, {"max_hold": 4}, {"stop_loss": 0.01}]
+    options |= [*rules, {"threshold": "auto"}][seed % 6]
+    method = [*EVERY_HEDGE, *TRENDS][seed % 11]
+    closes = make_basket(seed, legs=2 + (seed > 18))
+    prices = with_opens(closes[["Y"]] if method in TRENDS else closes)
+    market, backtest = market_and_backtest(prices, method, **options)
+    assert_results_agree(backtest.run(market, engine="compiled"), backtest.run(market))

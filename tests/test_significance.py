@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from scipy.stats import kurtosis, rankdata, skew
 from statsmodels.tsa.stattools import acf
 
-from helpers import NO_VECTORBT, SHORT, make_pair, market_and_recipe, pair_run, with_opens
+from helpers import NO_VECTORBT, SHORT, make_pair, market_and_backtest, pair_run, with_opens
 from kalmanbt.analytics._diagnostics import half_life
 from kalmanbt.analytics._overfitting import deflated_sharpe, overfitting_probability, slice_sums
 from kalmanbt.analytics._significance import (
@@ -27,9 +27,9 @@ pytestmark = pytest.mark.slow
 def luck_tests(histories, method, simulations, **options):
     rows = []
     for seed, data in enumerate(histories):
-        market, recipe = market_and_recipe(data, method, **options)
+        market, backtest = market_and_backtest(data, method, **options)
         settings = EvidenceSettings(seed=seed, simulations=simulations)
-        runs = repeat(market, [Grid(recipe, {})], 0, settings, lambda *_: None)
+        runs = repeat(market, [Grid(backtest, {})], 0, settings, lambda *_: None)
         real, luck = runs.metrics(GIVEN), runs.simulated_metrics(GIVEN).sharpe[:, 0]
         rows.append((luck_p_value(real.sharpe[0], luck), real.spread_return[0]))
     return np.array(rows).T
@@ -61,7 +61,7 @@ def test_luck_is_rejected_nearly_always_for_a_strongly_reverting_pair():
 
 
 def test_null_histories_keep_volatility_and_correlation_and_lose_reversion():
-    market, _ = market_and_recipe(with_opens(make_pair(0, 8000, 0.5)), "ls")
+    market, _ = market_and_backtest(with_opens(make_pair(0, 8000, 0.5)), "ls")
     drawn = NullHistories(market, 0).draw(0)
     real, null = (np.diff(m.log_close) for m in (market, drawn))
     np.testing.assert_allclose(np.cov(null), np.cov(real), rtol=0.08)

@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 
 from helpers import HEDGES, TRENDS
 from kalmanbt.filters import KalmanFilter
-from kalmanbt.filters._methods import HEDGE_METHODS, TREND_METHODS
+from kalmanbt.filters._method import resolve_method
 from kalmanbt.rules._zscore import ScoreStream
 
 pytestmark = pytest.mark.slow
@@ -35,7 +35,7 @@ def least_eigenvalue(state):
 
 @pytest.mark.parametrize("name", HEDGES)
 def test_hedge_filters_stay_sound(name):
-    method, (y, x) = HEDGE_METHODS[name], next(stretches())
+    method, (y, x) = resolve_method(name, hedged=True), next(stretches())
     stream = method.start(np.array([y, x])[:, :504])
     for y, x in stretches():
         out = stream.run(np.array([y, x]))
@@ -47,7 +47,7 @@ def test_hedge_filters_stay_sound(name):
 
 @pytest.mark.parametrize("name", TRENDS[:3])
 def test_trend_filters_stay_sound_and_in_scale(name):
-    stream = TREND_METHODS[name].start(np.empty((1, 0)))
+    stream = resolve_method(name, hedged=False).start(np.empty((1, 0)))
     for y, _ in stretches():
         price = np.exp(y)
         estimate, gain, q, r, _, _ = stream.run(price[np.newaxis])

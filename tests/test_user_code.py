@@ -18,7 +18,7 @@ from helpers import (
     cli_json,
     make_basket,
     make_pair,
-    market_and_recipe,
+    market_and_backtest,
     pair_run,
     random_execution,
     trend_run,
@@ -27,7 +27,7 @@ from helpers import (
 )
 from kalmanbt import InputError
 from kalmanbt.runners import check, compare, scan, signal, sweep, trend, walkforward
-from kalmanbt.runners.evidence import _reruns
+from kalmanbt.runners.evidence import _judge
 from kalmanbt.strategies import CrossoverStrategy, PairsStrategy
 from kalmanbt.user_code import _stepper
 
@@ -204,8 +204,8 @@ def test_the_engines_agree(seed):
     hedged = seed < 5
     data = with_opens(make_pair(seed, 260).iloc[:, : 1 + hedged], seed)
     options = random_execution(rng) | (SHORT if hedged else {}) | {"cash": 1e5}
-    market, recipe = market_and_recipe(data, method, rule=rule, **options)
-    metrics = assert_engines_agree(market, recipe, grid, [-1, *rng.integers(10**6, size=4)])
+    market, backtest = market_and_backtest(data, method, rule=rule, **options)
+    metrics = assert_engines_agree(market, backtest, grid, [-1, *rng.integers(10**6, size=4)])
     assert metrics.trades.max() > 5
 
 
@@ -358,7 +358,7 @@ def test_evidence_covers_users_code_unless_it_is_too_slow(monkeypatch):
     own, built_in, _ = trend(PRICE, filter=WithDeque, params={"n": 10}, simulations=19).results
     for name in ("luck_p_value", "sharpe_low"):
         assert own.metrics[name] == pytest.approx(built_in.metrics[name])
-    monkeypatch.setattr(_reruns, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(_judge, "PATIENCE_SECONDS", 0)
     skipped = trend(PRICE, filter=WithDeque, simulations=19)
     assert "luck_p_value" not in skipped.results[0].metrics
     assert "--evidence full" in " ".join(skipped.verdict)

@@ -12,7 +12,7 @@ from helpers import (
     SHORT,
     assert_engines_agree,
     make_pair,
-    market_and_recipe,
+    market_and_backtest,
     needs_shared,
     pair_run,
     with_opens,
@@ -115,7 +115,7 @@ def test_holding_a_rising_market_is_no_skill_out_of_sample():
 
 def test_stale_histories_keep_one_bar_of_lag_and_no_more():
     data = worlds.stale(np.random.default_rng(0), 20_000, 1)
-    market, _ = market_and_recipe(data, "adaptive")
+    market, _ = market_and_backtest(data, "adaptive")
     assert late_shares(market) == pytest.approx([0.3 / 0.7], abs=0.03)
     moves = pd.Series(np.diff(NullHistories(market, 0, late_shares(market)).draw(0).log_close[0]))
     assert [moves.autocorr(1), moves.autocorr(2)] == pytest.approx([0.21 / 0.58, 0], abs=0.025)
@@ -173,9 +173,9 @@ def test_what_cannot_be_tested_says_why():
 
 
 def test_thinning_keeps_the_ends_and_every_choice():
-    _, recipe = market_and_recipe(PAIR, "kalman")
+    _, backtest = market_and_backtest(PAIR, "kalman")
     axes = {"alpha": "1e-7:1e-3:log1000", "threshold": "0.5:2:100", "center": [False, True]}
-    [grid] = grids_of(axes, [recipe])
+    [grid] = grids_of(axes, [backtest])
     few = thinned(grid, 256, 12)
     assert 200 < len(few) <= 256 and thinned(few, 256, 12).shape == few.shape
     for name, values in grid.axes.items():
@@ -249,8 +249,10 @@ def test_runs_of_a_sweep_are_ranked_on_the_same_dates(method):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_engines_agree_from_a_later_bar_through_ruin_too(seed):
-    market, recipe = market_and_recipe(make_pair(seed, 200, 1, 0.4 if seed else 0.01).Y, "steady")
-    assert_engines_agree(market, recipe, {"window": [3, 90], "cost_bps": [0, 9]}, range(4), 90)
+    market, backtest = market_and_backtest(
+        make_pair(seed, 200, 1, 0.4 if seed else 0.01).Y, "steady"
+    )
+    assert_engines_agree(market, backtest, {"window": [3, 90], "cost_bps": [0, 9]}, range(4), 90)
 
 
 def test_strategies_with_different_warm_ups_are_ranked_on_the_same_dates():

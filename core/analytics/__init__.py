@@ -49,6 +49,7 @@ from kalmanbt.analytics._overfitting import (
 )
 from kalmanbt.analytics._p_values import largest_p_value, q_values
 from kalmanbt.analytics._significance import (
+    RESAMPLES,
     NullHistories,
     best_of_p_value,
     bootstrap_sharpes,

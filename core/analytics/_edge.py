@@ -79,10 +79,6 @@ class Edge:
     obstacle: str = ""
 
     @classmethod
-    def skipped(cls, given: AccountSettings) -> "Edge":
-        return cls(tradable_terms(given), obstacle="--evidence is off")
-
-    @classmethod
     def judged(
         cls, tradable: Best, given: Best, bars: int, most_trades: int, search: str, test: str
     ) -> "Edge":

@@ -11,7 +11,7 @@ from kalmanbt.feeds import Market
 from kalmanbt.numerics import Bools, Floats, Ints, compiled
 
 CONFIDENCE = 0.95
-_RESAMPLES = 2000
+RESAMPLES = 2000
 _MOST_BLOCKS = 1000
 # A move that spills into one more bar cannot give an autocorrelation above one half.
 _MOST_STALE = 0.49
@@ -19,7 +19,7 @@ _NOTICEABLY_LATE = 0.2
 
 
 def bootstrap_sharpes(
-    returns: Floats, bars_a_year: float, seed: int, resamples: int = _RESAMPLES
+    returns: Floats, bars_a_year: float, seed: int, resamples: int = RESAMPLES
 ) -> Floats:
     """Sharpe of each row of `returns` on the same circular block resamples, as (row, resample).
 
@@ -45,7 +45,7 @@ def best_of_p_value(returns: Floats, best: int, seed: int, resamples: int) -> fl
     This is White's reality check, on Sharpe ratios.
     """
     centred = returns - returns.mean(axis=1, keepdims=True)
-    by_luck = bootstrap_sharpes(centred, 1.0, seed, max(resamples, _RESAMPLES - 1))
+    by_luck = bootstrap_sharpes(centred, 1.0, seed, max(resamples, RESAMPLES - 1))
     return luck_p_value(sharpe(returns[best], 1.0), np.nan_to_num(by_luck).max(axis=0))
 
 
@@ -98,6 +98,8 @@ class NullHistories:
     """
 
     def __init__(self, market: Market, seed: int, late: Floats | None = None) -> None:
+        if market.present is not None and market.present.all():
+            market = replace(market, present=None)
         self._market, self._seed, self._late = market, seed, late
         moves = np.diff(market.log_close, axis=1)
         self._moves = moves if late is None else _shocks(moves, late)
@@ -118,6 +120,9 @@ class NullHistories:
             moves[:, 1:] += self._late[:, np.newaxis] * moves[:, :-1]
         moves[:, 0] = 0.0
         close = market.close[:, :1] * np.exp(moves.cumsum(axis=1))
+        if market.present is not None:  # Over a gap a close is carried, as the real one is.
+            latest = np.maximum.accumulate(market.present * np.arange(len(market)), axis=1)
+            close = np.take_along_axis(close, latest, axis=1)
         others = {f: close * shape.take(bars + 1, axis=1) for f, shape in self._shapes.items()}
         drawn = {"close": close, **others}
         if not market.is_positive.all():  # A leg that is only read stays as it is.

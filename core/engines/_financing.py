@@ -23,7 +23,7 @@ class Rates(NamedTuple):
 
     @classmethod
     def of(cls, account: AccountSettings, market: Market) -> "Rates | None":
-        if not (account.cash_rate or account.margin_bps):
+        if not account.has_interest:
             return None
         percent: float | Floats
         if isinstance(account.cash_rate, str):
@@ -31,7 +31,8 @@ class Rates(NamedTuple):
                 raise InputError("A --grid of cash-rate takes numbers, not files.")
             # Within a day, that day's rate is not yet known.
             known = market.clock[:-1] - (market.frequency.days_apart < 1)
-            percent = account.rates.known_on(known)
+            latest = np.searchsorted(account.rates.day_numbers, known, "right")
+            percent = np.r_[0.0, account.rates.percents][latest]
         else:
             percent = account.cash_rate
         years = np.diff(market.day_numbers) / 365

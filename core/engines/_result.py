@@ -1,46 +1,13 @@
 """One backtest's outcome."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from kalmanbt.analytics import simple_returns
-from kalmanbt.filters import Fitted
-from kalmanbt.numerics import Floats, PerLeg
+from kalmanbt.numerics import Floats
 from kalmanbt.settings import AccountSettings
-
-
-class SleeveOrders(NamedTuple):
-    """A portfolio's sleeve: each bar on which it wanted other shares, and those shares.
-
-    `stakes` are the parts of equity that its last `signal` would put in each leg. `lines` has what
-    it saw and decided on each `bar` of its term.
-    """
-
-    legs: tuple[int, ...]
-    orders: Sequence[tuple[int, PerLeg]]
-    signal: float
-    stakes: PerLeg
-    lines: Mapping[str, Floats]
-
-
-@dataclass(frozen=True)
-class Recording:
-    """What a strategy of ours hands over when it has run. Arrays have a column for each bar.
-
-    `weights` has a row for each leg. `lines` holds `spread` only if that is a spread of log
-    prices, and then `estimates` may have rows for its mu and gammas. A portfolio has `sleeves`.
-    """
-
-    first_bar: int
-    weights: Floats
-    lines: Mapping[str, Floats] = field(default_factory=dict)
-    estimates: Floats | None = None
-    fitted: Fitted = Fitted()
-    sleeves: Sequence[SleeveOrders] | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -1,84 +1,72 @@
-"""What both engines share of a portfolio: its sleeves' terms, and how each one reads its prices."""
+"""A sleeve's filter and score over its prices, and what both engines say of a sleeve."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from datetime import date
 
 import numpy as np
 
 from kalmanbt import InputError
-from kalmanbt.engines._sleeve import Sleeve
+from kalmanbt.engines._sleeve import MOST_MISSING, Sleeve
 from kalmanbt.filters import basket_notes
-from kalmanbt.numerics import Floats, formula
+from kalmanbt.numerics import Floats
 from kalmanbt.rules import RunningRule, ScoreStream
 
-# A sleeve closes on this many bars in a row without one of its prices.
-MOST_MISSING = 5
-
-
-@dataclass(frozen=True)
-class Seat:
-    """A sleeve on some symbols, for a time. Times are Backtrader's day numbers.
-
-    It sees the bars from `since` on that all its legs have. With `opens` it trains on those before
-    that time, and otherwise on as many as the sleeve asks for. At `closes` it goes flat for good.
-    """
-
-    symbols: tuple[str, ...]
-    sleeve: Sleeve
-    since: float = -math.inf
-    opens: float | None = None
-    closes: float = math.inf
-
-    @property
-    def name(self) -> str:
-        return "/".join(self.symbols)
+NO_WHOLE_SHARE = "some signals were skipped: the cash buys no whole share of a leg."
 
 
 class Scorer:
     """A sleeve's filter and score, which carry on from where the last call ended."""
 
-    def __init__(self, seat: Seat, training: Floats) -> None:
+    def __init__(self, sleeve: Sleeve, training: Floats) -> None:
         """`training` holds closes, as (leg, bar). The first call must begin with them."""
-        method, self._plan = seat.sleeve.method, seat.sleeve.rule
+        method, self._rule = sleeve.method, sleeve.rule
         self._style, self._training_bars = method.style, training.shape[1]
         method.require(len(training), self._training_bars)
-        is_basket = len(training) > 2 and self._training_bars > len(training)
-        notes = basket_notes(np.log(training), seat.symbols) if is_basket else []
+        is_basket = len(sleeve.symbols) > 2 and self._training_bars > len(training)
+        notes = basket_notes(np.log(training), sleeve.symbols) if is_basket else []
         self._filter = method.start(self._seen(training))
-        self._scores = ScoreStream(self._plan.settings.z_window)
-        threshold = self._plan.settings.threshold
-        self.threshold = math.nan if threshold == "auto" else threshold
-        self.latest = math.nan  # The last bar's spread or estimate.
+        self._scores = ScoreStream(self._rule.settings.z_window)
+        self.threshold = self._rule.threshold
         self.notes = [*notes, *self._filter.fitted.notes]
 
     def _seen(self, closes: Floats) -> Floats:
         closes = np.ascontiguousarray(closes)  # Sums round by the layout, and a fit magnifies that.
         return np.log(closes) if self._style.on_logs else closes
 
-    def run(self, closes: Floats) -> tuple[Floats, Sequence[Floats]]:
-        """Each bar's score, and each leg's weights."""
+    def run(self, closes: Floats) -> tuple[Floats, Floats, Sequence[Floats]]:
+        """Each bar's spread or estimate, its score, and each leg's weights."""
         seen = self._seen(closes)
         outputs = self._filter.run(seen)
         values, *weights = self._style.reader.step(tuple(outputs), tuple(seen))
-        self.latest = float(values[-1] if self._style.on_logs else outputs[0, -1])
-        if self._plan.fits_threshold and math.isnan(self.threshold):
-            self.threshold = self._plan.fitted_threshold(values[: self._training_bars])
-        return self._scores.run(values) if self._style.on_logs else values, weights
+        if self._rule.fits_threshold and math.isnan(self.threshold):
+            self.threshold = self._rule.fitted_threshold(values[: self._training_bars])
+        if self._style.on_logs:
+            return values, self._scores.run(values), weights
+        return outputs[0], values, weights
 
     def rule(self) -> RunningRule:
         """A new one, flat."""
-        return self._plan.start(self.threshold)
+        return self._rule.start(self.threshold)
 
 
-def failure_note(seat: Seat, error: InputError) -> str:
-    return f"{seat.name} could not be traded, and its share stays in cash: {error}"
+def failure_note(sleeve: Sleeve, error: InputError) -> str:
+    return f"{sleeve.name} could not be traded, and its share stays in cash: {error}"
 
 
-@formula
-def own_equity(
-    before: float, profit: float, all_profit: float, equity: float, last_equity: float, slots: int
-) -> float:
-    """What a stop-loss watches: a sleeve's own profit, and an equal share of costs and interest."""
-    shared = (equity - last_equity - all_profit) / slots
-    return before * (1 + (profit + shared) * slots / last_equity)
+def gap_note(sleeve: Sleeve, day_number: float) -> str:
+    return (
+        f"{sleeve.name} was closed on {date.fromordinal(int(day_number))} after {MOST_MISSING} "
+        "bars without a price. The missing leg went at its last one, which a halted or delisted "
+        "stock seldom fetches."
+    )
+
+
+def sleeve_lines(sleeve: Sleeve, rows: Floats) -> dict[str, Floats]:
+    """Name a portfolio's rows of bar, signal, spread or estimate, score and threshold."""
+    bar, signal, value, score, threshold = rows
+    rule, lines = sleeve.rule, {"bar": bar, "signal": signal}
+    if not rule.style.hedged:
+        return lines | {"estimate": value}
+    lines |= {"spread": value} if rule.style.on_logs else {}
+    return lines | {"zscore": score} | ({"threshold": threshold} if rule.fits_threshold else {})

@@ -1,14 +1,15 @@
-"""A sleeve: one idea on one or more legs. Estimator, score, rule; a signal and weights come out."""
+"""A sleeve: one trading idea, which gives a signal and a weight for each of its legs."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Self
+import math
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 from kalmanbt import InputError
 from kalmanbt.feeds import Market
 from kalmanbt.filters import Method, basket_notes, resolve_method
 from kalmanbt.rules import TradingRule
-from kalmanbt.settings import Settings, checked
+from kalmanbt.settings import ACCOUNT, FOR_METHODS, Scope, Settings, checked
 from kalmanbt.user_code import UserClass
 
 # Options that may have another value in each lane of one batch.
@@ -16,13 +17,40 @@ LEVELS = ("z_window", "threshold", "exit_z", "stop_z", "stop_loss", "max_hold")
 _FIRST_BARS = 252
 
 
+# A sleeve closes on this many bars in a row without one of its prices.
+MOST_MISSING = 5
+
+
+def method_scopes(name: str, used: Collection[str], own: Collection[str]) -> Iterator[Scope]:
+    """For a method that uses these options, and whose code has parameters of its `own`."""
+    yield Scope(name, own, used, "for your own class's parameter, write --param NAME=VALUE")
+    yield Scope(name, FOR_METHODS, used)
+
+
+class Term(NamedTuple):
+    """When a selected pair lives, in Backtrader's day numbers.
+
+    It trains on the bars from `since` until it `opens`, and at `closes` goes flat for good.
+    """
+
+    since: float = -math.inf
+    opens: float | None = None
+    closes: float = math.inf
+
+
 @dataclass(frozen=True)
 class Sleeve:
-    """`first_bar` is the first that may be traded; those before it train, or warm up."""
+    """A method and a rule, on a trend's one leg, a pair's two or a basket's more.
+
+    It sees the bars that all its legs have. `first_bar` is the first of them that may be traded;
+    those before it train, or warm up. A sleeve with no `symbols` trades the whole market.
+    """
 
     method: Method
     rule: TradingRule
     first_bar: int
+    symbols: tuple[str, ...] = ()
+    term: Term = Term()
 
     @classmethod
     def of(
@@ -34,15 +62,22 @@ class Sleeve:
     ) -> Self:
         """A built-in method reads the options, and then any `params` that the rule does not."""
         method, params = resolve_method(source, hedged=hedged), params or {}
-        plan = TradingRule.of(method.style, settings.rule).changed({}, params)
+        rule = TradingRule.of(method.style, settings.rule).changed({}, params)
         first_bar = settings.hedge.train if hedged else settings.trend.window
         if method.code is None:
-            taken = plan.code.params if plan.code else {}
+            taken = rule.code.params if rule.code else {}
             method = method.bound(settings.hedge.values() | settings.trend.values())
             params = {name: value for name, value in params.items() if name not in taken}
-        sleeve = cls(method.bound(params), plan, first_bar)
+        sleeve = cls(method.bound(params), rule, first_bar)
         sleeve.require_unambiguous(params)
         return sleeve
+
+    @property
+    def name(self) -> str:
+        return "/".join(self.symbols)
+
+    def legs_in(self, market: Market) -> list[int]:
+        return [market.symbols.index(symbol) for symbol in self.symbols or market.symbols]
 
     @property
     def _first_bar_option(self) -> str:
@@ -61,7 +96,19 @@ class Sleeve:
     def options(self) -> dict[str, object]:
         """The built-in options in force."""
         own = self.method.params if self.method.code is None else {}
-        return {**own, self._first_bar_option: self.first_bar, **self.rule.options, **own}
+        first = {self._first_bar_option: self.first_bar} if self.term.opens is None else {}
+        return {**own, **first, **self.rule.options, **own}
+
+    def scopes(self) -> Iterator[Scope]:
+        name, options = self.method.name, self.options
+        if self.term.opens is not None:
+            yield Scope(name, ["train"], reason="selected pairs train on their --formation bars")
+        elif self.symbols:
+            name = f"{name} on {self.name}"
+        if options.get("fit") == "mle":
+            yield Scope(name, ["alpha"], reason="--fit mle finds the noise itself")
+        yield self.rule.scope(name)
+        yield from method_scopes(name, (*options, *ACCOUNT), self.user_params)
 
     def require_unambiguous(self, names: Mapping[str, object]) -> None:
         for name in names:
@@ -73,10 +120,11 @@ class Sleeve:
         hidden = self.user_params
         ours = {name: value for name, value in values.items() if name not in hidden}
         first_bar = ours.get(self._first_bar_option, self.first_bar)
-        return type(self)(
-            self.method.bound(ours if self.method.code is None else values),
-            self.rule.changed(ours, values),
-            int(str(checked(self._first_bar_option, first_bar))),
+        return replace(
+            self,
+            method=self.method.bound(ours if self.method.code is None else values),
+            rule=self.rule.changed(ours, values),
+            first_bar=int(str(checked(self._first_bar_option, first_bar))),
         )
 
     def require(self, market: Market, traded: int) -> list[str]:

@@ -16,7 +16,7 @@ from kalmanbt import AmbiguousSymbol, InputError, UnknownSymbol, listing
 from kalmanbt.feeds._price_series import PriceSeries, offsets_at, stamp
 from kalmanbt.feeds.files import is_price_file, read_file, read_pandas, symbol_of
 from kalmanbt.feeds.yahoo import Request, from_yahoo
-from kalmanbt.settings import DataSettings, Reading, flag
+from kalmanbt.settings import FOR_SOURCES, DataSettings, Reading, Scope, check_options, flag
 
 # Called with what is being done, how much is done, and how much there is.
 Progress = Callable[[str, int, int], None]
@@ -88,6 +88,13 @@ class Loader:
 
     def load(self, symbols: Sequence[Source]) -> list[PriceSeries]:
         """Each item is a symbol, a file or a pandas object. None at all means every symbol."""
+        first, *rest = found = self._found(symbols)
+        heeded = {(series.source, series.options) for series in found}
+        scopes = (Scope(source, FOR_SOURCES, options) for source, options in sorted(heeded))
+        notes = (*first.notes, *self.skipped[:10], *check_options(self._settings.chosen, scopes))
+        return [replace(first, notes=notes), *rest]
+
+    def _found(self, symbols: Sequence[Source]) -> list[PriceSeries]:
         if not symbols:
             every = [series for series in self._catalogue(()) if not series.by_name_only]
             found = [self._pick(name, every) for name in dict.fromkeys(s.symbol for s in every)]
@@ -140,7 +147,7 @@ class Loader:
             )
         if source == SAMPLE:
             found = self._file(Path(__file__).with_name(SAMPLE) / "prices.csv.gz", Reading())
-            return [replace(series, source=SAMPLE, notes=(_SAMPLE_NOTE,)) for series in found]
+            return [replace(s, source=SAMPLE, notes=(_SAMPLE_NOTE,), options=()) for s in found]
         path = Path(source).expanduser()
         if not os.path.exists(path):
             raise InputError(f"{path}: there is no such file or folder.")

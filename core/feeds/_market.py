@@ -12,7 +12,7 @@ from kalmanbt import InputError, listing
 from kalmanbt.feeds._frequency import Frequency, bars_a_year, instants
 from kalmanbt.feeds._price_series import FIELDS, PriceSeries, stamp
 from kalmanbt.feeds._quality import quality_warnings
-from kalmanbt.numerics import Bools, Floats
+from kalmanbt.numerics import Bools, Floats, Ints
 
 _DAY_NUMBER_OF_1970 = 719_163
 _MILLISECOND = 1 / 86_400_000
@@ -126,6 +126,23 @@ class Market:
             present=None if self.present is None else self.present[legs],
             **{field: getattr(self, field)[legs] for field in FIELDS},
         )
+
+    def from_bar(self, first: int) -> "Market":
+        """Prices only: without the other columns."""
+        return replace(
+            self,
+            index=self.index[first:],
+            other_columns=({},) * len(self.symbols),
+            utc_offsets=None if self.utc_offsets is None else self.utc_offsets[first:],
+            present=None if self.present is None else self.present[:, first:],
+            **{field: getattr(self, field)[:, first:].copy() for field in FIELDS},
+        )
+
+    def shared_bars(self, legs: Sequence[int]) -> Ints:
+        """Those on which all these legs have a price."""
+        if self.present is None:
+            return np.arange(len(self))
+        return np.flatnonzero(self.present[list(legs)].all(axis=0))
 
     def scaled(self, factor: Floats) -> "Market":
         """The same bars with every price of each multiplied by its factor."""

@@ -21,6 +21,7 @@ class PriceSeries:
     `utc_offset` gives the market's clock for bars in UTC. `bars` has the source's other numeric
     columns too, where they were asked for. `closes_at` is when a daily bar ends, in hours after
     midnight UTC on its date. What is no price, such as a count, is loaded `by_name_only`.
+    `options` are those that its reader heeded.
     """
 
     symbol: str
@@ -34,6 +35,7 @@ class PriceSeries:
     currency: str | None = None
     closes_at: float | None = None
     by_name_only: bool = False
+    options: tuple[str, ...] = ()
 
 
 def named_zone(name: str, given_as: str = "--timezone") -> ZoneInfo:

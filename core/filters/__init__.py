@@ -3,15 +3,14 @@
 from kalmanbt.filters._estimate import (
     estimate_hedge,
     estimate_trend,
+    filter_lines,
     finite_prices,
     hedge_inputs,
-    hedge_lines,
 )
 from kalmanbt.filters._johansen import johansen_of
 from kalmanbt.filters._kalman_filter import FilterResult, KalmanFilter
 from kalmanbt.filters._line import basket_notes, fit_line, persistence
-from kalmanbt.filters._method import BuiltInMethod, Method
-from kalmanbt.filters._methods import HEDGE_METHODS, TREND_METHODS, resolve_method
+from kalmanbt.filters._method import BuiltInMethod, Method, resolve_method
 from kalmanbt.filters._stream import (
     MOST_LEGS,
     CompiledStream,

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanbt import InputError, reject_unknown
-from kalmanbt.filters._methods import resolve_method
-from kalmanbt.filters._stream import TREND_OUTPUTS, Stream, hedge_outputs
+from kalmanbt.filters._method import resolve_method
+from kalmanbt.filters._stream import TREND_OUTPUTS, Stream, hedge_outputs, ratio_names
 from kalmanbt.filters._user_estimators import HedgeEstimator, TrendEstimator
 from kalmanbt.numerics import Floats
 from kalmanbt.rules import Style
@@ -87,11 +87,16 @@ def estimate_trend(
     return _frame(chosen.bound(params).start(seen[:, :0]).run(seen), TREND_OUTPUTS, prices)
 
 
-def hedge_lines(style: Style, stream: Stream, seen: Floats) -> Floats:
-    """Rows of the spread, the innovation, mu and each gamma."""
+def filter_lines(style: Style, stream: Stream, seen: Floats) -> dict[str, Floats]:
+    """Run a filter on, and name what it gives as the indicators' lines are named."""
     outputs = stream.run(seen)
     *estimates, error, variance = outputs
+    innovation = {"innovation": error / np.sqrt(variance)}
+    if not style.hedged:
+        return dict(zip(TREND_OUTPUTS, estimates, strict=False)) | innovation
     value, first_weight, *_ = style.reader.step(tuple(outputs), tuple(seen))
     # On prices, the error as a share of the gross position takes the spread's place.
     spread = value if style.on_logs else error * first_weight / seen[0]
-    return np.array([spread, error / np.sqrt(variance), *estimates])
+    mean, *ratios = estimates
+    lines = {"spread": spread, "hedge_ratio": ratios[0], "mean": mean, **innovation}
+    return lines | dict(zip(ratio_names(len(seen)), ratios, strict=True))

@@ -1,104 +1,115 @@
-"""Compiled steps of the general filter, whose symbols `_general` explains.
+"""The Kalman steps for a state of any size, in the symbols that `KalmanFilter` explains.
 
-Plain loops: at these sizes they beat BLAS calls, and they compile much faster.
+Plain loops that work in place: at these sizes they beat BLAS calls, and compile much faster.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
-from kalmanbt.numerics import Floats, compiled
+from kalmanbt.numerics import Floats, compiled, formula
 
 
-@compiled
+@formula
+def _dot(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@formula
+def _mirror(lower: Floats) -> None:
+    for i in range(len(lower)):
+        for j in range(i):
+            lower[j, i] = lower[i, j]
+
+
+@formula
 def _add_sandwich(total: Floats, outer: Floats, inner: Floats) -> None:
     """total += outer inner outer', exactly symmetric."""
-    rows, size = outer.shape
-    for i in range(rows):
-        for b in range(size):
-            left = 0.0
-            for a in range(size):
-                left += outer[i, a] * inner[a, b]
+    for i in range(len(outer)):
+        for b in range(len(inner)):
+            left = _dot(outer[i], inner[b])
             for j in range(i + 1):
                 total[i, j] += left * outer[j, b]
-        for j in range(i):
-            total[j, i] = total[i, j]
+    _mirror(total)
 
 
-@compiled
-def _apply(matrix: Floats, vector: Floats) -> Floats:
-    out = np.zeros(len(matrix))
-    for i in range(len(matrix)):
-        for j in range(len(vector)):
-            out[i] += matrix[i, j] * vector[j]
-    return out
+@formula
+def advance(x: Floats, P: Floats, F: Floats, noise: Floats, work: Floats) -> None:
+    """x becomes F x, and P becomes F P F' + noise. `work` has a row more than P."""
+    for i in range(len(x)):
+        work[len(x), i] = _dot(F[i], x)
+        for j in range(i + 1):
+            work[i, j] = noise[i, j]
+    _add_sandwich(work[: len(x)], F, P)
+    for i in range(len(x)):
+        x[i] = work[len(x), i]
+        for j in range(len(x)):
+            P[i, j] = work[i, j]
 
 
-@compiled
-def _invert(S: Floats, z: Floats) -> tuple[Floats, float]:
-    """Inverse and log determinant of S's observed part (zero elsewhere), by the sweep operator."""
-    m = len(z)
-    inverse, log_determinant = np.zeros((m, m)), 0.0
-    for i in range(m):
-        for j in range(m):
-            if not (math.isnan(z[i]) or math.isnan(z[j])):
-                inverse[i, j] = S[i, j]
-    for k in range(m):
-        if math.isnan(z[k]):
-            continue
-        pivot = inverse[k, k]
-        if not pivot > 1e-14 * S[k, k]:
-            return inverse, math.nan
-        log_determinant += math.log(2 * math.pi * pivot)
-        inverse[k, k] = 1.0
-        for j in range(m):
-            inverse[k, j] /= pivot
-        for i in range(m):
-            if i != k:
-                factor, inverse[i, k] = inverse[i, k], 0.0
-                for j in range(m):
-                    inverse[i, j] -= factor * inverse[k, j]
-    return inverse, log_determinant
+@formula
+def absorb(
+    x: Floats, P: Floats, h: Floats, r: float, z: float, work: Floats
+) -> tuple[float, float]:
+    """Take in z = h x + noise of variance r. Return the prediction error and its variance.
+
+    P becomes (I - k h) P (I - k h)' + k r k', Joseph's form, which rounding keeps positive.
+    """
+    ph, gain = work[0], work[1]
+    for i in range(len(x)):
+        ph[i] = _dot(P[i], h)
+    error, variance = z - _dot(h, x), _dot(h, ph) + r
+    for i in range(len(x)):
+        gain[i] = ph[i] / variance
+    for i in range(len(x)):
+        x[i] += gain[i] * error
+        for j in range(len(x)):
+            P[i, j] -= gain[i] * ph[j]
+        correction = gain[i] * r - _dot(P[i], h)
+        for j in range(i + 1):
+            P[i, j] += correction * gain[j]
+    _mirror(P)
+    return error, variance
 
 
 @compiled
 def predict_step(x: Floats, P: Floats, F: Floats, G: Floats, Q: Floats) -> tuple[Floats, Floats]:
-    prior = np.zeros(P.shape)
-    _add_sandwich(prior, F, P)
-    _add_sandwich(prior, G, Q)
-    return _apply(F, x), prior
+    x, P, noise = x.copy(), P.copy(), np.zeros(P.shape)
+    _add_sandwich(noise, G, Q)
+    advance(x, P, F, noise, np.empty((len(x) + 1, len(x))))
+    return x, P
 
 
 @compiled
 def update_step(
     x: Floats, P: Floats, z: Floats, H: Floats, R: Floats
 ) -> tuple[Floats, Floats, Floats, Floats, float]:
-    """Joseph form. Gives x, P, the innovation, its covariance, and the log-likelihood or NaN."""
-    m, n = H.shape
-    S = R.copy()
+    """Gives x, P, the innovation, its covariance, and the log-likelihood or NaN."""
+    innovation, S = z.copy(), R.copy()
     _add_sandwich(S, H, P)
-    inverse, log_determinant = _invert(S, z)
-    innovation, known = _apply(H, x), np.zeros(m)
-    for i in range(m):
-        innovation[i] = z[i] - innovation[i]
-        known[i] = 0.0 if math.isnan(z[i]) else innovation[i]
-    K, retained, posterior = np.zeros((n, m)), np.zeros((n, n)), x.copy()
-    for i in range(n):
-        gains = _apply(inverse, _apply(H, P[i]))
-        retained[i, i] = 1.0
-        for a in range(m):
-            K[i, a] = gains[a]
-            posterior[i] += gains[a] * known[a]
-            for j in range(n):
-                retained[i, j] -= gains[a] * H[a, j]
-    covariance = np.zeros((n, n))
-    _add_sandwich(covariance, retained, P)
-    _add_sandwich(covariance, K, R)
-    surprise, weighted = 0.0, _apply(inverse, known)
-    for a in range(m):
-        surprise += known[a] * weighted[a]
-    return posterior, covariance, innovation, S, -0.5 * (log_determinant + surprise)
+    for a in range(len(z)):
+        innovation[a] -= _dot(H[a], x)
+    x, P, z, H, R = x.copy(), P.copy(), z.copy(), H.copy(), R.copy()
+    likelihood, work = 0.0, np.empty((2, len(x)))
+    for a in range(len(z)):
+        if math.isnan(z[a]):
+            continue
+        error, variance = absorb(x, P, H[a], R[a, a], z[a], work)
+        if not variance > 1e-14 * S[a, a]:
+            return x, P, innovation, S, math.nan
+        likelihood -= 0.5 * (math.log(2 * math.pi * variance) + error * error / variance)
+        # One at a time is exact once each later observation has lost its share of this one's noise.
+        for b in range(a + 1, len(z)):
+            share = R[b, a] / R[a, a] if R[a, a] > 0 else 0.0
+            z[b] -= share * z[a]
+            for j in range(len(x)):
+                H[b, j] -= share * H[a, j]
+            for j in range(len(z)):
+                R[b, j] -= share * R[a, j]
+    return x, P, innovation, S, likelihood
 
 
 @compiled
@@ -112,7 +123,7 @@ def _keep(means: Floats, covariances: Floats, t: int, mean: Floats, covariance: 
 @compiled
 def run_series(
     x: Floats, P: Floats, z: Floats, F: Floats, G: Floats, Q: Floats, H: Floats, R: Floats
-) -> tuple[Any, ...]:
+) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats, float]:
     """The fields of `FilterResult`, in order."""
     (times, m), n = z.shape, len(x)
     priors, prior_covariances = np.empty((times, n)), np.empty((times, n, n))

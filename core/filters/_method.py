@@ -1,16 +1,17 @@
 """A method is an estimator with its parameters, and the style in which its outputs are traded."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from importlib import import_module
 from typing import Self
 
-from kalmanbt import InputError
+from kalmanbt import InputError, reject_unknown
 from kalmanbt.filters._stream import MOST_LEGS, TREND_OUTPUTS, Stream, hedge_outputs
 from kalmanbt.filters._user_estimators import HEDGE_ESTIMATOR, TREND_ESTIMATOR, CustomStream
 from kalmanbt.numerics import Floats
-from kalmanbt.rules import LOG_SPREAD, Style
-from kalmanbt.settings import checked
-from kalmanbt.user_code import Role, UserClass
+from kalmanbt.rules import LOG_SPREAD, PRICE_GAP, STYLES, Style
+from kalmanbt.settings import HEDGE_METHODS, TREND_METHODS, MethodEntry, checked
+from kalmanbt.user_code import Role, UserClass, is_file_spec
 
 _LEAST_TRAINING = 5
 
@@ -32,19 +33,24 @@ def _require_training(name: str, legs: int, bars: int) -> None:
 
 @dataclass(frozen=True)
 class BuiltInMethod:
-    """`begin(training, **params)` gives a running filter.
+    """An entry of the table of methods, with the values chosen for its parameters."""
 
-    The parameters named in `lanes` may be arrays for the batch engine, one value a filter.
-    """
-
-    name: str
-    colour: str
-    begin: Callable[..., Stream]
-    params: Mapping[str, object] = field(default_factory=dict)
-    lanes: tuple[str, ...] = ()
-    style: Style = LOG_SPREAD
-    trains: bool = True
+    entry: MethodEntry
+    style: Style
+    params: Mapping[str, object]
     code: None = None
+
+    @property
+    def name(self) -> str:
+        return self.entry.name
+
+    @property
+    def lanes(self) -> tuple[str, ...]:
+        return self.entry.lanes
+
+    @property
+    def trains(self) -> bool:
+        return self.entry.trains
 
     def bound(self, values: Mapping[str, object]) -> Self:
         """With those of the `values` that are its parameters. None keeps the present one."""
@@ -56,14 +62,17 @@ class BuiltInMethod:
         if self.style.hedged and self.trains:
             _require_training(self.name, legs, training_bars)
 
-    def start(self, training: Floats) -> Stream:
-        return self.begin(training, **self.params)
+    def start(self, training: Floats, **varied: object) -> Stream:
+        file, function = self.entry.start.split(".")
+        begin = getattr(import_module(f"kalmanbt.filters.{file}"), function)
+        stream: Stream = begin(training, **{**self.params, **varied})
+        return stream
 
     def outputs(
         self, training: Floats, seen: Floats, varied: Sequence[Mapping[str, object]]
     ) -> list[Floats]:
         """Over the whole series, for each set of parameters."""
-        return [self.begin(training, **{**self.params, **own}).run(seen) for own in varied]
+        return [self.start(training, **own).run(seen) for own in varied]
 
 
 @dataclass(frozen=True)
@@ -95,7 +104,7 @@ class CustomMethod:
 
     def require(self, legs: int, training_bars: int) -> None:
         takes = 2 if self.style.hedged else 1
-        remedy = " Baskets need a built-in method." * (legs > 2)
+        remedy = " Baskets need a built-in method." if legs > 2 else ""
         _require_legs(self.name, legs, takes, takes, remedy)
         if self.style.hedged:
             _require_training(self.name, legs, training_bars)
@@ -112,3 +121,16 @@ class CustomMethod:
 
 
 Method = BuiltInMethod | CustomMethod
+
+
+def resolve_method(spec: object, *, hedged: bool) -> Method:
+    """From a built-in name, or a file, class or instance that follows the estimators' protocol."""
+    if isinstance(spec, Method):
+        return spec
+    if isinstance(spec, str) and not is_file_spec(spec):
+        known = HEDGE_METHODS if hedged else TREND_METHODS
+        reject_unknown([spec], known, "method")
+        return BuiltInMethod(known[spec], STYLES[known[spec].style], known[spec].params)
+    if hedged:
+        return CustomMethod(UserClass.of(spec, HEDGE_ESTIMATOR), LOG_SPREAD)
+    return CustomMethod(UserClass.of(spec, TREND_ESTIMATOR), PRICE_GAP)

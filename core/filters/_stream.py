@@ -34,6 +34,9 @@ class Fitted:
     values: Mapping[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
+    def with_threshold(self, threshold: float) -> "Fitted":
+        return Fitted({**self.values, "threshold": threshold}, self.notes)
+
 
 class Stream(Protocol):
     """A filter that carries on from where its last call ended."""

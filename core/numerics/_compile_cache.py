@@ -7,12 +7,13 @@ carries a checksum. Anything amiss is a miss.
 
 import hashlib
 import pickle
-from collections.abc import Callable
 from contextlib import suppress
+from operator import attrgetter
 from pathlib import Path
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.dispatcher import Dispatcher
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
@@ -49,10 +50,15 @@ class _KeyedFiles:
 
 
 class CompileCache(FunctionCache):
-    def __init__(self, function: Callable[..., object]) -> None:
-        super().__init__(function)
-        stem = Path(self.cache_path, self._impl.filename_base)
-        self._cache_file = _KeyedFiles(stem, self._impl.locator.get_source_stamp())
+    @classmethod
+    def attach(cls, dispatcher: Dispatcher) -> None:
+        """Raises AttributeError, with nothing changed, if Numba lacks a part that this needs."""
+        own = cls(dispatcher.py_func)
+        attrgetter("_cache_file", "_load_overload")(own)
+        attrgetter("_cache")(dispatcher)
+        stem = Path(own.cache_path, own._impl.filename_base)
+        own._cache_file = _KeyedFiles(stem, own._impl.locator.get_source_stamp())
+        dispatcher._cache = own
 
     def load_overload(self, signature: object, context: object) -> object:
         try:

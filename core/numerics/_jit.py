@@ -17,15 +17,22 @@ from typing import TypeVar, cast
 import numba
 from numba.extending import overload, register_jitable
 
-from kalmanbt.numerics._compile_cache import CompileCache
 from kalmanbt.storage import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _COMPILED_FOLDERS = ("analytics", "engines/compiled", "filters", "numerics", "rules")
+
+
+def _if_known(**options: bool) -> dict[str, bool]:
+    """These options only add speed, and Numba does not promise to keep them."""
+    known = getattr(getattr(numba.core, "cpu", None), "CPUTargetOptions", None)
+    return {name: value for name, value in options.items() if hasattr(known, name)}
+
+
 # Reference counting and division checks would each keep a loop from being vectorised.
-INLINED = {"forceinline": True, "error_model": "numpy", "_nrt": False}
+INLINED = {"forceinline": True, "error_model": "numpy", **_if_known(_nrt=False)}
 
 
 @cache
@@ -52,19 +59,28 @@ def _kernel_folder() -> str | None:
     return None
 
 
-def _compile(function: Function, **options: bool) -> Function:
-    folder, usual = _kernel_folder(), numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = folder or usual
+def _cache_on_disk(dispatcher: "numba.core.dispatcher.Dispatcher") -> None:
+    """Our cache is built on Numba's private API. Should that change, its own cache stands in."""
     try:
-        dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(
-            function
-        )
-        if folder is not None:
+        from kalmanbt.numerics._compile_cache import CompileCache
+
+        CompileCache.attach(dispatcher)
+    except (ImportError, AttributeError, TypeError):
+        dispatcher.enable_caching()
+
+
+def _compile(function: Function, **private: bool) -> Function:
+    folder, usual = _kernel_folder(), numba.config.CACHE_DIR
+    options = _if_known(no_cfunc_wrapper=True, **private)
+    dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    if folder is not None:
+        numba.config.CACHE_DIR = folder
+        try:
             with suppress(OSError, RuntimeError):  # Numba found no folder that it can write to.
-                dispatcher._cache = CompileCache(function)
-        return cast(Function, dispatcher)
-    finally:
-        numba.config.CACHE_DIR = usual
+                _cache_on_disk(dispatcher)
+        finally:
+            numba.config.CACHE_DIR = usual
+    return cast(Function, dispatcher)
 
 
 def compiled(function: Function) -> Function:

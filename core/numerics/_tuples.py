@@ -4,17 +4,21 @@ A tuple's length is part of its type, so a loop over legs is unrolled, and one f
 apart for each number of legs.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Protocol, TypeVar
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
 from llvmlite import ir
 from numba import types
-from numba.core.base import BaseContext
-from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, overload
 
 from kalmanbt.numerics._arrays import Floats
 from kalmanbt.numerics._jit import INLINED, formula
+
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.typing import Context, Signature
 
 PerLeg = tuple[float, ...]
 # Formulas take one bar's floats, or arrays with a value for each bar.

@@ -1,16 +1,22 @@
 """Terminal tables, charts, HTML and result folders."""
 
-from kalmanbt.reports._comparison import BUY_AND_HOLD, FIXED, WALK_FORWARD, Comparison, Evidence
+from kalmanbt.reports._comparison import (
+    BUY_AND_HOLD,
+    FIXED,
+    WALK_FORWARD,
+    Comparison,
+    Evidence,
+    Outcome,
+)
 from kalmanbt.reports._format import gain
 from kalmanbt.reports._report import Report
 from kalmanbt.reports._surface import Surface
 from kalmanbt.reports.pages import (
-    Backtest,
     Chan,
     Check,
     Choices,
+    Followed,
     Holdings,
-    Outcome,
     Scan,
     Sweep,
     Traded,

@@ -1,15 +1,15 @@
 """What a report on single backtests is made from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import pandas as pd
 
-from kalmanbt.analytics import stale_notes
+from kalmanbt.analytics import Edge, stale_notes
 from kalmanbt.engines import Result
 from kalmanbt.feeds import Market
-from kalmanbt.filters import HEDGE_METHODS, TREND_METHODS
-from kalmanbt.settings import AccountSettings
+from kalmanbt.settings import HEDGE_METHODS, TREND_METHODS, AccountSettings
 
 BUY_AND_HOLD, WALK_FORWARD, FIXED = "buy-and-hold", "walk-forward", "fixed"
 _COLOURS = {name: method.colour for name, method in (HEDGE_METHODS | TREND_METHODS).items()}
@@ -34,7 +34,6 @@ class Evidence:
     by_cost: pd.DataFrame = field(default_factory=pd.DataFrame)
     by_delay: pd.DataFrame = field(default_factory=pd.DataFrame)
     luck: pd.DataFrame = field(default_factory=pd.DataFrame)
-    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -48,30 +47,21 @@ class Comparison:
     cointegration: dict[str, dict[str, float]] = field(default_factory=dict)
     warnings: Sequence[str] = ()
 
-    @classmethod
-    def of(
-        cls,
-        market: Market,
-        results: Sequence[Result],
-        account: AccountSettings,
-        evidence: Evidence | None,
-        warnings: Sequence[str] = (),
-    ) -> "Comparison":
-        """With the evidence's figures among each result's metrics."""
-        figures = evidence.figures if evidence else {}
-        full = [replace(r, metrics={**r.metrics, **figures.get(r.method, {})}) for r in results]
-        return cls(market, full, account, evidence, warnings=warnings)
+    def with_evidence(self, evidence: Evidence) -> Self:
+        """Its figures join each result's metrics."""
+        figures = evidence.figures
+        full = [
+            replace(r, metrics={**r.metrics, **figures.get(r.method, {})}) for r in self.results
+        ]
+        return replace(self, results=full, evidence=evidence)
+
+    def noting(self, notes: Iterable[str]) -> Self:
+        return replace(self, warnings=(*self.warnings, *notes))
 
     @property
     def notes(self) -> list[str]:
         own = (note for result in self.results for note in result.notes)
-        return [
-            *self.market.notes,
-            *stale_notes(self.market),
-            *self.warnings,
-            *own,
-            *(self.evidence.notes if self.evidence else ()),
-        ]
+        return [*self.market.notes, *stale_notes(self.market), *own, *self.warnings]
 
     @property
     def metrics(self) -> dict[str, dict[str, float]]:
@@ -86,3 +76,10 @@ class Comparison:
 
     def colour(self, method: str) -> str:
         return colour_of(method, [result.method for result in self.results])
+
+
+class Outcome(NamedTuple):
+    """A comparison, and the verdict on it."""
+
+    comparison: Comparison
+    edge: Edge

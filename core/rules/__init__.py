@@ -1,18 +1,24 @@
 """Numbers in, signal out. The strategies and the batch engine call the same steps."""
 
-from kalmanbt.rules._signals import BuiltInRule, GivenRule, RunningRule, StoppedRule, rule_step
+from kalmanbt.rules._fees import borrow_fee, interest
+from kalmanbt.rules._signals import (
+    BuiltInRule,
+    GivenRule,
+    RunningRule,
+    StoppedRule,
+    own_equity,
+    rule_step,
+)
 from kalmanbt.rules._sizing import (
     VOLATILITY_BARS,
     Sizing,
-    borrow_fee,
-    interest,
     order_sizes,
     position_size,
+    stake_of,
     target_shares,
-    trading_cost,
 )
 from kalmanbt.rules._spread import gap, leg_weights, spread
-from kalmanbt.rules._styles import LOG_SPREAD, PREDICTION_ERROR, PRICE_GAP, Reader, Style, read
+from kalmanbt.rules._styles import LOG_SPREAD, PRICE_GAP, STYLES, Reader, Style, read
 from kalmanbt.rules._trading_rule import TradingRule
 from kalmanbt.rules._user_rules import RULE, Rule, custom_signals
 from kalmanbt.rules._zscore import RawScore, RollingScore, ScoreStream, score_step

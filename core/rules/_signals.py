@@ -106,3 +106,12 @@ class RunningRule(Protocol):
 @dispatched
 def rule_step(state: BuiltInRule, score: float, equity: float, live: bool) -> BuiltInRule:
     return state.step(score, equity, live)
+
+
+@formula
+def own_equity(
+    before: float, profit: float, all_profit: float, equity: float, last_equity: float, slots: int
+) -> float:
+    """What a stop-loss watches: a sleeve's own profit, and an equal share of costs and interest."""
+    shared = (equity - last_equity - all_profit) / slots
+    return before * (1 + (profit + shared) * slots / last_equity)

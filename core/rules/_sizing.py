@@ -1,7 +1,7 @@
-"""From a signal to shares, and what trading and holding them cost."""
+"""From a signal to shares, and from shares to orders."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -38,23 +38,6 @@ def order_sizes(held: Sequence[float], targets: Sequence[float]) -> list[tuple[i
     return sorted(orders, key=lambda order: order[1] > 0)
 
 
-@formula
-def borrow_fee(shares: float, price: float, yearly_rate: float, days: float) -> float:
-    """On a short's market value at the last close, for calendar time."""
-    return max(-shares, 0.0) * price * yearly_rate * (days / 365.0)
-
-
-@formula
-def interest(cash: float, earned: float, paid: float) -> float:
-    return cash * (earned if cash > 0 else paid)
-
-
-@formula
-def trading_cost(cost: float, slippage: float, gross: float, net: float) -> float:
-    """For the values bought and sold. Commission is on the slipped price, as a broker's is."""
-    return slippage * gross + cost * (gross + slippage * net)
-
-
 class Sizing(NamedTuple):
     """`vol_target` is a standard deviation of one bar's return, or 0 for none."""
 
@@ -83,3 +66,14 @@ def position_size(sizing: Sizing, weights: PerLeg, closes: Floats, first: int, b
     deviation = math.sqrt(max(squares - total * total / count, 0.0) / (count - 1))
     is_capped = sizing.leverage * deviation <= sizing.vol_target
     return sizing.leverage if is_capped else sizing.vol_target / deviation
+
+
+def stake_of(
+    sizing: Sizing, signal: float, equity: float, weights: PerLeg, closes: Callable[[], Floats]
+) -> float:
+    """The value of a sleeve's position. Its last `closes`, as (leg, bar), are fetched if needed."""
+    if not (sizing.vol_target and signal):
+        return signal * equity * sizing.leverage
+    recent = np.ascontiguousarray(closes())
+    last = recent.shape[1] - 1
+    return signal * equity * position_size(sizing, tuple(map(float, weights)), recent, 0, last)

@@ -67,3 +67,4 @@ PREDICTION_ERROR = Style(
     rehedges=True,
 )
 PRICE_GAP = Style(GapReader(), ("long_only",), hedged=False)
+STYLES = {"spread": LOG_SPREAD, "error": PREDICTION_ERROR, "gap": PRICE_GAP}

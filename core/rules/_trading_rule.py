@@ -19,7 +19,7 @@ from kalmanbt.rules._signals import (
 from kalmanbt.rules._styles import Style
 from kalmanbt.rules._user_rules import RULE, CustomRule
 from kalmanbt.rules._zscore import ScoreStream
-from kalmanbt.settings import BUILT_IN_RULES, OPTIONS, RuleSettings, flag
+from kalmanbt.settings import BUILT_IN_RULES, RuleSettings, Scope, check_options
 from kalmanbt.user_code import UserClass
 
 _STOPS = ("stop_z", "stop_loss", "max_hold")
@@ -28,7 +28,7 @@ _EXITS = ("exit_z", *_STOPS)
 
 @dataclass(frozen=True)
 class TradingRule:
-    """`code` is the user's rule, if the settings name one."""
+    """How scores become signals. `code` is the user's rule, if the settings name one."""
 
     style: Style
     settings: RuleSettings
@@ -51,6 +51,11 @@ class TradingRule:
         kept = {k: v for k, v in values.items() if k not in ("threshold", *_EXITS)}
         return kept | {"rule": self.code.name}
 
+    def scope(self, name: str) -> Scope:
+        """Of a pair's rules, only the thresholded one has exits."""
+        has_none = self.style.hedged and (self.code or self.settings.rule == "linear")
+        return Scope(name, _EXITS if has_none else (), reason="its rule is not --rule threshold")
+
     @property
     def rehedges(self) -> bool:
         return self.style.rehedges or (self.style.hedged and self.settings.rehedge)
@@ -60,6 +65,11 @@ class TradingRule:
         return 0.0 if self.settings.long_only and not self.style.hedged else -1.0
 
     @property
+    def threshold(self) -> float:
+        """NaN where it is to be fitted."""
+        return math.nan if self.settings.threshold == "auto" else self.settings.threshold
+
+    @property
     def fits_threshold(self) -> bool:
         return self.options.get("threshold") == "auto"
 
@@ -67,17 +77,15 @@ class TradingRule:
         code = self.code and self.code.bound(params)
         return replace(self, settings=self.settings.changed(settings), code=code)
 
-    def check(self) -> None:
-        """A stop that the rule would ignore must not pass for protection."""
-        if self.style.hedged and (self.code or self.settings.rule == "linear"):
-            for name in _EXITS:
-                if getattr(self.settings, name) != OPTIONS[name].default:
-                    raise InputError(f"{flag(name)} applies to --rule threshold only.")
+    def check(self, levels: bool = False) -> None:
+        """A stop that the rule would ignore must not pass for protection.
 
-    def check_levels(self) -> None:
-        """For a single run. A grid may cross these lines, and the rule is defined beyond them."""
+        `levels` is for a single run. A grid may cross them, and the rule is defined beyond them.
+        """
+        refusal = self.scope("")._replace(reason="applies to --rule threshold only", refuses=True)
+        check_options(self.settings.chosen, [refusal])
         settings, threshold = self.settings, self.options.get("threshold")
-        if not isinstance(threshold, float):
+        if not (levels and isinstance(threshold, float)):
             return
         if "exit_z" in self.options and settings.exit_z >= threshold:
             raise InputError(f"--exit-z must be below --threshold ({threshold:g}).")

@@ -3,11 +3,14 @@
 from kalmanbt.settings._commands import (
     ACCOUNT,
     COMMANDS,
+    FOR_METHODS,
+    FOR_SOURCES,
+    JOB,
     OPTIONS,
     PAIR_RULE,
     PAIRS,
     SELECTION,
-    STRATEGY,
+    SIZING,
     TREND,
     Settings,
     checked,
@@ -19,15 +22,24 @@ from kalmanbt.settings._groups import (
     AccountSettings,
     DataSettings,
     EvidenceSettings,
-    HedgeSettings,
     JobSettings,
     OutputSettings,
     OwnTerms,
+    RateHistory,
     Reading,
     RuleSettings,
     SearchSettings,
     StrategySettings,
+)
+from kalmanbt.settings._help import ARGUMENTS, document, option_help
+from kalmanbt.settings._methods import (
+    BOOK_METHODS,
+    HEDGE_METHODS,
+    TREND_METHODS,
+    HedgeSettings,
+    MethodEntry,
     TrendSettings,
 )
 from kalmanbt.settings._option import flag
+from kalmanbt.settings._scope import Scope, check_options
 from kalmanbt.settings._toml import NAME, Arguments

@@ -10,7 +10,6 @@ from kalmanbt.settings._groups import (
     ConfigSettings,
     DataSettings,
     EvidenceSettings,
-    HedgeSettings,
     JobSettings,
     OutputSettings,
     PortfolioSettings,
@@ -18,8 +17,8 @@ from kalmanbt.settings._groups import (
     RuleSettings,
     SearchSettings,
     StrategySettings,
-    TrendSettings,
 )
+from kalmanbt.settings._methods import HedgeSettings, TrendSettings
 from kalmanbt.settings._option import Group
 
 Names = tuple[str, ...]
@@ -51,12 +50,16 @@ PAIRS = (*HedgeSettings.options(), *PAIR_RULE)
 TREND = (*TrendSettings.options(), "long_only")
 ACCOUNT = tuple(AccountSettings.options())
 _DATA = (*_without(DataSettings.options(), *Reading.options()), *Reading.options())
-_EVIDENCE = {"Evidence": tuple(EvidenceSettings.options())}
-_JOB = {"Job": tuple(JobSettings.options())}
+EVIDENCE, JOB = tuple(EvidenceSettings.options()), tuple(JobSettings.options())
+_EVIDENCE, _JOB = {"Evidence": EVIDENCE}, {"Job": JOB}
 _TRADED = {"Execution": ACCOUNT}
 STRATEGY = tuple(StrategySettings.options())
 SELECTION = ("top", "step", "lags", *_without(PortfolioSettings.options(), "benchmark"))
 _EITHER = {"Pairs": PAIRS, "Trend": TREND, "Strategy": STRATEGY, **_TRADED}
+SIZING = ("whole_shares", "leverage", "vol_target")
+# The options that are addressed to each method, and to each source of prices.
+FOR_METHODS = (*PAIRS, *TREND, *STRATEGY, *ACCOUNT)
+FOR_SOURCES = _without(_DATA, "start", "end", "offline")
 
 # Each command's options, under the headings of its help.
 COMMANDS: dict[str, dict[str, Names]] = {
@@ -139,9 +142,17 @@ class Settings:
             PortfolioSettings.of(given),
         )
 
+    @property
+    def _groups(self) -> list[Group]:
+        return [group for group in vars(self).values() if isinstance(group, Group)]
+
+    @property
+    def chosen(self) -> list[str]:
+        """The options that are not at their defaults."""
+        return [name for group in self._groups for name in group.chosen]
+
     def values(self, like: Iterable[str] = ()) -> dict[str, object]:
         """For the record: the options of this command, and of the commands it is `like`."""
-        groups = (group for group in vars(self).values() if isinstance(group, Group))
-        every = {name: value for group in groups for name, value in group.values().items()}
+        every = {name: value for group in self._groups for name, value in group.values().items()}
         names = (name for command in (self.command, *like) for name in options_of(command))
         return {name: every[name] for name in names if name in every}

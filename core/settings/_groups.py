@@ -20,7 +20,7 @@ from kalmanbt.settings._option import (
 )
 
 if TYPE_CHECKING:
-    from kalmanbt._rates import RateHistory
+    from kalmanbt.numerics import Floats
 
 _PATH = "str | PathLike[str]"
 BPS = 1e-4
@@ -69,6 +69,15 @@ class OwnTerms:
     commission: str = ""
     slippage: str = ""
     others: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class RateHistory:
+    """Interest in percent a year, from each of the rising `day_numbers` on."""
+
+    source: str
+    day_numbers: "Floats"
+    percents: "Floats"
 
 
 def _rate(value: object) -> float | str:
@@ -121,7 +130,7 @@ class AccountSettings(Group):
         "str | int | date",
     )
     delay: int = 0
-    rates: "RateHistory | None" = None
+    rates: RateHistory | None = None
     own: OwnTerms = OwnTerms()
     given: frozenset[str] = field(default=frozenset(), compare=False)
 
@@ -138,6 +147,10 @@ class AccountSettings(Group):
     @property
     def has_own_fees(self) -> bool:
         return bool(self.own.commission or self.own.slippage)
+
+    @property
+    def has_interest(self) -> bool:
+        return bool(self.cash_rate or self.margin_bps)
 
     def _financing(self) -> list[str]:
         rate = self.cash_rate
@@ -165,44 +178,6 @@ class AccountSettings(Group):
             + "".join(f"; {term}" for term in (*self._financing(), *self.own.others))
             + "."
         )
-
-
-@dataclass(frozen=True)
-class HedgeSettings(Group):
-    train: int = count(504, "Training bars; also the window of rolling-ls.", 0)
-    alpha: float | None = number(
-        None,
-        "Process noise as a share of the training variances. Default: each method's own.",
-        "from 0 to 1",
-        lambda alpha: 0 <= alpha <= 1,
-    )
-    rho: float | Literal["auto"] = number(
-        0.9,
-        "Persistence of the spread in kalman-partial.",
-        "between -1 and 1",
-        lambda rho: -1 < rho < 1,
-        auto=True,
-    )
-    fit: str = choice("ls", "How the noise variances are set from the training bars.", "ls", "mle")
-    center: bool = switch("Subtract the training mean of each log price, so units do not matter.")
-    delta: float = number(
-        1e-4, "How fast kalman-chan adapts.", "between 0 and 1", lambda delta: 0 < delta < 1
-    )
-    ve: float = positive(1e-3, "Observation noise of kalman-chan, in price squared.")
-
-
-@dataclass(frozen=True)
-class TrendSettings(Group):
-    window: int = count(10, "Bars of noise estimation, of the moving average, and of warm-up.", 2)
-    q_over_r: float | None = positive(
-        None, "Noise ratio of steady and velocity. Default: each filter's own."
-    )
-    g: float = number(
-        1.0,
-        "Noise gain: 1 for random velocity, 0.5 for random acceleration.",
-        "1 or 0.5",
-        lambda g: g in (1, 0.5),
-    )
 
 
 def _rule(value: object) -> object:

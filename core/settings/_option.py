@@ -60,6 +60,11 @@ class Group:
     def values(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.options()}
 
+    @property
+    def chosen(self) -> list[str]:
+        """The options that are not at their defaults."""
+        return [n for n, option in self.options().items() if getattr(self, n) != option.default]
+
     def changed(self, values: Mapping[str, object]) -> Self:
         """With those of the `values` that are this group's."""
         own = {name: value for name, value in values.items() if name in vars(self)}

@@ -4,6 +4,8 @@ Its methods are compiled with `self` as a structure of the attributes that they 
 and `fit` stay in Python, and fill that structure.
 """
 
+from __future__ import annotations
+
 import inspect
 import itertools
 import linecache
@@ -13,18 +15,18 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from types import CodeType, FunctionType
+from typing import TYPE_CHECKING
 
 import numba
 import numpy as np
 from numba import types
-from numba.core import ir
-from numba.core.dispatcher import Dispatcher
-from numba.core.registry import cpu_target
-from numba.core.typeconv import Conversion
-from numba.experimental import structref
 from numba.extending import overload_attribute, overload_method
 
 from kalmanbt.numerics import Floats
+from kalmanbt.user_code._names import code_names
+
+if TYPE_CHECKING:
+    from numba.core.dispatcher import Dispatcher
 
 # Stands for an attribute that a method will set later.
 _UNSET = object()
@@ -37,12 +39,6 @@ Values = tuple[object, ...]
 
 class Uncompilable(Exception):
     """The message says what stands in the way."""
-
-
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        yield from _names(constant) if isinstance(constant, CodeType) else ()
 
 
 def _public(name: str) -> str:
@@ -71,7 +67,7 @@ class Layout:
     names: tuple[str, ...]
 
     @classmethod
-    def of(cls, kind: type, stepped: Mapping[str, int]) -> "Layout":
+    def of(cls, kind: type, stepped: Mapping[str, int]) -> Layout:
         members, names, waiting = {}, [], list(stepped)
         while waiting:
             name = waiting.pop(0)
@@ -80,7 +76,7 @@ class Layout:
                 continue
             if function := _function_of(member):
                 members[name] = member
-                waiting += _names(function.__code__)
+                waiting += code_names(function.__code__)
             else:
                 names.append(name)
         return cls(stepped, members, tuple(names))
@@ -134,7 +130,7 @@ def _type_of(name: str, value: object) -> types.Type:
 
 
 def _widest(name: str, *kinds: types.Type) -> types.Type:
-    unified = cpu_target.typing_context.unify_types(*kinds)
+    unified = numba.core.registry.cpu_target.typing_context.unify_types(*kinds)
     if unified is None:
         raise Uncompilable(f"self.{name} changes its type")
     return unified
@@ -148,7 +144,7 @@ def _jitted(function: FunctionType, done: dict[FunctionType, Dispatcher]) -> Dis
             _renamed(code), scope, None, function.__defaults__, function.__closure__
         )
         done[function] = numba.njit(twin, nogil=True, boundscheck=True)
-        for name in function.__globals__.keys() & _names(code):
+        for name in function.__globals__.keys() & code_names(code):
             used = function.__globals__[name]
             is_helper = isinstance(used, FunctionType) and used.__globals__ is function.__globals__
             scope[_public(name)] = _jitted(used, done) if is_helper else used
@@ -172,6 +168,10 @@ def _narrowed(
 ) -> Iterator[tuple[str, types.Type]]:
     """Assignments that Numba would round without a word, as of a fraction to a whole number."""
 
+    from numba.core import ir, registry, typeconv
+
+    can_convert = registry.cpu_target.typing_context.can_convert
+
     def bare(kind: types.Type) -> types.Type:
         return types.unliteral(kind.type if isinstance(kind, types.Optional) else kind)
 
@@ -180,13 +180,15 @@ def _narrowed(
         for step in (s for block in typed.blocks.values() for s in block.find_insts(ir.SetAttr)):
             if typed.typemap[step.target.name] == structure:
                 given, held = bare(typed.typemap[step.value.name]), structure.field_dict[step.attr]
-                if cpu_target.typing_context.can_convert(given, bare(held)) == Conversion.unsafe:
+                if can_convert(given, bare(held)) == typeconv.Conversion.unsafe:
                     yield step.attr, given
 
 
 def _structure(layout: Layout, fields: dict[str, types.Type]) -> types.StructRef:
     """A type with these fields and the layout's methods, widened until no assignment rounds."""
-    owner = structref.register(type(f"Instance{next(_SERIAL)}", (types.StructRef,), {}))
+    owner = numba.experimental.structref.register(
+        type(f"Instance{next(_SERIAL)}", (types.StructRef,), {})
+    )
     structure = owner(list(fields.items()))
     done: dict[FunctionType, Dispatcher] = {}
     methods = {}
@@ -226,7 +228,9 @@ def compile_loop(
     if reflecting := [name for name in layout.names if name in _REFLECTION]:
         raise Uncompilable(f"it uses {reflecting[0]}")
     given = tuple(at for at, value in enumerate(first) if value is not _UNSET)
-    try:
+    try:  # A Numba that lacks the private parts used here fails within, which leaves plain Python.
+        from numba.experimental import structref
+
         fields = {
             _public(name): _widest(name, *(_type_of(name, v) for v in values if v is not _UNSET))
             for name, *values in zip(layout.names, first, last, strict=True)

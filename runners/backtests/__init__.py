@@ -1,20 +1,24 @@
-"""From the methods that a user names to something that either engine can run."""
+"""The one way to run a backtest, and the way to it from the methods that a user names."""
 
-from kalmanbt.runners.backtests._backtest import Recipe, SleeveRecipe, follow_script, session_of
+from kalmanbt.runners.backtests._backtest import Backtest, Measure, ScriptedBacktest
+from kalmanbt.runners.backtests._of_sleeves import PortfolioBacktest, SleeveBacktest
 from kalmanbt.runners.backtests._rehearsal import (
+    doubt_about,
     engines_agree,
     is_compiled,
     rehearse,
+    repeats_itself,
     speed_notes,
     stop_compiling,
     unrepeatable_note,
 )
 from kalmanbt.runners.backtests._resolve import (
+    backtests_of,
     default_method,
-    market_and_recipes,
+    market_and_backtests,
     market_for,
-    recipes_of,
+    option_notes,
     specs_of,
-    strategy_recipe,
-    unused_notes,
+    strategy_backtest,
+    trend_backtests,
 )

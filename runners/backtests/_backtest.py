@@ -1,14 +1,14 @@
-"""A sleeve or a user's strategy, with an account: all that is needed to backtest it."""
+"""The interface that every command goes through: a way of trading, in an account."""
 
 import gc
-from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Literal, Self
 
 from kalmanbt.engines import (
     NO_MARKS,
-    Batch,
+    ONE_RUN,
     Books,
     Result,
     Runs,
@@ -16,73 +16,49 @@ from kalmanbt.engines import (
     Setup,
     Sleeve,
     Variation,
+    method_scopes,
     open_session,
-    prepare,
     result_of,
-    run_batch,
     starting_bar,
 )
 from kalmanbt.feeds import Market, Progress, quiet, stamp
-from kalmanbt.indicators import Hedge, Trend
-from kalmanbt.numerics import Ints
-from kalmanbt.settings import PAIR_RULE, AccountSettings
+from kalmanbt.numerics import Columns, Ints
+from kalmanbt.settings import AccountSettings, Scope
 from kalmanbt.strategies import (
-    BasketStrategy,
-    CrossoverStrategy,
-    OrderingStrategy,
     Script,
     ScriptedStrategy,
+    TradedStrategy,
+    sizing_params,
+    users_own_params,
 )
 from kalmanbt.user_code import UserClass
 
-SIZING = ("whole_shares", "leverage", "vol_target")
+Engine = Literal["backtrader", "compiled"]
+# From an account, the levels that differ by run, the bars to mark, and the bar to measure from.
+Measure = Callable[[AccountSettings, Columns, Ints, int], Runs]
 _LONG_HISTORY = 100_000
 
 
-def session_of(
-    market: Market,
-    strategy: type,
-    arguments: Mapping[str, object],
-    account: AccountSettings,
-    last_bar: int | None = None,
-    setup: Setup | None = None,
-) -> Session:
-    signalled = issubclass(strategy, OrderingStrategy)
-    if signalled:
-        chosen = (n for n in SIZING if getattr(account, n) != getattr(AccountSettings, n))
-        arguments = {**arguments, **{name: getattr(account, name) for name in chosen}}
-        arguments |= {"bars_a_year": market.nominal_bars_a_year}
-    return open_session(
-        market, strategy, arguments, account, signalled=signalled, last_bar=last_bar, setup=setup
-    )
-
-
-def follow_script(
-    name: str, market: Market, account: AccountSettings, script: Script, progress: Progress = quiet
-) -> Result:
-    """Backtest signals that were worked out beforehand."""
-    session = session_of(market, ScriptedStrategy, {"script": script}, account)
-    return result_of(market, session.run(name, progress), name, account.values())
-
-
 @dataclass(frozen=True)
-class Recipe:
+class Backtest:
+    """`run` gives one whole result, and `measure` only the metrics, of one run or many.
+
+    A subclass says what is traded, by the `session` that it opens in Backtrader. One that
+    `compiles` can use the compiled engine too.
+    """
+
     account: AccountSettings
+    name: str
+    compiles: ClassVar[bool] = False
 
     @property
-    def name(self) -> str:
-        raise NotImplementedError
-
-    @property
-    def first_bar(self) -> int:
-        return 0
-
-    def first_traded(self, market: Market) -> int:
-        return max(self.first_bar, starting_bar(self.account, market))
+    def sleeve(self) -> Sleeve | None:
+        """The sleeve that has the account to itself, if there is one."""
+        return None
 
     @property
     def user_code(self) -> tuple[UserClass, ...]:
-        raise NotImplementedError
+        return ()
 
     @property
     def user_params(self) -> dict[str, object]:
@@ -102,8 +78,10 @@ class Recipe:
     @property
     def identity(self) -> object:
         """What must not change if a job is to resume."""
-        rates = self.account.rates and self.account.rates.fingerprint
-        return self.name, self.options, rates, [code.identity for code in self.user_code]
+        return self.name, self.options, self.account.rates, [c.identity for c in self.user_code]
+
+    def scopes(self) -> Iterator[Scope]:
+        return method_scopes(self.name, self.options, self.user_params)
 
     def on(self, **terms: object) -> Self:
         """With another account, and never another value for a user's parameter of that name."""
@@ -113,108 +91,83 @@ class Recipe:
         hidden = self.user_params
         return self.on(**{name: value for name, value in values.items() if name not in hidden})
 
-    def require(self, market: Market, traded: int = 2) -> list[str]:
+    def first_traded(self, market: Market) -> int:
+        return max(self.sleeve.first_bar if self.sleeve else 0, starting_bar(self.account, market))
+
+    def idle_bars(self, market: Market) -> int:
+        """How many of the first bars it never sees."""
+        return 0
+
+    def require(self, market: Market, traded: int = 2, in_grid: bool = False) -> list[str]:
         """Refuse what cannot be run with `traded` bars to trade on, and return any warnings."""
         if self.account.fill == "next-open":
             market.require_opens()
-        start = starting_bar(self.account, market)
+        start, first = starting_bar(self.account, market), self.first_traded(market)
         if start:
             market.require_bars(start + traded, f"{start} before --trade-from, {traded} to trade")
-        if self.account.trade_from and start < self.first_bar < len(market):
-            begins = stamp(market.index[self.first_bar])
+        if self.account.trade_from and start < first < len(market):
+            begins = stamp(market.index[first])
             return [f"Trading begins on {begins}: --trade-from leaves too few bars to prepare on."]
         return []
 
-    def require_single(self, market: Market, traded: int = 2) -> list[str]:
-        """Also refuse what only a grid may hold."""
-        return self.require(market, traded)
-
-    def blaming(self) -> AbstractContextManager[None]:
-        return nullcontext()
+    @contextmanager
+    def blaming(self) -> Iterator[None]:
+        """Report a fault in the user's code as theirs, with its file and line."""
+        with ExitStack() as stack:
+            for code in self.user_code:
+                stack.enter_context(code.blaming())
+            yield
 
     def session(self, market: Market, last_bar: int | None = None) -> Session:
         raise NotImplementedError
 
-    def books(self, market: Market, progress: Progress = quiet) -> Books:
-        """Through Backtrader, with any code of the user's in plain Python."""
+    def _open(
+        self,
+        market: Market,
+        strategy: type,
+        arguments: Mapping[str, object],
+        last_bar: int | None,
+        setup: Setup | None = None,
+    ) -> Session:
+        if signalled := issubclass(strategy, TradedStrategy):
+            sizing, theirs = sizing_params(self.account, market), users_own_params(strategy)
+            arguments = {**arguments, **{n: v for n, v in sizing.items() if n not in theirs}}
+        return open_session(market, strategy, arguments, self.account, signalled, last_bar, setup)
+
+    def books(
+        self, market: Market, progress: Progress = quiet, engine: Engine = "backtrader"
+    ) -> Books:
         with self.blaming():
             return self.session(market).run(self.name, progress)
 
     def result(self, market: Market, books: Books) -> Result:
         return result_of(market, books, self.name, replace(self, account=books.account).params)
 
-    def backtest(self, market: Market, progress: Progress = quiet) -> Result:
-        result = self.result(market, self.books(market, progress))
+    def run(
+        self, market: Market, progress: Progress = quiet, engine: Engine = "backtrader"
+    ) -> Result:
+        result = self.result(market, self.books(market, progress, engine))
         if len(market) > _LONG_HISTORY:  # A Cerebro is full of cycles, which nothing else frees.
             gc.collect()
         return result
 
+    def prepared(self, market: Market, variation: Variation) -> Measure:
+        """Ready for any fees and fills, on the quicker engine. Only a lone sleeve can vary."""
+        return lambda account, _, marks, since: Runs.of(
+            replace(self, account=account).run(market), market, marks, since
+        )
+
     def measure(
-        self,
-        market: Market,
-        marks: Ints = NO_MARKS,
-        since: int = 0,
-        variation: Variation | None = None,
+        self, market: Market, marks: Ints = NO_MARKS, since: int = 0, variation: Variation = ONE_RUN
     ) -> Runs:
-        """On the quicker engine that can do it. Only a sleeve can be varied within one call."""
-        return Runs.of(self.backtest(market), market, marks, since)
+        return self.prepared(market, variation)(self.account, variation.levels, marks, since)
 
 
 @dataclass(frozen=True)
-class SleeveRecipe(Recipe):
-    sleeve: Sleeve
+class ScriptedBacktest(Backtest):
+    """Follows signals that were worked out beforehand."""
 
-    @property
-    def name(self) -> str:
-        return self.sleeve.method.name
-
-    @property
-    def first_bar(self) -> int:
-        return self.sleeve.first_bar
-
-    @property
-    def user_code(self) -> tuple[UserClass, ...]:
-        return self.sleeve.user_code
-
-    @property
-    def options(self) -> dict[str, object]:
-        return self.sleeve.options | super().options
-
-    def changed(self, values: Mapping[str, object]) -> Self:
-        return replace(super().changed(values), sleeve=self.sleeve.changed(values))
-
-    def require(self, market: Market, traded: int = 2) -> list[str]:
-        return self.sleeve.require(market, traded) + super().require(market, traded)
-
-    def require_single(self, market: Market, traded: int = 2) -> list[str]:
-        notes = self.require(market, traded)
-        self.sleeve.rule.check_levels()
-        return notes
+    script: Script
 
     def session(self, market: Market, last_bar: int | None = None) -> Session:
-        method, plan = self.sleeve.method, self.sleeve.rule
-        arguments: dict[str, object]
-        if method.style.hedged:
-            arguments = {name: getattr(plan.settings, name) for name in PAIR_RULE}
-            arguments |= {
-                "hedge": Hedge,
-                "hedge_params": {"method": method, "train": self.first_bar},
-            }
-        else:
-            arguments = {"warmup": self.first_bar, "long_only": plan.settings.long_only}
-            arguments |= {"trend": Trend, "trend_params": {"method": method}}
-        arguments |= {"rule": plan.code} if plan.code else {}
-        strategy = BasketStrategy if method.style.hedged else CrossoverStrategy
-        return session_of(market, strategy, arguments, self.account, last_bar)
-
-    def measure(
-        self,
-        market: Market,
-        marks: Ints = NO_MARKS,
-        since: int = 0,
-        variation: Variation | None = None,
-    ) -> Runs:
-        return run_batch(market, self.prepared(market, variation), self.account, marks, since)
-
-    def prepared(self, market: Market, variation: Variation | None = None) -> Batch:
-        return prepare(self.sleeve, market, variation, starting_bar(self.account, market))
+        return self._open(market, ScriptedStrategy, {"script": self.script}, last_bar)

@@ -6,11 +6,11 @@ from contextlib import ExitStack
 
 from kalmanbt.engines import Result, Runs
 from kalmanbt.feeds import Market
-from kalmanbt.runners.backtests._backtest import Recipe, SleeveRecipe
+from kalmanbt.runners.backtests._backtest import Backtest
 from kalmanbt.user_code import DIFFERENT, agree
 
 
-def rehearse(variants: Sequence[Recipe], market: Market) -> float:
+def rehearse(variants: Sequence[Backtest], market: Market) -> float:
     """Compile the user's code, try each variant beside plain Python, and time one run."""
     with ExitStack() as stack:
         for code in variants[0].user_code:
@@ -22,30 +22,46 @@ def rehearse(variants: Sequence[Recipe], market: Market) -> float:
     return time.perf_counter() - start
 
 
-def is_compiled(recipe: Recipe) -> bool:
-    plain = any(code.stepper.refusal for code in recipe.user_code)
-    return isinstance(recipe, SleeveRecipe) and not plain
+def is_compiled(backtest: Backtest) -> bool:
+    return backtest.compiles and not any(code.stepper.refusal for code in backtest.user_code)
 
 
-def engines_agree(recipe: Recipe, market: Market, result: Result) -> bool:
-    return agree(recipe.measure(market).table, Runs.of(result, market).table)
+def engines_agree(backtest: Backtest, market: Market, result: Result) -> bool:
+    """In return, drawdown, Sharpe and volatility. Netting can blur the count of trades."""
+    return agree(backtest.measure(market).table[:4], Runs.of(result, market).table[:4])
 
 
-def stop_compiling(recipes: Iterable[Recipe]) -> bool:
+def stop_compiling(backtests: Iterable[Backtest]) -> bool:
     """After a disagreement. False if all was plain already, so that a second try is no use."""
-    sleeves = [recipe for recipe in recipes if isinstance(recipe, SleeveRecipe)]
-    compiled = [c.stepper for recipe in sleeves for c in recipe.user_code if not c.stepper.refusal]
+    code = (code for backtest in backtests if backtest.compiles for code in backtest.user_code)
+    compiled = [each.stepper for each in code if not each.stepper.refusal]
     for stepper in compiled:
         stepper.refusal = DIFFERENT
     return bool(compiled)
 
 
-def unrepeatable_note(recipe: Recipe) -> str:
+def repeats_itself(backtest: Backtest, market: Market, result: Result) -> bool:
+    """Whether re-runs can stand for Backtrader's result, in plain Python if need be."""
+    if not backtest.compiles or (backtest.sleeve and not backtest.user_code):
+        return True
+    if backtest.user_code:
+        rehearse([backtest], market)
+    while not engines_agree(backtest, market, result):
+        if not stop_compiling([backtest]):
+            return False
+    return True
+
+
+def doubt_about(backtest: Backtest) -> str:
+    return "your code does not repeat itself" if backtest.user_code else "the engines disagree"
+
+
+def unrepeatable_note(backtest: Backtest) -> str:
     return (
-        f"{recipe.name} gave other numbers when it was run again, so do not rely on this result. "
+        f"{backtest.name} gave other numbers when it was run again, so do not rely on this result. "
         "Seed any random numbers in __init__, and keep no state outside the instance."
     )
 
 
-def speed_notes(recipes: Iterable[Recipe]) -> list[str]:
-    return [note for recipe in recipes for code in recipe.user_code for note in code.notes()]
+def speed_notes(backtests: Iterable[Backtest]) -> list[str]:
+    return [note for backtest in backtests for code in backtest.user_code for note in code.notes()]

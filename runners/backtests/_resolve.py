@@ -1,4 +1,4 @@
-"""From the methods that a user names to recipes."""
+"""From the methods that a user names to backtests."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,7 +6,7 @@ from dataclasses import replace
 from kalmanbt import InputError, listing, reject_unknown
 from kalmanbt.engines import Sleeve
 from kalmanbt.feeds import Data, Market, PriceSeries, Progress, align, own_calendars
-from kalmanbt.filters import HEDGE_ESTIMATOR, TREND_ESTIMATOR, TREND_METHODS
+from kalmanbt.filters import HEDGE_ESTIMATOR, TREND_ESTIMATOR
 from kalmanbt.runners._inputs import (
     DEFAULT_PAIR,
     DEFAULT_TREND,
@@ -15,9 +15,10 @@ from kalmanbt.runners._inputs import (
     hedged_market,
     load,
 )
-from kalmanbt.runners.backtests._backtest import Recipe, SleeveRecipe
-from kalmanbt.runners.backtests._user_strategy import StrategyRecipe, is_strategy
-from kalmanbt.settings import ACCOUNT, OPTIONS, PAIRS, STRATEGY, TREND, Settings, flag
+from kalmanbt.runners.backtests._backtest import Backtest
+from kalmanbt.runners.backtests._of_sleeves import SleeveBacktest
+from kalmanbt.runners.backtests._user_strategy import StrategyBacktest, is_strategy
+from kalmanbt.settings import TREND_METHODS, Scope, Settings, check_options
 from kalmanbt.user_code import UserClass, find_class, is_file_spec
 
 
@@ -31,42 +32,49 @@ def specs_of(methods: object) -> list[object]:
     return specs
 
 
-def strategy_recipe(spec: object, settings: Settings, params: Params) -> Recipe:
+def strategy_backtest(spec: object, settings: Settings, params: Params) -> Backtest:
     source = find_class(spec, is_strategy, "bt.Strategy") if is_file_spec(spec) else spec
     if not is_strategy(UserClass(source).loaded):
         raise InputError(f"{spec!r} is not a bt.Strategy class, nor a .py file that holds one.")
-    recipe = StrategyRecipe.of(source, settings, params or {})
-    reject_unknown(params or {}, recipe.user_params, "parameter")
-    return recipe
+    backtest = StrategyBacktest.of(source, settings, params or {})
+    reject_unknown(params or {}, backtest.user_params, "parameter")
+    return backtest
 
 
-def recipes_of(
+def backtests_of(
     methods: object, settings: Settings, params: Params, *, hedged: bool, strict: bool = True
-) -> list[Recipe]:
+) -> list[Backtest]:
     """Each method is a built-in name, or an estimator or a `bt.Strategy` of the user's.
 
     Unless `strict`, parameters that none of them has are left for the caller to judge.
     """
     role, params = HEDGE_ESTIMATOR if hedged else TREND_ESTIMATOR, params or {}
-    recipes: list[Recipe] = []
+    backtests: list[Backtest] = []
     accepted: dict[str, object] = {}
     for spec in specs_of(methods):
         if is_file_spec(spec):
             spec = find_class(spec, lambda kind: is_strategy(kind) or role.fits(kind), role.what)
         if is_strategy(UserClass(spec).loaded):
-            recipes.append(StrategyRecipe.of(spec, settings, params))
+            backtests.append(StrategyBacktest.of(spec, settings, params))
         else:
             sleeve = Sleeve.of(spec, hedged, settings, params)
-            recipes.append(SleeveRecipe(settings.account, sleeve))
+            backtests.append(SleeveBacktest(settings.account, sleeve.method.name, (sleeve,)))
             accepted |= sleeve.method.params
             if sleeve.rule.code:  # So that it is compiled once for all the methods.
                 settings = replace(settings, rule=replace(settings.rule, rule=sleeve.rule.code))
-        accepted |= recipes[-1].user_params
+        accepted |= backtests[-1].user_params
     reject_unknown(params if strict else (), accepted, "parameter")
-    names = [recipe.name for recipe in recipes]
+    names = [backtest.name for backtest in backtests]
     if len(set(names)) < len(names):
         raise InputError(f"A method is named twice: {listing(names)}. Give each a different name.")
-    return recipes
+    return backtests
+
+
+def trend_backtests(filters: object, settings: Settings, params: Params = None) -> list[Backtest]:
+    """The chosen filters, and the moving average to set them against."""
+    specs = specs_of(filters)
+    baseline = [] if "moving-average" in specs else ["moving-average"]
+    return backtests_of([*specs, *baseline], settings, params, hedged=False)
 
 
 def default_method(legs: int) -> str:
@@ -74,11 +82,11 @@ def default_method(legs: int) -> str:
 
 
 def market_for(
-    legs: Sequence[PriceSeries], recipes: Sequence[Recipe], settings: Settings
+    legs: Sequence[PriceSeries], backtests: Sequence[Backtest], settings: Settings
 ) -> Market:
     """A `bt.Strategy` takes any number of feeds, and need not trade them all."""
     keeps_own = settings.strategy.calendar == "own"
-    if all(isinstance(recipe, StrategyRecipe) for recipe in recipes):
+    if not any(backtest.compiles for backtest in backtests):
         return own_calendars(legs) if keeps_own else align(legs, all_traded=False)
     if keeps_own:
         raise InputError(
@@ -87,14 +95,14 @@ def market_for(
     return hedged_market(legs) if len(legs) > 1 else align(legs)
 
 
-def market_and_recipes(
+def market_and_backtests(
     symbols: Sequence[Symbol],
     data: Data,
     methods: object,
     settings: Settings,
     params: Params,
     progress: Progress | None,
-) -> tuple[Market, list[Recipe]]:
+) -> tuple[Market, list[Backtest]]:
     """One symbol is followed as a trend; more are a pair or a basket."""
     trend_named = methods is not None and any(
         isinstance(spec, str) and spec in TREND_METHODS for spec in specs_of(methods)
@@ -102,18 +110,19 @@ def market_and_recipes(
     default = DEFAULT_TREND if trend_named else DEFAULT_PAIR
     legs = load(symbols, data, settings.data, progress, default)
     hedged, methods = len(legs) > 1, methods or default_method(len(legs))
-    recipes = recipes_of(methods, settings, params, hedged=hedged)
-    return market_for(legs, recipes, settings), recipes
+    backtests = backtests_of(methods, settings, params, hedged=hedged)
+    return market_for(legs, backtests, settings), backtests
 
 
-def unused_notes(recipes: Sequence[Recipe], settings: Settings) -> list[str]:
-    """Say which of the user's options changed nothing."""
-    used, given = {name for recipe in recipes for name in recipe.options}, settings.values()
-    used -= {"alpha"} if settings.hedge.fit == "mle" else set()
-    own = {name for recipe in recipes for name in recipe.user_params}
-    return [
-        f"{flag(name)} has no effect here: no chosen method uses it."
-        + f" For your own class, write --param {name}=VALUE." * (name in own)
-        for name in (*PAIRS, *TREND, *STRATEGY, *ACCOUNT)
-        if name in given and name not in used and given[name] != OPTIONS[name].default
-    ]
+def option_notes(
+    backtests: Sequence[Backtest], settings: Settings, params: Params, *more: Scope
+) -> list[str]:
+    """Say which backtests, or `more` parts of the run, skip which options."""
+    scopes = [scope for backtest in backtests for scope in backtest.scopes()]
+    own = {name for backtest in backtests for name in backtest.user_params}
+    built_in = [name for name in params or {} if name not in own]
+    others = [*more, Scope("the filters", built_in, reason="--param takes its place")]
+    if settings.job.scheduler:
+        others.append(Scope("the cluster", ["workers"], reason="its scheduler shares out the work"))
+    as_params = check_options(built_in, scopes, "--param {}".format)
+    return as_params + check_options(settings.chosen, scopes + others)

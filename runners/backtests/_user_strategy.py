@@ -1,47 +1,73 @@
-"""A user's `bt.Strategy` as a recipe."""
+"""A user's `bt.Strategy` as a backtest."""
 
 import inspect
 import sys
 from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Self
 
 import backtrader as bt
 
 from kalmanbt import InputError
-from kalmanbt.engines import Session, Setup
+from kalmanbt.engines import AccountBroker, Session, Setup
 from kalmanbt.feeds import Market
-from kalmanbt.runners.backtests._backtest import SIZING, Recipe, session_of
-from kalmanbt.settings import AccountSettings, Settings, StrategySettings, flag
-from kalmanbt.strategies import OrderingStrategy
-from kalmanbt.user_code import ClassInFile, UserClass, guard_advice, keyword_defaults
+from kalmanbt.runners.backtests._backtest import Backtest
+from kalmanbt.settings import SIZING, Scope, Settings, StrategySettings, check_options
+from kalmanbt.strategies import TradedStrategy, init_keywords
+from kalmanbt.user_code import ClassInFile, UserClass, guard_advice, keyword_defaults, mentioned
 
 _UTC_NOTE = "The strategy's clock is UTC. If that is not the market's, give --timezone."
+_SETUP_NOTE = "setup() is not called. To be given the Cerebro, name its argument cerebro."
+_SIZER_NOTE = "--sizer has no effect: every order gives its own size."
 
 
 def is_strategy(spec: object) -> bool:
     return inspect.isclass(spec) and issubclass(spec, bt.Strategy) and spec is not bt.Strategy
 
 
-def _setup_beside(code: UserClass) -> Setup | None:
-    """A function `setup` of one argument. Outside a named file it has to be called `cerebro`."""
+def _is_hook(setup: Setup, strategy: type) -> bool:
+    """Whether a function of one argument is meant for our Cerebro, or for the user's own ends."""
+    used = mentioned([setup])
+    on_cerebro = used & {"broker", *dir(bt.Cerebro)} - {"Cerebro", "run"}
+    return bool(on_cerebro) and "Cerebro" not in used and "setup" not in mentioned([strategy])
+
+
+def _setup_beside(code: UserClass) -> tuple[Setup | None, list[str]]:
+    """The function `setup(cerebro)`, or a note that one of that name is left alone."""
     source = code.source
-    in_file = isinstance(source, ClassInFile)
-    module = (
-        source.module if isinstance(source, ClassInFile) else sys.modules.get(code.kind.__module__)
-    )
-    setup = getattr(module, "setup", None)
+    in_file = source.module if isinstance(source, ClassInFile) else None
+    setup = getattr(in_file or sys.modules.get(code.kind.__module__), "setup", None)
     if not inspect.isfunction(setup):
-        return None
-    parameters = inspect.signature(setup).parameters
-    needed = [name for name in parameters if name not in keyword_defaults(setup)]
-    is_own = in_file and setup.__module__ == getattr(module, "__name__", None)
-    return setup if needed == ["cerebro"] or (is_own and len(needed) == 1) else None
+        return None, []
+    needed = [n for n in inspect.signature(setup).parameters if n not in keyword_defaults(setup)]
+    is_near = in_file is not None and setup.__module__ == in_file.__name__ and len(needed) == 1
+    if needed == ["cerebro"] or (is_near and _is_hook(setup, code.kind)):
+        return setup, []
+    return None, [_SETUP_NOTE] if is_near else []
+
+
+class _Watched(bt.Sizer):
+    """A sizer that leaves a note with the broker, and takes it back once it is asked."""
+
+    def set(self, strategy: bt.Strategy, broker: AccountBroker) -> None:
+        super().set(strategy, broker)
+        broker.notes.append(_SIZER_NOTE)
+
+    def getsizing(self, data: bt.DataBase, isbuy: bool) -> object:
+        with suppress(ValueError):
+            self.broker.notes.remove(_SIZER_NOTE)
+        return super().getsizing(data, isbuy)
+
+
+_SIZERS = {
+    "percent": (type("Percent", (bt.sizers.PercentSizer, _Watched), {}), "percents"),
+    "fixed": (type("Fixed", (bt.sizers.FixedSize, _Watched), {}), "stake"),
+}
 
 
 @dataclass(frozen=True)
-class StrategyRecipe(Recipe):
+class StrategyBacktest(Backtest):
     """Only Backtrader can run it. `setup` is kept here only for a class that has no file."""
 
     code: UserClass
@@ -52,14 +78,13 @@ class StrategyRecipe(Recipe):
     def of(cls, source: object, settings: Settings, params: Mapping[str, object]) -> Self:
         """Its parameters are its `params` and the keywords of its `__init__`."""
         strategy: type[bt.Strategy] = UserClass(source).kind
-        defaults = keyword_defaults(strategy.__init__) | dict(strategy.params._getitems())
+        keywords = keyword_defaults(strategy.__init__)
+        defaults = keywords | dict(strategy.params._getitems())
+        if issubclass(strategy, TradedStrategy):
+            defaults |= {n: keywords[n] for n in init_keywords(strategy) & keywords.keys()}
         code = UserClass(source, defaults).bound(params)
-        setup = None if isinstance(source, ClassInFile) else _setup_beside(code)
-        return cls(settings.account, code, settings.strategy, setup)
-
-    @property
-    def name(self) -> str:
-        return self.code.kind.__name__
+        setup = None if isinstance(source, ClassInFile) else _setup_beside(code)[0]
+        return cls(settings.account, strategy.__name__, code, settings.strategy, setup)
 
     @property
     def user_code(self) -> tuple[UserClass, ...]:
@@ -67,51 +92,41 @@ class StrategyRecipe(Recipe):
 
     @property
     def options(self) -> dict[str, object]:
-        usual = StrategySettings().values()
-        chosen = {name: v for name, v in self.settings.values().items() if v != usual[name]}
-        return super().options | chosen
+        return super().options | {n: getattr(self.settings, n) for n in self.settings.chosen}
 
     @property
     def identity(self) -> object:
         return super().identity, sorted(self.account.given)
 
     def changed(self, values: Mapping[str, object]) -> Self:
-        if "calendar" in values.keys() - self.user_params.keys():
+        ours = {name: value for name, value in values.items() if name not in self.user_params}
+        if "calendar" in ours:
             raise InputError("--calendar cannot be in a --grid: all runs share their bars.")
-        settings = self.settings.changed(
-            {k: v for k, v in values.items() if k not in self.user_params}
-        )
+        settings = self.settings.changed(ours)
         return replace(super().changed(values), code=self.code.bound(values), settings=settings)
 
-    def require(self, market: Market, traded: int = 2) -> list[str]:
+    def require(self, market: Market, traded: int = 2, in_grid: bool = False) -> list[str]:
         market.require_bars(traded, f"{traded} to trade")
-        is_ours = issubclass(self.code.kind, OrderingStrategy)
-        for name in () if is_ours else SIZING:
-            if getattr(self.account, name) != getattr(AccountSettings, name):
-                raise InputError(
-                    f"{flag(name)} does not apply: your strategy sizes its own orders."
-                )
-        if is_ours and (market.present is not None or self.settings.sizer):
+        if not issubclass(self.code.kind, TradedStrategy):
+            reason = "does not apply: your strategy sizes its own orders"
+            check_options(self.account.chosen, [Scope(self.name, SIZING, (), reason, refuses=True)])
+        elif market.present is not None or self.settings.sizer:
             raise InputError(f"{self.name} takes no --sizer, and needs its legs on one calendar.")
-        source, offsets = self.code.source, market.utc_offsets
-        advice = guard_advice(source.path, source.text) if isinstance(source, ClassInFile) else ""
-        in_utc = market.index.tz is not None and (offsets is None or not offsets.any())
-        return [advice] * bool(advice) + [_UTC_NOTE] * in_utc + super().require(market, traded)
-
-    def blaming(self) -> AbstractContextManager[None]:
-        return self.code.blaming()
+        source, offsets, notes = self.code.source, market.utc_offsets, _setup_beside(self.code)[1]
+        if isinstance(source, ClassInFile) and (advice := guard_advice(source.path, source.text)):
+            notes.append(advice)
+        if market.index.tz is not None and (offsets is None or not offsets.any()):
+            notes.append(_UTC_NOTE)
+        return notes + super().require(market, traded)
 
     def _set_up(self, cerebro: bt.Cerebro) -> None:
-        if setup := self.setup or _setup_beside(self.code):
+        if setup := self.setup or _setup_beside(self.code)[0]:
             setup(cerebro)
         if self.settings.sizer:
             kind, _, size = self.settings.sizer.partition(":")
+            sizer, keyword = _SIZERS[kind]
             cerebro.sizers.clear()
-            if kind == "percent":
-                cerebro.addsizer(bt.sizers.PercentSizer, percents=float(size))
-            else:
-                cerebro.addsizer(bt.sizers.FixedSize, stake=float(size))
+            cerebro.addsizer(sizer, **{keyword: float(size)})
 
     def session(self, market: Market, last_bar: int | None = None) -> Session:
-        kind, params = self.code.kind, self.code.params
-        return session_of(market, kind, params, self.account, last_bar, self._set_up)
+        return self._open(market, self.code.kind, self.code.params, last_bar, self._set_up)

@@ -9,7 +9,7 @@ from typer.core import TyperCommand, TyperGroup
 
 from kalmanbt import __version__
 from kalmanbt.runners.cli._shell import perform
-from kalmanbt.settings import COMMANDS, OPTIONS, flag
+from kalmanbt.settings import ARGUMENTS, COMMANDS, OPTIONS, flag, option_help
 
 
 class _PlainHelp:
@@ -37,43 +37,17 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-# Arguments that are not settings of a backtest: type, placeholder and help.
-_OTHERS: dict[str, tuple[type, str, str]] = {
-    "data": (list[str], "PATH", "A file, a folder or the word sample. Repeatable. Default: Yahoo."),
-    "methods": (str, "A,B", "Built-in names, or FILE.py:Class of your own, joined by commas."),
-    "method": (str, "NAME", "A built-in name, or FILE.py:Class of your own."),
-    "filter": (str, "A,B", "adaptive, steady, velocity, or FILE.py:Class of your own."),
-    "param": (list[str], "NAME=VALUE", "A parameter of your own class. Repeatable."),
-    "grid": (
-        list[str],
-        "NAME=VALUES",
-        "Values as 0.5,1,2 or 20:200:10 or 1e-7:1e-3:log50. Repeatable.",
-    ),
-    "formation": (
-        str,
-        "N|DATE",
-        "Bars to test pairs on. Default: 504; for scan 756, at most half, or give a last date.",
-    ),
-    "trade": (list[str], "A,B", "A sleeve: a pair, a basket or one symbol. Repeatable."),
-    "holdings": (str, "FILE", "What you hold now, with the columns symbol and shares."),
-    "out": (str, "DIR", "Folder for the report, charts and tables."),
-    "json": (bool, "", "Print JSON only. Writes a report only with --out."),
-    "no_report": (bool, "", "Print the table, and write no report."),
-}
 # What most people need, around each command's own options at the top of its help.
 _FIRST, _THEN = ("data", "start", "end"), ("cost_bps", "fill", "cash", "config", "out", "json")
 Command = Callable[..., None]
 
 
 def _parameter(name: str, panel: str, aliases: Iterable[str]) -> inspect.Parameter:
-    if name in _OTHERS:
-        kind, metavar, text = _OTHERS[name]
+    if name in ARGUMENTS:
+        kind, metavar, text, _ = ARGUMENTS[name]
     else:
-        option = OPTIONS[name]
-        kind, metavar, text = str if option.metavar else bool, option.metavar, option.help
-        if option.metavar and option.default is not None:
-            default = f"{option.default:g}" if isinstance(option.default, float) else option.default
-            text = f"{text.rstrip('.')}. Default: {default}."
+        metavar, text = OPTIONS[name].metavar, option_help(name)
+        kind = str if metavar else bool
     details = typer.Option(
         flag(name),
         *aliases,
@@ -164,8 +138,7 @@ def _root(
 def compare(symbols: Pair = None, **options: object) -> None:
     """Trade a pair or a basket with several hedge methods, side by side.
 
-    Methods: rolling-ls, kalman and kalman-momentum by default; also ls, johansen, kalman-partial
-    and kalman-chan.
+    The methods are rolling-ls, kalman and kalman-momentum, unless you name others.
 
     Examples:
         kalmanbt compare

@@ -1,15 +1,17 @@
 """What a backtest earns at other costs, with later fills, and with prices in other units."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from kalmanbt.analytics import TYPICAL_COST_BPS, tradable_terms
-from kalmanbt.engines import run_batch
+from kalmanbt.engines import NO_MARKS, ONE_RUN
 from kalmanbt.feeds import Market
-from kalmanbt.reports import gain
-from kalmanbt.runners.backtests import Recipe, SleeveRecipe
+from kalmanbt.reports import Evidence, gain
+from kalmanbt.runners.backtests import Backtest, Measure
 from kalmanbt.settings import AccountSettings
 
 _COSTS = (0.0, 1.0, 2.0, 3.0, TYPICAL_COST_BPS, 7.5, 10.0, 15.0, 20.0, 30.0)
@@ -18,33 +20,16 @@ _HIGHEST_COST = 5000.0
 _SPLIT, _CENTS = 0.25, 100.0
 _NOTICEABLE = 0.01
 _CENTER = "--center removes that, and then needs a larger --alpha."
-Terms = Mapping[str, object]
+Changes = Mapping[str, object]
 
 
-@dataclass(frozen=True)
-class Frictions:
-    """Returns by commission, and by bars of delay; the next open counts as half a bar."""
-
-    by_cost: Mapping[float, float]
-    by_delay: Mapping[float, float]
-    figures: Mapping[str, float]
+def _earned(measure: Measure, account: AccountSettings, changes: Changes) -> float:
+    return float(
+        measure(account.changed(changes), ONE_RUN.levels, NO_MARKS, 0).metrics.total_return[0]
+    )
 
 
-def _earnings(recipe: Recipe, market: Market) -> Callable[[Terms], float]:
-    """The return under other terms of the account. A sleeve is prepared once for all of them."""
-    if not isinstance(recipe, SleeveRecipe):
-        return lambda terms: float(recipe.on(**terms).measure(market).metrics.total_return[0])
-    batch = recipe.prepared(market)
-
-    def earned(terms: Terms) -> float:
-        return float(
-            run_batch(market, batch, recipe.account.changed(terms)).metrics.total_return[0]
-        )
-
-    return earned
-
-
-def _break_even(earned: Callable[[Terms], float], known: Mapping[float, float]) -> float:
+def _break_even(earned: Callable[[Changes], float], known: Mapping[float, float]) -> float:
     """The commission at which the return is zero. NaN if it never profits, or never loses."""
     tried = list(known.items())
     if not tried[0][1] > 0:
@@ -68,9 +53,9 @@ def _break_even(earned: Callable[[Terms], float], known: Mapping[float, float]) 
     return float(cost)
 
 
-def _delays(market: Market, may_wait: bool) -> dict[float, Terms]:
+def _delays(market: Market, may_wait: bool) -> dict[float, Changes]:
     """By bars of delay; the next open counts as half a bar."""
-    fills: dict[float, Terms] = {0: {"fill": "close"}}
+    fills: dict[float, Changes] = {0: {"fill": "close"}}
     if market.opens_problem() is None:
         fills[0.5] = {"fill": "next-open"}
     # A plain strategy that sees no position yet would order again while its order waits.
@@ -79,31 +64,32 @@ def _delays(market: Market, may_wait: bool) -> dict[float, Terms]:
     return fills
 
 
-def frictions_of(recipe: Recipe, market: Market) -> Frictions:
-    may_wait = isinstance(recipe, SleeveRecipe)
-    return frictions(_earnings(recipe, market), recipe.account, market, may_wait)
+def with_frictions(evidence: Evidence, backtests: Sequence[Backtest], market: Market) -> Evidence:
+    """With each backtest's returns by commission and by delay, and the figures read from them."""
+    by_cost, by_delay, figures = {}, {}, dict(evidence.figures)
+    for backtest in backtests:
+        name, given, tradable = backtest.name, backtest.account, tradable_terms(backtest.account)
+        earned = partial(_earned, backtest.prepared(market, ONE_RUN), given)
+        by_cost[name] = {cost: earned({"cost_bps": cost}) for cost in _COSTS}
+        by_delay[name] = {n: earned(to) for n, to in _delays(market, backtest.compiles).items()}
+        own = {"break_even_bps": _break_even(earned, by_cost[name])}
+        if tradable.cost_bps != given.cost_bps and tradable.fill != given.fill:
+            own |= {"costly_return": by_cost[name][tradable.cost_bps]}
+            own |= {"late_return": by_delay[name][1]}
+        figures[name] = {**figures[name], **own}
+    costs = pd.DataFrame(by_cost, dtype=float).rename_axis("cost_bps")
+    delays = pd.DataFrame(by_delay, dtype=float).sort_index().rename_axis("bars_late")
+    return replace(evidence, figures=figures, by_cost=costs, by_delay=delays)
 
 
-def frictions(
-    earned: Callable[[Terms], float], given: AccountSettings, market: Market, may_wait: bool
-) -> Frictions:
-    by_cost = {cost: earned({"cost_bps": cost}) for cost in _COSTS}
-    by_delay = {bars: earned(terms) for bars, terms in _delays(market, may_wait).items()}
-    figures = {"break_even_bps": _break_even(earned, by_cost)}
-    tradable = tradable_terms(given)
-    if tradable.cost_bps != given.cost_bps and tradable.fill != given.fill:
-        figures |= {"costly_return": by_cost[tradable.cost_bps], "late_return": by_delay[1]}
-    return Frictions(by_cost, by_delay, figures)
-
-
-def _depends_on_units(recipe: Recipe) -> bool:
-    options = recipe.options
+def _depends_on_units(backtest: Backtest) -> bool:
+    options = backtest.options
     return options.get("center") is False or "ve" in options
 
 
-def unit_warning(recipes: Iterable[Recipe]) -> list[str]:
+def unit_warning(backtests: Iterable[Backtest]) -> list[str]:
     """For searches, which are too costly to repeat in other units."""
-    names = [recipe.name for recipe in recipes if recipe.options.get("center") is False]
+    names = [backtest.name for backtest in backtests if backtest.options.get("center") is False]
     note = (
         f"The results of {', '.join(names)} depend on the unit of the hedge's price, and so on any "
         f"later split; `kalmanbt compare` shows how much. {_CENTER}"
@@ -111,19 +97,19 @@ def unit_warning(recipes: Iterable[Recipe]) -> list[str]:
     return [note] if names else []
 
 
-def unit_notes(recipes: Iterable[Recipe], market: Market) -> list[str]:
+def unit_notes(backtests: Iterable[Backtest], market: Market) -> list[str]:
     """Say how far the returns move when the hedges are quoted in other units."""
     ranges, centrable = [], False
-    for recipe in filter(_depends_on_units, recipes):
-        fractional, returns = recipe.on(whole_shares=False), []
+    for backtest in filter(_depends_on_units, backtests):
+        fractional, returns = backtest.on(whole_shares=False), []
         for unit in (1.0, _SPLIT, _CENTS):
             factor = np.r_[1.0, [unit] * (len(market.symbols) - 1)][:, np.newaxis]
             returns.append(fractional.measure(market.scaled(factor)).metrics.total_return[0])
         if np.ptp(returns) > _NOTICEABLE:
-            ranges.append(f"{recipe.name} {', '.join(map(gain, returns))}")
-            centrable |= "center" in recipe.options
+            ranges.append(f"{backtest.name} {', '.join(map(gain, returns))}")
+            centrable |= "center" in backtest.options
     hedges = "/".join(market.symbols[1:])
-    remedy = f" {_CENTER}" * centrable
+    remedy = f" {_CENTER}" if centrable else ""
     note = (
         f"The result depends on the unit of {hedges}'s price. As it is, after a 4:1 split, and in "
         f"cents: {'; '.join(ranges)}.{remedy}"

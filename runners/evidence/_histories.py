@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +19,13 @@ from kalmanbt.analytics import (
     tradable_cost,
     tradable_terms,
 )
-from kalmanbt.engines import Metrics, Variation, run_batch
+from kalmanbt.engines import NO_MARKS, Metrics, Variation
 from kalmanbt.feeds import Market, Progress
-from kalmanbt.numerics import Floats
-from kalmanbt.runners.backtests import Recipe, SleeveRecipe
+from kalmanbt.numerics import Columns, Floats
+from kalmanbt.runners.backtests import Backtest
+from kalmanbt.runners.jobs import usable_cores
 from kalmanbt.runners.search import Grid
-from kalmanbt.settings import EvidenceSettings
+from kalmanbt.settings import AccountSettings, EvidenceSettings
 
 GIVEN, TRADABLE = 0, 1
 # With fewer runs than this in a batch, the time goes to Python and threads only hinder each other.
@@ -32,56 +33,41 @@ _WORTH_THREADS = 32
 
 
 @dataclass(frozen=True)
-class _Stretch:
-    """Runs that share a batch, on both terms. The tradable ones are None if they are the same."""
+class _Batch:
+    """Runs that share a batch, with the account and levels of their terms: given, then tradable."""
 
-    recipe: Recipe
+    backtest: Backtest
     variation: Variation
-    tradable: tuple[Recipe, Variation] | None
+    terms: Sequence[tuple[AccountSettings, Columns]]
 
     @classmethod
-    def of(cls, recipe: Recipe, variation: Variation) -> "_Stretch":
-        account, levels = recipe.account, dict(variation.levels)
+    def of(cls, backtest: Backtest, variation: Variation) -> "_Batch":
+        account, levels = backtest.account, dict(variation.levels)
         terms = tradable_terms(account)
         same = terms == account
         if levels.keys() & {"cost_bps", "slippage_bps"}:
             cost = levels.get("cost_bps", np.full(len(variation.filter_of), account.cost_bps))
-            levels["cost_bps"] = tradable_cost(
-                cost, levels.get("slippage_bps", account.slippage_bps)
-            )
+            slippage = levels.get("slippage_bps", account.slippage_bps)
+            levels["cost_bps"] = tradable_cost(cost, slippage)
             same = terms.fill == account.fill and bool((levels["cost_bps"] == cost).all())
-        tradable = replace(recipe, account=terms), replace(variation, levels=levels)
-        return cls(recipe, variation, None if same else tradable)
-
-    def _runs(
-        self, market: Market, since: int, terms: Sequence[tuple[Recipe, Variation]]
-    ) -> list[Floats]:
-        if not isinstance(self.recipe, SleeveRecipe):
-            return [recipe.measure(market, since=since).table for recipe, _ in terms]
-        batch = self.recipe.prepared(market, self.variation)
-        return [
-            run_batch(
-                market, replace(batch, variation=variation), recipe.account, since=since
-            ).table
-            for recipe, variation in terms
-        ]
+        given = account, variation.levels
+        return cls(backtest, variation, [given] if same else [given, (terms, levels)])
 
     def measure(self, market: Market, since: int, stale: Market | None = None) -> Floats:
-        """As (terms, metric, run). Fills at the next close are tried on `stale` instead."""
-        given = self.recipe, self.variation
-        tradable = self.tradable or given
-        if stale is not None and tradable[0].account.fill == "next-close":
-            return np.array(
-                self._runs(market, since, [given]) + self._runs(stale, since, [tradable])
-            )
-        runs = self._runs(market, since, [given, tradable] if self.tradable else [given])
-        return np.array([runs[0], runs[-1]])
+        """As (terms, metric, run). Tradable fills at the next close are tried on `stale`."""
+        measure, given = self.backtest.prepared(market, self.variation), self.terms[0]
+        runs = measure(*given, NO_MARKS, since).table
+        if stale is not None and self.terms[-1][0].fill == "next-close":
+            measure = self.backtest.prepared(stale, self.variation)
+        elif len(self.terms) == 1:
+            return np.array([runs, runs])
+        return np.array([runs, measure(*self.terms[-1], NO_MARKS, since).table])
 
     def measure_on_noise(self, history: Market, since: int, stale: Market | None) -> Floats:
         try:
             return self.measure(history, since, stale)
         except InputError:
-            if self.recipe.user_code:
+            if self.backtest.user_code:
                 raise
         # The draw left a leg flat through training, so nothing can be fitted.
         return np.full((2, len(Metrics._fields), len(self.variation.filter_of)), np.nan)
@@ -113,11 +99,11 @@ def repeat(
     since: int,
     settings: EvidenceSettings | None,
     progress: Progress,
-    workers: int = 1,
+    workers: int | None = 1,
 ) -> Repeated:
     """Runs are measured from bar `since`. Without settings, only the real history is run."""
-    stretches = [_Stretch.of(*batch) for grid in grids for batch in grid.batches(market)]
-    real = np.concatenate([stretch.measure(market, since) for stretch in stretches], axis=-1)
+    batches = [_Batch.of(*batch) for grid in grids for batch in grid.batches(market)]
+    real = np.concatenate([batch.measure(market, since) for batch in batches], axis=-1)
     seed, late = settings.seed if settings else 0, late_shares(market)
     histories = NullHistories(market, seed)
     # Stale prices trade less often and scatter a Sharpe more widely than independent bars do.
@@ -126,15 +112,13 @@ def repeat(
     def on_history(number: int) -> Floats:
         history = histories.draw(number)
         stale = None if stale_histories is None else stale_histories.draw(number)
-        return np.concatenate(
-            [s.measure_on_noise(history, since, stale) for s in stretches], axis=-1
-        )
+        return np.concatenate([s.measure_on_noise(history, since, stale) for s in batches], axis=-1)
 
     def every(count: int) -> Iterator[Floats]:
-        if workers == 1 or real.shape[-1] < _WORTH_THREADS * len(stretches):
+        if workers == 1 or real.shape[-1] < _WORTH_THREADS * len(batches):
             yield from map(on_history, range(count))
             return
-        with ThreadPoolExecutor(workers) as pool:
+        with ThreadPoolExecutor(workers or usable_cores()) as pool:
             yield from pool.map(on_history, range(count))
 
     simulated = np.empty((settings.simulations if settings else 0, *real.shape))
@@ -153,14 +137,14 @@ def _best(parts: Sequence[Repeated], terms: int) -> Best:
         if point < len(grid):
             break
         point -= len(grid)
-    account, p_value = grid.recipe_at(point).account, math.nan
+    account, p_value = grid.backtest_at(point).account, math.nan
     if all(len(each.simulated) for each in parts):
         by_luck = [each.simulated_metrics(terms) for each in parts]
         # A run that never traded has earned nothing.
         bests = [merit(np.nan_to_num(m.sharpe), m.total_return).max(axis=1) for m in by_luck]
         p_value = luck_p_value(metrics.sharpe[run], np.max(bests, axis=0))
     return Best(
-        grid.recipe.name,
+        grid.backtest.name,
         part.market.name,
         tradable_terms(account) if terms == TRADABLE else account,
         float(metrics.total_return[run]),

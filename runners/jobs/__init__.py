@@ -2,4 +2,4 @@
 
 from kalmanbt.runners.jobs._checkpoint import digest
 from kalmanbt.runners.jobs._job import Job
-from kalmanbt.runners.jobs._pools import Block, Task
+from kalmanbt.runners.jobs._pools import Block, Task, usable_cores

@@ -20,6 +20,12 @@ _CONNECT_SECONDS = 15
 _GOES_ON = "With --out, --resume goes on."
 
 
+def usable_cores() -> int:
+    import loky
+
+    return int(loky.cpu_count())
+
+
 def code_version() -> str:
     return f"{__version__}+{kernel_fingerprint()}"
 
@@ -138,9 +144,7 @@ def open_pool(
     task: Task, settings: JobSettings, needs_processes: bool
 ) -> contextlib.AbstractContextManager[tuple[Submit, int]]:
     """Gives a way to submit a block, and how many run at once."""
-    import loky
-
     if settings.scheduler:
         return _on_cluster(task, settings.scheduler)
-    workers = settings.workers or loky.cpu_count()
+    workers = settings.workers or usable_cores()
     return (_on_processes if needs_processes and workers > 1 else _on_threads)(task, workers)

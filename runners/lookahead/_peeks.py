@@ -11,13 +11,13 @@ from kalmanbt import InputError
 from kalmanbt.engines import Placed, spelled
 from kalmanbt.feeds import Market, Progress, stamp
 from kalmanbt.reports import Check, Wraparound
-from kalmanbt.runners.backtests import Recipe, SleeveRecipe
+from kalmanbt.runners.backtests import Backtest
 from kalmanbt.runners.lookahead._alterations import after_bar, after_open
 from kalmanbt.runners.lookahead._wraparound import held_at_first_bar
 
 
 def _orders(
-    recipe: Recipe, market: Market, last_bar: int | None
+    backtest: Backtest, market: Market, last_bar: int | None
 ) -> tuple[list[Placed], Exception | None]:
     """The orders up to `last_bar`, and the error if the strategy read past the end of the data."""
     states = random.getstate(), np.random.get_state()
@@ -25,8 +25,8 @@ def _orders(
     np.random.seed(0)
     placed: list[Placed] = []
     try:
-        with recipe.blaming():
-            session = recipe.session(market, last_bar)
+        with backtest.blaming():
+            session = backtest.session(market, last_bar)
             placed = session.broker.placed
             session.run(keeps_orders=True)
     except (IndexError, InputError) as error:
@@ -83,13 +83,13 @@ def _trials(orders: Sequence[Placed], bars: int, count: int) -> list[_Trial]:
 
 
 def _differences(
-    recipe: Recipe, market: Market, original: Sequence[Placed], count: int, progress: Progress
+    backtest: Backtest, market: Market, original: Sequence[Placed], count: int, progress: Progress
 ) -> pd.DataFrame:
     """Those of the earliest trial that has any."""
     rows: list[tuple[object, ...]] = []
     trials = _trials(original, len(market), count)
     # Our own strategies read nothing but closes.
-    each_field = not isinstance(recipe, SleeveRecipe)
+    each_field = not backtest.compiles
     for done, trial in enumerate(trials, 1):
         cut, before = trial.cut, trial.settled(original)
         for what, altered in (
@@ -97,7 +97,7 @@ def _differences(
             if trial.at_open
             else after_bar(market, cut, each_field=each_field)
         ):
-            after = trial.settled(_orders(recipe, altered, cut)[0])
+            after = trial.settled(_orders(backtest, altered, cut)[0])
             if (bar := _first_difference(before, after)) is not None:
                 texts = (
                     ", ".join(spelled(o, market) for o in orders if o.bar == bar) or "no order"
@@ -112,23 +112,23 @@ def _differences(
     return pd.DataFrame(rows, columns=columns).sort_values("bar", kind="stable", ignore_index=True)
 
 
-def look_for_peeks(recipe: Recipe, market: Market, count: int, progress: Progress) -> Check:
-    name = recipe.name
-    original, overrun = _orders(recipe, market, None)
+def look_for_peeks(backtest: Backtest, market: Market, count: int, progress: Progress) -> Check:
+    name = backtest.name
+    original, overrun = _orders(backtest, market, None)
     if not original:
         raise InputError(f"{name} placed no orders on {market.name}, so there is nothing to check.")
-    if _first_difference(original, _orders(recipe, market, None)[0]) is not None:
+    if _first_difference(original, _orders(backtest, market, None)[0]) is not None:
         raise InputError(
             f"{name} gives different orders on the same data. Seed it, then check again."
         )
-    table, wraps = _differences(recipe, market, original, count, progress), None
+    table, wraps = _differences(backtest, market, original, count, progress), None
     if overrun and table.empty:
         raise InputError(f"{name} read past the end of the data. {overrun}") from overrun
     if not table.empty:
         with held_at_first_bar() as places:
-            held = _orders(recipe, market, None)[0]
+            held = _orders(backtest, market, None)[0]
             if places:
-                others = _differences(recipe, market, held, count, progress)
+                others = _differences(backtest, market, held, count, progress)
                 table, wraps = (
                     table if others.empty else others,
                     Wraparound(places[0], others.empty),

@@ -1,5 +1,4 @@
-"""Many sleeves in one account: choosing them, running them and judging the result."""
+"""Many sleeves in one account: which symbols they trade, and with which methods."""
 
-from kalmanbt.runners.portfolios._accounts import narrowed
-from kalmanbt.runners.portfolios._judging import portfolio_study
-from kalmanbt.runners.portfolios._plan import Trades, plan_of
+from kalmanbt.runners.portfolios._arguments import Trades, portfolio_of
+from kalmanbt.runners.portfolios._combinations import narrowed

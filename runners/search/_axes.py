@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmanbt import InputError
-from kalmanbt.runners.backtests import Recipe
+from kalmanbt.runners.backtests import Backtest
 from kalmanbt.settings import BUILT_IN_RULES, OPTIONS, checked
 from kalmanbt.user_code import literal
 
@@ -64,19 +64,19 @@ def _parsed(name: str, text: str, whole: bool) -> Sequence[object] | Axis:
     return values.round().astype(np.int64) if whole else values
 
 
-def _checked(name: str, value: object, recipe: Recipe) -> object:
+def _checked(name: str, value: object, backtest: Backtest) -> object:
     if name == "rule" and (
-        value not in BUILT_IN_RULES or recipe.options[name] not in BUILT_IN_RULES
+        value not in BUILT_IN_RULES or backtest.options[name] not in BUILT_IN_RULES
     ):
         raise InputError("--grid rule takes built-in rules only. Give your own with --rule.")
     # None leaves the default to the method, where it has its own.
     own_default = value is None and OPTIONS[name].default is None and name in ("alpha", "q_over_r")
-    return recipe.options[name] if own_default else checked(name, value)
+    return backtest.options[name] if own_default else checked(name, value)
 
 
-def axis_of(name: str, given: Values, recipe: Recipe) -> Axis:
-    ours = name not in recipe.user_params
-    whole = OPTIONS[name].metavar == "N" if ours else type(recipe.user_params[name]) is int
+def axis_of(name: str, given: Values, backtest: Backtest) -> Axis:
+    ours = name not in backtest.user_params
+    whole = OPTIONS[name].metavar == "N" if ours else type(backtest.user_params[name]) is int
     values = _parsed(name, given, whole) if isinstance(given, str) else given
     if not len(values):
         raise InputError(f"--grid {name} has no values. {_FORMS}")
@@ -87,7 +87,7 @@ def axis_of(name: str, given: Values, recipe: Recipe) -> Axis:
             checked(name, end)
         return axis
     listed = [v.item() if isinstance(v, np.generic) else v for v in values]
-    listed = [_checked(name, value, recipe) for value in listed] if ours else listed
+    listed = [_checked(name, value, backtest) for value in listed] if ours else listed
     if all(type(value) in (int, float) for value in listed):
         return np.unique(np.array(listed))
     distinct = list({repr(value): value for value in listed}.values())

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,8 +11,9 @@ from kalmanbt import InputError, reject_unknown
 from kalmanbt.engines import FEES, LEVELS, NO_MARKS, Runs, Variation, most_filters
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Ints
-from kalmanbt.runners.backtests import Recipe, SleeveRecipe
+from kalmanbt.runners.backtests import Backtest
 from kalmanbt.runners.search._axes import Axis, GridSpec, axis_of, length_of, named_values
+from kalmanbt.settings import AccountSettings
 
 MOST_RUNS, MOST_STRATEGY_RUNS = 5_000_000, 20_000
 LARGEST_BATCH = 4096
@@ -30,11 +31,11 @@ class _Lanes:
     levels: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, recipe: Recipe, axes: Mapping[str, Axis]) -> "_Lanes":
-        if not isinstance(recipe, SleeveRecipe):
+    def of(cls, backtest: Backtest, axes: Mapping[str, Axis]) -> "_Lanes":
+        if backtest.sleeve is None:
             return cls()
-        method, rule = recipe.sleeve.method, recipe.sleeve.rule.code
-        own = recipe.user_params
+        method, rule = backtest.sleeve.method, backtest.sleeve.rule.code
+        own = backtest.user_params
 
         def numeric(names: Iterable[str]) -> tuple[str, ...]:
             return tuple(n for n in names if n in axes and n not in own and axes[n].dtype != object)
@@ -54,15 +55,15 @@ class _Lanes:
 class Grid:
     """Every combination of the axes' values. The last axis changes fastest."""
 
-    recipe: Recipe
+    backtest: Backtest
     axes: dict[str, Axis]
 
     @classmethod
-    def of(cls, recipe: Recipe, axes: Mapping[str, Axis]) -> "Grid":
+    def of(cls, backtest: Backtest, axes: Mapping[str, Axis]) -> "Grid":
         """With the axes ordered so that neighbouring runs can share a batch, and a filter."""
-        lanes = _Lanes.of(recipe, axes).names
+        lanes = _Lanes.of(backtest, axes).names
         order = [*(name for name in axes if name not in lanes), *lanes]
-        return cls(recipe, {name: axes[name] for name in order})
+        return cls(backtest, {name: axes[name] for name in order})
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -81,13 +82,16 @@ class Grid:
     def point(self, run: int) -> dict[str, object]:
         return {name: values.tolist()[0] for name, values in self.columns(run, run + 1).items()}
 
-    def recipe_at(self, run: int) -> Recipe:
-        return self.recipe.changed(self.point(run))
+    def backtest_at(self, run: int) -> Backtest:
+        return self.backtest.changed(self.point(run))
+
+    def on(self, account: AccountSettings) -> "Grid":
+        return replace(self, backtest=replace(self.backtest, account=account))
 
     @cached_property
-    def extremes(self) -> list[Recipe]:
-        """The recipe with each axis in turn at the values that could be refused."""
-        first = self.recipe_at(0)
+    def extremes(self) -> list[Backtest]:
+        """The backtest with each axis in turn at the values that could be refused."""
+        first = self.backtest_at(0)
         return [first] + [
             first.changed({name: value})
             for name, values in self.axes.items()
@@ -96,7 +100,7 @@ class Grid:
 
     @cached_property
     def _lanes(self) -> _Lanes:
-        return _Lanes.of(self.recipe, self.axes)
+        return _Lanes.of(self.backtest, self.axes)
 
     def _size(self, names: Iterable[str]) -> int:
         return math.prod(len(self.axes[name]) for name in names)
@@ -121,31 +125,35 @@ class Grid:
 
     def batches(
         self, market: Market, start: int = 0, stop: int | None = None
-    ) -> Iterator[tuple[Recipe, Variation]]:
+    ) -> Iterator[tuple[Backtest, Variation]]:
         a_batch, stop = self._size(self.lane_names), len(self) if stop is None else stop
         while start < stop:
-            recipe, end = self.recipe_at(start), min((start // a_batch + 1) * a_batch, stop)
-            if isinstance(recipe, SleeveRecipe):
-                filters = most_filters(recipe.sleeve, market) or LARGEST_BATCH
-                runs = filters * (1 if recipe.sleeve.rule.code else self.runs_a_filter)
+            backtest, end = self.backtest_at(start), min((start // a_batch + 1) * a_batch, stop)
+            if sleeve := backtest.sleeve:
+                filters = most_filters(sleeve, market) or LARGEST_BATCH
+                runs = filters * (1 if sleeve.rule.code else self.runs_a_filter)
                 end = min(end, start + min(runs, LARGEST_BATCH))
-            yield recipe, self._variation(start, end)
+            yield backtest, self._variation(start, end)
             start = end
 
     def evaluate(
         self, market: Market, start: int, stop: int, marks: Ints = NO_MARKS, since: int = 0
     ) -> Runs:
         batches = self.batches(market, start, stop)
-        return Runs.joined([recipe.measure(market, marks, since, each) for recipe, each in batches])
+        return Runs.joined(
+            [backtest.measure(market, marks, since, each) for backtest, each in batches]
+        )
 
 
-def grids_of(grid: GridSpec, recipes: Sequence[Recipe]) -> list[Grid]:
-    """Each recipe's grid, over the axes that apply to it."""
+def grids_of(grid: GridSpec, backtests: Sequence[Backtest]) -> list[Grid]:
+    """Each backtest's grid, over the axes that apply to it."""
     named = named_values(grid)
-    reject_unknown(named, dict.fromkeys(n for r in recipes for n in r.params), "grid parameter")
-    own = [{name: v for name, v in named.items() if name in recipe.params} for recipe in recipes]
+    reject_unknown(named, dict.fromkeys(n for r in backtests for n in r.params), "grid parameter")
+    own = [
+        {name: v for name, v in named.items() if name in backtest.params} for backtest in backtests
+    ]
     sizes = [math.prod(map(length_of, axes.values())) for axes in own]
-    slow = (size for size, r in zip(sizes, recipes, strict=True) if not isinstance(r, SleeveRecipe))
+    slow = (size for size, r in zip(sizes, backtests, strict=True) if not r.compiles)
     for count, most, what in (
         (sum(sizes), MOST_RUNS, ""),
         (sum(slow), MOST_STRATEGY_RUNS, " for a bt.Strategy"),
@@ -155,10 +163,10 @@ def grids_of(grid: GridSpec, recipes: Sequence[Recipe]) -> list[Grid]:
                 f"The grid has {count:,} backtests, and the limit{what} is {most:,}. "
                 "Use fewer values."
             )
-    for recipe in recipes:
-        if isinstance(recipe, SleeveRecipe):
-            recipe.sleeve.require_unambiguous(named)
+    for backtest in backtests:
+        if backtest.sleeve:
+            backtest.sleeve.require_unambiguous(named)
     return [
-        Grid.of(recipe, {name: axis_of(name, values, recipe) for name, values in axes.items()})
-        for recipe, axes in zip(recipes, own, strict=True)
+        Grid.of(backtest, {name: axis_of(name, values, backtest) for name, values in axes.items()})
+        for backtest, axes in zip(backtests, own, strict=True)
     ]

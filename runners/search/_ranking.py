@@ -13,7 +13,7 @@ from kalmanbt.engines import Metrics, Runs
 from kalmanbt.feeds import Market, quiet
 from kalmanbt.numerics import Floats, Ints
 from kalmanbt.reports import Surface, Sweep
-from kalmanbt.runners.backtests import Recipe
+from kalmanbt.runners.backtests import Backtest
 from kalmanbt.runners.search._grid import Grid
 from kalmanbt.runners.search._search import Search
 from kalmanbt.user_code import agree
@@ -40,7 +40,7 @@ def _runs_table(grids: Sequence[Grid], metrics: Metrics) -> pd.DataFrame:
     table = pd.concat(parts, ignore_index=True)
     codes = np.repeat(np.arange(len(grids)), [len(grid) for grid in grids])
     table = table.rename(columns={name: f"param_{name}" for name in ("method", *Metrics._fields)})
-    table.insert(0, "method", pd.Categorical.from_codes(codes, [g.recipe.name for g in grids]))
+    table.insert(0, "method", pd.Categorical.from_codes(codes, [g.backtest.name for g in grids]))
     for name, values in metrics._asdict().items():
         if name != "spread_return" or not np.isnan(values).all():
             table[name] = values.astype(np.int64) if name == "trades" else values
@@ -54,7 +54,7 @@ def _best(scores: Floats, count: int) -> Ints:
     return near[np.argsort(-scores[near], kind="stable")][:count]
 
 
-def _ranked(search: Search, top: int) -> tuple[tuple[Sweep, Recipe], bool]:
+def _ranked(search: Search, top: int) -> tuple[tuple[Sweep, Backtest], bool]:
     market, grids, first = search.market, search.grids, search.first_common_bar
     marks, offsets = np.r_[first, slice_ends(first, len(market))], np.cumsum([0, *search.sizes])
     values = np.empty((_METRICS + 2 * SLICES, offsets[-1]))
@@ -64,18 +64,18 @@ def _ranked(search: Search, top: int) -> tuple[tuple[Sweep, Recipe], bool]:
     best = _best(merit(metrics.sharpe, metrics.total_return), top)
     surviving = np.where(metrics.total_return > -1, metrics.sharpe, np.nan)
     parts = np.searchsorted(offsets, best, side="right") - 1
-    recipes = [grids[p].recipe_at(run - offsets[p]) for run, p in zip(best, parts, strict=True)]
+    backtests = [grids[p].backtest_at(run - offsets[p]) for run, p in zip(best, parts, strict=True)]
     with ThreadPoolExecutor(1) as pool:  # Compiled, so it runs while Backtrader does.
         slices, workers = np.diff(marks).astype(float), search.settings.workers
         overfitting = pool.submit(overfitting_probability, sums, slices, workers)
-        winner, part = recipes[0].backtest(market, search.progress or quiet), parts[0]
+        winner, part = backtests[0].run(market, search.progress or quiet), parts[0]
     agrees = agree(values[:_METRICS, best[:1]], Runs.of(winner, market, since=first).table)
     own_merit = surviving[offsets[part] : offsets[part + 1]].reshape(grids[part].shape)
     found = Sweep(
         market=market,
         account=winner.account,
         table=_runs_table(grids, metrics),
-        top={int(run): recipe.params for run, recipe in zip(best, recipes, strict=True)},
+        top={int(run): backtest.params for run, backtest in zip(best, backtests, strict=True)},
         winner=winner,
         agrees=agrees,
         since=first if min(search.first_bars) < first else None,
@@ -87,9 +87,9 @@ def _ranked(search: Search, top: int) -> tuple[tuple[Sweep, Recipe], bool]:
         ),
         overfitting=overfitting.result(),
     )
-    return (found, recipes[0]), agrees
+    return (found, backtests[0]), agrees
 
 
-def rank(search: Search, top: int) -> tuple[Sweep, Recipe]:
-    """What was found, and the winner's recipe."""
+def rank(search: Search, top: int) -> tuple[Sweep, Backtest]:
+    """What was found, and the winner's backtest."""
     return search.agreed(partial(_ranked, top=top))[0]

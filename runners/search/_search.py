@@ -8,11 +8,11 @@ from typing import TypeVar
 from kalmanbt.engines import LANES, most_filters
 from kalmanbt.feeds import Market, Progress
 from kalmanbt.numerics import Floats, Ints
-from kalmanbt.runners._inputs import Folder
+from kalmanbt.runners._inputs import Folder, Params
 from kalmanbt.runners.backtests import (
-    Recipe,
-    SleeveRecipe,
+    Backtest,
     is_compiled,
+    option_notes,
     rehearse,
     speed_notes,
     stop_compiling,
@@ -20,7 +20,7 @@ from kalmanbt.runners.backtests import (
 from kalmanbt.runners.jobs import Block, Job, Task, digest
 from kalmanbt.runners.search._axes import GridSpec
 from kalmanbt.runners.search._grid import LARGEST_BATCH, Grid, grids_of
-from kalmanbt.settings import JobSettings
+from kalmanbt.settings import JobSettings, Scope, Settings, check_options
 
 Found = TypeVar("Found")
 _BLOCK_SECONDS = 0.25
@@ -31,12 +31,24 @@ _STRATEGY_NOTE = "A bt.Strategy runs through Backtrader in worker processes, whi
 
 def seconds_a_run(grid: Grid, market: Market) -> float:
     """Roughly. Zero where the kernel does all the work."""
-    recipe = grid.extremes[0]
-    if not isinstance(recipe, SleeveRecipe):
+    backtest, sleeve = grid.extremes[0], grid.extremes[0].sleeve
+    if not backtest.compiles:
         return _WORTH_PROCESSES_SECONDS
-    if not most_filters(recipe.sleeve, market):
+    if sleeve and not most_filters(sleeve, market):
         return 0.0
-    return rehearse(grid.extremes, market) / (1 if recipe.sleeve.rule.code else grid.runs_a_filter)
+    return rehearse(grid.extremes, market) / (
+        1 if sleeve and sleeve.rule.code else grid.runs_a_filter
+    )
+
+
+def _axis_notes(grids: Sequence[Grid]) -> list[str]:
+    axes, scopes = [name for grid in grids for name in grid.axes], list[Scope]()
+    for grid in grids:
+        own = grid.backtest.user_params  # In a grid, these names are the user's and no option's.
+        each = (scope for backtest in grid.extremes for scope in backtest.scopes())
+        scopes += [scope._replace(used=(*scope.used, *own)) for scope in each]
+        scopes.append(Scope(grid.backtest.name, axes, grid.axes))
+    return check_options(axes, scopes, lambda name: f"--grid {name.replace('_', '-')}")
 
 
 @dataclass(frozen=True)
@@ -53,32 +65,28 @@ class Search:
         cls,
         market: Market,
         grid: GridSpec,
-        recipes: Sequence[Recipe],
+        backtests: Sequence[Backtest],
         settings: JobSettings,
         out: Folder,
         progress: Progress | None,
     ) -> "Search":
-        grids = grids_of(grid, recipes)
-        notes = [note for each in grids for end in each.extremes for note in end.require(market)]
-        return cls(market, grids, settings, out, progress, notes)
+        grids = grids_of(grid, backtests)
+        ends = (backtest for each in grids for backtest in each.extremes)
+        notes = [note for end in ends for note in end.require(market, in_grid=True)]
+        return cls(market, grids, settings, out, progress, notes + _axis_notes(grids))
 
     @property
-    def recipes(self) -> list[Recipe]:
-        return [grid.recipe for grid in self.grids]
+    def backtests(self) -> list[Backtest]:
+        return [grid.backtest for grid in self.grids]
 
     @property
     def sizes(self) -> list[int]:
         return [len(grid) for grid in self.grids]
 
     def as_used(self) -> list[Grid]:
-        """With the terms that each `bt.Strategy` sets for itself in its recipe."""
+        """With the terms that each `bt.Strategy` sets for itself in its backtest."""
         return [
-            grid
-            if isinstance(grid.recipe, SleeveRecipe)
-            else replace(
-                grid,
-                recipe=replace(grid.recipe, account=grid.extremes[0].books(self.market).account),
-            )
+            grid if grid.backtest.compiles else grid.on(grid.extremes[0].books(self.market).account)
             for grid in self.grids
         ]
 
@@ -86,11 +94,9 @@ class Search:
     def first_bars(self) -> set[int]:
         """Where runs begin to trade. A `bt.Strategy` has to be run to find out."""
         return {
-            end.first_traded(self.market)
-            if isinstance(end, SleeveRecipe)
-            else end.backtest(self.market).first_bar
+            end.first_traded(self.market) if end.compiles else end.books(self.market).first_bar
             for grid in self.grids
-            for end in [*grid.extremes, *[grid.recipe_at(len(grid) - 1)] * (len(grid.axes) > 1)]
+            for end in (*grid.extremes, grid.backtest_at(len(grid) - 1))
         }
 
     @property
@@ -98,10 +104,13 @@ class Search:
         # A strategy that never trades has no first bar to speak of.
         return max((bar for bar in self.first_bars if bar < len(self.market) - 1), default=0)
 
-    @property
-    def notes(self) -> list[str]:
-        slow = not all(isinstance(recipe, SleeveRecipe) for recipe in self.recipes)
-        return [*self.warnings, *speed_notes(self.recipes), *[_STRATEGY_NOTE] * slow]
+    def notes(self, settings: Settings, params: Params) -> list[str]:
+        ends = [backtest for grid in self.grids for backtest in grid.extremes]
+        axes = [name for g in self.grids for name in g.axes if name not in g.backtest.user_params]
+        replaced = Scope("the grid's runs", axes, reason="its --grid values take its place")
+        notes = [*option_notes(ends, settings, params, replaced), *self.warnings]
+        slow = [_STRATEGY_NOTE for backtest in self.backtests if not backtest.compiles]
+        return notes + speed_notes(self.backtests) + slow
 
     def described(self) -> dict[str, object]:
         """The axes for the record: in full, or their ends and count where they are long."""
@@ -116,7 +125,7 @@ class Search:
     def blocks(self, task: Task, marks: Ints, *also: Ints) -> Iterator[tuple[Block, Floats]]:
         """Run the task over all the grids. The marks, and `also`, are part of its identity."""
         seconds = [seconds_a_run(grid, self.market) for grid in self.grids]
-        compiled = [is_compiled(recipe) for recipe in self.recipes]
+        compiled = [is_compiled(backtest) for backtest in self.backtests]
         each = zip(seconds, self.sizes, compiled, strict=True)
         in_python = sum(one * size for one, size, is_fast in each if not is_fast)
         # Short enough to show progress and bound memory, long enough to hide the overhead.
@@ -128,7 +137,7 @@ class Search:
             "data": digest(
                 [market.fingerprint, market.other_columns, market.clock, market.present]
             ),
-            "settings": digest([[(g.recipe.identity, g.axes) for g in self.grids], marks, also]),
+            "settings": digest([[(g.backtest.identity, g.axes) for g in self.grids], marks, also]),
             "ways of running your code": digest(compiled),
         }
         job = Job(self.settings, self.out, identity, runs, self.progress)
@@ -137,6 +146,6 @@ class Search:
     def agreed(self, attempt: Callable[["Search"], tuple[Found, bool]]) -> tuple[Found, bool]:
         """If Backtrader disagrees with what was found, try again without compiling users' code."""
         found, agrees = attempt(self)
-        if agrees or not stop_compiling(self.recipes):
+        if agrees or not stop_compiling(self.backtests):
             return found, agrees
         return attempt(replace(self, settings=replace(self.settings, resume=False)))

@@ -31,4 +31,4 @@ def thinned(grid: Grid, most_runs: int, most_batches: int) -> Grid:
         last = len(values) - 1
         places = np.linspace(0, last, counts[name]) if counts[name] > 1 else np.array([last / 2])
         axes[name] = values[places.round().astype(int)]
-    return Grid(grid.recipe, axes)
+    return Grid(grid.backtest, axes)

@@ -14,13 +14,7 @@ from kalmanbt.engines import Books, Result, follow, result_of
 from kalmanbt.feeds import Market, quiet
 from kalmanbt.numerics import Floats, Ints
 from kalmanbt.reports import FIXED, WALK_FORWARD
-from kalmanbt.runners.backtests import (
-    Recipe,
-    SleeveRecipe,
-    engines_agree,
-    follow_script,
-    unrepeatable_note,
-)
+from kalmanbt.runners.backtests import Backtest, ScriptedBacktest, engines_agree, unrepeatable_note
 from kalmanbt.runners.search._grid import Grid
 from kalmanbt.runners.search._search import Search
 from kalmanbt.settings import ACCOUNT, SearchSettings, flag
@@ -67,15 +61,15 @@ class _Choice(NamedTuple):
 
 
 class _Chosen(NamedTuple):
-    recipe: Recipe
+    backtest: Backtest
     books: Books
     result: Result
 
     @classmethod
-    def of(cls, recipe: Recipe, search: Search) -> "_Chosen":
+    def of(cls, backtest: Backtest, search: Search) -> "_Chosen":
         market = search.market
-        books = recipe.books(market, search.progress or quiet)
-        return cls(recipe, books, recipe.result(market, books))
+        books = backtest.books(market, search.progress or quiet)
+        return cls(backtest, books, backtest.result(market, books))
 
 
 @dataclass(frozen=True)
@@ -96,14 +90,10 @@ def _choose(
         choices = [min(pair) for pair in zip(choices, offers, strict=True)]
     distinct, runs = list(dict.fromkeys((c.part, c.run) for c in choices if c.found)), {}
     for part, run in distinct:
-        recipe = task.grids[part].recipe_at(run)
-        runs[part, run] = _Chosen.of(recipe, search)
-    own = (
-        chosen
-        for chosen in runs.values()
-        if chosen.recipe.user_code and isinstance(chosen.recipe, SleeveRecipe)
-    )
-    agrees = all(engines_agree(recipe, task.market, result) for recipe, _, result in own)
+        backtest = task.grids[part].backtest_at(run)
+        runs[part, run] = _Chosen.of(backtest, search)
+    own = (run for run in runs.values() if run.backtest.user_code and run.backtest.compiles)
+    agrees = all(engines_agree(backtest, task.market, result) for backtest, _, result in own)
     return (choices, [runs[c.part, c.run] if c.found else None for c in choices]), agrees
 
 
@@ -114,11 +104,11 @@ def _script(market: Market, joins: Ints, chosen: Sequence[_Chosen | None]) -> Sc
     for start, stop, run in zip(joins, [*joins[1:], len(market)], chosen, strict=True):
         if run is None:
             continue
-        assert isinstance(run.recipe, SleeveRecipe)
+        assert run.backtest.sleeve is not None
         signal[start:stop] = run.result.bars["signal"].to_numpy()[start:stop]
         own = run.result.weights.to_numpy().T
         resize |= {start} if (own[:, start] != weights[:, start]).any() else set()
-        resize |= set(range(start, stop)) if run.recipe.sleeve.rule.rehedges else set()
+        resize |= set(range(start, stop)) if run.backtest.sleeve.rule.rehedges else set()
         weights[:, start:] = own[:, start:]
     return Script(signal, weights, int(joins[0]), resize)
 
@@ -142,8 +132,10 @@ def _joined(
 ) -> Result:
     """One account. It follows sleeves by their signals, and a `bt.Strategy` by its holdings."""
     runs = [given, *filter(None, chosen)]
-    if all(isinstance(run.recipe, SleeveRecipe) for run in runs):
-        result = follow_script(name, market, given.recipe.account, _script(market, joins, chosen))
+    if all(run.backtest.sleeve for run in runs):
+        result = ScriptedBacktest(given.backtest.account, name, _script(market, joins, chosen)).run(
+            market
+        )
         return replace(result, bars=result.bars.assign(**_lines_in_force(market, joins, chosen)))
     if any(run.books.flows.any() for run in runs):
         raise InputError(
@@ -163,7 +155,7 @@ def _folds(task: _ChoiceTask, choices: Sequence[_Choice], account: Result) -> pd
     ends = np.r_[task.joins[1:], len(dates) - 1]
     for start, stop, choice in zip(task.joins, ends, choices, strict=True):
         grid, returns = task.grids[choice.part], simple_returns(equity[start : stop + 1])
-        chosen = {"method": grid.recipe.name, **grid.point(choice.run)}
+        chosen = {"method": grid.backtest.name, **grid.point(choice.run)}
         outcome = {
             "window_sharpe": -choice.minus_sharpe if choice.found else np.nan,
             "next_sharpe": sharpe(returns - riskless[start + 1 : stop + 1], a_year),
@@ -176,18 +168,18 @@ def _folds(task: _ChoiceTask, choices: Sequence[_Choice], account: Result) -> pd
 
 def _require_choosable(grids: Sequence[Grid]) -> None:
     for grid in grids:
-        for name in set(grid.axes) & set(ACCOUNT) - set(grid.recipe.user_params):
+        for name in set(grid.axes) & set(ACCOUNT) - set(grid.backtest.user_params):
             raise InputError(f"One account has one {flag(name)}, so it cannot be in this --grid.")
 
 
 def walk(search: Search, settings: SearchSettings) -> Walk:
     _require_choosable(search.grids)
-    market, given, lookback = search.market, search.recipes[0], settings.lookback
+    market, given, lookback = search.market, search.backtests[0], settings.lookback
     first = max(search.first_common_bar, given.first_traded(market))
     market.require_bars(
         first + lookback + 2, f"{first} to prepare, {lookback} to choose on, 2 to trade"
     )
-    given.require(market)
+    given.require(market, in_grid=True)
     joins = np.arange(first + lookback, len(market) - 1, settings.step)
     opens = np.full_like(joins, first) if settings.growing else joins - lookback
     task = _ChoiceTask(market, search.grids, opens, joins)
@@ -197,5 +189,5 @@ def walk(search: Search, settings: SearchSettings) -> Walk:
     fixed = replace(
         _joined(FIXED, market, joins[:1], [as_given], as_given), params=as_given.result.params
     )
-    doubts = [unrepeatable_note(r) for r in search.recipes if r.user_code and not agrees]
+    doubts = [unrepeatable_note(r) for r in search.backtests if r.user_code and not agrees]
     return Walk([walked, fixed], _folds(task, choices, walked), doubts)

@@ -9,11 +9,9 @@ import pandas as pd
 
 from kalmanbt import KalmanbtError
 from kalmanbt.analytics import (
-    Edge,
     deflated_sharpe,
     is_too_narrow,
     overfitting_probability,
-    sharpe,
     simple_returns,
     slice_ends,
     slice_sums,
@@ -23,20 +21,24 @@ from kalmanbt.analytics import (
 from kalmanbt.engines import Result
 from kalmanbt.feeds import Market, PriceSeries, Progress, align, stamp
 from kalmanbt.reports import Traded, Width
-from kalmanbt.runners.backtests import SleeveRecipe
-from kalmanbt.runners.evidence import Candidate, out_of_sample_edge
-from kalmanbt.runners.universe._compiled import quick_backtest
-from kalmanbt.settings import Settings
+from kalmanbt.runners.backtests import Backtest, SleeveBacktest
+from kalmanbt.runners.evidence import Candidate, OutOfSample, judge
+from kalmanbt.settings import AccountSettings, Settings
 
 
 class _Pair(NamedTuple):
     market: Market
-    recipe: SleeveRecipe
+    backtest: SleeveBacktest
     result: Result
 
 
+def _run(backtest: Backtest, market: Market) -> Result:
+    """The user's code goes through Backtrader, since nothing here could check it once compiled."""
+    return backtest.run(market, engine="backtrader" if backtest.user_code else "compiled")
+
+
 def _backtests(
-    recipe: SleeveRecipe,
+    backtest: SleeveBacktest,
     shortlist: pd.DataFrame,
     legs: Mapping[str, PriceSeries],
     progress: Progress,
@@ -46,9 +48,11 @@ def _backtests(
     for done, pair in enumerate(shortlist.itertuples(), 1):
         try:
             market = align([legs[pair.y], legs[pair.x]])
-            own = replace(recipe, sleeve=replace(recipe.sleeve, first_bar=int(pair.bars)))
-            own.require_single(market)
-            result = quick_backtest(own, market)
+            own = replace(
+                backtest, sleeves=(replace(backtest.sleeves[0], first_bar=int(pair.bars)),)
+            )
+            own.require(market)
+            result = _run(own, market)
             pairs.append(_Pair(market, own, replace(result, notes=result.notes + market.notes)))
         except KalmanbtError as error:
             notes.append(
@@ -59,47 +63,30 @@ def _backtests(
 
 
 def _width(pair: _Pair) -> Width:
-    threshold = pair.result.fitted.get("threshold", pair.recipe.options.get("threshold", 1.0))
+    threshold = pair.result.fitted.get("threshold", pair.backtest.options.get("threshold", 1.0))
     width = spread_width_bps(
-        pair.market.log_close[:, : pair.recipe.first_bar], float(str(threshold))
+        pair.market.log_close[:, : pair.backtest.sleeves[0].first_bar], float(str(threshold))
     )
-    return Width(width, is_too_narrow(width, tradable_terms(pair.recipe.account)))
+    return Width(width, is_too_narrow(width, tradable_terms(pair.backtest.account)))
 
 
-def _edge(
+def _search(
     pairs: Sequence[_Pair],
     later: pd.DatetimeIndex,
     idle_cash: float,
-    bars_a_year: float,
-    settings: Settings,
-) -> tuple[Edge, dict[str, dict[str, float]]]:
-    """Also the figures of each pair and of the portfolio on tradable terms."""
-    given, terms = settings.account, tradable_terms(settings.account)
-    if settings.evidence.evidence == "off":
-        return Edge.skipped(given), {}
-    if not pairs:
-        return Edge(terms, obstacle="no pair could be traded"), {}
-
+    given: AccountSettings,
+    a_year: float,
+) -> OutOfSample:
     def candidates(results: Iterable[Result]) -> list[Candidate]:
-        each = [Candidate.of(r, p.market.close, later) for r, p in zip(results, pairs, strict=True)]
-        return [*each, Candidate.portfolio(each, idle_cash)]
+        each = [Candidate.of(result, later) for result in results]
+        return [*each, Candidate.portfolio(each, idle_cash)] if each else []
 
-    tradable = as_given = candidates(pair.result for pair in pairs)
-    if terms != given:
+    def again(terms: AccountSettings) -> list[Candidate]:
         changes = {"cost_bps": terms.cost_bps, "fill": terms.fill}
-        tradable = candidates(quick_backtest(p.recipe.on(**changes), p.market) for p in pairs)
-    search = f"{len(pairs)} pairs and their portfolio" if len(pairs) > 1 else ""
-    edge = out_of_sample_edge(
-        (tradable, terms), (as_given, given), search, bars_a_year, settings.evidence
-    )
-    figures = {
-        each.symbol: {
-            "tradable_return": each.equity[-1] / each.equity[0] - 1,
-            "tradable_sharpe": sharpe(each.excess_returns, bars_a_year),
-        }
-        for each in tradable
-    }
-    return edge, figures
+        return candidates(_run(pair.backtest.on(**changes), pair.market) for pair in pairs)
+
+    tried = f"{len(pairs)} pairs and their portfolio" if len(pairs) > 1 else ""
+    return OutOfSample(tried, candidates(pair.result for pair in pairs), given, again, a_year)
 
 
 def _selection_tests(
@@ -118,7 +105,7 @@ def _selection_tests(
 
 
 def trade_shortlist(
-    recipe: SleeveRecipe,
+    backtest: SleeveBacktest,
     shortlist: pd.DataFrame,
     legs: Sequence[PriceSeries],
     later: pd.DatetimeIndex,
@@ -127,14 +114,15 @@ def trade_shortlist(
     progress: Progress,
 ) -> Traded:
     """Each pair gets an equal share of the cash."""
-    share, by_name = recipe.account.cash / len(shortlist), {leg.symbol: leg for leg in legs}
-    pairs, failures = _backtests(recipe.on(cash=share), shortlist, by_name, progress)
+    share, by_name = backtest.account.cash / len(shortlist), {leg.symbol: leg for leg in legs}
+    pairs, failures = _backtests(backtest.on(cash=share), shortlist, by_name, progress)
     results, idle_cash = [pair.result for pair in pairs], share * (len(shortlist) - len(pairs))
     # A pair keeps its last value on dates it has no price, and its share is cash until it starts.
     curves = {"/".join(r.symbols): r.equity.reindex(later).ffill().fillna(share) for r in results}
     equity = pd.DataFrame(curves, index=later)
     deflated, overfitting = _selection_tests(results, equity, bars_a_year)
-    edge, tradable = _edge(pairs, later, idle_cash, bars_a_year, settings)
+    search = _search(pairs, later, idle_cash, settings.account, bars_a_year)
+    found = judge(search, settings, progress, "" if pairs else "no pair could be traded")
     earned = [
         pd.Series(r.riskless, r.bars.index).reindex(later[1:], fill_value=0.0) for r in results
     ]
@@ -149,9 +137,9 @@ def trade_shortlist(
         equity=equity.assign(portfolio=equity.sum(axis=1) + idle_cash),
         riskless=riskless,
         widths={pair.market.name: _width(pair) for pair in pairs},
-        edge=edge,
-        tradable=tradable,
+        edge=found.edge,
+        tradable={symbol: figures for (symbol, _), figures in found.tradable.items()},
         deflated_sharpe=deflated,
         overfitting=overfitting,
-        notes=failures + ended,
+        notes=[*failures, *ended, *found.notes],
     )

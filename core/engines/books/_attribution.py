@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from kalmanbt.engines._result import SleeveOrders
 from kalmanbt.engines.books._books import Books, Entry
+from kalmanbt.engines.books._recording import SleeveOrders
 from kalmanbt.feeds import Market
 
 Place = tuple[int, int]  # A bar and a leg.

@@ -1,10 +1,12 @@
-"""What a run through Backtrader leaves behind."""
+"""What a run leaves behind, on either engine."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from kalmanbt.engines._result import Recording
+import numpy as np
+
+from kalmanbt.engines.books._recording import Recording
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats
 from kalmanbt.settings import AccountSettings
@@ -54,8 +56,8 @@ class Books:
 
     `flows` are deposits less withdrawals, and `growth` is equity as if there had been none.
     `marks` has each leg's holding at the end, as the broker values it. `switch_cost(leg, shares,
-    price)` is the commission and slippage of a fill. Only a strategy of ours has a `signal` for
-    each bar, and a `recording`.
+    price)` is the commission and slippage of a fill. Only sleeves have a `signal` for each bar, and
+    a `recording`. Only Backtrader gives `switch_cost`, and the `refused` and `pending` orders.
     """
 
     account: AccountSettings
@@ -74,6 +76,16 @@ class Books:
     analyzers: Mapping[str, object] = field(default_factory=dict)
     signal: Sequence[float] = ()
     recording: Recording | None = None
+
+
+def holdings(market: Market, entries: Sequence[Entry]) -> Floats:
+    """Shares after each bar's fills, as (bar, leg)."""
+    bought = np.zeros((len(market), len(market.symbols)))
+    for entry in entries:
+        bought[entry.bar, entry.leg] += entry.shares
+    held = bought.cumsum(axis=0)
+    dust = np.abs(held) <= 1e-9 * np.maximum.accumulate(np.abs(bought))
+    return np.where(dust, 0.0, held)
 
 
 def spelled(order: Placed, market: Market) -> str:

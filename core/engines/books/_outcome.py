@@ -13,11 +13,11 @@ from kalmanbt.analytics import (
     years_spanned,
 )
 from kalmanbt.engines._financing import riskless_returns
-from kalmanbt.engines._result import Recording, Result
+from kalmanbt.engines._result import Result
 from kalmanbt.engines.books._attribution import books_by_sleeve, sleeve_histories
-from kalmanbt.engines.books._books import Books
-from kalmanbt.engines.books._following import holdings
+from kalmanbt.engines.books._books import Books, holdings
 from kalmanbt.engines.books._ledger import fills_table, trades_table
+from kalmanbt.engines.books._recording import Recording
 from kalmanbt.engines.books._warnings import net_exposures, notes_on
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats
@@ -102,7 +102,7 @@ def result_of(market: Market, books: Books, method: str, params: Mapping[str, ob
     curve = pd.Series(growth, market.index).iloc[first_bar:]
     riskless = riskless_returns(books.account, market, first_bar)
     metrics = equity_metrics(curve, market.bars_a_year(first_bar), riskless[first_bar + 1 :])
-    if books.account.cash_rate or books.account.margin_bps:
+    if books.account.has_interest:
         lines["riskless_return"], measures["interest"] = riskless, books.interest
     return Result(
         method=method,

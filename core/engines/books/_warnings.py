@@ -92,7 +92,7 @@ def _margin(market: Market, books: Books, values: Floats) -> Iterator[str]:
             f"exposure, as it did on {len(thin):,} bars in all. A broker would call for margin or "
             "sell, which is not simulated."
         )
-    if account.cash_rate or account.margin_bps:
+    if account.has_interest:
         if any(term.startswith("leverage") for term in account.own.others):
             yield "what Backtrader's own leverage lends pays no --cash-rate or --margin-bps."
     elif (

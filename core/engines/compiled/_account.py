@@ -1,9 +1,53 @@
-"""The batch engine's account: one bar of fills, fees, marking and running metrics."""
+"""The compiled account: one bar of fills, fees, interest and marking.
+
+A sweep's lanes give it a tuple of legs, and a portfolio an array of symbols. The only other account
+is Backtrader's broker, and seeded tests hold the two together.
+"""
 
 from typing import NamedTuple
 
-from kalmanbt.numerics import PerLeg, formula, stored_whole
-from kalmanbt.rules import borrow_fee, interest, trading_cost
+import numpy as np
+
+from kalmanbt.engines._financing import Rates, sizing_of
+from kalmanbt.feeds import Market
+from kalmanbt.numerics import Floats, PerLeg, compiled, formula, stored_whole
+from kalmanbt.rules import Sizing, borrow_fee, interest
+from kalmanbt.settings import BPS, AccountSettings
+
+Legs = PerLeg | Floats
+
+
+class Terms(NamedTuple):
+    """What every run of an account shares. Prices are (leg, bar), and the other arrays by bar.
+
+    `fills` are the prices of the orders booked on each bar. `days` are those since the bar before,
+    or 0 if no run pays for borrowing. `earned` and `paid` are interest rates for the bar.
+    """
+
+    closes: Floats
+    fills: Floats
+    days: Floats
+    earned: Floats
+    paid: Floats
+    sizing: Sizing
+    delay: int
+    filled_at_last_close: bool
+    whole_shares: bool
+
+    @classmethod
+    def of(cls, account: AccountSettings, market: Market, borrows: bool = False) -> "Terms":
+        """`borrows` is for lanes that pay a borrow fee which the account itself does not."""
+        fills = closes = np.ascontiguousarray(market.close)
+        if account.fill == "close":
+            fills = np.concatenate([closes[:, :1], closes[:, :-1]], axis=1)
+        elif account.fill == "next-open":
+            fills = np.ascontiguousarray(np.where(market.open > 0, market.open, closes))
+        days = np.zeros(len(market))
+        if borrows or account.borrow_bps:
+            days[1:] = np.diff(market.day_numbers)
+        rates = Rates.of(account, market) or Rates(*np.zeros((2, len(market))))
+        flags = account.fill == "close", account.whole_shares
+        return cls(closes, fills, days, *rates, sizing_of(account, market), account.delay, *flags)
 
 
 class Balance(NamedTuple):
@@ -15,6 +59,11 @@ class Balance(NamedTuple):
     cash: float
     trades: float = 0.0
     costs_paid: float = 0.0
+
+    @classmethod
+    def of(cls, account: AccountSettings) -> "Balance":
+        fees = account.cost_bps, account.slippage_bps, account.borrow_bps
+        return cls(fees[0] * BPS, fees[1] * BPS, fees[2] * BPS, account.cash)
 
 
 class Valuation(NamedTuple):
@@ -29,13 +78,10 @@ class Valuation(NamedTuple):
 
 
 class Bar(NamedTuple):
-    """What a balance needs of one bar, the same for every run.
+    """One bar of the `Terms`."""
 
-    `days` is 0 if no run pays for borrowing. `earned` and `paid` are interest rates for the bar.
-    """
-
-    fills: PerLeg
-    last_closes: PerLeg
+    fills: Legs
+    last_closes: Legs
     days: float
     earned: float
     paid: float
@@ -43,7 +89,27 @@ class Bar(NamedTuple):
 
 
 @formula
-def settled(balance: Balance, held: PerLeg, target: PerLeg, bar: Bar, alive: bool) -> Balance:
+def bar_of(terms: Terms, bar: int, fills: Legs, last_closes: Legs) -> Bar:
+    rates = terms.earned[bar], terms.paid[bar]
+    return Bar(fills, last_closes, terms.days[bar], rates[0], rates[1], terms.filled_at_last_close)
+
+
+@formula
+def trading_cost(cost: float, slippage: float, gross: float, net: float) -> float:
+    """For the values bought and sold. Commission is on the slipped price, as a broker's is."""
+    return slippage * gross + cost * (gross + slippage * net)
+
+
+@formula
+def enters(held: float, target: float) -> bool:
+    """Whether a sleeve opens a trade, by the shares of its first leg."""
+    return (target != 0) & (target * held <= 0)
+
+
+@formula
+def settled(
+    balance: Balance, held: Legs, target: Legs, bar: Bar, entries: float, alive: bool
+) -> Balance:
     """After trading from `held` to `target`, and the night's interest and borrow fees."""
     cost, slippage, borrow, cash, trades, costs_paid = balance
     net = (target[0] - held[0]) * bar.fills[0]
@@ -56,12 +122,20 @@ def settled(balance: Balance, held: PerLeg, target: PerLeg, bar: Bar, alive: boo
     late = bar.filled_at_last_close
     cash += interest(cash - net - fees if late else cash, bar.earned, bar.paid)
     for leg in range(len(held)):
-        fees += borrow_fee(
-            target[leg] if late else held[leg], bar.last_closes[leg], borrow, bar.days
-        )
-    entered = alive & (target[0] != 0) & (target[0] * held[0] <= 0)
-    trades, costs_paid = trades + (1.0 if entered else 0.0), costs_paid + (fees if alive else 0.0)
+        overnight = target[leg] if late else held[leg]
+        fees += borrow_fee(overnight, bar.last_closes[leg], borrow, bar.days)
+    trades, costs_paid = trades + (entries if alive else 0.0), costs_paid + (fees if alive else 0.0)
     return Balance(cost, slippage, borrow, cash - net - fees, trades, costs_paid)
+
+
+@compiled
+def cash_balances(terms: Terms, cash: float, spent: Floats, first_bar: int) -> Floats:
+    """After each bar, for fills and fees that are priced already."""
+    balances = np.empty(len(spent))
+    for bar in range(len(spent)):
+        cash += interest(cash, terms.earned[bar], terms.paid[bar]) if bar > first_bar else 0.0
+        balances[bar] = cash = cash - spent[bar]
+    return balances
 
 
 @formula
@@ -72,9 +146,7 @@ def at_a_peak(equity: float, total: float, squares: float) -> Valuation:
 
 
 @formula
-def marked(
-    last: Valuation, cash: float, held: PerLeg, closes: PerLeg, riskless: float
-) -> Valuation:
+def marked(last: Valuation, cash: float, held: Legs, closes: Legs, riskless: float) -> Valuation:
     """At the close. A ruined account keeps its equity."""
     equity = cash
     for leg in range(len(held)):

@@ -1,13 +1,14 @@
 """Run a batch through the kernel, and read its metrics."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt.analytics import annualised, drawdown, simple_returns
-from kalmanbt.engines._financing import Rates, sizing_of, starting_bar
-from kalmanbt.engines._result import Result
-from kalmanbt.engines.compiled._account import Balance, Valuation, at_a_peak
+from kalmanbt.analytics import annualised
+from kalmanbt.engines._financing import starting_bar
+from kalmanbt.engines._runs import Runs, total_returns
+from kalmanbt.engines.compiled._account import Balance, Terms, Valuation, at_a_peak
 from kalmanbt.engines.compiled._kernel import (
     ACTED,
     BALANCE,
@@ -28,99 +29,25 @@ from kalmanbt.engines.compiled._kernel import (
 from kalmanbt.engines.compiled._lanes import LANES, STRIDE
 from kalmanbt.engines.compiled._prepare import Batch
 from kalmanbt.feeds import Market
-from kalmanbt.numerics import AnyState, Floats, Ints, State, remade, varying
+from kalmanbt.numerics import AnyState, Columns, Floats, Ints, State, remade, varying
 from kalmanbt.settings import BPS, AccountSettings
 
 # The account's options that may have another value in each lane, and their fields in its state.
 FEES = {"cost_bps": "cost", "slippage_bps": "slippage", "borrow_bps": "borrow"}
-NO_MARKS = np.zeros(0, np.int64)
-
-
-class Metrics(NamedTuple):
-    """Each has a value for each run."""
-
-    total_return: Floats
-    max_drawdown: Floats
-    sharpe: Floats
-    volatility: Floats
-    trades: Floats
-    costs_paid: Floats
-    spread_return: Floats
-
-
-def _growth(last: Floats, first: float | Floats) -> Floats:
-    """An account that was already ruined has lost all."""
-    if isinstance(first, float) and first > 0:
-        return last / first - 1
-    return np.divide(last, first, out=np.zeros(last.shape), where=np.asarray(first) > 0) - 1
-
-
-class Runs(NamedTuple):
-    """`table` is `Metrics` as one array, with a column for each run.
-
-    `marked` is (mark, kind, run). Its kinds are the sum of the returns up to the marked bar, the
-    sum of their squares, and equity.
-    """
-
-    table: Floats
-    marked: Floats
-
-    @property
-    def metrics(self) -> Metrics:
-        return Metrics(*self.table)
-
-    @classmethod
-    def joined(cls, parts: "list[Runs]") -> "Runs":
-        return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
-
-    @classmethod
-    def of(cls, result: Result, market: Market, marks: Ints = NO_MARKS, since: int = 0) -> "Runs":
-        """The same figures of a run through Backtrader."""
-        equity = result.bars.get("growth", result.bars["equity"]).to_numpy()
-        returns = np.r_[0.0, simple_returns(equity)] - result.riskless
-        marked = np.array([returns.cumsum()[marks], (returns**2).cumsum()[marks], equity[marks]])
-        table = np.array([[result.metrics.get(name, np.nan)] for name in Metrics._fields])
-        if since > result.first_bar:
-            later, a_year = returns[since + 1 :], market.bars_a_year(since)
-            table[0] = _growth(equity[-1:], equity[since])
-            table[1] = drawdown(equity[since:]).min() if equity[since] > 0 else -1.0
-            table[2:4, 0] = annualised(later.sum(), (later**2).sum(), len(later), a_year)
-        return cls(table, marked.T[:, :, np.newaxis])
 
 
 def _example(state: AnyState) -> AnyState:
     return remade(state, [0.0] * len(state))
 
 
-def _tape(market: Market, batch: Batch, terms: AccountSettings, marks: Ints, since: int) -> Tape:
-    sleeve, closes = batch.sleeve, np.ascontiguousarray(market.close)
-    at_last_close = terms.fill == "close"
-    if terms.fill == "next-open":
-        fills = np.ascontiguousarray(market.open)
-    else:
-        fills = np.concatenate([closes[:, :1], closes[:, :-1]], axis=1) if at_last_close else closes
-    days = np.zeros(len(market))
-    if "borrow_bps" in batch.variation.levels or terms.borrow_bps > 0:
-        days[1:] = np.diff(market.day_numbers)
-    style = sleeve.method.style
+def _tape(market: Market, batch: Batch, account: AccountSettings, marks: Ints, since: int) -> Tape:
+    sleeve, style = batch.sleeve, batch.sleeve.method.style
+    terms = Terms.of(account, market, borrows="borrow_bps" in batch.variation.levels)
     seen = np.ascontiguousarray(market.seen(style.on_logs))
+    first = max(sleeve.first_bar, starting_bar(account, market))
     # A crossover has to know on which side the price was before trading begins.
-    first = max(sleeve.first_bar, starting_bar(terms, market))
-    bars = first if style.hedged else 0, first
-    rates = Rates.of(terms, market) or Rates(*np.zeros((2, len(market))))
-    flags = at_last_close, terms.whole_shares, sleeve.rule.rehedges
     return Tape(
-        seen,
-        closes,
-        fills,
-        days,
-        *rates,
-        sizing_of(terms, market),
-        marks,
-        *bars,
-        since,
-        terms.delay,
-        *flags,
+        terms, seen, marks, first if style.hedged else 0, first, since, sleeve.rule.rehedges
     )
 
 
@@ -152,17 +79,14 @@ def _placement(filter_of: Ints) -> _Placement:
 _ALONE = _placement(np.zeros(1, np.int64))
 
 
-def _filled(
-    batch: Batch, balance: Balance, terms: AccountSettings, legs: int, marks: int
-) -> Groups:
+def _filled(batch: Batch, balance: Balance, account: AccountSettings, marks: int) -> Groups:
     filter_of = batch.variation.filter_of
     placement = _placement(filter_of) if len(filter_of) > 1 else _ALONE
     parts: dict[int, State] = {FILTER: batch.filter, SCORE: batch.score, RULE: batch.rule}
-    parts |= {BALANCE: balance, VALUATION: at_a_peak(terms.cash, 0.0, 0.0)}
-    shared, varied = [0.0] * (READING + 1 + legs), dict[int, Floats]()
-    shared[SIZE] = terms.leverage
-    for (first_row, state), end in zip(parts.items(), [*parts, SPREAD][1:], strict=True):
-        assert first_row + len(state) <= end, "this state outgrew its rows in the kernel's buffer"
+    parts |= {BALANCE: balance, VALUATION: at_a_peak(account.cash, 0.0, 0.0)}
+    shared, varied = [0.0] * (FILTER + len(batch.filter)), dict[int, Floats]()
+    shared[SIZE] = account.leverage
+    for first_row, state in parts.items():
         picks = placement.filters if first_row == FILTER else placement.runs
         for row, value in enumerate(state, first_row):
             if isinstance(value, np.ndarray):
@@ -180,14 +104,11 @@ def _filled(
 
 
 def kernel_arguments(
-    market: Market, batch: Batch, terms: AccountSettings, marks: Ints, since: int = -1
+    market: Market, batch: Batch, account: AccountSettings, marks: Ints, since: int = -1
 ) -> tuple[Kinds, Tape, Groups, Scratch, Given]:
     legs, levels = len(market.symbols), batch.variation.levels
-    rates = terms.cost_bps * BPS, terms.slippage_bps * BPS, terms.borrow_bps * BPS
-    balance = varying(
-        Balance(*rates, terms.cash),
-        {field: levels[name] * BPS for name, field in FEES.items() if name in levels},
-    )
+    fees = {field: levels[name] * BPS for name, field in FEES.items() if name in levels}
+    balance = varying(Balance.of(account), fees)
     kinds = Kinds(
         (0.0,) * legs,
         batch.sleeve.method.style.reader,
@@ -200,18 +121,12 @@ def kernel_arguments(
     ring = 1 << int(np.asarray(batch.score.z_window).max()).bit_length()
     scratch = Scratch(
         _aligned((ring + 1) * LANES),
-        _aligned(legs * (terms.delay + 3) * STRIDE),
+        _aligned(legs * (account.delay + 3) * STRIDE),
         np.empty(len(market), np.int64),
         np.zeros((min(batch.variation.filter_of[-1] + 1, LANES), batch.memory)),
     )
-    groups = _filled(batch, balance, terms, legs, len(marks))
-    return kinds, _tape(market, batch, terms, marks, since), groups, scratch, batch.given
-
-
-def run_groups(kinds: Kinds, tape: Tape, groups: Groups, scratch: Scratch, given: Given) -> None:
-    for group in range(len(groups.sizes)):
-        scratch.memory.fill(0.0)
-        run_group(kinds, tape, groups, group, scratch, given)
+    groups = _filled(batch, balance, account, len(marks))
+    return kinds, _tape(market, batch, account, marks, since), groups, scratch, batch.given
 
 
 def _by_run(buffers: Floats, count: int) -> Floats:
@@ -223,27 +138,31 @@ def _by_run(buffers: Floats, count: int) -> Floats:
 
 
 def run_batch(
-    market: Market, batch: Batch, terms: AccountSettings, marks: Ints = NO_MARKS, since: int = 0
+    market: Market, batch: Batch, account: AccountSettings, levels: Columns, marks: Ints, since: int
 ) -> Runs:
     """Return, drawdown, Sharpe and volatility start at bar `since`, if trading began earlier.
 
-    No mark may come before it.
+    No mark may come before it. `levels` may hold other fees than the batch was prepared with.
     """
+    if levels is not batch.variation.levels:
+        batch = replace(batch, variation=replace(batch.variation, levels=levels))
     count = len(batch.variation.filter_of)
-    first = max(batch.sleeve.first_bar, starting_bar(terms, market))
+    first = max(batch.sleeve.first_bar, starting_bar(account, market))
     is_late = since > first
     kept = np.r_[since, marks] if is_late else marks
-    arguments = kernel_arguments(market, batch, terms, kept, since if is_late else -1)
-    run_groups(*arguments)
-    groups = arguments[2]
+    fresh_from = since if is_late else -1
+    kinds, tape, groups, scratch, given = kernel_arguments(market, batch, account, kept, fresh_from)
+    for group in range(len(groups.sizes)):
+        scratch.memory.fill(0.0)
+        run_group(kinds, tape, groups, group, scratch, given)
     rows = _by_run(groups.lanes, count)
     marked = _by_run(groups.marks, count).reshape(len(kept), 3, count)
     balance, end = Balance(*rows[BALANCE:VALUATION]), Valuation(*rows[VALUATION:SPREAD])
     returns = len(market) - 1 - max(first, since)
-    total, squares, equity = marked[0] if is_late else (0.0, 0.0, terms.cash)
+    total, squares, equity = marked[0] if is_late else (0.0, 0.0, account.cash)
     has_spread = batch.sleeve.method.style.on_logs
     metrics = (
-        _growth(np.asarray(end.equity), equity),
+        total_returns(np.asarray(end.equity), equity),
         np.where(np.asarray(equity) > 0, end.trough - 1, -1.0),
         *annualised(
             end.total - total, end.squares - squares, returns, market.bars_a_year(max(first, since))

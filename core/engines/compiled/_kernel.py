@@ -2,16 +2,25 @@
 
 from typing import NamedTuple
 
-from kalmanbt.engines.compiled._account import Balance, Bar, Valuation, at_a_peak, marked, settled
+from kalmanbt.engines.compiled._account import (
+    Balance,
+    Terms,
+    Valuation,
+    at_a_peak,
+    bar_of,
+    enters,
+    marked,
+    settled,
+)
 from kalmanbt.engines.compiled._lanes import LANES, cell, load, store
-from kalmanbt.filters import FilterState, filter_step
+from kalmanbt.filters import MOST_LEGS, FilterState, filter_step
 from kalmanbt.numerics import Floats, Ints, PerLeg, column, formula, kernel
 from kalmanbt.rules import (
     BuiltInRule,
     RawScore,
     Reader,
     RollingScore,
-    Sizing,
+    StoppedRule,
     position_size,
     read,
     rule_step,
@@ -21,45 +30,32 @@ from kalmanbt.rules import (
 
 # The row at which each part of a run starts in its group's buffer. ACTED is the signal that its
 # last orders were for, SIZE their multiple of equity, and SPREAD a running total. A READING is the
-# traded value, then each leg's weight.
-FILTER, SCORE, _Z, RULE, BALANCE, VALUATION, SPREAD, ACTED, SIZE, READING = (
-    0,
-    18,
-    26,
-    27,
-    36,
-    42,
-    48,
-    49,
-    50,
-    51,
-)
+# traded value, then each leg's weight. The FILTER comes last, so that it may have any size.
+SCORE = 0
+RULE = SCORE + len(RollingScore._fields)
+BALANCE = RULE + len(StoppedRule._fields)
+VALUATION = BALANCE + len(Balance._fields)
+SPREAD = VALUATION + len(Valuation._fields)
+ACTED, SIZE, _Z, READING = range(SPREAD + 1, SPREAD + 5)
+FILTER = READING + 1 + MOST_LEGS
 _FLAT = 0
 _CASH = BALANCE + Balance._fields.index("cash")
 _EQUITY = VALUATION + Valuation._fields.index("equity")
 
 
 class Tape(NamedTuple):
-    """The market, as (leg, bar) arrays, and the settings that all runs of a call share.
+    """What all runs of a call share. `seen` is what the filter sees, as (leg, bar).
 
     The rule is stepped from `first_decision` on, and may trade from `first_bar` on. Drawdown
     is measured afresh from `since`.
     """
 
+    terms: Terms
     seen: Floats
-    closes: Floats
-    fills: Floats
-    days: Floats
-    earned: Floats
-    paid: Floats
-    sizing: Sizing
     marks: Ints
     first_decision: int
     first_bar: int
     since: int
-    delay: int
-    filled_at_last_close: bool
-    whole_shares: bool
     rehedge: bool
 
 
@@ -170,27 +166,28 @@ def _score(
 def _settle(
     kinds: Kinds, lanes: Floats, scratch: Scratch, tape: Tape, count: int, bar: int
 ) -> None:
-    legs, orders, ordered = kinds.legs, scratch.orders, bar - 1 - tape.delay
+    legs, orders, terms = kinds.legs, scratch.orders, tape.terms
+    ordered = bar - 1 - terms.delay
     due = scratch.order_rows[ordered] if ordered >= tape.first_bar else _FLAT
     filled = scratch.order_rows[ordered - 1] if ordered > tape.first_bar else _FLAT
-    days, earned, paid = tape.days[bar], tape.earned[bar], tape.paid[bar]
-    has_interest = (earned != 0) | (paid != 0)
+    earned = terms.earned[bar]
+    has_interest = (earned != 0) | (terms.paid[bar] != 0)
     if (due == _FLAT) & (filled == _FLAT) & (not has_interest):
         return
-    if (due != filled) | (days != 0) | has_interest:
-        fills, last_closes = column(tape.fills, bar, legs), column(tape.closes, bar - 1, legs)
-        now = Bar(fills, last_closes, days, earned, paid, tape.filled_at_last_close)
+    if (due != filled) | (terms.days[bar] != 0) | has_interest:
+        now = bar_of(
+            terms, bar, column(terms.fills, bar, legs), column(terms.closes, bar - 1, legs)
+        )
         for lane in range(count):
-            balance, alive = (
-                load(lanes, cell(BALANCE, lane), kinds.balance),
+            balance = load(lanes, cell(BALANCE, lane), kinds.balance)
+            held = load(orders, cell(filled, lane), legs)
+            target = load(orders, cell(due, lane), legs)
+            entries, alive = (
+                1.0 if enters(held[0], target[0]) else 0.0,
                 lanes[cell(_EQUITY, lane)] > 0,
             )
-            held, target = (
-                load(orders, cell(filled, lane), legs),
-                load(orders, cell(due, lane), legs),
-            )
-            store(lanes, cell(BALANCE, lane), settled(balance, held, target, now, alive))
-    closes = column(tape.closes, bar, legs)
+            store(lanes, cell(BALANCE, lane), settled(balance, held, target, now, entries, alive))
+    closes = column(terms.closes, bar, legs)
     for lane in range(count):
         last, cash = load(lanes, cell(VALUATION, lane), kinds.valuation), lanes[cell(_CASH, lane)]
         held = load(orders, cell(due, lane), legs)
@@ -222,20 +219,19 @@ def _order(
     row: int,
 ) -> int:
     """Size the lanes that trade, and keep the others' shares. Return where they all are."""
-    legs, closes, invested = kinds.legs, column(tape.closes, bar, kinds.legs), 0
-    if tape.sizing.vol_target > 0:
+    legs, terms, invested = kinds.legs, tape.terms, 0
+    closes = column(terms.closes, bar, legs)
+    if terms.sizing.vol_target > 0:
         for lane in range(count):
             signal, weights = lanes[cell(_Z, lane)], load(lanes, cell(READING + 1, lane), legs)
             if (signal != 0) & (tape.rehedge | (signal != lanes[cell(ACTED, lane)])):
-                lanes[cell(SIZE, lane)] = position_size(tape.sizing, weights, tape.closes, 0, bar)
+                lanes[cell(SIZE, lane)] = position_size(terms.sizing, weights, terms.closes, 0, bar)
     for lane in range(count):
         signal, before = lanes[cell(_Z, lane)], lanes[cell(ACTED, lane)]
-        weights, kept = (
-            load(lanes, cell(READING + 1, lane), legs),
-            load(orders, cell(last_row, lane), legs),
-        )
+        weights = load(lanes, cell(READING + 1, lane), legs)
+        kept = load(orders, cell(last_row, lane), legs)
         stake = signal * lanes[cell(_EQUITY, lane)] * lanes[cell(SIZE, lane)]
-        fresh = target_shares(stake, weights, closes, tape.whole_shares)
+        fresh = target_shares(stake, weights, closes, terms.whole_shares)
         store(orders, cell(row, lane), fresh if (signal != before) | tape.rehedge else kept)
         # Summed by parts: the spread return is this total plus the last signal x value.
         lanes[cell(SPREAD, lane)] += (before - signal) * lanes[cell(READING, lane)]
@@ -261,7 +257,7 @@ def run_group(
     # Scores are summed afresh every window, so whole windows before the first one can be skipped.
     window = int(lanes[cell(SCORE, 0)])
     first_score = ((tape.first_decision + 1) // window - 1) * window if one_window else 0
-    for bar in range(tape.closes.shape[1]):
+    for bar in range(tape.seen.shape[1]):
         seen = column(tape.seen, bar, kinds.legs)
         _filter(kinds, lanes, memory, groups.readers[group], filters, seen)
         if len(given.signals):
@@ -274,7 +270,7 @@ def run_group(
         if bar >= tape.first_decision:
             live = bar >= tape.first_bar
             if live & (_decide(kinds, lanes, count, live) | tape.rehedge):
-                row = len(kinds.legs) * (1 + orders_given % (tape.delay + 2))
+                row = len(kinds.legs) * (1 + orders_given % (tape.terms.delay + 2))
                 order_row = _order(kinds, lanes, scratch.orders, tape, count, bar, order_row, row)
                 orders_given += 1
             scratch.order_rows[bar] = order_row

@@ -4,13 +4,19 @@ With one buffer and a constant stride, the compiler can prove that lanes do not 
 turns a loop over lanes into vector instructions.
 """
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 from llvmlite import ir
 from numba import types
-from numba.core.base import BaseContext
-from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
 from kalmanbt.numerics import formula
+
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.typing import Context, Signature
 
 # Measured: fewer lanes are unrolled into scalar code, and more spill out of the cache.
 LANES = 128

@@ -1,50 +1,32 @@
-"""The compiled portfolio: size each sleeve on the whole account, net their shares, and pay."""
+"""Any number of sleeves in the compiled account: size each on its slot, and net their shares."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt.engines._financing import Rates, sizing_of
-from kalmanbt.engines._scorer import own_equity
-from kalmanbt.engines.compiled._stretches import Tracks
-from kalmanbt.feeds import Market
-from kalmanbt.numerics import Floats, Ints, PerLeg, column, compiled, formula
-from kalmanbt.rules import (
-    Sizing,
-    StoppedRule,
-    borrow_fee,
-    interest,
-    position_size,
-    rule_step,
-    target_shares,
-    trading_cost,
+from kalmanbt.engines.compiled._account import (
+    Balance,
+    Terms,
+    at_a_peak,
+    bar_of,
+    enters,
+    marked,
+    settled,
 )
-from kalmanbt.settings import BPS, AccountSettings
+from kalmanbt.engines.compiled._stretches import Stretches
+from kalmanbt.feeds import Market
+from kalmanbt.numerics import Floats, Ints, PerLeg, column, formula, kernel
+from kalmanbt.rules import StoppedRule, own_equity, position_size, rule_step, target_shares
+from kalmanbt.settings import AccountSettings
 
 
-class _Terms(NamedTuple):
-    """Prices are (bar, symbol). `lag` is the number of bars from a decision to its booking."""
+class _Running(NamedTuple):
+    """A row for each stretch. `places` is the next one that it will read.
 
-    closes: Floats
-    fills: Floats
-    days: Floats
-    earned: Floats
-    paid: Floats
-    sizing: Sizing
-    cost: float
-    slippage: float
-    borrow: float
-    cash: float
-    slots: int
-    first_bar: int
-    lag: int
-    filled_at_last_close: bool
-    whole_shares: bool
+    `active` lists those that have opened and not ended.
+    """
 
-
-class _Sleeves(NamedTuple):
-    """A row for each track. `places` is the next one that it will read."""
-
+    active: Ints
     places: Ints
     signals: Floats
     shares: Floats
@@ -54,159 +36,150 @@ class _Sleeves(NamedTuple):
 
 
 class Netted(NamedTuple):
-    """`positions` are (bar, symbol), after each bar's fills."""
+    """What an account of sleeves did. After ruin, `equity` and `targets` stay as they were.
+
+    `targets` are (bar, symbol), the shares held once each bar's orders are booked, and `entries`
+    counts the trades that those orders open. `decisions` has a row for each time that a sleeve
+    was sized or closed: the bar, its stretch, its signal and its shares.
+    """
 
     equity: Floats
-    positions: Floats
-    trades: int
-    costs_paid: float
-
-
-@formula
-def _settle(terms: _Terms, targets: Floats, bar: int, cash: float) -> tuple[float, float, float]:
-    """Cash and equity after a bar's fills, and its costs. `targets` go by the bar of booking."""
-    net = gross = fees = value = 0.0
-    for symbol in range(targets.shape[1]):
-        held, target = targets[bar - 1, symbol], targets[bar, symbol]
-        if held != 0 or target != 0:
-            bought = (target - held) * terms.fills[bar, symbol]
-            net, gross = net + bought, gross + abs(bought)
-            overnight = target if terms.filled_at_last_close else held
-            last = terms.closes[bar - 1, symbol]
-            fees += borrow_fee(overnight, last, terms.borrow, terms.days[bar])
-            value += target * terms.closes[bar, symbol]
-    paid = trading_cost(terms.cost, terms.slippage, gross, net)
-    overnight_cash = cash - net - paid if terms.filled_at_last_close else cash
-    cash += interest(overnight_cash, terms.earned[bar], terms.paid[bar]) - net - paid - fees
-    return cash, cash + value, paid + fees
+    targets: Floats
+    entries: Floats
+    decisions: Floats
+    last_bar: int = 0
+    trades: float = 0.0
+    costs_paid: float = 0.0
 
 
 @formula
 def _mark(
-    tracks: Tracks, sleeves: _Sleeves, active: Ints, terms: _Terms, equity: Floats, bar: int
+    legs: Ints, running: _Running, count: int, closes: Floats, equity: Floats, bar: int, slots: int
 ) -> None:
+    """Follow each sleeve's own equity, for its stop-loss."""
     total = 0.0
-    for track in active:
+    for at in running.active[:count]:
         profit = 0.0
-        for leg, symbol in enumerate(tracks.legs[track]):
-            move = terms.closes[bar, symbol] - terms.closes[bar - 1, symbol]
-            profit += sleeves.shares[track, leg] * move
-        sleeves.profits[track], total = profit, total + profit
-    for track in active:
-        before, profit = sleeves.equities[track], sleeves.profits[track]
-        sleeves.equities[track] = own_equity(
-            before, profit, total, equity[bar], equity[bar - 1], terms.slots
+        for leg, symbol in enumerate(legs[at]):
+            profit += running.shares[at, leg] * (closes[symbol, bar] - closes[symbol, bar - 1])
+        running.profits[at], total = profit, total + profit
+    for at in running.active[:count]:
+        before, profit = running.equities[at], running.profits[at]
+        running.equities[at] = own_equity(
+            before, profit, total, equity[bar], equity[bar - 1], slots
         )
 
 
 @formula
-def _signal(tracks: Tracks, sleeves: _Sleeves, track: int, place: int) -> float:
-    r = sleeves.rules[track]
+def _signal(running: _Running, at: int, value: float) -> float:
+    r = running.rules[at]
     if r[0] == 0:
-        return float(tracks.values[place])
+        return value
     before = StoppedRule(r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8])
-    rule = rule_step(before, tracks.values[place], sleeves.equities[track], True)
+    rule = rule_step(before, value, running.equities[at], True)
     for field in range(len(rule)):
         r[field] = rule[field]
     return rule.signal
 
 
 @formula
-def _decide(
+def _resized(
     like: PerLeg,
-    tracks: Tracks,
-    sleeves: _Sleeves,
-    track: int,
-    terms: _Terms,
-    equity: float,
+    stretches: Stretches,
+    running: _Running,
+    at: int,
+    terms: Terms,
+    slot: float,
     bar: int,
 ) -> bool:
-    """Whether the sleeve enters a trade."""
-    place, held = sleeves.places[track], sleeves.shares[track, 0]
-    if bar >= tracks.ends[track]:
-        sleeves.shares[track] = 0.0
-        return False
-    if place == tracks.stops[track] or tracks.bars[place] != bar:
-        return False
-    signal, sleeves.places[track] = _signal(tracks, sleeves, track, place), place + 1
-    if signal == sleeves.signals[track] and not tracks.rehedges[track]:
-        return False
-    weights, closes = column(tracks.weights, place, like), column(tracks.closes, place, like)
-    size = position_size(terms.sizing, weights, tracks.closes, tracks.origins[track], place)
-    shares = target_shares(
-        signal * size / terms.slots * equity, weights, closes, terms.whole_shares
-    )
+    """Take a stretch through a bar, with `slot` of equity. Say whether it was sized or closed."""
+    place, signal, shares = running.places[at], 0.0, like
+    if bar < stretches.ends[at]:
+        if place == stretches.stops[at] or stretches.bars[place] != bar:
+            return False
+        signal, running.places[at] = _signal(running, at, stretches.values[place]), place + 1
+        if signal == running.signals[at] and not stretches.rehedges[at]:
+            return False
+        weights, origin = column(stretches.weights, place, like), stretches.origins[at]
+        stake = (
+            signal * slot * position_size(terms.sizing, weights, stretches.closes, origin, place)
+        )
+        closes = column(stretches.closes, place, like)
+        shares = target_shares(stake, weights, closes, terms.whole_shares)
+    running.signals[at] = signal
     for leg in range(len(like)):
-        sleeves.shares[track, leg] = shares[leg]
-    sleeves.signals[track] = signal
-    return bool(shares[0] != 0 and shares[0] * held <= 0)
+        running.shares[at, leg] = shares[leg]
+    return True
 
 
-@compiled
+@kernel
 def _run(
-    like: PerLeg, tracks: Tracks, sleeves: _Sleeves, terms: _Terms, equity: Floats, targets: Floats
-) -> tuple[int, int, float]:
-    """Fill `equity` and `targets`. Return the last bar run, the trades and their costs."""
-    bars, count = len(equity), len(tracks.opens)
-    active, seated, begun = np.empty(count, np.int64), 0, 0
-    cash, trades, costs = terms.cash, np.zeros(len(targets), np.int64), 0.0
-    for bar in range(terms.first_bar, bars):
-        if bar > terms.first_bar:
-            cash, equity[bar], paid = _settle(terms, targets, bar, cash)
-            costs += paid
-            if equity[bar] <= 0:
-                return bar, trades[: bar + 1].sum(), costs
-            _mark(tracks, sleeves, active[:seated], terms, equity, bar)
-        while begun < count and tracks.opens[begun] <= bar:
-            active[seated], seated, begun = begun, seated + 1, begun + 1
-        kept = 0
-        for track in active[:seated]:
-            trades[bar + terms.lag] += _decide(
-                like, tracks, sleeves, track, terms, equity[bar], bar
-            )
-            for leg, symbol in enumerate(tracks.legs[track]):
-                targets[bar + terms.lag, symbol] += sleeves.shares[track, leg]
-            if bar < tracks.ends[track]:
-                active[kept], kept = track, kept + 1
-        seated = kept
-    return bars - 1, trades[:bars].sum(), costs
+    like: PerLeg,
+    stretches: Stretches,
+    running: _Running,
+    terms: Terms,
+    balance: Balance,
+    slots: int,
+    first_bar: int,
+    out: Netted,
+) -> tuple[int, int, Balance]:
+    """Fill `out`. Return the last bar run, the number of decisions and the final balance."""
+    equity, targets, active = out.equity, out.targets, running.active
+    value, count, begun, logged = at_a_peak(balance.cash, 0.0, 0.0), 0, 0, 0
+    for bar in range(first_bar, len(equity)):
+        if bar > first_bar:
+            now = bar_of(terms, bar, terms.fills[:, bar], terms.closes[:, bar - 1])
+            balance = settled(balance, targets[bar - 1], targets[bar], now, out.entries[bar], True)
+            value = marked(value, balance.cash, targets[bar], terms.closes[:, bar], 0.0)
+            equity[bar] = value.equity
+            if value.equity <= 0:
+                return bar, logged, balance
+            _mark(stretches.legs, running, count, terms.closes, equity, bar, slots)
+        while begun < len(active) and stretches.opens[begun] <= bar:
+            active[count], count, begun = begun, count + 1, begun + 1
+        kept, due = 0, bar + 1 + terms.delay
+        for at in active[:count]:
+            shares, held = running.shares[at], running.shares[at, 0]
+            if _resized(like, stretches, running, at, terms, value.equity / slots, bar):
+                out.entries[due] += enters(held, shares[0])
+                row, logged = out.decisions[logged], logged + 1
+                row[0], row[1], row[2] = bar, at, running.signals[at]
+                for leg in range(len(like)):
+                    row[3 + leg] = shares[leg]
+            for leg, symbol in enumerate(stretches.legs[at]):
+                targets[due, symbol] += shares[leg]
+            if bar < stretches.ends[at]:
+                active[kept], kept = at, kept + 1
+        count = kept
+    return len(equity) - 1, logged, balance
 
 
-def run_portfolio(
-    market: Market, tracks: Tracks, account: AccountSettings, slots: int, first_bar: int
+def run_netted(
+    market: Market,
+    stretches: Stretches | None,
+    account: AccountSettings,
+    slots: int,
+    first_bar: int,
 ) -> Netted:
-    closes, at_last_close = np.ascontiguousarray(market.close.T), account.fill == "close"
-    fills = np.roll(closes, 1, axis=0) if at_last_close else closes
-    if account.fill == "next-open":
-        fills = np.ascontiguousarray(np.where(market.open > 0, market.open, market.close).T)
-    rates = Rates.of(account, market) or Rates(*np.zeros((2, len(market))))
-    terms = _Terms(
-        closes,
-        fills,
-        np.diff(market.day_numbers, prepend=market.day_numbers[0]),
-        *rates,
-        sizing_of(account, market),
-        account.cost_bps * BPS,
-        account.slippage_bps * BPS,
-        account.borrow_bps * BPS,
-        account.cash,
-        slots,
-        first_bar,
-        1 + account.delay,
-        at_last_close,
-        account.whole_shares,
-    )
-    count, width = tracks.legs.shape
-    sleeves = _Sleeves(
-        tracks.starts.copy(),
+    bars, booked = len(market), len(market) + 1 + account.delay
+    targets = np.zeros((booked, len(market.symbols)))
+    out = Netted(np.full(bars, account.cash), targets, np.zeros(booked), np.empty((0, 4)), bars - 1)
+    if stretches is None:
+        return out
+    count, width = stretches.legs.shape
+    out = out._replace(decisions=np.empty((len(stretches.bars) + count, 3 + width)))
+    running = _Running(
+        np.empty(count, np.int64),
+        stretches.starts.copy(),
         np.zeros(count),
         np.zeros((count, width)),
         np.ones(count),
         np.zeros(count),
-        tracks.rules.copy(),
+        stretches.rules.copy(),
     )
-    equity = np.full(len(market), account.cash)
-    targets = np.zeros((len(market) + terms.lag, len(market.symbols)))
-    last, trades, costs = _run((0.0,) * width, tracks, sleeves, terms, equity, targets)
-    equity[last:], targets[last:] = equity[last], targets[last]
-    return Netted(equity, targets[int(at_last_close) :][: len(market)], int(trades), costs)
+    terms, like = Terms.of(account, market), (0.0,) * width
+    last, logged, end = _run(
+        like, stretches, running, terms, Balance.of(account), slots, first_bar, out
+    )
+    out.equity[last:], targets[last:] = out.equity[last], targets[last]
+    return Netted(*out[:3], out.decisions[:logged], last, end.trades, end.costs_paid)

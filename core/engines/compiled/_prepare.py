@@ -37,6 +37,9 @@ class Variation:
     levels: Columns = field(default_factory=dict)
 
 
+ONE_RUN = Variation()
+
+
 class GivenOutputs(NamedTuple):
     """A filter that was stepped beforehand. Its memory holds its first `rows` outputs."""
 
@@ -114,29 +117,26 @@ def _thresholds(
 def _signals(
     sleeve: Sleeve, variation: Variation, outputs: Sequence[Floats], seen: Floats, start: int
 ) -> Floats:
-    plan, first, runs = sleeve.rule, max(sleeve.first_bar, start), _windows(sleeve, variation)
-    assert plan.code is not None
+    rule, first, runs = sleeve.rule, max(sleeve.first_bar, start), _windows(sleeve, variation)
+    assert rule.code is not None
     scores = {
-        (at, window): plan.scores(_values(sleeve, outputs[at], seen), window)[first:]
+        (at, window): rule.scores(_values(sleeve, outputs[at], seen), window)[first:]
         for at, window in set(runs)
     }
     signals = np.zeros((len(runs), seen.shape[1]))
     each = zip(_each(variation.rule, len(runs)), (scores[run] for run in runs), strict=True)
-    signals[:, first:] = custom_signals(plan.code, each, plan.least_position)
+    signals[:, first:] = custom_signals(rule.code, each, rule.least_position)
     return signals
 
 
-def prepare(
-    sleeve: Sleeve, market: Market, variation: Variation | None = None, start: int = 0
-) -> Batch:
+def prepare(sleeve: Sleeve, market: Market, variation: Variation, start: int) -> Batch:
     """`start` is the account's first bar, before which a user's rule is not asked."""
-    variation = variation or Variation()
-    method, plan, levels = sleeve.method, sleeve.rule, dict(variation.levels)
+    method, rule, levels = sleeve.method, sleeve.rule, dict(variation.levels)
     seen = market.seen(method.style.on_logs)
     training, given = seen[:, : sleeve.first_bar], Given(_NOTHING, _NOTHING)
     if _in_kernel(sleeve, market) and variation.filter_of[-1] > 0:
         assert isinstance(method, BuiltInMethod)
-        stream = method.begin(training, **{**method.params, **variation.method})
+        stream = method.start(training, **variation.method)
         assert isinstance(stream, CompiledStream)
         state, memory = stream.state, len(stream.memory)
     else:
@@ -145,13 +145,14 @@ def prepare(
         # A trend trades on its estimate alone.
         kept = np.array(outputs if method.style.hedged else [rows[:1] for rows in outputs])
         state, memory = GivenOutputs(kept.shape[1], len(market)), 0
-        signals = _signals(sleeve, variation, outputs, seen, start) if plan.code else _NOTHING
+        signals = _signals(sleeve, variation, outputs, seen, start) if rule.code else _NOTHING
         given = Given(kept.reshape(len(kept), -1), signals)
-        if plan.fits_threshold:
+        if rule.fits_threshold:
             levels["threshold"] = _thresholds(sleeve, variation, outputs, seen)
-    if plan.code is not None:
+    if rule.code is not None:
         return Batch(sleeve, variation, state, memory, RawScore(), GivenRule(), given)
-    rolling = varying(RollingScore(plan.settings.z_window), levels)
-    threshold = np.nan if plan.settings.threshold == "auto" else plan.settings.threshold
+    rolling = varying(RollingScore(rule.settings.z_window), levels)
     score = rolling if method.style.on_logs else RawScore()
-    return Batch(sleeve, variation, state, memory, score, plan.built_in(threshold, levels), given)
+    return Batch(
+        sleeve, variation, state, memory, score, rule.built_in(rule.threshold, levels), given
+    )

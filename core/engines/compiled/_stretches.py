@@ -1,4 +1,4 @@
-"""A portfolio's sleeves, stepped over all their bars beforehand, as flat arrays for the kernel."""
+"""Sleeves stepped over all their bars beforehand, and laid out as arrays for one compiled loop."""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
@@ -7,23 +7,44 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanbt import InputError
-from kalmanbt.engines._scorer import MOST_MISSING, Scorer, Seat
+from kalmanbt.engines._scorer import Scorer, failure_note
+from kalmanbt.engines._sleeve import MOST_MISSING, Sleeve
 from kalmanbt.feeds import Market
-from kalmanbt.numerics import Floats, Ints, kernel
-from kalmanbt.rules import VOLATILITY_BARS, BuiltInRule, StoppedRule, custom_signals, rule_step
+from kalmanbt.numerics import Floats, Ints, PerLeg, kernel, remade
+from kalmanbt.rules import BuiltInRule, StoppedRule, custom_signals, rule_step
 
-_RULE_FIELDS = len(StoppedRule._fields)
+_NO_STOP = (0.0,) * len(StoppedRule._fields)
 
 
-class Tracks(NamedTuple):
-    """A track is a sleeve from when its rule starts flat to when it is closed.
+class Scored(NamedTuple):
+    """A sleeve on the `bars` that all its `legs` have, of which it trains on the first `training`.
 
-    These have a row for each track, in order of their `opens`: its `legs`, padded with -1; the
-    bars on which it `opens` and `ends`; the places at which its prices begin (`origins`) and its
-    decisions begin and end (`starts`, `stops`); and its stop-loss rule, or zeros where `values`
-    holds signals and not scores. The others have a column for each place: a bar that all legs have.
+    The other arrays have a column for each of those bars. At the market's bar `end` it is over.
     """
 
+    sleeve: Sleeve
+    scorer: Scorer
+    legs: list[int]
+    bars: Ints
+    training: int
+    end: int
+    closes: Floats
+    values: Floats
+    scores: Floats
+    weights: Floats
+
+
+class Stretches(NamedTuple):
+    """A stretch lasts from when a sleeve's rule starts flat to a long gap, or the end of its term.
+
+    These have a row for each stretch, in the order in which they open: its sleeve's number and
+    `legs`, padded with -1; the bars on which it `opens` and `ends`; the places at which its prices
+    begin (`origins`) and its decisions begin and end (`starts`, `stops`); and its stop-loss rule,
+    or zeros where `values` holds signals and not scores. The others have a column for each place,
+    which is one bar of one sleeve.
+    """
+
+    sleeves: Ints
     legs: Ints
     opens: Ints
     ends: Ints
@@ -38,87 +59,86 @@ class Tracks(NamedTuple):
     closes: Floats
 
 
-@kernel
-def _signals(rule: BuiltInRule, scores: Floats, first_live: int, out: Floats) -> None:
-    for place in range(len(scores)):
-        rule = rule_step(rule, scores[place], 1.0, place >= first_live)
-        out[place] = rule.signal
-
-
-def _decisions(
-    seat: Seat, scorer: Scorer, scores: Floats, first_live: int
-) -> tuple[Floats, Floats]:
-    """The rule's row, and the values. Only a stop-loss has to wait for the account."""
-    plan, signals = seat.sleeve.rule, np.zeros(len(scores))
-    if plan.code is not None:
-        runs = [(dict[str, object](), scores[first_live:])]
-        signals[first_live:] = custom_signals(plan.code, runs, plan.least_position)[0]
-        return np.zeros(_RULE_FIELDS), signals
-    rule = plan.built_in(scorer.threshold)
-    if isinstance(rule, StoppedRule) and plan.settings.stop_loss:
-        return np.array(rule, float), scores
-    _signals(type(rule)(*map(float, rule)), scores, first_live, signals)
-    return np.zeros(_RULE_FIELDS), signals
-
-
-def _tracks(seat: Seat, market: Market, start: int, width: int) -> Iterator[Tracks]:
-    """One for each stretch between long gaps, with places counted from the seat's first."""
-    assert market.present is not None
-    legs, clock = [market.symbols.index(symbol) for symbol in seat.symbols], market.clock
-    first, end = np.searchsorted(clock, [seat.since, seat.closes])
-    bars = first + np.flatnonzero(market.present[legs, first:end].all(axis=0))
+def _scored(sleeve: Sleeve, market: Market) -> Scored | None:
+    legs, term = sleeve.legs_in(market), sleeve.term
+    first, end = np.searchsorted(market.clock, [term.since, term.closes])
+    bars = market.shared_bars(legs)
+    bars = bars[(bars >= first) & (bars < end)]
     training = (
-        seat.sleeve.first_bar if seat.opens is None else int(np.sum(clock[bars] < seat.opens))
+        sleeve.first_bar if term.opens is None else int(np.sum(market.clock[bars] < term.opens))
     )
     if len(bars) <= training:
-        return
-    closes, weights = np.ones((width, len(bars))), np.zeros((width, len(bars)))
-    closes[: len(legs)] = market.close[np.ix_(legs, bars)]
-    scorer = Scorer(seat, closes[: len(legs), :training].copy())
-    scores, weights[: len(legs)] = scorer.run(closes[: len(legs)])
-    gaps = np.flatnonzero(np.diff(bars) > MOST_MISSING) + 1
-    for begin, stop in pairwise([0, *gaps[gaps > training].tolist(), len(bars)]):
-        live = max(training, begin, int(np.searchsorted(bars, start)))
-        if live < stop:
-            own = slice(max(live - VOLATILITY_BARS, 0), stop)
-            rule, values = _decisions(seat, scorer, scores[begin:stop], live - begin)
-            ends = min(bars[stop - 1] + MOST_MISSING, end)
-            yield Tracks(
-                np.array([legs + [-1] * (width - len(legs))]),
-                np.array([bars[live]]),
-                np.array([ends]),
-                np.array([0]),
-                np.array([live - own.start]),
-                np.array([stop - own.start]),
-                np.array([int(seat.sleeve.rule.rehedges)]),
-                rule[np.newaxis],
-                bars[own],
-                np.r_[np.zeros(live - own.start), values[live - begin :]],
-                weights[:, own],
-                closes[:, own],
-            )
-
-
-def tracks_of(seats: Sequence[Seat], market: Market, start: int) -> Tracks | None:
-    """None if no sleeve can trade. `start` is the account's first bar."""
-    width, found = max((len(seat.symbols) for seat in seats), default=1), []
-    for seat in seats:
-        try:
-            found += list(_tracks(seat, market, start, width))
-        except InputError:  # The run through Backtrader says which, and why.
-            if seat.sleeve.user_code:
-                raise
-    if not found:
         return None
-    found.sort(key=lambda track: track.opens[0])
-    fields = dict(zip(Tracks._fields, zip(*found, strict=True), strict=True))
-    joined = Tracks(
-        *(
-            np.concatenate(parts, axis=int(name in ("weights", "closes")))
-            for name, parts in fields.items()
-        )
+    closes = market.close[np.ix_(legs, bars)]
+    scorer = Scorer(sleeve, closes[:, :training].copy())
+    values, scores, weights = scorer.run(closes)
+    return Scored(
+        sleeve, scorer, legs, bars, training, end, closes, values, scores, np.array(weights)
     )
-    origins = np.cumsum([0, *(len(track.bars) for track in found[:-1])])
-    return joined._replace(
-        origins=origins, starts=origins + joined.starts, stops=origins + joined.stops
-    )
+
+
+def score_sleeves(sleeves: Sequence[Sleeve], market: Market) -> tuple[list[Scored], list[str]]:
+    """Those that can trade, and notes. One that cannot be fitted leaves a portfolio's others be."""
+    scored, notes = [], []
+    for sleeve in sleeves:
+        try:
+            if found := _scored(sleeve, market):
+                scored.append(found)
+                notes += [f"{sleeve.name}: {note}" for note in found.scorer.notes if sleeve.symbols]
+        except InputError as error:
+            if sleeve.user_code or not sleeve.symbols:
+                raise
+            notes.append(failure_note(sleeve, error))
+    return scored, notes
+
+
+@kernel
+def _signals(rule: BuiltInRule, scores: Floats, first_live: int) -> None:
+    for place in range(len(scores)):
+        rule = rule_step(rule, scores[place], 1.0, place >= first_live)
+        scores[place] = rule.signal
+
+
+def _decide(scored: Scored, scores: Floats, first_live: int) -> PerLeg:
+    """Turn scores into signals in place. A stop-loss must wait for the account, and is returned."""
+    rule = scored.sleeve.rule
+    if rule.code is not None:
+        runs = [(dict[str, object](), scores[first_live:])]
+        scores[first_live:] = custom_signals(rule.code, runs, rule.least_position)[0]
+        return _NO_STOP
+    state = rule.built_in(scored.scorer.threshold)
+    if isinstance(state, StoppedRule) and rule.settings.stop_loss:
+        return tuple(map(float, state))
+    _signals(remade(state, map(float, state)), scores, first_live)
+    return _NO_STOP
+
+
+def _spans(scored: Scored, start: int) -> Iterator[tuple[int, int, int]]:
+    """Between long gaps: where the rule starts, where it may first trade, and where it stops."""
+    gaps = np.flatnonzero(np.diff(scored.bars) > MOST_MISSING) + 1
+    for begin, stop in pairwise([0, *gaps[gaps > scored.training].tolist(), len(scored.bars)]):
+        live = max(scored.training, begin, int(np.searchsorted(scored.bars, start)))
+        if live < stop:
+            yield begin, live, stop
+
+
+def stretches_of(sleeves: Sequence[Scored], start: int) -> Stretches | None:
+    """None if no sleeve can trade. `start` is the account's first bar."""
+    width = max((len(scored.legs) for scored in sleeves), default=1)
+    origins = np.cumsum([0, *(len(scored.bars) for scored in sleeves)]).tolist()
+    places, rows = origins[-1], []
+    values, weights, closes = np.empty(places), np.zeros((width, places)), np.ones((width, places))
+    for number, scored in enumerate(sleeves):
+        origin, own, count = origins[number], slice(*origins[number : number + 2]), len(scored.legs)
+        values[own], weights[:count, own] = scored.scores, scored.weights
+        closes[:count, own], legs = scored.closes, scored.legs + [-1] * (width - count)
+        for begin, live, stop in _spans(scored, start):
+            rule = _decide(scored, values[own][begin:stop], live - begin)
+            bars = scored.bars[live], min(scored.bars[stop - 1] + MOST_MISSING, scored.end)
+            spans = origin, origin + live, origin + stop
+            rows.append((number, legs, *bars, *spans, int(scored.sleeve.rule.rehedges), rule))
+    if not rows:
+        return None
+    columns = map(np.array, zip(*sorted(rows, key=lambda row: row[2]), strict=True))
+    every_bar = np.concatenate([scored.bars for scored in sleeves])
+    return Stretches._make([*columns, every_bar, values, weights, closes])

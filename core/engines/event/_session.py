@@ -136,7 +136,7 @@ class Session:
 
     def _books(self, strategy: bt.Strategy) -> Books:
         broker, recorder = self.broker, strategy.analyzers.kalmanbt
-        recording = strategy.recorded() if self.signalled else None
+        recording = strategy._kalmanbt.recorded() if self.signalled else None
         first_bar = broker.bar if recorder.first_bar is None else recorder.first_bar
         # An order at the open changes its own bar's equity.
         orders = (max(order.bar - order.early, 0) for order in broker.placed[:1])
@@ -200,10 +200,9 @@ def open_session(
     strategy: type,
     arguments: Mapping[str, object],
     account: AccountSettings,
-    *,
     signalled: bool,
-    last_bar: int | None = None,
-    setup: Setup | None = None,
+    last_bar: int | None,
+    setup: Setup | None,
 ) -> Session:
     if account.fill == "next-open":
         market.require_opens()

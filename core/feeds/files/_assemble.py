@@ -39,6 +39,7 @@ from kalmanbt.numerics import Bools, Floats, Ints
 from kalmanbt.settings import Reading
 
 Rows = slice | Ints
+_HEEDED = ("date_format", "decimal", "price_column", "timezone")
 
 
 def _price_columns(layout: Layout) -> list[int]:
@@ -206,6 +207,7 @@ def _series(
         notes=notes,
         utc_offset=market_offsets(index, stamps.take(rows), reading.timezone),
         closes_at=closing_hour(stamps.take(rows), index),
+        options=_HEEDED if actions is None else (*_HEEDED, "adjust"),
     )
 
 
@@ -287,6 +289,7 @@ def _one_table(table: Table, name: str, reading: Reading) -> Iterator[PriceSerie
                 aliases=(name, name.split(".")[0]) if alone and owner not in layout.counts else (),
                 currency=_currency(table, layout, owner, rows),
                 by_name_only=owner in layout.counts,
+                options=(*series.options, *(n for n in ("encoding", "sheet") if n in table.how)),
             )
 
 

@@ -87,6 +87,9 @@ def _series(entry: Download, interval: str, timezone: str | None) -> PriceSeries
         utc_offset=offsets_in(index, named_zone(zone)) if zone and index.tz is not None else None,
         currency=entry.currency,
         closes_at=entry.closes_at if index.tz is None else None,
+        options=("interval", "refresh")
+        if index.tz is None
+        else ("interval", "refresh", "timezone"),
     )
 
 

@@ -1,7 +1,7 @@
 """The report of `portfolio`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import partial
 
 import pandas as pd
@@ -34,9 +34,9 @@ class Holdings:
 
     description: str
     sleeves: Sequence[str]
-    selections: pd.DataFrame
-    warnings: Sequence[str]
-    unpriced_members: int | None
+    selections: pd.DataFrame = field(default_factory=pd.DataFrame)
+    warning: str = ""
+    unpriced_members: int | None = None
 
 
 def _by_sleeve(comparison: Comparison, sleeves: Sequence[str]) -> pd.DataFrame:
@@ -147,7 +147,6 @@ def portfolio_report(
         payload["selections"] = [
             {"date": date, "pairs": list(own["y"] + "/" + own["x"])} for date, own in taken
         ]
-    own_notes = replace(comparison, warnings=()).notes
     return Report(
         command=settings.command,
         title=f"Portfolio: {holdings.description}",
@@ -155,10 +154,10 @@ def portfolio_report(
         verdict=[
             verdict_sentence(edge),
             *_differences(comparison),
-            *holdings.warnings,
+            *filter(None, [holdings.warning]),
             *comparison_warnings(comparison),
         ],
-        notes=[*own_notes, *comparison.warnings],
+        notes=comparison.notes,
         _tables=lambda: result_tables(results) | tables,
         results=results,
         _sections=sections,

@@ -3,14 +3,13 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from kalmanbt.analytics import TYPICAL_COST_BPS, Edge, sharpe
 from kalmanbt.engines import Result
-from kalmanbt.reports._comparison import Comparison
+from kalmanbt.reports._comparison import Comparison, Outcome
 from kalmanbt.reports._content import Chart, Record, Section, market_record, run_json
 from kalmanbt.reports._format import Table, gain, number, percent, probability, shown
 from kalmanbt.reports._report import Report
@@ -33,11 +32,6 @@ _STAND_INS = "The funds AGG and DBC stand in for the article's bond and commodit
 
 _CHAN = "Chan's EWC/EWA"
 _CHANS_RATE, _CHANS_SHARPE = 0.262252, 2.361162
-
-
-class Outcome(NamedTuple):
-    comparison: Comparison
-    edge: Edge
 
 
 @dataclass(frozen=True)

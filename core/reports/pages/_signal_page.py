@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt import listing
-from kalmanbt.engines import Books, Result, SleeveOrders, sizing_of, spelled
+from kalmanbt.engines import Books, Recording, Result, sizing_of, spelled
 from kalmanbt.feeds import Market, bars_behind, stamp
 from kalmanbt.filters import ratio_names
 from kalmanbt.numerics import Floats, PerLeg
@@ -15,14 +15,14 @@ from kalmanbt.reports._content import Record, Section, market_record
 from kalmanbt.reports._format import Table, number
 from kalmanbt.reports._orders import CERTAIN, Orders, ordered_shares
 from kalmanbt.reports._report import Report
-from kalmanbt.rules import position_size, target_shares
+from kalmanbt.rules import VOLATILITY_BARS, stake_of, target_shares
 from kalmanbt.settings import Settings
 
 _ONE_SIDED = "The hedge ratio is not positive, so this position is all on one side, and unhedged."
 _SIDES = {1: "long", 0: "flat", -1: "short"}
 
 
-class Backtest(NamedTuple):
+class Followed(NamedTuple):
     market: Market
     result: Result
     books: Books
@@ -91,17 +91,24 @@ def _standing_orders(market: Market, books: Books) -> list[str]:
     )
 
 
-def _single(backtest: Backtest, whole_shares: bool) -> _Decision:
+def _opened(
+    backtest: Followed, signal: float, weights: PerLeg, legs: Sequence[int], slots: int, whole: bool
+) -> PerLeg:
+    """The shares of a position opened at the last close, on one slot of the starting cash."""
+    market, account = backtest.market, backtest.books.account
+    closes = market.close[:, market.shared_bars(legs)[-VOLATILITY_BARS - 1 :]][list(legs)]
+    sizing = sizing_of(account, market)
+    stake = stake_of(sizing, signal, account.cash / slots, weights, lambda: closes)
+    # A feed that is only read has no weight, whatever its value.
+    prices = tuple(close or 1.0 for close in market.close[list(legs), -1].tolist())
+    return target_shares(stake, weights, prices, whole)
+
+
+def _single(backtest: Followed, whole_shares: bool) -> _Decision:
     market, result, books, _ = backtest
     signals, weights = _decided(market, result, books)
     before, held = np.r_[0.0, signals][-2:].tolist()
-    # A feed that is only read has no weight, whatever its value.
-    prices = tuple(close or 1.0 for close in market.close[: len(weights), -1].tolist())
-    size = books.account.leverage
-    if books.account.vol_target and held:
-        closes, sizing = np.ascontiguousarray(market.close), sizing_of(books.account, market)
-        size = position_size(sizing, tuple(map(float, weights)), closes, 0, len(market) - 1)
-    targets = target_shares(held * books.account.cash * size, weights, prices, whole_shares)
+    targets = _opened(backtest, held, weights, range(len(weights)), 1, whole_shares)
     since = stamp(market.index[np.flatnonzero(np.diff(np.sign(signals), prepend=np.nan))[-1]])
     side, action = _SIDES[int(np.sign(held))], _action(before, held)
     lines, readings = _readings(market, result.bars.iloc[-1])
@@ -113,15 +120,14 @@ def _single(backtest: Backtest, whole_shares: bool) -> _Decision:
     )
 
 
-def _of_sleeves(
-    backtest: Backtest, sleeves: Sequence[SleeveOrders], whole_shares: bool
-) -> _Decision:
+def _of_sleeves(backtest: Followed, recording: Recording, whole_shares: bool) -> _Decision:
     market, shares, sides = backtest.market, dict[str, float](), {}
-    for sleeve in (sleeve for sleeve in sleeves if sleeve.signal):
+    for sleeve in (sleeve for sleeve in recording.sleeves or () if sleeve.signal):
         symbols = [market.symbols[leg] for leg in sleeve.legs]
-        closes = tuple(market.close[list(sleeve.legs), -1].tolist())
         sides["/".join(symbols)] = _SIDES[int(np.sign(sleeve.signal))]
-        own = target_shares(backtest.books.account.cash, sleeve.stakes, closes, whole_shares)
+        own = _opened(
+            backtest, sleeve.signal, sleeve.weights, sleeve.legs, recording.slots, whole_shares
+        )
         shares |= {s: shares.get(s, 0.0) + size for s, size in zip(symbols, own, strict=True)}
     sentence = listing((f"{side} {name}" for name, side in sides.items()), 30) or "all in cash"
     return _Decision(sentence, {"sleeves": sides}, shares, [])
@@ -137,19 +143,17 @@ def _unpriced(market: Market, orders: Orders) -> list[str]:
 
 
 def signal_report(
-    backtest: Backtest, holdings: Mapping[str, float] | None, settings: Settings
+    backtest: Followed, holdings: Mapping[str, float] | None, settings: Settings
 ) -> Report:
     market, result, books, notes = backtest
     sleeves = None if books.recording is None else books.recording.sleeves
     whole = settings.account.whole_shares
-    decision = (
-        _single(backtest, whole) if sleeves is None else _of_sleeves(backtest, sleeves, whole)
-    )
-    orders, date, cash = (
-        Orders.of(market, result, books, holdings),
-        stamp(market.index[-1]),
-        books.account.cash,
-    )
+    if books.recording is None or sleeves is None:
+        decision = _single(backtest, whole)
+    else:
+        decision = _of_sleeves(backtest, books.recording, whole)
+    orders = Orders.of(market, result, books, holdings)
+    date, cash = stamp(market.index[-1]), books.account.cash
     facts = {"date": date, "method": result.method, **decision.facts}
     shares = {symbol: float(size) + 0.0 for symbol, size in decision.shares.items()}
     closes = pd.Series(market.close[:, -1], market.symbols)[list(shares)]

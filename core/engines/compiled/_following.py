@@ -1,42 +1,29 @@
-"""An account that follows the holdings of other runs, one after another."""
+"""An account that follows the holdings of other runs, one after another.
+
+It prices nothing itself: its fills and fees are those of Backtrader's broker, scaled.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from kalmanbt.engines._financing import Rates
-from kalmanbt.engines.books._books import Books, Entry
+from kalmanbt.engines.books import Books, Entry, holdings
+from kalmanbt.engines.compiled._account import Terms, cash_balances
+from kalmanbt.engines.compiled._itemised import booked
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats
-from kalmanbt.rules import interest
-
-
-def holdings(market: Market, entries: Sequence[Entry]) -> Floats:
-    """Shares after each bar's fills, as (bar, leg)."""
-    bought = np.zeros((len(market), len(market.symbols)))
-    for entry in entries:
-        bought[entry.bar, entry.leg] += entry.shares
-    held = bought.cumsum(axis=0)
-    dust = np.abs(held) <= 1e-9 * np.maximum.accumulate(np.abs(bought))
-    return np.where(dust, 0.0, held)
 
 
 def _equity(
     market: Market, entries: Sequence[Entry], like: Books, cash: float, first_bar: int
 ) -> Floats:
-    spent = np.zeros(len(market))
-    for e in entries:
-        spent[e.bar] += e.outlay
-    balances = cash - spent.cumsum()
-    if rates := Rates.of(like.account, market):
-        for bar in range(first_bar + 1, len(market)):
-            before = balances[bar - 1]
-            balances[bar] = (
-                before + interest(before, rates.earned[bar], rates.paid[bar]) - spent[bar]
-            )
+    spent = np.bincount([e.bar for e in entries], [e.outlay for e in entries], len(market))
     values = holdings(market, entries) * market.close.T * np.array(like.multipliers)
-    return np.asarray(balances + values.sum(axis=1))
+    terms = Terms.of(like.account, market)
+    return np.asarray(
+        cash_balances(terms, cash, spent.astype(float), first_bar) + values.sum(axis=1)
+    )
 
 
 def _scaled(entry: Entry, scale: float) -> Entry:
@@ -75,18 +62,5 @@ def follow(market: Market, leaders: Sequence[tuple[int, Books | None]], like: Bo
     end = int(np.argmax(curve <= 0)) if (curve <= 0).any() else last
     entries = [entry for entry in entries if entry.bar <= end]
     marks = holdings(market, entries)[end] * market.close[:, end] * multipliers
-    curve = curve[: end + 1]
-    fresh = Books(
-        like.account,
-        first,
-        curve,
-        curve,
-        0 * curve,
-        entries,
-        marks,
-        like.multipliers,
-        like.switch_cost,
-    )
-    unfinanced = replace(like, account=replace(like.account, cash_rate=0.0, margin_bps=0.0))
-    earned = curve[-1] - _equity(market, entries, unfinanced, cash, first)[end]
-    return replace(fresh, notes=like.notes, interest=float(earned))
+    books = booked(like.account, first, curve[: end + 1], entries, marks.tolist(), like.multipliers)
+    return replace(books, switch_cost=like.switch_cost, notes=like.notes)

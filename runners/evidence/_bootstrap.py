@@ -1,6 +1,6 @@
 """The verdict on results that are already out of sample, by a bootstrap of the best of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,7 @@ from kalmanbt.analytics import (
     merit,
     sharpe,
     simple_returns,
+    tradable_terms,
 )
 from kalmanbt.engines import Result
 from kalmanbt.numerics import Floats
@@ -22,7 +23,7 @@ from kalmanbt.settings import AccountSettings, EvidenceSettings
 _TEST = "a block bootstrap of the best out-of-sample result, less what the market gave it"
 
 
-def passive_returns(positions: Floats, closes: Floats, equity: Floats, riskless: Floats) -> Floats:
+def _passive_returns(positions: Floats, closes: Floats, equity: Floats, riskless: Floats) -> Floats:
     """What holding the average exposure to each symbol earned over cash, from the second bar on."""
     values, before = positions.T[:, :-1] * closes[:, :-1], equity[:-1]
     exposure = np.divide(values, before, out=np.zeros(values.shape), where=before > 0)
@@ -40,15 +41,11 @@ class Candidate:
     trades: int
 
     @classmethod
-    def of(cls, result: Result, closes: Floats, dates: pd.DatetimeIndex) -> "Candidate":
-        """On the given `dates`. `closes` are (leg, bar), on the result's own."""
+    def of(cls, result: Result, dates: pd.DatetimeIndex) -> "Candidate":
         first, equity, riskless = result.first_bar, result.equity, result.riskless
-        passive = passive_returns(
-            result.positions.to_numpy()[first:],
-            closes[:, first:],
-            equity.to_numpy(),
-            riskless[first:],
-        )
+        positions, closes = result.positions.to_numpy(), result.closes.bfill().to_numpy().T
+        traded = positions[first:], closes[:, first:], equity.to_numpy(), riskless[first:]
+        passive = _passive_returns(*traded)
         by_date = pd.DataFrame(np.array([passive, riskless[first + 1 :]]), columns=equity.index[1:])
         passive, riskless = by_date.reindex(columns=dates[1:], fill_value=0.0).to_numpy()
         curve = equity.reindex(dates).ffill().fillna(equity.iloc[0]).to_numpy()
@@ -72,33 +69,40 @@ class Candidate:
     @property
     def skill(self) -> Floats:
         """Its returns, less any gain from the market's drift. A loss to the drift still counts."""
-        returns: Floats = self.excess_returns - self.passive * (self.passive.sum() > 0)
-        return returns
+        return self.excess_returns - (self.passive if self.passive.sum() > 0 else 0.0)
 
 
-def _best(
-    candidates: Sequence[Candidate],
-    terms: AccountSettings,
-    a_year: float,
-    settings: EvidenceSettings,
-) -> Best:
-    sharpes = np.array([sharpe(each.excess_returns, a_year) for each in candidates])
-    earned = np.array([each.equity[-1] / each.equity[0] - 1 for each in candidates])
-    at = int(merit(sharpes, earned).argmax())
-    best, p_value = candidates[at], np.nan
-    if len(best.passive) >= FEWEST_TRADED_BARS:
-        skills = np.array([each.skill for each in candidates])
-        p_value = best_of_p_value(skills, at, settings.seed, settings.simulations)
-    return Best(best.method, best.symbol, terms, earned[at], sharpes[at], best.trades, {}, p_value)
+@dataclass(frozen=True)
+class OutOfSample:
+    """A search that is too costly to repeat, and whose candidates traded after they were chosen.
 
+    `given` ran on the `terms`, and `again` chooses and runs them afresh on others.
+    """
 
-def out_of_sample_edge(
-    tradable: tuple[Sequence[Candidate], AccountSettings],
-    given: tuple[Sequence[Candidate], AccountSettings],
-    search: str,
-    bars_a_year: float,
-    settings: EvidenceSettings,
-) -> Edge:
-    bests = (_best(*each, bars_a_year, settings) for each in (tradable, given))
-    bars, most_trades = len(given[0][0].passive), max(each.trades for each in tradable[0])
-    return Edge.judged(next(bests), next(bests), bars, most_trades, search, _TEST)
+    tried: str
+    given: Sequence[Candidate]
+    terms: AccountSettings
+    again: Callable[[AccountSettings], Sequence[Candidate]]
+    bars_a_year: float
+
+    def measures(self, each: Candidate) -> tuple[float, float]:
+        """Its return and its Sharpe."""
+        return each.equity[-1] / each.equity[0] - 1, sharpe(each.excess_returns, self.bars_a_year)
+
+    def _best(
+        self, candidates: Sequence[Candidate], terms: AccountSettings, settings: EvidenceSettings
+    ) -> Best:
+        earned, sharpes = np.array([self.measures(each) for each in candidates]).T
+        at = int(merit(sharpes, earned).argmax())
+        best, p_value = candidates[at], np.nan
+        if len(best.passive) >= FEWEST_TRADED_BARS:
+            skills = np.array([each.skill for each in candidates])
+            p_value = best_of_p_value(skills, at, settings.seed, settings.simulations)
+        measured = earned[at], sharpes[at], best.trades
+        return Best(best.method, best.symbol, terms, *measured, {}, p_value)
+
+    def edge(self, tradable: Sequence[Candidate], settings: EvidenceSettings) -> Edge:
+        best = self._best(tradable, tradable_terms(self.terms), settings)
+        given = best if tradable is self.given else self._best(self.given, self.terms, settings)
+        bars, most_trades = len(self.given[0].passive), max(each.trades for each in tradable)
+        return Edge.judged(best, given, bars, most_trades, self.tried, _TEST)

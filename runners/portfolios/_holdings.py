@@ -2,14 +2,14 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from kalmanbt import InputError, listing
 from kalmanbt.analytics import FEWEST_BARS, tradable_terms
-from kalmanbt.engines import Seat, Sleeve, starting_bar
+from kalmanbt.engines import Term, starting_bar
 from kalmanbt.feeds import (
     Market,
     PriceSeries,
@@ -21,7 +21,9 @@ from kalmanbt.feeds import (
     stamp,
     symbol_notes,
 )
+from kalmanbt.reports import Holdings
 from kalmanbt.runners._inputs import Folder
+from kalmanbt.runners.backtests import PortfolioBacktest
 from kalmanbt.runners.jobs import Job, digest
 from kalmanbt.runners.portfolios._selection import (
     LEAST_PRICED,
@@ -36,74 +38,65 @@ from kalmanbt.runners.portfolios._selection import (
 from kalmanbt.runners.universe import block_of_pairs
 from kalmanbt.settings import Settings
 
-# Symbols; and for a selected pair, when its bars begin, when it opens and when it closes.
-Place = tuple[tuple[str, ...], tuple[float, float, float] | None]
+_RESELECTED = (
+    "On tradable terms some pairs are too narrow for the cost, and the verdict uses those "
+    "chosen in their place. The figures for cost or delay alone keep the pairs as run."
+)
+Members = Sequence[tuple[tuple[str, ...], Term]]
 
 
 @dataclass(frozen=True)
-class Lineup:
-    """`tradable` are the places as they would be chosen on tradable terms."""
+class Portfolio:
+    """A backtest for each method. `reselected` are the same with pairs chosen on tradable terms."""
 
     market: Market
-    slots: int
-    given: Sequence[Place]
-    tradable: Sequence[Place]
-    description: str
-    selections: pd.DataFrame = field(default_factory=pd.DataFrame)
-    warnings: Sequence[str] = ()
-    notes: Sequence[str] = ()
-    unpriced_members: int | None = None
+    backtests: Sequence[PortfolioBacktest]
+    holdings: Holdings
+    notes: Sequence[str]
+    reselected: Sequence[PortfolioBacktest] = ()
+    benchmark: PriceSeries | None = None
 
 
-def seats_of(places: Sequence[Place], hedge: Sleeve | None, trend: Sleeve | None) -> list[Seat]:
-    seats = []
-    for symbols, times in places:
-        sleeve = hedge if len(symbols) > 1 else trend
-        assert sleeve is not None
-        seats.append(Seat(symbols, sleeve, *(times or ())))
-    return seats
-
-
-def _notes(legs: Sequence[PriceSeries], places: Sequence[Place]) -> list[str]:
+def _notes(legs: Sequence[PriceSeries], members: Members) -> list[str]:
     """Of the symbols that are traded. The rest of a universe cannot spoil the result."""
-    by_name, sleeves = {leg.symbol: leg for leg in legs}, dict.fromkeys(s for s, _ in places)
+    by_name, sleeves = {leg.symbol: leg for leg in legs}, dict.fromkeys(s for s, _ in members)
     traded = [by_name[symbol] for symbol in dict.fromkeys(s for sleeve in sleeves for s in sleeve)]
     within = (note for sleeve in sleeves for note in mismatches([by_name[s] for s in sleeve]))
     return [*within, *mismatches(traded, same_moment=False), *legs[0].notes, *symbol_notes(traded)]
 
 
-def named_lineup(legs: Sequence[PriceSeries], sleeves: Sequence[tuple[str, ...]]) -> Lineup:
-    places: list[Place] = [(symbols, None) for symbols in sleeves]
-    description = f"{len(places)} sleeve{'s' * (len(places) > 1)}"
-    return Lineup(
-        all_dates(legs), len(places), places, places, description, notes=_notes(legs, places)
-    )
+def named_portfolio(
+    legs: Sequence[PriceSeries],
+    sleeves: Sequence[tuple[str, ...]],
+    methods: Sequence[PortfolioBacktest],
+) -> Portfolio:
+    members = [(symbols, Term()) for symbols in sleeves]
+    description = f"{len(members)} sleeves" if len(members) > 1 else "1 sleeve"
+    if (last := methods[0].sleeves[-1].method.name) not in methods[0].name:
+        description += f", with {last} for single symbols"
+    backtests = [method.holding(members, len(members)) for method in methods]
+    holdings = Holdings(description, _names(members))
+    return Portfolio(all_dates(legs), backtests, holdings, _notes(legs, members))
 
 
-def _places(picks: Sequence[Pick], universe: Market) -> list[Place]:
-    clock = np.r_[universe.clock, np.inf]
+def _names(members: Members) -> list[str]:
+    return list(dict.fromkeys("/".join(symbols) for symbols, _ in members))
+
+
+def _members(picks: Sequence[Pick], universe: Market) -> Members:
+    clock, names = np.r_[universe.clock, np.inf], universe.symbols
     return [
-        (
-            (universe.symbols[pick.y], universe.symbols[pick.x]),
-            (clock[window.start], clock[window.bar], clock[min(window.end, len(universe))]),
-        )
+        ((names[pick.y], names[pick.x]), Term(*clock.take(pick.window[:3], mode="clip")))
         for pick in picks
-        if pick.outcome == TAKEN and (window := pick.window)
+        if pick.outcome == TAKEN
     ]
 
 
 def _table(picks: Sequence[Pick], universe: Market) -> pd.DataFrame:
-    names = universe.symbols
+    names, dates = universe.symbols, universe.index
     rows = [
-        (
-            universe.index[p.window.bar],
-            len(p.window.eligible),
-            p.rank,
-            names[p.y],
-            names[p.x],
-            *p[4:],
-        )
-        for p in picks
+        (dates[window.bar], len(window.eligible), rank, names[y], names[x], *found)
+        for window, y, x, rank, *found in picks
     ]
     columns = ["date", "eligible", "rank", "y", "x", "p_value", "width_bps", "outcome"]
     return pd.DataFrame(rows, columns=columns)
@@ -147,13 +140,14 @@ def _shortages(
     return notes
 
 
-def selected_lineup(
+def selected_portfolio(
     legs: Sequence[PriceSeries],
     formation: int,
+    methods: Sequence[PortfolioBacktest],
     settings: Settings,
     out: Folder,
     progress: Progress | None,
-) -> Lineup:
+) -> Portfolio:
     universe, search, own = all_dates(legs), settings.search, settings.portfolio
     if len(legs) < 2 or not FEWEST_BARS <= formation < len(universe):
         raise InputError(
@@ -163,42 +157,39 @@ def selected_lineup(
     members = None if own.members is None else read_members(own.members, settings.data)
     labels = None if own.groups is None else read_groups(own.groups, settings.data)
     warning, unpriced = _survivorship(universe, members)
-    groups, start = (
-        group_numbers(universe.symbols, labels),
-        starting_bar(settings.account, universe),
-    )
+    groups = group_numbers(universe.symbols, labels)
+    start = starting_bar(settings.account, universe)
     every = windows_of(universe, formation, search.step, members, groups >= 0)
     windows = [window for window in every if window.end > start]
     logs = np.where(np.asarray(universe.present), universe.log_close, np.nan)
     ranking = Ranking(logs, windows, own.rank, search.lags, groups)
-    identity = {
-        "data": universe.fingerprint,
-        "settings": digest([windows, own.rank, search.lags, groups]),
-    }
+    ranked_by = digest([windows, own.rank, search.lags, groups])
+    identity = {"data": universe.fingerprint, "settings": ranked_by}
     job = Job(settings.job, out, identity, block_of_pairs(search.lags, own.rank), progress)
-    is_judged = settings.evidence.evidence != "off"
-    terms = [settings.account, *[tradable_terms(settings.account)] * is_judged]
+    terms = [settings.account]
+    if settings.evidence.evidence != "off":
+        terms.append(tradable_terms(settings.account))
     picks = select(ranking, universe.symbols, terms, settings, job)
-    given, tradable = _places(picks[0], universe), _places(picks[-1], universe)
+    given, tradable = _members(picks[0], universe), _members(picks[-1], universe)
     shortages = _shortages(windows, picks[0], universe, search.top)
     if not given:
         raise InputError(
             "No pair could be selected: none was eligible, or all were too narrow for the costs. "
             "Check --formation, --members, --groups and the costs. " + " ".join(shortages[1:])
         )
-    ungrouped = [
-        symbol for symbol, group in zip(universe.symbols, groups, strict=True) if group < 0
-    ]
-    notes = [f"Left out for having no group: {listing(ungrouped)}."] * bool(ungrouped)
-    return Lineup(
-        universe.of_symbols({symbol for symbols, _ in (*given, *tradable) for symbol in symbols}),
-        search.top,
-        given,
-        tradable,
+    notes = shortages + _notes(legs, given)
+    if ungrouped := [universe.symbols[leg] for leg in np.flatnonzero(groups < 0)]:
+        notes.insert(0, f"Left out for having no group: {listing(ungrouped)}.")
+    if tradable != given:
+        notes.append(_RESELECTED)
+    description = (
         f"{search.top} pairs of {len(legs):,} symbols, chosen by {own.rank} "
-        f"every {search.step} bars on the last {formation}",
-        _table(picks[0], universe),
-        [warning] * bool(warning),
-        notes + shortages + _notes(legs, given),
-        unpriced,
+        f"every {search.step} bars on the last {formation}"
+    )
+    return Portfolio(
+        universe.of_symbols({symbol for symbols, _ in (*given, *tradable) for symbol in symbols}),
+        [method.holding(given, search.top) for method in methods],
+        Holdings(description, _names(given), _table(picks[0], universe), warning, unpriced),
+        notes,
+        [method.holding(tradable, search.top) for method in methods],
     )

@@ -1,0 +1,108 @@
+"""Sleeves on the compiled engine, for their measures alone or for whole books."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from kalmanbt.engines._financing import riskless_returns
+from kalmanbt.engines._runs import Runs
+from kalmanbt.engines._scorer import NO_WHOLE_SHARE, gap_note, sleeve_lines
+from kalmanbt.engines._sleeve import Sleeve
+from kalmanbt.engines.books import Books, Recording, SleeveOrders
+from kalmanbt.engines.compiled._itemised import booked, fills_and_fees
+from kalmanbt.engines.compiled._netting import Netted, run_netted
+from kalmanbt.engines.compiled._stretches import Scored, score_sleeves, stretches_of
+from kalmanbt.feeds import Market
+from kalmanbt.filters import filter_lines
+from kalmanbt.numerics import Floats, Ints
+from kalmanbt.settings import AccountSettings
+
+
+def _signal_on(bars: Ints, decisions: Floats) -> Floats:
+    return np.asarray(np.r_[0.0, decisions[:, 2]][np.searchsorted(decisions[:, 0], bars, "right")])
+
+
+def _whole_recording(scored: Scored, first_bar: int) -> Recording:
+    """Of a sleeve that has the account to itself, with all the lines of its filter."""
+    method, rule, closes = scored.sleeve.method, scored.sleeve.rule, scored.closes
+    seen = np.log(closes) if method.style.on_logs else closes
+    stream = method.start(seen[:, : scored.training].copy())
+    lines, fitted = filter_lines(method.style, stream, seen), stream.fitted
+    lines |= {"zscore": scored.scores} if method.style.on_logs else {}
+    fitted = fitted.with_threshold(scored.scorer.threshold) if rule.fits_threshold else fitted
+    return Recording.of_lines(method.style, lines, closes, first_bar, fitted)
+
+
+def _sleeve_orders(scored: Scored, decisions: Floats, last_bar: int) -> SleeveOrders:
+    shares = decisions[:, 3 : 3 + len(scored.legs)]
+    is_new = np.diff(shares, axis=0, prepend=0.0).any(axis=1)
+    when, wanted = decisions[is_new, 0].astype(int).tolist(), shares[is_new].tolist()
+    bars = np.arange(scored.bars[scored.training], min(scored.end, last_bar) + 1)
+    places = np.searchsorted(scored.bars, bars, "right") - 1
+    seen = np.where(
+        scored.bars[places] == bars, [scored.values[places], scored.scores[places]], np.nan
+    )
+    signal = _signal_on(bars, decisions)
+    rows = np.array([bars, signal, *seen, np.full(len(bars), scored.scorer.threshold)])
+    return SleeveOrders(
+        tuple(scored.legs),
+        list(zip(when, map(tuple, wanted), strict=True)),
+        float(signal[-1:].sum()),
+        tuple(scored.weights[:, -1].tolist()),
+        sleeve_lines(scored.sleeve, rows),
+    )
+
+
+class CompiledSleeves:
+    """Sleeves scored on a market once, to be run on any terms that start on the bar `start`."""
+
+    def __init__(self, sleeves: Sequence[Sleeve], slots: int, market: Market, start: int) -> None:
+        self._market, self._slots = market, slots
+        self._scored, self._notes = score_sleeves(sleeves, market)
+        self._stretches = stretches_of(self._scored, start)
+        ready = (max(int(s.bars[s.training]), start) for s in self._scored if start < s.end)
+        self._first_bar = min(ready, default=len(market) - 1)
+
+    def _run(self, account: AccountSettings) -> Netted:
+        return run_netted(self._market, self._stretches, account, self._slots, self._first_bar)
+
+    def measure(self, account: AccountSettings, marks: Ints, since: int) -> Runs:
+        market, run, first = self._market, self._run(account), max(since, self._first_bar)
+        riskless, rest = riskless_returns(account, market, self._first_bar), run[-2:]
+        return Runs.of_curve(run.equity, riskless, market, marks, first, *rest, np.nan)
+
+    def _remarks(self, scored: Scored, decisions: Floats) -> Iterator[str]:
+        assert self._stretches is not None
+        bars, stretches, signals, firsts = decisions[:, :4].T
+        if ((np.abs(signals) == 1) & (firsts == 0)).any():
+            yield NO_WHOLE_SHARE
+        is_gap = (bars == self._stretches.ends[stretches.astype(int)]) & (bars < scored.end)
+        for bar in bars[1:][is_gap[1:] & (firsts[:-1] != 0)]:
+            yield gap_note(scored.sleeve, self._market.clock[int(bar)])
+
+    def books(self, account: AccountSettings) -> Books:
+        market, run, first_bar = self._market, self._run(account), self._first_bar
+        last, notes, own = run.last_bar, list(self._notes), [run.decisions] * len(self._scored)
+        if self._stretches is not None:
+            owners = self._stretches.sleeves[run.decisions[:, 1].astype(int)]
+            own = [run.decisions[owners == number] for number in range(len(own))]
+            notes += [
+                note
+                for pair in zip(self._scored, own, strict=True)
+                for note in self._remarks(*pair)
+            ]
+        entries, marks = (
+            fills_and_fees(market, account, run),
+            run.targets[last] * market.close[:, last],
+        )
+        equity, multipliers = run.equity[: last + 1], [1.0] * len(marks)
+        books = booked(account, first_bar, equity, list(entries), marks.tolist(), multipliers)
+        if market.present is None:
+            recording = _whole_recording(self._scored[0], first_bar)
+        else:
+            sleeves = [_sleeve_orders(*pair, last) for pair in zip(self._scored, own, strict=True)]
+            recording = Recording(first_bar, np.zeros((0, 0)), sleeves=sleeves, slots=self._slots)
+        signal = np.where(equity > 0, _signal_on(np.arange(last + 1), run.decisions), 0.0)
+        notes = list(dict.fromkeys(notes))
+        return replace(books, notes=notes, signal=signal.tolist(), recording=recording)

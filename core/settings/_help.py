@@ -1,0 +1,89 @@
+"""What each argument means, for `--help` and for the docstrings of runners and indicators."""
+
+import inspect
+import textwrap
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from kalmanbt.settings._commands import OPTIONS
+from kalmanbt.settings._methods import HEDGE_METHODS, TREND_METHODS
+
+
+class Argument(NamedTuple):
+    """One that is no setting of a backtest. `in_python` adds to the help of a runner's keyword."""
+
+    kind: type
+    metavar: str
+    help: str
+    in_python: str = ""
+
+
+_HEDGES, _TRENDS = ", ".join(HEDGE_METHODS), ", ".join(TREND_METHODS)
+_OWN = "or FILE.py:Class of your own."
+_CLASSES = "Your class, or an instance of it, works too."
+_ANY = f"{_HEDGES}; for one symbol {_TRENDS}; {_OWN}"
+ARGUMENTS = {
+    "data": Argument(
+        list[str],
+        "PATH",
+        "A file, a folder or the word sample; or several. Default: Yahoo.",
+        "A Series, a DataFrame or a dict of those by symbol works too.",
+    ),
+    "methods": Argument(str, "A,B", f"One or more of {_ANY}", _CLASSES),
+    "method": Argument(str, "NAME", f"One of {_ANY}", _CLASSES),
+    "filter": Argument(str, "A,B", f"One or more of {_TRENDS}, {_OWN}", _CLASSES),
+    "param": Argument(list[str], "NAME=VALUE", "A parameter of your own class. Repeatable."),
+    "params": Argument(dict, "", "The parameters of your own classes, by name."),
+    "grid": Argument(
+        list[str],
+        "NAME=VALUES",
+        "An option's values, as 0.5,1,2 or 20:200:10 or 1e-7:1e-3:log50. Give one for each axis.",
+        "A dict from names to lists, or to such text, works too.",
+    ),
+    "formation": Argument(
+        str,
+        "N|DATE",
+        "Bars to test pairs on. Default: 504; for scan 756, at most half, or give a last date.",
+    ),
+    "trade": Argument(
+        list[str], "A,B", "A sleeve: a pair, a basket or one symbol. Give one for each sleeve."
+    ),
+    "holdings": Argument(
+        str,
+        "FILE",
+        "What you hold now, with the columns symbol and shares.",
+        "A dict from symbols to shares works too.",
+    ),
+    "out": Argument(
+        str,
+        "DIR",
+        "Folder for the results.",
+        "A runner keeps only its finished blocks there, for `resume`; `.save(out)` adds the rest.",
+    ),
+    "rule_params": Argument(dict, "", "The parameters of a `rule` of your own, by name."),
+    "bars_a_year": Argument(int, "", "Turns the yearly `vol_target` into a bar's. Default: 252."),
+    "progress": Argument(object, "", "Is called with a label, the work done and the total."),
+    "json": Argument(bool, "", "Print JSON only. Writes a report only with --out."),
+    "no_report": Argument(bool, "", "Print the table, and write no report."),
+}
+
+
+def option_help(name: str, default: object = None) -> str:
+    """With the option's own default, unless another is given."""
+    option = OPTIONS[name]
+    default = option.default if default is None else default
+    if not option.metavar or default is None:
+        return option.help
+    shown = f"{default:g}" if isinstance(default, float) else default
+    return f"{option.help.partition(' Default: ')[0].rstrip('.')}. Default: {shown}."
+
+
+def document(target: object, names: Iterable[str], defaults: Mapping[str, object] = {}) -> None:
+    """Add parameters to a docstring, which may end in an `Args:` section of its own."""
+    text = inspect.cleandoc(target.__doc__ or "")
+    lines = [text if "\nArgs:" in text else f"{text}\n\nArgs:"]
+    for name in names:
+        own = ARGUMENTS.get(name)
+        meaning = f"{own.help} {own.in_python}" if own else option_help(name, defaults.get(name))
+        lines += textwrap.wrap(f"    {name}: {meaning}", 88, subsequent_indent=" " * 8)
+    target.__doc__ = "\n".join(lines)

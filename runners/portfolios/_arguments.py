@@ -1,0 +1,87 @@
+"""From the arguments of `portfolio` to its backtests."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from kalmanbt import InputError
+from kalmanbt.feeds import SAMPLE, Data, PriceSeries, Progress, by_period, require_distinct
+from kalmanbt.filters import MOST_LEGS
+from kalmanbt.runners._inputs import Folder, Params, Symbol, load
+from kalmanbt.runners.backtests import option_notes
+from kalmanbt.runners.portfolios._combinations import combinations_of
+from kalmanbt.runners.portfolios._holdings import Portfolio, named_portfolio, selected_portfolio
+from kalmanbt.settings import JOB, SELECTION, Scope, Settings, check_options
+
+Trades = str | Sequence[str | Sequence[str]] | None
+_USUAL_FORMATION = 504
+
+
+def _symbols(sleeve: str | Sequence[str]) -> tuple[str, ...]:
+    symbols = tuple(
+        str(s).strip() for s in (sleeve.split(",") if isinstance(sleeve, str) else sleeve)
+    )
+    if not (
+        all(symbols) and 1 <= len({s.casefold() for s in symbols}) == len(symbols) <= MOST_LEGS
+    ):
+        raise InputError(
+            f"--trade takes one to {MOST_LEGS} different symbols, such as KO,PEP; got {sleeve!r}."
+        )
+    return symbols
+
+
+def _named(
+    sleeves: Sequence[tuple[str, ...]], data: Data, settings: Settings, progress: Progress | None
+) -> tuple[list[PriceSeries], list[tuple[str, ...]]]:
+    """The prices, and the sleeves with their symbols spelled as the prices have them."""
+    names = list(dict.fromkeys(symbol for symbols in sleeves for symbol in symbols))
+    loaded = load(names, data, settings.data, progress)
+    if len(loaded) != len(names):
+        raise InputError(
+            "A file in --trade holds several symbols. Give it as --data, and name them."
+        )
+    own = dict(zip(names, loaded, strict=True))
+    legs = by_period(list({leg.symbol: leg for leg in reversed(loaded)}.values())[::-1])
+    require_distinct(list({name.casefold(): leg for name, leg in own.items()}.values()))
+    return legs, [tuple(own[name].symbol for name in each) for each in sleeves]
+
+
+def _bars(formation: object) -> int:
+    if not str(formation or _USUAL_FORMATION).isdigit():
+        raise InputError(f"A portfolio's --formation is a number of bars; got {formation!r}.")
+    return _USUAL_FORMATION if formation is None else int(str(formation))
+
+
+def portfolio_of(
+    symbols: Sequence[Symbol],
+    data: Data,
+    trade: Trades,
+    formation: object,
+    methods: object,
+    params: Params,
+    settings: Settings,
+    out: Folder,
+    progress: Progress | None,
+) -> Portfolio:
+    sleeves = [_symbols(each) for each in ([trade] if isinstance(trade, str) else trade or ())]
+    if sleeves and symbols:
+        raise InputError(
+            "Give --trade for sleeves of your own, or symbols to select from; not both."
+        )
+    legs_of = [len(symbols) for symbols in sleeves] or [2]
+    combined = combinations_of(methods, max(legs_of) > 1, min(legs_of) == 1, settings, params)
+    if sleeves:
+        legs, sleeves = _named(sleeves, data, settings, progress)
+        found = named_portfolio(legs, sleeves, combined)
+    else:
+        data = SAMPLE if data is None and not symbols else data
+        legs = by_period(load(symbols, data, settings.data, progress))
+        found = selected_portfolio(legs, _bars(formation), combined, settings, out, progress)
+    idle = ("formation", *SELECTION, *JOB) if sleeves else ()
+    scope = Scope("this portfolio", idle, reason="--trade names the sleeves, so none is selected")
+    notes = [*found.notes, *check_options([] if formation is None else ["formation"], [scope])]
+    notes += option_notes(found.backtests, settings, params, scope)
+    benchmark = None
+    if name := settings.portfolio.benchmark:
+        loaded = [leg for leg in legs if leg.symbol.casefold() == name.casefold()]
+        benchmark = (loaded or load([name], data, settings.data, progress))[0]
+    return replace(found, notes=notes, benchmark=benchmark)
