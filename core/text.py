@@ -13,3 +13,7 @@ def printable(text: str) -> str:
 def wrapped(text: str, bullet: str = "") -> str:
     indents = {"initial_indent": bullet, "subsequent_indent": " " * len(bullet)}
     return textwrap.fill(printable(text), WIDTH, break_on_hyphens=False, **indents)  # type: ignore[arg-type]
+
+
+def counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from kalmanbt.engines import Result
-    from kalmanbt.reports import Report, open_results
+    from kalmanbt.reports import Report
+    from kalmanbt.reports.render import open_results
     from kalmanbt.runners._check import check
     from kalmanbt.runners._compare import compare
     from kalmanbt.runners._portfolio import portfolio
@@ -36,7 +37,7 @@ __all__ = [
 ]
 
 # Loaded on first use, so that `kalmanbt --help` imports no NumPy.
-_HOMES = {"Report": "reports", "Result": "engines", "open_results": "reports"}
+_HOMES = {"Report": "reports", "Result": "engines", "open_results": "reports.render"}
 
 
 def __getattr__(name: str) -> object:

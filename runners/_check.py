@@ -6,7 +6,8 @@ from typing import Unpack
 import backtrader as bt
 
 from kalmanbt.feeds import Data, Progress, quiet
-from kalmanbt.reports import Report, check_report
+from kalmanbt.reports import Report
+from kalmanbt.reports.pages import check_report
 from kalmanbt.rules import RULE
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import Estimator, Params, Symbol, load, require_symbols, settings_of

@@ -3,7 +3,8 @@
 from typing import Unpack
 
 from kalmanbt.feeds import Data, Progress
-from kalmanbt.reports import Report, backtest_report
+from kalmanbt.reports import Report
+from kalmanbt.reports.pages import backtest_report
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import (
     DEFAULT_PAIR,
@@ -16,7 +17,7 @@ from kalmanbt.runners._inputs import (
 )
 from kalmanbt.runners._keywords import CompareOptions
 from kalmanbt.runners.backtests import backtests_of, option_notes
-from kalmanbt.runners.evidence import judged_alone, with_cointegration
+from kalmanbt.runners.evidence import compared, with_cointegration
 from kalmanbt.settings import BOOK_METHODS
 
 
@@ -39,7 +40,7 @@ def compare(
     backtests = backtests_of(methods, settings, params, hedged=True)
     market = hedged_market(load(symbols, data, settings.data, progress, DEFAULT_PAIR))
     title = "Pairs trading" if len(market.symbols) == 2 else "Basket trading"
-    outcome = judged_alone(market, backtests, settings, progress)
-    comparison, edge = with_cointegration(outcome, settings.hedge.train)
-    notes = option_notes(backtests, settings, params)
-    return backtest_report(title, [comparison], edge, settings, notes)
+    done = with_cointegration(compared(market, backtests, settings, progress), settings.hedge.train)
+    return backtest_report(
+        title, [done.noting(option_notes(backtests, settings, params))], settings
+    )

@@ -56,7 +56,7 @@ class Finder:
             "`kalmanbt reproduce` online (Yahoo), or add --data FILE with adjusted closes under "
             "those names."
         )
-        return self._notes + [missing] * bool(self._missing)
+        return [*self._notes, missing] if self._missing else self._notes
 
     def _load(self, data: Data, wanted: Experiment) -> Market | None:
         period = replace(self._settings, start=wanted.start, end=wanted.end)
@@ -67,9 +67,8 @@ class Finder:
         except NetworkError as error:
             if not self._settings.is_offline:
                 self._notes.append(str(error))
-            self._settings = replace(
-                self._settings, offline=True, refresh=False
-            )  # Do not wait again.
+            # Do not wait for it again.
+            self._settings = replace(self._settings, offline=True, refresh=False)
             return None
         years = str(market.index[0].year), str(market.index[-1].year)
         return market if years == (wanted.start[:4], wanted.end[:4]) else None

@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import pyarrow as pa
 
@@ -19,9 +19,9 @@ from kalmanbt.feeds import (
     Source,
     align,
     day_numbers_of,
-    read_file,
     sources_of,
 )
+from kalmanbt.feeds.files import read_file
 from kalmanbt.filters import MOST_LEGS, HedgeEstimator, TrendEstimator
 from kalmanbt.settings import DataSettings, RateHistory, Reading, Settings
 from kalmanbt.user_code import Spec
@@ -30,9 +30,21 @@ Symbol: TypeAlias = "Source | Sequence[Source]"
 Estimator = Spec[HedgeEstimator] | Spec[TrendEstimator]
 Methods = Estimator | Sequence[Estimator]
 Params = Mapping[str, object] | None
+Trades = str | Sequence[str | Sequence[str]] | None
 Folder = str | os.PathLike[str] | None
 
 DEFAULT_PAIR, DEFAULT_TREND = ("KO", "PEP"), ("SP500",)
+
+
+class TradeRequest(NamedTuple):
+    """What a command is asked to trade. Only a portfolio has `trade` or `formation`."""
+
+    symbols: Sequence[Symbol] = ()
+    data: Data = None
+    methods: object = None
+    params: Params = None
+    trade: Trades = None
+    formation: object = None
 
 
 def settings_of(command: str, options: Mapping[str, object]) -> Settings:

@@ -94,105 +94,68 @@ class _Top(TypedDict, total=False):
     top: int | None
 
 
-class _Lookback(TypedDict, total=False):
-    lookback: int | None
-    growing: bool | None
-
-
 class _Step(TypedDict, total=False):
     step: int | None
-
-
-class _Fdr(TypedDict, total=False):
-    fdr: float | None
 
 
 class _Lags(TypedDict, total=False):
     lags: int | None
 
 
-class _Cuts(TypedDict, total=False):
+class ReproduceOptions(_DateFormat):
+    """Of `reproduce`."""
+
+
+class PricesOptions(_DateFormat, _Start):
+    """Of `prices`."""
+
+
+class RunOptions(PricesOptions, _CostBps, _Evidence, _Sizer):
+    """Of `run`."""
+
+
+class TrendOptions(PricesOptions, _CostBps, _Window, _Evidence, _Rule):
+    """Of `trend`."""
+
+
+class CompareOptions(_Alpha, PricesOptions, _CostBps, _Evidence, _Train, _Rule):
+    """Of `compare`."""
+
+
+class SignalOptions(_Alpha, PricesOptions, _CostBps, _Window, _Sizer, _Train, _Rule):
+    """Of `signal`."""
+
+
+class CheckOptions(SignalOptions, total=False):
+    """Of `check`."""
+
     cuts: int | None
 
 
-class _Rank(TypedDict, total=False):
+class ScanOptions(
+    _Alpha, PricesOptions, _CostBps, _Workers, _Evidence, _Rule, _Top, _Lags, total=False
+):
+    """Of `scan`."""
+
+    fdr: float | None
+
+
+class SweepOptions(SignalOptions, _Workers, _Evidence, _Top):
+    """Of `sweep`."""
+
+
+class WalkforwardOptions(SignalOptions, _Workers, _Evidence, _Step, total=False):
+    """Of `walkforward`."""
+
+    lookback: int | None
+    growing: bool | None
+
+
+class PortfolioOptions(CompareOptions, _Window, _Workers, _Top, _Step, _Lags, total=False):
+    """Of `portfolio`."""
+
     rank: Literal["coint", "distance", "correlation"] | None
     per_symbol: int | None
     members: str | PathLike[str] | None
     groups: str | PathLike[str] | None
     benchmark: str | PathLike[str] | None
-
-
-class CompareOptions(_DateFormat, _Start, _Train, _Alpha, _Rule, _CostBps, _Evidence):
-    pass
-
-
-class TrendOptions(_DateFormat, _Start, _Window, _Rule, _CostBps, _Evidence):
-    pass
-
-
-class ReproduceOptions(_DateFormat):
-    pass
-
-
-class RunOptions(_DateFormat, _Start, _CostBps, _Sizer, _Evidence):
-    pass
-
-
-class PricesOptions(_DateFormat, _Start):
-    pass
-
-
-class SweepOptions(
-    _DateFormat, _Start, _Train, _Alpha, _Window, _Rule, _CostBps, _Sizer, _Evidence, _Workers, _Top
-):
-    pass
-
-
-class WalkforwardOptions(
-    _DateFormat,
-    _Start,
-    _Train,
-    _Alpha,
-    _Window,
-    _Rule,
-    _CostBps,
-    _Sizer,
-    _Evidence,
-    _Workers,
-    _Lookback,
-    _Step,
-):
-    pass
-
-
-class ScanOptions(
-    _DateFormat, _Start, _Alpha, _Rule, _CostBps, _Evidence, _Workers, _Top, _Fdr, _Lags
-):
-    pass
-
-
-class PortfolioOptions(
-    _DateFormat,
-    _Start,
-    _Train,
-    _Alpha,
-    _Window,
-    _Rule,
-    _CostBps,
-    _Evidence,
-    _Workers,
-    _Top,
-    _Step,
-    _Lags,
-    _Rank,
-):
-    pass
-
-
-class CheckOptions(_DateFormat, _Start, _Train, _Alpha, _Window, _Rule, _CostBps, _Sizer, _Cuts):
-    pass
-
-
-class SignalOptions(_DateFormat, _Start, _Train, _Alpha, _Window, _Rule, _CostBps, _Sizer):
-    pass

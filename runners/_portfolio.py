@@ -9,12 +9,21 @@ from kalmanbt import InputError
 from kalmanbt.analytics import alpha_and_beta
 from kalmanbt.engines import Result
 from kalmanbt.feeds import Data, Market, PriceSeries, Progress
-from kalmanbt.reports import Report, portfolio_report
+from kalmanbt.reports import Report
+from kalmanbt.reports.pages import portfolio_report
 from kalmanbt.runners._config import repeatable
-from kalmanbt.runners._inputs import Folder, Methods, Params, Symbol, settings_of
+from kalmanbt.runners._inputs import (
+    Folder,
+    Methods,
+    Params,
+    Symbol,
+    TradeRequest,
+    Trades,
+    settings_of,
+)
 from kalmanbt.runners._keywords import PortfolioOptions
 from kalmanbt.runners.evidence import judged, side_by_side
-from kalmanbt.runners.portfolios import Trades, portfolio_of
+from kalmanbt.runners.portfolios import portfolio_of
 
 
 def _against(benchmark: PriceSeries | None, result: Result, market: Market) -> Result:
@@ -55,8 +64,9 @@ def portfolio(
     the sample. `methods` may name hedge methods and trend filters.
     """
     settings = settings_of("portfolio", options)
-    held = portfolio_of(symbols, data, trade, formation, methods, params, settings, out, progress)
+    request = TradeRequest(symbols, data, methods, params, trade, formation)
+    held = portfolio_of(request, settings, out, progress)
     run = side_by_side(held.market, held.backtests, progress)
     run = replace(run, results=[_against(held.benchmark, r, held.market) for r in run.results])
-    [comparison], edge = judged([run], held.backtests, settings, progress, held.reselected)
-    return portfolio_report(comparison.noting(held.notes), edge, held.holdings, settings)
+    [comparison] = judged([run], held.backtests, settings, progress, held.reselected)
+    return portfolio_report(comparison.noting(held.notes), held.holdings, settings)

@@ -3,7 +3,8 @@
 from typing import Unpack
 
 from kalmanbt.feeds import Data, Progress
-from kalmanbt.reports import Report, prices_report
+from kalmanbt.reports import Report
+from kalmanbt.reports.pages import prices_report
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import Symbol, load
 from kalmanbt.runners._keywords import PricesOptions

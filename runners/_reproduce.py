@@ -1,25 +1,18 @@
 """`reproduce`: the published experiments."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Unpack
 
 from kalmanbt.analytics import TYPICAL_COST_BPS
 from kalmanbt.feeds import Data, Market, Progress
-from kalmanbt.reports import Chan, Outcome, Report, reproduce_report
+from kalmanbt.reports import Report
+from kalmanbt.reports.pages import Chan, reproduce_report
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._experiments import ARTICLE, BOOK, CHAN, Finder
 from kalmanbt.runners._keywords import ReproduceOptions
-from kalmanbt.runners.backtests import Backtest, backtests_of, trend_backtests
-from kalmanbt.runners.evidence import judged_alone, with_cointegration
+from kalmanbt.runners.backtests import backtests_of, trend_backtests
+from kalmanbt.runners.evidence import compared, with_cointegration
 from kalmanbt.settings import BOOK_METHODS, Settings
-
-
-def _pair(
-    market: Market, backtests: Sequence[Backtest], settings: Settings, progress: Progress | None
-) -> Outcome:
-    outcome = judged_alone(market, backtests, settings, progress)
-    return with_cointegration(outcome, settings.hedge.train)
 
 
 def _chan(market: Market, usual: Settings, progress: Progress | None) -> Chan:
@@ -27,7 +20,7 @@ def _chan(market: Market, usual: Settings, progress: Progress | None) -> Chan:
     [backtest] = backtests_of("kalman-chan", settings, None, hedged=True)
     costly, late = backtest.on(cost_bps=TYPICAL_COST_BPS), backtest.on(fill="next-close")
     others = (other.run(market) for other in (costly, late, costly.on(fill="next-close")))
-    return Chan(_pair(market, [backtest], settings, progress), *others)
+    return Chan(with_cointegration(compared(market, [backtest], settings, progress), 0), *others)
 
 
 @repeatable
@@ -42,14 +35,15 @@ def reproduce(
     settings = Settings.of("reproduce", options)
     finder = Finder(data, settings.data, progress)
     hedges = backtests_of(BOOK_METHODS, settings, None, hedged=True)
+    train = settings.hedge.train
     pairs = [
-        (_pair(market, hedges, settings, progress), published)
+        (with_cointegration(compared(market, hedges, settings, progress), train), published)
         for experiment, published in BOOK.items()
         if (market := finder.find(experiment))
     ]
     chan = _chan(market, settings, progress) if (market := finder.find(CHAN)) else None
     trends = {
-        title: judged_alone(market, trend_backtests("adaptive", settings), settings, progress)
+        title: compared(market, trend_backtests("adaptive", settings), settings, progress)
         for title, experiment in ARTICLE.items()
         if (market := finder.find(experiment))
     }

@@ -5,12 +5,13 @@ from typing import Unpack
 import backtrader as bt
 
 from kalmanbt.feeds import Data, Progress
-from kalmanbt.reports import Report, backtest_report
+from kalmanbt.reports import Report
+from kalmanbt.reports.pages import backtest_report
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import Params, Symbol, load, require_symbols, settings_of
 from kalmanbt.runners._keywords import RunOptions
 from kalmanbt.runners.backtests import market_for, strategy_backtest
-from kalmanbt.runners.evidence import judged_alone
+from kalmanbt.runners.evidence import compared
 from kalmanbt.user_code import Spec
 
 
@@ -31,5 +32,5 @@ def run(
     require_symbols(symbols, data, "run")
     backtest = strategy_backtest(strategy, settings, params)
     market = market_for(load(symbols, data, settings.data, progress), [backtest], settings)
-    comparison, edge = judged_alone(market, [backtest], settings, progress)
-    return backtest_report(backtest.name, [comparison], edge, settings, [])
+    comparison = compared(market, [backtest], settings, progress)
+    return backtest_report(backtest.name, [comparison], settings)

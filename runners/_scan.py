@@ -16,7 +16,8 @@ from kalmanbt.feeds import (
     quiet,
     span,
 )
-from kalmanbt.reports import Report, Scan, scan_report
+from kalmanbt.reports import Report
+from kalmanbt.reports.pages import Scan, scan_report
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import Estimator, Folder, Params, Symbol, load, settings_of
 from kalmanbt.runners._keywords import ScanOptions

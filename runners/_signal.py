@@ -4,79 +4,59 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypedDict, Unpack, cast
+from typing import Unpack, cast
 
 import pandas as pd
 
 from kalmanbt import InputError, listing
-from kalmanbt.feeds import SAMPLE, Data, Market, Progress, quiet, read_holdings, sources_of
-from kalmanbt.reports import Followed, Report, signal_report
+from kalmanbt.feeds import SAMPLE, Data, Market, Progress, quiet, sources_of
+from kalmanbt.feeds.files import read_holdings
+from kalmanbt.reports import Report
+from kalmanbt.reports.pages import Followed, signal_report
 from kalmanbt.runners._config import METHOD_NAMES, is_given, merged, remembered
-from kalmanbt.runners._inputs import DEFAULT_TREND, Estimator, Params, Symbol, settings_of
+from kalmanbt.runners._inputs import (
+    DEFAULT_TREND,
+    Estimator,
+    Params,
+    Symbol,
+    TradeRequest,
+    settings_of,
+)
 from kalmanbt.runners._keywords import SignalOptions
 from kalmanbt.runners.backtests import Backtest, market_and_backtests, option_notes
 from kalmanbt.runners.evidence import unit_warning
-from kalmanbt.runners.portfolios import Trades, narrowed, portfolio_of
+from kalmanbt.runners.portfolios import narrowed, portfolio_of
 from kalmanbt.settings import Arguments, EvidenceSettings, Settings
 
 Held = str | os.PathLike[str] | Mapping[str, float] | None
-# The market, the backtest to follow on it, and notes.
-_Subject = tuple[Market, Backtest, list[str]]
 _FOLLOWED = (None, "signal", "compare", "trend", "run", "portfolio")
 # Marks the settings.toml of a signal that was for a portfolio.
 _IS_PORTFOLIO = "portfolio"
 
 
-class _Inputs(TypedDict, total=False):
-    """What is not an option."""
-
-    symbols: Sequence[Symbol]
-    data: Data
-    method: object
-    params: Params
-    holdings: Held
-    trade: Trades
-    formation: object
-    portfolio: bool
-
-
-def _one_of(names: Sequence[str]) -> None:
-    if len(names) > 1:
-        raise InputError(
-            f"signal takes one method or strategy, and there are {len(names)}: {listing(names)}. "
-            "Choose with --method."
+def _subject(
+    request: TradeRequest, settings: Settings, progress: Progress | None
+) -> tuple[Market, Backtest, list[str]]:
+    """The market, the one backtest to follow on it, and notes."""
+    backtests: Sequence[Backtest]
+    if settings.command == "portfolio":
+        held = portfolio_of(request, settings, None, progress)
+        market, backtests, notes = (
+            held.market,
+            held.backtests,
+            [*held.notes, *unit_warning(held.backtests)],
         )
-
-
-def _single(inputs: _Inputs, settings: Settings, progress: Progress | None) -> _Subject:
-    market, backtests = market_and_backtests(
-        inputs.get("symbols", ()),
-        inputs.get("data"),
-        inputs.get("method"),
-        settings,
-        inputs.get("params"),
-        progress,
-    )
-    _one_of([backtest.name for backtest in backtests])
+    else:
+        market, backtests = market_and_backtests(request, settings, progress)
+        notes = option_notes(backtests, settings, request.params)
+    if len(backtests) > 1:
+        raise InputError(
+            f"signal takes one method or strategy, and there are {len(backtests)}: "
+            f"{listing(backtest.name for backtest in backtests)}. Choose with --method."
+        )
     # Whole shares apply to the position shown, whoever sized the backtest's.
-    backtest = backtests[0] if backtests[0].sleeve else backtests[0].on(whole_shares=False)
-    return market, backtest, option_notes(backtests, settings, inputs.get("params"))
-
-
-def _portfolio(inputs: _Inputs, settings: Settings, progress: Progress | None) -> _Subject:
-    held = portfolio_of(
-        inputs.get("symbols", ()),
-        inputs.get("data"),
-        inputs.get("trade"),
-        inputs.get("formation"),
-        inputs.get("method"),
-        inputs.get("params"),
-        settings,
-        None,
-        progress,
-    )
-    _one_of([backtest.name for backtest in held.backtests])
-    return held.market, held.backtests[0], [*held.notes, *unit_warning(held.backtests)]
+    backtest = backtests[0] if backtests[0].compiles else backtests[0].on(whole_shares=False)
+    return market, backtest, backtest.require(market, traded=1) + notes
 
 
 def _shares(
@@ -135,20 +115,19 @@ def signal(
     stored = None if (file := values.pop("config", None)) is None else Arguments.read(str(file))
     values = values if stored is None else _from_file(stored, values)
     is_portfolio = stored is not None and bool(values.get(_IS_PORTFOLIO))
-    names = set(_Inputs.__annotations__) - (
-        set() if is_portfolio else {"trade", "formation", _IS_PORTFOLIO}
-    )
-    inputs = cast(_Inputs, {name: values[name] for name in names & values.keys()})
-    chosen = {name: value for name, value in values.items() if name not in names}
+    names = ["data", "method", "params", "trade", "formation"]
+    request = TradeRequest._make([values.get("symbols", ()), *map(values.get, names)])
+    taken = {"symbols", "holdings", *([*names, _IS_PORTFOLIO] if is_portfolio else names[:3])}
+    chosen = {name: value for name, value in values.items() if name not in taken}
     settings = settings_of("portfolio" if is_portfolio else "signal", chosen)
     latest, unjudged = replace(settings.data, latest=True), EvidenceSettings("off")
     settings = replace(settings, data=latest, evidence=unjudged)
     held = cast(Held, values.get("holdings")) if holdings is None else holdings
     shares = None if held is None else _shares(held, settings)
-    market, backtest, notes = (_portfolio if is_portfolio else _single)(inputs, settings, progress)
+    market, backtest, notes = _subject(request, settings, progress)
     if stored and stored.command == "trend" and len(market.symbols) > 1:
         raise InputError("trend gave each symbol an account of its own. Name the one to follow.")
-    notes, books = backtest.require(market, 1) + notes, backtest.books(market, progress or quiet)
+    books = backtest.books(market, progress or quiet)
     followed = Followed(market, backtest.result(market, books), books, notes)
     report = signal_report(followed, shares, settings)
     report._arguments = remembered("signal", values)

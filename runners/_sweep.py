@@ -3,11 +3,11 @@
 from typing import Unpack
 
 from kalmanbt.feeds import Data, Progress
-from kalmanbt.reports import Report, sweep_report
+from kalmanbt.reports import Report
+from kalmanbt.reports.pages import sweep_report
 from kalmanbt.runners._config import repeatable
-from kalmanbt.runners._inputs import Folder, Methods, Params, Symbol, settings_of
+from kalmanbt.runners._inputs import Folder, Methods, Params, Symbol, TradeRequest, settings_of
 from kalmanbt.runners._keywords import SweepOptions
-from kalmanbt.runners.backtests import market_and_backtests
 from kalmanbt.runners.evidence import judged_sweep, unit_notes
 from kalmanbt.runners.search import GridSpec, Search, rank
 
@@ -29,11 +29,8 @@ def sweep(
     in-sample. `out` keeps finished blocks there for `resume=True`; `.save(out)` adds the report.
     """
     settings = settings_of("sweep", options)
-    market, backtests = market_and_backtests(symbols, data, methods, settings, params, progress)
-    search = Search.of(market, grid, backtests, settings.job, out, progress)
-    found, winner = rank(search, settings.search.top)
-    comparison, edge = judged_sweep(search, found, winner, settings)
-    notes = unit_notes([winner], market) + search.notes(settings, params)
-    return sweep_report(
-        found, comparison, edge, settings.values() | {"grid": search.described()}, notes
-    )
+    search = Search.of(TradeRequest(symbols, data, methods, params), grid, settings, out, progress)
+    found, winner = rank(search)
+    notes = unit_notes([winner], search.market) + search.notes
+    comparison = judged_sweep(search, found, winner).noting(notes)
+    return sweep_report(found, comparison, search.described(), settings)

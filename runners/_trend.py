@@ -4,7 +4,8 @@ from typing import Unpack
 
 from kalmanbt import InputError, listing
 from kalmanbt.feeds import Data, Progress, align, require_distinct
-from kalmanbt.reports import Report, backtest_report
+from kalmanbt.reports import Report
+from kalmanbt.reports.pages import backtest_report
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import DEFAULT_TREND, Methods, Params, Symbol, load, settings_of
 from kalmanbt.runners._keywords import TrendOptions
@@ -37,6 +38,6 @@ def trend(
         )
     require_distinct(legs)
     each = [side_by_side(align([leg]), backtests, progress) for leg in legs]
-    comparisons, edge = judged(each, backtests, settings, progress)
-    notes = option_notes(backtests, settings, params)
-    return backtest_report("Trend following", comparisons, edge, settings, notes)
+    comparisons = judged(each, backtests, settings, progress)
+    comparisons[-1] = comparisons[-1].noting(option_notes(backtests, settings, params))
+    return backtest_report("Trend following", comparisons, settings)

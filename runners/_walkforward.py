@@ -3,11 +3,11 @@
 from typing import Unpack
 
 from kalmanbt.feeds import Data, Progress
-from kalmanbt.reports import Choices, Report, walkforward_report
+from kalmanbt.reports import Report
+from kalmanbt.reports.pages import walkforward_report
 from kalmanbt.runners._config import repeatable
-from kalmanbt.runners._inputs import Folder, Methods, Params, Symbol, settings_of
+from kalmanbt.runners._inputs import Folder, Methods, Params, Symbol, TradeRequest, settings_of
 from kalmanbt.runners._keywords import WalkforwardOptions
-from kalmanbt.runners.backtests import market_and_backtests
 from kalmanbt.runners.evidence import judged_walk, unit_warning
 from kalmanbt.runners.search import GridSpec, Search, walk
 
@@ -28,10 +28,7 @@ def walkforward(
     With `growing=True` the choice uses all earlier bars. Other arguments are as for `sweep`.
     """
     settings = settings_of("walkforward", options)
-    market, backtests = market_and_backtests(symbols, data, methods, settings, params, progress)
-    search = Search.of(market, grid, backtests, settings.job, out, progress)
-    walked = walk(search, settings.search)
-    comparison, edge = judged_walk(search, walked, settings)
-    notes = unit_warning(backtests) + search.notes(settings, params)
-    choices = Choices(walked.folds, sum(search.sizes), search.described())
-    return walkforward_report(comparison, choices, edge, settings, notes)
+    search = Search.of(TradeRequest(symbols, data, methods, params), grid, settings, out, progress)
+    walked = walk(search)
+    done = judged_walk(search, walked).noting(unit_warning(search.backtests) + search.notes)
+    return walkforward_report(done, walked.folds, sum(search.sizes), search.described(), settings)

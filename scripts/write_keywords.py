@@ -20,20 +20,34 @@ def _title(name: str) -> str:
     return name.title().replace("_", "")
 
 
+def _fields(names: list[str]) -> str:
+    return "".join(f"    {name}: {OPTIONS[name].keyword} | None\n" for name in names)
+
+
 def keywords_source() -> str:
-    """Options that the same commands take share a base class, named for the first of them."""
+    """Options that the same commands take share a base class, named for the first of them.
+
+    A command that takes all of another's options extends that one.
+    """
     shared: dict[tuple[str, ...], list[str]] = {}
     for name in OPTIONS:
         if takers := tuple(command for command in COMMANDS if name in options_of(command)):
             shared.setdefault(takers, []).append(name)
-    classes = [
-        f"class _{_title(names[0])}(TypedDict, total=False):\n"
-        + "".join(f"    {name}: {OPTIONS[name].keyword} | None\n" for name in names)
-        for names in shared.values()
-    ]
-    for command in COMMANDS:
-        bases = (f"_{_title(names[0])}" for takers, names in shared.items() if command in takers)
-        classes.append(f"class {_title(command)}Options({', '.join(bases)}):\n    pass\n")
+    classes, bases, taken = [], {}, {command: set(options_of(command)) for command in COMMANDS}
+    for takers, names in shared.items():
+        if len(takers) > 1:
+            bases[f"_{_title(names[0])}"] = set(names)
+            classes.append(f"class _{_title(names[0])}(TypedDict, total=False):\n{_fields(names)}")
+    for command in sorted(COMMANDS, key=lambda command: len(taken[command])):
+        left, own = set(taken[command]), []
+        for base in sorted(bases, key=lambda base: -len(bases[base])):
+            if bases[base] <= left:
+                left -= bases[base]
+                own.append(base)
+        name, fields = f"{_title(command)}Options", _fields([n for n in OPTIONS if n in left])
+        head = f"class {name}({', '.join(own)}{', total=False' if fields else ''}):"
+        classes.append(f'{head}\n    """Of `{command}`."""\n\n{fields}')
+        bases[name] = taken[command]
     return "\n\n".join([_HEADER, *classes])
 
 

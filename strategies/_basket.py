@@ -6,7 +6,7 @@ import backtrader as bt
 import numpy as np
 
 from kalmanbt import InputError
-from kalmanbt.engines import Recording
+from kalmanbt.engines.books import Recording
 from kalmanbt.filters import ratio_names
 from kalmanbt.indicators import Hedge, KalmanHedge, Params, Training, ZScore
 from kalmanbt.numerics import PerLeg

@@ -2,7 +2,7 @@
 
 import backtrader as bt
 
-from kalmanbt.engines import Recording
+from kalmanbt.engines.books import Recording
 from kalmanbt.filters import Fitted
 from kalmanbt.indicators import AdaptiveTrend
 from kalmanbt.rules import PRICE_GAP, TradingRule, gap

@@ -8,7 +8,8 @@ import backtrader as bt
 import numpy as np
 
 from kalmanbt import InputError, reject_unknown
-from kalmanbt.engines import MOST_MISSING, Recording, Sleeve, SleeveOrders, failure_note, gap_note
+from kalmanbt.engines import MOST_MISSING, Sleeve, failure_note, gap_note
+from kalmanbt.engines.books import Recording, SleeveOrders
 from kalmanbt.indicators import Params
 from kalmanbt.numerics import PerLeg
 from kalmanbt.rules import own_equity, stake_of

@@ -3,7 +3,7 @@
 from collections.abc import Container
 from dataclasses import dataclass
 
-from kalmanbt.engines import Recording
+from kalmanbt.engines.books import Recording
 from kalmanbt.numerics import Floats, PerLeg
 from kalmanbt.strategies._shell import TradedStrategy
 from kalmanbt.strategies._target import TargetTrader

@@ -3,7 +3,7 @@
 import backtrader as bt
 import numpy as np
 
-from kalmanbt.engines import Recording
+from kalmanbt.engines.books import Recording
 from kalmanbt.filters import Fitted
 from kalmanbt.indicators import StreamIndicator
 from kalmanbt.numerics import Floats, PerLeg

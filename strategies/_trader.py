@@ -6,7 +6,9 @@ from collections.abc import Sequence
 import backtrader as bt
 
 from kalmanbt import KalmanbtWarning
-from kalmanbt.engines import NO_WHOLE_SHARE, AccountBroker, Recording
+from kalmanbt.engines import NO_WHOLE_SHARE
+from kalmanbt.engines.books import Recording
+from kalmanbt.engines.event import AccountBroker
 from kalmanbt.feeds import Market, span
 from kalmanbt.numerics import PerLeg
 from kalmanbt.rules import Sizing, order_sizes, target_shares

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 from kalmanbt.engines._runs import Runs
 from kalmanbt.runners import compare, prices, trend
-from kalmanbt.runners._inputs import settings_of
+from kalmanbt.runners._inputs import TradeRequest, settings_of
 from kalmanbt.runners.backtests._resolve import market_and_backtests
 from kalmanbt.runners.cli._app import app
 from kalmanbt.runners.search._grid import grids_of
@@ -78,11 +78,13 @@ def assert_engines_agree(market, backtest, grid, runs, since=0):
 
 def assert_results_agree(ours, theirs):
     for table in ("bars", "trades", "fills", "weights", "positions"):
-        pd.testing.assert_frame_equal(
-            getattr(ours, table), getattr(theirs, table), rtol=1e-9, atol=1e-7
-        )
+        frames = [getattr(result, table) for result in (ours, theirs)]
+        if table == "fills" and ours.sleeves:  # Within a bar, symbols come in any order.
+            frames = [frame.sort_values(["date", "symbol"], ignore_index=True) for frame in frames]
+        pd.testing.assert_frame_equal(*frames, rtol=1e-9, atol=1e-7)
     assert ours.metrics == pytest.approx(theirs.metrics, rel=1e-9, abs=1e-8, nan_ok=True)
-    assert (ours.notes, ours.params, ours.fitted) == (theirs.notes, theirs.params, theirs.fitted)
+    assert sorted(ours.notes) == sorted(theirs.notes), (ours.notes, theirs.notes)
+    assert (ours.params, ours.fitted) == (theirs.params, theirs.fitted)
     assert list(ours.sleeves) == list(theirs.sleeves)
     for name, history in ours.sleeves.items():
         pd.testing.assert_frame_equal(history, theirs.sleeves[name], rtol=1e-7, atol=1e-7)
@@ -122,7 +124,9 @@ def trend_run(data, method="adaptive", **options):
 
 def market_and_backtest(data, method, params=None, **options):
     settings = settings_of("sweep", options)
-    market, [backtest] = market_and_backtests([], data, method, settings, params, None)
+    market, [backtest] = market_and_backtests(
+        TradeRequest([], data, method, params), settings, None
+    )
     return market, backtest
 
 

@@ -30,7 +30,7 @@ from helpers import (
 from kalmanbt import InputError
 from kalmanbt.analytics._cointegration import engle_granger, numbered_pairs
 from kalmanbt.runners import portfolio
-from kalmanbt.runners._inputs import settings_of
+from kalmanbt.runners._inputs import TradeRequest, settings_of
 from kalmanbt.runners.portfolios._arguments import portfolio_of
 from kalmanbt.strategies import PortfolioStrategy
 
@@ -127,8 +127,8 @@ def test_the_engines_agree_and_the_sleeves_sum_to_the_account(seed):
         | random_financing(rng)
         | rules[seed % 5]
     )
-    own = [options.pop(name, None) for name in ("trade", "formation", "methods")]
-    held = portfolio_of((), data, *own, None, settings_of("portfolio", options), None, None)
+    own = [options.pop(name, None) for name in ("methods", "params", "trade", "formation")]
+    held = portfolio_of(TradeRequest((), data, *own), settings_of("portfolio", options), None, None)
     backtest, market = held.backtests[0], held.market
     result = backtest.run(market)
     assert_results_agree(backtest.run(market, engine="compiled"), result)

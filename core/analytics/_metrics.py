@@ -63,11 +63,9 @@ def equity_metrics(
 ) -> dict[str, float]:
     """`equity` starts at the first tradable bar, and `riskless` returns at the next."""
     values = equity.to_numpy()
-    returns, growth, years = (
-        simple_returns(values) - riskless,
-        values[-1] / values[0],
-        years_spanned(equity.index),
-    )
+    returns = simple_returns(values) - riskless
+    growth = values[-1] / values[0]
+    years = years_spanned(equity.index)
     ratio, volatility = annualised(
         returns.sum(), np.square(returns).sum(), len(returns), bars_a_year
     )

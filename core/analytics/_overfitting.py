@@ -65,10 +65,8 @@ def _merits(sums: Floats, counts: Floats, half: Ints, start: int, out: Floats) -
     per_bar = 1 / (counts[a] + counts[b] + counts[c] + counts[d] + counts[e])
     for at in range(size):
         trial = np.uint64(start + at)  # Unsigned, so no check for a negative index breaks the run.
-        total, squares = (
-            _over(sums, (a, b, c, d, e), 0, trial),
-            _over(sums, (a, b, c, d, e), 1, trial),
-        )
+        total = _over(sums, (a, b, c, d, e), 0, trial)
+        squares = _over(sums, (a, b, c, d, e), 1, trial)
         scatter = squares - total * total * per_bar
         out[at] = total * abs(total) / scatter if scatter > 1e-24 else 0.0
     return int(size)

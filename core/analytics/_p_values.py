@@ -4,43 +4,20 @@ Importing that would take longer than a whole backtest.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from kalmanbt.numerics import Floats
 
-
-class _Surface(NamedTuple):
-    """Polynomials, highest power first, from a statistic to a normal deviate.
-
-    `left` holds from `least` to `join`, and `right` from there to `most`.
-    """
-
-    least: float
-    join: float
-    most: float
-    left: tuple[float, ...]
-    right: tuple[float, ...]
-
-
-# MacKinnon (1994), with a constant, by the number of series. The tables end at six.
+# MacKinnon (1994), with a constant, by the number of series. The tables end at six. Each has the
+# least statistic, the join, the most, and the polynomials (highest power first) that give a normal
+# deviate to the left and to the right of the join.
 _SURFACES = {
-    2: _Surface(
-        -18.86, -2.62, 0.92, (0.039796, 1.5012, 2.92), (-0.042377, -0.29198, 0.64695, 2.1945)
-    ),
-    3: _Surface(
-        -23.48, -3.13, 0.55, (0.03164, 1.4856, 3.4699), (-0.050074, -0.36529, 0.45168, 2.5893)
-    ),
-    4: _Surface(
-        -28.07, -3.47, 0.61, (0.026315, 1.4777, 3.9673), (-0.041921, -0.33666, 0.45452, 3.0387)
-    ),
-    5: _Surface(
-        -25.96, -3.78, 0.79, (0.029545, 1.5338, 4.5509), (-0.033468, -0.29158, 0.52098, 3.5049)
-    ),
-    6: _Surface(
-        -23.27, -3.93, 1.0, (0.034445, 1.6036, 5.1399), (-0.02721, -0.25359, 0.58933, 3.9489)
-    ),
+    2: (-18.86, -2.62, 0.92, (0.039796, 1.5012, 2.92), (-0.042377, -0.29198, 0.64695, 2.1945)),
+    3: (-23.48, -3.13, 0.55, (0.03164, 1.4856, 3.4699), (-0.050074, -0.36529, 0.45168, 2.5893)),
+    4: (-28.07, -3.47, 0.61, (0.026315, 1.4777, 3.9673), (-0.041921, -0.33666, 0.45452, 3.0387)),
+    5: (-25.96, -3.78, 0.79, (0.029545, 1.5338, 4.5509), (-0.033468, -0.29158, 0.52098, 3.5049)),
+    6: (-23.27, -3.93, 1.0, (0.034445, 1.6036, 5.1399), (-0.02721, -0.25359, 0.58933, 3.9489)),
 }
 # The 5% critical values of Johansen's trace, by the number of series.
 TRACE_AT_5_PERCENT = dict(

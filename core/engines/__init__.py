@@ -5,16 +5,3 @@ from kalmanbt.engines._result import Result
 from kalmanbt.engines._runs import NO_MARKS, Metrics, Runs
 from kalmanbt.engines._scorer import NO_WHOLE_SHARE, Scorer, failure_note, gap_note, sleeve_lines
 from kalmanbt.engines._sleeve import LEVELS, MOST_MISSING, Sleeve, Term, method_scopes
-from kalmanbt.engines.books import Books, Placed, Recording, SleeveOrders, result_of, spelled
-from kalmanbt.engines.compiled import (
-    FEES,
-    LANES,
-    ONE_RUN,
-    CompiledSleeves,
-    Variation,
-    follow,
-    most_filters,
-    prepare,
-    run_batch,
-)
-from kalmanbt.engines.event import AccountBroker, Session, Setup, open_session

@@ -44,7 +44,7 @@ def riskless_returns(account: AccountSettings, market: Market, first_bar: int) -
     """For each bar. Sharpe and Sortino are of an account's returns less these."""
     rates = Rates.of(account, market)
     is_traded = np.arange(len(market)) > first_bar
-    return np.zeros(len(market)) if rates is None else rates.earned * is_traded
+    return np.zeros(len(market)) if rates is None else np.where(is_traded, rates.earned, 0.0)
 
 
 def rate_notes(account: AccountSettings, market: Market, first_bar: int) -> Iterator[str]:

@@ -23,7 +23,8 @@ MOST_MISSING = 5
 
 def method_scopes(name: str, used: Collection[str], own: Collection[str]) -> Iterator[Scope]:
     """For a method that uses these options, and whose code has parameters of its `own`."""
-    yield Scope(name, own, used, "for your own class's parameter, write --param NAME=VALUE")
+    for option in own:
+        yield Scope(name, [option], used, f"for your own class, write --param {option}=VALUE")
     yield Scope(name, FOR_METHODS, used)
 
 

@@ -25,4 +25,3 @@ from kalmanbt.feeds._market import Market, day_numbers_of, not_positive, series_
 from kalmanbt.feeds._price_series import PriceSeries, stamp
 from kalmanbt.feeds._quality import mismatches
 from kalmanbt.feeds._staleness import bars_behind
-from kalmanbt.feeds.files import read_file, read_groups, read_holdings, read_members

@@ -14,19 +14,14 @@ from kalmanbt.feeds._market import Market, not_positive, series_notes
 from kalmanbt.feeds._periods import match_periods
 from kalmanbt.feeds._price_series import FIELDS, PriceSeries, offsets_at, stamp
 from kalmanbt.feeds._quality import folded, mismatches
-from kalmanbt.numerics import Bools, Floats
+from kalmanbt.numerics import Floats
+from kalmanbt.text import counted
 
 # Symbols whose last or first bars are this close simply have different holidays.
 _FEW_BARS = 5
 _ENOUGH_TO_JUDGE = 30
 _KEEP = " For a bt.Strategy, --calendar own keeps them."
 _END_OF_DAY = pd.Timedelta(hours=23, minutes=59, seconds=59)
-
-
-def require_positive(series: PriceSeries) -> None:
-    close = series.bars["close"]
-    if len(bad := np.flatnonzero(close.to_numpy() <= 0)):
-        raise not_positive(series.symbol, close.iloc[bad[0]], close.index[bad[0]])
 
 
 def require_distinct(legs: Sequence[PriceSeries]) -> None:
@@ -51,8 +46,10 @@ def _require_same_zoning(legs: Sequence[PriceSeries]) -> None:
 
 
 def _require_tradable(leg: PriceSeries, dates: pd.DatetimeIndex) -> None:
-    require_positive(leg)
-    close = leg.bars["close"].reindex(dates)
+    close = leg.bars["close"]
+    if len(bad := np.flatnonzero(close.to_numpy() <= 0)):
+        raise not_positive(leg.symbol, close.iloc[bad[0]], close.index[bad[0]])
+    close = close.reindex(dates)
     if len(close) > 2 and close.min() == close.max():
         raise InputError(f"{leg.symbol} is constant at {close.iloc[0]:g}. Check its data.")
 
@@ -83,35 +80,34 @@ def _offsets(legs: Sequence[PriceSeries], dates: pd.DatetimeIndex) -> Floats | N
     return np.asarray(offsets_at(known, dates) / pd.Timedelta(days=1))
 
 
-def _market(
-    legs: Sequence[PriceSeries],
-    dates: pd.DatetimeIndex,
-    notes: Sequence[str],
-    frequency: Frequency,
-    present: Bools | None = None,
-) -> Market:
-    frames = [leg.bars.reindex(index=dates, columns=FIELDS) for leg in legs]
-    if present is not None:
-        frames = [frame.assign(close=frame["close"].ffill().bfill()) for frame in frames]
-    others = (leg.bars.drop(columns=list(FIELDS), errors="ignore").reindex(dates) for leg in legs)
-    opens, high, low, close, volume = (
-        np.array([frame[field].to_numpy(float) for frame in frames]) for field in FIELDS
-    )
+def _market(legs: Sequence[PriceSeries], dates: pd.DatetimeIndex, notes: Sequence[str]) -> Market:
+    """NaN where a leg has no bar."""
+    prices, others = np.full((len(FIELDS), len(legs), len(dates)), np.nan), []
+    for at, leg in enumerate(legs):
+        columns = dict(zip(leg.bars.columns, leg.bars.to_numpy(float).T, strict=True))
+        places = leg.bars.index.get_indexer(dates)
+        columns = {
+            name: np.where(places >= 0, own[places], np.nan) for name, own in columns.items()
+        }
+        for field, name in enumerate(FIELDS):
+            prices[field, at] = columns.pop(name, np.nan)
+        others.append(columns)
     return Market(
         symbols=tuple(leg.symbol for leg in legs),
         sources=tuple(leg.source for leg in legs),
         index=dates,
-        frequency=frequency,
+        frequency=infer_frequency(dates),
         notes=tuple(dict.fromkeys(notes)),
-        present=present,
         utc_offsets=_offsets(legs, dates),
-        other_columns=tuple({n: c.to_numpy(float) for n, c in own.items()} for own in others),
-        open=opens,
-        high=high,
-        low=low,
-        close=close,
-        volume=volume,
+        other_columns=tuple(others),
+        **dict(zip(FIELDS, prices, strict=True)),  # type: ignore[arg-type]
     )
+
+
+def _carried(market: Market) -> Market:
+    """With each close kept over the bars that its leg lacks."""
+    close = pd.DataFrame(market.close.T).ffill().bfill().fillna(1.0).to_numpy().T
+    return replace(market, close=np.ascontiguousarray(close), present=~np.isnan(market.close))
 
 
 def align(legs: Sequence[PriceSeries], *, all_traded: bool = True) -> Market:
@@ -133,9 +129,9 @@ def align(legs: Sequence[PriceSeries], *, all_traded: bool = True) -> Market:
             _require_tradable(leg, common)
         notes += series_notes(leg, frequency)
         if lost := len(leg.bars) - len(common):
-            bars = f"{lost:,} bar{'s' * (lost > 1)}"
+            bars = counted(lost, "bar")
             notes.append(f"{leg.symbol}: dropped {bars} on dates that another symbol lacks.")
-    return _market(legs, common, notes, infer_frequency(common))
+    return _market(legs, common, notes)
 
 
 def _period_ends(
@@ -149,10 +145,8 @@ def _period_ends(
         at_end = np.median(labels.day) >= 25
         ends = labels.to_period(frequency.name[0].upper()).end_time.normalize()
     else:
-        at_end, ends = (
-            frequency.days_apart < 4,
-            labels + pd.Timedelta(days=frequency.days_apart - 1),
-        )
+        at_end = frequency.days_apart < 4
+        ends = labels + pd.Timedelta(days=frequency.days_apart - 1)
     # A label at or past the last finer bar cannot be the start of bars that both cover.
     return None if at_end or labels[-1] > fine[-1] else ends
 
@@ -199,8 +193,7 @@ def own_calendars(legs: Sequence[PriceSeries]) -> Market:
     _require_same_zoning(legs)
     dates = reduce(lambda a, b: a.union(b), (leg.bars.index for leg in legs))
     notes = [n for leg, own in zip(legs, frequencies, strict=True) for n in series_notes(leg, own)]
-    present = np.array([dates.isin(leg.bars.index) for leg in legs])
-    market = _market(legs, dates, mismatches(legs) + notes, infer_frequency(dates), present)
+    market = _carried(_market(legs, dates, mismatches(legs) + notes))
     return replace(market, own_frequencies=tuple(frequencies))
 
 
@@ -223,30 +216,11 @@ def by_period(legs: Sequence[PriceSeries]) -> list[PriceSeries]:
 
 def all_dates(legs: Sequence[PriceSeries]) -> Market:
     """For a portfolio, after `by_period`. A price that is not positive counts as missing."""
-    dates = calendar_of(legs)
-    fields = np.full((len(FIELDS), len(legs), len(dates)), np.nan)
-    for at, leg in enumerate(legs):
-        places, values = dates.get_indexer(leg.bars.index), leg.bars.to_numpy(float)
-        kept = (places >= 0) & (values[:, leg.bars.columns.get_loc("close")] > 0)
-        for column, name in enumerate(leg.bars.columns):
-            if name in FIELDS:
-                fields[FIELDS.index(name), at, places[kept]] = values[kept, column]
-    opens, high, low, close, volume = fields
-    return Market(
-        tuple(leg.symbol for leg in legs),
-        tuple(leg.source for leg in legs),
-        dates,
-        infer_frequency(dates),
-        opens,
-        high,
-        low,
-        np.ascontiguousarray(pd.DataFrame(close.T).ffill().bfill().fillna(1.0).to_numpy().T),
-        volume,
-        ({},) * len(legs),
-        utc_offsets=_offsets(legs, dates),
-        present=~np.isnan(close),
-        label="portfolio",
-    )
+    market = _market(legs, calendar_of(legs), [])
+    missing = ~(market.close > 0)
+    for field in FIELDS:
+        getattr(market, field)[missing] = np.nan
+    return replace(_carried(market), label="portfolio")
 
 
 def symbol_notes(legs: Sequence[PriceSeries]) -> list[str]:

@@ -122,7 +122,7 @@ class Loader:
     def _yahoo(self, symbol: str) -> PriceSeries:
         # A time of day is in UTC, and may fall on another date at the exchange.
         start, end = (
-            moment and str((moment + pd.Timedelta(days=side * is_time)).date())
+            moment and str((moment + pd.Timedelta(days=side if is_time else 0)).date())
             for moment, side, is_time in zip(
                 (self._start, self._end), (-1, 1), self._timed, strict=True
             )

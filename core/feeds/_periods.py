@@ -77,7 +77,7 @@ def match_periods(legs: Sequence[PriceSeries], frequency: Frequency) -> list[Pri
             f"{leg.symbol}: {moved:,} {frequency.name} bars were matched to the others' by "
             f"period, as their labels differ.{remark}"
         )
-        notes = (*leg.notes, *[note] * bool(moved or remark))
+        notes = (*leg.notes, note) if moved or remark else leg.notes
         bars = leg.bars.loc[own].set_axis(index) if moved else leg.bars
         matched.append(replace(leg, bars=bars, notes=notes))
     return matched

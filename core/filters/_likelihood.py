@@ -89,5 +89,5 @@ def maximise_likelihood(
         f"Maximum likelihood did not converge ({str(best.message).strip(': ').lower()}). "
         "The best values found are used; try a longer --train or --center."
     )
-    notes = [failure] * (not best.success) + _absorbed(model, stream_of(model).run(logs)[-1])
+    notes = ([] if best.success else [failure]) + _absorbed(model, stream_of(model).run(logs)[-1])
     return model, Fitted(values, tuple(notes))

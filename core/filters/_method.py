@@ -1,6 +1,6 @@
 """A method is an estimator with its parameters, and the style in which its outputs are traded."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Self
@@ -10,7 +10,8 @@ from kalmanbt.filters._stream import MOST_LEGS, TREND_OUTPUTS, Stream, hedge_out
 from kalmanbt.filters._user_estimators import HEDGE_ESTIMATOR, TREND_ESTIMATOR, CustomStream
 from kalmanbt.numerics import Floats
 from kalmanbt.rules import LOG_SPREAD, PRICE_GAP, STYLES, Style
-from kalmanbt.settings import HEDGE_METHODS, TREND_METHODS, MethodEntry, checked
+from kalmanbt.settings import HEDGE_METHODS, TREND_METHODS, checked
+from kalmanbt.text import counted
 from kalmanbt.user_code import Role, UserClass, is_file_spec
 
 _LEAST_TRAINING = 5
@@ -18,12 +19,9 @@ _LEAST_TRAINING = 5
 
 def _require_legs(name: str, legs: int, least: int, most: int, remedy: str = "") -> None:
     if not least <= legs <= most:
-        wanted = (
-            f"{least} to {most} symbols" if least < most else f"{most} symbol{'s' * (most > 1)}"
-        )
-        raise InputError(
-            f"{name} takes {wanted}, and {legs} {'are' if legs != 1 else 'is'} given.{remedy}"
-        )
+        wanted = f"{least} to {most} symbols" if least < most else counted(most, "symbol")
+        given = "1 is" if legs == 1 else f"{legs} are"
+        raise InputError(f"{name} takes {wanted}, and {given} given.{remedy}")
 
 
 def _require_training(name: str, legs: int, bars: int) -> None:
@@ -35,22 +33,13 @@ def _require_training(name: str, legs: int, bars: int) -> None:
 class BuiltInMethod:
     """An entry of the table of methods, with the values chosen for its parameters."""
 
-    entry: MethodEntry
+    name: str
+    begin: Callable[..., Stream]
     style: Style
     params: Mapping[str, object]
+    lanes: tuple[str, ...]
+    trains: bool
     code: None = None
-
-    @property
-    def name(self) -> str:
-        return self.entry.name
-
-    @property
-    def lanes(self) -> tuple[str, ...]:
-        return self.entry.lanes
-
-    @property
-    def trains(self) -> bool:
-        return self.entry.trains
 
     def bound(self, values: Mapping[str, object]) -> Self:
         """With those of the `values` that are its parameters. None keeps the present one."""
@@ -63,10 +52,7 @@ class BuiltInMethod:
             _require_training(self.name, legs, training_bars)
 
     def start(self, training: Floats, **varied: object) -> Stream:
-        file, function = self.entry.start.split(".")
-        begin = getattr(import_module(f"kalmanbt.filters.{file}"), function)
-        stream: Stream = begin(training, **{**self.params, **varied})
-        return stream
+        return self.begin(training, **{**self.params, **varied})
 
     def outputs(
         self, training: Floats, seen: Floats, varied: Sequence[Mapping[str, object]]
@@ -130,7 +116,12 @@ def resolve_method(spec: object, *, hedged: bool) -> Method:
     if isinstance(spec, str) and not is_file_spec(spec):
         known = HEDGE_METHODS if hedged else TREND_METHODS
         reject_unknown([spec], known, "method")
-        return BuiltInMethod(known[spec], STYLES[known[spec].style], known[spec].params)
+        entry, (file, function) = known[spec], known[spec].start.split(".")
+        begin, style = (
+            getattr(import_module(f"kalmanbt.filters.{file}"), function),
+            STYLES[entry.style],
+        )
+        return BuiltInMethod(spec, begin, style, entry.params, entry.lanes, entry.trains)
     if hedged:
         return CustomMethod(UserClass.of(spec, HEDGE_ESTIMATOR), LOG_SPREAD)
     return CustomMethod(UserClass.of(spec, TREND_ESTIMATOR), PRICE_GAP)

@@ -74,13 +74,13 @@ class CompiledStream:
     them itself.
     """
 
-    def __init__(self, state: FilterState, outputs: int = 4, memory: int = 0) -> None:
+    def __init__(self, state: FilterState, memory: int = 0) -> None:
         self.state = remade(state, map(np.float64, state))
         self.memory = np.zeros(memory)
         self.fitted = Fitted()
-        self._outputs = outputs
 
     def run(self, seen: Floats) -> Floats:
-        out, legs = np.empty((self._outputs, seen.shape[1])), (0.0,) * len(seen)
+        names = TREND_OUTPUTS if len(seen) == 1 else hedge_outputs(len(seen))
+        out, legs = np.empty((len(names), seen.shape[1])), (0.0,) * len(seen)
         self.state = _run_series(self.state, self.memory, np.ascontiguousarray(seen), legs, out)
         return out

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanbt.filters._scalar_update import observe
-from kalmanbt.filters._stream import TREND_OUTPUTS, CompiledStream
+from kalmanbt.filters._stream import CompiledStream
 from kalmanbt.numerics import Floats, Number, PerLeg, formula
 
 TrendOutputs = tuple[float, float, float, float, float, float]
@@ -148,18 +148,16 @@ class MovingAverage(NamedTuple):
 
 
 def start_adaptive(_: Floats, *, window: int, g: float) -> CompiledStream:
-    return CompiledStream(AdaptiveTrend(window, g), len(TREND_OUTPUTS), memory=4 * window)
+    return CompiledStream(AdaptiveTrend(window, g), memory=4 * window)
 
 
 def start_steady(_: Floats, *, q_over_r: float, g: float) -> CompiledStream:
-    return CompiledStream(
-        SteadyTrend(scalar_steady_gain(q_over_r, g), q_over_r), len(TREND_OUTPUTS)
-    )
+    return CompiledStream(SteadyTrend(scalar_steady_gain(q_over_r, g), q_over_r))
 
 
 def start_velocity(_: Floats, *, q_over_r: float) -> CompiledStream:
-    return CompiledStream(VelocityTrend(q_over_r), len(TREND_OUTPUTS))
+    return CompiledStream(VelocityTrend(q_over_r))
 
 
 def start_moving_average(_: Floats, *, window: int) -> CompiledStream:
-    return CompiledStream(MovingAverage(window), len(TREND_OUTPUTS), memory=window)
+    return CompiledStream(MovingAverage(window), memory=window)

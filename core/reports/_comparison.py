@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import pandas as pd
 
@@ -24,36 +24,32 @@ def colour_of(method: str, among: Sequence[str]) -> str:
 
 @dataclass(frozen=True)
 class Evidence:
-    """`figures` has each method's further metrics.
+    """`by_cost` and `by_delay` have a column of returns for each method that was re-run."""
 
-    `by_cost` and `by_delay` have a column of returns for each method that was re-run.
-    """
-
-    figures: Mapping[str, Mapping[str, float]]
-    differences: pd.DataFrame = field(default_factory=pd.DataFrame)
-    by_cost: pd.DataFrame = field(default_factory=pd.DataFrame)
-    by_delay: pd.DataFrame = field(default_factory=pd.DataFrame)
-    luck: pd.DataFrame = field(default_factory=pd.DataFrame)
+    differences: pd.DataFrame
+    by_cost: pd.DataFrame
+    by_delay: pd.DataFrame
+    luck: pd.DataFrame
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """Several methods on one market."""
+    """Several methods on one market. `edge` is the verdict on the search that they were part of."""
 
     market: Market
     results: list[Result]
     account: AccountSettings
+    edge: Edge
     evidence: Evidence | None = None
     cointegration: dict[str, dict[str, float]] = field(default_factory=dict)
     warnings: Sequence[str] = ()
 
-    def with_evidence(self, evidence: Evidence) -> Self:
-        """Its figures join each result's metrics."""
-        figures = evidence.figures
+    def with_figures(self, figures: Mapping[str, Mapping[str, float]]) -> Self:
+        """With more metrics for some methods."""
         full = [
             replace(r, metrics={**r.metrics, **figures.get(r.method, {})}) for r in self.results
         ]
-        return replace(self, results=full, evidence=evidence)
+        return replace(self, results=full)
 
     def noting(self, notes: Iterable[str]) -> Self:
         return replace(self, warnings=(*self.warnings, *notes))
@@ -61,7 +57,7 @@ class Comparison:
     @property
     def notes(self) -> list[str]:
         own = (note for result in self.results for note in result.notes)
-        return [*self.market.notes, *stale_notes(self.market), *own, *self.warnings]
+        return [*self.market.notes, *stale_notes(self.market), *self.warnings, *own]
 
     @property
     def metrics(self) -> dict[str, dict[str, float]]:
@@ -76,10 +72,3 @@ class Comparison:
 
     def colour(self, method: str) -> str:
         return colour_of(method, [result.method for result in self.results])
-
-
-class Outcome(NamedTuple):
-    """A comparison, and the verdict on it."""
-
-    comparison: Comparison
-    edge: Edge

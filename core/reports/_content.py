@@ -4,36 +4,18 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from kalmanbt.feeds import stamp
+from kalmanbt.engines import Result
+from kalmanbt.feeds import Market, stamp
 from kalmanbt.reports._format import Table
+from kalmanbt.reports.charts import Chart
 from kalmanbt.settings import Arguments
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from kalmanbt.engines import Result
-    from kalmanbt.feeds import Market
-    from kalmanbt.reports.explorer import Buffer
-
 SCHEMA = 1
-
-
-@dataclass(frozen=True)
-class Chart:
-    """Drawn only when asked for. `name` is also its file's.
-
-    With `cells`, the page's script draws those in the picture's place.
-    """
-
-    name: str
-    caption: str
-    draw: Callable[[], "Figure"]
-    cells: Callable[["Buffer"], Mapping[str, object]] | None = None
 
 
 @dataclass(frozen=True)
@@ -60,7 +42,7 @@ def jsonable(value: object) -> Any:
     return value if isinstance(value, str | int | float) else getattr(value, "__name__", str(value))
 
 
-def market_record(market: "Market") -> dict[str, object]:
+def market_record(market: Market) -> dict[str, object]:
     return {
         "symbols": market.symbols,
         "sources": market.sources,
@@ -73,18 +55,18 @@ def market_record(market: "Market") -> dict[str, object]:
     }
 
 
-def run_json(result: "Result") -> dict[str, object]:
+def run_json(result: Result) -> dict[str, object]:
     names = {"method": result.method, "symbols": result.symbols, "symbol": result.name}
     metrics = {"spread_return": None} | result.metrics
     analyzers = {"analyzers": result.analyzers} if result.analyzers else {}
     return names | {"params": result.params, "fitted": result.fitted} | metrics | analyzers
 
 
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class Record:
     """What a result was made from: the settings, and an entry for each set of prices."""
 
-    settings: Mapping[str, object]
+    settings: dict[str, object]
     data: Sequence[Mapping[str, object]] = ()
 
 
@@ -97,13 +79,13 @@ class Content:
     _record: Record
     verdict: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    results: list["Result"] = field(default_factory=list)
+    results: list[Result] = field(default_factory=list)
     prices: dict[str, pd.DataFrame] = field(default_factory=dict)
     passed: bool = True
     _sections: list[Section] = field(default_factory=list)
-    _json: Mapping[str, object] = field(default_factory=dict)
+    _json: dict[str, object] = field(default_factory=dict)
     _findings: Table | None = None
-    _explored: Mapping[str, Sequence["Result"]] = field(default_factory=dict)
+    _explored: Mapping[str, Sequence[Result]] = field(default_factory=dict)
     _markdown: bool = False
     _arguments: Arguments | None = None
 
@@ -113,6 +95,10 @@ class Content:
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
         return self._tables()
+
+    def _with_tables(self, **tables: pd.DataFrame) -> None:
+        usual = self._tables
+        self._tables = lambda: usual() | tables
 
     @property
     def _charts(self) -> list[Chart]:

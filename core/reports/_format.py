@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeGuard
 
 
@@ -33,16 +34,8 @@ def gain(value: float | None) -> str:
     return ("+" if _known(value) and value >= 0.0005 else "") + percent(value)
 
 
-def whole(value: float | None) -> str:
-    return number(value, 0)
-
-
-def whole_percent(value: float | None) -> str:
-    return percent(value, 0)
-
-
-def tenths(value: float | None) -> str:
-    return number(value, 1)
+whole, tenths = partial(number, digits=0), partial(number, digits=1)
+whole_percent = partial(percent, digits=0)
 
 
 def probability(value: float | None) -> str:
@@ -101,6 +94,15 @@ _FINDINGS: Labels = {
     "late_return": ("Return filled a bar late", gain),
     "tradable_return": ("Return on tradable terms", gain),
     "tradable_sharpe": ("Sharpe on tradable terms", number),
+}
+# For tables that have a column, and not a row, for each metric.
+HEADINGS = {
+    "total_return": "Return",
+    "sharpe": "Sharpe",
+    "max_drawdown": "Drawdown",
+    "trades": "Trades",
+    "spread_return": "Spread return",
+    "tradable_return": "Cost, delay",
 }
 METRIC_LABELS = _FINDINGS | ACCOUNT_METRICS | EVIDENCE_METRICS | FILTER_METRICS
 

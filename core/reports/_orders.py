@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt import InputError, listing
-from kalmanbt.engines import Books, Result
+from kalmanbt.engines import Result
+from kalmanbt.engines.books import Books
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats
 from kalmanbt.reports._format import Table, number
@@ -26,9 +27,9 @@ def ordered_shares(market: Market, result: Result, books: Books) -> tuple[Floats
     """The backtest's shares a bar earlier and now, each once its market orders have filled."""
     filled = result.positions.to_numpy()
     before, now = filled[-1].copy(), filled[-1].copy()
-    for order in books.pending:
-        now[order.leg] += order.shares * (order.kind in CERTAIN)
-        before[order.leg] += order.shares * (order.kind in CERTAIN and order.bar < len(market) - 1)
+    for order in (order for order in books.pending if order.kind in CERTAIN):
+        now[order.leg] += order.shares
+        before[order.leg] += order.shares if order.bar < len(market) - 1 else 0.0
     largest = np.maximum(np.abs(filled).max(axis=0), np.abs(now))
     before, now = (np.where(np.abs(each) > 1e-9 * largest, each, 0.0) for each in (before, now))
     return before, now
@@ -70,15 +71,14 @@ class Orders:
             return ((table[column] - table["held"]) * table["close"]).abs() >= _LEAST_VALUE
 
         table["order"] = (table["target"] - table["held"]).where(differs("target"), 0.0)
-        astray = table[differs("expected") & differs("target")]
-        details = (
-            f"{s} {shares_text(r.held)} for {shares_text(r.expected)}" for s, r in astray.iterrows()
-        )
-        notes = [
-            f"Your holdings are not what the model held a bar earlier: {listing(details)}. An "
-            "order was missed, revised prices changed a past decision, or --trade-from and --cash "
-            "are not your account's. The orders make up the difference."
-        ] * (not astray.empty)
+        astray, notes = table[differs("expected") & differs("target")].iterrows(), []
+        details = (f"{s} {shares_text(r.held)} for {shares_text(r.expected)}" for s, r in astray)
+        if listed := listing(details):
+            notes.append(
+                f"Your holdings are not what the model held a bar earlier: {listed}. An order was "
+                "missed, revised prices changed a past decision, or --trade-from and --cash are "
+                "not your account's. The orders make up the difference."
+            )
         others = {symbol: shares for symbol, shares in others.items() if shares}
         if others:
             listed = listing((f"{s} {shares_text(shares)}" for s, shares in others.items()), 50)
@@ -93,12 +93,8 @@ class Orders:
     def frame(self, column: str) -> pd.DataFrame:
         """With the columns of a file of holdings."""
         shares = self.shares(column)
-        return pd.DataFrame(
-            {
-                "symbol": pd.Series(list(shares), dtype=str),
-                "shares": pd.Series(list(shares.values()), dtype=float),
-            }
-        )
+        table = pd.DataFrame(shares.items(), columns=["symbol", "shares"])
+        return table.astype({"symbol": str, "shares": float})
 
     @property
     def shown(self) -> Table:

@@ -1,6 +1,6 @@
 """Backtests as the DataFrames that a report offers and saves."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import pandas as pd
 
@@ -20,23 +20,27 @@ def stacked(parts: Sequence[tuple[Mapping[str, str], pd.DataFrame]]) -> pd.DataF
     return joined[[*parts[0][0], *joined.columns.drop(list(parts[0][0]))]]
 
 
-def result_tables(results: Sequence[Result]) -> dict[str, pd.DataFrame]:
-    def each(frame_of: Callable[[Result], pd.DataFrame]) -> pd.DataFrame:
-        return stacked([({"market": r.name, "method": r.method}, frame_of(r)) for r in results])
+def _by_period(result: Result, period: str, name: str) -> pd.DataFrame:
+    returns = period_returns(result.growth, period)
+    return pd.DataFrame({name: returns.index.astype(str), "return": returns.to_numpy()})
 
-    def by_period(result: Result, period: str, name: str) -> pd.DataFrame:
-        returns = period_returns(result.growth, period)
-        return pd.DataFrame({name: returns.index.astype(str), "return": returns.to_numpy()})
 
-    return {
-        "summary": each(lambda r: pd.DataFrame([r.metrics])),
-        "equity": each(lambda r: r.bars.iloc[r.first_bar :].rename_axis("date")),
-        "trades": each(lambda r: r.trades),
-        "fills": each(lambda r: r.fills),
-        "yearly": each(lambda r: by_period(r, "Y", "year")),
-        "monthly": each(lambda r: by_period(r, "M", "month")),
-        "drawdowns": each(lambda r: drawdown_spells(r.growth).head(_WORST)),
-    }
+_TABLES: dict[str, Callable[[Result], pd.DataFrame]] = {
+    "summary": lambda r: pd.DataFrame([r.metrics]),
+    "equity": lambda r: r.bars.iloc[r.first_bar :].rename_axis("date"),
+    "trades": lambda r: r.trades,
+    "fills": lambda r: r.fills,
+    "yearly": lambda r: _by_period(r, "Y", "year"),
+    "monthly": lambda r: _by_period(r, "M", "month"),
+    "drawdowns": lambda r: drawdown_spells(r.growth).head(_WORST),
+}
+
+
+def result_tables(
+    results: Sequence[Result], names: Iterable[str] = _TABLES
+) -> dict[str, pd.DataFrame]:
+    keyed = [({"market": result.name, "method": result.method}, result) for result in results]
+    return {name: stacked([(keys, _TABLES[name](r)) for keys, r in keyed]) for name in names}
 
 
 def evidence_tables(comparisons: Sequence[Comparison]) -> dict[str, pd.DataFrame]:

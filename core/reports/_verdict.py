@@ -7,6 +7,7 @@ import pandas as pd
 
 from kalmanbt.analytics import LEVEL, Best, Edge, period_returns, years_spanned
 from kalmanbt.engines import Result
+from kalmanbt.reports._content import Section
 from kalmanbt.reports._format import (
     Table,
     gain,
@@ -17,6 +18,7 @@ from kalmanbt.reports._format import (
     whole_percent,
 )
 from kalmanbt.settings import AccountSettings
+from kalmanbt.text import counted
 
 SPREAD_NOTE = (
     "The spread return is not money: it is usually larger because the spread also moves when the "
@@ -33,7 +35,7 @@ def _terms(terms: AccountSettings) -> str:
 
 def _outcome(edge: Edge, best: Best, with_symbol: bool) -> str:
     name = best.method + (f" on {best.symbol}" if with_symbol else "")
-    name = "the portfolio" if best.symbol == "portfolio" else name
+    name = "the portfolio" if with_symbol and best.symbol == "portfolio" else name
     name += f" with {settings_text(best.params)}" if best.params else ""
     name = f"the best of {edge.search} ({name})" if edge.search else name
     earned = f"made {gain(best.total_return)}" if best.trades else "made no trade"
@@ -75,21 +77,19 @@ def findings_table(
     """Each run's return as the user asked for it, and as cost and delay are added."""
     if edge.tradable is None:
         return None
+    is_split = any("late_return" in metrics for metrics in runs.values())
     columns = {
         "total_return": "As run",
         "costly_return": f"At {edge.terms.cost_bps:g} bps",
         "late_return": "Bar late",
-        "tradable_return": "Both"
-        if any("late_return" in m for m in runs.values())
-        else "Cost and delay",
+        "tradable_return": "Both" if is_split else "Cost and delay",
         "tradable_sharpe": "Its Sharpe",
     } | ({"break_even_bps": "Break-even"} if break_even else {})
     columns = {key: title for key, title in columns.items() if any(key in m for m in runs.values())}
 
     def cell(key: str, metrics: Mapping[str, float]) -> str:
-        if key not in metrics:
-            return ""
-        return shown(key, metrics) + " bps" * (key.endswith("bps") and math.isfinite(metrics[key]))
+        unit = " bps" if key.endswith("bps") and math.isfinite(metrics.get(key, math.nan)) else ""
+        return shown(key, metrics) + unit if key in metrics else ""
 
     rows = [[name, *(cell(key, metrics) for key in columns)] for name, metrics in runs.items()]
     note = f"The test is {edge.test}." if edge.verdict != "untested" else ""
@@ -112,13 +112,14 @@ def brevity_warnings(dates: pd.DatetimeIndex) -> list[str]:
     years = years_spanned(dates)
     if years >= _FEWEST_YEARS:
         return []
-    days = math.ceil(years * 365.25)
-    text = f"Only {days} day{'s' * (days != 1)} traded: too short to support a CAGR or a Sharpe."
-    doubt = number(1.96 / math.sqrt(years), 0) if years else ""
-    return [text + f" Chance alone moves a Sharpe by {doubt} either way." * bool(doubt)]
+    days = counted(math.ceil(years * 365.25), "day")
+    text = f"Only {days} traded: too short to support a CAGR or a Sharpe."
+    if years:
+        text += f" Chance alone moves a Sharpe by {number(1.96 / math.sqrt(years), 0)} either way."
+    return [text]
 
 
-def overfitting_table(deflated: float, overfitting: float) -> Table:
+def overfitting_section(deflated: float, overfitting: float) -> Section:
     rows = [
         ["Deflated Sharpe ratio", number(deflated)],
         ["Probability of backtest overfitting", whole_percent(overfitting)],
@@ -128,4 +129,4 @@ def overfitting_table(deflated: float, overfitting: float) -> Table:
         "independent, so it falls as a grid gets finer, and it counts a rising market as skill. "
         "The second is how often the best on half of the history is below the median on the rest."
     )
-    return Table("", ["", ""], rows, note)
+    return Section("Signs of overfitting", tables=[Table("", ["", ""], rows, note)])

@@ -37,7 +37,6 @@ from kalmanbt.settings._methods import (
     HEDGE_METHODS,
     TREND_METHODS,
     HedgeSettings,
-    MethodEntry,
     TrendSettings,
 )
 from kalmanbt.settings._option import flag

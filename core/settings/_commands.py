@@ -29,7 +29,7 @@ def _without(names: Iterable[str], *left_out: str) -> Names:
     return tuple(name for name in names if name not in left_out)
 
 
-_GROUPS: tuple[type[Group], ...] = (
+_IN_SETTINGS: tuple[type[Group], ...] = (
     DataSettings,
     HedgeSettings,
     TrendSettings,
@@ -40,9 +40,8 @@ _GROUPS: tuple[type[Group], ...] = (
     JobSettings,
     SearchSettings,
     PortfolioSettings,
-    ConfigSettings,
-    OutputSettings,
 )
+_GROUPS: tuple[type[Group], ...] = (*_IN_SETTINGS, ConfigSettings, OutputSettings)
 OPTIONS = {name: option for group in _GROUPS for name, option in group.options().items()}
 
 PAIR_RULE = _without(RuleSettings.options(), "long_only")
@@ -128,19 +127,9 @@ class Settings:
     @classmethod
     def of(cls, command: str, given: Mapping[str, object]) -> "Settings":
         reject_unknown(given, options_of(command))
-        return cls(
-            command,
-            replace(DataSettings.of(given), other_columns="Strategy" in COMMANDS[command]),
-            HedgeSettings.of(given),
-            TrendSettings.of(given),
-            RuleSettings.of(given),
-            AccountSettings.of(given),
-            StrategySettings.of(given),
-            EvidenceSettings.of(given),
-            JobSettings.of(given),
-            SearchSettings.of(given),
-            PortfolioSettings.of(given),
-        )
+        settings = cls(command, *(group.of(given) for group in _IN_SETTINGS))  # type: ignore[arg-type]
+        data = replace(settings.data, other_columns="Strategy" in COMMANDS[command])
+        return replace(settings, data=data)
 
     @property
     def _groups(self) -> list[Group]:

@@ -156,7 +156,7 @@ class AccountSettings(Group):
         rate = self.cash_rate
         earns = f"the rates in {os.path.basename(rate)}" if isinstance(rate, str) else f"{rate:g}%"
         terms = {
-            f"leverage {'up to ' * bool(self.vol_target)}{self.leverage:g}": self.leverage != 1,
+            f"leverage {'up to ' if self.vol_target else ''}{self.leverage:g}": self.leverage != 1,
             f"volatility target {100 * (self.vol_target or 0):g}%": self.vol_target,
             f"cash earns {earns}": rate,
             f"loans cost {self.margin_bps:g} bps more": self.margin_bps,

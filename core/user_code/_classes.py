@@ -100,4 +100,5 @@ class UserClass:
 
     def notes(self) -> list[str]:
         reason = self.stepper.refusal
-        return [f"{self.name} is re-run in plain Python, which is slower: {reason}."] * bool(reason)
+        note = f"{self.name} is re-run in plain Python, which is slower: {reason}."
+        return [note] if reason else []

@@ -215,7 +215,7 @@ def _obstacle(error: Exception, layout: Layout) -> str:
     for path, line in _PLACE.findall(str(error)):
         if (name := Path(path).name) in files:
             code = linecache.getline(files[name], int(line)).strip()
-            return f"Numba cannot compile {name}, line {line}" + f" ({code})" * bool(code)
+            return f"Numba cannot compile {name}, line {line}" + (f" ({code})" if code else "")
     return f"Numba cannot compile it ({type(error).__name__})"
 
 

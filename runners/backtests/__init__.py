@@ -3,6 +3,8 @@
 from kalmanbt.runners.backtests._backtest import Backtest, Measure, ScriptedBacktest
 from kalmanbt.runners.backtests._of_sleeves import PortfolioBacktest, SleeveBacktest
 from kalmanbt.runners.backtests._rehearsal import (
+    ENGINES_DISAGREE,
+    UNREPEATABLE,
     doubt_about,
     engines_agree,
     is_compiled,

@@ -6,21 +6,10 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal, Self
 
-from kalmanbt.engines import (
-    NO_MARKS,
-    ONE_RUN,
-    Books,
-    Result,
-    Runs,
-    Session,
-    Setup,
-    Sleeve,
-    Variation,
-    method_scopes,
-    open_session,
-    result_of,
-    starting_bar,
-)
+from kalmanbt.engines import NO_MARKS, Result, Runs, Sleeve, method_scopes, starting_bar
+from kalmanbt.engines.books import Books, result_of
+from kalmanbt.engines.compiled import ONE_RUN, Variation
+from kalmanbt.engines.event import Session, Setup, open_session
 from kalmanbt.feeds import Market, Progress, quiet, stamp
 from kalmanbt.numerics import Columns, Ints
 from kalmanbt.settings import AccountSettings, Scope

@@ -7,17 +7,10 @@ from typing import ClassVar, Self
 import numpy as np
 
 from kalmanbt import InputError
-from kalmanbt.engines import (
-    Books,
-    CompiledSleeves,
-    Session,
-    Sleeve,
-    Term,
-    Variation,
-    prepare,
-    run_batch,
-    starting_bar,
-)
+from kalmanbt.engines import Sleeve, Term, starting_bar
+from kalmanbt.engines.books import Books
+from kalmanbt.engines.compiled import CompiledSleeves, Variation, prepare, run_batch
+from kalmanbt.engines.event import Session
 from kalmanbt.feeds import Market, Progress, quiet
 from kalmanbt.indicators import Hedge, Trend
 from kalmanbt.runners.backtests._backtest import Backtest, Engine, Measure

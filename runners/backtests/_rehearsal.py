@@ -9,6 +9,8 @@ from kalmanbt.feeds import Market
 from kalmanbt.runners.backtests._backtest import Backtest
 from kalmanbt.user_code import DIFFERENT, agree
 
+UNREPEATABLE, ENGINES_DISAGREE = "your code does not repeat itself", "the engines disagree"
+
 
 def rehearse(variants: Sequence[Backtest], market: Market) -> float:
     """Compile the user's code, try each variant beside plain Python, and time one run."""
@@ -53,7 +55,7 @@ def repeats_itself(backtest: Backtest, market: Market, result: Result) -> bool:
 
 
 def doubt_about(backtest: Backtest) -> str:
-    return "your code does not repeat itself" if backtest.user_code else "the engines disagree"
+    return UNREPEATABLE if backtest.user_code else ENGINES_DISAGREE
 
 
 def unrepeatable_note(backtest: Backtest) -> str:

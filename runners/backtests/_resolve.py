@@ -5,13 +5,13 @@ from dataclasses import replace
 
 from kalmanbt import InputError, listing, reject_unknown
 from kalmanbt.engines import Sleeve
-from kalmanbt.feeds import Data, Market, PriceSeries, Progress, align, own_calendars
+from kalmanbt.feeds import Market, PriceSeries, Progress, align, own_calendars
 from kalmanbt.filters import HEDGE_ESTIMATOR, TREND_ESTIMATOR
 from kalmanbt.runners._inputs import (
     DEFAULT_PAIR,
     DEFAULT_TREND,
     Params,
-    Symbol,
+    TradeRequest,
     hedged_market,
     load,
 )
@@ -96,14 +96,10 @@ def market_for(
 
 
 def market_and_backtests(
-    symbols: Sequence[Symbol],
-    data: Data,
-    methods: object,
-    settings: Settings,
-    params: Params,
-    progress: Progress | None,
+    request: TradeRequest, settings: Settings, progress: Progress | None
 ) -> tuple[Market, list[Backtest]]:
     """One symbol is followed as a trend; more are a pair or a basket."""
+    symbols, data, methods, params, *_ = request
     trend_named = methods is not None and any(
         isinstance(spec, str) and spec in TREND_METHODS for spec in specs_of(methods)
     )

@@ -10,7 +10,7 @@ from typing import Self
 import backtrader as bt
 
 from kalmanbt import InputError
-from kalmanbt.engines import AccountBroker, Session, Setup
+from kalmanbt.engines.event import AccountBroker, Session, Setup
 from kalmanbt.feeds import Market
 from kalmanbt.runners.backtests._backtest import Backtest
 from kalmanbt.settings import SIZING, Scope, Settings, StrategySettings, check_options

@@ -39,6 +39,7 @@ app = typer.Typer(
 
 # What most people need, around each command's own options at the top of its help.
 _FIRST, _THEN = ("data", "start", "end"), ("cost_bps", "fill", "cash", "config", "out", "json")
+Names = list[str] | None
 Command = Callable[..., None]
 
 
@@ -71,7 +72,10 @@ def _common_first(groups: Mapping[str, Sequence[str]]) -> dict[str, str]:
 
 
 def _command(*own: str, report: bool = True) -> Callable[[Command], Command]:
-    """Register a command whose `**options` are its `own` and those that the settings give it."""
+    """Register the runner of the function's name, with the function's arguments and help.
+
+    Its options are its `own` and those that the settings give it.
+    """
 
     def register(function: Command) -> Command:
         panels = dict(COMMANDS[function.__name__])
@@ -86,18 +90,24 @@ def _command(*own: str, report: bool = True) -> Callable[[Command], Command]:
         }
         panel_of = _common_first(groups)
         signature = inspect.signature(function)
-        arguments = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
+        arguments = list(signature.parameters.values())
         options = [
             _parameter(name, panel, aliases.get(name, [])[: 1 + ("Trend" in panels)])
             for name, panel in panel_of.items()
         ]
-        function.__signature__ = signature.replace(parameters=arguments + options)  # type: ignore[attr-defined]
+
+        def command(file: str | None = None, symbols: Names = None, **given: object) -> None:
+            perform(function.__name__, [*filter(None, [file]), *(symbols or [])], given)
+
+        command.__signature__ = signature.replace(parameters=arguments + options)  # type: ignore[attr-defined]
         summary, _, examples = inspect.cleandoc(function.__doc__ or "").partition("Examples:\n")
         lines = ["Examples:", *(line.strip() for line in examples.splitlines())]
         # Typer's own table of arguments would show their Python types.
         described = (get_args(argument.annotation)[1] for argument in arguments)
         summary += "".join(f"{each.metavar}: {each.help}\n\n" for each in described)
-        app.command(cls=_Command, help=summary, epilog="\n\n".join(lines))(function)
+        app.command(function.__name__, cls=_Command, help=summary, epilog="\n\n".join(lines))(
+            command
+        )
         return function
 
     return register
@@ -107,7 +117,6 @@ def _symbols(metavar: str, text: str) -> object:
     return typer.Argument(metavar=metavar, help=text, hidden=True)
 
 
-Names = list[str] | None
 Pair = Annotated[
     Names, _symbols("Y X", "two to eight symbols or files. Default: KO PEP from the sample.")
 ]
@@ -135,7 +144,7 @@ def _root(
 
 
 @_command("methods", "param")
-def compare(symbols: Pair = None, **options: object) -> None:
+def compare(symbols: Pair = None) -> None:
     """Trade a pair or a basket with several hedge methods, side by side.
 
     The methods are rolling-ls, kalman and kalman-momentum, unless you name others.
@@ -146,11 +155,10 @@ def compare(symbols: Pair = None, **options: object) -> None:
         kalmanbt compare XOM CVX RRC --data sample --methods johansen,kalman
         kalmanbt compare EWA EWC --start 2013 --end 2022
     """
-    perform("compare", symbols or [], options)
 
 
 @_command("filter", "param")
-def trend(symbols: Some = None, **options: object) -> None:
+def trend(symbols: Some = None) -> None:
     """Follow trends with a filter, beside a moving average and buy-and-hold.
 
     With no symbols: SP500 from the sample.
@@ -159,44 +167,40 @@ def trend(symbols: Some = None, **options: object) -> None:
         kalmanbt trend --start 2020 --end 2020
         kalmanbt trend AAPL MSFT --data sample --filter adaptive,velocity --long-only
     """
-    perform("trend", symbols or [], options)
 
 
 @_command()
-def reproduce(**options: object) -> None:
+def reproduce() -> None:
     """Run the published experiments, into results/.
 
     Examples:
         kalmanbt reproduce --offline
         kalmanbt reproduce --data pairs.csv --data trends.csv
     """
-    perform("reproduce", [], options)
 
 
 @_command("param")
-def run(file: File = None, symbols: Some = None, **options: object) -> None:
+def run(file: File = None, symbols: Some = None) -> None:
     """Backtest a Backtrader strategy of your own.
 
     Examples:
         kalmanbt run idea.py KO PEP --data sample --param period=60
         kalmanbt run idea.py:Breakout SP500 --data sample --sizer percent:90 --evidence full
     """
-    perform("run", [file, *(symbols or [])] if file else [], options)
 
 
 @_command(report=False)
-def prices(symbols: Some = None, **options: object) -> None:
+def prices(symbols: Some = None) -> None:
     """Show what was read from files or Yahoo, and how.
 
     Examples:
         kalmanbt prices sample
         kalmanbt prices export.csv --decimal , --date-format %d/%m/%Y
     """
-    perform("prices", symbols or [], options)
 
 
 @_command("grid", "methods", "param")
-def sweep(symbols: PairOrOne = None, **options: object) -> None:
+def sweep(symbols: PairOrOne = None) -> None:
     """Backtest a whole grid of settings, and judge the best.
 
     The method is kalman for a pair or basket and adaptive for one symbol, unless you name others.
@@ -205,21 +209,19 @@ def sweep(symbols: PairOrOne = None, **options: object) -> None:
         kalmanbt sweep --grid alpha=1e-7:1e-3:log50 --grid threshold=0.5:2:16
         kalmanbt sweep SP500 --data sample --filter steady --grid q-over-r=1e-5:1:log60
     """
-    perform("sweep", symbols or [], options | {"grid": options["grid"] or ()})
 
 
 @_command("grid", "methods", "param")
-def walkforward(symbols: PairOrOne = None, **options: object) -> None:
+def walkforward(symbols: PairOrOne = None) -> None:
     """Choose settings on the past, trade the next stretch, and repeat.
 
     Examples:
         kalmanbt walkforward --grid threshold=0.5,1,2 --grid z-window=20:200:10 --cost-bps 5
     """
-    perform("walkforward", symbols or [], options | {"grid": options["grid"] or ()})
 
 
 @_command("formation", "method", "param")
-def scan(symbols: Some = None, **options: object) -> None:
+def scan(symbols: Some = None) -> None:
     """Test every pair for cointegration, then trade the best on later bars.
 
     With no symbols: all in --data. With no data either: the sample.
@@ -228,11 +230,10 @@ def scan(symbols: Some = None, **options: object) -> None:
         kalmanbt scan --top 5
         kalmanbt scan --data universe.csv --formation 2017-12-31 --cost-bps 5
     """
-    perform("scan", symbols or [], options)
 
 
 @_command("trade", "formation", "methods", "param")
-def portfolio(symbols: Some = None, **options: object) -> None:
+def portfolio(symbols: Some = None) -> None:
     """Compare methods on one account of many pairs, baskets or trends.
 
     Name the sleeves with --trade. Otherwise pairs are chosen as time goes by.
@@ -244,11 +245,10 @@ def portfolio(symbols: Some = None, **options: object) -> None:
         kalmanbt portfolio --trade KO,PEP --trade XOM,CVX --trade SP500 --data sample
         kalmanbt portfolio --data stocks.csv --members members.csv --benchmark SPY
     """
-    perform("portfolio", symbols or [], options)
 
 
 @_command("param", report=False)
-def check(file: File = None, symbols: Some = None, **options: object) -> None:
+def check(file: File = None, symbols: Some = None) -> None:
     """Find look-ahead in a strategy. Exits with 1 if there is any.
 
     The file may hold an estimator or a rule instead, or you can name a built-in method.
@@ -257,11 +257,10 @@ def check(file: File = None, symbols: Some = None, **options: object) -> None:
         kalmanbt check idea.py KO PEP --data sample
         kalmanbt check kalman KO PEP --data sample
     """
-    perform("check", [file, *(symbols or [])] if file else [], options)
 
 
 @_command("holdings", "method", "param", report=False)
-def signal(symbols: PairOrOne = None, **options: object) -> None:
+def signal(symbols: PairOrOne = None) -> None:
     """Give the position to hold after the latest bar, and the orders that get there.
 
     Examples:
@@ -269,4 +268,3 @@ def signal(symbols: PairOrOne = None, **options: object) -> None:
         kalmanbt signal SPY --start 2024 --json
         kalmanbt signal --config research/settings.toml --holdings mine.csv --out today
     """
-    perform("signal", symbols or [], options)

@@ -119,13 +119,15 @@ def _show(report: "runners.Report", as_json: bool, page: Path | None) -> None:
 
 
 def _perform(command: str, arguments: list[str], given: dict[str, Any]) -> int:
-    from kalmanbt.reports import require_usable
+    from kalmanbt.reports.render import require_usable
 
     out, as_json = given.pop("out", None), given.pop("json", False)
     wants_report = not given.pop("no_report", command in ("prices", "check", "signal"))
     table_format = OutputSettings(given.pop("table_format", None)).table_format
     for name in given.keys() & OPTIONS.keys():
         checked(name, given[name])
+    if command in ("sweep", "walkforward"):
+        given.setdefault("grid", ())
     if "param" in given:
         given["params"] = _params(given.pop("param"))
     if out is not None:
@@ -166,8 +168,8 @@ def perform(command: str, arguments: list[str], options: dict[str, object]) -> N
         )
         code = BAD_INPUT
     except KeyboardInterrupt:
-        resumable = command in _RESUMABLE and "out" in given
-        _tell("Interrupted." + " Add --resume to the same command to continue." * resumable)
+        advice = " Add --resume to the same command to continue."
+        _tell("Interrupted." + (advice if command in _RESUMABLE and "out" in given else ""))
         code = INTERRUPTED
     except SystemExit as stop:
         _tell(f"Error: your code ended the run with sys.exit({stop.code!r}).")

@@ -4,8 +4,8 @@ from kalmanbt.runners.evidence._bootstrap import Candidate, OutOfSample
 from kalmanbt.runners.evidence._frictions import unit_notes, unit_warning
 from kalmanbt.runners.evidence._judge import judge
 from kalmanbt.runners.evidence._side_by_side import (
+    compared,
     judged,
-    judged_alone,
     judged_sweep,
     judged_walk,
     side_by_side,

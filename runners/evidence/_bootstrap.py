@@ -54,9 +54,15 @@ class Candidate:
         )
 
     @classmethod
-    def portfolio(cls, members: Sequence["Candidate"], idle_cash: float) -> "Candidate":
-        equity = np.sum([member.equity for member in members], axis=0) + idle_cash
-        shares = np.array([member.equity[:-1] for member in members]) / equity[:-1]
+    def portfolio(cls, members: Sequence["Candidate"], cash: float, bars: int) -> "Candidate":
+        """Of members that started with shares of the `cash`. The rest of it lies idle."""
+        if not members:
+            return cls(
+                "", "portfolio", np.full(bars, cash), np.zeros(bars - 1), np.zeros(bars - 1), 0
+            )
+        curves = np.array([member.equity for member in members])
+        equity = curves.sum(axis=0) + (cash - curves[:, 0].sum())
+        shares = curves[:, :-1] / equity[:-1]
         passive = (shares * [member.passive for member in members]).sum(axis=0)
         riskless = (shares * [member.riskless for member in members]).sum(axis=0)
         trades = sum(member.trades for member in members)

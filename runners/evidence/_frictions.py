@@ -1,16 +1,16 @@
 """What a backtest earns at other costs, with later fills, and with prices in other units."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from kalmanbt.analytics import TYPICAL_COST_BPS, tradable_terms
-from kalmanbt.engines import NO_MARKS, ONE_RUN
+from kalmanbt.engines import NO_MARKS
+from kalmanbt.engines.compiled import ONE_RUN
 from kalmanbt.feeds import Market
-from kalmanbt.reports import Evidence, gain
+from kalmanbt.reports import gain
 from kalmanbt.runners.backtests import Backtest, Measure
 from kalmanbt.settings import AccountSettings
 
@@ -64,22 +64,23 @@ def _delays(market: Market, may_wait: bool) -> dict[float, Changes]:
     return fills
 
 
-def with_frictions(evidence: Evidence, backtests: Sequence[Backtest], market: Market) -> Evidence:
-    """With each backtest's returns by commission and by delay, and the figures read from them."""
-    by_cost, by_delay, figures = {}, {}, dict(evidence.figures)
+def frictions(
+    backtests: Sequence[Backtest], market: Market
+) -> tuple[dict[str, dict[str, float]], pd.DataFrame, pd.DataFrame]:
+    """Each backtest's figures, and the returns by commission and by delay that they come from."""
+    by_cost, by_delay, figures = {}, {}, {}
     for backtest in backtests:
         name, given, tradable = backtest.name, backtest.account, tradable_terms(backtest.account)
         earned = partial(_earned, backtest.prepared(market, ONE_RUN), given)
         by_cost[name] = {cost: earned({"cost_bps": cost}) for cost in _COSTS}
         by_delay[name] = {n: earned(to) for n, to in _delays(market, backtest.compiles).items()}
-        own = {"break_even_bps": _break_even(earned, by_cost[name])}
+        figures[name] = own = {"break_even_bps": _break_even(earned, by_cost[name])}
         if tradable.cost_bps != given.cost_bps and tradable.fill != given.fill:
             own |= {"costly_return": by_cost[name][tradable.cost_bps]}
             own |= {"late_return": by_delay[name][1]}
-        figures[name] = {**figures[name], **own}
     costs = pd.DataFrame(by_cost, dtype=float).rename_axis("cost_bps")
     delays = pd.DataFrame(by_delay, dtype=float).sort_index().rename_axis("bars_late")
-    return replace(evidence, figures=figures, by_cost=costs, by_delay=delays)
+    return figures, costs, delays
 
 
 def _depends_on_units(backtest: Backtest) -> bool:

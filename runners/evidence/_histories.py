@@ -19,7 +19,8 @@ from kalmanbt.analytics import (
     tradable_cost,
     tradable_terms,
 )
-from kalmanbt.engines import NO_MARKS, Metrics, Variation
+from kalmanbt.engines import NO_MARKS, Metrics
+from kalmanbt.engines.compiled import Variation
 from kalmanbt.feeds import Market, Progress
 from kalmanbt.numerics import Columns, Floats
 from kalmanbt.runners.backtests import Backtest

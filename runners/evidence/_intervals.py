@@ -10,13 +10,14 @@ from kalmanbt.analytics import bootstrap_sharpes, interval
 from kalmanbt.engines import Result
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats
-from kalmanbt.reports import Evidence
 
 _FEWEST_RETURNS = 20
 
 
-def sharpe_intervals(results: Sequence[Result], market: Market, seed: int) -> Evidence:
-    """Two results are compared on the bars that both traded."""
+def sharpe_intervals(
+    results: Sequence[Result], market: Market, seed: int
+) -> tuple[dict[str, dict[str, float]], pd.DataFrame]:
+    """Each method's interval, and their differences, on the bars that both of two traded."""
     drawn: dict[tuple[str, int], Floats] = {}
 
     def draws(result: Result, bars: int) -> Floats:
@@ -24,9 +25,9 @@ def sharpe_intervals(results: Sequence[Result], market: Market, seed: int) -> Ev
             return np.full(1, np.nan)
         if (key := (result.method, bars)) not in drawn:
             a_year = market.bars_a_year(len(market) - 1 - bars)
-            drawn[key] = bootstrap_sharpes(result.excess_returns[np.newaxis, -bars:], a_year, seed)[
-                0
-            ]
+            [drawn[key]] = bootstrap_sharpes(
+                result.excess_returns[np.newaxis, -bars:], a_year, seed
+            )
         return drawn[key]
 
     figures, rows = {}, []
@@ -40,4 +41,4 @@ def sharpe_intervals(results: Sequence[Result], market: Market, seed: int) -> Ev
         ends = interval(draws(better, shared) - draws(worse, shared))
         rows.append((better.method, worse.method, lead, *ends))
     columns = ["better", "worse", "difference", "low", "high"]
-    return Evidence(figures, pd.DataFrame(rows, columns=columns))
+    return figures, pd.DataFrame(rows, columns=columns)

@@ -4,16 +4,16 @@ A search that can be repeated is run again, whole, on histories with no edge. On
 bootstrapped. Which command asked plays no part, so one backtest has one verdict.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import pandas as pd
 
 from kalmanbt.analytics import RESAMPLES, Edge, tradable_terms
-from kalmanbt.engines import most_filters
+from kalmanbt.engines.compiled import most_filters
 from kalmanbt.feeds import Market, Progress, quiet
-from kalmanbt.runners.backtests import is_compiled
+from kalmanbt.runners.backtests import Backtest, doubt_about, is_compiled
 from kalmanbt.runners.evidence._bootstrap import OutOfSample
 from kalmanbt.runners.evidence._histories import GIVEN, TRADABLE, Repeated, edge_of, repeat
 from kalmanbt.runners.search import Grid, seconds_a_run, thinned
@@ -32,13 +32,13 @@ _VERDICT = "the verdict"
 class Trial(NamedTuple):
     """The grids that were tried on one market, measured from bar `since`. Most hold one run.
 
-    `doubts` says, by a backtest's name, why its re-runs cannot be trusted.
+    Re-runs of the `doubted` backtests gave other numbers than Backtrader did.
     """
 
     market: Market
     grids: Sequence[Grid]
     since: int
-    doubts: Mapping[str, str] = {}
+    doubted: Sequence[Backtest] = ()
 
 
 @dataclass(frozen=True)
@@ -92,15 +92,14 @@ def _luck_table(part: Repeated) -> pd.DataFrame:
 
 
 def _simulated(trials: Sequence[Trial], settings: Settings, progress: Progress) -> Judgement:
-    evidence, parts, obstacles, any_slow = settings.evidence, list[Repeated](), [], False
-    for market, every, since, doubts in trials:
+    evidence, parts, obstacles, any_slow = settings.evidence, list[Repeated](), list[str](), False
+    for market, every, since, doubted in trials:
         grids = [_affordable(grid, market, len(every)) for grid in every]
         slow = [g.backtest.name for g in grids if _is_slow(g, market, evidence.simulations)]
-        waiting = slow if evidence.evidence == "auto" else []
-        left = {n: f"re-running {n} is slow (--evidence full does it)" for n in waiting} | {
-            **doubts
-        }
-        obstacles += [*doubts.values(), *left.values()]
+        left = {backtest.name: doubt_about(backtest) for backtest in doubted}
+        for name in slow if evidence.evidence == "auto" else ():
+            left.setdefault(name, f"re-running {name} is slow (--evidence full does it)")
+        obstacles += left.values()
         any_slow |= bool(slow)
         for on_noise in (evidence, None):
             if own := [g for g in grids if (g.backtest.name in left) == (on_noise is None)]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from kalmanbt import InputError
 from kalmanbt.numerics import Floats
-from kalmanbt.reports import require_usable
+from kalmanbt.reports.render import require_usable
 from kalmanbt.storage import sole_writer, write_atomically
 
 FORMAT = 1
@@ -44,12 +44,7 @@ class Checkpoint:
 
     def __init__(self, out: Path, identity: dict[str, str], block_size: int, resume: bool) -> None:
         self._folder, self._index = out / FOLDER, out / FOLDER / "job.json"
-        self._job: _Index = {
-            "format": FORMAT,
-            "identity": identity,
-            "block_size": block_size,
-            "done": False,
-        }
+        self._job = _Index(format=FORMAT, identity=identity, block_size=block_size, done=False)
         self._resumed = self._started = False
         earlier = self._read()
         if resume and earlier is None:
@@ -116,8 +111,11 @@ class Checkpoint:
 
 @contextmanager
 def open_checkpoint(
-    out: Path, identity: dict[str, str], block_size: int, resume: bool
-) -> Iterator[Checkpoint]:
+    out: Path | None, identity: dict[str, str], block_size: int, resume: bool
+) -> Iterator[Checkpoint | None]:
+    if out is None:
+        yield None
+        return
     require_usable(out)
     with sole_writer(out / FOLDER):
         yield Checkpoint(out, identity, block_size, resume)

@@ -9,7 +9,7 @@ from pathlib import Path
 from kalmanbt import InputError
 from kalmanbt.feeds import Progress, quiet
 from kalmanbt.numerics import Floats
-from kalmanbt.runners.jobs._checkpoint import Checkpoint, open_checkpoint
+from kalmanbt.runners.jobs._checkpoint import open_checkpoint
 from kalmanbt.runners.jobs._pools import Block, Task, code_version, open_pool
 from kalmanbt.settings import JobSettings
 
@@ -36,39 +36,28 @@ class Job:
         self, label: str, task: Task, sizes: Sequence[int], needs_processes: bool = False
     ) -> Iterator[tuple[Block, Floats]]:
         """Yield each block with its result, in no fixed order. `sizes` has one for each part."""
-        if self._out is None:
-            yield from self._run(label, task, sizes, needs_processes, None)
-            return
-        resume = self._settings.resume
-        with open_checkpoint(self._out, self._identity, self._block_size, resume) as checkpoint:
-            yield from self._run(label, task, sizes, needs_processes, checkpoint)
-
-    def _run(
-        self,
-        label: str,
-        task: Task,
-        sizes: Sequence[int],
-        needs_processes: bool,
-        checkpoint: Checkpoint | None,
-    ) -> Iterator[tuple[Block, Floats]]:
-        step, done, todo = checkpoint.block_size if checkpoint else self._block_size, 0, {}
-        blocks = [(p, s, min(s + step, n)) for p, n in enumerate(sizes) for s in range(0, n, step)]
-        for number, block in enumerate(blocks):
-            kept = checkpoint.load(number) if checkpoint else None
-            if kept is None:
-                todo[block] = number
-            else:
-                done += block[2] - block[1]
-                yield block, kept
-        self._progress(label, done, sum(sizes))
-        for block, values in self._compute(task, list(todo), needs_processes) if todo else ():
-            if checkpoint:
-                checkpoint.keep(todo[block], values)
-            done += block[2] - block[1]
+        with open_checkpoint(
+            self._out, self._identity, self._block_size, self._settings.resume
+        ) as kept:
+            step, done, todo = kept.block_size if kept else self._block_size, 0, {}
+            blocks = [
+                (p, s, min(s + step, n)) for p, n in enumerate(sizes) for s in range(0, n, step)
+            ]
+            for number, block in enumerate(blocks):
+                if kept and (values := kept.load(number)) is not None:
+                    done += block[2] - block[1]
+                    yield block, values
+                else:
+                    todo[block] = number
             self._progress(label, done, sum(sizes))
-            yield block, values
-        if checkpoint:
-            checkpoint.finish()
+            for block, values in self._compute(task, list(todo), needs_processes) if todo else ():
+                if kept:
+                    kept.keep(todo[block], values)
+                done += block[2] - block[1]
+                self._progress(label, done, sum(sizes))
+                yield block, values
+            if kept:
+                kept.finish()
 
     def _compute(
         self, task: Task, blocks: list[Block], needs_processes: bool

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt import InputError
-from kalmanbt.engines import Placed, spelled
+from kalmanbt.engines.books import Placed, spelled
 from kalmanbt.feeds import Market, Progress, stamp
-from kalmanbt.reports import Check, Wraparound
+from kalmanbt.reports.pages import Check, Wraparound
 from kalmanbt.runners.backtests import Backtest
 from kalmanbt.runners.lookahead._alterations import after_bar, after_open
 from kalmanbt.runners.lookahead._wraparound import held_at_first_bar

@@ -6,13 +6,12 @@ from dataclasses import replace
 from kalmanbt import InputError
 from kalmanbt.feeds import SAMPLE, Data, PriceSeries, Progress, by_period, require_distinct
 from kalmanbt.filters import MOST_LEGS
-from kalmanbt.runners._inputs import Folder, Params, Symbol, load
+from kalmanbt.runners._inputs import Folder, TradeRequest, load
 from kalmanbt.runners.backtests import option_notes
 from kalmanbt.runners.portfolios._combinations import combinations_of
 from kalmanbt.runners.portfolios._holdings import Portfolio, named_portfolio, selected_portfolio
 from kalmanbt.settings import JOB, SELECTION, Scope, Settings, check_options
 
-Trades = str | Sequence[str | Sequence[str]] | None
 _USUAL_FORMATION = 504
 
 
@@ -52,16 +51,9 @@ def _bars(formation: object) -> int:
 
 
 def portfolio_of(
-    symbols: Sequence[Symbol],
-    data: Data,
-    trade: Trades,
-    formation: object,
-    methods: object,
-    params: Params,
-    settings: Settings,
-    out: Folder,
-    progress: Progress | None,
+    request: TradeRequest, settings: Settings, out: Folder, progress: Progress | None
 ) -> Portfolio:
+    symbols, data, methods, params, trade, formation = request
     sleeves = [_symbols(each) for each in ([trade] if isinstance(trade, str) else trade or ())]
     if sleeves and symbols:
         raise InputError(

@@ -10,18 +10,9 @@ import pandas as pd
 from kalmanbt import InputError, listing
 from kalmanbt.analytics import FEWEST_BARS, tradable_terms
 from kalmanbt.engines import Term, starting_bar
-from kalmanbt.feeds import (
-    Market,
-    PriceSeries,
-    Progress,
-    all_dates,
-    mismatches,
-    read_groups,
-    read_members,
-    stamp,
-    symbol_notes,
-)
-from kalmanbt.reports import Holdings
+from kalmanbt.feeds import Market, PriceSeries, Progress, all_dates, mismatches, stamp, symbol_notes
+from kalmanbt.feeds.files import read_groups, read_members
+from kalmanbt.reports.pages import Holdings
 from kalmanbt.runners._inputs import Folder
 from kalmanbt.runners.backtests import PortfolioBacktest
 from kalmanbt.runners.jobs import Job, digest
@@ -37,6 +28,7 @@ from kalmanbt.runners.portfolios._selection import (
 )
 from kalmanbt.runners.universe import block_of_pairs
 from kalmanbt.settings import Settings
+from kalmanbt.text import counted
 
 _RESELECTED = (
     "On tradable terms some pairs are too narrow for the cost, and the verdict uses those "
@@ -71,7 +63,7 @@ def named_portfolio(
     methods: Sequence[PortfolioBacktest],
 ) -> Portfolio:
     members = [(symbols, Term()) for symbols in sleeves]
-    description = f"{len(members)} sleeves" if len(members) > 1 else "1 sleeve"
+    description = counted(len(members), "sleeve")
     if (last := methods[0].sleeves[-1].method.name) not in methods[0].name:
         description += f", with {last} for single symbols"
     backtests = [method.holding(members, len(members)) for method in methods]

@@ -148,7 +148,8 @@ class _Shortlist:
                 pick = pick._replace(outcome=f"skipped: {full[0]} is in enough pairs")
             skipped += pick.outcome != TAKEN
             used.update(legs if pick.outcome == TAKEN else ())
-            yield from [pick] * (is_listed or pick.outcome == TAKEN)
+            if is_listed or pick.outcome == TAKEN:
+                yield pick
             if used.total() == 2 * slots:
                 return
 

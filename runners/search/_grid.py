@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from kalmanbt import InputError, reject_unknown
-from kalmanbt.engines import FEES, LEVELS, NO_MARKS, Runs, Variation, most_filters
+from kalmanbt.engines import LEVELS, NO_MARKS, Runs
+from kalmanbt.engines.compiled import FEES, Variation, most_filters
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Ints
 from kalmanbt.runners.backtests import Backtest

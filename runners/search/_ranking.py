@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,7 +11,8 @@ from kalmanbt.analytics import SLICES, deflated_sharpe, merit, overfitting_proba
 from kalmanbt.engines import Metrics, Runs
 from kalmanbt.feeds import Market, quiet
 from kalmanbt.numerics import Floats, Ints
-from kalmanbt.reports import Surface, Sweep
+from kalmanbt.reports import Surface
+from kalmanbt.reports.pages import Sweep
 from kalmanbt.runners.backtests import Backtest
 from kalmanbt.runners.search._grid import Grid
 from kalmanbt.runners.search._search import Search
@@ -21,18 +21,12 @@ from kalmanbt.user_code import agree
 _METRICS = len(Metrics._fields)
 
 
-@dataclass(frozen=True)
-class _SweepTask:
-    """Gives the metrics, then each slice's sum of returns and of their squares."""
-
-    market: Market
-    grids: Sequence[Grid]
-    marks: Ints
-
-    def __call__(self, part: int, start: int, stop: int) -> Floats:
-        runs = self.grids[part].evaluate(self.market, start, stop, self.marks, self.marks[0])
-        sums = np.diff(runs.marked[:, :2], axis=0)
-        return np.concatenate([runs.table, sums.reshape(2 * SLICES, -1)])
+def _block(
+    market: Market, grids: Sequence[Grid], marks: Ints, part: int, start: int, stop: int
+) -> Floats:
+    """The metrics, then each slice's sum of returns and of their squares."""
+    runs = grids[part].evaluate(market, start, stop, marks, marks[0])
+    return np.concatenate([runs.table, np.diff(runs.marked[:, :2], axis=0).reshape(2 * SLICES, -1)])
 
 
 def _runs_table(grids: Sequence[Grid], metrics: Metrics) -> pd.DataFrame:
@@ -54,26 +48,24 @@ def _best(scores: Floats, count: int) -> Ints:
     return near[np.argsort(-scores[near], kind="stable")][:count]
 
 
-def _ranked(search: Search, top: int) -> tuple[tuple[Sweep, Backtest], bool]:
+def _ranked(search: Search) -> tuple[tuple[Sweep, Backtest], bool]:
     market, grids, first = search.market, search.grids, search.first_common_bar
     marks, offsets = np.r_[first, slice_ends(first, len(market))], np.cumsum([0, *search.sizes])
     values = np.empty((_METRICS + 2 * SLICES, offsets[-1]))
-    for (part, start, stop), block in search.blocks(_SweepTask(market, grids, marks), marks):
+    for (part, start, stop), block in search.blocks(partial(_block, market, grids, marks), marks):
         values[:, offsets[part] + start : offsets[part] + stop] = block
     metrics, sums = Metrics(*values[:_METRICS]), values[_METRICS:].reshape(SLICES, 2, -1)
-    best = _best(merit(metrics.sharpe, metrics.total_return), top)
+    best = _best(merit(metrics.sharpe, metrics.total_return), search.settings.search.top)
     surviving = np.where(metrics.total_return > -1, metrics.sharpe, np.nan)
     parts = np.searchsorted(offsets, best, side="right") - 1
     backtests = [grids[p].backtest_at(run - offsets[p]) for run, p in zip(best, parts, strict=True)]
     with ThreadPoolExecutor(1) as pool:  # Compiled, so it runs while Backtrader does.
-        slices, workers = np.diff(marks).astype(float), search.settings.workers
+        slices, workers = np.diff(marks).astype(float), search.settings.job.workers
         overfitting = pool.submit(overfitting_probability, sums, slices, workers)
         winner, part = backtests[0].run(market, search.progress or quiet), parts[0]
     agrees = agree(values[:_METRICS, best[:1]], Runs.of(winner, market, since=first).table)
     own_merit = surviving[offsets[part] : offsets[part + 1]].reshape(grids[part].shape)
     found = Sweep(
-        market=market,
-        account=winner.account,
         table=_runs_table(grids, metrics),
         top={int(run): backtest.params for run, backtest in zip(best, backtests, strict=True)},
         winner=winner,
@@ -90,6 +82,6 @@ def _ranked(search: Search, top: int) -> tuple[tuple[Sweep, Backtest], bool]:
     return (found, backtests[0]), agrees
 
 
-def rank(search: Search, top: int) -> tuple[Sweep, Backtest]:
+def rank(search: Search) -> tuple[Sweep, Backtest]:
     """What was found, and the winner's backtest."""
-    return search.agreed(partial(_ranked, top=top))[0]
+    return search.agreed(_ranked)[0]

@@ -3,15 +3,16 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import Self, TypeVar
 
-from kalmanbt.engines import LANES, most_filters
+from kalmanbt.engines.compiled import LANES, most_filters
 from kalmanbt.feeds import Market, Progress
 from kalmanbt.numerics import Floats, Ints
-from kalmanbt.runners._inputs import Folder, Params
+from kalmanbt.runners._inputs import Folder, TradeRequest
 from kalmanbt.runners.backtests import (
     Backtest,
     is_compiled,
+    market_and_backtests,
     option_notes,
     rehearse,
     speed_notes,
@@ -20,7 +21,7 @@ from kalmanbt.runners.backtests import (
 from kalmanbt.runners.jobs import Block, Job, Task, digest
 from kalmanbt.runners.search._axes import GridSpec
 from kalmanbt.runners.search._grid import LARGEST_BATCH, Grid, grids_of
-from kalmanbt.settings import JobSettings, Scope, Settings, check_options
+from kalmanbt.settings import Scope, Settings, check_options
 
 Found = TypeVar("Found")
 _BLOCK_SECONDS = 0.25
@@ -55,7 +56,7 @@ def _axis_notes(grids: Sequence[Grid]) -> list[str]:
 class Search:
     market: Market
     grids: Sequence[Grid]
-    settings: JobSettings
+    settings: Settings
     out: Folder
     progress: Progress | None
     warnings: Sequence[str]
@@ -63,17 +64,20 @@ class Search:
     @classmethod
     def of(
         cls,
-        market: Market,
+        asked: TradeRequest,
         grid: GridSpec,
-        backtests: Sequence[Backtest],
-        settings: JobSettings,
+        settings: Settings,
         out: Folder,
         progress: Progress | None,
-    ) -> "Search":
+    ) -> Self:
+        market, backtests = market_and_backtests(asked, settings, progress)
         grids = grids_of(grid, backtests)
-        ends = (backtest for each in grids for backtest in each.extremes)
+        ends = [backtest for each in grids for backtest in each.extremes]
         notes = [note for end in ends for note in end.require(market, in_grid=True)]
-        return cls(market, grids, settings, out, progress, notes + _axis_notes(grids))
+        axes = [name for g in grids for name in g.axes if name not in g.backtest.user_params]
+        replaced = Scope("the grid's runs", axes, reason="its --grid values take its place")
+        notes += option_notes(ends, settings, asked.params, replaced) + _axis_notes(grids)
+        return cls(market, grids, settings, out, progress, notes)
 
     @property
     def backtests(self) -> list[Backtest]:
@@ -104,13 +108,10 @@ class Search:
         # A strategy that never trades has no first bar to speak of.
         return max((bar for bar in self.first_bars if bar < len(self.market) - 1), default=0)
 
-    def notes(self, settings: Settings, params: Params) -> list[str]:
-        ends = [backtest for grid in self.grids for backtest in grid.extremes]
-        axes = [name for g in self.grids for name in g.axes if name not in g.backtest.user_params]
-        replaced = Scope("the grid's runs", axes, reason="its --grid values take its place")
-        notes = [*option_notes(ends, settings, params, replaced), *self.warnings]
+    @property
+    def notes(self) -> list[str]:
         slow = [_STRATEGY_NOTE for backtest in self.backtests if not backtest.compiles]
-        return notes + speed_notes(self.backtests) + slow
+        return [*self.warnings, *speed_notes(self.backtests), *slow]
 
     def described(self) -> dict[str, object]:
         """The axes for the record: in full, or their ends and count where they are long."""
@@ -140,7 +141,7 @@ class Search:
             "settings": digest([[(g.backtest.identity, g.axes) for g in self.grids], marks, also]),
             "ways of running your code": digest(compiled),
         }
-        job = Job(self.settings, self.out, identity, runs, self.progress)
+        job = Job(self.settings.job, self.out, identity, runs, self.progress)
         return job.run("Backtests", task, self.sizes, in_python >= _WORTH_PROCESSES_SECONDS)
 
     def agreed(self, attempt: Callable[["Search"], tuple[Found, bool]]) -> tuple[Found, bool]:
@@ -148,4 +149,9 @@ class Search:
         found, agrees = attempt(self)
         if agrees or not stop_compiling(self.backtests):
             return found, agrees
-        return attempt(replace(self, settings=replace(self.settings, resume=False)))
+        return attempt(self.afresh())
+
+    def afresh(self) -> Self:
+        """Without the blocks of an earlier attempt."""
+        job = replace(self.settings.job, resume=False)
+        return replace(self, settings=replace(self.settings, job=job))

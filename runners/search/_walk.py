@@ -10,14 +10,16 @@ import pandas as pd
 
 from kalmanbt import InputError
 from kalmanbt.analytics import annualised, sharpe, simple_returns
-from kalmanbt.engines import Books, Result, follow, result_of
+from kalmanbt.engines import Result
+from kalmanbt.engines.books import Books, result_of
+from kalmanbt.engines.compiled import follow
 from kalmanbt.feeds import Market, quiet
 from kalmanbt.numerics import Floats, Ints
 from kalmanbt.reports import FIXED, WALK_FORWARD
 from kalmanbt.runners.backtests import Backtest, ScriptedBacktest, engines_agree, unrepeatable_note
 from kalmanbt.runners.search._grid import Grid
 from kalmanbt.runners.search._search import Search
-from kalmanbt.settings import ACCOUNT, SearchSettings, flag
+from kalmanbt.settings import ACCOUNT, flag
 from kalmanbt.strategies import Script
 
 
@@ -65,11 +67,10 @@ class _Chosen(NamedTuple):
     books: Books
     result: Result
 
-    @classmethod
-    def of(cls, backtest: Backtest, search: Search) -> "_Chosen":
-        market = search.market
-        books = backtest.books(market, search.progress or quiet)
-        return cls(backtest, books, backtest.result(market, books))
+
+def _followed(backtest: Backtest, search: Search) -> _Chosen:
+    books = backtest.books(search.market, search.progress or quiet)
+    return _Chosen(backtest, books, backtest.result(search.market, books))
 
 
 @dataclass(frozen=True)
@@ -88,10 +89,8 @@ def _choose(
     for (part, _, _), best in search.blocks(task, task.marks, task.opens, task.joins):
         offers = (_Choice(-ratio, part, int(run)) for ratio, run in best.T.tolist())
         choices = [min(pair) for pair in zip(choices, offers, strict=True)]
-    distinct, runs = list(dict.fromkeys((c.part, c.run) for c in choices if c.found)), {}
-    for part, run in distinct:
-        backtest = task.grids[part].backtest_at(run)
-        runs[part, run] = _Chosen.of(backtest, search)
+    distinct = dict.fromkeys((choice.part, choice.run) for choice in choices if choice.found)
+    runs = {(p, run): _followed(task.grids[p].backtest_at(run), search) for p, run in distinct}
     own = (run for run in runs.values() if run.backtest.user_code and run.backtest.compiles)
     agrees = all(engines_agree(backtest, task.market, result) for backtest, _, result in own)
     return (choices, [runs[c.part, c.run] if c.found else None for c in choices]), agrees
@@ -172,7 +171,8 @@ def _require_choosable(grids: Sequence[Grid]) -> None:
             raise InputError(f"One account has one {flag(name)}, so it cannot be in this --grid.")
 
 
-def walk(search: Search, settings: SearchSettings) -> Walk:
+def walk(search: Search) -> Walk:
+    settings = search.settings.search
     _require_choosable(search.grids)
     market, given, lookback = search.market, search.backtests[0], settings.lookback
     first = max(search.first_common_bar, given.first_traded(market))
@@ -184,7 +184,7 @@ def walk(search: Search, settings: SearchSettings) -> Walk:
     opens = np.full_like(joins, first) if settings.growing else joins - lookback
     task = _ChoiceTask(market, search.grids, opens, joins)
     (choices, chosen), agrees = search.agreed(lambda attempt: _choose(attempt, task))
-    as_given = _Chosen.of(given, search)
+    as_given = _followed(given, search)
     walked = _joined(WALK_FORWARD, market, joins, chosen, as_given)
     fixed = replace(
         _joined(FIXED, market, joins[:1], [as_given], as_given), params=as_given.result.params

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -27,16 +27,8 @@ from kalmanbt.settings import SearchSettings
 _USUAL_FORMATION, _ENOUGH_BARS = 756, 252
 
 
-@dataclass(frozen=True)
-class _TestTask:
-    logs: Floats
-    lags: int | None
-
-    def pairs(self, start: int, stop: int) -> tuple[Ints, Ints]:
-        return numbered_pairs(len(self.logs), start, stop)
-
-    def __call__(self, part: int, start: int, stop: int) -> Floats:
-        return engle_granger(self.logs, *self.pairs(start, stop), self.lags).rows
+def _block(logs: Floats, lags: int | None, part: int, start: int, stop: int) -> Floats:
+    return engle_granger(logs, *numbered_pairs(len(logs), start, stop), lags).rows
 
 
 def formation_bars(calendar: pd.DatetimeIndex, formation: object) -> int:
@@ -106,10 +98,12 @@ def test_all(
     least = max(FEWEST_BARS, min(len(formation) // 2, _ENOUGH_BARS))
     usable, notes = _usable(legs, formation, least)
     names, logs = list(usable), np.log(list(usable.values()))
-    task, count = _TestTask(logs, settings.lags), math.comb(len(names), 2)
+    task, count = partial(_block, logs, settings.lags), math.comb(len(names), 2)
     blocks = dict(job.run("Testing pairs", task, [count]))
     tested = [blocks[block] for block in sorted(blocks)]
-    table = _pairs_table(names, task.pairs(0, count), PairTests.of(np.hstack(tested)), least)
+    table = _pairs_table(
+        names, numbered_pairs(len(names), 0, count), PairTests.of(np.hstack(tested)), least
+    )
     table["significant"] = table["q_value"] <= settings.fdr
     shortlist = shortlist_of(table, settings.top).itertuples()
     both = (logs[[names.index(pair.y), names.index(pair.x)]] for pair in shortlist)

@@ -20,7 +20,7 @@ from kalmanbt.analytics import (
 )
 from kalmanbt.engines import Result
 from kalmanbt.feeds import Market, PriceSeries, Progress, align, stamp
-from kalmanbt.reports import Traded, Width
+from kalmanbt.reports.pages import Traded, Width
 from kalmanbt.runners.backtests import Backtest, SleeveBacktest
 from kalmanbt.runners.evidence import Candidate, OutOfSample, judge
 from kalmanbt.settings import AccountSettings, Settings
@@ -70,34 +70,24 @@ def _width(pair: _Pair) -> Width:
     return Width(width, is_too_narrow(width, tradable_terms(pair.backtest.account)))
 
 
-def _search(
-    pairs: Sequence[_Pair],
-    later: pd.DatetimeIndex,
-    idle_cash: float,
-    given: AccountSettings,
-    a_year: float,
-) -> OutOfSample:
-    def candidates(results: Iterable[Result]) -> list[Candidate]:
-        each = [Candidate.of(result, later) for result in results]
-        return [*each, Candidate.portfolio(each, idle_cash)] if each else []
+def _candidates(results: Iterable[Result], later: pd.DatetimeIndex, cash: float) -> list[Candidate]:
+    """Each pair, then the portfolio of them all, which starts with this much `cash`.
 
-    def again(terms: AccountSettings) -> list[Candidate]:
-        changes = {"cost_bps": terms.cost_bps, "fill": terms.fill}
-        return candidates(_run(pair.backtest.on(**changes), pair.market) for pair in pairs)
-
-    tried = f"{len(pairs)} pairs and their portfolio" if len(pairs) > 1 else ""
-    return OutOfSample(tried, candidates(pair.result for pair in pairs), given, again, a_year)
+    A pair keeps its last value on dates it has no price, and its share is cash until it starts.
+    """
+    each = [Candidate.of(result, later) for result in results]
+    return [*each, Candidate.portfolio(each, cash, len(later))]
 
 
 def _selection_tests(
-    results: Sequence[Result], equity: pd.DataFrame, a_year: float
+    results: Sequence[Result], pairs: Sequence[Candidate], a_year: float
 ) -> tuple[float, float]:
     """Deflated Sharpe and overfitting among the traded pairs: only they were seen to trade."""
     sharpes = np.array([result.metrics["sharpe"] for result in results])
     if not np.isfinite(sharpes).any():
         return np.nan, np.nan
-    ends = slice_ends(0, len(equity))
-    sums = [slice_sums(simple_returns(curve), ends) for curve in equity.to_numpy().T]
+    ends = slice_ends(0, len(pairs[0].equity))
+    sums = [slice_sums(simple_returns(pair.equity), ends) for pair in pairs]
     return (
         deflated_sharpe(results[int(np.nanargmax(sharpes))].excess_returns, sharpes, a_year),
         overfitting_probability(np.stack(sums, -1), np.diff(ends, prepend=0).astype(float)),
@@ -116,30 +106,30 @@ def trade_shortlist(
     """Each pair gets an equal share of the cash."""
     share, by_name = backtest.account.cash / len(shortlist), {leg.symbol: leg for leg in legs}
     pairs, failures = _backtests(backtest.on(cash=share), shortlist, by_name, progress)
-    results, idle_cash = [pair.result for pair in pairs], share * (len(shortlist) - len(pairs))
-    # A pair keeps its last value on dates it has no price, and its share is cash until it starts.
-    curves = {"/".join(r.symbols): r.equity.reindex(later).ffill().fillna(share) for r in results}
-    equity = pd.DataFrame(curves, index=later)
-    deflated, overfitting = _selection_tests(results, equity, bars_a_year)
-    search = _search(pairs, later, idle_cash, settings.account, bars_a_year)
+    results, given = [pair.result for pair in pairs], settings.account
+    accounts = _candidates(results, later, given.cash)
+
+    def again(terms: AccountSettings) -> list[Candidate]:
+        changes = {"cost_bps": terms.cost_bps, "fill": terms.fill}
+        return _candidates(
+            (_run(p.backtest.on(**changes), p.market) for p in pairs), later, given.cash
+        )
+
+    tried = f"{len(pairs)} pairs and their portfolio" if len(pairs) > 1 else ""
+    search = OutOfSample(tried, accounts, given, again, bars_a_year)
     found = judge(search, settings, progress, "" if pairs else "no pair could be traded")
-    earned = [
-        pd.Series(r.riskless, r.bars.index).reindex(later[1:], fill_value=0.0) for r in results
-    ]
-    riskless = np.mean(earned, axis=0) * len(pairs) / len(shortlist) if pairs else 0.0
     ended = [
-        f"{name} has no prices after {stamp(r.bars.index[-1])}, and keeps its value from then."
-        for name, r in zip(curves, results, strict=True)
+        f"{r.name} has no prices after {stamp(r.bars.index[-1])}, and keeps its value from then."
+        for r in results
         if r.bars.index[-1] < later[-1]
     ]
     return Traded(
-        results=results,
-        equity=equity.assign(portfolio=equity.sum(axis=1) + idle_cash),
-        riskless=riskless,
-        widths={pair.market.name: _width(pair) for pair in pairs},
-        edge=found.edge,
-        tradable={symbol: figures for (symbol, _), figures in found.tradable.items()},
-        deflated_sharpe=deflated,
-        overfitting=overfitting,
-        notes=[*failures, *ended, *found.notes],
+        results,
+        pd.DataFrame({each.symbol: each.equity for each in accounts}, later),
+        sum(each.riskless for each in accounts[:-1]) / len(shortlist),
+        {pair.market.name: _width(pair) for pair in pairs},
+        found.edge,
+        {symbol: figures for (symbol, _), figures in found.tradable.items()},
+        *_selection_tests(results, accounts[:-1], bars_a_year),
+        [*failures, *ended, *found.notes],
     )

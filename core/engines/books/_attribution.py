@@ -23,7 +23,9 @@ def _moves(sleeves: Sequence[SleeveOrders], books: Books) -> dict[Place, list[tu
         for bar, shares in (order for order in sleeve.orders if order[0] + wait <= last):
             for leg, new, old in zip(sleeve.legs, shares, held, strict=True):
                 if new != old:
-                    moves[bar + wait * (account.fill != "close"), leg].append((number, new - old))
+                    moves[bar if account.fill == "close" else bar + wait, leg].append(
+                        (number, new - old)
+                    )
             held = list(shares)
     return moves
 
@@ -47,10 +49,8 @@ def books_by_sleeve(market: Market, books: Books) -> list[SleeveBooks]:
                 own[number].append(Entry(bar, leg, 0.0, 0.0, borrow=fee * part))
         opens = books.account.fill == "next-open" and market.open[leg, bar] > 0
         quote = (market.open if opens else market.close)[leg, bar]
-        commission, slippage = (
-            sum(e.commission for e in entries),
-            sum(e.slippage for e in entries),
-        )
+        commission = sum(e.commission for e in entries)
+        slippage = sum(e.slippage for e in entries)
         for number, shares in orders:
             part = abs(shares) / sum(abs(size) for _, size in orders)
             price = quote + slippage * part / shares

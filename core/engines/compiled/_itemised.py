@@ -23,10 +23,8 @@ def fills_and_fees(market: Market, account: AccountSettings, run: Netted) -> Ite
         for at, shares in order_sizes(*targets[bar - 1 : bar + 1, moved].tolist()):
             quote = float(terms.fills[moved[at], bar])
             value = abs(shares) * quote, shares * quote
-            slipped, both = (
-                trading_cost(0.0, slippage, *value),
-                trading_cost(cost, slippage, *value),
-            )
+            slipped = trading_cost(0.0, slippage, *value)
+            both = trading_cost(cost, slippage, *value)
             price = quote + slipped / shares
             fills.append(Entry(bar - early, moved[at], shares, price, both - slipped, slipped))
         fees = [

@@ -182,10 +182,8 @@ def _settle(
             balance = load(lanes, cell(BALANCE, lane), kinds.balance)
             held = load(orders, cell(filled, lane), legs)
             target = load(orders, cell(due, lane), legs)
-            entries, alive = (
-                1.0 if enters(held[0], target[0]) else 0.0,
-                lanes[cell(_EQUITY, lane)] > 0,
-            )
+            entries = 1.0 if enters(held[0], target[0]) else 0.0
+            alive = lanes[cell(_EQUITY, lane)] > 0
             store(lanes, cell(BALANCE, lane), settled(balance, held, target, now, entries, alive))
     closes = column(terms.closes, bar, legs)
     for lane in range(count):

@@ -92,10 +92,8 @@ class CompiledSleeves:
                 for pair in zip(self._scored, own, strict=True)
                 for note in self._remarks(*pair)
             ]
-        entries, marks = (
-            fills_and_fees(market, account, run),
-            run.targets[last] * market.close[:, last],
-        )
+        entries = fills_and_fees(market, account, run)
+        marks = run.targets[last] * market.close[:, last]
         equity, multipliers = run.equity[: last + 1], [1.0] * len(marks)
         books = booked(account, first_bar, equity, list(entries), marks.tolist(), multipliers)
         if market.present is None:

@@ -288,9 +288,7 @@ class AccountBroker(bt.brokers.BackBroker):
         return marks
 
     def switch_cost(self, leg: int, shares: float, price: float) -> float:
-        scheme, slip = (
-            self.getcommissioninfo(self.cerebro.datas[leg]),
-            self._slip_up(2 * price, price),
-        )
+        scheme = self.getcommissioninfo(self.cerebro.datas[leg])
+        slip = self._slip_up(2 * price, price)
         slipped = abs(shares) * self._slipped * scheme.p.mult if slip else 0.0
         return float(scheme.getcommission(shares, price) + slipped)

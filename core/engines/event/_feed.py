@@ -43,7 +43,7 @@ def _line_names(header: str) -> Iterable[str]:
         name = f"column_{name}" if not name or name[0].isdigit() else name
         taken = keyword.iskeyword(name) or hasattr(ArrayFeed, name) or name in ("p", "l")
         if name != "openinterest":
-            yield name + "_" * (taken or hasattr(ArrayFeed.lines, name))
+            yield f"{name}_" if taken or hasattr(ArrayFeed.lines, name) else name
 
 
 class ArrayFeed(bt.feed.DataBase):

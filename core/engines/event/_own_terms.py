@@ -49,12 +49,9 @@ def _commission(scheme: bt.CommInfoBase) -> float | str:
 
 def _features(scheme: bt.CommInfoBase, account: AccountSettings) -> Iterable[str]:
     given = scheme.p
-    for name, value, usual in (
-        ("multiplier", given.mult, 1),
-        ("margin", 0 if scheme.stocklike else given.margin, 0),
-        ("leverage", given.leverage, 1),
-    ):
-        yield from [f"{name} {value:g}"] * (value != usual)
+    margin = 0 if scheme.stocklike else given.margin
+    terms = ("multiplier", given.mult, 1), ("margin", margin, 0), ("leverage", given.leverage, 1)
+    yield from (f"{name} {value:g}" for name, value, usual in terms if value != usual)
     if given.interest and (given.interest_long or "borrow_bps" not in account.given):
         yield f"interest {given.interest:.2%} a year"
 
@@ -84,10 +81,13 @@ def as_used(
     values, words, chosen, notes = {}, {}, [], []
     for name, value in found.items():
         ours = getattr(account, name)
-        is_same = value == ours or (isinstance(value, float) and math.isclose(value, ours))
+        is_same = value == ours or (
+            isinstance(value, float) and math.isclose(value, ours, abs_tol=1e-9)
+        )
         if is_same or (name.endswith("bps") and not value):
             continue
-        shown = f"{value:g}" + " bps" * name.endswith("bps") if isinstance(value, float) else value
+        unit = " bps" if name.endswith("bps") else ""
+        shown = f"{value:g}{unit}" if isinstance(value, float) else value
         what = {"cost_bps": "commission", "slippage_bps": "slippage"}.get(name, name)
         if name in account.given:
             notes.append(f"{flag(name)} replaces the {what} that the strategy sets ({shown}).")

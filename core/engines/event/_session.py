@@ -207,10 +207,8 @@ def open_session(
     if account.fill == "next-open":
         market.require_opens()
     # A strategy written for plain Backtrader may read the standard observers.
-    cerebro, broker = (
-        MarketCerebro(stdstats=not signalled),
-        AccountBroker(market, account, signalled),
-    )
+    cerebro = MarketCerebro(stdstats=not signalled)
+    broker = AccountBroker(market, account, signalled)
     cerebro.attach(broker)
     for feed in feeds_of(market):
         cerebro.adddata(feed, name=feed.p.name)

@@ -15,6 +15,7 @@ from kalmanbt.feeds.files._numbers import is_text, parse_numbers
 from kalmanbt.feeds.files._table import Table
 from kalmanbt.feeds.files._vocabulary import ACTION_WORDS, meaning
 from kalmanbt.numerics import Floats
+from kalmanbt.text import counted
 
 Actions = dict[str, Floats]
 
@@ -69,9 +70,9 @@ def settle_actions(
     for kind in ACTION_WORDS:
         listed = pd.Series(actions.get(kind, np.nan), dates, dtype=float).dropna()
         events[kind] = listed[~listed.reset_index().duplicated().to_numpy()]
-    counts = listing(f"{len(e)} {kind}{'s' * (len(e) > 1)}" for kind, e in events.items() if len(e))
+    counts = listing(counted(len(e), kind) for kind, e in events.items() if len(e))
     if not any(map(len, events.values())):
-        return bars, (f"--adjust found no dividends or splits for {symbol}.",) * adjust
+        return bars, (f"--adjust found no dividends or splits for {symbol}.",) if adjust else ()
     if adjust:
         note = f"{symbol} was adjusted for the {counts} that the file lists."
         return adjusted(bars, events["dividend"], events["split"]), (note,)

@@ -129,11 +129,9 @@ def _wide(
         names = listing(headers[i] for i in columns)
         raise InputError(f"no column holds the close. Give --price-column, one of: {names}.")
     # Left of the dates, "index" counts the rows; right of them it is a market's.
-    named = [
-        i
-        for i in columns
-        if not re.fullmatch("(?i)|unnamed.*|volume" + "|index" * (i < date), headers[i])
-    ]
+    row_numbers = [i for i in columns if i < date and headers[i].lower() == "index"]
+    unnamed = [i for i in columns if re.fullmatch("(?i)|unnamed.*|volume", headers[i])]
+    named = [i for i in columns if i not in row_numbers + unnamed]
     symbols = [headers[i] for i in named]
     if twice := [symbol for symbol, count in Counter(symbols).items() if count > 1]:
         raise InputError(f"two columns are named {twice[0]!r}. Rename or remove one.")

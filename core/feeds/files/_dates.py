@@ -82,11 +82,10 @@ def _clock_microseconds(text: str) -> float:
         text = ":".join(re.findall("..", text.zfill(6 if len(text) != 4 else 4)))
     if not re.fullmatch(_CLOCK, text):
         return np.nan
-    hour, minute, second = [*map(float, re.findall(r"\d+(?:\.\d+)?", text.replace(",", "."))), 0][
-        :3
-    ]
+    numbers = map(float, re.findall(r"\d+(?:\.\d+)?", text.replace(",", ".")))
+    hour, minute, second, *_ = *numbers, 0
     if half := re.search("[ap]", text.lower()):
-        hour = hour % 12 + 12 * (half[0] == "p")
+        hour = hour % 12 + (12 if half[0] == "p" else 0)
     return 1e6 * (3600 * hour + 60 * minute + second) if hour <= 24 and minute < 60 else np.nan
 
 
@@ -156,7 +155,7 @@ def _from_numbers(values: Floats, kind: str | None) -> Stamps:
     if kind is None and 1.7e7 < typical < 2.2e7 and np.nanmax(values) < 2.2e7:
         return _from_text(_as_digits(values), None)
     if kind is None and (1.98e11 < typical < 2.1e11 or 1.9e13 < typical < 2.1e13):
-        return _from_text(_as_digits(values), "%Y%m%d%H%M" + "%S" * bool(typical > 1e13))
+        return _from_text(_as_digits(values), "%Y%m%d%H%M%S" if typical > 1e13 else "%Y%m%d%H%M")
     if kind == "excel" or (kind is None and 5_000 < typical < 100_000):
         ticks, offset, how = np.round((values - 25_569) * 86_400) * 1e6, None, "Excel serials"
     elif kind == "unix" or typical > 1e6:

@@ -39,7 +39,7 @@ def cell_text(cell: object) -> str:
     if cell.is_integer():
         return str(int(cell))
     sign, digits, exponent = Decimal(str(cell)).as_tuple()
-    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+    return f"{'-' if sign else ''}{''.join(map(str, digits))}e{exponent}"
 
 
 def sample(column: pa.ChunkedArray, size: int = _SAMPLE) -> list[str]:

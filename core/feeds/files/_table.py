@@ -242,9 +242,9 @@ def _width(above: list[list[str]], body: Rows, first_line: int) -> int:
     roles = [meaning(cell)[0] for cell in header]
     if len(header) == cells - 1 and "date" in roles and "time" not in roles:
         after_date = roles.index("date") + 1
-        header[after_date:after_date] = ["time"] * looks_like_time(body[0][after_date])
+        header[after_date:after_date] = ["time"] if looks_like_time(body[0][after_date]) else []
     if meaning(header[0])[0] != "date":
-        header[:0] = [""] * (len(header) == cells - 1)
+        header[:0] = [""] if len(header) == cells - 1 else []
         return width
     if len(header) < cells:
         raise InputError(f"line {first_line} has more cells than the header. {_QUOTE_IT}")

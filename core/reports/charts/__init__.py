@@ -1,31 +1,31 @@
 """Matplotlib figures."""
 
-from kalmanbt.reports.charts._evidence import friction_chart, luck_chart, rolling_chart, split_chart
-from kalmanbt.reports.charts._heatmap import surface_chart
-from kalmanbt.reports.charts._holdings import exposure_chart, holdings_chart
-from kalmanbt.reports.charts._over_time import (
-    drawdown_chart,
-    filter_chart,
-    finish,
-    hedge_chart,
-    innovation_chart,
-    price_chart,
-    returns_chart,
-    spread_chart,
-    steady_gain_chart,
-    zscore_chart,
-)
-from kalmanbt.reports.charts._style import (
+from kalmanbt.reports.charts._canvas import (
+    GREY,
     INK,
     LONG,
-    canvas,
-    date_axis,
+    Canvas,
+    Chart,
     encode_png,
-    label,
-    legend,
-    line,
     plain,
     rasterise,
     times,
-    zero_line,
 )
+from kalmanbt.reports.charts._evidence import friction_chart, luck_chart
+from kalmanbt.reports.charts._filters import (
+    filter_chart,
+    hedge_chart,
+    innovation_chart,
+    steady_gain_chart,
+    zscore_chart,
+)
+from kalmanbt.reports.charts._heatmap import surface_chart
+from kalmanbt.reports.charts._panels import (
+    drawdown_chart,
+    exposure_chart,
+    returns_chart,
+    rolling_chart,
+    split_chart,
+    spread_chart,
+)
+from kalmanbt.reports.charts._sleeves_held import holdings_chart

@@ -23,9 +23,15 @@ def _places(values: Floats) -> list[Ints]:
 
 
 def surface_cells(
-    surface: Surface, kept: tuple[int, ...], title: str, runs: pd.DataFrame, buffer: Buffer
+    surface: Surface,
+    kept: tuple[int, ...],
+    title: str,
+    table: pd.DataFrame,
+    method: str,
+    buffer: Buffer,
 ) -> dict[str, object]:
-    """`runs` has a row for each point of the surface's grid."""
+    """The `method` has a row in the `table` for each point of the surface's grid."""
+    runs = table[table["method"] == method]
     values, best = surface.best_along(*kept), [surface.position[at] for at in kept]
     places = [np.union1d(own, [at]) for own, at in zip(_places(values), best, strict=True)]
     shown, axes = surface.best_runs(*kept)[np.ix_(*places)].ravel(), list(surface.axes.items())
@@ -51,7 +57,7 @@ def surface_cells(
     figures = ("total_return", "max_drawdown", "trades")
     return {
         "title": title,
-        "note": note * (len(shown) < values.size),
+        "note": note if len(shown) < values.size else "",
         "axes": ticks,
         "settings": settings,
         "best": best if len(kept) == 2 else [*best, float(np.nan_to_num(values[best[0]]))],

@@ -1,6 +1,6 @@
 """Views as the script takes them, thinned to fit a page."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -25,16 +25,19 @@ def _largest(trades: pd.DataFrame, most: int) -> pd.DataFrame:
     return trades.loc[places.nsmallest(most).index.sort_values()]
 
 
-def _note(view: View, bars: int, trades: int) -> str:
-    parts = [
-        f"{bars:,} of {len(view.index):,} bars are drawn: each stretch's highs and lows, and the "
-        "ends of the listed trades. A run on fewer dates shows every bar."
-    ] * (bars < len(view.index))
-    parts += [
-        f"Of {len(view.trades):,} trades, the {trades:,} with the largest gain or loss, in money "
-        "or in percent, are shown."
-    ] * (trades < len(view.trades))
-    return " ".join(parts + ["Times are in UTC."] * (view.index.tz is not None))
+def _notes(view: View, bars: int, trades: int) -> Iterator[str]:
+    if bars < len(view.index):
+        yield (
+            f"{bars:,} of {len(view.index):,} bars are drawn: each stretch's highs and lows, and "
+            "the ends of the listed trades. A run on fewer dates shows every bar."
+        )
+    if trades < len(view.trades):
+        yield (
+            f"Of {len(view.trades):,} trades, the {trades:,} with the largest gain or loss, in "
+            "money or in percent, are shown."
+        )
+    if view.index.tz is not None:
+        yield "Times are in UTC."
 
 
 def _line(line: Line, kept: Ints, buffer: Buffer) -> dict[str, object]:
@@ -66,7 +69,7 @@ def _packed(view: View, most_bars: int, buffer: Buffer) -> dict[str, object]:
     }
     return {
         "name": view.name,
-        "note": _note(view, len(kept), len(trades)),
+        "note": " ".join(_notes(view, len(kept), len(trades))),
         "symbols": list(view.symbols),
         "methods": methods,
         "times": buffer.add(milliseconds, exact=True),

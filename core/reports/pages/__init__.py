@@ -8,4 +8,4 @@ from kalmanbt.reports.pages._reproduce_page import Chan, reproduce_report
 from kalmanbt.reports.pages._scan_page import Scan, Traded, Width, scan_report
 from kalmanbt.reports.pages._signal_page import Followed, signal_report
 from kalmanbt.reports.pages._sweep_page import Sweep, sweep_report
-from kalmanbt.reports.pages._walkforward_page import Choices, walkforward_report
+from kalmanbt.reports.pages._walkforward_page import walkforward_report

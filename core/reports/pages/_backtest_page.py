@@ -2,19 +2,18 @@
 
 import calendar
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import islice
 
 import numpy as np
 import pandas as pd
 
-from kalmanbt.analytics import Edge, drawdown_spells, period_returns
+from kalmanbt.analytics import drawdown_spells, period_returns
 from kalmanbt.engines import Result
 from kalmanbt.feeds import stamp
 from kalmanbt.reports._comparison import BUY_AND_HOLD, Comparison, Evidence
-from kalmanbt.reports._content import Chart, Record, Section, market_record, run_json
+from kalmanbt.reports._content import Record, Section, market_record, run_json
 from kalmanbt.reports._format import (
     ACCOUNT_METRICS,
     EVIDENCE_METRICS,
@@ -40,6 +39,7 @@ from kalmanbt.reports._verdict import (
     verdict_sentence,
 )
 from kalmanbt.reports.charts import (
+    Chart,
     drawdown_chart,
     filter_chart,
     friction_chart,
@@ -58,6 +58,10 @@ _OWN_HALF_LIFE = (
     " The half-life here is the filter's: a Kalman filter pulls its own spread back within a few "
     "bars, even on random walks. The prices' own is under Cointegration."
 )
+_GREY_DOTS = (
+    " Each grey dot is the same strategy on a history made of the real bars drawn at random, "
+    "which keeps volatility and correlation but no pattern."
+)
 _MOST_ROWS = 30
 _AS_RUN = (
     "These figures take each method alone, on the terms it was run with. They explain the verdict "
@@ -74,22 +78,13 @@ def results_section(comparison: Comparison) -> Section:
     first = comparison.market.index[min(result.first_bar for result in comparison.results)]
     note = f"Traded from {stamp(first)}. {comparison.account.describe()}"
     note += f" {SPREAD_NOTE}" if comparison.having("spread_return") else ""
-    tables = [metrics_table(comparison.metrics, ACCOUNT_METRICS, note)]
     if fitted := [
         f"{r.method}: {settings_text(r.fitted)}." for r in comparison.results if r.fitted
     ]:
-        tables[0] = replace(
-            tables[0], note=" ".join([note, "Fitted on training bars for", *fitted])
-        )
-    charts = [
-        Chart("returns", "Cumulative return of each method.", partial(returns_chart, comparison)),
-        Chart(
-            "drawdowns",
-            "Each account's fall from its peak.",
-            partial(drawdown_chart, comparison),
-        ),
-    ]
-    return Section("Results", tables=tables, charts=charts, in_terminal=True)
+        note = " ".join([note, "Fitted on training bars for", *fitted])
+    table = metrics_table(comparison.metrics, ACCOUNT_METRICS, note)
+    charts = [returns_chart(comparison), drawdown_chart(comparison)]
+    return Section("Results", tables=[table], charts=charts, in_terminal=True)
 
 
 def evidence_section(comparison: Comparison, evidence: Evidence) -> Section:
@@ -102,23 +97,13 @@ def evidence_section(comparison: Comparison, evidence: Evidence) -> Section:
         metrics_table(comparison.metrics, EVIDENCE_METRICS),
         Table("Differences in Sharpe, as run", ["", "Lead", "95% interval", ""], rows),
     ]
-    caption = "Intervals are by block bootstrap." + (
-        " Each grey dot is the same strategy on a history made of the real bars drawn at random, "
-        "which keeps volatility and correlation but no pattern."
-    ) * (not evidence.luck.empty)
-    charts = [Chart("luck", caption, partial(luck_chart, comparison, evidence))]
+    caption = "Intervals are by block bootstrap." + ("" if evidence.luck.empty else _GREY_DOTS)
+    charts = [Chart("luck", caption, luck_chart, comparison, evidence)]
     if not evidence.by_cost.empty:
         caption = "The same signals at other costs, and filled later. Half a bar is the next open."
-        charts.append(
-            Chart(
-                "costs-and-delay",
-                caption,
-                partial(friction_chart, comparison, evidence),
-            )
-        )
+        charts.append(Chart("costs-and-delay", caption, friction_chart, comparison, evidence))
     if comparison.having("position_part"):
-        caption = "The two parts sum to the spread return. Only the upper one can be earned."
-        charts.append(Chart("spread-return-parts", caption, partial(split_chart, comparison)))
+        charts.append(split_chart(comparison))
     return Section("The evidence in detail", [_AS_RUN], tables=tables, charts=charts)
 
 
@@ -146,49 +131,24 @@ def calendar_section(comparison: Comparison) -> Section:
     for result in comparison.results:
         monthly = period_returns(result.growth, "M")
         grid = monthly.groupby([monthly.index.year, monthly.index.month]).first().unstack()
-        header = ["Year", *calendar.month_abbr[1:]]
-        tables.append(
-            _returns_table(
-                f"Return by month: {result.method}", header, grid.reindex(columns=range(1, 13))
-            )
-        )
-    chart = Chart(
-        "rolling-sharpe",
-        "Whether the result is steady.",
-        partial(rolling_chart, comparison),
-    )
-    return Section("Over time", tables=tables, charts=[chart])
+        grid, header = grid.reindex(columns=range(1, 13)), ["Year", *calendar.month_abbr[1:]]
+        tables.append(_returns_table(f"Return by month: {result.method}", header, grid))
+    return Section("Over time", tables=tables, charts=[rolling_chart(comparison)])
 
 
 def signal_charts(comparison: Comparison) -> list[Chart]:
-    charts = []
-    for name, line, caption, draw in (
-        (
-            "hedge-ratios",
-            "hedge_ratio",
-            "The hedge ratio that each bar's trade would use.",
-            hedge_chart,
-        ),
-        (
-            "spreads",
-            "spread",
-            "A faster filter pulls its own spread to zero.",
-            spread_chart,
-        ),
-        ("z-scores", "zscore", "The z-score, and the position it led to.", zscore_chart),
-    ):
-        charts += (
-            [Chart(name, caption, partial(draw, comparison))] if comparison.having(line) else []
-        )
+    ratio = "The hedge ratio that each bar's trade would use."
+    score = "The z-score, and the position it led to."
+    by_line = {
+        "hedge_ratio": Chart("hedge-ratios", ratio, hedge_chart, comparison),
+        "spread": spread_chart(comparison),
+        "zscore": Chart("z-scores", score, zscore_chart, comparison),
+    }
+    charts = [chart for line, chart in by_line.items() if comparison.having(line)]
     for at, result in enumerate(comparison.having("estimate"), 1):
+        name = f"filter-{at}-{slug(result.method)}"
         caption = f"Price and estimate of {result.method}, with its trades."
-        charts.append(
-            Chart(
-                f"filter-{at}-{slug(result.method)}",
-                caption,
-                partial(filter_chart, comparison, result),
-            )
-        )
+        charts.append(Chart(name, caption, filter_chart, comparison, result))
     return charts
 
 
@@ -228,48 +188,43 @@ def _analyzers_table(result: Result) -> Table:
     return Table("", ["", result.method], rows, note)
 
 
-def _sections(comparison: Comparison) -> list[Section]:
-    sections = [results_section(comparison)]
-    if charts := signal_charts(comparison):
-        # A trend is read from the filter down; a pair from its returns.
-        sections.insert(
-            0 if comparison.having("estimate") else 1, Section("Signals", charts=charts)
-        )
-    if comparison.evidence is not None:
-        after = 1 + bool(comparison.having("estimate"))
-        sections.insert(after, evidence_section(comparison, comparison.evidence))
-        sections.append(calendar_section(comparison))
+def _diagnostics_section(comparison: Comparison, runs: Mapping[str, dict[str, float]]) -> Section:
+    note = "A right model's innovations have mean 0, deviation 1 and no autocorrelation."
+    if any("half_life" in metrics for metrics in runs.values()):
+        note += _OWN_HALF_LIFE
+    caption = "Prediction errors, in the filter's own standard deviations."
+    chart = Chart("innovations", caption, innovation_chart, comparison)
+    charts = [chart] if comparison.having("innovation") else []
+    return Section("Filter diagnostics", [], [metrics_table(runs, FILTER_METRICS, note)], charts)
+
+
+def _sections(comparison: Comparison) -> Iterator[Section]:
+    """A trend is read from the filter down, and a pair from its returns."""
+    signals = Section("Signals", charts=signal_charts(comparison))
+    is_trend = comparison.having("estimate")
+    if is_trend:
+        yield signals
+    yield results_section(comparison)
+    if comparison.evidence:
+        yield evidence_section(comparison, comparison.evidence)
+    if signals.charts and not is_trend:
+        yield signals
+    if comparison.evidence:
+        yield calendar_section(comparison)
     if comparison.cointegration:
-        sections.append(
-            Section("Cointegration", tables=[_cointegration_table(comparison)], in_terminal=True)
-        )
+        yield Section("Cointegration", tables=[_cointegration_table(comparison)], in_terminal=True)
     if tables := [_analyzers_table(result) for result in comparison.results if result.analyzers]:
-        sections.append(Section("Your analyzers", tables=tables))
-    runs = {name: m for name, m in comparison.metrics.items() if set(m) & set(FILTER_METRICS)}
-    if runs:
-        note = "A right model's innovations have mean 0, deviation 1 and no autocorrelation."
-        note += _OWN_HALF_LIFE * any("half_life" in metrics for metrics in runs.values())
-        chart = Chart(
-            "innovations",
-            "Prediction errors, in the filter's own standard deviations.",
-            partial(innovation_chart, comparison),
-        )
-        table = metrics_table(runs, FILTER_METRICS, note)
-        sections.append(
-            Section(
-                "Filter diagnostics",
-                tables=[table],
-                charts=[chart] if comparison.having("innovation") else [],
-            )
-        )
-    return sections
+        yield Section("Your analyzers", tables=tables)
+    if runs := {name: m for name, m in comparison.metrics.items() if set(m) & set(FILTER_METRICS)}:
+        yield _diagnostics_section(comparison, runs)
 
 
 def labelled(section: Section, title: str, prefix: str) -> Section:
-    """A section as one of several markets' in the same report."""
-    charts = [replace(chart, name=f"{prefix}-{chart.name}") for chart in section.charts]
+    """A section as one of several markets' in the same report. Its charts are renamed in place."""
+    for chart in section.charts:
+        chart.name = f"{prefix}-{chart.name}"
     tables = [replace(t, header=[t.header[0] or title, *t.header[1:]]) for t in section.tables]
-    return replace(section, title=f"{title}: {section.title}", charts=charts, tables=tables)
+    return replace(section, title=f"{title}: {section.title}", tables=tables)
 
 
 def comparison_warnings(comparison: Comparison) -> list[str]:
@@ -284,46 +239,53 @@ def baseline_json(comparison: Comparison) -> dict[str, object]:
     return {"buy_and_hold": run_json(last)} if last.method == BUY_AND_HOLD else {}
 
 
-def backtest_report(
+def judged_report(
     title: str,
     comparisons: Sequence[Comparison],
-    edge: Edge,
     settings: Settings,
-    notes: Sequence[str],
+    sections: Iterable[Section],
+    **json: object,
 ) -> Report:
+    """What every report on judged backtests has. A command's page then adds its own."""
     results = [result for comparison in comparisons for result in comparison.results]
-    sections, context, several = [], [], len(comparisons) > 1
+    edge, several, evidence = (
+        comparisons[0].edge,
+        len(comparisons) > 1,
+        evidence_tables(comparisons),
+    )
+    context, sentences = [], [verdict_sentence(edge, with_symbol=several)]
     runs: dict[str, Mapping[str, float]] = {}
-    sentences = [verdict_sentence(edge, with_symbol=several)]
-    for at, comparison in enumerate(comparisons, 1):
-        name = comparison.market.name
-        sections += [
-            labelled(s, name, f"{at}-{slug(name)}") if several else s for s in _sections(comparison)
-        ]
-        sentences += [f"{name}: " * several + text for text in comparison_warnings(comparison)]
-        runs |= {f"{name} " * several + method: own for method, own in comparison.metrics.items()}
-        context.append(f"{name}: " * several + comparison.market.describe())
-    payload: dict[str, object] = {"runs": [run_json(result) for result in results]}
-    payload["edge"] = edge_json(edge)
-    evidence = evidence_tables(comparisons)
+    for each in comparisons:
+        of, on = (f"{each.market.name}: ", f"{each.market.name} ") if several else ("", "")
+        context.append(of + each.market.describe())
+        sentences += [of + text for text in comparison_warnings(each)]
+        runs |= {on + method: metrics for method, metrics in each.metrics.items()}
+    json = {"runs": [run_json(result) for result in results], "edge": edge_json(edge), **json}
     if "differences" in evidence:
-        payload["sharpe_differences"] = evidence["differences"].to_dict("records")
-    if comparisons[0].cointegration:
-        payload["cointegration"] = comparisons[0].cointegration
+        json["sharpe_differences"] = evidence["differences"].to_dict("records")
     return Report(
         command=settings.command,
-        title=f"{title}: {', '.join(comparison.market.name for comparison in comparisons)}",
+        title=title,
         context=context,
         verdict=sentences,
-        notes=[*(note for comparison in comparisons for note in comparison.notes), *notes],
-        _tables=lambda: result_tables(results) | evidence,
+        notes=[note for comparison in comparisons for note in comparison.notes],
         results=results,
-        _sections=sections,
+        _tables=lambda: result_tables(results) | evidence,
+        _sections=list(sections),
         _explored={comparison.market.name: comparison.results for comparison in comparisons},
         _findings=findings_table(runs, edge, break_even=not several),
-        _json=payload,
-        _record=Record(
-            settings=settings.values(),
-            data=[market_record(comparison.market) for comparison in comparisons],
-        ),
+        _json=json,
+        _record=Record(settings.values(), [market_record(each.market) for each in comparisons]),
     )
+
+
+def backtest_report(title: str, comparisons: Sequence[Comparison], settings: Settings) -> Report:
+    names = [comparison.market.name for comparison in comparisons]
+    sections = [
+        labelled(section, name, f"{at}-{slug(name)}") if len(names) > 1 else section
+        for at, (name, comparison) in enumerate(zip(names, comparisons, strict=True), 1)
+        for section in _sections(comparison)
+    ]
+    tests = {"cointegration": found} if (found := comparisons[0].cointegration) else {}
+    title = f"{title}: {', '.join(names)}"
+    return judged_report(title, comparisons, settings, sections, **tests)

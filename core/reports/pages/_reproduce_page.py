@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from kalmanbt.analytics import TYPICAL_COST_BPS, Edge, sharpe
+from kalmanbt.analytics import TYPICAL_COST_BPS, sharpe
 from kalmanbt.engines import Result
-from kalmanbt.reports._comparison import Comparison, Outcome
-from kalmanbt.reports._content import Chart, Record, Section, market_record, run_json
-from kalmanbt.reports._format import Table, gain, number, percent, probability, shown
+from kalmanbt.reports._comparison import Comparison
+from kalmanbt.reports._content import Record, Section, market_record, run_json
+from kalmanbt.reports._format import HEADINGS, Table, gain, number, percent, probability, shown
 from kalmanbt.reports._report import Report
 from kalmanbt.reports._verdict import SPREAD_NOTE, edge_json, findings_table, verdict_sentence
-from kalmanbt.reports.charts import steady_gain_chart
+from kalmanbt.reports.charts import Chart, steady_gain_chart
 from kalmanbt.reports.pages._backtest_page import (
     comparison_warnings,
     labelled,
@@ -38,7 +38,7 @@ _CHANS_RATE, _CHANS_SHARPE = 0.262252, 2.361162
 class Chan:
     """His experiment as published, then at the typical cost, filled a day late, and both."""
 
-    published: Outcome
+    published: Comparison
     costly: Result
     late: Result
     tradable: Result
@@ -55,7 +55,7 @@ def _as_chan_counts(result: Result) -> tuple[float, float]:
 def _chan_table(chan: Chan) -> Table:
     cost = f"{TYPICAL_COST_BPS:g} bps"
     runs = {
-        "kalman-chan": chan.published.comparison.results[0],
+        "kalman-chan": chan.published.results[0],
         f"at {cost}": chan.costly,
         "a day late": chan.late,
         f"at {cost}, a day late": chan.tradable,
@@ -66,7 +66,7 @@ def _chan_table(chan: Chan) -> Table:
         shared = (shown(key, result.metrics) for key in ("total_return", "max_drawdown"))
         rows.append([name, percent(rate, 2), number(ratio, 3), *shared])
     note = "The rate and Sharpe are counted as Chan does, over all bars, 252 to a year."
-    if abs(_as_chan_counts(chan.published.comparison.results[0])[0] - _CHANS_RATE) > 1e-4:
+    if abs(_as_chan_counts(chan.published.results[0])[0] - _CHANS_RATE) > 1e-4:
         note += (
             " These are not his prices. The filter depends on their level, which every later "
             "dividend has changed, so only his own file gives his figures."
@@ -89,12 +89,12 @@ def _book_table(comparison: Comparison, published: Sequence[str]) -> Table:
     return Table("", [comparison.market.name, "Book", *figures.values()], rows)
 
 
-def _article_table(trends: Mapping[str, Outcome]) -> Table:
-    figures = {"total_return": "Return", "max_drawdown": "Drawdown", "trades": "Trades"}
+def _article_table(trends: Mapping[str, Comparison]) -> Table:
+    figures = {name: HEADINGS[name] for name in ("total_return", "max_drawdown", "trades")}
     rows = [
         [title, *(shown(name, comparison.results[0].metrics) for name in figures)]
         + [shown("total_return", result.metrics) for result in comparison.results[1:]]
-        for title, (comparison, _) in trends.items()
+        for title, comparison in trends.items()
     ]
     note = (
         "The adaptive filter, beside the returns of a moving average and of buy-and-hold. "
@@ -103,41 +103,47 @@ def _article_table(trends: Mapping[str, Outcome]) -> Table:
     return Table("", ["Trend following", *figures.values(), "Average", "Hold"], rows, note)
 
 
-def _verdict_table(outcomes: Mapping[str, Outcome]) -> Table:
+def _verdict_table(outcomes: Mapping[str, Comparison]) -> Table:
     rows = [
-        [title, edge.verdict, best.method, gain(best.total_return), probability(best.p_value)]
-        for title, (_, edge) in outcomes.items()
-        if (best := edge.tradable)
+        [
+            title,
+            comparison.edge.verdict,
+            best.method,
+            gain(best.total_return),
+            probability(best.p_value),
+        ]
+        for title, comparison in outcomes.items()
+        if (best := comparison.edge.tradable)
     ]
     note = f"The best method at {TYPICAL_COST_BPS:g} bps and filled at the next close."
     return Table("", ["Experiment", "Verdict", "Best", "Return", "p-value"], rows, note)
 
 
-def _detail(title: str, comparison: Comparison, edge: Edge) -> Section:
+def _detail(title: str, comparison: Comparison) -> Section:
     section, is_pair = results_section(comparison), bool(comparison.cointegration)
     charts = [
         *section.charts[: 2 if is_pair else 1],
         *signal_charts(comparison)[: 3 if is_pair else 1],
     ]
-    text = [verdict_sentence(edge), *comparison_warnings(comparison)]
-    tables = [*filter(None, [findings_table(comparison.metrics, edge)]), *section.tables]
+    text = [verdict_sentence(comparison.edge), *comparison_warnings(comparison)]
+    tables = [*filter(None, [findings_table(comparison.metrics, comparison.edge)]), *section.tables]
     section = Section(section.title, text, tables, charts)
     return replace(labelled(section, title, slug(re.sub("[&']", "", title))), title=title)
 
 
 def reproduce_report(
-    pairs: Sequence[tuple[Outcome, Sequence[str]]],
+    pairs: Sequence[tuple[Comparison, Sequence[str]]],
     chan: Chan | None,
-    trends: Mapping[str, Outcome],
-    settings: Mapping[str, object],
+    trends: Mapping[str, Comparison],
+    settings: dict[str, object],
     notes: Sequence[str],
 ) -> Report:
-    tables = [_book_table(comparison, published) for (comparison, _), published in pairs]
+    tables = [_book_table(comparison, published) for comparison, published in pairs]
     tables[-1] = replace(tables[-1], note=f"The book's figure is our spread return. {SPREAD_NOTE}")
-    outcomes = {outcome.comparison.market.name: outcome for outcome, _ in pairs}
+    outcomes = {outcome.market.name: outcome for outcome, _ in pairs}
     books = {
         (comparison.market.name, result.method): text
-        for (comparison, _), published in pairs
+        for comparison, published in pairs
         for result, text in zip(comparison.results, published, strict=True)
     }
     if chan is not None:
@@ -147,10 +153,10 @@ def reproduce_report(
     outcomes |= trends
     tables += [_article_table(trends), _verdict_table(outcomes)]
     gains = Chart("steady-state-gain", "The gain that the filter settles to.", steady_gain_chart)
-    comparisons = [outcome.comparison for outcome in outcomes.values()]
+    comparisons = list(outcomes.values())
     runs = [
         ({"experiment": title, "method": r.method, "book": books.get((title, r.method))}, r)
-        for title, (comparison, _) in outcomes.items()
+        for title, comparison in outcomes.items()
         for r in comparison.results
     ]
     return Report(
@@ -162,7 +168,7 @@ def reproduce_report(
         results=[result for _, result in runs],
         _sections=[
             Section("Published and reproduced", tables=tables, in_terminal=True),
-            *(_detail(title, *outcome) for title, outcome in outcomes.items()),
+            *(_detail(title, outcome) for title, outcome in outcomes.items()),
             Section("Steady-state gain", charts=[gains]),
         ],
         _json={
@@ -170,6 +176,6 @@ def reproduce_report(
             "edges": {title: edge_json(outcome.edge) for title, outcome in outcomes.items()},
         },
         _record=Record(settings=settings, data=[market_record(s.market) for s in comparisons]),
-        _explored={title: comparison.results for title, (comparison, _) in outcomes.items()},
+        _explored={title: comparison.results for title, comparison in outcomes.items()},
         _markdown=True,
     )

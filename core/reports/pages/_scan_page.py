@@ -2,8 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,8 +12,17 @@ from kalmanbt.analytics import Edge, equity_metrics
 from kalmanbt.engines import Result
 from kalmanbt.feeds import stamp
 from kalmanbt.numerics import Floats
-from kalmanbt.reports._content import Chart, Record, Section, run_json
-from kalmanbt.reports._format import Table, number, percent, probability, shown, tenths, whole
+from kalmanbt.reports._content import Record, Section, run_json
+from kalmanbt.reports._format import (
+    HEADINGS,
+    Table,
+    number,
+    percent,
+    probability,
+    shown,
+    tenths,
+    whole,
+)
 from kalmanbt.reports._report import Report
 from kalmanbt.reports._result_tables import result_tables
 from kalmanbt.reports._verdict import (
@@ -22,14 +30,11 @@ from kalmanbt.reports._verdict import (
     brevity_warnings,
     edge_json,
     findings_table,
-    overfitting_table,
+    overfitting_section,
     verdict_sentence,
 )
-from kalmanbt.reports.charts import INK, LONG, canvas, date_axis, label, legend, line, zero_line
+from kalmanbt.reports.charts import GREY, INK, LONG, Canvas, Chart
 from kalmanbt.settings import Settings
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 Accounts = Mapping[str, Mapping[str, float]]
 _BURSTS = (
@@ -77,30 +82,25 @@ class Scan:
     data_hash: str
 
 
-def _portfolio_chart(scan: Scan) -> "Figure":
-    figure, axes = canvas("The shortlisted pairs after the formation period", [3.2])
+def _portfolio_chart(scan: Scan) -> Canvas:
+    canvas = Canvas("The shortlisted pairs after the formation period", [3.2])
     *pairs, portfolio = (curve / curve.iloc[0] - 1 for _, curve in scan.traded.equity.items())
-    entries = {"portfolio": line(axes[0], portfolio, LONG, 2.0, zorder=3)}
     for curve in pairs:
-        entries["single pairs"] = line(axes[0], curve, "#8b949e", 0.6)
-    label(axes[0], "Account return", percent=True)
-    zero_line(axes[0])
-    shading = date_axis(
-        axes, scan.formation.append(scan.traded.equity.index), len(scan.formation), "formation"
-    )
-    legend(figure, entries | shading)
-    return figure
+        canvas.line(0, "single pairs", curve, GREY, 0.6)
+    canvas.line(0, "portfolio", portfolio, LONG, 2.0)
+    canvas.label(0, "Account return", percent=True, zero=True)
+    return canvas.dated(scan.formation.append(portfolio.index), len(scan.formation), "formation")
 
 
-def _p_value_chart(scan: Scan) -> "Figure":
-    figure, [ax] = canvas("Cointegration p-values of all pairs", [2.3])
-    values = scan.pairs["p_value"].dropna()
+def _p_value_chart(scan: Scan) -> Canvas:
+    canvas = Canvas("Cointegration p-values of all pairs", [2.3])
+    [ax], values = canvas.axes, scan.pairs["p_value"].dropna()
     counts, edges = np.histogram(values, 40, (0, 1))
     bars = ax.bar(edges[:-1], counts, edges[1], align="edge", color=LONG, edgecolor="white")
     even = ax.axhline(len(values) / 40, color=INK, linestyle="--", linewidth=0.8)
-    label(ax, "Pairs", "p-value (the larger of the two orders)")
-    legend(figure, {"pairs": bars[0], "an even spread": even})
-    return figure
+    canvas.label(0, "Pairs", "p-value (the larger of the two orders)")
+    canvas.legend = {"pairs": bars[0], "an even spread": even}
+    return canvas
 
 
 def _formation_section(scan: Scan, shortlist: pd.DataFrame) -> Section:
@@ -117,30 +117,21 @@ def _formation_section(scan: Scan, shortlist: pd.DataFrame) -> Section:
         "in bps."
     )
     caption = "Real cointegration shows as a pile-up near zero."
+    chart = Chart("p-values", caption, _p_value_chart, scan)
     return Section(
-        "Formation",
-        tables=[Table("Engle-Granger tests", header, tests, note)],
-        charts=[Chart("p-values", caption, partial(_p_value_chart, scan))],
-        in_terminal=True,
+        "Formation", [], [Table("Engle-Granger tests", header, tests, note)], [chart], True
     )
 
 
 def _trading_section(scan: Scan, accounts: Accounts, settings: Settings) -> Section:
-    figures = {
-        "total_return": "Return",
-        "sharpe": "Sharpe",
-        "max_drawdown": "Drawdown",
-        "trades": "Trades",
-        "spread_return": "Spread return",
-    } | ({"tradable_return": "Cost, delay"} if scan.traded.tradable else {})
+    figures = [name for name in HEADINGS if scan.traded.tradable or name != "tradable_return"]
     rows = [[name, *(shown(key, own) for key in figures)] for name, own in accounts.items()]
+    header = ["Pair", *map(HEADINGS.__getitem__, figures)]
     note = f"{settings.account.describe()} {SPREAD_NOTE}"
     caption = "Each pair starts with an equal share of the cash."
+    table = Table(f"Traded with {scan.method}", header, rows, note)
     return Section(
-        "Trading",
-        tables=[Table(f"Traded with {scan.method}", ["Pair", *figures.values()], rows, note)],
-        charts=[Chart("portfolio", caption, partial(_portfolio_chart, scan))],
-        in_terminal=True,
+        "Trading", [], [table], [Chart("portfolio", caption, _portfolio_chart, scan)], True
     )
 
 
@@ -153,12 +144,12 @@ def _warnings(scan: Scan, shortlist: pd.DataFrame, fdr: float) -> list[str]:
     text += _BURSTS if found else ""
     if doubtful := (~shortlist["significant"]).sum():
         text += f" The test does not support {doubtful} of the {len(shortlist)} traded."
-    narrow = [name for name, width in scan.traded.widths.items() if width.too_narrow]
-    too_narrow = (
-        f"Too narrow for the costs, with a spread under four times one fill's: {listing(narrow)}."
-    )
-    brevity = brevity_warnings(scan.traded.equity.index)
-    return [*brevity, *[too_narrow] * bool(narrow), text, _SURVIVORS]
+    warnings = brevity_warnings(scan.traded.equity.index)
+    if narrow := listing(name for name, width in scan.traded.widths.items() if width.too_narrow):
+        warnings.append(
+            f"Too narrow for the costs, with a spread under four times one fill's: {narrow}."
+        )
+    return [*warnings, text, _SURVIVORS]
 
 
 def scan_report(scan: Scan, settings: Settings, notes: Sequence[str]) -> Report:
@@ -190,10 +181,9 @@ def scan_report(scan: Scan, settings: Settings, notes: Sequence[str]) -> Report:
             "summary": summary.reset_index(),
             "pairs": scan.pairs,
             "equity": traded.equity.rename_axis("date"),
-        } | ({"trades": result_tables(traded.results)["trades"]} if traded.results else {})
+        } | result_tables(traded.results, ["trades"] if traded.results else [])
 
     symbols = list(scan.pairs["y"].cat.categories)
-    overfitting = overfitting_table(traded.deflated_sharpe, traded.overfitting)
     return Report(
         command="scan",
         title=f"Scan of {len(symbols):,} symbols",
@@ -208,7 +198,7 @@ def scan_report(scan: Scan, settings: Settings, notes: Sequence[str]) -> Report:
         _sections=[
             _trading_section(scan, accounts, settings),
             _formation_section(scan, shortlist),
-            Section("Signs of overfitting", tables=[overfitting]),
+            overfitting_section(traded.deflated_sharpe, traded.overfitting),
         ],
         _explored={result.name: [result] for result in traded.results},
         _findings=findings_table(findings, traded.edge),

@@ -1,13 +1,14 @@
 """The report of `signal`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from kalmanbt import listing
-from kalmanbt.engines import Books, Recording, Result, sizing_of, spelled
+from kalmanbt.engines import Result, sizing_of
+from kalmanbt.engines.books import Books, Recording, spelled
 from kalmanbt.feeds import Market, bars_behind, stamp
 from kalmanbt.filters import ratio_names
 from kalmanbt.numerics import Floats, PerLeg
@@ -58,7 +59,9 @@ def _readings(market: Market, last: pd.Series) -> tuple[dict[str, float], str]:
     """The indicators' last values, by their names in JSON and as text."""
     hedges = market.symbols[1:]
     ratios = zip(ratio_names(len(market.symbols)), hedges, strict=False)
-    labels = {line: "hedge ratio" + f" of {symbol}" * (len(hedges) > 1) for line, symbol in ratios}
+    labels = {
+        line: f"hedge ratio of {symbol}" if hedges[1:] else "hedge ratio" for line, symbol in ratios
+    }
     labels |= {"zscore": "z-score", "estimate": "estimate"}
     lines = {line: float(last[line]) for line in labels if line in last}
     text = ", ".join(f"{labels[line]} {number(value, 4)}" for line, value in lines.items())
@@ -84,13 +87,6 @@ def _decided(market: Market, result: Result, books: Books) -> tuple[Floats, PerL
     return signals, tuple(values[-1] / (gross[-1] or 1.0))
 
 
-def _standing_orders(market: Market, books: Books) -> list[str]:
-    standing = [spelled(order, market) for order in books.pending if order.kind not in CERTAIN]
-    return [f"It also has orders standing, for its own holdings: {listing(standing)}."] * bool(
-        standing
-    )
-
-
 def _opened(
     backtest: Followed, signal: float, weights: PerLeg, legs: Sequence[int], slots: int, whole: bool
 ) -> PerLeg:
@@ -113,10 +109,10 @@ def _single(backtest: Followed, whole_shares: bool) -> _Decision:
     side, action = _SIDES[int(np.sign(held))], _action(before, held)
     lines, readings = _readings(market, result.bars.iloc[-1])
     return _Decision(
-        f"{side} ({action}), since {since}" + f"; {readings}" * bool(readings),
+        f"{side} ({action}), since {since}" + (f"; {readings}" if readings else ""),
         {"side": side, "signal": held, "action": action, "since": since, **lines},
         dict(zip(market.symbols, targets, strict=False)),
-        [_ONE_SIDED] * bool(held and books.recording and len(weights) > 1 and min(weights) >= 0),
+        [_ONE_SIDED] if held and books.recording and weights[1:] and min(weights) >= 0 else [],
     )
 
 
@@ -133,13 +129,14 @@ def _of_sleeves(backtest: Followed, recording: Recording, whole_shares: bool) ->
     return _Decision(sentence, {"sleeves": sides}, shares, [])
 
 
-def _unpriced(market: Market, orders: Orders) -> list[str]:
-    if market.present is None:
-        return []
-    old = [s for s in orders.table.index if not market.present[market.symbols.index(s), -1]]
-    return [f"No price on the last bar for {listing(old)}: its close is an earlier one."] * bool(
-        old
+def _warnings(market: Market, books: Books, orders: Orders) -> Iterator[str]:
+    current = (
+        [] if market.present is None else zip(market.symbols, market.present[:, -1], strict=True)
     )
+    if old := listing(s for s, is_priced in current if s in orders.table.index and not is_priced):
+        yield f"No price on the last bar for {old}: its close is an earlier one."
+    if standing := listing(spelled(o, market) for o in books.pending if o.kind not in CERTAIN):
+        yield f"It also has orders standing, for its own holdings: {standing}."
 
 
 def signal_report(
@@ -177,11 +174,10 @@ def signal_report(
         context=[market.describe()],
         verdict=[f"After the bar of {date}: {decision.sentence}.", account],
         notes=[
-            *[warning] * stale,
+            *([warning] if stale else []),
             *orders.notes,
             *decision.notes,
-            *_unpriced(market, orders),
-            *_standing_orders(market, books),
+            *_warnings(market, books, orders),
             *market.notes,
             *result.notes,
             *notes,

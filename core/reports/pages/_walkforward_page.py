@@ -1,51 +1,30 @@
 """The report of `walkforward`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from kalmanbt.analytics import Edge
 from kalmanbt.feeds import stamp
 from kalmanbt.reports._comparison import WALK_FORWARD, Comparison
-from kalmanbt.reports._content import Chart, Record, Section, market_record, run_json
+from kalmanbt.reports._content import Section, run_json
 from kalmanbt.reports._format import Table, gain, number, setting
 from kalmanbt.reports._report import Report
 from kalmanbt.reports._result_tables import result_tables
-from kalmanbt.reports._verdict import edge_json, findings_table, verdict_sentence
-from kalmanbt.reports.charts import canvas, finish, label, plain, times
+from kalmanbt.reports.charts import Canvas, Chart, plain, times
 from kalmanbt.reports.pages._backtest_page import (
     baseline_json,
     calendar_section,
-    comparison_warnings,
+    judged_report,
     results_section,
 )
 from kalmanbt.settings import Settings
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-
-@dataclass(frozen=True)
-class Choices:
-    """A row of `folds` for each choice among the `count` points of the `grid`."""
-
-    folds: pd.DataFrame
-    count: int
-    grid: Mapping[str, object]
-
-
-def _parameters_chart(
-    comparison: Comparison, folds: pd.DataFrame, names: Sequence[str]
-) -> "Figure":
-    figure, axes = canvas(
-        f"{comparison.market.name}: the settings chosen over time", [1.2] * len(names)
-    )
+def _parameters_chart(comparison: Comparison, folds: pd.DataFrame, names: Sequence[str]) -> Canvas:
+    canvas = Canvas(f"{comparison.market.name}: the settings chosen over time", [1.2] * len(names))
     dates = times([*folds["chosen_on"], folds["traded_until"].iloc[-1]])
-    for ax, name in zip(axes, names, strict=True):
+    for at, (ax, name) in enumerate(zip(canvas.axes, names, strict=True)):
         values = folds[name]
         if values.dtype.kind in "if":
             if values.min() > 0 and values.max() > 50 * values.min():
@@ -54,17 +33,22 @@ def _parameters_chart(
         else:
             values, words = pd.factorize(values.map(setting))
             ax.set_yticks(range(len(words)), [plain(word[-12:]) for word in words])
-        steps = np.r_[values, np.asarray(values)[-1]]
-        [drawn] = ax.step(dates, steps, where="post", color=comparison.colour(WALK_FORWARD))
-        label(ax, name)
-    return finish(figure, axes, comparison, {"in force": drawn})
+        steps, colour = np.r_[values, np.asarray(values)[-1]], comparison.colour(WALK_FORWARD)
+        [canvas.legend["in force"]] = ax.step(dates, steps, where="post", color=colour)
+        canvas.label(at, name)
+    return canvas.over(comparison)
 
 
 def walkforward_report(
-    comparison: Comparison, choices: Choices, edge: Edge, settings: Settings, notes: Sequence[str]
+    comparison: Comparison,
+    folds: pd.DataFrame,
+    count: int,
+    grid: Mapping[str, object],
+    settings: Settings,
 ) -> Report:
-    folds, accounts = choices.folds, comparison.tried
-    names = [name for name in choices.grid if name in folds]
+    """`folds` has a row for each choice among the `count` points of the `grid`."""
+    accounts = comparison.tried
+    names = [name for name in grid if name in folds]
     names = (["method"] if folds["method"].nunique() > 1 or not names else []) + names
     records = folds.to_dict("records")
     rows = [
@@ -73,46 +57,23 @@ def walkforward_report(
         for fold in records
     ]
     table = Table("", ["Chosen on", *names, "Sharpe before", "Sharpe after", "Return"], rows)
-    chart = Chart(
-        "parameters",
-        "Settings that jump about were fitted to noise.",
-        partial(_parameters_chart, comparison, folds, names),
+    caption = "Settings that jump about were fitted to noise."
+    chart = Chart("parameters", caption, _parameters_chart, comparison, folds, names)
+    made = Section("Choices", tables=[table], charts=[chart], in_terminal=len(rows) <= 30)
+    sections = [results_section(comparison), made, calendar_section(comparison)]
+    json = {"count": count, "runs": list(map(run_json, accounts)), **baseline_json(comparison)}
+    title, search = f"Walk-forward: {comparison.market.name}", settings.search
+    report = judged_report(title, [comparison], settings, sections, **json, folds=records)
+    report.results, report._tables = accounts, lambda: result_tables(accounts) | {"folds": folds}
+    report._record.settings["grid"] = grid
+    window = "all earlier bars" if search.growing else f"the last {search.lookback} bars"
+    report.context.append(
+        f"The best of {count:,} settings is chosen every {search.step} bars, on {window}."
     )
-    window = (
-        "all earlier bars"
-        if settings.search.growing
-        else f"the last {settings.search.lookback} bars"
-    )
-    step = settings.search.step
-    how = f"The best of {choices.count:,} settings is chosen every {step} bars, on {window}."
-    sentences = [verdict_sentence(edge), *comparison_warnings(comparison)]
     promised, kept = folds["window_sharpe"].mean(), accounts[0].metrics["sharpe"]
     if promised > max(2 * kept, 0):
-        sentences.append(
+        report.verdict.append(
             f"The choices did not hold up: they averaged a Sharpe of {number(promised)} when they "
             f"were made, and the account then had {number(kept)}."
         )
-    made = Section("Choices", tables=[table], charts=[chart], in_terminal=len(rows) <= 30)
-    return Report(
-        command="walkforward",
-        title=f"Walk-forward: {comparison.market.name}",
-        context=[comparison.market.describe(), how],
-        verdict=sentences,
-        notes=[*comparison.notes, *notes],
-        _tables=lambda: result_tables(accounts) | {"folds": folds},
-        results=accounts,
-        _sections=[results_section(comparison), made, calendar_section(comparison)],
-        _explored={comparison.market.name: comparison.results},
-        _findings=findings_table(comparison.metrics, edge),
-        _json={
-            "count": choices.count,
-            "runs": [run_json(result) for result in accounts],
-            "edge": edge_json(edge),
-            **baseline_json(comparison),
-            "folds": records,
-        },
-        _record=Record(
-            settings=settings.values() | {"grid": choices.grid},
-            data=[market_record(comparison.market)],
-        ),
-    )
+    return report

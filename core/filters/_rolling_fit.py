@@ -72,7 +72,7 @@ def _run_series(
             _refit(sums, origin, n, work, fit)
 
 
-class RollingBasket:
+class RollingFit:
     def __init__(self, line: Line, window: int) -> None:
         self.fitted, legs = Fitted(), len(line.gammas) + 1
         fit = np.array([line.mu, *line.gammas, line.ve])
