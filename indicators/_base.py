@@ -107,15 +107,16 @@ class StreamIndicator(bt.Indicator):
         return int(self.lines.lines[0].lencount)
 
     def advance(self, size: int = 1) -> None:
-        # As the stock method, without its four levels of calls for every line on every bar.
+        """As Backtrader's, without its four levels of calls for every line on every bar."""
         if len(self) < len(self._clock):
             for line in self.lines.lines:
                 line._idx += size
                 line.lencount += size
 
     def qbuffer(self, savemem: int = 0) -> None:
+        """Keeps two bars of each feed. With one, Backtrader fails when a feed ends first."""
         super().qbuffer(savemem)
-        for feed in self.__feeds:  # With room for one bar, Backtrader fails when a feed ends first.
+        for feed in self.__feeds:
             feed.minbuffer(2)
 
     def _compute(self, inputs: Floats) -> Mapping[str, Floats]:
@@ -123,7 +124,7 @@ class StreamIndicator(bt.Indicator):
         raise NotImplementedError
 
     def next(self) -> None:
-        # Another feed's bar can call us while our own feeds stand still.
+        """Takes a new bar, if there is one: another feed's can call us while ours stand still."""
         is_new, self.__seen = len(self) > self.__seen, len(self)
         for other in self.__feeds[1:]:
             first = self.__feeds[0]
@@ -135,6 +136,7 @@ class StreamIndicator(bt.Indicator):
                 getattr(self.lines, name)[0] = float(values[0])
 
     def prenext(self) -> None:
+        """The filter learns from the bars before its lines begin, too."""
         self.next()
 
     def preonce(self, start: int, end: int) -> None:

@@ -50,10 +50,17 @@ def check(
     progress: Progress | None = None,
     **options: Unpack[CheckOptions],
 ) -> Report:
-    """Look for look-ahead in a strategy, an estimator, a rule's file, or a built-in method.
+    """Look for look-ahead, by altering later bars and seeing whether earlier orders change.
 
-    `.passed` is False if any order changed when only later bars did. A pass is evidence, not
-    proof: it covers `cuts` bars, and not data that the strategy loads by itself.
+    The report's `passed` is False if any did. A pass is evidence, not proof: it covers `cuts` bars,
+    and not data that the strategy loads by itself.
+
+    Example:
+        assert check("examples/my_strategy.py", "KO", "PEP", data="sample").passed
+
+    Args:
+        strategy: A `bt.Strategy` or an estimator, a file with one or a rule, or a built-in name.
+        *symbols: Names in `data`, paths of files, or pandas objects.
     """
     settings = settings_of("check", options)
     require_symbols(symbols, data, "check")

@@ -30,11 +30,19 @@ def compare(
     progress: Progress | None = None,
     **options: Unpack[CompareOptions],
 ) -> Report:
-    """Trade the first symbol against the others. With no symbols: KO and PEP from the sample.
+    """Trade the first symbol against the others, with several hedge methods side by side.
 
-    Symbols are names, paths or pandas objects. A method is a built-in name, or a
-    `HedgeEstimator` (class, instance or "FILE.py"). It and a `rule` of your own receive `params`.
-    `options` are those of the command, with underscores.
+    Each method is fitted on the first `train` bars and trades the rest. A bar's hedge ratio comes
+    from earlier bars, and its order follows its close. By default orders cost nothing and fill at
+    that same close, as in the textbook; the verdict is always on terms that can be traded.
+
+    Example:
+        report = compare("KO", "PEP", data="sample", cost_bps=5, fill="next-close")
+        print(report.summary[["method", "total_return", "sharpe"]])
+
+    Args:
+        *symbols: Names in `data`, paths of files, or pandas objects.
+            Two make a pair, and three to eight a basket. Default: KO and PEP from the sample.
     """
     settings = settings_of("compare", options)
     backtests = backtests_of(methods, settings, params, hedged=True)

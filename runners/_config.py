@@ -9,7 +9,7 @@ from typing import ParamSpec
 
 from kalmanbt import InputError, listing
 from kalmanbt.reports import Report
-from kalmanbt.settings import COMMANDS, OPTIONS, Arguments, checked, options_of
+from kalmanbt.settings import ARGUMENTS, COMMANDS, OPTIONS, Arguments, checked, document, options_of
 
 Parameters = ParamSpec("Parameters")
 # How and where a run was carried out, which has no bearing on its result.
@@ -40,6 +40,13 @@ def merged(stored: Arguments, given: Mapping[str, object]) -> dict[str, object]:
     if not isinstance(values.get("symbols", []), list):
         values["symbols"] = [values["symbols"]]
     return values | given
+
+
+def documented(runner: Callable[Parameters, Report]) -> Callable[Parameters, Report]:
+    """Its docstring gains its keywords and its command's options, as `--help` describes them."""
+    own = [name for name in inspect.signature(runner).parameters if name in ARGUMENTS]
+    document(runner, [*own, *options_of(runner.__name__)])
+    return runner
 
 
 def repeatable(runner: Callable[Parameters, Report]) -> Callable[Parameters, Report]:
@@ -87,7 +94,7 @@ def repeatable(runner: Callable[Parameters, Report]) -> Callable[Parameters, Rep
         report._arguments = remembered(command, values)
         return report
 
-    return remembering
+    return documented(remembering)
 
 
 def remembered(command: str, values: Mapping[str, object]) -> Arguments:

@@ -57,11 +57,16 @@ def portfolio(
     progress: Progress | None = None,
     **options: Unpack[PortfolioOptions],
 ) -> Report:
-    """Compare methods on one account of many sleeves, whose orders are netted.
+    """Compare methods on one account of many pairs, baskets or trends, whose orders are netted.
 
-    `trade` names the sleeves, as in ["KO,PEP", "GLD"]. Without it, the `top` pairs are chosen every
-    `step` bars, on the `formation` (504) bars before, from the symbols, from all of `data`, or from
-    the sample. `methods` may name hedge methods and trend filters.
+    Each of those is a sleeve, with an equal share of equity. `trade` names the sleeves. Without it,
+    the `top` pairs are chosen every `step` bars, on the `formation` bars before.
+
+    Example:
+        report = portfolio(data="sample", trade=["KO,PEP", "SP500"], methods="kalman,steady")
+
+    Args:
+        *symbols: What pairs are chosen from. Default: all of `data`, or the sample.
     """
     settings = settings_of("portfolio", options)
     request = TradeRequest(symbols, data, methods, params, trade, formation)

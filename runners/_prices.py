@@ -18,6 +18,14 @@ def prices(
     progress: Progress | None = None,
     **options: Unpack[PricesOptions],
 ) -> Report:
-    """Read files, symbols or pandas objects. `.prices` maps each symbol to its adjusted bars."""
+    """Read prices, and say how they were read. The report's `prices` has each symbol's bars.
+
+    Example:
+        closes = prices("KO", data="sample").prices["KO"]["close"]
+
+    Args:
+        *symbols: Names in `data`, paths of files, or pandas objects.
+            Default: all that `data` holds.
+    """
     settings = Settings.of("prices", options)
     return prices_report(load(symbols, data, settings.data, progress), settings)

@@ -31,6 +31,9 @@ def reproduce(
 
     An experiment whose prices are not in `data` (or on Yahoo) uses the sample if it can, and is
     otherwise left out with a note.
+
+    Example:
+        print(reproduce(offline=True))
     """
     settings = Settings.of("reproduce", options)
     finder = Finder(data, settings.data, progress)

@@ -24,9 +24,17 @@ def run(
     progress: Progress | None = None,
     **options: Unpack[RunOptions],
 ) -> Report:
-    """Backtest any `bt.Strategy`, given as a class or as "FILE.py[:Class]", with `params`.
+    """Backtest a Backtrader strategy of your own, with our prices, costs, report and verdict.
 
-    The symbols become its feeds, in order. A function `setup(cerebro)` beside it is called first.
+    A function `setup(cerebro)` in the strategy's file is called first, and may add sizers,
+    analyzers or commission schemes.
+
+    Example:
+        report = run("examples/my_strategy.py", "KO", "PEP", data="sample", params={"period": 60})
+
+    Args:
+        strategy: A `bt.Strategy` class, "FILE.py" or "FILE.py:Class".
+        *symbols: Its feeds, in order: names in `data`, paths of files, or pandas objects.
     """
     settings = settings_of("run", options)
     require_symbols(symbols, data, "run")

@@ -45,10 +45,18 @@ def scan(
     progress: Progress | None = None,
     **options: Unpack[ScanOptions],
 ) -> Report:
-    """Test all pairs of the symbols, or of everything in `data`, or of the sample.
+    """Test every pair of many symbols for cointegration, then trade the best on later bars.
 
-    `formation` is a number of bars or the last date; by default 756 bars, or half if that is
-    fewer. The `top` pairs are trained on it, and each gets an equal share of `cash` afterwards.
+    Tests and training see only the `formation` period. Each of the `top` pairs then gets an equal
+    share of `cash`, in an account of its own.
+
+    Example:
+        report = scan(data="sample", top=3, lags=1, cost_bps=5)
+        tests = report.tables["pairs"]
+
+    Args:
+        *symbols: Names in `data`, paths of files, or pandas objects.
+            Default: all of `data`, or the sample.
     """
     settings = settings_of("scan", options)
     backtest, *others = backtests_of(method, settings, params, hedged=True)

@@ -13,7 +13,7 @@ from kalmanbt.feeds import SAMPLE, Data, Market, Progress, quiet, sources_of
 from kalmanbt.feeds.files import read_holdings
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import Followed, signal_report
-from kalmanbt.runners._config import METHOD_NAMES, is_given, merged, remembered
+from kalmanbt.runners._config import METHOD_NAMES, documented, is_given, merged, remembered
 from kalmanbt.runners._inputs import (
     DEFAULT_TREND,
     Estimator,
@@ -95,6 +95,7 @@ def _from_file(stored: Arguments, given: Mapping[str, object]) -> dict[str, obje
     return values
 
 
+@documented
 def signal(
     *symbols: Symbol,
     data: Data = None,
@@ -104,11 +105,19 @@ def signal(
     progress: Progress | None = None,
     **options: Unpack[SignalOptions],
 ) -> Report:
-    """What the backtest holds after its last bar, and the orders that lead there from `holdings`.
+    """Give the position to hold after the latest bar, and the orders that get there.
 
-    `config` gives the settings of an earlier `compare`, `trend`, `run` or `portfolio`. `holdings`
-    is a file with the columns symbol and shares, or a mapping; by default, those of the backtest a
-    bar earlier. `shares` are those of a position opened at the last close with `cash`.
+    It runs the backtest to its last bar. The orders lead there from `holdings`, or else from what
+    the backtest held a bar earlier. `config` takes the settings of an earlier `compare`, `trend`,
+    `run` or `portfolio`.
+
+    Example:
+        report = signal("KO", "PEP", data="sample", cash=50_000, holdings={"KO": 100})
+        orders = report.tables["orders"]
+
+    Args:
+        *symbols: Names in `data`, paths of files, or pandas objects.
+            Default: KO and PEP from the sample.
     """
     values: dict[str, object] = {"symbols": symbols, "data": data, "method": method}
     values |= {"params": params, "holdings": holdings, **options}

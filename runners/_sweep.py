@@ -23,10 +23,18 @@ def sweep(
     progress: Progress | None = None,
     **options: Unpack[SweepOptions],
 ) -> Report:
-    """Backtest every combination in `grid`: one symbol with `adaptive`, or more with `kalman`.
+    """Backtest every combination in a grid of settings, and judge the best.
 
-    `grid` maps option names to values, or to text as `--grid` takes it. The results are
-    in-sample. `out` keeps finished blocks there for `resume=True`; `.save(out)` adds the report.
+    The results are in-sample, since the best is picked with hindsight. The verdict allows for that.
+    The method is `kalman` for a pair or basket and `adaptive` for one symbol, unless you name one.
+
+    Example:
+        report = sweep("KO", "PEP", data="sample", grid={"threshold": [0.5, 1, 2]})
+        every_run = report.tables["runs"]
+
+    Args:
+        *symbols: Names in `data`, paths of files, or pandas objects.
+            Default: KO and PEP from the sample.
     """
     settings = settings_of("sweep", options)
     search = Search.of(TradeRequest(symbols, data, methods, params), grid, settings, out, progress)

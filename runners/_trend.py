@@ -24,10 +24,17 @@ def trend(
     progress: Progress | None = None,
     **options: Unpack[TrendOptions],
 ) -> Report:
-    """Follow each symbol's trend on its own calendar, beside a moving average and buy-and-hold.
+    """Follow each symbol's trend with a filter, beside a moving average and buy-and-hold.
 
-    `filter` is one or more built-in names or `TrendEstimator`s. With no symbols: SP500 from the
-    sample. The other arguments are as for `compare`.
+    The position turns when the close crosses the filter's estimate, which includes that close. Each
+    symbol has an account and a calendar of its own.
+
+    Example:
+        report = trend("SP500", data="sample", filter="adaptive,steady", long_only=True)
+
+    Args:
+        *symbols: Names in `data`, paths of files, or pandas objects.
+            Default: SP500 from the sample.
     """
     settings = settings_of("trend", options)
     backtests = trend_backtests(filter, settings, params)

@@ -23,9 +23,18 @@ def walkforward(
     progress: Progress | None = None,
     **options: Unpack[WalkforwardOptions],
 ) -> Report:
-    """Every `step` bars, trade the grid's best by Sharpe on the last `lookback` bars.
+    """Choose a grid's best settings on the past, trade the next stretch with them, and repeat.
 
-    With `growing=True` the choice uses all earlier bars. Other arguments are as for `sweep`.
+    Every `step` bars it takes the best Sharpe of the last `lookback` bars, so each choice uses only
+    what was known then. Beside it runs an account that keeps the settings as given.
+
+    Example:
+        report = walkforward("KO", "PEP", data="sample", grid="threshold=0.5,1,2", cost_bps=5)
+        choices = report.tables["folds"]
+
+    Args:
+        *symbols: Names in `data`, paths of files, or pandas objects.
+            Default: KO and PEP from the sample.
     """
     settings = settings_of("walkforward", options)
     search = Search.of(TradeRequest(symbols, data, methods, params), grid, settings, out, progress)

@@ -44,13 +44,16 @@ class TradedStrategy(bt.Strategy):
             return getattr(self._kalmanbt if name == "recorded" else self.lines, name)
 
     def qbuffer(self, savemem: int = 0, replaying: bool = False) -> None:
+        """Under `exactbars`, keeps the bars that sizing needs."""
         super().qbuffer(savemem, replaying)
         self._kalmanbt.keep_history()
 
     def next(self) -> None:
+        """Decides and orders. A subclass that has its own must call this one."""
         self._kalmanbt.next()
 
     def stop(self) -> None:
+        """Warns if the data ended before the first signal."""
         self._kalmanbt.stop()
 
 

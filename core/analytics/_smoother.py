@@ -20,9 +20,19 @@ def _inside_backtrader() -> bool:
 
 
 def smooth(model: KalmanFilter, z: ArrayLike) -> tuple[Floats, Floats]:
-    """States and covariances given ALL observations, later ones too (Rauch, Tung and Striebel).
+    """Estimate each state from ALL observations, later ones too (Rauch, Tung and Striebel).
 
     For analysis only: it refuses to run inside a strategy or an indicator.
+
+    Example:
+        states, covariances = smooth(KalmanFilter(F=1, H=1, Q=0.01, R=1), [10.0, 10.2, 10.1])
+
+    Args:
+        model: Its current state is left as it is.
+        z: The observations, with NaN for missing ones.
+
+    Returns:
+        The states and their covariances, with a row for each observation.
     """
     if _inside_backtrader():
         raise InputError(

@@ -12,14 +12,31 @@ from kalmanbt.settings import AccountSettings
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """One method on one symbol, pair or basket.
+    """One backtest in full: one method on one symbol, pair, basket or portfolio.
 
-    `bars` has a row for every bar: `equity`, and the strategy's `signal` and indicator lines if
-    it is a built-in one. `weights` then has each symbol's share of a long position. Rows before
-    `first_bar` are training or warm-up. `fitted` holds what was learned from them. `positions`
-    has the shares held after each bar's fills, and `account` the terms that really applied. If
-    the strategy paid cash in or out, `bars` also has `cash_flow` and `growth`. `closes` has the
-    prices. A portfolio's `sleeves` has each one's lines and running profit, by its name.
+    Example:
+        result = compare(methods="kalman").results[0]
+        result.bars[["equity", "signal", "zscore"]].plot(subplots=True)
+
+    Attributes:
+        method: The name of the method or strategy.
+        symbols: What it traded, in order.
+        params: The options and parameters that were in force.
+        metrics: Figures such as `total_return`, `sharpe` and `max_drawdown`. NaN is undefined.
+        bars: A row for every bar, with `equity`. A built-in strategy adds its `signal` and its
+            indicators' lines; one that pays cash in or out adds `cash_flow` and `growth`.
+        trades: A row for each round trip, with its profit after costs.
+        fills: A row for each order that was filled.
+        first_bar: The first row of `bars` that may be traded. Those before train or warm up.
+        fitted: What was learned from the training bars.
+        notes: Warnings about this run.
+        weights: Each symbol's share of a long position, on each bar.
+        positions: The shares held after each bar's fills.
+        analyzers: What the strategy's own Backtrader analyzers found.
+        account: The costs, fills and sizing that really applied.
+        label: The name of a portfolio; otherwise empty.
+        closes: The prices at which the account was marked.
+        sleeves: For a portfolio, each sleeve's lines and running profit, by its name.
     """
 
     method: str

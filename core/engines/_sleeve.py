@@ -89,9 +89,9 @@ class Sleeve:
         return tuple(code for code in (self.method.code, self.rule.code) if code is not None)
 
     @property
-    def user_params(self) -> dict[str, object]:
+    def user_params(self) -> list[str]:
         """These hide any built-in option of the same name from `changed`."""
-        return {name: value for code in self.user_code for name, value in code.params.items()}
+        return [name for code in self.user_code for name in code.params]
 
     @property
     def options(self) -> dict[str, object]:
@@ -113,7 +113,7 @@ class Sleeve:
 
     def require_unambiguous(self, names: Mapping[str, object]) -> None:
         for name in names:
-            if sum(name in code.params for code in self.user_code) > 1:
+            if self.user_params.count(name) > 1:
                 both = " and ".join(code.name for code in self.user_code)
                 raise InputError(f"{both} both have a parameter {name!r}. Rename one of them.")
 

@@ -1,33 +1,5 @@
 """Currency codes, and which of them may be the same money."""
 
-CODES = [
-    "USD",
-    "EUR",
-    "GBP",
-    "CHF",
-    "JPY",
-    "CNY",
-    "INR",
-    "CAD",
-    "AUD",
-    "NZD",
-    "HKD",
-    "SGD",
-    "TWD",
-    "KRW",
-    "SEK",
-    "NOK",
-    "DKK",
-    "PLN",
-    "CZK",
-    "HUF",
-    "TRY",
-    "RUB",
-    "BRL",
-    "MXN",
-    "ZAR",
-    "ILS",
-]
 SIGNS = {
     "$": ("USD", "CAD", "AUD", "NZD", "HKD", "SGD", "TWD", "BRL", "MXN"),
     "¥": ("JPY", "CNY"),
@@ -38,6 +10,8 @@ SIGNS = {
     "₽": ("RUB",),
     "₺": ("TRY",),
 }
+_WITHOUT_SIGN = ("CHF", "SEK", "NOK", "DKK", "PLN", "CZK", "HUF", "ZAR", "ILS")
+CODES = [*(code for codes in SIGNS.values() for code in codes), *_WITHOUT_SIGN]
 # Prices quoted in hundredths: what those are called, and the currency they belong to.
 HUNDREDTHS = {"GBp": ("pence", "GBP"), "ZAc": ("cents", "ZAR"), "ILA": ("agorot", "ILS")}
 

@@ -51,11 +51,24 @@ def estimate_hedge(
     train: int | None = None,
     **params: object,
 ) -> "pd.DataFrame":
-    """Mean and hedge ratio of log y on log x, with the prediction error and its variance.
+    """Run a hedge method over whole series, without a backtest: log y = mean + hedge_ratio x log x.
 
-    Takes prices on the same dates; for a basket, `x` has a column for each hedge. Row t uses bars
-    before t and the fit on the first `train` bars, so rows before `train` are in-sample.
-    `kalman-chan` is on prices, needs no training, and its mean and ratio include bar t.
+    Row t uses bars before t and the fit on the first `train` bars, so rows before `train` are
+    in-sample. `kalman-chan` is on prices, needs no training, and its mean and ratio include bar t.
+
+    Example:
+        bars = prices("KO", "PEP", data="sample").prices
+        hedge = estimate_hedge(bars["KO"]["close"], bars["PEP"]["close"], alpha=1e-6)
+
+    Args:
+        y: Prices.
+        x: Prices on the same dates. For a basket, a column for each hedge.
+        method: A built-in name, or a `HedgeEstimator`.
+        train: Training bars. The default is that of `--train`.
+        **params: The method's parameters, which its indicator's help lists.
+
+    Returns:
+        The columns `mean`, `hedge_ratio`, and the prediction's `error` and `variance`.
     """
     import pandas as pd
 
@@ -80,7 +93,19 @@ def estimate_hedge(
 def estimate_trend(
     prices: ArrayLike, *, method: Spec[TrendEstimator] = "adaptive", **params: object
 ) -> "pd.DataFrame":
-    """Estimate, gain, Q, R, prediction error and its variance. Row t uses bars up to t."""
+    """Run a trend filter over a whole series, without a backtest. Row t uses bars up to t.
+
+    Example:
+        levels = estimate_trend([10.0, 10.2, 10.1], method="steady", q_over_r=0.01)["estimate"]
+
+    Args:
+        prices: One series, with no gaps.
+        method: A built-in name, or a `TrendEstimator`.
+        **params: The filter's parameters, which its indicator's help lists.
+
+    Returns:
+        The columns `estimate`, `gain`, `q`, `r`, and the prediction's `error` and `variance`.
+    """
     chosen = resolve_method(method, hedged=False)
     reject_unknown(params, chosen.params, "parameter")
     seen = finite_prices(prices)[np.newaxis]

@@ -24,7 +24,17 @@ _SINGULAR = (
 
 @dataclass(frozen=True)
 class FilterResult:
-    """One row for each observation. The prior at t uses observations before t only."""
+    """What `KalmanFilter.filter` gives. Each array has a row for each observation.
+
+    Attributes:
+        prior: The state as predicted from earlier observations only.
+        prior_covariance: Its covariance.
+        posterior: The state once that row's observation is seen.
+        posterior_covariance: Its covariance.
+        innovation: The observation less its prediction.
+        innovation_covariance: Its covariance, H P H' + R.
+        log_likelihood: Of the whole series.
+    """
 
     prior: Floats
     prior_covariance: Floats
@@ -66,11 +76,33 @@ def _stack(name: str, value: ArrayLike, rows: int | None, columns: int | None) -
 
 
 class KalmanFilter:
-    """A linear model and its current state.
+    """A linear model of any size, and its current state.
 
-    Give a matrix a first axis of time to make it vary. `x0` and `P0` are the prior for the first
-    observation, so call `update` first and then `predict`. NaN marks a missing observation.
-    G defaults to the identity, `x0` to zero and `P0` to a wide 1e6 I.
+        x[t+1] = F x[t] + G w[t]     w has the covariance Q
+        z[t]   = H x[t] + v[t]       v has the covariance R
+
+    `x0` and `P0` are the prior for the first observation, so call `update` first and then
+    `predict`; or call `filter` on a whole series. Give a matrix a first axis of time to make it
+    vary. NaN marks a missing observation. Durbin and Koopman's Time Series Analysis by State Space
+    Methods derives the steps.
+
+    Example:
+        level_and_slope = KalmanFilter(F=[[1, 1], [0, 1]], G=[0.5, 1], H=[1, 0], Q=1e-6, R=1)
+        levels = level_and_slope.filter([10.0, 10.2, 10.1]).posterior[:, 0]
+
+    Args:
+        F: How the state moves on, (states, states).
+        H: What is observed of the state, (observations, states).
+        Q: The covariance of the noise that moves the state, (noises, noises).
+        R: The covariance of the noise in the observations.
+        G: How that first noise enters the state, (states, noises). Default: the identity.
+        x0: The first state. Default: zero.
+        P0: Its covariance. Default: a wide 1e6 I.
+
+    Attributes:
+        x: The current state.
+        P: Its covariance.
+        log_likelihood: Of the observations given to `update` so far.
     """
 
     def __init__(

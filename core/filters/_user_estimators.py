@@ -12,7 +12,11 @@ from kalmanbt.user_code import Role, UserClass
 
 
 class HedgeEstimator(Protocol):
-    """Estimates y = mu + gamma x on log prices. A bar is predicted before it is shown."""
+    """What a hedge method of your own needs. It estimates y = mu + gamma x, on log prices.
+
+    Each bar is predicted before it is shown, so the estimator cannot look ahead. The keywords of
+    its `__init__` are its parameters. It need not inherit from this; see `examples/my_hedge.py`.
+    """
 
     def fit(self, y: Floats, x: Floats) -> None:
         """See the training bars. They are then replayed through `predict` and `update`."""
@@ -25,7 +29,11 @@ class HedgeEstimator(Protocol):
 
 
 class TrendEstimator(Protocol):
-    """Estimates the level of a price."""
+    """What a trend filter of your own needs. It estimates the level of a price, a bar at a time.
+
+    The keywords of its `__init__` are its parameters. It need not inherit from this; see
+    `examples/my_trend.py`.
+    """
 
     def update(self, price: float) -> float:
         """Learn from one bar and return the estimate, or NaN while there is none yet."""

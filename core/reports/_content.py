@@ -94,6 +94,7 @@ class Content:
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
+        """Every DataFrame that `save` writes, by name."""
         return self._tables()
 
     def _with_tables(self, **tables: pd.DataFrame) -> None:

@@ -1,6 +1,7 @@
 """Numbers and tables as people read them."""
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -119,3 +120,8 @@ def metrics_table(runs: Mapping[str, Mapping[str, float]], names: Labels, note: 
         if any(name in metrics for metrics in runs.values())
     ]
     return Table("", ["", *runs], rows, note)
+
+
+def slug(text: str) -> str:
+    """Users' text as part of a file's name."""
+    return re.sub("[^a-z0-9]+", "-", text.lower()).strip("-")[:40] or "x"

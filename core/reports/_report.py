@@ -17,15 +17,27 @@ if TYPE_CHECKING:
 
 
 class Report(Content):
-    """The outcome of a command. `print` gives the terminal view; a notebook shows the page.
+    """The outcome of a command. `print` gives the terminal view, and a notebook shows the page.
 
-    `tables` holds every DataFrame that `save` writes, `results` each backtest in full, and
-    `verdict` the findings in sentences. `passed` is False only when `check` finds look-ahead.
     Runners make reports; the constructor is not public.
+
+    Example:
+        report = compare()
+        report.save("research")
+
+    Attributes:
+        title: What was run.
+        verdict: The findings in sentences. The first says whether the result could be traded.
+        notes: Warnings about the prices, the options and the runs. Read them.
+        results: Each backtest in full, as a `Result`.
+        tables: Every DataFrame that `save` writes, by name.
+        prices: For `prices`, each symbol's bars.
+        passed: False only when `check` finds look-ahead.
     """
 
     @property
     def summary(self) -> pd.DataFrame:
+        """The main table. For backtests it has a row for each, and a column for each metric."""
         return self.tables["summary"]
 
     @property

@@ -14,7 +14,11 @@ _NO_TRAINING = np.empty((0, 0))
 
 
 class Rule(Protocol):
-    """Turns a score into a position. It is asked on each tradable bar that has a score."""
+    """What a trading rule of your own needs. It turns a score into a position.
+
+    It is asked after the close of each tradable bar that has a score: a spread's z-score, or a
+    price's gap to its trend. It need not inherit from this; see `examples/my_rule.py`.
+    """
 
     def decide(self, score: float, position: float) -> float:
         """Return the position wanted, from -1 to 1. `position` is the last one; at first, 0."""

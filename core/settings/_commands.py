@@ -29,21 +29,6 @@ def _without(names: Iterable[str], *left_out: str) -> Names:
     return tuple(name for name in names if name not in left_out)
 
 
-_IN_SETTINGS: tuple[type[Group], ...] = (
-    DataSettings,
-    HedgeSettings,
-    TrendSettings,
-    RuleSettings,
-    AccountSettings,
-    StrategySettings,
-    EvidenceSettings,
-    JobSettings,
-    SearchSettings,
-    PortfolioSettings,
-)
-_GROUPS: tuple[type[Group], ...] = (*_IN_SETTINGS, ConfigSettings, OutputSettings)
-OPTIONS = {name: option for group in _GROUPS for name, option in group.options().items()}
-
 PAIR_RULE = _without(RuleSettings.options(), "long_only")
 PAIRS = (*HedgeSettings.options(), *PAIR_RULE)
 TREND = (*TrendSettings.options(), "long_only")
@@ -127,7 +112,7 @@ class Settings:
     @classmethod
     def of(cls, command: str, given: Mapping[str, object]) -> "Settings":
         reject_unknown(given, options_of(command))
-        settings = cls(command, *(group.of(given) for group in _IN_SETTINGS))  # type: ignore[arg-type]
+        settings = cls(command, *(group.of(given) for group in _GROUPS))  # type: ignore[arg-type]
         data = replace(settings.data, other_columns="Strategy" in COMMANDS[command])
         return replace(settings, data=data)
 
@@ -145,3 +130,8 @@ class Settings:
         every = {name: value for group in self._groups for name, value in group.values().items()}
         names = (name for command in (self.command, *like) for name in options_of(command))
         return {name: every[name] for name in names if name in every}
+
+
+_GROUPS: list[type[Group]] = list(Settings.__annotations__.values())[1:]
+OPTIONS = {name: option for group in _GROUPS for name, option in group.options().items()}
+OPTIONS |= ConfigSettings.options() | OutputSettings.options()

@@ -85,5 +85,6 @@ def document(target: object, names: Iterable[str], defaults: Mapping[str, object
     for name in names:
         own = ARGUMENTS.get(name)
         meaning = f"{own.help} {own.in_python}" if own else option_help(name, defaults.get(name))
-        lines += textwrap.wrap(f"    {name}: {meaning}", 88, subsequent_indent=" " * 8)
+        entry = f"    {name}: {meaning}"
+        lines += textwrap.wrap(entry, 88, subsequent_indent=" " * 8, break_on_hyphens=False)
     target.__doc__ = "\n".join(lines)

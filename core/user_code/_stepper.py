@@ -23,10 +23,6 @@ _PYTHON = threading.RLock()
 Run = tuple[Callable[[], object], Floats]
 
 
-def _needs_no_training(instance: object, training: Floats) -> None:
-    """The usual `Role.train`."""
-
-
 @dataclass(frozen=True)
 class Role:
     """What a user's class is for, and how it is stepped.
@@ -42,7 +38,7 @@ class Role:
     plain: Callable[[Any, Floats], Floats]
     loop: Callable[[Any, Floats, Floats], None]
     outputs: int
-    train: Callable[[Any, Floats], None] = _needs_no_training
+    train: Callable[[Any, Floats], None] = lambda instance, training: None
     lacks: tuple[str, ...] = ()
 
     def fits(self, candidate: type) -> bool:

@@ -99,15 +99,14 @@ def _command(*own: str, report: bool = True) -> Callable[[Command], Command]:
         def command(file: str | None = None, symbols: Names = None, **given: object) -> None:
             perform(function.__name__, [*filter(None, [file]), *(symbols or [])], given)
 
+        command.__name__ = function.__name__
         command.__signature__ = signature.replace(parameters=arguments + options)  # type: ignore[attr-defined]
         summary, _, examples = inspect.cleandoc(function.__doc__ or "").partition("Examples:\n")
         lines = ["Examples:", *(line.strip() for line in examples.splitlines())]
         # Typer's own table of arguments would show their Python types.
         described = (get_args(argument.annotation)[1] for argument in arguments)
         summary += "".join(f"{each.metavar}: {each.help}\n\n" for each in described)
-        app.command(function.__name__, cls=_Command, help=summary, epilog="\n\n".join(lines))(
-            command
-        )
+        app.command(cls=_Command, help=summary, epilog="\n\n".join(lines))(command)
         return function
 
     return register

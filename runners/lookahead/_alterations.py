@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,13 +12,8 @@ from kalmanbt.numerics import Floats
 # Large enough to flip a comparison with the future, whichever way it ran.
 _JUMP = 0.4
 _PRICES = ("open", "high", "low", "close")
-
-
-class Altered(NamedTuple):
-    """`what` names the fields that were changed."""
-
-    what: str
-    market: Market
+# Which fields were changed, and the market with them so.
+Altered = tuple[str, Market]
 
 
 def _moved(values: Floats, moves: Floats) -> Floats:
@@ -67,11 +61,11 @@ def _with_column(market: Market, header: str, moves: Floats) -> Market:
 def _each_field(market: Market, moves: Floats, prices: tuple[str, ...]) -> Iterator[Altered]:
     for field in prices:
         if not np.isnan(getattr(market, field)).all():
-            yield Altered(field, _with_price(market, field, moves))
+            yield field, _with_price(market, field, moves)
     if not np.isnan(market.volume).all():
-        yield Altered("volume", _with_volume(market, moves))
+        yield "volume", _with_volume(market, moves)
     for header in dict.fromkeys(name for columns in market.other_columns for name in columns):
-        yield Altered(header, _with_column(market, header, moves))
+        yield header, _with_column(market, header, moves)
 
 
 def after_bar(market: Market, cut: int, *, each_field: bool) -> Iterator[Altered]:
@@ -79,7 +73,7 @@ def after_bar(market: Market, cut: int, *, each_field: bool) -> Iterator[Altered
     has_closes_only = np.isnan([market.open, market.high, market.low]).all()
     for sign in (1, -1):
         moves = _moves(market, cut + 1, sign, cut)
-        yield Altered("prices", market.with_prices(partial(_moved, moves=moves)))
+        yield "prices", market.with_prices(partial(_moved, moves=moves))
         if each_field:
             yield from _each_field(market, moves, () if has_closes_only else _PRICES)
 

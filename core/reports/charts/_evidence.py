@@ -3,10 +3,16 @@
 import numpy as np
 
 from kalmanbt.reports._comparison import Comparison, Evidence
-from kalmanbt.reports.charts._canvas import GREY, INK, Canvas
+from kalmanbt.reports.charts._canvas import GREY, INK, Canvas, Chart
+from kalmanbt.reports.charts._panels import split_chart
+
+_GREY_DOTS = (
+    " Each grey dot is the same strategy on a history made of the real bars drawn at random, "
+    "which keeps volatility and correlation but no pattern."
+)
 
 
-def friction_chart(comparison: Comparison, evidence: Evidence) -> Canvas:
+def _friction_chart(comparison: Comparison, evidence: Evidence) -> Canvas:
     canvas = Canvas(f"{comparison.market.name}: return against cost and fill delay", [2.4], 2)
     curves = {"Cost (bps a leg)": evidence.by_cost, "Bars from signal to fill": evidence.by_delay}
     for at, (name, table) in enumerate(curves.items()):
@@ -17,7 +23,7 @@ def friction_chart(comparison: Comparison, evidence: Evidence) -> Canvas:
     return canvas
 
 
-def luck_chart(comparison: Comparison, evidence: Evidence) -> Canvas:
+def _luck_chart(comparison: Comparison, evidence: Evidence) -> Canvas:
     results, runs = comparison.results, evidence.luck.reindex(columns=["method", "sharpe"])
     title = f"{comparison.market.name}: Sharpe against luck"
     canvas = Canvas(title, [0.5 * len(results) + 0.5], right=1.7)
@@ -37,3 +43,14 @@ def luck_chart(comparison: Comparison, evidence: Evidence) -> Canvas:
     ax.axvline(0, color=GREY, linewidth=0.7)
     canvas.label(0, "Method", "Sharpe ratio")
     return canvas
+
+
+def evidence_charts(comparison: Comparison, evidence: Evidence) -> list[Chart]:
+    caption = "Intervals are by block bootstrap." + ("" if evidence.luck.empty else _GREY_DOTS)
+    charts = [Chart("luck", caption, _luck_chart, comparison, evidence)]
+    if not evidence.by_cost.empty:
+        caption = "The same signals at other costs, and filled later. Half a bar is the next open."
+        charts.append(Chart("costs-and-delay", caption, _friction_chart, comparison, evidence))
+    if comparison.having("position_part"):
+        charts.append(split_chart(comparison))
+    return charts

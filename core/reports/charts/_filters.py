@@ -7,10 +7,12 @@ from kalmanbt.analytics import autocorrelation
 from kalmanbt.engines import Result
 from kalmanbt.filters import ratio_names, scalar_steady_gain
 from kalmanbt.reports._comparison import Comparison
-from kalmanbt.reports.charts._canvas import INK, LONG, SHORT, Canvas, thinned, times
+from kalmanbt.reports._format import slug
+from kalmanbt.reports.charts._canvas import INK, LONG, SHORT, Canvas, Chart, thinned, times
+from kalmanbt.reports.charts._panels import spread_chart
 
 
-def hedge_chart(comparison: Comparison) -> Canvas:
+def _hedge_chart(comparison: Comparison) -> Canvas:
     name, hedges = comparison.market.name, comparison.market.symbols[1:]
     if len(hedges) == 1:
         canvas, hedges = Canvas(f"{name}: hedge ratio", [2.6]), ("Hedge ratio",)
@@ -25,7 +27,7 @@ def hedge_chart(comparison: Comparison) -> Canvas:
     return canvas.over(comparison)
 
 
-def zscore_chart(comparison: Comparison) -> Canvas:
+def _zscore_chart(comparison: Comparison) -> Canvas:
     results, marks = comparison.having("zscore"), {}
     canvas = Canvas(f"{comparison.market.name}: z-score and position", [1.2, 0.45] * len(results))
     for row, result in enumerate(results):
@@ -47,7 +49,7 @@ def zscore_chart(comparison: Comparison) -> Canvas:
     return canvas.over(comparison)
 
 
-def filter_chart(comparison: Comparison, result: Result) -> Canvas:
+def _filter_chart(comparison: Comparison, result: Result) -> Canvas:
     """Price, estimate and trades; below them the gain, Q and R, where the filter has them."""
     bars, colour = result.bars, comparison.colour(result.method)
     has_gain = "gain" in bars and bars["gain"].notna().any()
@@ -106,3 +108,19 @@ def steady_gain_chart() -> Canvas:
     ax.set_ylim(0, 1)
     canvas.label(0, "Gain", "Q / R")
     return canvas
+
+
+def signal_charts(comparison: Comparison) -> list[Chart]:
+    ratio = "The hedge ratio that each bar's trade would use."
+    score = "The z-score, and the position it led to."
+    by_line = {
+        "hedge_ratio": Chart("hedge-ratios", ratio, _hedge_chart, comparison),
+        "spread": spread_chart(comparison),
+        "zscore": Chart("z-scores", score, _zscore_chart, comparison),
+    }
+    charts = [chart for line, chart in by_line.items() if comparison.having(line)]
+    for at, result in enumerate(comparison.having("estimate"), 1):
+        name = f"filter-{at}-{slug(result.method)}"
+        caption = f"Price and estimate of {result.method}, with its trades."
+        charts.append(Chart(name, caption, _filter_chart, comparison, result))
+    return charts

@@ -1,7 +1,6 @@
 """The report of `compare`, `trend` and `run`."""
 
 import calendar
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
@@ -26,6 +25,7 @@ from kalmanbt.reports._format import (
     probability,
     setting,
     settings_text,
+    slug,
     tenths,
 )
 from kalmanbt.reports._report import Report
@@ -41,16 +41,11 @@ from kalmanbt.reports._verdict import (
 from kalmanbt.reports.charts import (
     Chart,
     drawdown_chart,
-    filter_chart,
-    friction_chart,
-    hedge_chart,
+    evidence_charts,
     innovation_chart,
-    luck_chart,
     returns_chart,
     rolling_chart,
-    split_chart,
-    spread_chart,
-    zscore_chart,
+    signal_charts,
 )
 from kalmanbt.settings import Settings
 
@@ -58,20 +53,11 @@ _OWN_HALF_LIFE = (
     " The half-life here is the filter's: a Kalman filter pulls its own spread back within a few "
     "bars, even on random walks. The prices' own is under Cointegration."
 )
-_GREY_DOTS = (
-    " Each grey dot is the same strategy on a history made of the real bars drawn at random, "
-    "which keeps volatility and correlation but no pattern."
-)
 _MOST_ROWS = 30
 _AS_RUN = (
     "These figures take each method alone, on the terms it was run with. They explain the verdict "
     "above, and do not replace it."
 )
-
-
-def slug(text: str) -> str:
-    """Users' text as part of a file's name."""
-    return re.sub("[^a-z0-9]+", "-", text.lower()).strip("-")[:40] or "x"
 
 
 def results_section(comparison: Comparison) -> Section:
@@ -97,14 +83,9 @@ def evidence_section(comparison: Comparison, evidence: Evidence) -> Section:
         metrics_table(comparison.metrics, EVIDENCE_METRICS),
         Table("Differences in Sharpe, as run", ["", "Lead", "95% interval", ""], rows),
     ]
-    caption = "Intervals are by block bootstrap." + ("" if evidence.luck.empty else _GREY_DOTS)
-    charts = [Chart("luck", caption, luck_chart, comparison, evidence)]
-    if not evidence.by_cost.empty:
-        caption = "The same signals at other costs, and filled later. Half a bar is the next open."
-        charts.append(Chart("costs-and-delay", caption, friction_chart, comparison, evidence))
-    if comparison.having("position_part"):
-        charts.append(split_chart(comparison))
-    return Section("The evidence in detail", [_AS_RUN], tables=tables, charts=charts)
+    return Section(
+        "The evidence in detail", [_AS_RUN], tables, evidence_charts(comparison, evidence)
+    )
 
 
 def _returns_table(title: str, header: list[str], returns: pd.DataFrame) -> Table:
@@ -134,22 +115,6 @@ def calendar_section(comparison: Comparison) -> Section:
         grid, header = grid.reindex(columns=range(1, 13)), ["Year", *calendar.month_abbr[1:]]
         tables.append(_returns_table(f"Return by month: {result.method}", header, grid))
     return Section("Over time", tables=tables, charts=[rolling_chart(comparison)])
-
-
-def signal_charts(comparison: Comparison) -> list[Chart]:
-    ratio = "The hedge ratio that each bar's trade would use."
-    score = "The z-score, and the position it led to."
-    by_line = {
-        "hedge_ratio": Chart("hedge-ratios", ratio, hedge_chart, comparison),
-        "spread": spread_chart(comparison),
-        "zscore": Chart("z-scores", score, zscore_chart, comparison),
-    }
-    charts = [chart for line, chart in by_line.items() if comparison.having(line)]
-    for at, result in enumerate(comparison.having("estimate"), 1):
-        name = f"filter-{at}-{slug(result.method)}"
-        caption = f"Price and estimate of {result.method}, with its trades."
-        charts.append(Chart(name, caption, filter_chart, comparison, result))
-    return charts
 
 
 def _cointegration_table(comparison: Comparison) -> Table:

@@ -8,7 +8,7 @@ import pandas as pd
 from kalmanbt.feeds import stamp
 from kalmanbt.reports._comparison import Comparison
 from kalmanbt.reports._content import Section
-from kalmanbt.reports._format import Table, probability, whole
+from kalmanbt.reports._format import Table, probability, slug, whole
 from kalmanbt.reports._report import Report
 from kalmanbt.reports._result_tables import stacked
 from kalmanbt.reports.charts import Chart, exposure_chart, holdings_chart
@@ -17,7 +17,6 @@ from kalmanbt.reports.pages._backtest_page import (
     evidence_section,
     judged_report,
     results_section,
-    slug,
 )
 from kalmanbt.settings import Settings
 

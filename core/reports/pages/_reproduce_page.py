@@ -11,17 +11,20 @@ from kalmanbt.analytics import TYPICAL_COST_BPS, sharpe
 from kalmanbt.engines import Result
 from kalmanbt.reports._comparison import Comparison
 from kalmanbt.reports._content import Record, Section, market_record, run_json
-from kalmanbt.reports._format import HEADINGS, Table, gain, number, percent, probability, shown
-from kalmanbt.reports._report import Report
-from kalmanbt.reports._verdict import SPREAD_NOTE, edge_json, findings_table, verdict_sentence
-from kalmanbt.reports.charts import Chart, steady_gain_chart
-from kalmanbt.reports.pages._backtest_page import (
-    comparison_warnings,
-    labelled,
-    results_section,
-    signal_charts,
+from kalmanbt.reports._format import (
+    HEADINGS,
+    Table,
+    gain,
+    number,
+    percent,
+    probability,
+    shown,
     slug,
 )
+from kalmanbt.reports._report import Report
+from kalmanbt.reports._verdict import SPREAD_NOTE, edge_json, findings_table, verdict_sentence
+from kalmanbt.reports.charts import Chart, signal_charts, steady_gain_chart
+from kalmanbt.reports.pages._backtest_page import comparison_warnings, labelled, results_section
 
 _SOURCES = (
     "The book: D. P. Palomar, Portfolio Optimization: Theory and Application (2025), sections "

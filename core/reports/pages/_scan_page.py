@@ -119,7 +119,11 @@ def _formation_section(scan: Scan, shortlist: pd.DataFrame) -> Section:
     caption = "Real cointegration shows as a pile-up near zero."
     chart = Chart("p-values", caption, _p_value_chart, scan)
     return Section(
-        "Formation", [], [Table("Engle-Granger tests", header, tests, note)], [chart], True
+        "Formation",
+        [],
+        [Table("Engle-Granger tests", header, tests, note)],
+        [chart],
+        in_terminal=True,
     )
 
 
@@ -131,7 +135,11 @@ def _trading_section(scan: Scan, accounts: Accounts, settings: Settings) -> Sect
     caption = "Each pair starts with an equal share of the cash."
     table = Table(f"Traded with {scan.method}", header, rows, note)
     return Section(
-        "Trading", [], [table], [Chart("portfolio", caption, _portfolio_chart, scan)], True
+        "Trading",
+        [],
+        [table],
+        [Chart("portfolio", caption, _portfolio_chart, scan)],
+        in_terminal=True,
     )
 
 

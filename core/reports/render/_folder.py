@@ -194,7 +194,17 @@ def _read_table(path: Path, layout: dict[str, Any]) -> pd.DataFrame:
 
 
 def open_results(folder: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
-    """A saved folder's record (settings, data hash, the JSON result) and its tables by name."""
+    """Read a result folder back, whichever release saved it.
+
+    Example:
+        record, tables = open_results("results")
+
+    Args:
+        folder: What was given to `Report.save` or to `--out`.
+
+    Returns:
+        The record (settings, a hash of the prices, the JSON result), and the tables by name.
+    """
     folder = Path(folder).expanduser()
     record = _read_record(folder)
     if record is None:
