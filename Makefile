@@ -13,21 +13,27 @@ BENCHMARKS := $(patsubst benchmarks/bench_%.py,%,$(sort $(wildcard benchmarks/be
 # Not ?=, since WSL has a NAME in its environment.
 NAME = $(BENCHMARKS)
 
-.PHONY: demo test quick lint bench keywords clean
+.PHONY: demo test test-long quick lint api bench keywords clean
 
 demo: $(RUNTIME)
 	$(BIN)/kalmanbt compare --offline
 
 test: $(DEVELOP)
-	$(PYTEST) $(ARGS)
+	$(PYTEST) -m "not long" $(ARGS)
+
+test-long: $(DEVELOP)
+	$(PYTEST) -m long $(ARGS)
 
 quick: $(DEVELOP)
-	$(PYTEST) --quick $(ARGS)
+	$(PYTEST) -m "not long" --quick $(ARGS)
 
 lint: $(DEVELOP)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p kalmanbt
+
+api: $(DEVELOP)
+	$(BIN)/python scripts/write_reference.py build/api
 
 bench: $(PEERS)
 	$(if $(filter-out $(BENCHMARKS),$(NAME)),$(error NAME is one or more of: $(BENCHMARKS)))

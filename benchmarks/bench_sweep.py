@@ -1,4 +1,4 @@
-"""The batch engine against vectorbt and optstrategy, its scaling, and its machine code."""
+"""The compiled engine against vectorbt and optstrategy, its scaling, and its machine code."""
 
 import re
 import tempfile

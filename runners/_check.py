@@ -36,9 +36,8 @@ def _backtest(spec: object, legs: int, settings: Settings, params: Params) -> Ba
             rule = replace(settings.rule, rule=UserClass.of(spec, RULE))
         except NoSuchClass:
             raise no_estimator from None
-    return backtests_of(default_method(legs), replace(settings, rule=rule), params, hedged=hedged)[
-        0
-    ]
+    settings = replace(settings, rule=rule)
+    return backtests_of(default_method(legs), settings, params, hedged=hedged)[0]
 
 
 @repeatable

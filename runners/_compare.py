@@ -49,6 +49,5 @@ def compare(
     market = hedged_market(load(symbols, data, settings.data, progress, DEFAULT_PAIR))
     title = "Pairs trading" if len(market.symbols) == 2 else "Basket trading"
     done = with_cointegration(compared(market, backtests, settings, progress), settings.hedge.train)
-    return backtest_report(
-        title, [done.noting(option_notes(backtests, settings, params))], settings
-    )
+    notes = option_notes(backtests, settings, params)
+    return backtest_report(title, [done.noting(notes)], settings)

@@ -30,12 +30,9 @@ def merged(stored: Arguments, given: Mapping[str, object]) -> dict[str, object]:
             f"That run had Python objects for {listing(missing)}, which --config cannot hold. "
             "Give them again."
         )
-    values = {
-        name: value for name, value in stored.values_from(Path()).items() if name not in replaced
-    }
-    if isinstance(old := stored.values.get("params"), Mapping) and isinstance(
-        new := given.get("params"), Mapping
-    ):
+    values = {n: value for n, value in stored.values_from(Path()).items() if n not in replaced}
+    old, new = stored.values.get("params"), given.get("params")
+    if isinstance(old, Mapping) and isinstance(new, Mapping):
         given["params"] = {**old, **new}
     if not isinstance(values.get("symbols", []), list):
         values["symbols"] = [values["symbols"]]
@@ -61,10 +58,8 @@ def repeatable(runner: Callable[Parameters, Report]) -> Callable[Parameters, Rep
             values[str(own)] = values.pop(name)
         if stored.command in COMMANDS and stored.command != command:
             foreign = set(options_of(stored.command)) - set(options_of(command))
-            if (
-                unused := (foreign | {"strategy", "trade", "grid"} - parameters.keys())
-                & values.keys()
-            ):
+            foreign |= {"strategy", "trade", "grid"} - parameters.keys()
+            if unused := foreign & values.keys():
                 raise InputError(
                     f"These settings are of {stored.command}, and {command} has no "
                     f"{listing(sorted(unused))}. Run kalmanbt {stored.command} --config instead."
@@ -75,10 +70,10 @@ def repeatable(runner: Callable[Parameters, Report]) -> Callable[Parameters, Rep
 
     @wraps(runner)
     def remembering(*arguments: object, **keywords: object) -> Report:
-        given: dict[str, object] = {"symbols": arguments[takes_strategy:]}
-        given = (
-            ({"strategy": arguments[0]} if takes_strategy and arguments else {}) | given | keywords
+        given: dict[str, object] = (
+            {"strategy": arguments[0]} if takes_strategy and arguments else {}
         )
+        given |= {"symbols": arguments[takes_strategy:], **keywords}
         if (file := given.pop("config", None)) is not None:
             if not isinstance(file, str | os.PathLike):
                 raise InputError(f"--config must be a file; got {file!r}.")

@@ -41,11 +41,8 @@ def _subject(
     backtests: Sequence[Backtest]
     if settings.command == "portfolio":
         held = portfolio_of(request, settings, None, progress)
-        market, backtests, notes = (
-            held.market,
-            held.backtests,
-            [*held.notes, *unit_warning(held.backtests)],
-        )
+        market, backtests = held.market, held.backtests
+        notes = [*held.notes, *unit_warning(backtests)]
     else:
         market, backtests = market_and_backtests(request, settings, progress)
         notes = option_notes(backtests, settings, request.params)

@@ -98,13 +98,9 @@ class Trader:
 
     def _holdings(self, feeds: Feeds) -> list[float]:
         """Shares of each once the orders on their way have filled."""
-        return [
-            sum(
-                (o.executed.remsize for o in self._sent if o.data is feed),
-                self.strategy.getposition(feed).size,
-            )
-            for feed in feeds
-        ]
+        held = (self.strategy.getposition(feed).size for feed in feeds)
+        due = ([o.executed.remsize for o in self._sent if o.data is feed] for feed in feeds)
+        return list(map(sum, due, held))
 
     def _affordable(self, feeds: Feeds, targets: Sequence[float], equity: float) -> float:
         """The share of the targets that the broker will accept, costs included."""

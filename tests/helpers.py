@@ -64,7 +64,7 @@ def make_universe(seed=0, bars=300):
 
 
 def assert_engines_agree(market, backtest, grid, runs, since=0):
-    """The batch engine's metrics, having compared the given runs with Backtrader."""
+    """The compiled engine's metrics, having compared the given runs with Backtrader."""
     [grid] = grids_of(grid, [backtest])
     marks = np.array([len(market) // 2, len(market) - 1])
     batch = grid.evaluate(market, 0, len(grid), marks, since)

@@ -18,6 +18,7 @@ LAYERS = [
     "feeds",
     "user_code",
     "settings",
+    "numerics",
 ]
 SOURCES = sorted(path for top in ("core", *LAYERS[:3]) for path in (ROOT / top).rglob("*.py"))
 
@@ -66,3 +67,17 @@ def test_no_modules_import_each_other_in_a_circle():
 def test_every_package_is_installed():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
     assert listed == sorted(module_name(path) for path in SOURCES if path.stem == "__init__")
+
+
+@pytest.mark.parametrize("path", SOURCES, ids=lambda path: str(path.relative_to(ROOT)))
+def test_other_packages_are_entered_by_their_front_doors(path):
+    """A private module is for its own package, and for the packages inside that."""
+    own = module_name(path) + ".x" * (path.stem == "__init__")
+    for name in imports(path):
+        if name.startswith("kalmanbt.") and "._" in name.rpartition(".")[0]:
+            assert own.startswith(name.partition("._")[0] + "."), name
+
+
+def test_no_two_files_have_one_name():
+    names = [path.name for path in SOURCES if path.stem != "__init__"]
+    assert sorted({name for name in names if names.count(name) > 1}) == []

@@ -1,4 +1,4 @@
-"""The batch engine against Backtrader."""
+"""The compiled engine against Backtrader."""
 
 import numpy as np
 import pytest

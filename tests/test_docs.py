@@ -15,7 +15,7 @@ from kalmanbt.settings._option import flag
 
 pytestmark = pytest.mark.slow
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs/tutorial.md"
 
 
@@ -63,7 +63,9 @@ def test_the_tutorials_commands_print_what_it_shows():
     assert shown == 4 and Path("day1/orders.csv").exists()
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") and p != PAGES[1]], ids=lambda p: p.name
+)
 def test_python_examples_run(page):
     shutil.copytree(EXAMPLES, "examples")
     names = {"__name__": __name__}

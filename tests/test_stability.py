@@ -40,7 +40,10 @@ def test_hedge_filters_stay_sound(name):
     for y, x in stretches():
         out = stream.run(np.array([y, x]))
         assert np.isfinite(out).all() and out[3].min() > 0
-        assert not hasattr(stream.state, "p00") or least_eigenvalue(stream.state) > -1e-12
+        assert (
+            not hasattr(getattr(stream, "state", None), "p00")
+            or least_eigenvalue(stream.state) > -1e-12
+        )
     if name == "rolling-ls":
         assert out[1, -1] == pytest.approx(np.polyfit(x[-505:-1], y[-505:-1], 1)[0], abs=1e-9)
 

@@ -69,13 +69,9 @@ def starting_bar(account: AccountSettings, market: Market) -> int:
     if account.trade_from is None:
         return 0
     moment = on_clock_of(span(account.trade_from, "trade_from")[0], market.index)
-    is_day = moment == moment.normalize() and market.utc_offsets is not None
-    offsets = market.utc_offsets if is_day else None
-    clock = (
-        market.index
-        if offsets is None
-        else market.index + (offsets * 86_400).round().astype("m8[s]")
-    )
+    clock = market.index
+    if moment == moment.normalize() and market.utc_offsets is not None:
+        clock = clock + (market.utc_offsets * 86_400).round().astype("m8[s]")
     if not (later := clock >= moment).any():
         raise InputError(
             f"--trade-from {account.trade_from} is after the last bar, {stamp(market.index[-1])}."

@@ -40,10 +40,5 @@ def adjusted(bars: pd.DataFrame, dividends: pd.Series, splits: pd.Series) -> pd.
     for_prices, for_volume = (
         np.append(np.cumprod(steps[::-1])[::-1], 1.0) for steps in (kept / shares, shares)
     )
-    return bars.assign(
-        **{
-            field: bars[field] * (for_volume if field == "volume" else for_prices)
-            for field in FIELDS
-            if field in bars
-        }
-    )
+    factors = dict.fromkeys(FIELDS, for_prices) | {"volume": for_volume}
+    return bars.assign(**{field: bars[field] * factors[field] for field in FIELDS if field in bars})

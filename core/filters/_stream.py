@@ -70,7 +70,7 @@ def _run_series(
 class CompiledStream:
     """A state of one or two legs, with the scratch memory that holds its window of past values.
 
-    The batch engine builds states whose fields are arrays, one value for each run, and drives
+    The compiled engine builds states whose fields are arrays, one value for each run, and drives
     them itself.
     """
 

@@ -27,7 +27,7 @@ Columns = Mapping[str, Floats]
 
 
 class State(Protocol):
-    """A NamedTuple of floats. For the batch engine a field may hold an array, one value a run."""
+    """A NamedTuple of floats. For the compiled engine a field may hold an array, one value a run."""
 
     @property
     def _fields(self) -> tuple[str, ...]: ...

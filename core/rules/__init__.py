@@ -1,4 +1,4 @@
-"""Numbers in, signal out. The strategies and the batch engine call the same steps."""
+"""Numbers in, signal out. The strategies and the compiled engine call the same steps."""
 
 from kalmanbt.rules._fees import borrow_fee, interest
 from kalmanbt.rules._signals import (

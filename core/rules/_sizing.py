@@ -16,7 +16,7 @@ def target_shares(stake: float, weights: PerLeg, closes: PerLeg, whole: bool) ->
     """Shares of each leg for stake = signal x equity. Whole shares fill all legs or none."""
     shares, lacking = weights, False
     for leg in range(len(weights)):
-        # The reciprocal is the same in every lane, so the batch engine takes it once a bar.
+        # The reciprocal is the same in every lane, so the compiled engine takes it once a bar.
         size = stake * weights[leg] * (1.0 / closes[leg])
         if whole:
             # The nudge keeps an exact 100 from becoming 99.999... and then 99.

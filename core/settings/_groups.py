@@ -164,16 +164,12 @@ class AccountSettings(Group):
         return [term for term, applies in terms.items() if applies]
 
     def describe(self) -> str:
-        fills = {
-            "close": "the close that gave the signal",
-            "next-open": "the next open",
-            "next-close": "the next close",
-        }
+        fills = {"close": "close that gave the signal"}.get(self.fill, self.fill.replace("-", " "))
         cost = self.own.commission or f"{self.cost_bps:g} bps"
         slippage = self.own.slippage or f"{self.slippage_bps:g} bps"
         return (
             f"Cost {cost}, slippage {slippage}, borrow "
-            f"{self.borrow_bps:g} bps a year; fills at {fills[self.fill]}; "
+            f"{self.borrow_bps:g} bps a year; fills at the {fills}; "
             f"{'whole' if self.whole_shares else 'fractional'} shares; cash {self.cash:,.0f}"
             + "".join(f"; {term}" for term in (*self._financing(), *self.own.others))
             + "."

@@ -55,11 +55,8 @@ def _spelled(value: object, abridged: bool = False) -> str:
         text = str(value).encode(errors="replace").decode()
         return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
     if isinstance(value, Mapping):
-        return (
-            "{"
-            + ", ".join(f"{_spelled(str(k))} = {_spelled(v, abridged)}" for k, v in value.items())
-            + "}"
-        )
+        pairs = (f"{_spelled(str(k))} = {_spelled(v, abridged)}" for k, v in value.items())
+        return f"{{{', '.join(pairs)}}}"
     if value is None:  # TOML has no null.
         return "{}"
     if type(value).__module__ == "numpy" and hasattr(value, "tolist"):

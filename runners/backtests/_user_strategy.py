@@ -117,7 +117,12 @@ class StrategyBacktest(Backtest):
             notes.append(advice)
         if market.index.tz is not None and (offsets is None or not offsets.any()):
             notes.append(_UTC_NOTE)
-        return notes + super().require(market, traded)
+        alone = Scope(
+            self.name, [] if market.symbols[1:] else ["calendar"], (), "it has one symbol"
+        )
+        return (
+            notes + check_options(self.settings.chosen, [alone]) + super().require(market, traded)
+        )
 
     def _set_up(self, cerebro: bt.Cerebro) -> None:
         if setup := self.setup or _setup_beside(self.code)[0]:

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import wraps
 from typing import Annotated, get_args
 
 import typer
@@ -96,10 +97,10 @@ def _command(*own: str, report: bool = True) -> Callable[[Command], Command]:
             for name, panel in panel_of.items()
         ]
 
+        @wraps(function)
         def command(file: str | None = None, symbols: Names = None, **given: object) -> None:
             perform(function.__name__, [*filter(None, [file]), *(symbols or [])], given)
 
-        command.__name__ = function.__name__
         command.__signature__ = signature.replace(parameters=arguments + options)  # type: ignore[attr-defined]
         summary, _, examples = inspect.cleandoc(function.__doc__ or "").partition("Examples:\n")
         lines = ["Examples:", *(line.strip() for line in examples.splitlines())]

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 import typer
 
 from kalmanbt import InputError, KalmanbtError, runners
-from kalmanbt.settings import OPTIONS, OutputSettings, checked
+from kalmanbt.settings import OPTIONS, OutputSettings, Scope, check_options, checked
 from kalmanbt.text import printable, wrapped
 
 if TYPE_CHECKING:
@@ -123,7 +123,7 @@ def _perform(command: str, arguments: list[str], given: dict[str, Any]) -> int:
 
     out, as_json = given.pop("out", None), given.pop("json", False)
     wants_report = not given.pop("no_report", command in ("prices", "check", "signal"))
-    table_format = OutputSettings(given.pop("table_format", None)).table_format
+    output = OutputSettings(given.pop("table_format", None))
     for name in given.keys() & OPTIONS.keys():
         checked(name, given[name])
     if command in ("sweep", "walkforward"):
@@ -137,12 +137,18 @@ def _perform(command: str, arguments: list[str], given: dict[str, Any]) -> int:
     with redirect_stdout(sys.stderr), _announcing_compilation(), _progress() as progress:
         report = getattr(runners, command)(*arguments, progress=progress, **given)
     saves = out is not None or (wants_report and (not as_json or command == "reproduce"))
-    page = None
+    unsaved, page = (
+        Scope("this run", [] if saves else output.options(), (), "it saves nothing"),
+        None,
+    )
+    report.notes += check_options(output.chosen, [unsaved])
     try:  # Saved first, so that a closed pipe loses nothing; shown even if saving fails.
         if saves:
             if any(len(result.bars) > _SLOW_TO_SAVE for result in report.results):
                 _tell("Writing the report.")
-            page = report.save(out or _default_folder(command, report), table_format=table_format)
+            page = report.save(
+                out or _default_folder(command, report), table_format=output.table_format
+            )
     finally:
         _show(report, as_json, page)
     return 0 if report.passed else LOOK_AHEAD

@@ -68,7 +68,7 @@ def _each_field(market: Market, moves: Floats, prices: tuple[str, ...]) -> Itera
         yield header, _with_column(market, header, moves)
 
 
-def after_bar(market: Market, cut: int, *, each_field: bool) -> Iterator[Altered]:
+def after_bar(market: Market, cut: int, each_field: bool) -> Iterator[Altered]:
     """Later bars go up, then down: all their prices together, and then each field on its own."""
     has_closes_only = np.isnan([market.open, market.high, market.low]).all()
     for sign in (1, -1):

@@ -17,7 +17,7 @@ from kalmanbt.runners.lookahead._wraparound import held_at_first_bar
 
 
 def _orders(
-    backtest: Backtest, market: Market, last_bar: int | None
+    backtest: Backtest, market: Market, last_bar: int | None, notes: list[str] | None = None
 ) -> tuple[list[Placed], Exception | None]:
     """The orders up to `last_bar`, and the error if the strategy read past the end of the data."""
     states = random.getstate(), np.random.get_state()
@@ -28,7 +28,9 @@ def _orders(
         with backtest.blaming():
             session = backtest.session(market, last_bar)
             placed = session.broker.placed
-            session.run(keeps_orders=True)
+            books = session.run(keeps_orders=True)
+            if notes is not None:
+                notes += (f"{backtest.name}: {note}" for note in books.notes)
     except (IndexError, InputError) as error:
         if not (isinstance(error.__cause__ or error, IndexError) and placed):
             raise
@@ -92,11 +94,8 @@ def _differences(
     each_field = not backtest.compiles
     for done, trial in enumerate(trials, 1):
         cut, before = trial.cut, trial.settled(original)
-        for what, altered in (
-            after_open(market, cut)
-            if trial.at_open
-            else after_bar(market, cut, each_field=each_field)
-        ):
+        every = after_open(market, cut) if trial.at_open else after_bar(market, cut, each_field)
+        for what, altered in every:
             after = trial.settled(_orders(backtest, altered, cut)[0])
             if (bar := _first_difference(before, after)) is not None:
                 texts = (
@@ -113,8 +112,8 @@ def _differences(
 
 
 def look_for_peeks(backtest: Backtest, market: Market, count: int, progress: Progress) -> Check:
-    name = backtest.name
-    original, overrun = _orders(backtest, market, None)
+    name, notes = backtest.name, list[str]()
+    original, overrun = _orders(backtest, market, None, notes)
     if not original:
         raise InputError(f"{name} placed no orders on {market.name}, so there is nothing to check.")
     if _first_difference(original, _orders(backtest, market, None)[0]) is not None:
@@ -129,9 +128,8 @@ def look_for_peeks(backtest: Backtest, market: Market, count: int, progress: Pro
             held = _orders(backtest, market, None)[0]
             if places:
                 others = _differences(backtest, market, held, count, progress)
-                table, wraps = (
-                    table if others.empty else others,
-                    Wraparound(places[0], others.empty),
-                )
+                table = table if others.empty else others
+                wraps = Wraparound(places[0], others.empty)
     orders = sum(order.kind != "Cancel" for order in original)
-    return Check(name, market, orders, len(_cuts(original, len(market), count)), table, wraps)
+    cuts = len(_cuts(original, len(market), count))
+    return Check(name, market, orders, cuts, table, wraps, notes)

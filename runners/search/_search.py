@@ -115,13 +115,9 @@ class Search:
 
     def described(self) -> dict[str, object]:
         """The axes for the record: in full, or their ends and count where they are long."""
-        return {
-            name: values.tolist()
-            if len(values) <= 200
-            else {"from": values[0], "to": values[-1], "count": len(values)}
-            for grid in self.grids
-            for name, values in grid.axes.items()
-        }
+        axes = {name: values for grid in self.grids for name, values in grid.axes.items()}
+        ends = {n: {"from": v[0], "to": v[-1], "count": len(v)} for n, v in axes.items()}
+        return {n: values.tolist() if len(values) <= 200 else ends[n] for n, values in axes.items()}
 
     def blocks(self, task: Task, marks: Ints, *also: Ints) -> Iterator[tuple[Block, Floats]]:
         """Run the task over all the grids. The marks, and `also`, are part of its identity."""

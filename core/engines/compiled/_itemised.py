@@ -18,7 +18,7 @@ def fills_and_fees(market: Market, account: AccountSettings, run: Netted) -> Ite
     targets, early = run.targets[: run.last_bar + 1], int(terms.filled_at_last_close)
     is_busy = (targets[1:] != targets[:-1]).any(axis=1) | bool(borrow)
     for bar in (np.flatnonzero(is_busy) + 1).tolist():
-        fills, overnight = [], targets[bar - 1 + early]
+        fills, fees, overnight = [], [], targets[bar - 1 + early]
         moved = np.flatnonzero(targets[bar] != targets[bar - 1]).tolist()
         for at, shares in order_sizes(*targets[bar - 1 : bar + 1, moved].tolist()):
             quote = float(terms.fills[moved[at], bar])
@@ -27,15 +27,11 @@ def fills_and_fees(market: Market, account: AccountSettings, run: Netted) -> Ite
             both = trading_cost(cost, slippage, *value)
             price = quote + slipped / shares
             fills.append(Entry(bar - early, moved[at], shares, price, both - slipped, slipped))
-        fees = [
-            Entry(bar, leg, 0.0, 0.0, borrow=float(fee))
-            for leg in np.flatnonzero(overnight < 0).tolist()
-            if (
-                fee := borrow_fee(
-                    overnight[leg], terms.closes[leg, bar - 1], borrow, terms.days[bar]
-                )
-            )
-        ]
+        for leg in np.flatnonzero(overnight < 0).tolist():
+            if fee := borrow_fee(
+                overnight[leg], terms.closes[leg, bar - 1], borrow, terms.days[bar]
+            ):
+                fees.append(Entry(bar, leg, 0.0, 0.0, borrow=float(fee)))
         yield from (*fills, *fees) if early else (*fees, *fills)
 
 

@@ -105,12 +105,8 @@ def _thresholds(
     sleeve: Sleeve, variation: Variation, outputs: Sequence[Floats], seen: Floats
 ) -> Floats:
     runs, first = _windows(sleeve, variation), sleeve.first_bar
-    found = {
-        (at, window): sleeve.rule.fitted_threshold(
-            _values(sleeve, outputs[at], seen)[:first], window
-        )
-        for at, window in set(runs)
-    }
+    values = {at: _values(sleeve, outputs[at], seen)[:first] for at in range(len(outputs))}
+    found = {(at, size): sleeve.rule.fitted_threshold(values[at], size) for at, size in set(runs)}
     return np.array([found[run] for run in runs])
 
 

@@ -87,11 +87,8 @@ class CompiledSleeves:
         if self._stretches is not None:
             owners = self._stretches.sleeves[run.decisions[:, 1].astype(int)]
             own = [run.decisions[owners == number] for number in range(len(own))]
-            notes += [
-                note
-                for pair in zip(self._scored, own, strict=True)
-                for note in self._remarks(*pair)
-            ]
+            for scored, decisions in zip(self._scored, own, strict=True):
+                notes += self._remarks(scored, decisions)
         entries = fills_and_fees(market, account, run)
         marks = run.targets[last] * market.close[:, last]
         equity, multipliers = run.equity[: last + 1], [1.0] * len(marks)

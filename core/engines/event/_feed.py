@@ -108,11 +108,8 @@ def _timeframe(days: float) -> tuple[int, int]:
     seconds = round(days * _SECONDS_A_DAY, 3)
     if seconds < 1:
         return frames.MicroSeconds, max(round(days * _SECONDS_A_DAY * 1e6), 1)
-    return (
-        (frames.Seconds, round(seconds))
-        if round(seconds) % 60
-        else (frames.Minutes, round(seconds / 60))
-    )
+    minutes, rest = divmod(round(seconds), 60)
+    return (frames.Seconds, round(seconds)) if rest else (frames.Minutes, minutes)
 
 
 def feeds_of(market: Market) -> list[ArrayFeed]:

@@ -33,6 +33,10 @@ def _is_stock(scheme: bt.CommInfoBase, *methods: str) -> bool:
     return all(getattr(type(scheme), name) is getattr(bt.CommInfoBase, name) for name in methods)
 
 
+def _in_bps(rate: float) -> float:
+    return round(float(rate / BPS), 9)
+
+
 def _commission(scheme: bt.CommInfoBase) -> float | str:
     """In basis points if it is a plain percentage, and otherwise in words."""
     if not _is_stock(scheme, "_getcommission", "getcommission"):
@@ -40,11 +44,7 @@ def _commission(scheme: bt.CommInfoBase) -> float | str:
     rate = scheme.p.commission
     if rate and scheme._commtype != scheme.COMM_PERC:
         return f"{rate:g} a unit"
-    return (
-        round(float(rate / scheme.p.mult / BPS), 9)
-        if 0 <= rate < 1
-        else f"{rate:g} times the value"
-    )
+    return _in_bps(rate / scheme.p.mult) if 0 <= rate < 1 else f"{rate:g} times the value"
 
 
 def _features(scheme: bt.CommInfoBase, account: AccountSettings) -> Iterable[str]:
@@ -54,14 +54,6 @@ def _features(scheme: bt.CommInfoBase, account: AccountSettings) -> Iterable[str
     yield from (f"{name} {value:g}" for name, value, usual in terms if value != usual)
     if given.interest and (given.interest_long or "borrow_bps" not in account.given):
         yield f"interest {given.interest:.2%} a year"
-
-
-def _slippage(broker: bt.BackBroker) -> float | str:
-    return (
-        f"{broker.p.slip_fixed:g} a unit"
-        if broker.p.slip_fixed
-        else round(float(broker.p.slip_perc / BPS), 9)
-    )
 
 
 def as_used(
@@ -77,7 +69,8 @@ def as_used(
     commissions = list(dict.fromkeys(map(_commission, schemes)))
     listed = " or ".join(f"{c:g} bps" if isinstance(c, float) else c for c in commissions)
     found = {"cost_bps": commissions[0] if len(commissions) == 1 else listed, **found}
-    found["slippage_bps"] = _slippage(broker)
+    fixed, share = broker.p.slip_fixed, broker.p.slip_perc
+    found["slippage_bps"] = f"{fixed:g} a unit" if fixed else _in_bps(share)
     values, words, chosen, notes = {}, {}, [], []
     for name, value in found.items():
         ours = getattr(account, name)

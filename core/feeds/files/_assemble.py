@@ -39,7 +39,7 @@ from kalmanbt.numerics import Bools, Floats, Ints
 from kalmanbt.settings import Reading
 
 Rows = slice | Ints
-_HEEDED = ("date_format", "decimal", "price_column", "timezone")
+_HEEDED = ("date_format", "decimal", "price_column")
 
 
 def _price_columns(layout: Layout) -> list[int]:
@@ -199,6 +199,7 @@ def _series(
         dates = bar_index(stamps, reading.timezone)[0]
         bars, more = settle_actions(symbol, bars, actions, dates, reading.adjust)
         notes += more
+    zoned = ("timezone",) if stamps.offset is not None or index.tz is not None else ()
     return PriceSeries(
         symbol,
         bars,
@@ -207,7 +208,7 @@ def _series(
         notes=notes,
         utc_offset=market_offsets(index, stamps.take(rows), reading.timezone),
         closes_at=closing_hour(stamps.take(rows), index),
-        options=_HEEDED if actions is None else (*_HEEDED, "adjust"),
+        options=(*_HEEDED, *zoned, *(() if actions is None else ("adjust",))),
     )
 
 

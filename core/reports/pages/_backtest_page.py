@@ -213,11 +213,8 @@ def judged_report(
 ) -> Report:
     """What every report on judged backtests has. A command's page then adds its own."""
     results = [result for comparison in comparisons for result in comparison.results]
-    edge, several, evidence = (
-        comparisons[0].edge,
-        len(comparisons) > 1,
-        evidence_tables(comparisons),
-    )
+    edge, several = comparisons[0].edge, len(comparisons) > 1
+    evidence = evidence_tables(comparisons)
     context, sentences = [], [verdict_sentence(edge, with_symbol=several)]
     runs: dict[str, Mapping[str, float]] = {}
     for each in comparisons:

@@ -29,6 +29,7 @@ class Check:
     cuts: int
     differences: pd.DataFrame
     wraparound: Wraparound | None
+    notes: Sequence[str]
 
 
 def _findings(check: Check) -> list[str]:
@@ -71,7 +72,7 @@ def check_report(check: Check, settings: Settings, notes: Sequence[str]) -> Repo
         title=f"Look-ahead check: {check.name} on {market.name}",
         context=[market.describe()],
         verdict=_findings(check),
-        notes=[*market.notes, *notes],
+        notes=[*market.notes, *notes, *check.notes],
         _tables=lambda: {"summary": table},
         passed=table.empty,
         _json={

@@ -107,16 +107,11 @@ def _article_table(trends: Mapping[str, Comparison]) -> Table:
 
 
 def _verdict_table(outcomes: Mapping[str, Comparison]) -> Table:
+    edges = {title: comparison.edge for title, comparison in outcomes.items()}
     rows = [
-        [
-            title,
-            comparison.edge.verdict,
-            best.method,
-            gain(best.total_return),
-            probability(best.p_value),
-        ]
-        for title, comparison in outcomes.items()
-        if (best := comparison.edge.tradable)
+        [title, edge.verdict, best.method, gain(best.total_return), probability(best.p_value)]
+        for title, edge in edges.items()
+        if (best := edge.tradable)
     ]
     note = f"The best method at {TYPICAL_COST_BPS:g} bps and filled at the next close."
     return Table("", ["Experiment", "Verdict", "Best", "Return", "p-value"], rows, note)

@@ -117,14 +117,9 @@ def _formation_section(scan: Scan, shortlist: pd.DataFrame) -> Section:
         "in bps."
     )
     caption = "Real cointegration shows as a pile-up near zero."
+    table = Table("Engle-Granger tests", header, tests, note)
     chart = Chart("p-values", caption, _p_value_chart, scan)
-    return Section(
-        "Formation",
-        [],
-        [Table("Engle-Granger tests", header, tests, note)],
-        [chart],
-        in_terminal=True,
-    )
+    return Section("Formation", tables=[table], charts=[chart], in_terminal=True)
 
 
 def _trading_section(scan: Scan, accounts: Accounts, settings: Settings) -> Section:
@@ -134,13 +129,8 @@ def _trading_section(scan: Scan, accounts: Accounts, settings: Settings) -> Sect
     note = f"{settings.account.describe()} {SPREAD_NOTE}"
     caption = "Each pair starts with an equal share of the cash."
     table = Table(f"Traded with {scan.method}", header, rows, note)
-    return Section(
-        "Trading",
-        [],
-        [table],
-        [Chart("portfolio", caption, _portfolio_chart, scan)],
-        in_terminal=True,
-    )
+    chart = Chart("portfolio", caption, _portfolio_chart, scan)
+    return Section("Trading", tables=[table], charts=[chart], in_terminal=True)
 
 
 def _warnings(scan: Scan, shortlist: pd.DataFrame, fdr: float) -> list[str]:

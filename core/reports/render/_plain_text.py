@@ -16,11 +16,8 @@ def _table_text(table: Table) -> str:
 
     def clipped(cell: str) -> str:
         cell = printable(cell)
-        return (
-            cell
-            if cell_len(cell) <= _WIDEST_CELL
-            else set_cell_size(cell, _WIDEST_CELL - 3) + "..."
-        )
+        fits = cell_len(cell) <= _WIDEST_CELL
+        return cell if fits else set_cell_size(cell, _WIDEST_CELL - 3) + "..."
 
     rows = [[clipped(cell) for cell in row] for row in (table.header, *table.rows)]
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
