@@ -25,7 +25,7 @@ test-long: $(DEVELOP)
 	$(PYTEST) -m long $(ARGS)
 
 quick: $(DEVELOP)
-	$(PYTEST) -m "not long" --quick $(ARGS)
+	$(PYTEST) --quick $(ARGS)
 
 lint: $(DEVELOP)
 	$(BIN)/ruff check .

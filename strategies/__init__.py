@@ -5,7 +5,7 @@ from kalmanbt.strategies._crossover import CrossoverStrategy
 from kalmanbt.strategies._many_sleeves import PortfolioStrategy
 from kalmanbt.strategies._own_params import init_keywords, users_own_params
 from kalmanbt.strategies._scripted import Script, ScriptedStrategy
-from kalmanbt.strategies._shell import TradedStrategy
+from kalmanbt.strategies._traded_strategy import TradedStrategy
 from kalmanbt.strategies._trader import sizing_params
 
 __all__ = ["BasketStrategy", "CrossoverStrategy", "PairsStrategy", "PortfolioStrategy"]

@@ -12,8 +12,8 @@ from kalmanbt.indicators import Hedge, KalmanHedge, Params, Training, ZScore
 from kalmanbt.numerics import PerLeg
 from kalmanbt.rules import LOG_SPREAD, RunningRule, TradingRule
 from kalmanbt.settings import OPTIONS, PAIR_RULE, RuleSettings
-from kalmanbt.strategies._shell import SIZING_PARAMS, TradedStrategy, document_strategy
 from kalmanbt.strategies._target import TargetTrader, line_history
+from kalmanbt.strategies._traded_strategy import SIZING_PARAMS, TradedStrategy, document_strategy
 from kalmanbt.strategies._trader import Feeds
 
 

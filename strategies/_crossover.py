@@ -7,8 +7,8 @@ from kalmanbt.filters import Fitted
 from kalmanbt.indicators import AdaptiveTrend
 from kalmanbt.rules import PRICE_GAP, TradingRule, gap
 from kalmanbt.settings import RuleSettings, TrendSettings
-from kalmanbt.strategies._shell import SIZING_PARAMS, TradedStrategy, document_strategy
 from kalmanbt.strategies._target import TargetTrader, line_history
+from kalmanbt.strategies._traded_strategy import SIZING_PARAMS, TradedStrategy, document_strategy
 
 
 class _CrossoverTrader(TargetTrader):

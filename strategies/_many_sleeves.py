@@ -15,7 +15,7 @@ from kalmanbt.numerics import PerLeg
 from kalmanbt.rules import own_equity, stake_of
 from kalmanbt.settings import PAIRS, TREND, Settings
 from kalmanbt.strategies._running_sleeve import RunningSleeve
-from kalmanbt.strategies._shell import TradedStrategy, document_strategy
+from kalmanbt.strategies._traded_strategy import TradedStrategy, document_strategy
 from kalmanbt.strategies._trader import Trader
 
 

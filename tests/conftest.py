@@ -1,6 +1,7 @@
 import gc
 import os
 import socket
+from collections import Counter
 
 import pytest
 
@@ -14,11 +15,18 @@ def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="One case of each test that is not slow.")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    cases = Counter()
+    for item in items:
+        cases[item.function] += 1
+        marker = item.get_closest_marker("long_after")
+        if marker and cases[item.function] > marker.args[0]:
+            item.add_marker("long")
     if config.getoption("quick"):
         first_cases = {}
         for item in items:
-            if not item.get_closest_marker("slow"):
+            if not (item.get_closest_marker("slow") or item.get_closest_marker("long")):
                 first_cases.setdefault(item.function, item)
         kept = set(first_cases.values())
         config.hook.pytest_deselected(items=[item for item in items if item not in kept])

@@ -189,6 +189,7 @@ def test_the_pairs_strategy_takes_a_users_own_indicator():
     )
 
 
+@pytest.mark.long
 def test_metrics_agree_with_vectorbt():
     pytest.importorskip("vectorbt", reason=NO_VECTORBT)  # It adds the .vbt accessor.
     result = pair_run(DATA, cost_bps=3)

@@ -99,6 +99,7 @@ def test_a_window_in_which_a_hedge_stands_still_keeps_the_last_ratios():
 
 
 @pytest.mark.parametrize("seed", range(28))
+@pytest.mark.long_after(2)
 def test_the_engines_agree(seed):
     rng, method = np.random.default_rng(seed), EVERY_HEDGE[seed % 7]
     legs = 2 if seed % 7 > 4 and seed < 14 else 8 if seed in (3, 6, 15) else 3
@@ -115,6 +116,7 @@ def test_the_engines_agree(seed):
 
 @pytest.mark.parametrize("mode", [{}, {"runonce": False}, {"exactbars": 1}])
 @pytest.mark.parametrize("method", ["rolling-ls", "kalman-momentum", "johansen", "kalman-chan"])
+@pytest.mark.long_after(3)
 def test_the_strategy_earns_the_same_with_the_stock_broker(method, mode):
     cerebro = cerebro_for(BASKET, **mode)
     cerebro.broker.set_coc(True)
@@ -215,6 +217,7 @@ def test_every_command_takes_a_basket(method):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_largest_basket_gives_a_whole_report():
     make_basket(0, 8).to_csv("p.csv")
     arguments = [

@@ -18,6 +18,7 @@ from kalmanbt.runners import prices
 
 
 @pytest.mark.parametrize("seed", range(60))
+@pytest.mark.long_after(5)
 def test_pairs_agree(seed):
     rng = np.random.default_rng(seed)
     data = with_opens(make_pair(seed, 260, rng.choice([0.8, 1]), rng.choice([0.01, 0.08])), seed)
@@ -53,6 +54,7 @@ def test_pairs_agree(seed):
 
 
 @pytest.mark.parametrize("seed", range(32))
+@pytest.mark.long_after(4)
 def test_trends_agree_through_ruin_too(seed):
     rng = np.random.default_rng(seed)
     data = with_opens(make_pair(seed, 200, 1, rng.choice([0.01, 0.4]))[["Y"]], seed)
@@ -85,6 +87,7 @@ def test_a_ruined_pair_agrees():
         ("ohlc", ("EWA", "EWC")),
     ],
 )
+@pytest.mark.long_after(3)
 def test_real_pairs_agree(source, pair, method):
     market, backtest = market_and_backtest(
         prices(*pair, data=SHARED / "prices" / source).prices, method, cost_bps=5

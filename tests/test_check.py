@@ -137,6 +137,7 @@ def test_a_peek_is_caught(peek):
 
 
 @pytest.mark.parametrize("case", HONEST)
+@pytest.mark.long_after(4)
 def test_an_honest_strategy_passes(case):
     report = check(idea(*HONEST[case]), data=DATA, fill="next-open", cuts=3)
     assert report.passed, report.verdict

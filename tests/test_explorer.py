@@ -232,6 +232,7 @@ def test_a_huge_surface_keeps_its_best_and_worst_cells():
     assert kept.size < 42_000 and (kept.min(), kept.max()) == (values.min(), values.max())
 
 
+@pytest.mark.long
 def test_users_text_stays_text_and_every_kind_of_page_fits_a_phone(opened):
     named = PAIR.set_axis(HOSTILE, axis=1)
     many = pd.concat([make_pair(n, 120).add_suffix(f"/{n}") for n in range(5)], axis=1)
@@ -260,6 +261,7 @@ def test_users_text_stays_text_and_every_kind_of_page_fits_a_phone(opened):
     assert before[0] < dates_on_show(page)[0]
 
 
+@pytest.mark.long
 def test_saved_pages_with_evidence_load_their_pictures_and_lead_with_the_verdict(opened):
     named = PAIR.set_axis(["<script>alert(1)</script>", "X"], axis=1)
     for report in (
@@ -292,6 +294,7 @@ def test_the_default_page_is_small_and_reads_without_javascript(opened):
     assert 0 <= round(page.locator("h2").last.bounding_box()["y"]) < 700
 
 
+@pytest.mark.long
 def test_it_works_inside_a_notebooks_frame(opened):
     Path("notebook.html").write_text(compare(PAIR, methods="ls", **QUICK)._repr_html_(), "utf-8")
     frame = opened(Path("notebook.html"), ready=False).frames[1]

@@ -47,6 +47,7 @@ def strategy_file(next_body, init_body="pass"):
 
 
 @pytest.mark.parametrize("name", ["my_strategy.py", "my_hedge.py", "my_trend.py", "my_rule.py"])
+@pytest.mark.long_after(1)
 def test_the_command_in_each_example_works(name):
     [line] = [
         line
@@ -65,6 +66,7 @@ def test_the_plain_cerebro_example_gives_the_runners_return(capsys):
     assert "-2.8456%" in capsys.readouterr().out
 
 
+@pytest.mark.long
 def test_the_notebook_runs_and_shows_pages_and_charts():
     notebook = nbclient.execute(nbformat.read(EXAMPLES / "tour.ipynb", 4))
     kinds = {
@@ -207,6 +209,7 @@ def test_a_wrong_estimator_is_told_what_is_wrong():
         (OwnAverage, PAIR.Y, {"length": [5, 9]}),
     ],
 )
+@pytest.mark.long_after(1)
 def test_users_code_is_swept_alike_by_any_number_of_workers(method, data, grid, monkeypatch):
     monkeypatch.setattr(_search, "_WORTH_PROCESSES_SECONDS", 1e-6)
     alone, workers = (

@@ -145,6 +145,7 @@ def test_a_misspelt_parameter_is_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_bar_by_bar_use_takes_constant_memory():
     used = []
 

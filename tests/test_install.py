@@ -11,7 +11,7 @@ import pytest
 
 from helpers import ROOT
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 
 RUN = """
 import sys

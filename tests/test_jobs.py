@@ -43,6 +43,7 @@ def interrupt(label, done, total):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("how", ["SIGKILL", "SIGINT"])
+@pytest.mark.long
 def test_a_killed_and_resumed_sweep_equals_an_unbroken_one(how):
     arguments = [
         "sweep",
@@ -136,6 +137,7 @@ def cluster():
             process.wait()
 
 
+@pytest.mark.long
 def test_a_cluster_gives_the_local_results_even_when_a_worker_is_killed(cluster, caplog):
     address, scheduler, workers = cluster
     for runner, data, table, options in (

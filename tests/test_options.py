@@ -206,8 +206,8 @@ def test_every_option_and_command_is_tried():
     assert set(options_of("reproduce")) <= set(options_of("prices"))
 
 
-# The rest take minutes in all.
-EVERY_TIME = ("trend", "named", "run", "prices", "signal")
+# The others take minutes in all, and are for `make test-long`.
+EVERY_TIME = ("named trends", "run", "prices", "signal")
 
 
 @pytest.mark.parametrize(

@@ -116,6 +116,7 @@ RESEARCH = {
 
 @pytest.mark.parametrize("kind", RESEARCH)
 @pytest.mark.slow
+@pytest.mark.long_after(1)
 def test_following_the_orders_for_60_days_gives_the_backtests_holdings(kind):
     days, terms = (
         UNIVERSE.index[130:190],

@@ -70,6 +70,7 @@ def check_row(row, run, found):
 @needs_shared
 @pytest.mark.parametrize("row", reference_rows())
 @pytest.mark.slow
+@pytest.mark.long_after(2)
 def test_the_reference_portfolios(row, monkeypatch):
     monkeypatch.chdir(SHARED / "prices")
     found = cli_json(*shlex.split(row["command"]), "--evidence", "off")
@@ -78,6 +79,7 @@ def test_the_reference_portfolios(row, monkeypatch):
 
 @needs_shared
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_reference_portfolios_of_500_stocks(monkeypatch):
     monkeypatch.chdir(SHARED / "prices")
     rows = [row for row in shared_cases(BOOKS, "selected") if "sp500" in row["command"]]
@@ -110,6 +112,7 @@ def test_one_sleeve_equals_compare_or_trend(seed):
 
 
 @pytest.mark.parametrize("seed", range(30))
+@pytest.mark.long_after(6)
 def test_the_engines_agree_and_the_sleeves_sum_to_the_account(seed):
     rng = np.random.default_rng(seed)
     holed = with_holes(make_universe(seed), rng)

@@ -60,6 +60,7 @@ def read_or_settle(path, spell_date, example):
 
 
 @pytest.mark.parametrize("seed", range(400))
+@pytest.mark.long_after(100)
 def test_a_random_dialect_reads_back(seed):
     rng = np.random.default_rng(seed)
 

@@ -48,6 +48,7 @@ def test_chans_filter_and_baskets_match_the_reference(group):
 
 
 @needs_shared
+@pytest.mark.long
 def test_other_prices_than_chans_are_said_not_to_be_his():
     assert "not his prices" in " ".join(str(reproduce(data=PRICES / "book_pairs.csv")).split())
 
@@ -98,6 +99,7 @@ def test_the_books_cointegration_findings(pair, start, cointegrated):
 
 
 @needs_shared
+@pytest.mark.long
 def test_reproduce_sets_the_book_beside_ours():
     report = reproduce(data=[PRICES / f"{n}.csv" for n in ("book_pairs", "trend_2020", "chan")])
     book = report.summary[report.summary["experiment"] == "EWA/EWC"]

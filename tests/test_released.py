@@ -45,5 +45,6 @@ def test_released_figures_on_the_sample_keep_their_names_and_values(case):
 @pytest.mark.parametrize(
     "case", shared_cases("released.json"), ids=lambda case: case and case["command"][:40]
 )
+@pytest.mark.long_after(3)
 def test_released_figures_keep_their_names_and_values(case):
     assert_as_released(case)

@@ -127,6 +127,7 @@ def test_a_full_disk_leaves_the_old_report_whole(monkeypatch):
 
 
 @pytest.mark.parametrize("symbol", HOSTILE)
+@pytest.mark.long_after(2)
 def test_a_symbol_stays_text_everywhere(symbol):
     PAIR.rename(columns={"Y": symbol}).to_csv("p.csv")
     result = cli(

@@ -55,6 +55,7 @@ def test_the_three_ways_to_write_an_axis():
 
 @pytest.mark.parametrize("job", [{"workers": 1, "block_size": 1}, {"workers": 3, "block_size": 37}])
 @pytest.mark.slow
+@pytest.mark.long
 def test_results_do_not_depend_on_threads_or_block_size(job):
     for runner, table, options in ((sweep, "runs", {"train": 60}), (walkforward, "folds", WALK)):
         usual, other = (

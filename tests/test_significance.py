@@ -21,7 +21,7 @@ from kalmanbt.runners.evidence._histories import GIVEN, repeat
 from kalmanbt.runners.search._grid import Grid
 from kalmanbt.settings._groups import EvidenceSettings
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 
 
 def luck_tests(histories, method, simulations, **options):

@@ -9,7 +9,7 @@ from kalmanbt.filters import KalmanFilter
 from kalmanbt.filters._method import resolve_method
 from kalmanbt.rules._zscore import ScoreStream
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 
 CHUNK = 1_000_000
 

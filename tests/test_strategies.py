@@ -518,7 +518,7 @@ def test_a_symbol_that_ends_cuts_the_run_only_on_a_shared_calendar():
     own = run(thirds, data=data, calendar="own", evidence="full", simulations=19)
     expected = sum(math.floor(3e4 / s.iloc[0]) * (s.iloc[-1] - s.iloc[0]) for s in data.values())
     assert own.results[0].equity.iloc[-1] == pytest.approx(1e5 + expected)
-    assert "still held, at its last price" in own.notes[0]
+    assert "still held, at its last price" in own.results[0].notes[0]
 
 
 def test_own_calendars_equal_a_plain_cerebro_and_nothing_fills_at_an_old_price():

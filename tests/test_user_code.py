@@ -142,6 +142,7 @@ class Reflects(StartsAsNone):
         (Overflows, "compiled, it gave other numbers"),
     ],
 )
+@pytest.mark.long_after(3)
 def test_a_class_is_compiled_if_it_can_be_and_gives_the_same_either_way(kind, obstacle):
     report = sweep(PRICE, methods=kind, grid={"n": [2, 3, 9], "cost_bps": [0, 5]}, simulations=19)
     assert report.to_dict()["backtrader_agrees"]
@@ -199,6 +200,7 @@ CASES = [
 
 
 @pytest.mark.parametrize("seed", range(len(CASES)))
+@pytest.mark.long_after(3)
 def test_the_engines_agree(seed):
     (method, rule, grid), rng = CASES[seed], np.random.default_rng(seed)
     hedged = seed < 5
@@ -326,6 +328,7 @@ def test_no_edit_leaves_stale_compiled_code(monkeypatch):
 
 
 @pytest.mark.parametrize("command", ["sweep", "walkforward", "trend"])
+@pytest.mark.long_after(1)
 def test_a_difference_that_only_backtrader_shows_sends_it_to_the_plain_path(command, monkeypatch):
     def report():
         if command == "trend":

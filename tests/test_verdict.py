@@ -76,6 +76,7 @@ def verdicts(world, command, count, bars=400, **options):
     ],
     ids=lambda value: getattr(value, "__name__", str(value)),
 )
+@pytest.mark.long
 def test_nothing_to_earn_is_rarely_called_tradable(world, command, options):
     found = verdicts(world, command, 20, **options)
     assert found.count("tradable") <= binom.ppf(0.99, 20, 0.05)
@@ -84,6 +85,7 @@ def test_nothing_to_earn_is_rarely_called_tradable(world, command, options):
 
 
 @pytest.mark.parametrize("command", ["compare", "sweep"])
+@pytest.mark.long
 def test_a_real_edge_is_found(command):
     assert (
         verdicts(worlds.reverting, command, 10, 1000, train=504, z_window=126).count("tradable")
@@ -131,6 +133,7 @@ def test_stale_histories_keep_one_bar_of_lag_and_no_more():
     ],
 )
 @pytest.mark.parametrize("command", ["compare", "sweep", "walkforward", "scan"])
+@pytest.mark.long_after(4)
 def test_the_edge_is_the_best_run_of_the_same_command_on_tradable_terms(command, given, terms):
     data = with_opens(PAIR)
     edge = edge_of(COMMANDS[command](data, simulations=19, **given))
@@ -198,6 +201,7 @@ class TestOnRealPrices:
             compare("EWA", "EWC", center=True, evidence="off", **self.book).notes
         )
 
+    @pytest.mark.long
     def test_a_finer_grid_does_not_change_the_verdict(self):
         grids = (
             {"alpha": f"1e-7:1e-3:log{a}", "threshold": f"0.5:2:{t}"}

@@ -197,6 +197,7 @@ def store_and_read(level):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_two_processes_can_share_the_cache():
     with multiprocessing.get_context("spawn").Pool(2) as pool:
         assert pool.map(store_and_read, [1.0, 2.0], 1) == [True, True]

@@ -27,7 +27,7 @@ Columns = Mapping[str, Floats]
 
 
 class State(Protocol):
-    """A NamedTuple of floats. For the compiled engine a field may hold an array, one value a run."""
+    """A NamedTuple of floats. For lanes a field may hold an array, with a value for each run."""
 
     @property
     def _fields(self) -> tuple[str, ...]: ...
