@@ -26,12 +26,13 @@ def rates(*jobs: tuple[int, partial]) -> list[float]:
 
 def single_run(prices: object, method: object, **options: object) -> partial:
     """Through Backtrader, without the loading, baselines and tests that a command adds."""
+    from kalmanbt.runners._inputs import TradeRequest
     from kalmanbt.runners.backtests._resolve import market_and_backtests
     from kalmanbt.settings._commands import Settings
 
-    settings = Settings.of("sweep", options)
-    market, [backtest] = market_and_backtests([prices], None, method, settings, None, None)
-    return partial(backtest.backtest, market)
+    request, settings = TradeRequest([prices], methods=method), Settings.of("sweep", options)
+    market, [backtest] = market_and_backtests(request, settings, None)
+    return partial(backtest.run, market)
 
 
 def compiled_hedge(runs: int = 50_000, peer_runs: int = 1000) -> None:

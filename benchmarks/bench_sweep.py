@@ -8,9 +8,11 @@ from functools import partial
 import numba
 import numpy as np
 
+from kalmanbt.engines._runs import NO_MARKS
 from kalmanbt.engines.compiled import _batch, _kernel
 from kalmanbt.engines.compiled._prepare import Variation, prepare
 from kalmanbt.runners import sweep
+from kalmanbt.runners._inputs import TradeRequest
 from kalmanbt.runners.backtests._resolve import market_and_backtests
 from kalmanbt.settings._commands import Settings
 from timing import BARS, finish, in_new_process, pair, peak_megabytes, race, show
@@ -88,14 +90,11 @@ def scaling() -> None:
 
 def machine_code() -> None:
     """Cached code cannot be inspected, so this compiles the same function afresh."""
-    market, [backtest] = market_and_backtests(
-        [pair()], None, None, Settings.of("sweep", {}), None, None
-    )
-    batch = prepare(backtest.sleeve, market, Variation(np.arange(8), {"alpha": alphas(8)}))
+    request, settings = TradeRequest([pair()]), Settings.of("sweep", {})
+    market, [backtest] = market_and_backtests(request, settings, None)
+    batch = prepare(backtest.sleeve, market, Variation(np.arange(8), {"alpha": alphas(8)}), 0)
     kernel = numba.njit(error_model="numpy", _nrt=False)(_kernel.run_group.py_func)
-    *before, scratch, given = _batch.kernel_arguments(
-        market, batch, backtest.account, _batch.NO_MARKS
-    )
+    *before, scratch, given = _batch.kernel_arguments(market, batch, backtest.account, NO_MARKS)
     kernel(*before, 0, scratch, given)
     code = kernel.inspect_llvm(kernel.signatures[0])
     # The pass has four divisions (gain, weights, z-score, equity), one root and one copysign.

@@ -34,7 +34,11 @@ COMMANDS = {
     ),
     "scan": (6, partial(scan, top=3, lags=1, workers=1)),
     "portfolio": (6, partial(portfolio, formation=250, step=250, top=3, lags=1, workers=1)),
-    "portfolio of a trend": (1, partial(portfolio, trade="Y", methods="adaptive,steady,velocity")),
+    "portfolio of named pairs": (4, partial(portfolio, trade=["S0,S1", "S2,S3"], simulations=39)),
+    "portfolio of a trend": (
+        1,
+        partial(portfolio, trade="Y", methods="adaptive,steady,velocity", simulations=39),
+    ),
     "trend": (1, partial(trend, simulations=39)),
     "sweep of a trend": (1, partial(sweep, grid=TREND_GRID, methods="steady", **QUICK)),
     "walkforward of a trend": (

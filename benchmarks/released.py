@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-FIRST_RELEASE = "20dbad3"
+FIRST_RELEASE, LAST_RELEASE = "20dbad3", "af2be06"
 _HERE = Path(__file__).resolve().parent
 
 

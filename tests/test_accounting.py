@@ -26,6 +26,7 @@ PLAIN = {"hedge_params": {"train": SHORT["train"]}, "z_window": SHORT["z_window"
 @pytest.mark.parametrize("mode", [{}, {"runonce": False}, {"exactbars": 1}])
 @pytest.mark.parametrize("fill", ["close", "next-open"])
 @pytest.mark.parametrize("whole", [False, True])
+@pytest.mark.long_after(3)
 def test_our_broker_agrees_with_the_stock_one(fill, whole, mode):
     cerebro = cerebro_for(DATA, **mode)
     cerebro.broker.set_coc(fill == "close")

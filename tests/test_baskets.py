@@ -166,6 +166,7 @@ def test_collinear_legs_are_refused_by_name(method, copy, named):
         pair_run(BASKET.assign(Z=copy), method)
 
 
+@pytest.mark.long
 def test_nearly_collinear_hedges_are_pointed_out():
     twin = BASKET.X1 * np.exp(np.random.default_rng(0).normal(0, 5e-4, len(BASKET)))
     notes = compare(BASKET.assign(Z=twin), evidence="off", **SHORT).notes

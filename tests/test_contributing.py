@@ -126,7 +126,7 @@ print(report.results[0].metrics["total_return"], report.to_dict()["edge"]["total
 @pytest.mark.parametrize(
     "damage",
     [
-        "del numba.core.caching.FunctionCache",
+        "import numba.core.ccallback; del numba.core.caching.FunctionCache",
         "numba.core.cpu = copy = type(sys)('cpu'); "
         "vars(copy).update(vars(sys.modules['numba.core.cpu'])); del copy.CPUTargetOptions",
     ],

@@ -67,6 +67,7 @@ def test_the_tutorials_commands_print_what_it_shows():
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p, "python") and p != PAGES[1]], ids=lambda p: p.name
 )
+@pytest.mark.long
 def test_python_examples_run(page):
     shutil.copytree(EXAMPLES, "examples")
     names = {"__name__": __name__}

@@ -42,6 +42,7 @@ class Averages(bt.Strategy):
 
 
 @pytest.mark.parametrize("seed", range(18))
+@pytest.mark.long_after(6)
 def test_the_engines_agree_on_any_financing(seed):
     rng = np.random.default_rng(seed)
     closes, method, options = [

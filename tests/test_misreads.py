@@ -198,6 +198,7 @@ def test_dividend_rows_can_be_adjusted_for_and_an_adjusted_close_is_left_alone()
         (("Close", "${}", None), ("Close", "{}", "USD"), None),
     ],
 )
+@pytest.mark.long_after(2)
 def test_currencies_are_kept_and_compared(first, second, warning):
     for symbol, (header, spell, code) in zip(PAIR, (first, second), strict=True):
         frame = PAIR[symbol].map(spell.format).to_frame(header)

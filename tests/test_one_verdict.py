@@ -33,6 +33,7 @@ def late_second_leg():
         (make_pair(5, persistence=1.0), {"methods": EXAMPLES / "my_hedge.py", "vol_target": 0.05}),
     ],
 )
+@pytest.mark.long_after(2)
 def test_a_pair_or_basket_has_one_verdict(prices, options):
     options = {"data": prices, "simulations": 49, **SHORT, **options}
     assert_same_verdict(

@@ -1,6 +1,7 @@
 """The Kalman steps for a state of any size, in the symbols that `KalmanFilter` explains.
 
-Plain loops that work in place: at these sizes they beat BLAS calls, and compile much faster.
+Plain loops that work in place: at these sizes they beat BLAS calls, and compile much faster. `n` is
+the size of the state. Where a caller gives it as a constant, the loops are unrolled.
 """
 
 import math
@@ -11,16 +12,16 @@ from kalmanbt.numerics import Floats, compiled, formula
 
 
 @formula
-def _dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for i in range(len(a)):
+def _dot(a: Floats, b: Floats, n: int) -> float:
+    total = a[0] * b[0]
+    for i in range(1, n):
         total += a[i] * b[i]
-    return total
+    return float(total)
 
 
 @formula
-def _mirror(lower: Floats) -> None:
-    for i in range(len(lower)):
+def _mirror(lower: Floats, n: int) -> None:
+    for i in range(n):
         for j in range(i):
             lower[j, i] = lower[i, j]
 
@@ -30,48 +31,70 @@ def _add_sandwich(total: Floats, outer: Floats, inner: Floats) -> None:
     """total += outer inner outer', exactly symmetric."""
     for i in range(len(outer)):
         for b in range(len(inner)):
-            left = _dot(outer[i], inner[b])
+            left = _dot(outer[i], inner[b], len(inner))
             for j in range(i + 1):
                 total[i, j] += left * outer[j, b]
-    _mirror(total)
+    _mirror(total, len(outer))
+
+
+@compiled
+def departures(F: Floats) -> Floats:
+    """The row, column and value of each entry of F - I that is not zero. A usual F has few."""
+    found, count = np.empty((F.size, 3)), 0
+    for i in range(len(F)):
+        for k in range(len(F)):
+            found[count, 0], found[count, 1], found[count, 2] = i, k, F[i, k] - (i == k)
+            count += found[count, 2] != 0
+    return found[:count]
 
 
 @formula
-def advance(x: Floats, P: Floats, F: Floats, noise: Floats, work: Floats) -> None:
-    """x becomes F x, and P becomes F P F' + noise. `work` has a row more than P."""
-    for i in range(len(x)):
-        work[len(x), i] = _dot(F[i], x)
+def _move(rows: Floats, moves: Floats, work: Floats, width: int) -> None:
+    for at in range(len(moves)):
+        source, share = np.uint64(moves[at, 1]), moves[at, 2]
+        for j in range(width):
+            work[at, j] = share * rows[source, j]
+    for at in range(len(moves)):
+        target = np.uint64(moves[at, 0])
+        for j in range(width):
+            rows[target, j] += work[at, j]
+
+
+@formula
+def advance(x: Floats, P: Floats, moves: Floats, noise: Floats, work: Floats, n: int) -> None:
+    """x becomes F x, and P becomes F P F' + noise. `moves` are the `departures` of F."""
+    _move(x[:, None], moves, work, 1)
+    _move(P, moves, work, n)
+    _move(P.T, moves, work, n)
+    for i in range(n):
         for j in range(i + 1):
-            work[i, j] = noise[i, j]
-    _add_sandwich(work[: len(x)], F, P)
-    for i in range(len(x)):
-        x[i] = work[len(x), i]
-        for j in range(len(x)):
-            P[i, j] = work[i, j]
+            P[i, j] = P[j, i] = P[i, j] + noise[i, j]
 
 
 @formula
 def absorb(
-    x: Floats, P: Floats, h: Floats, r: float, z: float, work: Floats
+    x: Floats, P: Floats, h: Floats, r: float, z: float, work: Floats, n: int, joseph: bool
 ) -> tuple[float, float]:
     """Take in z = h x + noise of variance r. Return the prediction error and its variance.
 
-    P becomes (I - k h) P (I - k h)' + k r k', Joseph's form, which rounding keeps positive.
+    P becomes (I - k h) P. `joseph` goes on to (I - k h) P (I - k h)' + k r k', which is the same
+    but for rounding, and stays positive even from a very wide prior.
     """
     ph, gain = work[0], work[1]
-    for i in range(len(x)):
-        ph[i] = _dot(P[i], h)
-    error, variance = z - _dot(h, x), _dot(h, ph) + r
-    for i in range(len(x)):
+    for i in range(n):
+        ph[i] = _dot(P[i], h, n)
+    error, variance = z - _dot(h, x, n), _dot(h, ph, n) + r
+    for i in range(n):
         gain[i] = ph[i] / variance
-    for i in range(len(x)):
+    for i in range(n):
         x[i] += gain[i] * error
-        for j in range(len(x)):
+        for j in range(n if joseph else i + 1):
             P[i, j] -= gain[i] * ph[j]
-        correction = gain[i] * r - _dot(P[i], h)
-        for j in range(i + 1):
-            P[i, j] += correction * gain[j]
-    _mirror(P)
+        if joseph:
+            correction = gain[i] * r - _dot(P[i], h, n)
+            for j in range(i + 1):
+                P[i, j] += correction * gain[j]
+    _mirror(P, n)
     return error, variance
 
 
@@ -79,7 +102,7 @@ def absorb(
 def predict_step(x: Floats, P: Floats, F: Floats, G: Floats, Q: Floats) -> tuple[Floats, Floats]:
     x, P, noise = x.copy(), P.copy(), np.zeros(P.shape)
     _add_sandwich(noise, G, Q)
-    advance(x, P, F, noise, np.empty((len(x) + 1, len(x))))
+    advance(x, P, departures(F), noise, np.empty((F.size, len(x))), len(x))
     return x, P
 
 
@@ -91,13 +114,13 @@ def update_step(
     innovation, S = z.copy(), R.copy()
     _add_sandwich(S, H, P)
     for a in range(len(z)):
-        innovation[a] -= _dot(H[a], x)
+        innovation[a] -= _dot(H[a], x, len(x))
     x, P, z, H, R = x.copy(), P.copy(), z.copy(), H.copy(), R.copy()
     likelihood, work = 0.0, np.empty((2, len(x)))
     for a in range(len(z)):
         if math.isnan(z[a]):
             continue
-        error, variance = absorb(x, P, H[a], R[a, a], z[a], work)
+        error, variance = absorb(x, P, H[a], R[a, a], z[a], work, len(x), True)
         if not variance > 1e-14 * S[a, a]:
             return x, P, innovation, S, math.nan
         likelihood -= 0.5 * (math.log(2 * math.pi * variance) + error * error / variance)

@@ -5,9 +5,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from kalmanbt.filters._general_steps import absorb, advance
+from kalmanbt.filters._general_steps import absorb, advance, departures
 from kalmanbt.filters._stream import Fitted
-from kalmanbt.numerics import Floats, formula, kernel
+from kalmanbt.numerics import Floats, PerLeg, formula, kernel
 
 
 class Extra(IntEnum):
@@ -48,19 +48,23 @@ def _publish(state: Floats, origin: Floats, out: Floats, bar: int) -> None:
 def _run_series(
     running: tuple[Floats, Floats, Floats],
     fixed: tuple[Floats, Floats, Floats, float, bool],
+    states: PerLeg,
     work: Floats,
     seen: Floats,
     out: Floats,
 ) -> None:
-    (x, P, h), (F, Q, origin, r, updated), legs = running, fixed, len(seen)
+    """It is compiled apart for each length of `states`."""
+    (x, P, h), (moves, Q, origin, r, updated), legs, n = running, fixed, len(seen), len(states)
     for bar in range(seen.shape[1]):
         for leg in range(1, legs):
             h[leg] = seen[leg, bar] - origin[leg]
         _publish(x, origin, out, bar)
-        out[legs, bar], out[legs + 1, bar] = absorb(x, P, h, r, seen[0, bar] - origin[0], work)
+        out[legs, bar], out[legs + 1, bar] = absorb(
+            x, P, h, r, seen[0, bar] - origin[0], work, n, False
+        )
         if updated:
             _publish(x, origin, out, bar)
-        advance(x, P, F, Q, work)
+        advance(x, P, moves, Q, work, n)
 
 
 class BasketKalman:
@@ -77,10 +81,11 @@ class BasketKalman:
         x, p, q, origin = (
             np.array(v, float) for v in (model.state, model.p, model.q, model.origin)
         )
-        self._running, self._work = (x, np.diag(p), h), np.empty((size + 1, size))
-        self._fixed = F, np.diag(q), origin, float(model.r), model.updated
+        self._running, self._work = (x, np.diag(p), h), np.empty((size * size, size))
+        self._fixed = departures(F), np.diag(q), origin, float(model.r), model.updated
 
     def run(self, seen: Floats) -> Floats:
         out = np.empty((len(seen) + 2, seen.shape[1]))
-        _run_series(self._running, self._fixed, self._work, np.ascontiguousarray(seen), out)
+        states = (0.0,) * self._work.shape[1]
+        _run_series(self._running, self._fixed, states, self._work, np.ascontiguousarray(seen), out)
         return out

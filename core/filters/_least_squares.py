@@ -4,21 +4,25 @@ import numpy as np
 
 from kalmanbt import InputError
 from kalmanbt.filters._johansen import fewest_johansen_bars, johansen_of
-from kalmanbt.filters._kalman_basket import BasketKalman, HedgeModel
 from kalmanbt.filters._line import Line, fit_line
 from kalmanbt.filters._rolling_fit import RollingFit
-from kalmanbt.filters._stream import Stream
+from kalmanbt.filters._stream import Fitted, Stream
 from kalmanbt.numerics import Floats
 
 
-def _kept(line: Line) -> Stream:
-    # A filter that is certain of its state never moves.
-    zeros = (0.0,) * (len(line.gammas) + 1)
-    return BasketKalman(HedgeModel((line.mu, *line.gammas), zeros, zeros, line.ve, zeros))
+class _FixedLine:
+    def __init__(self, line: Line) -> None:
+        self.fitted, self._line = Fitted(), line
+
+    def run(self, seen: Floats) -> Floats:
+        line, out = self._line, np.empty((len(seen) + 2, seen.shape[1]))
+        out.T[:] = line.mu, *line.gammas, 0.0, line.ve
+        out[-2] = seen[0] - line.mu - np.einsum("j,jt->t", line.gammas, seen[1:])
+        return out
 
 
 def start_fixed(logs: Floats) -> Stream:
-    return _kept(fit_line(logs))
+    return _FixedLine(fit_line(logs))
 
 
 def start_johansen(logs: Floats) -> Stream:
@@ -33,7 +37,7 @@ def start_johansen(logs: Floats) -> Stream:
         raise InputError(
             "Johansen's method finds no hedge in the training bars. Lengthen --train, or use ls."
         )
-    return _kept(fit_line(logs, gammas))
+    return _FixedLine(fit_line(logs, gammas))
 
 
 def start_rolling(logs: Floats) -> Stream:

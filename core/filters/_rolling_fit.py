@@ -4,83 +4,90 @@ import numpy as np
 
 from kalmanbt.filters._line import FLAT, Line
 from kalmanbt.filters._stream import Fitted
-from kalmanbt.numerics import Floats, compiled
+from kalmanbt.numerics import Floats, PerLeg, formula, kernel
 
 
-@compiled
-def _add(sums: Floats, logs: Floats, origin: Floats, sign: float) -> None:
-    """`sums` has the cross-products about the origin and, as its last row, the plain sums."""
-    for i in range(len(origin)):
-        sums[-1, i] += sign * (logs[i] - origin[i])
-        for j in range(len(origin)):
+@formula
+def _add(sums: Floats, logs: Floats, origin: Floats, sign: float, legs: int) -> None:
+    """`sums` has a lower triangle of cross-products about the origin, then a row of plain sums."""
+    for i in range(legs):
+        sums[legs, i] += sign * (logs[i] - origin[i])
+        for j in range(i + 1):
             sums[i, j] += sign * (logs[i] - origin[i]) * (logs[j] - origin[j])
 
 
-@compiled
-def _solve(sums: Floats, n: int, work: Floats, fit: Floats) -> None:
+@formula
+def _solve(sums: Floats, n: int, work: Floats, fit: Floats, legs: int) -> None:
     """The gammas, by elimination. A flat or collinear window keeps the last ones."""
-    legs = sums.shape[1]
     for i in range(legs):
-        for j in range(legs):
-            work[i, j] = sums[i, j] - sums[-1, i] * sums[-1, j] / n
+        for j in range(i + 1):
+            work[i, j] = work[j, i] = sums[i, j] - sums[legs, i] * sums[legs, j] * (1 / n)
     for pivot in range(1, legs):
         if not work[pivot, pivot] > 1e-9 * sums[pivot, pivot] + 1e-13:
             return
         for i in range(1, legs):
-            factor = 0.0 if i == pivot else work[i, pivot] / work[pivot, pivot]
-            for j in range(legs):
-                work[i, j] -= factor * work[pivot, j]
+            if i != pivot:
+                factor = work[i, pivot] / work[pivot, pivot]
+                for j in range(legs):
+                    work[i, j] -= factor * work[pivot, j]
     for leg in range(1, legs):
         fit[leg] = work[leg, 0] / work[leg, leg]
 
 
-@compiled
-def _refit(sums: Floats, origin: Floats, n: int, work: Floats, fit: Floats) -> None:
+@formula
+def _refit(sums: Floats, origin: Floats, n: int, work: Floats, fit: Floats, legs: int) -> None:
     """`fit` holds mu, the gammas and ve."""
-    _solve(sums, n, work, fit)
-    fit[0], unexplained = origin[0] + sums[-1, 0] / n, sums[0, 0] - sums[-1, 0] ** 2 / n
-    for leg in range(1, len(origin)):
-        fit[0] -= fit[leg] * (origin[leg] + sums[-1, leg] / n)
-        unexplained -= fit[leg] * (sums[leg, 0] - sums[-1, leg] * sums[-1, 0] / n)
-    fit[-1] = max(unexplained / (n - 1), FLAT)
+    _solve(sums, n, work, fit, legs)
+    fit[0], unexplained = (
+        origin[0] + sums[legs, 0] * (1 / n),
+        sums[0, 0] - sums[legs, 0] ** 2 * (1 / n),
+    )
+    for leg in range(1, legs):
+        fit[0] -= fit[leg] * (origin[leg] + sums[legs, leg] * (1 / n))
+        unexplained -= fit[leg] * (sums[leg, 0] - sums[legs, leg] * sums[legs, 0] * (1 / n))
+    fit[legs] = max(unexplained * (1 / (n - 1)), FLAT)
 
 
-@compiled
+@kernel
 def _run_series(
-    arrays: tuple[Floats, Floats, Floats, Floats], before: int, seen: Floats, out: Floats
+    arrays: tuple[Floats, Floats, Floats, Floats, Floats],
+    before: int,
+    like: PerLeg,
+    seen: Floats,
+    out: Floats,
 ) -> None:
-    fit, ring, origin, sums = arrays
-    n, legs = ring.shape
-    work = np.empty((legs, legs))
+    (fit, ring, origin, sums, work), legs = arrays, len(like)
+    n = len(ring)
+    slot = before % n
     for bar in range(seen.shape[1]):
-        out[0, bar], out[legs, bar], out[legs + 1, bar] = fit[0], seen[0, bar] - fit[0], fit[-1]
+        out[0, bar], out[legs, bar], out[legs + 1, bar] = fit[0], seen[0, bar] - fit[0], fit[legs]
         for leg in range(1, legs):
             out[leg, bar] = fit[leg]
             out[legs, bar] -= fit[leg] * seen[leg, bar]
-        slot = (before + bar) % n
-        _add(sums, ring[slot], origin, -1.0)
+        _add(sums, ring[slot], origin, -1.0, legs)
         for leg in range(legs):
             ring[slot, leg] = seen[leg, bar]
-        _add(sums, ring[slot], origin, 1.0)
-        if slot == n - 1:  # Sum afresh once a window, so rounding cannot build up.
+        _add(sums, ring[slot], origin, 1.0, legs)
+        slot = slot + 1 if slot < n - 1 else 0
+        if slot == 0:  # Sum afresh once a window, so rounding cannot build up.
             sums.fill(0.0)
             for leg in range(legs):
                 origin[leg] = seen[leg, bar]
             for at in range(n):
-                _add(sums, ring[at], origin, 1.0)
+                _add(sums, ring[at], origin, 1.0, legs)
         if before + bar + 1 >= n:
-            _refit(sums, origin, n, work, fit)
+            _refit(sums, origin, n, work, fit, legs)
 
 
 class RollingFit:
     def __init__(self, line: Line, window: int) -> None:
         self.fitted, legs = Fitted(), len(line.gammas) + 1
-        fit = np.array([line.mu, *line.gammas, line.ve])
-        self._arrays = fit, np.zeros((window, legs)), np.zeros(legs), np.zeros((legs + 1, legs))
+        fit, sums = np.array([line.mu, *line.gammas, line.ve]), np.zeros((legs + 1, legs))
+        self._arrays = fit, np.zeros((window, legs)), np.zeros(legs), sums, sums.copy()
         self._bars = 0
 
     def run(self, seen: Floats) -> Floats:
         out = np.empty((len(seen) + 2, seen.shape[1]))
-        _run_series(self._arrays, self._bars, np.ascontiguousarray(seen), out)
+        _run_series(self._arrays, self._bars, (0.0,) * len(seen), np.ascontiguousarray(seen), out)
         self._bars += seen.shape[1]
         return out

@@ -28,7 +28,7 @@ def surface_chart(surface: Surface, kept: tuple[int, ...], title: str, colour: s
         place.append(values[place[0]])
     for axis, at in zip((ax.xaxis, ax.yaxis), kept, strict=False):
         name, steps = list(surface.axes.items())[at]
-        ticks = np.unique(np.linspace(0, len(steps) - 1, 9).round().astype(int))
+        ticks = np.arange(0, len(steps), -(-len(steps) // 10))
         axis.set_ticks(ticks, [plain(setting(value, 3)) for value in steps[ticks].tolist()])
         axis.set_label_text(plain(name), size=9)
     [canvas.legend["best run"]] = ax.plot(*place, "*", c="#F0E442", ms=13, mec=INK, clip_on=False)

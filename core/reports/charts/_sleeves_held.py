@@ -41,6 +41,6 @@ def holdings_chart(result: Result) -> Canvas:
         ax.hlines(rows[own], *spans, colors=colour, linewidth=width)
         [canvas.legend[side]] = ax.plot([], [], color=colour)
     canvas.name_rows([name[:16] for name in names] if is_named else [])
-    canvas.label(0, "Sleeve" if is_named else "A row for each open trade")
+    canvas.label(0, "Sleeve" if is_named else "Open trades")
     ax.set_ylim(max(len(names), 1) - 0.5, -0.5)
     return canvas.dated(dates)
