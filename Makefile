@@ -16,7 +16,7 @@ NAME = $(BENCHMARKS)
 .PHONY: demo test test-long quick lint api bench keywords clean
 
 demo: $(RUNTIME)
-	$(BIN)/kalmanbt compare --offline
+	$(BIN)/kalmanbt compare --offline --methods rolling-ls,kalman,kalman-momentum,kalman-auto
 
 test: $(DEVELOP)
 	$(PYTEST) -m "not long" $(ARGS)

@@ -1,38 +1,31 @@
 """Hedge estimators as indicators on two feeds or more: y first, then each x."""
 
-import backtrader as bt
-import numpy as np
-
 from kalmanbt import InputError
-from kalmanbt.filters import MOST_LEGS, Stream, filter_lines, hedge_inputs, ratio_names
-from kalmanbt.indicators._base import (
-    Lines,
-    Params,
-    StreamIndicator,
-    Training,
-    bound_method,
-    document_method,
-    with_lines,
-)
-from kalmanbt.numerics import Floats
+from kalmanbt.filters import MOST_LEGS
+from kalmanbt.indicators._base import Lines, Params, bound_method, document_method
+from kalmanbt.indicators._filter import WITH_OWN_LINES, FilterIndicator
+from kalmanbt.rules import ratio_names
 from kalmanbt.settings import HedgeSettings, document
 
 
-class _LineForEachHedge(type(StreamIndicator)):  # type: ignore[misc]
-    def __call__(cls, *given: object, **params: object) -> object:
-        legs = min(sum(isinstance(item, bt.LineRoot) for item in given), MOST_LEGS)
-        more = tuple(name for name in ratio_names(legs) if name not in cls.lines.getlinealiases())
-        return type(StreamIndicator).__call__(
-            with_lines(cls, more) if more else cls, *given, **params
-        )
+class _HedgeIndicator(FilterIndicator):
+    _mindatas = 2
+
+    def __init__(self, *extra: object, **params: object) -> None:
+        super().__init__(*extra)
+        if len(self.datas) < 2:
+            raise InputError(f"{type(self).__name__} needs two feeds, y and x.")
+        method = bound_method(self.p.method, params, hedged=True)
+        self._kalmanbt_run(method, len(self.datas), HedgeSettings(train=self.p.train).train)
 
 
-class Hedge(StreamIndicator, metaclass=_LineForEachHedge):
+class Hedge(_HedgeIndicator):
     """Estimates log y = mean + hedge_ratio x log x, by any hedge method.
 
     Give it y and then x; further feeds make a basket. It buffers `train` bars, fits on them,
     replays them, and publishes from the next bar on. From then, `fitted.values` has what training
-    found. Keywords other than those below go to the method.
+    found. Keywords other than those below go to the method. With `kalman-auto` you get a
+    `KalmanAutoHedge`, which has other lines.
 
     Lines:
         spread: What is left of log y, per unit of gross exposure.
@@ -45,38 +38,10 @@ class Hedge(StreamIndicator, metaclass=_LineForEachHedge):
         self.hedge = Hedge(self.data0, self.data1, method="kalman", alpha=1e-6)
     """
 
-    _mindatas = 2
+    _kalmanbt_unpublished: Lines = ("hedge_ratio_sd",)
     lines: Lines = ("spread", "hedge_ratio", "mean", "innovation")
     params: Params = (("method", "kalman"), ("train", None))
     plotlines = {name: {"_plotskip": True} for name in (*lines[2:], *ratio_names(MOST_LEGS))}
-
-    def __init__(self, *extra: object, **params: object) -> None:
-        super().__init__(*extra)
-        legs = len(self.datas)
-        if legs < 2:
-            raise InputError(f"{type(self).__name__} needs two feeds, y and x.")
-        self.__method = method = bound_method(self.p.method, params, hedged=True)
-        train = HedgeSettings(train=self.p.train).train
-        method.require(legs, train)
-        self._kalmanbt = Training(style=method.style, train=train)
-        self.__buffer, self.__buffered = np.empty((legs, train)), 0
-        self.__stream: Stream | None = None
-        self.addminperiod(train + 1)
-
-    def _compute(self, inputs: Floats) -> dict[str, Floats]:
-        style, training = self.__method.style, self._kalmanbt
-        seen, held = hedge_inputs(style, inputs), 0
-        if self.__stream is None:
-            held = min(training.train - self.__buffered, seen.shape[1])
-            self.__buffer[:, self.__buffered : self.__buffered + held] = seen[:, :held]
-            self.__buffered += held
-            if self.__buffered < training.train:
-                return {}
-            self.__stream = self.__method.start(self.__buffer)
-            training.fitted = self.__stream.fitted
-            training.in_sample = filter_lines(style, self.__stream, self.__buffer)
-        lines, unknown = filter_lines(style, self.__stream, seen[:, held:]), np.full(held, np.nan)
-        return {name: np.append(unknown, line) for name, line in lines.items()} if held else lines
 
 
 class LeastSquaresHedge(Hedge):
@@ -135,6 +100,38 @@ class KalmanChanHedge(Hedge):
     params = (("method", "kalman-chan"),)
 
 
-for _indicator in Hedge.__subclasses__():
+class KalmanAutoHedge(_HedgeIndicator):
+    """A hedge that tunes itself, and does not depend on the unit of any price.
+
+    Fifty small Kalman filters run side by side, each weighted by how well it has been predicting.
+    They differ in how fast the spread reverts, and two say that it does not. It starts from the
+    first 63 bars, and publishes from bar `train` on. Every line includes the bar's own prices.
+
+    Lines:
+        score: Roughly the yearly Sharpe ratio of selling the spread a bar from now, on daily bars.
+        hedge_ratio: Of the first x. Further feeds add `hedge_ratio_2` and so on.
+        hedge_ratio_sd: Its standard deviation.
+        reverting: The weight of the models in which the spread reverts. It is not a probability:
+            unrelated random walks average 0.3.
+        innovation: The bar's prediction error, in the filters' own standard deviations.
+
+    Example:
+        self.hedge = KalmanAutoHedge(self.data0, self.data1, train=63)
+    """
+
+    lines: Lines = ("score", "hedge_ratio", "hedge_ratio_sd", "reverting", "innovation")
+    params: Params = (("method", "kalman-auto"), ("train", None))
+    plotlines = {name: {"_plotskip": True} for name in (*lines[1:], *ratio_names(MOST_LEGS))}
+
+
+WITH_OWN_LINES["reversion"] = KalmanAutoHedge
+for _indicator in (*Hedge.__subclasses__(), KalmanAutoHedge):
     document_method(_indicator)
 document(Hedge, ["method", "train"])
+
+
+class HedgeWithDeviation(Hedge):
+    """For reports, which draw a band about the hedge ratio."""
+
+    _kalmanbt_unpublished = ()
+    lines = ("hedge_ratio_sd",)

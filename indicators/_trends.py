@@ -1,18 +1,25 @@
 """Trend filters as indicators on one feed or line."""
 
-import numpy as np
-
-from kalmanbt.filters import filter_lines, finite_prices
-from kalmanbt.indicators._base import Lines, Params, StreamIndicator, bound_method, document_method
-from kalmanbt.numerics import Floats
-from kalmanbt.rules import PRICE_GAP
+from kalmanbt.filters import resolve_method, training_bars
+from kalmanbt.indicators._base import Lines, Params, bound_method, document_method
+from kalmanbt.indicators._filter import WITH_OWN_LINES, FilterIndicator
 from kalmanbt.settings import document
 
 
-class Trend(StreamIndicator):
+class _TrendIndicator(FilterIndicator):
+    def __init__(self, *extra: object, **params: object) -> None:
+        super().__init__(*extra)
+        method = resolve_method(self.p.method, hedged=False)
+        train = training_bars(method, params.pop("train", None) if method.trains else None)
+        self._kalmanbt_run(bound_method(method, params, hedged=False), 1, train)
+
+
+class Trend(_TrendIndicator):
     """Estimates the level of a price, by any trend filter. Every line includes the bar's own price.
 
-    Keywords other than `method` go to the filter.
+    Keywords other than `method` go to the filter. A model given as matrices also takes `train` and
+    `fit`, and publishes from bar `train` on. With `auto` you get an `AutoTrend`, which has other
+    lines.
 
     Lines:
         estimate: The level.
@@ -29,13 +36,6 @@ class Trend(StreamIndicator):
     params: Params = (("method", "adaptive"),)
     plotinfo = {"subplot": False}
     plotlines = {name: {"_plotskip": True} for name in lines[1:]}
-
-    def __init__(self, *extra: object, **params: object) -> None:
-        super().__init__(*extra)
-        self.__stream = bound_method(self.p.method, params, hedged=False).start(np.empty((1, 0)))
-
-    def _compute(self, inputs: Floats) -> dict[str, Floats]:
-        return filter_lines(PRICE_GAP, self.__stream, finite_prices(inputs[0])[np.newaxis])
 
 
 class AdaptiveTrend(Trend):
@@ -65,6 +65,29 @@ class VelocityTrend(Trend):
     params = (("method", "velocity"),)
 
 
+class AutoTrend(_TrendIndicator):
+    """A filter of a price's drift that tunes itself, and does not depend on the price's unit.
+
+    Seventeen small Kalman filters run side by side, each weighted by how well it has been
+    predicting. They differ in how strong and lasting a drift is, and one says that there is none.
+    It starts from the first 63 bars and publishes from the next. Every line includes the bar's own
+    price.
+
+    Lines:
+        score: Roughly the yearly Sharpe ratio of buying a bar from now, on daily bars.
+        trending: The weight of the models that have a drift.
+        innovation: The bar's prediction error, in the filters' own standard deviations.
+
+    Example:
+        self.trend = AutoTrend(self.data)
+    """
+
+    lines: Lines = ("score", "trending", "innovation")
+    params: Params = (("method", "auto"),)
+    plotlines = {name: {"_plotskip": True} for name in lines[1:]}
+
+
+WITH_OWN_LINES["drift"] = AutoTrend
 for _indicator in Trend.__subclasses__():
     document_method(_indicator)
 document(Trend, ["method"])

@@ -1,11 +1,13 @@
 """`check`: find look-ahead by altering later bars and comparing earlier orders."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Unpack
 
 import backtrader as bt
 
 from kalmanbt.feeds import Data, Progress, quiet
+from kalmanbt.filters import ModelMethod, find_method, resolve_method
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import check_report
 from kalmanbt.rules import RULE
@@ -16,12 +18,22 @@ from kalmanbt.runners.backtests import (
     Backtest,
     backtests_of,
     default_method,
+    is_strategy,
     market_for,
     option_notes,
 )
 from kalmanbt.runners.lookahead import look_for_peeks
 from kalmanbt.settings import HEDGE_METHODS, TREND_METHODS, Settings
-from kalmanbt.user_code import NoSuchClass, Spec, UserClass
+from kalmanbt.user_code import NoSuchClass, Spec, UserClass, is_file_spec
+
+
+def _holds_estimator(file: object, hedged: bool) -> bool:
+    """Or a strategy. A model does not count, since in older files `model` is anybody's name."""
+    try:
+        found = find_method(file, [hedged], is_strategy).load()
+    except NoSuchClass:
+        return False
+    return is_strategy(found) or not isinstance(resolve_method(found, hedged=hedged), ModelMethod)
 
 
 def _backtest(spec: object, legs: int, settings: Settings, params: Params) -> Backtest:
@@ -29,15 +41,11 @@ def _backtest(spec: object, legs: int, settings: Settings, params: Params) -> Ba
     hedged = legs > 1
     if isinstance(spec, str) and spec in HEDGE_METHODS | TREND_METHODS:
         hedged = spec in HEDGE_METHODS
-    try:
-        return backtests_of([spec], settings, params, hedged=hedged)[0]
-    except NoSuchClass as no_estimator:
-        try:
+    if is_file_spec(spec) and not _holds_estimator(spec, hedged):
+        with suppress(NoSuchClass):
             rule = replace(settings.rule, rule=UserClass.of(spec, RULE))
-        except NoSuchClass:
-            raise no_estimator from None
-    settings = replace(settings, rule=rule)
-    return backtests_of(default_method(legs), settings, params, hedged=hedged)[0]
+            spec, settings = default_method(legs), replace(settings, rule=rule)
+    return backtests_of([spec], settings, params, hedged=hedged)[0]
 
 
 @repeatable

@@ -22,12 +22,20 @@ from kalmanbt.feeds import (
     sources_of,
 )
 from kalmanbt.feeds.files import read_file
-from kalmanbt.filters import MOST_LEGS, HedgeEstimator, TrendEstimator
+from kalmanbt.filters import (
+    MOST_LEGS,
+    HedgeEstimator,
+    HedgeStateSpace,
+    TrendEstimator,
+    TrendStateSpace,
+)
 from kalmanbt.settings import DataSettings, RateHistory, Reading, Settings
 from kalmanbt.user_code import Spec
 
 Symbol: TypeAlias = "Source | Sequence[Source]"
-Estimator = Spec[HedgeEstimator] | Spec[TrendEstimator]
+Estimator = (
+    Spec[HedgeEstimator] | Spec[TrendEstimator] | Spec[HedgeStateSpace] | Spec[TrendStateSpace]
+)
 Methods = Estimator | Sequence[Estimator]
 Params = Mapping[str, object] | None
 Trades = str | Sequence[str | Sequence[str]] | None

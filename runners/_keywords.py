@@ -34,12 +34,11 @@ class _Train(TypedDict, total=False):
 class _Alpha(TypedDict, total=False):
     alpha: float | None
     rho: float | Literal["auto"] | None
-    fit: Literal["ls", "mle"] | None
     center: bool | None
     delta: float | None
     ve: float | None
+    hurdle_bps: float | None
     z_window: int | None
-    threshold: float | Literal["auto"] | None
     exit_z: float | None
     stop_z: float | None
     stop_loss: float | None
@@ -47,15 +46,17 @@ class _Alpha(TypedDict, total=False):
     rehedge: bool | None
 
 
+class _Fit(TypedDict, total=False):
+    fit: Literal["ls", "mle"] | None
+    rule: Spec[Rule] | None
+    threshold: float | Literal["auto"] | None
+
+
 class _Window(TypedDict, total=False):
     window: int | None
     q_over_r: float | None
     g: float | None
     long_only: bool | None
-
-
-class _Rule(TypedDict, total=False):
-    rule: Spec[Rule] | None
 
 
 class _CostBps(TypedDict, total=False):
@@ -114,15 +115,15 @@ class RunOptions(PricesOptions, _CostBps, _Evidence, _Sizer):
     """Of `run`."""
 
 
-class TrendOptions(PricesOptions, _CostBps, _Window, _Evidence, _Rule):
+class TrendOptions(PricesOptions, _CostBps, _Window, _Fit, _Evidence, _Train):
     """Of `trend`."""
 
 
-class CompareOptions(_Alpha, PricesOptions, _CostBps, _Evidence, _Train, _Rule):
+class CompareOptions(PricesOptions, _Alpha, _CostBps, _Fit, _Evidence, _Train):
     """Of `compare`."""
 
 
-class SignalOptions(_Alpha, PricesOptions, _CostBps, _Window, _Sizer, _Train, _Rule):
+class SignalOptions(PricesOptions, _Alpha, _CostBps, _Window, _Fit, _Sizer, _Train):
     """Of `signal`."""
 
 
@@ -133,7 +134,7 @@ class CheckOptions(SignalOptions, total=False):
 
 
 class ScanOptions(
-    _Alpha, PricesOptions, _CostBps, _Workers, _Evidence, _Rule, _Top, _Lags, total=False
+    PricesOptions, _Alpha, _CostBps, _Workers, _Fit, _Evidence, _Top, _Lags, total=False
 ):
     """Of `scan`."""
 

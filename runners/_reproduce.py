@@ -5,14 +5,14 @@ from typing import Unpack
 
 from kalmanbt.analytics import TYPICAL_COST_BPS
 from kalmanbt.feeds import Data, Market, Progress
-from kalmanbt.reports import Report
-from kalmanbt.reports.pages import Chan, reproduce_report
+from kalmanbt.reports import Comparison, Report
+from kalmanbt.reports.pages import CHANS_TITLE, Chan, reproduce_report
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._experiments import ARTICLE, BOOK, CHAN, Finder
 from kalmanbt.runners._keywords import ReproduceOptions
 from kalmanbt.runners.backtests import backtests_of, trend_backtests
 from kalmanbt.runners.evidence import compared, with_cointegration
-from kalmanbt.settings import BOOK_METHODS, Settings
+from kalmanbt.settings import BANK_START, BOOK_METHODS, SELF_TUNING, Settings
 
 
 def _chan(market: Market, usual: Settings, progress: Progress | None) -> Chan:
@@ -23,13 +23,24 @@ def _chan(market: Market, usual: Settings, progress: Progress | None) -> Chan:
     return Chan(with_cointegration(compared(market, [backtest], settings, progress), 0), *others)
 
 
+def _self_tuning(
+    market: Market, title: str, usual: Settings, progress: Progress | None
+) -> Comparison:
+    """Judged alone, so that the published methods keep their own verdict."""
+    hedged, soonest = len(market.symbols) > 1, replace(usual.hedge, train=BANK_START)
+    settings = replace(usual, hedge=soonest) if title == CHANS_TITLE else usual
+    backtests = backtests_of(SELF_TUNING[not hedged], settings, None, hedged=hedged)
+    return compared(market, backtests, settings, progress)
+
+
 @repeatable
 def reproduce(
     *, data: Data = None, progress: Progress | None = None, **options: Unpack[ReproduceOptions]
 ) -> Report:
     """Run the book's two pairs, Chan's pair and the article's trends, with the published settings.
 
-    An experiment whose prices are not in `data` (or on Yahoo) uses the sample if it can, and is
+    Each is also run with our self-tuning filter, `kalman-auto` or `auto`. An experiment whose
+    prices are not in `data` (or on Yahoo) uses the sample if it can, and is
     otherwise left out with a note.
 
     Example:
@@ -50,6 +61,11 @@ def reproduce(
         for title, experiment in ARTICLE.items()
         if (market := finder.find(experiment))
     }
-    return reproduce_report(
-        pairs, chan, trends, settings.values(["compare", "trend"]), finder.notes
-    )
+    markets = {comparison.market.name: comparison.market for comparison, _ in pairs}
+    markets |= {CHANS_TITLE: chan.published.market} if chan else {}
+    markets |= {title: comparison.market for title, comparison in trends.items()}
+    tuned = {
+        title: _self_tuning(market, title, settings, progress) for title, market in markets.items()
+    }
+    record = settings.values(["compare", "trend"])
+    return reproduce_report(pairs, chan, trends, tuned, record, finder.notes)

@@ -3,21 +3,23 @@
 from dataclasses import replace
 
 import backtrader as bt
-import numpy as np
 
 from kalmanbt import InputError
 from kalmanbt.engines.books import Recording
-from kalmanbt.filters import ratio_names
-from kalmanbt.indicators import Hedge, KalmanHedge, Params, Training, ZScore
+from kalmanbt.indicators import FilterIndicator, KalmanHedge, Params, Training, ZScore
 from kalmanbt.numerics import PerLeg
-from kalmanbt.rules import LOG_SPREAD, RunningRule, TradingRule
-from kalmanbt.settings import OPTIONS, PAIR_RULE, RuleSettings
-from kalmanbt.strategies._target import TargetTrader, line_history
+from kalmanbt.rules import LOG_SPREAD, TradingRule, ratio_names
+from kalmanbt.settings import OPTIONS, PAIR_RULE, Z_THRESHOLD, RuleSettings
+from kalmanbt.strategies._target import RuleTrader, line_history
 from kalmanbt.strategies._traded_strategy import SIZING_PARAMS, TradedStrategy, document_strategy
 from kalmanbt.strategies._trader import Feeds
 
 
-class _BasketTrader(TargetTrader):
+class _Usual(float):
+    """A default that reads as a number, and yields to a hedge that has another."""
+
+
+class _BasketTrader(RuleTrader):
     def __init__(self, strategy: bt.Strategy, legs: Feeds) -> None:
         super().__init__(strategy, legs)
         if len(legs) < 2:
@@ -25,43 +27,39 @@ class _BasketTrader(TargetTrader):
         self._hedge = strategy.hedge = hedge = strategy.p.hedge(
             *legs, **strategy.p.hedge_params or {}
         )
-        self._is_ours = isinstance(hedge, Hedge)
+        self._is_ours = isinstance(hedge, FilterIndicator)
         self._training = hedge._kalmanbt if self._is_ours else Training()
         style = self._training.style or LOG_SPREAD
-        settings = RuleSettings.of({name: self.params[name] for name in PAIR_RULE})
+        given = {n: self.params[n] for n in PAIR_RULE if not isinstance(self.params[n], _Usual)}
+        settings = RuleSettings.of(given)
         self._rule = TradingRule.of(style, settings, self.params["rule_params"])
         self._rule.check()
         if self._rule.fits_threshold and not self._is_ours:
             raise InputError("threshold='auto' needs a kalmanbt Hedge, which has training bars.")
         names, lines = ratio_names(len(legs)), hedge.lines
-        if missing := [name for name in ("spread", *names) if name not in lines.getlinealiases()]:
+        if missing := [
+            name for name in (style.traded, *names) if name not in lines.getlinealiases()
+        ]:
             raise InputError(f"{type(hedge).__name__} needs a line called {missing[0]}.")
         self._ratios = [getattr(lines, name) for name in names]
-        if style.on_logs:
+        if style.z_scored:
             self._zscore = strategy.zscore = ZScore(lines.spread, window=settings.z_window)
-        self._scores = self._zscore.zscore if style.on_logs else lines.innovation
+        self._scores = self._zscore.zscore if style.z_scored else getattr(lines, style.traded)
         strategy.first_bar, self._rehedge = hedge._minperiod - 1, self._rule.rehedges
-        self._running: RunningRule | None = None
-        self._threshold = self._rule.threshold
 
-    def _decide(self, equity: float, live: bool) -> float:
-        if self._running is None:
-            if self._rule.fits_threshold:
-                value = "spread" if self._rule.style.on_logs else "innovation"
-                self._threshold = self._rule.fitted_threshold(self._training.in_sample[value])
-            self._running = self._rule.start(self._threshold)
-        self._running = self._running.step(self._scores[0], equity, live)
-        return float(self._running.signal)
+    def _score(self) -> float:
+        return float(self._scores[0])
 
     def _weights(self, closes: PerLeg) -> PerLeg:
         return self._rule.style.weights(tuple([line[0] for line in self._ratios]), closes)
 
     def recorded(self) -> Recording:
-        style, fitted, lines = self._rule.style, self._training.fitted, line_history(self._hedge)
-        lines |= line_history(self._zscore) if style.on_logs else {}
-        if self._rule.fits_threshold and not np.isnan(self._threshold):
-            fitted = fitted.with_threshold(self._threshold)
-        recording = self._recording(style, lines, fitted)
+        lines = line_history(self._hedge)
+        lines |= line_history(self._zscore) if self._rule.style.z_scored else {}
+        recording = self._recording(lines)
+        # The report would otherwise show the parameter, which is not what was used.
+        if isinstance(usual := self.params["threshold"], _Usual) and usual != self._threshold:
+            recording = replace(recording, fitted=recording.fitted.with_threshold(self._threshold))
         # Another indicator's line called `mean` need not be the constant of its spread.
         return recording if self._is_ours else replace(recording, estimates=None)
 
@@ -71,7 +69,8 @@ class BasketStrategy(TradedStrategy):
 
     It enters when the z-score of the spread is beyond `threshold`, and leaves at the mean. The
     order follows the close that gave the signal. A subclass can read `signal`, from -1 to 1, and
-    the indicators `hedge` and `zscore`.
+    the indicators `hedge` and `zscore`. A `KalmanAutoHedge` is traded on its own `score`, and then
+    there is no `zscore`.
 
     Example:
         cerebro.addstrategy(BasketStrategy, hedge=JohansenHedge, threshold=1.5)
@@ -85,7 +84,7 @@ class BasketStrategy(TradedStrategy):
     params: Params = (
         ("hedge", KalmanHedge),
         ("hedge_params", None),
-        *((name, OPTIONS[name].default) for name in PAIR_RULE),
+        *({n: OPTIONS[n].default for n in PAIR_RULE} | {"threshold": _Usual(Z_THRESHOLD)}).items(),
         ("rule_params", None),
     )
     _kalmanbt_legs: int | None = None

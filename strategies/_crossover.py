@@ -3,15 +3,14 @@
 import backtrader as bt
 
 from kalmanbt.engines.books import Recording
-from kalmanbt.filters import Fitted
-from kalmanbt.indicators import AdaptiveTrend
+from kalmanbt.indicators import AdaptiveTrend, FilterIndicator, Training
 from kalmanbt.rules import PRICE_GAP, TradingRule, gap
 from kalmanbt.settings import RuleSettings, TrendSettings
-from kalmanbt.strategies._target import TargetTrader, line_history
+from kalmanbt.strategies._target import RuleTrader, line_history
 from kalmanbt.strategies._traded_strategy import SIZING_PARAMS, TradedStrategy, document_strategy
 
 
-class _CrossoverTrader(TargetTrader):
+class _CrossoverTrader(RuleTrader):
     def __init__(self, strategy: bt.Strategy) -> None:
         super().__init__(strategy, strategy.datas[:1])
         params = self.params
@@ -20,23 +19,26 @@ class _CrossoverTrader(TargetTrader):
         )
         warmup = TrendSettings(window=params["warmup"]).window
         strategy.first_bar = max(warmup, self._trend._minperiod - 1)
-        settings = RuleSettings(rule=params["rule"], long_only=params["long_only"])
-        self._running = TradingRule.of(PRICE_GAP, settings, params["rule_params"]).start()
+        is_ours = isinstance(self._trend, FilterIndicator)
+        self._training = self._trend._kalmanbt if is_ours else Training()
+        style = self._training.style or PRICE_GAP
+        settings = RuleSettings.of({name: params[name] for name in ("rule", *style.options)})
+        self._rule = TradingRule.of(style, settings, params["rule_params"])
 
-    def _decide(self, equity: float, live: bool) -> float:
-        score = gap(self._legs[0].close[0], self._trend[0])
-        self._running = self._running.step(score, equity, live)
-        return self._running.signal
+    def _score(self) -> float:
+        value: float = self._trend[0]
+        return gap(self._legs[0].close[0], value) if self._rule.style.traded == "gap" else value
 
     def recorded(self) -> Recording:
-        return self._recording(PRICE_GAP, line_history(self._trend), Fitted())
+        return self._recording(line_history(self._trend))
 
 
 class CrossoverStrategy(TradedStrategy):
     """Goes long when the close crosses above its trend's estimate, and short when it crosses below.
 
     It is flat until the first crossing. A subclass can read `signal`, from -1 to 1, and the
-    indicator `trend`.
+    indicator `trend`. An `AutoTrend` has a score and no estimate: the strategy then goes with the
+    score once that is beyond `threshold`, and closes when it reaches zero.
 
     Example:
         cerebro.addstrategy(CrossoverStrategy, trend=SteadyTrend, long_only=True)
@@ -46,6 +48,7 @@ class CrossoverStrategy(TradedStrategy):
         trend_params: Its keywords.
         warmup: The first bar that may be traded, counting from 0. Default: 10.
         rule: A `Rule` of your own, to take the crossover's place.
+        threshold: For an `AutoTrend` only. Default: 0.25.
     """
 
     params = (
@@ -55,8 +58,9 @@ class CrossoverStrategy(TradedStrategy):
         ("long_only", False),
         ("rule", None),
         ("rule_params", None),
+        ("threshold", None),
     )
-    _kalmanbt_added = (*SIZING_PARAMS, "rule", "rule_params")
+    _kalmanbt_added = (*SIZING_PARAMS, "rule", "rule_params", "threshold")
 
     def __init__(self) -> None:
         super().__init__()

@@ -11,8 +11,6 @@ from kalmanbt.engines import MOST_MISSING, Scorer, Sleeve, sleeve_lines
 from kalmanbt.numerics import Floats, PerLeg
 from kalmanbt.rules import VOLATILITY_BARS, RunningRule
 
-_UNSEEN = math.nan, math.nan
-
 
 def _earlier_closes(feeds: Sequence[bt.DataBase], since: float, now: float) -> list[PerLeg]:
     """Of the bars from `since` until now that all the feeds have."""
@@ -42,7 +40,7 @@ class RunningSleeve:
         self._scorer: Scorer | None = None
         self._rule: RunningRule | None = None
         self.missing = 0
-        self._history, self._seen = array("d"), _UNSEEN
+        self._history, self._seen = array("d"), list[float]()
 
     def mark(self, now: float) -> float:
         """Take the bar's prices, and return what its shares have made since the last."""
@@ -59,20 +57,20 @@ class RunningSleeve:
 
     def _score(self) -> float:
         if self._scorer is not None:
-            values, scores, weights = self._scorer.run(np.array(self.marks)[:, np.newaxis])
+            shown, scores, weights = self._scorer.run(np.array(self.marks)[:, np.newaxis])
             del self._closes[: -VOLATILITY_BARS - 1]
         else:
             closes: Floats = np.array(self._closes).T
             self._scorer = Scorer(self.sleeve, closes[:, :-1])
-            values, scores, weights = self._scorer.run(closes)
+            shown, scores, weights = self._scorer.run(closes)
             self.notes += self._scorer.notes
             self._rule, self.is_ready = self._scorer.rule(), True
             # A crossover has to know on which side the price was before trading begins.
             for score in () if len(self.feeds) > 1 else scores[:-1].tolist():
                 self._rule = self._rule.step(score, self.equity, False)
         self.weights = tuple([float(leg[-1]) for leg in weights])
-        self._seen = float(values[-1]), float(scores[-1])
-        return self._seen[1]
+        self._seen = [line[-1] for line in shown]
+        return float(scores[-1])
 
     def decide(self, live: bool) -> bool:
         """Whether its shares are to be sized afresh."""
@@ -92,11 +90,11 @@ class RunningSleeve:
 
     def record(self, bar: int) -> None:
         if self._scorer is not None:
-            self._history.extend((bar, self.signal, *self._seen, self._scorer.threshold))
-            self._seen = _UNSEEN
+            self._history.extend((bar, self.signal, self._scorer.threshold, *self._seen))
+            self._seen = [math.nan] * len(self._seen)
 
     def lines(self) -> dict[str, Floats]:
-        return sleeve_lines(self.sleeve, np.array(self._history).reshape(-1, 5).T)
+        return sleeve_lines(self.sleeve, len(self.feeds), np.array(self._history))
 
     def recent_closes(self) -> Floats:
         return np.array(self._closes[-VOLATILITY_BARS - 1 :]).T

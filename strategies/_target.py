@@ -1,13 +1,14 @@
 """One sleeve with the account to itself: from its signal and weights to orders."""
 
+import math
+
 import backtrader as bt
 import numpy as np
 
 from kalmanbt.engines.books import Recording
-from kalmanbt.filters import Fitted
-from kalmanbt.indicators import StreamIndicator
+from kalmanbt.indicators import StreamIndicator, Training
 from kalmanbt.numerics import Floats, PerLeg
-from kalmanbt.rules import VOLATILITY_BARS, Style, stake_of, target_shares
+from kalmanbt.rules import VOLATILITY_BARS, RunningRule, TradingRule, stake_of, target_shares
 from kalmanbt.strategies._trader import Feeds, Trader
 
 
@@ -80,6 +81,30 @@ class TargetTrader(Trader):
             stake *= self._affordable(self._legs, wanted, equity)
         return self._shares(signal, stake, weights, closes)
 
-    def _recording(self, style: Style, lines: dict[str, Floats], fitted: Fitted) -> Recording:
-        closes = np.array([feed.close.array for feed in self._legs])
-        return Recording.of_lines(style, lines, closes, self.strategy.first_bar, fitted)
+
+class RuleTrader(TargetTrader):
+    """Its signal is what a `_rule` makes of each `_score`, from a filter with this `_training`."""
+
+    _rule: TradingRule
+    _training: Training
+    _running: RunningRule | None = None
+    _threshold = math.nan
+
+    def _score(self) -> float:
+        raise NotImplementedError
+
+    def _decide(self, equity: float, live: bool) -> float:
+        if self._running is None:
+            rule, in_sample = self._rule, self._training.in_sample
+            self._threshold = rule.threshold
+            if rule.fits_threshold:
+                self._threshold = rule.fitted_threshold(in_sample[rule.style.traded])
+            self._running = rule.start(self._threshold)
+        self._running = self._running.step(self._score(), equity, live)
+        return float(self._running.signal)
+
+    def _recording(self, lines: dict[str, Floats]) -> Recording:
+        closes, fitted = np.array([feed.close.array for feed in self._legs]), self._training.fitted
+        if self._rule.fits_threshold and self._running is not None:
+            fitted = fitted.with_threshold(self._threshold)
+        return Recording.of_lines(self._rule.style, lines, closes, self.strategy.first_bar, fitted)

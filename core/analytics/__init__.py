@@ -13,8 +13,10 @@ from kalmanbt.analytics._diagnostics import (
     autocorrelation,
     half_life,
     half_life_of_slope,
+    innovation_fit,
     innovation_summary,
     split_spread_return,
+    variance_removed,
 )
 from kalmanbt.analytics._edge import (
     FEWEST_TRADED_BARS,

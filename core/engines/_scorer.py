@@ -10,9 +10,16 @@ from kalmanbt import InputError
 from kalmanbt.engines._sleeve import MOST_MISSING, Sleeve
 from kalmanbt.filters import basket_notes
 from kalmanbt.numerics import Floats
-from kalmanbt.rules import RunningRule, ScoreStream
+from kalmanbt.rules import RunningRule, ScoreStream, Style, ratio_names
 
 NO_WHOLE_SHARE = "some signals were skipped: the cash buys no whole share of a leg."
+
+
+def _shown(style: Style, legs: int) -> list[str]:
+    """The lines that a portfolio keeps of each sleeve, beside its signal."""
+    scores = {"spread": ["spread", "zscore"], "innovation": ["zscore"]}.get(style.traded, [])
+    kept = {"estimate", "score", "reverting", "trending", "hedge_ratio_sd", *ratio_names(legs)}
+    return scores + [name for name in style.output_names(legs) if name in kept]
 
 
 class Scorer:
@@ -27,6 +34,8 @@ class Scorer:
         notes = basket_notes(np.log(training), sleeve.symbols) if is_basket else []
         self._filter = method.start(self._seen(training))
         self._scores = ScoreStream(self._rule.settings.z_window)
+        names, shown = self._style.output_names(len(training)), _shown(self._style, len(training))
+        self._rows = [names.index(name) for name in shown if name in names]
         self.threshold = self._rule.threshold
         self.notes = [*notes, *self._filter.fitted.notes]
 
@@ -34,16 +43,18 @@ class Scorer:
         closes = np.ascontiguousarray(closes)  # Sums round by the layout, and a fit magnifies that.
         return np.log(closes) if self._style.on_logs else closes
 
-    def run(self, closes: Floats) -> tuple[Floats, Floats, Sequence[Floats]]:
-        """Each bar's spread or estimate, its score, and each leg's weights."""
+    def run(self, closes: Floats) -> tuple[Sequence[Floats], Floats, Sequence[Floats]]:
+        """Each bar's lines for the report, its score, and each leg's weights."""
         seen = self._seen(closes)
         outputs = self._filter.run(seen)
         values, *weights = self._style.reader.step(tuple(outputs), tuple(seen))
         if self._rule.fits_threshold and math.isnan(self.threshold):
             self.threshold = self._rule.fitted_threshold(values[: self._training_bars])
-        if self._style.on_logs:
-            return values, self._scores.run(values), weights
-        return outputs[0], values, weights
+        shown = [outputs[row] for row in self._rows]
+        if self._style.z_scored:
+            scores = self._scores.run(values)
+            return [values, scores, *shown], scores, weights
+        return [values, *shown] if self._style.traded == "innovation" else shown, values, weights
 
     def rule(self) -> RunningRule:
         """A new one, flat."""
@@ -62,11 +73,9 @@ def gap_note(sleeve: Sleeve, day_number: float) -> str:
     )
 
 
-def sleeve_lines(sleeve: Sleeve, rows: Floats) -> dict[str, Floats]:
-    """Name a portfolio's rows of bar, signal, spread or estimate, score and threshold."""
-    bar, signal, value, score, threshold = rows
-    rule, lines = sleeve.rule, {"bar": bar, "signal": signal}
-    if not rule.style.hedged:
-        return lines | {"estimate": value}
-    lines |= {"spread": value} if rule.style.on_logs else {}
-    return lines | {"zscore": score} | ({"threshold": threshold} if rule.fits_threshold else {})
+def sleeve_lines(sleeve: Sleeve, legs: int, history: Floats) -> dict[str, Floats]:
+    """Name each bar's number, signal and threshold, and the lines that its `Scorer` gave."""
+    names = _shown(sleeve.rule.style, legs)
+    bar, signal, threshold, *shown = history.reshape(-1, 3 + len(names)).T
+    lines = {"bar": bar, "signal": signal, **dict(zip(names, shown, strict=True))}
+    return lines | ({"threshold": threshold} if sleeve.rule.fits_threshold else {})

@@ -28,6 +28,13 @@ def method_scopes(name: str, used: Collection[str], own: Collection[str]) -> Ite
     yield Scope(name, FOR_METHODS, used)
 
 
+def _first_bar_option(method: Method) -> str:
+    """Empty where no option moves the first bar that may be traded."""
+    if method.style.hedged or method.trains:
+        return "train"
+    return "" if method.first_bars else "window"
+
+
 class Term(NamedTuple):
     """When a selected pair lives, in Backtrader's day numbers.
 
@@ -61,15 +68,15 @@ class Sleeve:
         settings: Settings,
         params: Mapping[str, object] | None = None,
     ) -> Self:
-        """A built-in method reads the options, and then any `params` that the rule does not."""
+        """A method reads the options, and then any `params` that the rule does not."""
         method, params = resolve_method(source, hedged=hedged), params or {}
         rule = TradingRule.of(method.style, settings.rule).changed({}, params)
-        first_bar = settings.hedge.train if hedged else settings.trend.window
-        if method.code is None:
-            taken = rule.code.params if rule.code else {}
-            method = method.bound(settings.hedge.values() | settings.trend.values())
-            params = {name: value for name, value in params.items() if name not in taken}
-        sleeve = cls(method.bound(params), rule, first_bar)
+        options = settings.hedge.values() | settings.trend.values()
+        own, taken = (code.params if code else {} for code in (method.code, rule.code))
+        given = {name: value for name, value in params.items() if name in own or name not in taken}
+        method = method.bound({n: v for n, v in options.items() if n not in own}).bound(given)
+        first_bar = options.get(_first_bar_option(method), method.first_bars)
+        sleeve = cls(method, rule, int(str(first_bar)))
         sleeve.require_unambiguous(params)
         return sleeve
 
@@ -79,10 +86,6 @@ class Sleeve:
 
     def legs_in(self, market: Market) -> list[int]:
         return [market.symbols.index(symbol) for symbol in self.symbols or market.symbols]
-
-    @property
-    def _first_bar_option(self) -> str:
-        return "train" if self.method.style.hedged else "window"
 
     @property
     def user_code(self) -> tuple[UserClass, ...]:
@@ -96,8 +99,12 @@ class Sleeve:
     @property
     def options(self) -> dict[str, object]:
         """The built-in options in force."""
-        own = self.method.params if self.method.code is None else {}
-        first = {self._first_bar_option: self.first_bar} if self.term.opens is None else {}
+        theirs, option = (
+            self.method.code.params if self.method.code else {},
+            _first_bar_option(self.method),
+        )
+        own = {name: value for name, value in self.method.params.items() if name not in theirs}
+        first = {option: self.first_bar} if option and self.term.opens is None else {}
         return {**own, **first, **self.rule.options, **own}
 
     def scopes(self) -> Iterator[Scope]:
@@ -106,8 +113,7 @@ class Sleeve:
             yield Scope(name, ["train"], reason="selected pairs train on their --formation bars")
         elif self.symbols:
             name = f"{name} on {self.name}"
-        if options.get("fit") == "mle":
-            yield Scope(name, ["alpha"], reason="--fit mle finds the noise itself")
+        yield from self.method.scopes(name)
         yield self.rule.scope(name)
         yield from method_scopes(name, (*options, *ACCOUNT), self.user_params)
 
@@ -120,12 +126,18 @@ class Sleeve:
     def changed(self, values: Mapping[str, object]) -> Self:
         hidden = self.user_params
         ours = {name: value for name, value in values.items() if name not in hidden}
-        first_bar = ours.get(self._first_bar_option, self.first_bar)
+        theirs = {
+            n: values[n]
+            for n in (self.method.code.params if self.method.code else ())
+            if n in values
+        }
+        option = _first_bar_option(self.method)
+        first_bar = checked(option, ours[option]) if option in ours else self.first_bar
         return replace(
             self,
-            method=self.method.bound(ours if self.method.code is None else values),
+            method=self.method.bound(ours | theirs),
             rule=self.rule.changed(ours, values),
-            first_bar=int(str(checked(self._first_bar_option, first_bar))),
+            first_bar=int(str(first_bar)),
         )
 
     def require(self, market: Market, traded: int) -> list[str]:
@@ -136,7 +148,7 @@ class Sleeve:
         market.require_bars(
             self.first_bar + traded, f"{self.first_bar} to prepare, {traded} to trade"
         )
-        if self.method.style.on_logs:
+        if self.method.style.z_scored:
             window = self.rule.settings.z_window
             market.require_bars(window + traded - 1, "to fill the z-score's window")
         if legs <= 2:

@@ -3,14 +3,21 @@
 from kalmanbt.filters._estimate import (
     estimate_hedge,
     estimate_trend,
+    filter_inputs,
     filter_lines,
-    finite_prices,
-    hedge_inputs,
+    training_bars,
 )
 from kalmanbt.filters._johansen import johansen_of
 from kalmanbt.filters._kalman_filter import FilterResult, KalmanFilter
 from kalmanbt.filters._line import basket_notes, fit_line, persistence
-from kalmanbt.filters._method import BuiltInMethod, Method, resolve_method
+from kalmanbt.filters._method import (
+    BuiltInMethod,
+    Method,
+    ModelMethod,
+    find_method,
+    is_method,
+    resolve_method,
+)
 from kalmanbt.filters._stream import (
     MOST_LEGS,
     CompiledStream,
@@ -18,21 +25,18 @@ from kalmanbt.filters._stream import (
     Fitted,
     Stream,
     filter_step,
-    ratio_names,
 )
 from kalmanbt.filters._trend_filters import scalar_steady_gain
-from kalmanbt.filters._user_estimators import (
-    HEDGE_ESTIMATOR,
-    TREND_ESTIMATOR,
-    HedgeEstimator,
-    TrendEstimator,
-)
+from kalmanbt.filters._user_estimators import HedgeEstimator, TrendEstimator
+from kalmanbt.filters._user_models import HedgeStateSpace, TrendStateSpace
 
 __all__ = [
     "FilterResult",
     "HedgeEstimator",
+    "HedgeStateSpace",
     "KalmanFilter",
     "TrendEstimator",
+    "TrendStateSpace",
     "estimate_hedge",
     "estimate_trend",
 ]

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from kalmanbt.filters._kalman_basket import BasketKalman, HedgeModel
-from kalmanbt.filters._scalar_update import observe
+from kalmanbt.filters._scalar_update import deviation, observe
 from kalmanbt.filters._stream import CompiledStream, PairOutputs, Stream
 from kalmanbt.numerics import Floats, PerLeg
 
@@ -24,7 +24,8 @@ class ChanKalman(NamedTuple):
         s, p, error, variance = observe(
             (mu, gamma, 0.0), (p00, p01, 0.0, p11, 0.0, 0.0), (1.0, x, 0.0), r, y, 2
         )
-        return ChanKalman(q, r, s[0], s[1], p[0] + q, p[1], p[3] + q), (s[0], s[1], error, variance)
+        after = ChanKalman(q, r, s[0], s[1], p[0] + q, p[1], p[3] + q)
+        return after, (s[0], s[1], error, variance, deviation(p[3]))
 
 
 def start_chan(prices: Floats, *, delta: float, ve: float) -> Stream:

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanbt import InputError, reject_unknown
-from kalmanbt.filters._method import resolve_method
-from kalmanbt.filters._stream import TREND_OUTPUTS, Stream, hedge_outputs, ratio_names
+from kalmanbt.filters._method import Method, resolve_method
+from kalmanbt.filters._stream import Stream
 from kalmanbt.filters._user_estimators import HedgeEstimator, TrendEstimator
+from kalmanbt.filters._user_models import HedgeStateSpace, TrendStateSpace
 from kalmanbt.numerics import Floats
 from kalmanbt.rules import Style
 from kalmanbt.settings import HedgeSettings
@@ -20,34 +21,40 @@ if TYPE_CHECKING:
 _NOT_FINITE = "Prices must be one series of finite numbers. Drop the missing bars."
 
 
-def finite_prices(prices: ArrayLike) -> Floats:
-    values = np.array(prices, dtype=float)
-    if values.ndim != 1 or not np.isfinite(values).all():
-        raise InputError(_NOT_FINITE)
-    return values
-
-
-def hedge_inputs(style: Style, prices: Floats) -> Floats:
-    """What a hedge of this style sees of a (leg, bar) array of prices."""
+def filter_inputs(style: Style, prices: Floats) -> Floats:
+    """What a filter of this style sees of a (leg, bar) array of prices."""
     if not np.isfinite(prices).all():
         raise InputError(_NOT_FINITE)
-    if not (prices > 0).all():
-        raise InputError(f"A hedge needs prices above zero; got {prices.min():g}.")
+    if (style.hedged or style.on_logs) and not (prices > 0).all():
+        what = "A hedge" if style.hedged else "A filter of log prices"
+        raise InputError(f"{what} needs prices above zero; got {prices.min():g}.")
     return np.log(prices) if style.on_logs else prices
 
 
-def _frame(outputs: Floats, columns: tuple[str, ...], like: ArrayLike) -> "pd.DataFrame":
+def _frame(method: Method, prices: Floats, training: int, like: ArrayLike) -> "pd.DataFrame":
     import pandas as pd
 
+    seen, style = filter_inputs(method.style, prices), method.style
+    method.require(len(seen), training)
+    if seen.shape[1] < training:
+        remedy = " Lower train." if method.trains and training > method.first_bars else ""
+        raise InputError(f"Training needs {training} bars, and there are {seen.shape[1]}.{remedy}")
+    outputs, names = method.start(seen[:, :training]).run(seen), style.output_names(len(seen))
+    # Programs rely on the columns that these hedges were released with.
+    kept = slice(-1 if "mean" in names else None)
     index = getattr(like, "index") if isinstance(like, pd.Series) else None  # noqa: B009
-    return pd.DataFrame(outputs.T, index=index, columns=columns, copy=False)
+    return pd.DataFrame(outputs[kept].T, index=index, columns=names[kept], copy=False)
+
+
+def training_bars(method: Method, train: object) -> int:
+    return HedgeSettings.of({"train": train}).train if method.trains else method.first_bars
 
 
 def estimate_hedge(
     y: ArrayLike,
     x: ArrayLike,
     *,
-    method: Spec[HedgeEstimator] = "kalman",
+    method: Spec[HedgeEstimator] | Spec[HedgeStateSpace] = "kalman",
     train: int | None = None,
     **params: object,
 ) -> "pd.DataFrame":
@@ -55,6 +62,7 @@ def estimate_hedge(
 
     Row t uses bars before t and the fit on the first `train` bars, so rows before `train` are
     in-sample. `kalman-chan` is on prices, needs no training, and its mean and ratio include bar t.
+    So do all the columns of `kalman-auto`, which starts from the first 63 bars.
 
     Example:
         bars = prices("KO", "PEP", data="sample").prices
@@ -63,17 +71,17 @@ def estimate_hedge(
     Args:
         y: Prices.
         x: Prices on the same dates. For a basket, a column for each hedge.
-        method: A built-in name, or a `HedgeEstimator`.
+        method: A built-in name, a `HedgeEstimator` or a `HedgeStateSpace`.
         train: Training bars. The default is that of `--train`.
         **params: The method's parameters, which its indicator's help lists.
 
     Returns:
-        The columns `mean`, `hedge_ratio`, and the prediction's `error` and `variance`.
+        The columns `mean`, `hedge_ratio`, and the prediction's `error` and `variance`. For
+        `kalman-auto` they are the lines of `KalmanAutoHedge`.
     """
     import pandas as pd
 
     chosen = resolve_method(method, hedged=True)
-    bars = HedgeSettings.of({"train": train}).train if chosen.trains else 0
     reject_unknown(params, chosen.params, "parameter")
     first, hedges = np.asarray(y, dtype=float), np.atleast_2d(np.asarray(x, dtype=float).T)
     if (first.ndim, hedges.ndim) != (1, 2):
@@ -82,46 +90,54 @@ def estimate_hedge(
     dates = [getattr(leg, "index") for leg in dated]  # noqa: B009
     if len(first) != hedges.shape[1] or (len(dates) == 2 and not dates[0].equals(dates[1])):
         raise InputError("y and x must have the same dates. Align them first.")
-    seen = hedge_inputs(chosen.style, np.vstack([first, hedges]))
-    chosen.require(len(seen), bars)
-    if len(first) < bars:
-        raise InputError(f"Training needs {bars} bars, and there are {len(first)}. Lower train.")
-    outputs = chosen.bound(params).start(seen[:, :bars]).run(seen)
-    return _frame(outputs, hedge_outputs(len(seen)), y)
+    # A bank starts from its first bars alone, so a short series needs no `train`.
+    bars = chosen.first_bars if train is None else 0
+    bars = bars or training_bars(chosen, train)
+    return _frame(chosen.bound(params), np.vstack([first, hedges]), bars, y)
 
 
 def estimate_trend(
-    prices: ArrayLike, *, method: Spec[TrendEstimator] = "adaptive", **params: object
+    prices: ArrayLike,
+    *,
+    method: Spec[TrendEstimator] | Spec[TrendStateSpace] = "adaptive",
+    **params: object,
 ) -> "pd.DataFrame":
     """Run a trend filter over a whole series, without a backtest. Row t uses bars up to t.
+
+    `auto` starts from the first 63 bars, and a model of your own from the first `train`, so the
+    rows before those are in-sample.
 
     Example:
         levels = estimate_trend([10.0, 10.2, 10.1], method="steady", q_over_r=0.01)["estimate"]
 
     Args:
         prices: One series, with no gaps.
-        method: A built-in name, or a `TrendEstimator`.
-        **params: The filter's parameters, which its indicator's help lists.
+        method: A built-in name, a `TrendEstimator` or a `TrendStateSpace`.
+        **params: The filter's parameters, which its indicator's help lists. A model of your own
+            also takes `train` and `fit`.
 
     Returns:
-        The columns `estimate`, `gain`, `q`, `r`, and the prediction's `error` and `variance`.
+        The columns `estimate`, `gain`, `q`, `r`, and the prediction's `error` and `variance`. For
+        `auto` they are the lines of `AutoTrend`.
     """
-    chosen = resolve_method(method, hedged=False)
+    chosen, values = resolve_method(method, hedged=False), np.array(prices, dtype=float)
+    bars = training_bars(chosen, params.pop("train", None) if chosen.trains else None)
     reject_unknown(params, chosen.params, "parameter")
-    seen = finite_prices(prices)[np.newaxis]
-    return _frame(chosen.bound(params).start(seen[:, :0]).run(seen), TREND_OUTPUTS, prices)
+    if values.ndim != 1:
+        raise InputError(_NOT_FINITE)
+    return _frame(chosen.bound(params), values[np.newaxis], bars, prices)
 
 
 def filter_lines(style: Style, stream: Stream, seen: Floats) -> dict[str, Floats]:
     """Run a filter on, and name what it gives as the indicators' lines are named."""
     outputs = stream.run(seen)
-    *estimates, error, variance = outputs
-    innovation = {"innovation": error / np.sqrt(variance)}
+    lines = dict(zip(style.output_names(len(seen)), outputs, strict=True))
+    if "error" not in lines:
+        return lines
+    error = lines.pop("error")
+    lines["innovation"] = error / np.sqrt(lines.pop("variance"))
     if not style.hedged:
-        return dict(zip(TREND_OUTPUTS, estimates, strict=False)) | innovation
+        return lines
     value, first_weight, *_ = style.reader.step(tuple(outputs), tuple(seen))
     # On prices, the error as a share of the gross position takes the spread's place.
-    spread = value if style.on_logs else error * first_weight / seen[0]
-    mean, *ratios = estimates
-    lines = {"spread": spread, "hedge_ratio": ratios[0], "mean": mean, **innovation}
-    return lines | dict(zip(ratio_names(len(seen)), ratios, strict=True))
+    return lines | {"spread": value if style.on_logs else error * first_weight / seen[0]}

@@ -78,7 +78,8 @@ def absorb(
     """Take in z = h x + noise of variance r. Return the prediction error and its variance.
 
     P becomes (I - k h) P. `joseph` goes on to (I - k h) P (I - k h)' + k r k', which is the same
-    but for rounding, and stays positive even from a very wide prior.
+    but for rounding, and stays positive even from a very wide prior. The gain k is left in
+    the second row of `work`.
     """
     ph, gain = work[0], work[1]
     for i in range(n):
@@ -99,10 +100,16 @@ def absorb(
 
 
 @compiled
-def predict_step(x: Floats, P: Floats, F: Floats, G: Floats, Q: Floats) -> tuple[Floats, Floats]:
-    x, P, noise = x.copy(), P.copy(), np.zeros(P.shape)
+def state_noise(G: Floats, Q: Floats) -> Floats:
+    noise = np.zeros((len(G), len(G)))
     _add_sandwich(noise, G, Q)
-    advance(x, P, departures(F), noise, np.empty((F.size, len(x))), len(x))
+    return noise
+
+
+@compiled
+def predict_step(x: Floats, P: Floats, F: Floats, G: Floats, Q: Floats) -> tuple[Floats, Floats]:
+    x, P = x.copy(), P.copy()
+    advance(x, P, departures(F), state_noise(G, Q), np.empty((F.size, len(x))), len(x))
     return x, P
 
 

@@ -5,9 +5,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from kalmanbt.filters._general_steps import absorb, advance, departures
+from kalmanbt.filters._running_model import RunningModel
 from kalmanbt.filters._stream import Fitted
-from kalmanbt.numerics import Floats, PerLeg, formula, kernel
+from kalmanbt.numerics import Floats
 
 
 class Extra(IntEnum):
@@ -36,37 +36,6 @@ class HedgeModel:
     updated: bool = False
 
 
-@formula
-def _publish(state: Floats, origin: Floats, out: Floats, bar: int) -> None:
-    out[0, bar] = state[0] + origin[0]
-    for leg in range(1, len(origin)):
-        out[0, bar] -= state[leg] * origin[leg]
-        out[leg, bar] = state[leg]
-
-
-@kernel
-def _run_series(
-    running: tuple[Floats, Floats, Floats],
-    fixed: tuple[Floats, Floats, Floats, float, bool],
-    states: PerLeg,
-    work: Floats,
-    seen: Floats,
-    out: Floats,
-) -> None:
-    """It is compiled apart for each length of `states`."""
-    (x, P, h), (moves, Q, origin, r, updated), legs, n = running, fixed, len(seen), len(states)
-    for bar in range(seen.shape[1]):
-        for leg in range(1, legs):
-            h[leg] = seen[leg, bar] - origin[leg]
-        _publish(x, origin, out, bar)
-        out[legs, bar], out[legs + 1, bar] = absorb(
-            x, P, h, r, seen[0, bar] - origin[0], work, n, False
-        )
-        if updated:
-            _publish(x, origin, out, bar)
-        advance(x, P, moves, Q, work, n)
-
-
 class BasketKalman:
     """A `HedgeModel` as matrices, for the general steps."""
 
@@ -78,14 +47,14 @@ class BasketKalman:
             F[1:legs, legs:] = np.eye(legs - 1)
         elif model.extra == Extra.RESIDUAL:
             F[legs, legs], h[legs] = model.rho, 1.0
-        x, p, q, origin = (
-            np.array(v, float) for v in (model.state, model.p, model.q, model.origin)
-        )
-        self._running, self._work = (x, np.diag(p), h), np.empty((size * size, size))
-        self._fixed = departures(F), np.diag(q), origin, float(model.r), model.updated
+        x, p, q = (np.array(values, float) for values in (model.state, model.p, model.q))
+        self._model = RunningModel(x, np.diag(p), F, np.diag(q), h, model.r, updated=model.updated)
+        self._origin = np.array(model.origin) if any(model.origin) else None
 
     def run(self, seen: Floats) -> Floats:
-        out = np.empty((len(seen) + 2, seen.shape[1]))
-        states = (0.0,) * self._work.shape[1]
-        _run_series(self._running, self._fixed, states, self._work, np.ascontiguousarray(seen), out)
+        origin, legs = self._origin, len(seen)
+        centred = seen if origin is None else seen - origin[:, np.newaxis]
+        out = self._model.run(centred[0], centred[1:], 1, legs)
+        if origin is not None:
+            out[0] += origin[0] - np.einsum("j,jt->t", origin[1:], out[1:legs])
         return out

@@ -7,13 +7,13 @@ x is the state, P its covariance and z the observation.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanbt import InputError
 from kalmanbt.filters._general_steps import predict_step, run_series, update_step
+from kalmanbt.filters._matrices import numbers, stacked
 from kalmanbt.numerics import Floats
 
 _SINGULAR = (
@@ -43,36 +43,6 @@ class FilterResult:
     innovation: Floats
     innovation_covariance: Floats
     log_likelihood: float
-
-
-def _numbers(name: str, value: ArrayLike) -> Floats:
-    try:
-        return np.array(value, dtype=float, order="C")
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a rectangular array of numbers.") from None
-
-
-def _stack(name: str, value: ArrayLike, rows: int | None, columns: int | None) -> Floats:
-    """A checked (time, rows, columns) array; a constant matrix has one time."""
-    array = _numbers(name, value)
-    given = array.shape
-    if array.ndim < 2:
-        array = array.reshape(-1, 1) if name == "G" else array.reshape(1, -1)
-    array = array[np.newaxis] if array.ndim == 2 else array
-    wanted = (rows or array.shape[1], columns or array.shape[2])
-    if array.shape[1:] != wanted or not array.size:
-        raise InputError(
-            f"{name} must have shape {wanted}, with time as an extra first axis if it varies; "
-            f"got {given}."
-        )
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} must hold finite numbers only.")
-    if name in ("Q", "R", "P0"):
-        tolerance = 1e-10 * np.abs(array).max()
-        symmetric = np.abs(array - array.swapaxes(1, 2)).max() <= tolerance
-        if not symmetric or np.linalg.eigvalsh(array).min() < -tolerance:
-            raise InputError(f"{name} must be symmetric and positive semi-definite.")
-    return np.ascontiguousarray(array)
 
 
 class KalmanFilter:
@@ -116,16 +86,16 @@ class KalmanFilter:
         x0: ArrayLike | None = None,
         P0: ArrayLike | None = None,
     ) -> None:
-        n = np.atleast_1d(_numbers("F", F)).shape[-1]
-        self._model = {"F": _stack("F", F, n, n), "H": _stack("H", H, None, n)}
-        self._model["G"] = _stack("G", np.eye(n) if G is None else G, n, None)
+        n = np.atleast_1d(numbers("F", F)).shape[-1]
+        self._model = {"F": stacked("F", F, n, n), "H": stacked("H", H, None, n)}
+        self._model["G"] = stacked("G", np.eye(n) if G is None else G, n, None)
         noises, self._observed = self._model["G"].shape[2], self._model["H"].shape[1]
-        self._model["Q"] = _stack("Q", Q, noises, noises)
-        self._model["R"] = _stack("R", R, self._observed, self._observed)
-        self._x0 = _stack("x0", np.zeros(n) if x0 is None else _numbers("x0", x0).ravel(), 1, n)[
+        self._model["Q"] = stacked("Q", Q, noises, noises)
+        self._model["R"] = stacked("R", R, self._observed, self._observed)
+        self._x0 = stacked("x0", np.zeros(n) if x0 is None else numbers("x0", x0).ravel(), 1, n)[
             0, 0
         ]
-        self._P0 = _stack("P0", 1e6 * np.eye(n) if P0 is None else P0, n, n)[0]
+        self._P0 = stacked("P0", 1e6 * np.eye(n) if P0 is None else P0, n, n)[0]
         self._time = 0
         self.x: Floats = self._x0.copy()
         self.P: Floats = self._P0.copy()
@@ -143,7 +113,7 @@ class KalmanFilter:
         self, z: ArrayLike, *, H: ArrayLike | None = None, R: ArrayLike | None = None
     ) -> Floats:
         """Take in one observation and return the posterior."""
-        observation = self._observations(_numbers("z", z).reshape(1, -1))[0]
+        observation = self._observations(numbers("z", z).reshape(1, -1))[0]
         x, P, _, _, likelihood = update_step(self.x, self.P, observation, *self._now(H=H, R=R))
         if np.isnan(likelihood):
             raise InputError(_SINGULAR)
@@ -153,7 +123,7 @@ class KalmanFilter:
 
     def filter(self, z: ArrayLike) -> FilterResult:
         """Run over a series from `x0` and `P0`. The current state is left as it is."""
-        series = self._observations(_numbers("z", z))
+        series = self._observations(numbers("z", z))
         for name, matrices in self._model.items():
             if len(matrices) not in (1, len(series)):
                 raise InputError(f"{name} has {len(matrices)} times, but z has {len(series)}.")
@@ -190,15 +160,27 @@ class KalmanFilter:
             raise InputError("z must be finite; use NaN for a missing observation.")
         return np.ascontiguousarray(series)
 
-    def _now(self, **overrides: Any) -> list[Floats]:
+    def _now(self, **overrides: ArrayLike | None) -> list[Floats]:
         current = []
         for name, override in overrides.items():
             matrices = self._model[name]
             if override is not None:
-                matrices = _stack(name, override, matrices.shape[1], matrices.shape[2])
+                matrices = stacked(name, override, matrices.shape[1], matrices.shape[2])
             if 1 < len(matrices) <= self._time:
                 raise InputError(
                     f"{name} was given for {len(matrices)} steps, and they are used up."
                 )
             current.append(matrices[self._time % len(matrices)])
         return current
+
+
+def fixed_matrices(model: KalmanFilter) -> dict[str, Floats]:
+    """By name, with copies of x0 and P0."""
+    for name, matrices in model._model.items():
+        if len(matrices) > 1:
+            remedy = "Return each bar's H from observe." if name == "H" else "Give one matrix."
+            raise InputError(
+                f"{name} may not vary with time, as the bars to come are unknown. {remedy}"
+            )
+    constant = {name: matrices[0] for name, matrices in model._model.items()}
+    return constant | {"x0": model._x0.copy(), "P0": model._P0.copy()}

@@ -6,7 +6,7 @@ observation noise. The filters see y - y0 and x - x0; both are zero unless the p
 
 from typing import NamedTuple
 
-from kalmanbt.filters._scalar_update import observe
+from kalmanbt.filters._scalar_update import deviation, observe
 from kalmanbt.filters._stream import PairOutputs
 from kalmanbt.numerics import Floats, PerLeg
 
@@ -32,7 +32,7 @@ class BasicKalman(NamedTuple):
             (mu, gamma, 0.0), (p00, p01, 0.0, p11, 0.0, 0.0), (1.0, x - x0, 0.0), r, y - y0, 2
         )
         after = BasicKalman(s[0], s[1], p[0] + q_mu, p[3] + q_gamma, q_mu, q_gamma, r, y0, x0, p[1])
-        return after, (mu + y0 - gamma * x0, gamma, error, variance)
+        return after, (mu + y0 - gamma * x0, gamma, error, variance, deviation(p11))
 
 
 class ThreeStateKalman(NamedTuple):
@@ -92,4 +92,5 @@ class ThreeStateKalman(NamedTuple):
             rho * p02,
             rho * (p12 + drift * p22),
         )
-        return after, (self.mu + self.y0 - self.gamma * self.x0, self.gamma, error, variance)
+        mu = self.mu + self.y0 - self.gamma * self.x0
+        return after, (mu, self.gamma, error, variance, deviation(self.p11))

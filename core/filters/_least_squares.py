@@ -15,9 +15,9 @@ class _FixedLine:
         self.fitted, self._line = Fitted(), line
 
     def run(self, seen: Floats) -> Floats:
-        line, out = self._line, np.empty((len(seen) + 2, seen.shape[1]))
-        out.T[:] = line.mu, *line.gammas, 0.0, line.ve
-        out[-2] = seen[0] - line.mu - np.einsum("j,jt->t", line.gammas, seen[1:])
+        line, out = self._line, np.empty((len(seen) + 3, seen.shape[1]))
+        out.T[:] = line.mu, *line.gammas, 0.0, line.ve, np.nan
+        out[-3] = seen[0] - line.mu - np.einsum("j,jt->t", line.gammas, seen[1:])
         return out
 
 

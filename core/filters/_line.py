@@ -90,6 +90,23 @@ def fit_line(logs: Floats, gammas: Floats | None = None) -> Line:
     return Line(mu, gammas, ve, ve / covariance.diagonal()[1:], residuals)
 
 
+def fit_changes(changes: Floats) -> tuple[Floats, float, Floats]:
+    """Of y's changes on the others', with no constant: gammas, mean squared residual, (X'X)^-1."""
+    products, bars = np.einsum("it,jt->ij", changes, changes), changes.shape[1]
+    among = products[1:, 1:]
+    is_flat = among.diagonal().min() < FLAT * bars
+    if is_flat or (len(among) > 1 and _entangled(among, [""] * len(among), _COLLINEAR)):
+        fault = "is constant" if is_flat else "moves as a copy or a mix of the others"
+        raise InputError(
+            f"A hedge {fault} over the first {bars + 1} bars, so no hedge ratio can be fitted. "
+            "Move --start, or leave it out."
+        )
+    inverse = np.asarray(np.linalg.inv(among), float)
+    gammas = np.einsum("ij,j->i", inverse, products[1:, 0])
+    residuals = changes[0] - np.einsum("j,jt->t", gammas, changes[1:])
+    return gammas, float(np.einsum("t,t", residuals, residuals)) / bars, inverse
+
+
 def persistence(series: Floats) -> float:
     """Slope of a series on its previous value."""
     before, after = series[:-1] - series[:-1].mean(), series[1:] - series[1:].mean()

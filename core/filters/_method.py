@@ -1,18 +1,34 @@
 """A method is an estimator with its parameters, and the style in which its outputs are traded."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from importlib import import_module
-from typing import Self
+from typing import ClassVar, Self
 
 from kalmanbt import InputError, reject_unknown
-from kalmanbt.filters._stream import MOST_LEGS, TREND_OUTPUTS, Stream, hedge_outputs
+from kalmanbt.filters._stream import MOST_LEGS, Fitted, Stream
 from kalmanbt.filters._user_estimators import HEDGE_ESTIMATOR, TREND_ESTIMATOR, CustomStream
+from kalmanbt.filters._user_models import (
+    ModelStream,
+    fit_model,
+    fitted_names,
+    is_model,
+    run_compiled,
+)
 from kalmanbt.numerics import Floats
 from kalmanbt.rules import LOG_SPREAD, PRICE_GAP, STYLES, Style
-from kalmanbt.settings import HEDGE_METHODS, TREND_METHODS, checked
+from kalmanbt.settings import HEDGE_METHODS, TREND_METHODS, Scope, checked
 from kalmanbt.text import counted
-from kalmanbt.user_code import Role, UserClass, is_file_spec
+from kalmanbt.user_code import (
+    USERS_PYTHON,
+    ClassInFile,
+    NoSuchClass,
+    Role,
+    UserClass,
+    find_class,
+    is_file_spec,
+)
 
 _LEAST_TRAINING = 5
 
@@ -24,8 +40,8 @@ def _require_legs(name: str, legs: int, least: int, most: int, remedy: str = "")
         raise InputError(f"{name} takes {wanted}, and {given} given.{remedy}")
 
 
-def _require_training(name: str, legs: int, bars: int) -> None:
-    if bars < (least := _LEAST_TRAINING + legs - 2):
+def _require_training(name: str, legs: int, bars: int, least: int = 0) -> None:
+    if bars < (least := least or _LEAST_TRAINING + max(legs - 2, 0)):
         raise InputError(f"--train must be at least {least} for {name}; got {bars}.")
 
 
@@ -39,6 +55,7 @@ class BuiltInMethod:
     params: Mapping[str, object]
     lanes: tuple[str, ...]
     trains: bool
+    first_bars: int
     code: None = None
 
     def bound(self, values: Mapping[str, object]) -> Self:
@@ -48,8 +65,12 @@ class BuiltInMethod:
 
     def require(self, legs: int, training_bars: int) -> None:
         _require_legs(self.name, legs, *((2, MOST_LEGS) if self.style.hedged else (1, 1)))
-        if self.style.hedged and self.trains:
-            _require_training(self.name, legs, training_bars)
+        if self.trains:
+            _require_training(self.name, legs, training_bars, self.first_bars)
+
+    def scopes(self, name: str) -> Iterator[Scope]:
+        if self.params.get("fit") == "mle":
+            yield Scope(name, ["alpha"], reason="--fit mle finds the noise itself")
 
     def start(self, training: Floats, **varied: object) -> Stream:
         return self.begin(training, **{**self.params, **varied})
@@ -67,7 +88,8 @@ class CustomMethod:
 
     code: UserClass
     style: Style
-    trains: bool = True
+    trains: bool
+    first_bars: ClassVar[int] = 0
 
     @property
     def name(self) -> str:
@@ -79,11 +101,11 @@ class CustomMethod:
 
     @property
     def lanes(self) -> tuple[str, ...]:
-        return tuple(self.params)
+        return tuple(self.code.params)
 
     @property
     def _role(self) -> Role:
-        return HEDGE_ESTIMATOR if self.style.hedged else TREND_ESTIMATOR
+        return _estimator_role(self.style.hedged)
 
     def bound(self, values: Mapping[str, object]) -> Self:
         return replace(self, code=self.code.bound(values))
@@ -92,12 +114,14 @@ class CustomMethod:
         takes = 2 if self.style.hedged else 1
         remedy = " Baskets need a built-in method." if legs > 2 else ""
         _require_legs(self.name, legs, takes, takes, remedy)
-        if self.style.hedged:
+        if self.trains:
             _require_training(self.name, legs, training_bars)
 
+    def scopes(self, name: str) -> Iterator[Scope]:
+        return iter(())
+
     def start(self, training: Floats) -> Stream:
-        names = hedge_outputs(2) if self.style.hedged else TREND_OUTPUTS
-        return CustomStream(self.code, self._role, training, len(names))
+        return CustomStream(self.code, self._role, training, len(self.style.outputs))
 
     def outputs(
         self, training: Floats, seen: Floats, varied: Sequence[Mapping[str, object]]
@@ -106,22 +130,99 @@ class CustomMethod:
         return self.code.run(self._role, training, ((own, seen) for own in varied))
 
 
+@dataclass(frozen=True)
+class ModelMethod(CustomMethod):
+    """The user's matrices. Unless the class has a `fit` of its own, that option is a parameter."""
+
+    fit: object = "ls"
+
+    @property
+    def _takes_fit(self) -> bool:
+        return bool(fitted_names(self.code)) and "fit" not in self.code.params
+
+    @property
+    def params(self) -> Mapping[str, object]:
+        return {**self.code.params, "fit": self.fit} if self._takes_fit else self.code.params
+
+    def bound(self, values: Mapping[str, object]) -> Self:
+        fit = checked("fit", values.get("fit", self.fit)) if self._takes_fit else self.fit
+        return replace(super().bound(values), fit=fit)
+
+    def scopes(self, name: str) -> Iterator[Scope]:
+        if not fitted_names(self.code):
+            yield Scope(name, ["fit"], reason="its class names no parameters in `fitted`")
+        elif self.fit == "mle":
+            reason = "--fit mle finds it, and only starts from the value given"
+            yield Scope(name, fitted_names(self.code), reason=reason, covers_own=True)
+
+    def _stream(
+        self, training: Floats, varied: Mapping[str, object], compiles: bool
+    ) -> ModelStream:
+        fitted = Fitted()
+        if self.fit == "mle":
+            varied, fitted = fit_model(self.code, varied, training, compiles=compiles)
+        stream = ModelStream(self.code, varied, training)
+        stream.fitted = fitted
+        return stream
+
+    def start(self, training: Floats) -> Stream:
+        return self._stream(training, {}, compiles=False)
+
+    def outputs(
+        self, training: Floats, seen: Floats, varied: Sequence[Mapping[str, object]]
+    ) -> list[Floats]:
+        with USERS_PYTHON:
+            streams = [self._stream(training, own, compiles=True) for own in varied]
+        return run_compiled(self.code, streams, seen)
+
+
 Method = BuiltInMethod | CustomMethod
 
 
+def _estimator_role(hedged: bool) -> Role:
+    return HEDGE_ESTIMATOR if hedged else TREND_ESTIMATOR
+
+
+def is_method(kind: type, hedged: bool) -> bool:
+    """A class that is an estimator of one kind is never taken for a model of the other."""
+    if any(_estimator_role(either).fits(kind) for either in (True, False)):
+        return _estimator_role(hedged).fits(kind)
+    return is_model(kind, hedged)
+
+
+def find_method(
+    spec: object, kinds: Collection[bool], also: Callable[[type], bool] = lambda kind: False
+) -> ClassInFile:
+    """The file's class that is hedged or not, as `kinds` allows, or that `also` fits.
+
+    A model counts only where there is nothing else: in older files, `model` is anybody's name.
+    """
+    roles = [_estimator_role(hedged) for hedged in kinds]
+    what = " or ".join(role.what for role in roles)
+    with suppress(NoSuchClass):
+        return find_class(spec, lambda kind: also(kind) or any(r.fits(kind) for r in roles), what)
+    calls = " or ".join("model(y, x)" if hedged else "model(prices)" for hedged in kinds)
+    what = f"{what}, or class with {calls}"
+    return find_class(spec, lambda kind: also(kind) or any(is_method(kind, h) for h in kinds), what)
+
+
 def resolve_method(spec: object, *, hedged: bool) -> Method:
-    """From a built-in name, or a file, class or instance that follows the estimators' protocol."""
+    """From a built-in name, or a file, class or instance that follows one of the protocols."""
     if isinstance(spec, Method):
         return spec
     if isinstance(spec, str) and not is_file_spec(spec):
         known = HEDGE_METHODS if hedged else TREND_METHODS
         reject_unknown([spec], known, "method")
         entry, (file, function) = known[spec], known[spec].start.split(".")
-        begin, style = (
-            getattr(import_module(f"kalmanbt.filters.{file}"), function),
-            STYLES[entry.style],
-        )
-        return BuiltInMethod(spec, begin, style, entry.params, entry.lanes, entry.trains)
-    if hedged:
-        return CustomMethod(UserClass.of(spec, HEDGE_ESTIMATOR), LOG_SPREAD)
-    return CustomMethod(UserClass.of(spec, TREND_ESTIMATOR), PRICE_GAP)
+        begin = getattr(import_module(f"kalmanbt.filters.{file}"), function)
+        declared = entry.params, entry.lanes, entry.trains, entry.first_bars
+        return BuiltInMethod(spec, begin, STYLES[entry.style], *declared)
+    source = find_method(spec, [hedged]) if is_file_spec(spec) else spec
+    role, style, found = (
+        _estimator_role(hedged),
+        LOG_SPREAD if hedged else PRICE_GAP,
+        UserClass(source),
+    )
+    if not all(hasattr(found.loaded, name) for name in role.needs) and is_model(found.kind, hedged):
+        return ModelMethod(UserClass.of(source, replace(role, needs=())), style, trains=True)
+    return CustomMethod(UserClass.of(source, role), style, trains=hedged)

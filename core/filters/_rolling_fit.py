@@ -87,7 +87,7 @@ class RollingFit:
         self._bars = 0
 
     def run(self, seen: Floats) -> Floats:
-        out = np.empty((len(seen) + 2, seen.shape[1]))
+        out = np.full((len(seen) + 3, seen.shape[1]), np.nan)
         _run_series(self._arrays, self._bars, (0.0,) * len(seen), np.ascontiguousarray(seen), out)
         self._bars += seen.shape[1]
         return out

@@ -1,5 +1,7 @@
 """The Kalman update for one observation and up to three states, unrolled for vector lanes."""
 
+import math
+
 from kalmanbt.numerics import formula
 
 Vector = tuple[float, float, float]
@@ -38,3 +40,9 @@ def observe(
         p22 - k2 * ph2,
     )
     return posterior, covariance, error, variance
+
+
+@formula
+def deviation(variance: float) -> float:
+    """Rounding can leave a variance just under zero."""
+    return math.sqrt(max(variance, 0.0))

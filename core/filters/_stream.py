@@ -7,24 +7,10 @@ from typing import Protocol
 import numpy as np
 
 from kalmanbt.numerics import Floats, PerLeg, State, column, dispatched, kernel, remade
+from kalmanbt.rules import LOG_SPREAD, PRICE_GAP
 
-# `error` is the one-step prediction error and `variance` its expected square.
-TREND_OUTPUTS = ("estimate", "gain", "q", "r", "error", "variance")
-PairOutputs = tuple[float, float, float, float]
+PairOutputs = tuple[float, float, float, float, float]
 MOST_LEGS = 8
-
-
-def for_each_hedge(name: str, legs: int) -> tuple[str, ...]:
-    """A name for each leg after the first: `name`, `name_2` and so on."""
-    return (name, *(f"{name}_{number}" for number in range(2, legs)))
-
-
-def ratio_names(legs: int) -> tuple[str, ...]:
-    return for_each_hedge("hedge_ratio", legs)
-
-
-def hedge_outputs(legs: int) -> tuple[str, ...]:
-    return "mean", *ratio_names(legs), "error", "variance"
 
 
 @dataclass(frozen=True)
@@ -44,7 +30,7 @@ class Stream(Protocol):
     fitted: Fitted
 
     def run(self, seen: Floats) -> Floats:
-        """From a row for each leg to a row for each output, with a column for each bar."""
+        """From a row for each leg to one for each output of its style, with a column a bar."""
 
 
 class FilterState(State, Protocol):
@@ -80,7 +66,7 @@ class CompiledStream:
         self.fitted = Fitted()
 
     def run(self, seen: Floats) -> Floats:
-        names = TREND_OUTPUTS if len(seen) == 1 else hedge_outputs(len(seen))
-        out, legs = np.empty((len(names), seen.shape[1])), (0.0,) * len(seen)
+        style = LOG_SPREAD if len(seen) > 1 else PRICE_GAP
+        out, legs = np.empty((len(style.outputs), seen.shape[1])), (0.0,) * len(seen)
         self.state = _run_series(self.state, self.memory, np.ascontiguousarray(seen), legs, out)
         return out

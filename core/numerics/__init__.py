@@ -18,5 +18,6 @@ from kalmanbt.numerics._tuples import (
     column,
     remade,
     replaced,
+    store_column,
     varying,
 )

@@ -6,11 +6,11 @@ apart for each number of legs.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
 from llvmlite import ir
-from numba import types
+from numba import literal_unroll, types
 from numba.extending import intrinsic, overload
 
 from kalmanbt.numerics._arrays import Floats
@@ -80,3 +80,20 @@ def column(rows: Floats, bar: int, like: PerLeg) -> PerLeg:
     for leg in range(len(like)):
         values = replaced(values, leg, rows[leg, bar])
     return values
+
+
+def store_column(values: Sequence[float], rows: Floats, bar: int) -> None:
+    rows[:, bar] = values
+
+
+def _each_of_tuple(values: Sequence[float], rows: Floats, bar: int) -> None:
+    """Its items may differ in type, as in (1, x), so it cannot be indexed in a loop."""
+    row = 0
+    for value in literal_unroll(values):
+        rows[row, bar] = value
+        row += 1  # noqa: SIM113
+
+
+@overload(store_column, strict=False)  # type: ignore[untyped-decorator]
+def _store_column(values: types.Type, rows: types.Type, bar: types.Type) -> object:
+    return _each_of_tuple if isinstance(values, types.BaseTuple) else store_column

@@ -13,7 +13,7 @@ from kalmanbt.engines import Result
 from kalmanbt.feeds import Market, stamp
 from kalmanbt.reports._format import Table
 from kalmanbt.reports.charts import Chart
-from kalmanbt.settings import Arguments
+from kalmanbt.settings import SELF_TUNING, Z_THRESHOLD, Arguments
 
 SCHEMA = 1
 
@@ -91,6 +91,12 @@ class Content:
 
     def __post_init__(self) -> None:
         self.notes = list(dict.fromkeys(self.notes))
+        # Programs read the threshold from the record. It stays open only if methods may differ.
+        is_usual = not any(
+            name in r.method.split("+") for r in self.results for name in SELF_TUNING
+        )
+        if self._record.settings.get("threshold", 0) is None and is_usual:
+            self._record.settings["threshold"] = Z_THRESHOLD
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:

@@ -89,6 +89,8 @@ FILTER_METRICS: Labels = {
     "innovation_mean": ("Innovation mean", number),
     "innovation_std": ("Innovation deviation", number),
     "innovation_autocorrelation": ("Innovation autocorrelation", number),
+    "innovation_worst_autocorrelation": ("The strongest at lags 1 to 5", number),
+    "variance_removed": ("Variance removed by the hedge", whole_percent),
 }
 _FINDINGS: Labels = {
     "costly_return": ("Return at the tradable cost", gain),

@@ -18,7 +18,16 @@ from kalmanbt.rules._sizing import (
     target_shares,
 )
 from kalmanbt.rules._spread import gap, leg_weights, spread
-from kalmanbt.rules._styles import LOG_SPREAD, PRICE_GAP, STYLES, Reader, Style, read
+from kalmanbt.rules._styles import (
+    LOG_SPREAD,
+    PRICE_GAP,
+    STYLES,
+    Reader,
+    Style,
+    for_each_hedge,
+    ratio_names,
+    read,
+)
 from kalmanbt.rules._trading_rule import TradingRule
 from kalmanbt.rules._user_rules import RULE, Rule, custom_signals
 from kalmanbt.rules._zscore import RawScore, RollingScore, ScoreStream, score_step

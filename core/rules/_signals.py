@@ -84,6 +84,20 @@ class CrossoverRule(NamedTuple):
         return CrossoverRule(self.short, wanted if crossed else self.signal, side)
 
 
+class DriftRule(NamedTuple):
+    """The thresholded rule turned round, to go with the score. `short` is its least signal."""
+
+    threshold: float
+    short: float
+    signal: float = 0.0
+
+    def step(self, score: float, equity: float, live: bool) -> "DriftRule":
+        threshold, short, before = self
+        keeps, opens = _keeps_and_opens(before, -score, threshold, 0.0)
+        signal = (1.0 if score > 0 else short) if opens & live else before * keeps + 0.0
+        return DriftRule(threshold, short, signal)
+
+
 class GivenRule(NamedTuple):
     """For signals that were worked out beforehand, and arrive as the score."""
 
@@ -93,7 +107,7 @@ class GivenRule(NamedTuple):
         return GivenRule(given)
 
 
-BuiltInRule = ThresholdRule | StoppedRule | LinearRule | CrossoverRule | GivenRule
+BuiltInRule = ThresholdRule | StoppedRule | LinearRule | CrossoverRule | DriftRule | GivenRule
 
 
 class RunningRule(Protocol):

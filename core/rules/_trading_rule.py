@@ -11,6 +11,7 @@ from kalmanbt.rules._auto_threshold import auto_threshold
 from kalmanbt.rules._signals import (
     BuiltInRule,
     CrossoverRule,
+    DriftRule,
     LinearRule,
     RunningRule,
     StoppedRule,
@@ -46,6 +47,8 @@ class TradingRule:
     def options(self) -> dict[str, object]:
         """Those in force."""
         values = {name: getattr(self.settings, name) for name in self.style.options}
+        if "threshold" in values:
+            values["threshold"] = self.settings.threshold or self.style.threshold
         if self.code is None:
             return values
         kept = {k: v for k, v in values.items() if k not in ("threshold", *_EXITS)}
@@ -67,7 +70,8 @@ class TradingRule:
     @property
     def threshold(self) -> float:
         """NaN where it is to be fitted."""
-        return math.nan if self.settings.threshold == "auto" else self.settings.threshold
+        chosen = self.settings.threshold
+        return math.nan if chosen == "auto" else chosen or self.style.threshold
 
     @property
     def fits_threshold(self) -> bool:
@@ -85,7 +89,7 @@ class TradingRule:
         refusal = self.scope("")._replace(reason="applies to --rule threshold only", refuses=True)
         check_options(self.settings.chosen, [refusal])
         settings, threshold = self.settings, self.options.get("threshold")
-        if not (levels and isinstance(threshold, float)):
+        if not (levels and isinstance(threshold, float) and self.style.hedged):
             return
         if "exit_z" in self.options and settings.exit_z >= threshold:
             raise InputError(f"--exit-z must be below --threshold ({threshold:g}).")
@@ -94,17 +98,19 @@ class TradingRule:
 
     def scores(self, values: Floats, z_window: int | None = None) -> Floats:
         window = z_window or self.settings.z_window
-        return ScoreStream(window).run(values) if self.style.on_logs else values
+        return ScoreStream(window).run(values) if self.style.z_scored else values
 
     def fitted_threshold(self, training_values: Floats, z_window: int | None = None) -> float:
-        window = (z_window or self.settings.z_window) if self.style.on_logs else 1
+        window = (z_window or self.settings.z_window) if self.style.z_scored else 1
         return auto_threshold(self.scores(training_values, window), window)
 
     def built_in(self, threshold: float, varied: Columns | None = None) -> BuiltInRule:
         """The starting state. `varied` gives levels that have a value for each run."""
         settings, levels = self.settings, dict(varied or {})
-        if not self.style.hedged:
+        if self.style.traded == "gap":
             return CrossoverRule(self.least_position)
+        if not self.style.hedged:
+            return varying(DriftRule(threshold, self.least_position), levels)
         if settings.rule == "linear":
             return varying(LinearRule(threshold), levels)
         exit_z = settings.exit_z

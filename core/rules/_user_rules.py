@@ -16,8 +16,9 @@ _NO_TRAINING = np.empty((0, 0))
 class Rule(Protocol):
     """What a trading rule of your own needs. It turns a score into a position.
 
-    It is asked after the close of each tradable bar that has a score: a spread's z-score, or a
-    price's gap to its trend. It need not inherit from this; see `examples/my_rule.py`.
+    It is asked after the close of each tradable bar that has a score: a spread's z-score, a
+    price's gap to its trend, or the `score` of a self-tuning filter. It
+    need not inherit from this; see `examples/my_rule.py`.
     """
 
     def decide(self, score: float, position: float) -> float:

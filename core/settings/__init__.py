@@ -19,6 +19,7 @@ from kalmanbt.settings._commands import (
 from kalmanbt.settings._groups import (
     BPS,
     BUILT_IN_RULES,
+    Z_THRESHOLD,
     AccountSettings,
     DataSettings,
     EvidenceSettings,
@@ -33,8 +34,10 @@ from kalmanbt.settings._groups import (
 )
 from kalmanbt.settings._help import ARGUMENTS, document, option_help
 from kalmanbt.settings._methods import (
+    BANK_START,
     BOOK_METHODS,
     HEDGE_METHODS,
+    SELF_TUNING,
     TREND_METHODS,
     HedgeSettings,
     TrendSettings,

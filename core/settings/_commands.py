@@ -50,7 +50,7 @@ COMMANDS: dict[str, dict[str, Names]] = {
     command: panels | {"Data": (*panels.get("Data", _DATA), "config")}
     for command, panels in {
         "compare": {"Pairs": PAIRS, **_TRADED, **_EVIDENCE},
-        "trend": {"Trend": (*TREND, "rule"), **_TRADED, **_EVIDENCE},
+        "trend": {"Trend": (*TREND, "rule", "threshold", "train", "fit"), **_TRADED, **_EVIDENCE},
         # The published experiments fix their own dates.
         "reproduce": {"Data": _without(_DATA, "start", "end", "interval")},
         "run": {"Strategy": STRATEGY} | _TRADED | _EVIDENCE,

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _PATH = "str | PathLike[str]"
 BPS = 1e-4
+Z_THRESHOLD = 1.0
 BUILT_IN_RULES = ("threshold", "linear")
 
 
@@ -195,7 +196,9 @@ class RuleSettings(Group):
         "Spec[Rule]",
         _rule,
     )
-    threshold: float | Literal["auto"] = positive(1.0, "Z-score at which to enter.", 100, auto=True)
+    threshold: float | Literal["auto"] | None = positive(
+        None, "Score at which to enter. Default: 1; kalman-auto 0.5; auto 0.25.", 100, auto=True
+    )
     exit_z: float = number(
         0.0, "Close this far short of the mean, in z.", "from -100 to 100", lambda z: abs(z) <= 100
     )

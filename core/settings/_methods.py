@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
-from kalmanbt.settings._option import Group, choice, count, number, positive, switch
+from kalmanbt.settings._option import Group, bps, choice, count, number, positive, switch
 
 
 @dataclass(frozen=True)
@@ -27,12 +27,18 @@ class HedgeSettings(Group):
         lambda rho: -1 < rho < 1,
         auto=True,
     )
-    fit: str = choice("ls", "How the noise variances are set from the training bars.", "ls", "mle")
+    fit: str = choice(
+        "ls",
+        "mle finds the noise variances by maximum likelihood on the training bars.",
+        "ls",
+        "mle",
+    )
     center: bool = switch("Subtract the training mean of each log price, so units do not matter.")
     delta: float = number(
         1e-4, "How fast kalman-chan adapts.", "between 0 and 1", lambda delta: 0 < delta < 1
     )
     ve: float = positive(1e-3, "Observation noise of kalman-chan, in price squared.")
+    hurdle_bps: float = bps("kalman-auto ignores a spread with less than this left to earn.", 10.0)
 
 
 @dataclass(frozen=True)
@@ -57,7 +63,11 @@ class MethodEntry:
     `params` as keywords, and returns a `Stream`. `params` are the options that the filter reads,
     with their defaults. Those named in `lanes` may come as arrays, so that a sweep of a pair or
     trend runs many values side by side; the stream must then be a `CompiledStream`. `style` says
-    what is traded: the z-score of a spread, the prediction error, or a price's gap to its trend.
+    what is traded: the z-score of a `spread`, the prediction `error`, a price's `gap` to its trend,
+    or the filter's own score, of `reversion` for a hedge and of `drift` for a trend.
+
+    A filter that `trains` is fitted on the --train bars. One that starts from a fixed number of
+    `first_bars` trades no earlier than that.
     """
 
     name: str
@@ -65,8 +75,9 @@ class MethodEntry:
     colour: str
     params: Mapping[str, object] = field(default_factory=dict)
     lanes: tuple[str, ...] = ()
-    style: Literal["spread", "error", "gap"] = "spread"
+    style: Literal["spread", "error", "reversion", "gap", "drift"] = "spread"
     trains: bool = True
+    first_bars: int = 0
 
 
 def _params(*usual: str, **own: float) -> dict[str, object]:
@@ -82,10 +93,11 @@ def _kalman(name: str, start: str, colour: str, alpha: float, *more: str) -> Met
 
 def _trend(name: str, start: str, colour: str, *usual: str, **own: float) -> MethodEntry:
     params = _params(*usual, **own)
-    return MethodEntry(name, f"_trend_filters.{start}", colour, params, tuple(own), "gap")
+    return MethodEntry(name, f"_trend_filters.{start}", colour, params, tuple(own), "gap", False)
 
 
-# Colours are Okabe and Ito's, which readers with colour blindness can tell apart.
+BANK_START = 63
+# Most colours are Okabe and Ito's, which readers with colour blindness can tell apart.
 _TABLE = (
     MethodEntry("ls", "_least_squares.start_fixed", "#56B4E9"),
     MethodEntry("rolling-ls", "_least_squares.start_rolling", "#009E73"),
@@ -102,11 +114,28 @@ _TABLE = (
         style="error",
         trains=False,
     ),
+    MethodEntry(
+        "kalman-auto",
+        "_auto_hedge.AutoHedgeBank",
+        "#AA3377",
+        _params("hurdle_bps"),
+        style="reversion",
+        first_bars=BANK_START,
+    ),
     _trend("adaptive", "start_adaptive", "#0072B2", "window", "g"),
     _trend("steady", "start_steady", "#009E73", "g", q_over_r=0.1),
     _trend("velocity", "start_velocity", "#D55E00", q_over_r=1e-3),
     _trend("moving-average", "start_moving_average", "#E69F00", "window"),
+    MethodEntry(
+        "auto",
+        "_auto_trend.AutoTrendBank",
+        "#AA3377",
+        style="drift",
+        trains=False,
+        first_bars=BANK_START,
+    ),
 )
-HEDGE_METHODS = {entry.name: entry for entry in _TABLE if entry.style != "gap"}
-TREND_METHODS = {entry.name: entry for entry in _TABLE if entry.style == "gap"}
+TREND_METHODS = {entry.name: entry for entry in _TABLE if entry.style in ("gap", "drift")}
+HEDGE_METHODS = {entry.name: entry for entry in _TABLE if entry.name not in TREND_METHODS}
 BOOK_METHODS = ("rolling-ls", "kalman", "kalman-momentum")
+SELF_TUNING = ("kalman-auto", "auto")

@@ -109,8 +109,8 @@ def positive(default: Default, help: str, most: float = 1e12, auto: bool = False
     return number(default, help, f"above 0 and at most {most:g}", lambda v: 0 < v <= most, auto)
 
 
-def bps(help: str) -> float:
-    return number(0.0, help, "at least 0 and below 10,000", lambda value: 0 <= value < 10_000)
+def bps(help: str, default: float = 0.0) -> float:
+    return number(default, help, "at least 0 and below 10,000", lambda value: 0 <= value < 10_000)
 
 
 def count(default: Default, help: str, least: int, most: int = 10**7) -> Default:

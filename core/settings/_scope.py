@@ -15,7 +15,8 @@ from kalmanbt.settings._option import flag
 class Scope(NamedTuple):
     """The part called `name` skips the `offered` options that are not `used`, for this `reason`.
 
-    Where an ignored option would pass for protection, the part `refuses` it instead.
+    Where an ignored option would pass for protection, the part `refuses` it instead. A scope
+    that `covers_own` is about the parameters of the user's class, and not about our options.
     """
 
     name: str
@@ -23,6 +24,7 @@ class Scope(NamedTuple):
     used: Collection[str] = ()
     reason: str = ""
     refuses: bool = False
+    covers_own: bool = False
 
 
 def check_options(

@@ -1,6 +1,6 @@
 """Users' own classes: loading them, and stepping them compiled or in plain Python."""
 
-from kalmanbt.user_code._classes import Spec, UserClass, keyword_defaults
+from kalmanbt.user_code._classes import Spec, UserClass, arguments_needed, keyword_defaults
 from kalmanbt.user_code._files import (
     ClassInFile,
     NoSuchClass,
@@ -10,4 +10,4 @@ from kalmanbt.user_code._files import (
     literal,
 )
 from kalmanbt.user_code._names import is_users, mentioned
-from kalmanbt.user_code._stepper import DIFFERENT, Role, agree
+from kalmanbt.user_code._stepper import DIFFERENT, USERS_PYTHON, Role, agree

@@ -3,10 +3,12 @@
 import copy
 import inspect
 import os
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
+from traceback import walk_tb
 from typing import Self, TypeAlias, TypeVar
 
 from kalmanbt import InputError
@@ -22,6 +24,16 @@ Spec: TypeAlias = str | os.PathLike[str] | type[Instance] | Instance
 def keyword_defaults(function: Callable[..., object]) -> dict[str, object]:
     parameters = inspect.signature(function).parameters.values()
     return {p.name: p.default for p in parameters if p.default is not p.empty}
+
+
+def arguments_needed(kind: type, method: str) -> int | None:
+    """How many a method must be given. None if the class has no such method."""
+    member = inspect.getattr_static(kind, method, None)
+    function = getattr(member, "__func__", member)
+    if not inspect.isfunction(function):
+        return None
+    needed = function.__code__.co_argcount - len(function.__defaults__ or ())
+    return needed - (not isinstance(member, staticmethod))
 
 
 @dataclass(frozen=True)
@@ -78,11 +90,30 @@ class UserClass:
     def blaming(self) -> AbstractContextManager[None]:
         return blaming_user(self.source)
 
-    def _made(self, role: Role, training: Floats, varied: Mapping[str, object]) -> object:
+    @contextmanager
+    def pointing_at(self, method: str) -> Iterator[None]:
+        """As `blaming`, and say where the method is if we refuse what it gave."""
+        try:
+            with self.blaming():
+                yield
+        except InputError as error:
+            if error.__cause__ is not None:
+                raise
+            code = getattr(self.kind, method).__code__
+            within = (line for frame, line in walk_tb(error.__traceback__) if frame.f_code is code)
+            place = f"{Path(code.co_filename).name}, line {next(within, code.co_firstlineno)}"
+            raise InputError(f"{place}: {error}") from error
+
+    def instance(self, varied: Mapping[str, object]) -> object:
         loaded = self.loaded
-        params = {**self.params, **varied}
-        instance = loaded(**params) if inspect.isclass(loaded) else copy.deepcopy(loaded)
-        role.train(instance, training)
+        return (
+            loaded(**{**self.params, **varied})
+            if inspect.isclass(loaded)
+            else copy.deepcopy(loaded)
+        )
+
+    def _made(self, role: Role, training: Floats, varied: Mapping[str, object]) -> object:
+        role.train(instance := self.instance(varied), training)
         return instance
 
     def make(self, role: Role, training: Floats) -> object:

@@ -47,7 +47,8 @@ def blaming_user(running: object = None) -> Iterator[None]:
         else:
             raise
         where = f"{Path(path or '').name}, line {line}"
-        message = f"{where}: {type(error).__name__}: {reason}\n    {(code or '').strip()}"
+        kind = "" if isinstance(error, InputError) and frames else f"{type(error).__name__}: "
+        message = f"{where}: {kind}{reason}\n    {(code or '').strip()}"
         raise InputError(message) from error
 
 

@@ -17,7 +17,7 @@ DIFFERENT = "compiled, it gave other numbers than in plain Python"
 # Each new set of attribute types is compiled anew, which must not go on for every run.
 _MOST_VERSIONS = 8
 # Users' Python may touch shared state, such as NumPy's seed, so one thread runs it at a time.
-_PYTHON = threading.RLock()
+USERS_PYTHON = threading.RLock()
 
 # How to make a new instance, and what to give it.
 Run = tuple[Callable[[], object], Floats]
@@ -82,10 +82,10 @@ class Stepper:
     def run(self, role: Role, runs: Sequence[Run]) -> list[Floats]:
         # All the Python first, and then all the compiled code: threads that took turns at the two
         # would spend most of their time waiting for each other.
-        with _PYTHON:
+        with USERS_PYTHON:
             started = [self._started(role, *run) for run in runs]
         outputs = [start() if callable(start) else start for start in started]
-        with _PYTHON:
+        with USERS_PYTHON:
             return [
                 role.plain(make(), inputs) if done is None else done
                 for done, (make, inputs) in zip(outputs, runs, strict=True)

@@ -24,3 +24,4 @@ from kalmanbt.runners.backtests._resolve import (
     strategy_backtest,
     trend_backtests,
 )
+from kalmanbt.runners.backtests._user_strategy import is_strategy

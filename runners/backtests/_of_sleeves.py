@@ -12,9 +12,9 @@ from kalmanbt.engines.books import Books
 from kalmanbt.engines.compiled import CompiledSleeves, Variation, prepare, run_batch
 from kalmanbt.engines.event import Session
 from kalmanbt.feeds import Market, Progress, quiet
-from kalmanbt.indicators import Hedge, Trend
+from kalmanbt.indicators import HedgeWithDeviation, Trend
 from kalmanbt.runners.backtests._backtest import Backtest, Engine, Measure
-from kalmanbt.settings import PAIR_RULE, Scope
+from kalmanbt.settings import Scope
 from kalmanbt.strategies import BasketStrategy, CrossoverStrategy, PortfolioStrategy
 from kalmanbt.user_code import UserClass
 
@@ -60,13 +60,13 @@ class SleeveBacktest(Backtest):
     def session(self, market: Market, last_bar: int | None = None) -> Session:
         [sleeve] = self.sleeves
         method, rule = sleeve.method, sleeve.rule
-        arguments: dict[str, object] = {"rule": rule.code}
+        training = {"train": sleeve.first_bar} if method.style.hedged or method.trains else {}
+        arguments: dict[str, object] = {n: getattr(rule.settings, n) for n in method.style.options}
         if not method.style.hedged:
-            arguments |= {"warmup": sleeve.first_bar, "long_only": rule.settings.long_only}
-            arguments |= {"trend": Trend, "trend_params": {"method": method}}
+            arguments |= {"warmup": sleeve.first_bar, "rule": rule.code}
+            arguments |= {"trend": Trend, "trend_params": {"method": method, **training}}
             return self._open(market, CrossoverStrategy, arguments, last_bar)
-        arguments |= {name: getattr(rule.settings, name) for name in PAIR_RULE}
-        arguments |= {"hedge": Hedge, "hedge_params": {"method": method, "train": sleeve.first_bar}}
+        arguments |= {"hedge": HedgeWithDeviation, "hedge_params": {"method": method, **training}}
         arguments["rule"] = rule.code or rule.settings.rule
         return self._open(market, BasketStrategy, arguments, last_bar)
 

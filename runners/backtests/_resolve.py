@@ -6,7 +6,7 @@ from dataclasses import replace
 from kalmanbt import InputError, listing, reject_unknown
 from kalmanbt.engines import Sleeve
 from kalmanbt.feeds import Market, PriceSeries, Progress, align, own_calendars
-from kalmanbt.filters import HEDGE_ESTIMATOR, TREND_ESTIMATOR
+from kalmanbt.filters import find_method
 from kalmanbt.runners._inputs import (
     DEFAULT_PAIR,
     DEFAULT_TREND,
@@ -48,12 +48,12 @@ def backtests_of(
 
     Unless `strict`, parameters that none of them has are left for the caller to judge.
     """
-    role, params = HEDGE_ESTIMATOR if hedged else TREND_ESTIMATOR, params or {}
+    params = params or {}
     backtests: list[Backtest] = []
     accepted: dict[str, object] = {}
     for spec in specs_of(methods):
         if is_file_spec(spec):
-            spec = find_class(spec, lambda kind: is_strategy(kind) or role.fits(kind), role.what)
+            spec = find_method(spec, [hedged], is_strategy)
         if is_strategy(UserClass(spec).loaded):
             backtests.append(StrategyBacktest.of(spec, settings, params))
         else:
@@ -74,7 +74,12 @@ def trend_backtests(filters: object, settings: Settings, params: Params = None) 
     """The chosen filters, and the moving average to set them against."""
     specs = specs_of(filters)
     baseline = [] if "moving-average" in specs else ["moving-average"]
-    return backtests_of([*specs, *baseline], settings, params, hedged=False)
+    *backtests, last = backtests_of([*specs, *baseline], settings, params, hedged=False)
+    if baseline and (first := backtests[0].sleeve) and last.sleeve:
+        # Over the same bars, where the first filter has to train.
+        sleeves = (replace(last.sleeve, first_bar=first.first_bar),)
+        last = SleeveBacktest(last.account, last.name, sleeves)
+    return [*backtests, last]
 
 
 def default_method(legs: int) -> str:

@@ -5,20 +5,19 @@ from itertools import product
 
 from kalmanbt import InputError, listing, reject_unknown
 from kalmanbt.engines import Sleeve
-from kalmanbt.filters import HEDGE_ESTIMATOR, TREND_ESTIMATOR
+from kalmanbt.filters import find_method, is_method
 from kalmanbt.runners._inputs import Params
 from kalmanbt.runners.backtests import PortfolioBacktest, backtests_of, specs_of
 from kalmanbt.settings import BOOK_METHODS, TREND_METHODS, Settings
-from kalmanbt.user_code import UserClass, find_class, is_file_spec
+from kalmanbt.user_code import UserClass, is_file_spec
 
 
 def _follows_trends(spec: object, otherwise: bool) -> bool:
     if is_file_spec(spec):
-        roles = (HEDGE_ESTIMATOR, TREND_ESTIMATOR)
-        spec = find_class(spec, lambda kind: any(role.fits(kind) for role in roles), "estimator")
+        spec = find_method(spec, [True, False])
     if isinstance(spec, str):
         return spec in TREND_METHODS
-    fits = [role.fits(UserClass(spec).kind) for role in (HEDGE_ESTIMATOR, TREND_ESTIMATOR)]
+    fits = [is_method(UserClass(spec).kind, hedged) for hedged in (True, False)]
     return fits[1] if fits[0] != fits[1] else otherwise
 
 

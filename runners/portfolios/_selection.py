@@ -21,7 +21,7 @@ from kalmanbt.analytics import (
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Bools, Floats, Ints
 from kalmanbt.runners.jobs import Job
-from kalmanbt.settings import AccountSettings, Settings
+from kalmanbt.settings import Z_THRESHOLD, AccountSettings, Settings
 
 LEAST_PRICED, _LEAST_MOVING = 0.95, 0.5
 # Of the pairs that a selection skips, this many for each slot are listed.
@@ -163,7 +163,8 @@ def select(
 ) -> list[list[Pick]]:
     """For each of the `terms`, whose costs decide which spreads are too narrow."""
     sizes = [math.comb(len(window.eligible), 2) for window in ranking.windows]
-    threshold = 1.0 if settings.rule.threshold == "auto" else settings.rule.threshold
+    chosen = settings.rule.threshold
+    threshold = chosen if isinstance(chosen, float) else Z_THRESHOLD
     blocks: dict[int, dict[int, Floats]] = {}
     picks: list[list[Pick]] = [[] for _ in terms]
     for (part, start, _), merits in job.run("Ranking pairs", ranking, sizes):

@@ -70,7 +70,7 @@ def _checked(name: str, value: object, backtest: Backtest) -> object:
     ):
         raise InputError("--grid rule takes built-in rules only. Give your own with --rule.")
     # None leaves the default to the method, where it has its own.
-    own_default = value is None and OPTIONS[name].default is None and name in ("alpha", "q_over_r")
+    own_default = value is None and name in ("alpha", "q_over_r", "threshold")
     return backtest.options[name] if own_default else checked(name, value)
 
 

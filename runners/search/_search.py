@@ -47,7 +47,7 @@ def _axis_notes(grids: Sequence[Grid]) -> list[str]:
     for grid in grids:
         own = grid.backtest.user_params  # In a grid, these names are the user's and no option's.
         each = (scope for backtest in grid.extremes for scope in backtest.scopes())
-        scopes += [scope._replace(used=(*scope.used, *own)) for scope in each]
+        scopes += [s if s.covers_own else s._replace(used=(*s.used, *own)) for s in each]
         scopes.append(Scope(grid.backtest.name, axes, grid.axes))
     return check_options(axes, scopes, lambda name: f"--grid {name.replace('_', '-')}")
 

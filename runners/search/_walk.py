@@ -14,13 +14,26 @@ from kalmanbt.engines import Result
 from kalmanbt.engines.books import Books, result_of
 from kalmanbt.engines.compiled import follow
 from kalmanbt.feeds import Market, quiet
+from kalmanbt.filters import MOST_LEGS
 from kalmanbt.numerics import Floats, Ints
 from kalmanbt.reports import FIXED, WALK_FORWARD
+from kalmanbt.rules import ratio_names
 from kalmanbt.runners.backtests import Backtest, ScriptedBacktest, engines_agree, unrepeatable_note
 from kalmanbt.runners.search._grid import Grid
 from kalmanbt.runners.search._search import Search
 from kalmanbt.settings import ACCOUNT, flag
 from kalmanbt.strategies import Script
+
+_FOLLOWED_LINES = (
+    "estimate",
+    "spread",
+    "zscore",
+    "score",
+    "reverting",
+    "trending",
+    "hedge_ratio_sd",
+    *ratio_names(MOST_LEGS),
+)
 
 
 @dataclass(frozen=True)
@@ -119,7 +132,7 @@ def _lines_in_force(
     lines: dict[str, Floats] = defaultdict(lambda: np.full(len(market), np.nan))
     for start, stop, run in zip(joins, [*joins[1:], len(market)], chosen, strict=True):
         if run is not None:
-            for name in run.result.bars.columns.intersection(["estimate", "spread", "zscore"]):
+            for name in run.result.bars.columns.intersection(_FOLLOWED_LINES):
                 lines[name][start:stop] = run.result.bars[name].to_numpy()[start:stop]
             if isinstance(level := (run.result.params | run.result.fitted).get("threshold"), float):
                 lines["threshold"][start:stop] = level

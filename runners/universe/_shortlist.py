@@ -23,7 +23,7 @@ from kalmanbt.feeds import Market, PriceSeries, Progress, align, stamp
 from kalmanbt.reports.pages import Traded, Width
 from kalmanbt.runners.backtests import Backtest, SleeveBacktest
 from kalmanbt.runners.evidence import Candidate, OutOfSample, judge
-from kalmanbt.settings import AccountSettings, Settings
+from kalmanbt.settings import Z_THRESHOLD, AccountSettings, Settings
 
 
 class _Pair(NamedTuple):
@@ -63,10 +63,10 @@ def _backtests(
 
 
 def _width(pair: _Pair) -> Width:
-    threshold = pair.result.fitted.get("threshold", pair.backtest.options.get("threshold", 1.0))
-    width = spread_width_bps(
-        pair.market.log_close[:, : pair.backtest.sleeves[0].first_bar], float(str(threshold))
-    )
+    [sleeve] = pair.backtest.sleeves
+    chosen = "threshold" in sleeve.options and sleeve.rule.settings.threshold
+    threshold = pair.result.fitted.get("threshold", chosen or Z_THRESHOLD)
+    width = spread_width_bps(pair.market.log_close[:, : sleeve.first_bar], float(threshold))
     return Width(width, is_too_narrow(width, tradable_terms(pair.backtest.account)))
 
 

@@ -10,6 +10,7 @@ from kalmanbt.analytics import (
     half_life,
     innovation_summary,
     split_spread_return,
+    variance_removed,
     years_spanned,
 )
 from kalmanbt.engines._financing import riskless_returns
@@ -33,6 +34,9 @@ def _diagnostics(
     """Further lines, and measures of the filter and its spread."""
     lines, first = recording.lines, recording.first_bar
     metrics = innovation_summary(lines["innovation"][first:]) if "innovation" in lines else {}
+    if "hedge_ratio" in lines:
+        legs = market.log_close[: len(recording.weights), first:]
+        metrics["variance_removed"] = variance_removed(legs, recording.weights[:, first:])
     if "spread" not in lines:
         return {}, metrics
     earned = {"spread_return": np.r_[0.0, np.nancumsum(signal[:-1] * np.diff(lines["spread"]))]}

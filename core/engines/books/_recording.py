@@ -6,9 +6,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from kalmanbt.filters import Fitted, ratio_names
+from kalmanbt.filters import MOST_LEGS, Fitted
 from kalmanbt.numerics import Floats, PerLeg
-from kalmanbt.rules import Style
+from kalmanbt.rules import Style, ratio_names
+
+_LEADING = ("estimate", "gain", "q", "r", "spread", "score", "hedge_ratio", "mean", "innovation")
+_FIRST = (*_LEADING, *ratio_names(MOST_LEGS)[1:], "zscore", "hedge_ratio_sd")
 
 
 class SleeveOrders(NamedTuple):
@@ -47,10 +50,12 @@ class Recording:
         cls, style: Style, lines: dict[str, Floats], closes: Floats, first_bar: int, fitted: Fitted
     ) -> Self:
         """Of one sleeve, from the lines of its filter and, for a spread, its `zscore`."""
+        # In one order, whichever engine gave them.
+        lines = {name: lines[name] for name in _FIRST if name in lines} | lines
         if not style.hedged:
             return cls(first_bar, np.ones(closes.shape), lines, None, fitted)
         ratios, estimates = tuple(lines[name] for name in ratio_names(len(closes))), None
-        if not style.on_logs:
+        if style.traded == "innovation":
             lines = {name: line for name, line in lines.items() if name != "spread"}
             lines["zscore"] = lines["innovation"]
         elif "mean" in lines:

@@ -160,7 +160,7 @@ def run_batch(
     balance, end = Balance(*rows[BALANCE:VALUATION]), Valuation(*rows[VALUATION:SPREAD])
     returns = len(market) - 1 - max(first, since)
     total, squares, equity = marked[0] if is_late else (0.0, 0.0, account.cash)
-    has_spread = batch.sleeve.method.style.on_logs
+    has_spread = batch.sleeve.method.style.z_scored
     metrics = (
         total_returns(np.asarray(end.equity), equity),
         np.where(np.asarray(equity) > 0, end.trough - 1, -1.0),

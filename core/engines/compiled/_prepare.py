@@ -48,7 +48,7 @@ class GivenOutputs(NamedTuple):
     bar: float = 0.0
 
     def step(self, memory: Floats, seen: PerLeg) -> tuple["GivenOutputs", PerLeg]:
-        outputs = seen + (0.0, 0.0)
+        outputs = seen + (0.0, 0.0, 0.0)
         for row in range(len(outputs)):
             at = int(min(row, self.rows - 1) * self.bars + self.bar)
             outputs = replaced(outputs, row, memory[at])
@@ -97,7 +97,7 @@ def _windows(sleeve: Sleeve, variation: Variation) -> list[tuple[int, int]]:
 
 
 def _values(sleeve: Sleeve, outputs: Floats, seen: Floats) -> Floats:
-    rows = [outputs[min(row, len(outputs) - 1)] for row in range(len(seen) + 2)]
+    rows = [outputs[min(row, len(outputs) - 1)] for row in range(len(seen) + 3)]
     return np.asarray(sleeve.method.style.reader.step(tuple(rows), tuple(seen))[0])
 
 
@@ -138,8 +138,7 @@ def prepare(sleeve: Sleeve, market: Market, variation: Variation, start: int) ->
     else:
         filters = _each(variation.method, int(variation.filter_of[-1]) + 1)
         outputs = method.outputs(training, seen, filters)
-        # A trend trades on its estimate alone.
-        kept = np.array(outputs if method.style.hedged else [rows[:1] for rows in outputs])
+        kept = np.array([rows[: method.style.outputs_read(len(seen))] for rows in outputs])
         state, memory = GivenOutputs(kept.shape[1], len(market)), 0
         signals = _signals(sleeve, variation, outputs, seen, start) if rule.code else _NOTHING
         given = Given(kept.reshape(len(kept), -1), signals)
@@ -148,7 +147,7 @@ def prepare(sleeve: Sleeve, market: Market, variation: Variation, start: int) ->
     if rule.code is not None:
         return Batch(sleeve, variation, state, memory, RawScore(), GivenRule(), given)
     rolling = varying(RollingScore(rule.settings.z_window), levels)
-    score = rolling if method.style.on_logs else RawScore()
+    score = rolling if method.style.z_scored else RawScore()
     return Batch(
         sleeve, variation, state, memory, score, rule.built_in(rule.threshold, levels), given
     )

@@ -29,7 +29,7 @@ def _whole_recording(scored: Scored, first_bar: int) -> Recording:
     seen = np.log(closes) if method.style.on_logs else closes
     stream = method.start(seen[:, : scored.training].copy())
     lines, fitted = filter_lines(method.style, stream, seen), stream.fitted
-    lines |= {"zscore": scored.scores} if method.style.on_logs else {}
+    lines |= {"zscore": scored.scores} if method.style.z_scored else {}
     fitted = fitted.with_threshold(scored.scorer.threshold) if rule.fits_threshold else fitted
     return Recording.of_lines(method.style, lines, closes, first_bar, fitted)
 
@@ -40,17 +40,15 @@ def _sleeve_orders(scored: Scored, decisions: Floats, last_bar: int) -> SleeveOr
     when, wanted = decisions[is_new, 0].astype(int).tolist(), shares[is_new].tolist()
     bars = np.arange(scored.bars[scored.training], min(scored.end, last_bar) + 1)
     places = np.searchsorted(scored.bars, bars, "right") - 1
-    seen = np.where(
-        scored.bars[places] == bars, [scored.values[places], scored.scores[places]], np.nan
-    )
+    seen = np.where(scored.bars[places] == bars, [line[places] for line in scored.shown], np.nan)
     signal = _signal_on(bars, decisions)
-    rows = np.array([bars, signal, *seen, np.full(len(bars), scored.scorer.threshold)])
+    rows = np.array([bars, signal, np.full(len(bars), scored.scorer.threshold), *seen])
     return SleeveOrders(
         tuple(scored.legs),
         list(zip(when, map(tuple, wanted), strict=True)),
         float(signal[-1:].sum()),
         tuple(scored.weights[:, -1].tolist()),
-        sleeve_lines(scored.sleeve, rows),
+        sleeve_lines(scored.sleeve, len(scored.legs), rows.T),
     )
 
 

@@ -29,7 +29,7 @@ class Scored(NamedTuple):
     training: int
     end: int
     closes: Floats
-    values: Floats
+    shown: Sequence[Floats]
     scores: Floats
     weights: Floats
 
@@ -71,9 +71,9 @@ def _scored(sleeve: Sleeve, market: Market) -> Scored | None:
         return None
     closes = market.close[np.ix_(legs, bars)]
     scorer = Scorer(sleeve, closes[:, :training].copy())
-    values, scores, weights = scorer.run(closes)
+    shown, scores, weights = scorer.run(closes)
     return Scored(
-        sleeve, scorer, legs, bars, training, end, closes, values, scores, np.array(weights)
+        sleeve, scorer, legs, bars, training, end, closes, shown, scores, np.array(weights)
     )
 
 

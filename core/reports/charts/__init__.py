@@ -1,6 +1,7 @@
 """Matplotlib figures."""
 
 from kalmanbt.reports.charts._canvas import (
+    BAND,
     GREY,
     INK,
     LONG,

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 Given = TypeVarTuple("Given")
 INK, GREY, FAINT, LONG, SHORT = "#1d2329", "#8b949e", "#e5e8ec", "#0072B2", "#D55E00"
+# Standard deviations to either side, for a 95% band.
+BAND = 1.96
 _WIDTH, _DPI, _MOST_POINTS = 9.0, 160, 6000
 # Fixed margins in inches: a layout engine would draw every chart twice.
 _LEFT, _RIGHT, _TOP, _BOTTOM, _BETWEEN = 0.9, 0.25, 0.72, 0.55, 0.22
@@ -77,6 +79,11 @@ class Canvas:
         points = thinned(series)
         [drawn] = self.axes[at].plot(times(points.index), points.to_numpy(), c=colour, lw=width)
         self.legend |= {name: drawn} if name else {}
+
+    def band(self, at: int, low: pd.Series, high: pd.Series, colour: str) -> None:
+        kept = extremes([low.to_numpy(), high.to_numpy()], _MOST_POINTS)
+        edges = low.to_numpy()[kept], high.to_numpy()[kept]
+        self.axes[at].fill_between(times(low.index[kept]), *edges, color=colour, alpha=0.14, lw=0)
 
     def label(
         self, at: int, y: str, x: str = "", percent: bool = False, zero: bool = False

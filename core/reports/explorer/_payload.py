@@ -41,10 +41,8 @@ def _notes(view: View, bars: int, trades: int) -> Iterator[str]:
 
 
 def _line(line: Line, kept: Ints, buffer: Buffer) -> dict[str, object]:
-    values = line.values
-    return vars(line) | {
-        "values": values if isinstance(values, float) else buffer.add(values[kept])
-    }
+    arrays = {name: own for name, own in vars(line).items() if isinstance(own, np.ndarray)}
+    return vars(line) | {name: buffer.add(values[kept]) for name, values in arrays.items()}
 
 
 def _packed(view: View, most_bars: int, buffer: Buffer) -> dict[str, object]:
@@ -80,9 +78,13 @@ def _packed(view: View, most_bars: int, buffer: Buffer) -> dict[str, object]:
     }
 
 
+def _width(view: View) -> int:
+    return sum(1 if line.band is None else 2 for line in view.lines)
+
+
 def explorer_payload(markets: Mapping[str, Sequence[Result]], buffer: Buffer) -> dict[str, object]:
     views = [view for name, results in markets.items() for view in views_of(name, results)]
-    lengths, widths = np.array([(len(view.index), len(view.lines)) for view in views]).T
+    lengths, widths = np.array([(len(view.index), _width(view)) for view in views]).T
     most_bars = _MOST_BARS
     while most_bars > _FEWEST_BARS and lengths.clip(max=most_bars) @ widths > _MOST_NUMBERS:
         most_bars //= 2

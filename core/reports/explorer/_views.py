@@ -12,8 +12,8 @@ from kalmanbt.engines import Result
 from kalmanbt.filters import MOST_LEGS
 from kalmanbt.numerics import Floats
 from kalmanbt.reports._comparison import colour_of
-from kalmanbt.reports.charts import INK
-from kalmanbt.rules import gap
+from kalmanbt.reports.charts import BAND, INK
+from kalmanbt.rules import gap, ratio_names
 
 ACCOUNT = "The account"
 _LEG_COLOURS = (INK, "#8b949e", "#8C564B", "#6A3D9A", "#999933", "#882255", "#117733", "#44AA99")
@@ -22,8 +22,11 @@ Unit = Literal["", "percent", "money"]
 PANES: dict[str, tuple[str, Unit]] = {
     "price": ("Price", ""),
     "estimate": ("Estimate", ""),
+    "hedge_ratio": ("Hedge ratio", ""),
     "spread": ("Spread", ""),
     "zscore": ("Score", ""),
+    "reverting": ("Reverting", "percent"),
+    "trending": ("Trending", "percent"),
     "gap": ("Gap to estimate", "percent"),
     "signal": ("Position", ""),
     "shares": ("Shares", ""),
@@ -34,11 +37,16 @@ PANES: dict[str, tuple[str, Unit]] = {
     "drawdown": ("Drawdown", "percent"),
     "given_back": ("Drawdown", "money"),
 }
+_LATER_RATIOS = ratio_names(MOST_LEGS)[1:]
+_COLUMNS = [*PANES, *_LATER_RATIOS, "hedge_ratio_sd", "score", "growth", "threshold"]
 
 
 @dataclass(frozen=True)
 class Line:
-    """It is one method's, one leg's, or both. A `level` is a threshold, drawn on both sides."""
+    """It is one method's, one leg's, or both. A `level` is a threshold, drawn on both sides.
+
+    A `band` is shaded that far to either side of the values.
+    """
 
     pane: str
     values: Floats | float
@@ -46,6 +54,7 @@ class Line:
     method: str | None = None
     leg: int | None = None
     level: str = ""
+    band: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -73,7 +82,9 @@ def _levels(result: Result) -> dict[str, float]:
 def _lines(
     result: Result, bars: Mapping[str, Floats], close: Floats | None, colour: str
 ) -> Iterator[Line]:
-    own = dict(bars)
+    own = {"zscore" if name == "score" else name: values for name, values in bars.items()}
+    deviation = own.get("hedge_ratio_sd", np.array([np.nan]))
+    bands = {} if np.isnan(deviation).all() else {"hedge_ratio": BAND * deviation}
     if "estimate" in own and close is not None:
         own["gap"] = gap(close, own["estimate"])
     if "equity" in own:
@@ -85,7 +96,10 @@ def _lines(
         own["given_back"] = own["profit"] - np.fmax.accumulate(np.fmax(own["profit"], 0))
     for name in PANES:
         if name in own and not np.isnan(own[name]).all():
-            yield Line(name, own[name], colour, result.method)
+            yield Line(name, own[name], colour, result.method, band=bands.get(name))
+    for leg, name in enumerate(_LATER_RATIOS, 2):
+        if name in own:
+            yield Line("hedge_ratio", own[name], colour, result.method, leg)
     if "zscore" in own:
         fitted = [("entry", own["threshold"])] if "threshold" in own else []
         for levels in (_levels(result).items(), fitted):
@@ -107,7 +121,7 @@ def _view(
     lines = [Line("price", own, _LEG_COLOURS[leg], leg=leg) for leg, own in enumerate(prices)]
     for (result, frame), own in zip(frames, places, strict=True):
         columns, at = {}, bars.searchsorted(own)
-        for column in frame.columns.intersection([*PANES, "growth", "threshold"]):
+        for column in frame.columns.intersection(_COLUMNS):
             columns[column] = np.full(len(bars), np.nan)
             columns[column][at] = frame[column].to_numpy()
         colour = colour_of(result.method, methods)

@@ -16,7 +16,6 @@ from kalmanbt.reports._content import Record, Section, market_record, run_json
 from kalmanbt.reports._format import (
     ACCOUNT_METRICS,
     EVIDENCE_METRICS,
-    FILTER_METRICS,
     Table,
     gain,
     metrics_table,
@@ -39,20 +38,15 @@ from kalmanbt.reports._verdict import (
     verdict_sentence,
 )
 from kalmanbt.reports.charts import (
-    Chart,
     drawdown_chart,
     evidence_charts,
-    innovation_chart,
     returns_chart,
     rolling_chart,
     signal_charts,
 )
+from kalmanbt.reports.pages._filter_fit import fit_sections
 from kalmanbt.settings import Settings
 
-_OWN_HALF_LIFE = (
-    " The half-life here is the filter's: a Kalman filter pulls its own spread back within a few "
-    "bars, even on random walks. The prices' own is under Cointegration."
-)
 _MOST_ROWS = 30
 _AS_RUN = (
     "These figures take each method alone, on the terms it was run with. They explain the verdict "
@@ -61,8 +55,13 @@ _AS_RUN = (
 
 
 def results_section(comparison: Comparison) -> Section:
-    first = comparison.market.index[min(result.first_bar for result in comparison.results)]
-    note = f"Traded from {stamp(first)}. {comparison.account.describe()}"
+    dates, first = comparison.market.index, min(result.first_bar for result in comparison.results)
+    later = (
+        f"; {r.method} from {stamp(dates[r.first_bar])}"
+        for r in comparison.results
+        if r.first_bar > first
+    )
+    note = f"Traded from {stamp(dates[first])}{''.join(later)}. {comparison.account.describe()}"
     note += f" {SPREAD_NOTE}" if comparison.having("spread_return") else ""
     if fitted := [
         f"{r.method}: {settings_text(r.fitted)}." for r in comparison.results if r.fitted
@@ -153,20 +152,10 @@ def _analyzers_table(result: Result) -> Table:
     return Table("", ["", result.method], rows, note)
 
 
-def _diagnostics_section(comparison: Comparison, runs: Mapping[str, dict[str, float]]) -> Section:
-    note = "A right model's innovations have mean 0, deviation 1 and no autocorrelation."
-    if any("half_life" in metrics for metrics in runs.values()):
-        note += _OWN_HALF_LIFE
-    caption = "Prediction errors, in the filter's own standard deviations."
-    chart = Chart("innovations", caption, innovation_chart, comparison)
-    charts = [chart] if comparison.having("innovation") else []
-    return Section("Filter diagnostics", [], [metrics_table(runs, FILTER_METRICS, note)], charts)
-
-
 def _sections(comparison: Comparison) -> Iterator[Section]:
     """A trend is read from the filter down, and a pair from its returns."""
     signals = Section("Signals", charts=signal_charts(comparison))
-    is_trend = comparison.having("estimate")
+    is_trend = comparison.having("estimate") or comparison.having("trending")
     if is_trend:
         yield signals
     yield results_section(comparison)
@@ -180,8 +169,7 @@ def _sections(comparison: Comparison) -> Iterator[Section]:
         yield Section("Cointegration", tables=[_cointegration_table(comparison)], in_terminal=True)
     if tables := [_analyzers_table(result) for result in comparison.results if result.analyzers]:
         yield Section("Your analyzers", tables=tables)
-    if runs := {name: m for name, m in comparison.metrics.items() if set(m) & set(FILTER_METRICS)}:
-        yield _diagnostics_section(comparison, runs)
+    yield from fit_sections(comparison)
 
 
 def labelled(section: Section, title: str, prefix: str) -> Section:

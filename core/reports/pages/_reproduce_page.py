@@ -25,6 +25,8 @@ from kalmanbt.reports._report import Report
 from kalmanbt.reports._verdict import SPREAD_NOTE, edge_json, findings_table, verdict_sentence
 from kalmanbt.reports.charts import Chart, signal_charts, steady_gain_chart
 from kalmanbt.reports.pages._backtest_page import comparison_warnings, labelled, results_section
+from kalmanbt.reports.pages._filter_fit import fit_table
+from kalmanbt.settings import BANK_START
 
 _SOURCES = (
     "The book: D. P. Palomar, Portfolio Optimization: Theory and Application (2025), sections "
@@ -33,7 +35,7 @@ _SOURCES = (
 )
 _STAND_INS = "The funds AGG and DBC stand in for the article's bond and commodity indices."
 
-_CHAN = "Chan's EWC/EWA"
+CHANS_TITLE = "Chan's EWC/EWA"
 _CHANS_RATE, _CHANS_SHARPE = 0.262252, 2.361162
 
 
@@ -74,7 +76,7 @@ def _chan_table(chan: Chan) -> Table:
             " These are not his prices. The filter depends on their level, which every later "
             "dividend has changed, so only his own file gives his figures."
         )
-    return Table("", [_CHAN, "Annual rate", "Sharpe", "Account", "Drawdown"], rows, note)
+    return Table("", [CHANS_TITLE, "Annual rate", "Sharpe", "Account", "Drawdown"], rows, note)
 
 
 def _book_table(comparison: Comparison, published: Sequence[str]) -> Table:
@@ -117,14 +119,42 @@ def _verdict_table(outcomes: Mapping[str, Comparison]) -> Table:
     return Table("", ["Experiment", "Verdict", "Best", "Return", "p-value"], rows, note)
 
 
-def _detail(title: str, comparison: Comparison) -> Section:
+def _tuned_table(tuned: Mapping[str, Comparison]) -> Table:
+    rows = [
+        [
+            title,
+            *(
+                shown(name, own.results[0].metrics)
+                for name in ("total_return", "trades", "tradable_return")
+            ),
+        ]
+        + [own.edge.verdict, probability(own.edge.tradable and own.edge.tradable.p_value)]
+        for title, own in tuned.items()
+    ]
+    note = (
+        "Our own filters, kalman-auto on the pairs and auto on the trends, each judged alone. "
+        f'"Both" is at {TYPICAL_COST_BPS:g} bps and a day late. They need {BANK_START} bars to '
+        "start, so in 2020 auto does not trade until the spring's crash is over."
+    )
+    return Table("", ["Self-tuning", "Account", "Trades", "Both", "Verdict", "p-value"], rows, note)
+
+
+def _beside(published: Comparison, tuned: Comparison) -> Comparison:
+    tried = published.tried
+    return replace(published, results=[*tried, *tuned.tried, *published.results[len(tried) :]])
+
+
+def _detail(title: str, published: Comparison, tuned: Comparison) -> Section:
+    comparison = _beside(published, tuned)
     section, is_pair = results_section(comparison), bool(comparison.cointegration)
     charts = [
         *section.charts[: 2 if is_pair else 1],
         *signal_charts(comparison)[: 3 if is_pair else 1],
     ]
-    text = [verdict_sentence(comparison.edge), *comparison_warnings(comparison)]
-    tables = [*filter(None, [findings_table(comparison.metrics, comparison.edge)]), *section.tables]
+    text = [verdict_sentence(each.edge) for each in (published, tuned)]
+    text += comparison_warnings(comparison)
+    findings = findings_table(comparison.metrics, comparison.edge)
+    tables = [*filter(None, [findings, *section.tables, fit_table(comparison)])]
     section = Section(section.title, text, tables, charts)
     return replace(labelled(section, title, slug(re.sub("[&']", "", title))), title=title)
 
@@ -133,10 +163,14 @@ def reproduce_report(
     pairs: Sequence[tuple[Comparison, Sequence[str]]],
     chan: Chan | None,
     trends: Mapping[str, Comparison],
+    tuned: Mapping[str, Comparison],
     settings: dict[str, object],
     notes: Sequence[str],
 ) -> Report:
-    tables = [_book_table(comparison, published) for comparison, published in pairs]
+    tables = [
+        _book_table(_beside(book, tuned[book.market.name]), [*published, ""])
+        for book, published in pairs
+    ]
     tables[-1] = replace(tables[-1], note=f"The book's figure is our spread return. {SPREAD_NOTE}")
     outcomes = {outcome.market.name: outcome for outcome, _ in pairs}
     books = {
@@ -146,34 +180,37 @@ def reproduce_report(
     }
     if chan is not None:
         tables.append(_chan_table(chan))
-        outcomes[_CHAN] = chan.published
-        books[_CHAN, "kalman-chan"] = f"{_CHANS_RATE} a year, Sharpe {_CHANS_SHARPE}"
+        outcomes[CHANS_TITLE] = chan.published
+        books[CHANS_TITLE, "kalman-chan"] = f"{_CHANS_RATE} a year, Sharpe {_CHANS_SHARPE}"
     outcomes |= trends
-    tables += [_article_table(trends), _verdict_table(outcomes)]
+    tables += [_article_table(trends), _verdict_table(outcomes), _tuned_table(tuned)]
     gains = Chart("steady-state-gain", "The gain that the filter settles to.", steady_gain_chart)
     comparisons = list(outcomes.values())
+    each = [(title, r) for title, comparison in outcomes.items() for r in comparison.results]
+    # Last, so that the published methods keep their places.
+    each += [(title, comparison.results[0]) for title, comparison in tuned.items()]
     runs = [
         ({"experiment": title, "method": r.method, "book": books.get((title, r.method))}, r)
-        for title, comparison in outcomes.items()
-        for r in comparison.results
+        for title, r in each
     ]
     return Report(
         command="reproduce",
         title="The published experiments",
         context=[_SOURCES, comparisons[0].account.describe()],
-        notes=[*notes, *(note for comparison in comparisons for note in comparison.notes)],
+        notes=[*notes, *(note for each in (*comparisons, *tuned.values()) for note in each.notes)],
         _tables=lambda: {"summary": pd.DataFrame([{**keys, **r.metrics} for keys, r in runs])},
         results=[result for _, result in runs],
         _sections=[
             Section("Published and reproduced", tables=tables, in_terminal=True),
-            *(_detail(title, outcome) for title, outcome in outcomes.items()),
+            *(_detail(title, outcome, tuned[title]) for title, outcome in outcomes.items()),
             Section("Steady-state gain", charts=[gains]),
         ],
         _json={
             "runs": [{**run_json(result), **keys} for keys, result in runs],
             "edges": {title: edge_json(outcome.edge) for title, outcome in outcomes.items()},
+            "self_tuning_edges": {title: edge_json(own.edge) for title, own in tuned.items()},
         },
         _record=Record(settings=settings, data=[market_record(s.market) for s in comparisons]),
-        _explored={title: comparison.results for title, comparison in outcomes.items()},
+        _explored={title: _beside(own, tuned[title]).results for title, own in outcomes.items()},
         _markdown=True,
     )

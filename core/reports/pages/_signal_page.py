@@ -10,13 +10,12 @@ from kalmanbt import listing
 from kalmanbt.engines import Result, sizing_of
 from kalmanbt.engines.books import Books, Recording, spelled
 from kalmanbt.feeds import Market, bars_behind, stamp
-from kalmanbt.filters import ratio_names
 from kalmanbt.numerics import Floats, PerLeg
 from kalmanbt.reports._content import Record, Section, market_record
 from kalmanbt.reports._format import Table, number
 from kalmanbt.reports._orders import CERTAIN, Orders, ordered_shares
 from kalmanbt.reports._report import Report
-from kalmanbt.rules import VOLATILITY_BARS, stake_of, target_shares
+from kalmanbt.rules import VOLATILITY_BARS, ratio_names, stake_of, target_shares
 from kalmanbt.settings import Settings
 
 _ONE_SIDED = "The hedge ratio is not positive, so this position is all on one side, and unhedged."
@@ -62,7 +61,7 @@ def _readings(market: Market, last: pd.Series) -> tuple[dict[str, float], str]:
     labels = {
         line: f"hedge ratio of {symbol}" if hedges[1:] else "hedge ratio" for line, symbol in ratios
     }
-    labels |= {"zscore": "z-score", "estimate": "estimate"}
+    labels |= {"zscore": "z-score", "score": "score", "estimate": "estimate"}
     lines = {line: float(last[line]) for line in labels if line in last}
     text = ", ".join(f"{labels[line]} {number(value, 4)}" for line, value in lines.items())
     return {"z_score" if line == "zscore" else line: value for line, value in lines.items()}, text

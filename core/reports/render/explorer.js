@@ -47,6 +47,7 @@ class Explorer {
     this.part("picker").selectedIndex = number;
     this.part("note").textContent = view.note;
     this.panes = new Panes(view, this.kinds);
+    this.plot.style.height = `${this.panes.height}px`;
     const own = view.lines.filter((line) => line.leg === null || view.symbols.length === 1);
     this.colours = new Map(own.map((line) => [line.method, line.colour]));
     this.traces = this.panes.traces(view.trades, this.colours);
@@ -128,7 +129,10 @@ class Explorer {
   readOut(bar) {
     this.date.textContent = dateText(this.view, bar);
     for (const [cell, lines, unit] of this.cells) {
-      cell.textContent = lines.map((line) => shown(line.values[bar], unit)).join(" / ");
+      cell.textContent = lines.map((line) => {
+        const reach = Number.isFinite(line.band?.[bar]) ? ` ± ${line.band[bar].toPrecision(2)}` : "";
+        return shown(line.values[bar], unit) + reach;
+      }).join(" / ");
     }
   }
 
@@ -170,6 +174,6 @@ class Explorer {
     const first = Math.max(trade.entry - room, 0, ...trade.view.breaks.filter((bar) => bar <= trade.entry));
     const last = Math.min(trade.exit + room, times.length - 1, ...trade.view.breaks.filter((bar) => bar > trade.exit).map((bar) => bar - 1));
     await this.zoom([times[first], times[last]], trade.entry);
-    this.plot.scrollIntoView({ block: "nearest" });
+    this.root.scrollIntoView({ block: "start" });
   }
 }

@@ -1,8 +1,15 @@
 // One view as Plotly's traces and layout. Every pane shares the time axis.
 
 const DAY = 86_400_000;
-const HEIGHTS = { price: 2.4, zscore: 1.5, signal: 0.7, equity: 1.4, profit: 1.4 };
+// In pixels: of each pane, of a title above it, and of the dates below them all.
+const HEIGHTS = { price: 210, hedge_ratio: 190, zscore: 170, signal: 70, equity: 160, profit: 160 };
+const USUAL_HEIGHT = 110, BETWEEN = 32, BELOW = 34;
+const TITLES = {
+  reverting: "Weight on a reverting spread",
+  trending: "Weight on a drift",
+};
 const DASHES = { entry: "dash", exit: "dot", stop: "longdash" };
+const FIXED_RANGES = { signal: [-1, 1], reverting: [0, 1], trending: [0, 1] };
 const STEPPED = ["signal", "shares"];
 
 // Plotly would read a number as a time in the reader's own zone.
@@ -32,6 +39,18 @@ class Panes {
     this.kinds = kinds.filter((kind) => view.lines.some((line) => line.pane === kind.name));
     this.stacked = this.kinds.filter((kind) => kind.name !== "estimate");
     this.stamps = Array.from(view.times, stampOf);
+    this.heights = this.stacked.map((kind) => HEIGHTS[kind.name] ?? USUAL_HEIGHT);
+    this.height = this.heights.reduce((sum, height) => sum + height + BETWEEN, BELOW);
+  }
+
+  titleOf({ name, title }) {
+    const { symbols, lines } = this.view;
+    if (name === "price" && symbols.length > 1) {
+      return title + (symbols.length === 2 ? ` (${symbols[0]} left, ${symbols[1]} right)` : ` (scale of ${symbols[0]})`);
+    }
+    if (name !== "hedge_ratio") return TITLES[name] ?? title;
+    const others = symbols.length > 2 ? ` of ${symbols[1]} (dotted: ${symbols.slice(2).join(", ")})` : "";
+    return title + others + (lines.some((line) => line.band) ? ", with the filter's 95% band" : "");
   }
 
   // Each leg's price has a scale of its own, so that legs in any units can be compared.
@@ -62,11 +81,31 @@ class Panes {
       mode: "lines",
       meta: line.method,
       hoverlabel: { bgcolor: "#fff", bordercolor: line.colour, font: { color: INK } },
-      line: { color: line.colour, width, dash: DASHES[line.level], shape: isStepped ? "hv" : "linear" },
+      line: { color: line.colour, width, dash: line.pane === "hedge_ratio" && line.leg ? "dot" : DASHES[line.level], shape: isStepped ? "hv" : "linear" },
       ...(line.level
         ? { hoverinfo: "skip" }
         : { hovertemplate: `%{y:${unit === "percent" ? ".2%" : ",.6~r"}}<extra></extra>` }),
     }));
+  }
+
+  // A closed shape for each unbroken stretch: out along its upper edge, and back along the lower.
+  bandTrace({ values, band, colour, method, ...line }) {
+    const breaks = new Set(this.view.breaks), x = [], y = [];
+    let stretch = [];
+    for (let bar = 0; bar <= values.length; bar++) {
+      const isKnown = Number.isFinite(values[bar] + band[bar]);
+      if (stretch.length && (!isKnown || breaks.has(bar))) {
+        for (const [side, bars] of [[1, stretch], [-1, stretch.toReversed()]]) {
+          for (const at of bars) x.push(this.stamps[at]), y.push(values[at] + side * band[at]);
+        }
+        x.push(null), y.push(null), (stretch = []);
+      }
+      if (isKnown) stretch.push(bar);
+    }
+    return {
+      x, y, yaxis: `y${this.axisOf(line)}`, mode: "none", meta: method, hoverinfo: "skip",
+      fill: "toself", fillcolor: `${colour}26`,
+    };
   }
 
   markerTraces(method, colour, trades) {
@@ -92,6 +131,7 @@ class Panes {
 
   traces(trades, colours) {
     return [
+      ...this.view.lines.filter((line) => line.band).map((line) => this.bandTrace(line)),
       ...this.view.lines.flatMap((line) => this.lineTraces(line)),
       ...this.view.methods.flatMap((method) => this.markerTraces(method, colours.get(method), trades)),
     ];
@@ -103,11 +143,12 @@ class Panes {
     for (const line of this.view.lines.filter((line) => !hidden.has(line.method))) {
       const values = typeof line.values === "number" ? [line.values] : line.values.subarray(first, last + 1);
       let [low, high] = found.get(this.axisOf(line)) ?? [Infinity, -Infinity];
-      for (const value of line.pane === "signal" ? [-1, 1] : values) {
-        if (!Number.isFinite(value)) continue;
-        low = Math.min(low, line.level ? -Math.abs(value) : value);
-        high = Math.max(high, line.level ? Math.abs(value) : value);
-      }
+      (FIXED_RANGES[line.pane] ?? values).forEach((value, at) => {
+        if (!Number.isFinite(value)) return;
+        const reach = line.band?.[first + at] || 0;
+        low = Math.min(low, line.level ? -Math.abs(value) : value - reach);
+        high = Math.max(high, line.level ? Math.abs(value) : value + reach);
+      });
       if (low <= high) found.set(this.axisOf(line), [low, high]);
     }
     return new Map(Array.from(found, ([axis, [low, high]]) => {
@@ -119,12 +160,12 @@ class Panes {
   layout(span, hidden) {
     const { view, stacked } = this;
     const ranges = this.ranges(Math.max(barAt(view.times, span[0]) - 1, 0), barAt(view.times, span[1]), hidden);
-    const heights = stacked.map((kind) => HEIGHTS[kind.name] ?? 1), between = 0.035;
-    const unit = (1 - between * stacked.length) / heights.reduce((sum, height) => sum + height);
+    const { heights } = this, unit = 1 / (this.height - BELOW), between = BETWEEN * unit;
     const scale = (axis) => ({ range: ranges.get(axis), fixedrange: true, anchor: "x", nticks: 5, automargin: "width" });
     const layout = {
       ...LOOK,
-      margin: { l: 44, r: view.symbols.length === 2 ? 34 : 8, t: 0, b: 34 },
+      margin: { l: 44, r: view.symbols.length === 2 ? 34 : 8, t: 0, b: BELOW },
+      height: this.height,
       hovermode: "x",
       hoverdistance: -1,
       // On a touch screen a drag has to scroll the page; the buttons zoom.
@@ -146,10 +187,8 @@ class Panes {
         tickformat: kind.unit === "percent" ? "~%" : "",
         ...(kind.name === "signal" ? { tickvals: [-1, 1], ticktext: ["short", "long"] } : {}),
       };
-      const sides = view.symbols.length === 2 ? ` (${view.symbols[0]} left, ${view.symbols[1]} right)` : ` (scale of ${view.symbols[0]})`;
-      const title = kind.title + (kind.name === "price" && view.symbols.length > 1 ? sides : "");
       layout.annotations.push({
-        text: `<b>${plain(title)}</b>`, x: 0, y: top, xref: "paper", yref: "paper",
+        text: `<b>${plain(this.titleOf(kind))}</b>`, x: 0, y: top, xref: "paper", yref: "paper",
         xanchor: "left", yanchor: "bottom", showarrow: false, borderpad: 0,
       });
       top = domain[0];

@@ -1,0 +1,96 @@
+"""kalman-auto against kalman and FilterPy, and a sweep of a user's matrices against vectorbt."""
+
+import os
+import runpy
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from bench_startup import compare as whole_process
+from peers import TRAIN, VECTORBT_ENGINES, training_fit, vectorbt_sweep
+
+from kalmanbt.filters import KalmanFilter
+from kalmanbt.filters._method import resolve_method
+from kalmanbt.runners import compare, sweep
+from timing import finish, pair, race, show
+
+BANKS = Path(__file__).resolve().parents[1] / "tests/banks.py"
+
+
+class BookModel:
+    """The book's filter as a user would write it, so that it can be checked against the peer."""
+
+    def __init__(self, alpha: float = 1e-5) -> None:
+        self.alpha = alpha
+
+    def model(self, y: np.ndarray, x: np.ndarray) -> KalmanFilter:
+        state, variances = training_fit(y, x)
+        noise, unsure = np.diag(self.alpha * variances), np.diag(variances / len(y))
+        return KalmanFilter(F=np.eye(2), H=[1, 0], Q=noise, R=variances[0], x0=state, P0=unsure)
+
+    def observe(self, x: float) -> tuple[float, float]:
+        return 1.0, x
+
+
+def a_bar(bars: int = 100_000, peer_bars: int = 200) -> None:
+    logs = np.log(pair(bars, "min").to_numpy().T).copy()
+
+    def ours(name: str) -> np.ndarray:
+        return resolve_method(name, hedged=True).start(logs[:, :TRAIN]).run(logs)
+
+    peer = partial(runpy.run_path(str(BANKS))["filterpy_bank"], logs[:, :peer_bars])
+    assert np.abs(ours("kalman-auto")[0, :peer_bars] - peer()["score"]).max() < 1e-9
+    times = race(partial(ours, "kalman-auto"), partial(ours, "kalman"), peer, rounds=7)
+    auto, plain, theirs = 1e9 * np.array(times) / [bars, bars, peer_bars]
+    show(
+        "a bar of kalman-auto: times kalman's",
+        auto / plain,
+        f"{auto:.0f} ns, {plain:.0f} ns",
+        most=15,
+    )
+    show(
+        "50 FilterPy filters: times kalman-auto's",
+        theirs / auto,
+        f"{theirs / 1e3:,.0f} us",
+        least=100,
+    )
+
+
+def with_evidence() -> None:
+    for what, job in (
+        ("compare", lambda name: compare(pair(), methods=name)),
+        ("the whole command", lambda name: whole_process(dict(os.environ), "--methods", name)),
+    ):
+        auto, plain = race(partial(job, "kalman-auto"), partial(job, "kalman"))
+        show(
+            f"{what} with kalman-auto: times kalman's",
+            auto / plain,
+            f"{auto:.2f} s, {plain:.2f} s",
+            most=1.5,
+        )
+
+
+def own_matrices(runs: int = 50_000, peer_runs: int = 1000) -> None:
+    prices, alphas = pair(), partial(np.geomspace, 1e-7, 1e-3)
+
+    def ours(count: int) -> object:
+        return sweep(prices, methods=BookModel, grid={"alpha": alphas(count)}, evidence="off")
+
+    table = ours(50).tables["runs"][["total_return", "max_drawdown"]].to_numpy().T
+    assert np.abs(table - vectorbt_sweep(prices, alphas(50), "numba")[:2]).max() < 1e-9
+    peers = [partial(vectorbt_sweep, prices, alphas(peer_runs), e) for e in VECTORBT_ENGINES]
+    mine, *theirs = race(partial(ours, runs), *peers, rounds=2)
+    mine, peer = runs / mine, peer_runs / min(theirs)
+    show(
+        "a sweep of your matrices: times the faster vectorbt",
+        mine / peer,
+        f"{mine:,.0f}, {peer:,.0f} a second",
+        least=5,
+    )
+
+
+if __name__ == "__main__":
+    a_bar()
+    with_evidence()
+    own_matrices()
+    finish()
