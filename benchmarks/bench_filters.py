@@ -20,16 +20,30 @@ BANKS = Path(__file__).resolve().parents[1] / "tests/banks.py"
 class BookModel:
     """The book's filter as a user would write it, so that it can be checked against the peer."""
 
+    trained = staticmethod(training_fit)
+
     def __init__(self, alpha: float = 1e-5) -> None:
         self.alpha = alpha
 
     def model(self, y: np.ndarray, x: np.ndarray) -> KalmanFilter:
-        state, variances = training_fit(y, x)
+        state, variances = self.trained(y, x)
         noise, unsure = np.diag(self.alpha * variances), np.diag(variances / len(y))
         return KalmanFilter(F=np.eye(2), H=[1, 0], Q=noise, R=variances[0], x0=state, P0=unsure)
 
     def observe(self, x: float) -> tuple[float, float]:
         return 1.0, x
+
+
+class LeanModel(BookModel):
+    """The same without `np.polyfit`, which takes longer than the backtest does."""
+
+    @staticmethod
+    def trained(y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        n, mean_y, mean_x = len(y), y.sum() / len(y), x.sum() / len(x)
+        y, x = y - mean_y, x - mean_x
+        gamma = (x @ y) / (x @ x)
+        ve = (y @ y - gamma * (x @ y)) / (n - 1)
+        return np.array([mean_y - gamma * mean_x, gamma]), np.array([ve, ve * (n - 1) / (x @ x)])
 
 
 def a_bar(bars: int = 100_000, peer_bars: int = 200) -> None:
@@ -73,20 +87,24 @@ def with_evidence() -> None:
 def own_matrices(runs: int = 50_000, peer_runs: int = 1000) -> None:
     prices, alphas = pair(), partial(np.geomspace, 1e-7, 1e-3)
 
-    def ours(count: int) -> object:
-        return sweep(prices, methods=BookModel, grid={"alpha": alphas(count)}, evidence="off")
+    def ours(model: type, count: int = runs) -> object:
+        return sweep(prices, methods=model, grid={"alpha": alphas(count)}, evidence="off")
 
-    table = ours(50).tables["runs"][["total_return", "max_drawdown"]].to_numpy().T
-    assert np.abs(table - vectorbt_sweep(prices, alphas(50), "numba")[:2]).max() < 1e-9
+    models, expected = (BookModel, LeanModel), vectorbt_sweep(prices, alphas(50), "numba")[:2]
+    for model in models:
+        table = ours(model, 50).tables["runs"][["total_return", "max_drawdown"]].to_numpy().T
+        assert np.abs(table - expected).max() < 1e-9
     peers = [partial(vectorbt_sweep, prices, alphas(peer_runs), e) for e in VECTORBT_ENGINES]
-    mine, *theirs = race(partial(ours, runs), *peers, rounds=2)
-    mine, peer = runs / mine, peer_runs / min(theirs)
-    show(
-        "a sweep of your matrices: times the faster vectorbt",
-        mine / peer,
-        f"{mine:,.0f}, {peer:,.0f} a second",
-        least=5,
-    )
+    times = race(*(partial(ours, model) for model in models), *peers, rounds=2)
+    peer = peer_runs / min(times[2:])
+    for model, seconds in zip(models, times, strict=False):
+        detail = f"{runs / seconds:,.0f}, {peer:,.0f} a second"
+        show(
+            f"a sweep of {model.__name__}: times the faster vectorbt",
+            runs / seconds / peer,
+            detail,
+            least=5,
+        )
 
 
 if __name__ == "__main__":

@@ -56,13 +56,14 @@ def document_method(indicator: type[bt.Indicator]) -> None:
 class Training:
     """What a strategy may ask of an indicator of ours. All is known once its lines begin.
 
-    `in_sample` has each line's values on the `train` bars.
+    `in_sample` has each line's values on the `train` bars, and `trained_on` what the filter saw.
     """
 
     in_sample: dict[str, Floats] = field(default_factory=dict)
     fitted: Fitted = Fitted()
     style: Style | None = None
     train: int = 0
+    trained_on: Floats = field(default_factory=lambda: np.empty((1, 0)))
 
 
 @cache

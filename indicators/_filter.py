@@ -66,7 +66,7 @@ class FilterIndicator(StreamIndicator, metaclass=_LinesForTheMethod):
             if self.__buffered < training.train:
                 return {}
             self.__stream = self.__method.start(self.__buffer)
-            training.fitted = self.__stream.fitted
+            training.fitted, training.trained_on = self.__stream.fitted, self.__buffer
             training.in_sample = self.__lines(self.__stream, self.__buffer)
         lines, unknown = self.__lines(self.__stream, seen[:, held:]), np.full(held, np.nan)
         return {name: np.append(unknown, line) for name, line in lines.items()} if held else lines

@@ -8,7 +8,7 @@ import numpy as np
 from kalmanbt.engines.books import Recording
 from kalmanbt.indicators import StreamIndicator, Training
 from kalmanbt.numerics import Floats, PerLeg
-from kalmanbt.rules import VOLATILITY_BARS, RunningRule, TradingRule, stake_of, target_shares
+from kalmanbt.rules import VOLATILITY_BARS, RunningRule, TradingRule, gap, stake_of, target_shares
 from kalmanbt.strategies._trader import Feeds, Trader
 
 
@@ -95,11 +95,15 @@ class RuleTrader(TargetTrader):
 
     def _decide(self, equity: float, live: bool) -> float:
         if self._running is None:
-            rule, in_sample = self._rule, self._training.in_sample
+            rule, training, in_sample = self._rule, self._training, self._training.in_sample
             self._threshold = rule.threshold
             if rule.fits_threshold:
                 self._threshold = rule.fitted_threshold(in_sample[rule.style.traded])
             self._running = rule.start(self._threshold)
+            # A crossover has to know on which side the price was before trading begins.
+            estimates = in_sample.get("estimate")
+            for score in () if estimates is None else gap(training.trained_on[0], estimates):
+                self._running = self._running.step(score, equity, False)
         self._running = self._running.step(self._score(), equity, live)
         return float(self._running.signal)
 

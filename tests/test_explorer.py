@@ -303,3 +303,22 @@ def test_it_works_inside_a_notebooks_frame(opened):
     frame.get_by_role("link", name="Explore").click()
     worst_trade(frame)
     assert whole != dates_on_show(frame) and frame.url.startswith("about:srcdoc")
+
+
+@pytest.mark.parametrize("runner", ["compare", "portfolio"])
+def test_the_hedge_ratio_has_a_roomy_pane_with_a_band_where_there_is_a_variance(opened, runner):
+    options = QUICK | {"methods": "rolling-ls,kalman,kalman-auto", "train": 70, "data": PAIR}
+    report = compare(**options) if runner == "compare" else portfolio(trade="Y,X", **options)
+    page = opened(report)
+    if runner == "portfolio":
+        page.select_option(".picker", "Y/X")
+    titles = plotted(page, "plot.layout.annotations.map((each) => each.text)")
+    assert "Hedge ratio, with the filter's 95% band" in titles[1]
+    assert any("reverting" in title for title in titles)
+    low, high = plotted(page, "plot.layout.yaxis2.domain")
+    assert (high - low) * plotted(page, "plot.clientHeight") > 180
+    bands = plotted(page, "plot.data.filter((t) => t.fill).map((t) => [t.meta, t.yaxis, t.y[0]])")
+    assert [band[:2] for band in bands] == [["kalman", "y2"], ["kalman-auto", "y2"]]
+    for result, (*_, top) in zip(report.results[1:], bands, strict=True):
+        first = result.sleeves.get("Y/X", result.bars[70:]).iloc[0]
+        assert top == pytest.approx(first["hedge_ratio"] + 1.96 * first["hedge_ratio_sd"], rel=1e-6)

@@ -40,6 +40,7 @@ VALUES = {
     "center": True,
     "delta": 1e-7,
     "ve": 2.0,
+    "hurdle_bps": 150,
     "window": 25,
     "q_over_r": 2.0,
     "g": 0.5,
@@ -123,6 +124,8 @@ PAIR = {"train": 40, "z_window": 15, "threshold": 0.3}
 OWN_RULE = {"train": 40, "z_window": 15, "rule": EXAMPLES / "my_rule.py"}
 HEDGES = [*EVERY_HEDGE, EXAMPLES / "my_hedge.py"]
 FILTERS = [*TRENDS, EXAMPLES / "my_trend.py"]
+TUNED = PAIR | {"train": 70}
+MODELS = [EXAMPLES / "reverting_hedge.py", EXAMPLES / "local_linear_trend.py"]
 WALK = {"lookback": 30, "step": 40}
 SELECTED = {"formation": 60, "step": 60, "top": 2, "lags": 1, "z_window": 15, "threshold": 0.3}
 CASES = {
@@ -131,6 +134,12 @@ CASES = {
     "compare by likelihood": ("compare", ["A0", "A1"], PAIR | {"methods": "kalman", "fit": "mle"}),
     "compare with a rule": ("compare", ["A0", "A1"], OWN_RULE | {"methods": "kalman"}),
     "compare a strategy": ("compare", ["A0", "A1"], {"methods": [Plain]}),
+    "compare self-tuning": (
+        "compare",
+        ["A0", "A1"],
+        TUNED | {"methods": ["kalman-auto", MODELS[0]]},
+    ),
+    "trend self-tuning": ("trend", ["A0"], {"filter": ["auto", MODELS[1]], "train": 70}),
     "trend": ("trend", ["A0"], {"filter": FILTERS}),
     "run": ("run", [Plain, "A0"], {}),
     "run on two": ("run", [Plain, "A0", "A1"], {}),

@@ -53,3 +53,65 @@ def reverting(rng, bars, legs=2):
     """A pair with a real edge: its gap is AR(1) with 0.88, and shocks of 1.2%."""
     x = rng.normal(0, 0.01, bars).cumsum()
     return _frame([x + lfilter([1], [1, -0.88], rng.normal(0, 0.012, bars)), x])
+
+
+# Pairs and trends for comparing filters. Moves are about 1.2% a day, of which 0.7% are y's own.
+
+
+def _hedged(rng, own, ratio=1.0, volatility=1.0):
+    moves = 0.011 * volatility * rng.standard_normal(len(own))
+    return _frame([(ratio * moves).cumsum() + own, moves.cumsum()])
+
+
+def _decaying(shocks, half_life):
+    return lfilter([1], [1, -(0.5 ** (1 / half_life))], shocks)
+
+
+def gap_reverts(rng, bars, half_life, lasting=0.0):
+    """`lasting` is the share of y's own variance that never comes back."""
+    passing, kept = rng.normal(0, 0.007, (2, bars)) * np.sqrt([[1 - lasting], [lasting]])
+    return _hedged(rng, _decaying(passing, half_life) + kept.cumsum(), rng.uniform(0.6, 1.4))
+
+
+def ratio_wanders(rng, bars):
+    ratio = 1 + rng.normal(0, 0.01, bars).cumsum()
+    return _hedged(rng, _decaying(rng.normal(0, 0.007, bars), 6), ratio)
+
+
+def comes_and_goes(rng, bars):
+    """The gap reverts for a year or so, and then wanders for as long."""
+    shocks, is_on = rng.normal(0, 0.007, bars), (rng.random(bars) < 1 / 250).cumsum() % 2 == 0
+    return _hedged(rng, _decaying(shocks * is_on, 6) + (shocks * ~is_on).cumsum())
+
+
+def stormy(rng, bars):
+    """Fat tails, bursts of volatility, and two lasting jumps a year."""
+    volatility = np.exp(_decaying(rng.normal(0, 0.08, bars), 35))
+    jumps = rng.normal(0, 0.05, bars) * (rng.random(bars) < 2 / 252)
+    gap = _decaying(0.005 * volatility * rng.standard_t(4, bars), 6)
+    return _hedged(rng, gap + jumps.cumsum(), 1.0, volatility)
+
+
+def banded(rng, bars):
+    """Unlike any filter's model: the gap wanders freely, and is pushed back only beyond 4%."""
+    gap, last = np.empty(bars), 0.0
+    for bar, shock in enumerate(rng.normal(0, 0.007, bars)):
+        gap[bar] = last = last - 0.3 * (last - np.clip(last, -0.04, 0.04)) + shock
+    return _hedged(rng, gap)
+
+
+def overshooting(rng, bars):
+    """Unlike any filter's model: a move in the gap goes on for some days before it reverts."""
+    return _hedged(rng, _decaying(_decaying(rng.normal(0, 0.005, bars), 2), 10))
+
+
+def drift_persists(rng, bars, half_life=60):
+    """The drift is worth a yearly Sharpe ratio of 2 either way."""
+    drift = _decaying(rng.normal(0, np.sqrt(1 - 0.25 ** (1 / half_life)), bars), half_life)
+    return _frame(0.01 * (drift / 8 + rng.standard_normal(bars)).cumsum())
+
+
+def bull_and_bear(rng, bars):
+    """Unlike any filter's model: a steady rise or fall that flips about once a year."""
+    side = (-1.0) ** (rng.random(bars) < 1 / 250).cumsum()
+    return _frame(0.01 * (side / 10 + rng.standard_normal(bars)).cumsum())

@@ -26,7 +26,16 @@ from kalmanbt.filters._bank import (
 from kalmanbt.filters._line import fit_changes
 from kalmanbt.filters._scalar_update import deviation
 from kalmanbt.filters._stream import Fitted
-from kalmanbt.numerics import Floats, PerLeg, column, formula, kernel, replaced
+from kalmanbt.numerics import (
+    Floats,
+    PerLeg,
+    aligned_zeros,
+    column,
+    formula,
+    kernel,
+    replaced,
+    sum_of_products,
+)
 from kalmanbt.settings import BANK_START, BPS
 
 _HALF_LIVES = (2, 4, 8, 16, 32, 64)
@@ -36,9 +45,12 @@ _REVERTING = len(_HALF_LIVES) * len(_PERMANENT) * len(_GAMMA_NOISE)
 _MODELS = _REVERTING + len(_GAMMA_NOISE)
 # Filled up to whole vectors, with models that have no weight.
 _WIDTH = 52
-# The rows. Two noises are shares of the variance v. From _STATE on come e and each gamma, and then
-# the lower triangle of their covariance.
-_PRIOR, _RHO, _LEVEL_NOISE, _E_NOISE, _Q, _WEIGHT, _SURPRISE, _STATE = range(8)
+_summed = sum_of_products(_WIDTH)
+# The rows. _PULL is the share of e that goes on the bar after next. Two noises are shares of the
+# variance v. From _STATE on come e and each gamma; the covariance of each with the bar's error;
+# and the lower triangle of their own covariance.
+_PRIOR, _RHO, _PULL, _LEVEL_NOISE, _E_NOISE, _Q, _WEIGHT = range(7)
+_ERROR, _VARIANCE, _SURPRISE, _STATE = range(7, 11)
 _NO_SPREAD = (
     f"its first {BANK_START} bars have no spread: the first leg is flat there, or a copy of its "
     "hedge. The filter takes about as many bars of real moves to find their size."
@@ -53,7 +65,7 @@ def _at(row: int, model: int) -> int:
 @formula
 def _covariance_row(legs: int, i: int, j: int) -> int:
     high = max(i, j)
-    return _STATE + legs + high * (high + 1) // 2 + min(i, j)
+    return _STATE + 2 * legs + high * (high + 1) // 2 + min(i, j)
 
 
 def _constants() -> Floats:
@@ -61,6 +73,7 @@ def _constants() -> Floats:
     rows, rho = np.zeros((_STATE, _WIDTH)), decay(half_life)
     rows[_LEVEL_NOISE] = 1.0
     rows[[_RHO, _LEVEL_NOISE, _E_NOISE, _Q], :_REVERTING] = rho, s, (1 - s) * (1 + rho) / 2, q
+    rows[_PULL] = rows[_RHO] * (1 - rows[_RHO])
     rows[_Q, _REVERTING:_MODELS] = _GAMMA_NOISE
     rows[[_PRIOR, _WEIGHT], :_REVERTING] = 0.5 / _REVERTING
     rows[[_PRIOR, _WEIGHT], _REVERTING:_MODELS] = 0.5 / len(_GAMMA_NOISE)
@@ -71,62 +84,74 @@ _CONSTANTS = _constants()
 
 
 @formula
-def _learn(bank: Floats, k: int, changes: PerLeg, v: float) -> None:
-    """Predict model k, weigh it by its error, and update it."""
-    legs, rho, e = len(changes), bank[_at(_RHO, k)], bank[_at(_STATE, k)]
-    h, error = replaced(changes, 0, rho - 1), changes[0]
+def _predict(bank: Floats, k: int, changes: PerLeg, v: float) -> None:
+    """Find model k's error, its variance, and each state's covariance with it."""
+    legs, rho = len(changes), bank[_at(_RHO, k)]
+    h, error, e_noise = replaced(changes, 0, rho - 1), changes[0], v * bank[_at(_E_NOISE, k)]
+    variance = v * bank[_at(_LEVEL_NOISE, k)] + e_noise
     for i in range(1, legs):
         bank[_at(_covariance_row(legs, i, i), k)] += bank[_at(_Q, k)]
-    e_noise, links = v * bank[_at(_E_NOISE, k)], h
-    variance = v * bank[_at(_LEVEL_NOISE, k)] + e_noise
     for i in range(legs):
-        link = 0.0
-        for j in range(legs):
+        link = bank[_at(_covariance_row(legs, i, 0), k)] * h[0]
+        for j in range(1, legs):
             link += bank[_at(_covariance_row(legs, i, j), k)] * h[j]
-        links = replaced(links, i, link)
         error, variance = error - h[i] * bank[_at(_STATE + i, k)], variance + h[i] * link
-    # `links` are each state's covariance with the error. So far e was yesterday's: move it on.
-    links, own = replaced(links, 0, rho * links[0] + e_noise), _at(_covariance_row(legs, 0, 0), k)
-    bank[_at(_STATE, k)], bank[own] = rho * e, rho * rho * bank[own] + e_noise
+        bank[_at(_STATE + legs + i, k)] = rho * link + e_noise if i == 0 else link
+    bank[_at(_ERROR, k)], bank[_at(_VARIANCE, k)] = error, variance
+
+
+@formula
+def _weigh(bank: Floats, k: int) -> None:
+    standardised, likelihood, variance = surprise(bank[_at(_ERROR, k)], bank[_at(_VARIANCE, k)])
+    bank[_at(_SURPRISE, k)], bank[_at(_VARIANCE, k)] = (
+        bank[_at(_WEIGHT, k)] * standardised,
+        variance,
+    )
+    bank[_at(_WEIGHT, k)] *= likelihood
+
+
+@formula
+def _update(bank: Floats, k: int, changes: PerLeg, v: float) -> None:
+    """Until now e was the last bar's, so it is first moved on."""
+    legs = len(changes)
+    rho, own = bank[_at(_RHO, k)], _at(_covariance_row(legs, 0, 0), k)
+    bank[_at(_STATE, k)] *= rho
+    bank[own] = rho * rho * bank[own] + v * bank[_at(_E_NOISE, k)]
     for i in range(1, legs):
         bank[_at(_covariance_row(legs, i, 0), k)] *= rho
-    standardised, likelihood, variance = surprise(error, variance)
-    bank[_at(_SURPRISE, k)] = bank[_at(_WEIGHT, k)] * standardised
-    bank[_at(_WEIGHT, k)] *= likelihood
+    precision = 1 / bank[_at(_VARIANCE, k)]
     for i in range(legs):
-        gain = links[i] * (1 / variance)
-        bank[_at(_STATE + i, k)] += gain * error
+        gain = bank[_at(_STATE + legs + i, k)] * precision
+        bank[_at(_STATE + i, k)] += gain * bank[_at(_ERROR, k)]
         for j in range(i + 1):
-            bank[_at(_covariance_row(legs, i, j), k)] -= gain * links[j]
+            bank[_at(_covariance_row(legs, i, j), k)] -= gain * bank[_at(_STATE + legs + j, k)]
 
 
 @formula
 def _step(bank: Floats, width: int, changes: PerLeg, v: float) -> float:
     """Take all the models through one bar, and return its innovation."""
     for k in range(width):
-        _learn(bank, k, changes, v)
-    total = innovation = 0.0
-    for k in range(_MODELS):
-        total, innovation = total + bank[_at(_WEIGHT, k)], innovation + bank[_at(_SURPRISE, k)]
+        _predict(bank, k, changes, v)
     for k in range(width):
-        bank[_at(_WEIGHT, k)] = reweighed(bank[_at(_WEIGHT, k)] * (1 / total), bank[_at(_PRIOR, k)])
-    return innovation
+        _weigh(bank, k)
+    scale = 1 / _summed(bank, (_WEIGHT,))
+    for k in range(width):
+        _update(bank, k, changes, v)
+        bank[_at(_WEIGHT, k)] = reweighed(bank[_at(_WEIGHT, k)] * scale, bank[_at(_PRIOR, k)])
+    return _summed(bank, (_SURPRISE,))
 
 
 @formula
-def _mixture(bank: Floats, like: PerLeg) -> tuple[PerLeg, float, float]:
-    """Weighted means of rho e and each gamma, of e's next step, and of the first gamma squared."""
-    legs, means, step, square = len(like), like, 0.0, 0.0
-    for k in range(_MODELS):
-        weight, rho = bank[_at(_WEIGHT, k)], bank[_at(_RHO, k)]
-        for i in range(legs):
-            value = bank[_at(_STATE + i, k)] * (rho if i == 0 else 1.0)
-            means = replaced(means, i, means[i] + weight * value)
-        step += weight * (rho * (1 - rho) * bank[_at(_STATE, k)])
-        square += weight * (
-            bank[_at(_STATE + 1, k)] ** 2 + bank[_at(_covariance_row(legs, 1, 1), k)]
-        )
-    return means, step, square
+def _score(bank: Floats, gross: float, hurdle: float, v: float) -> float:
+    left = abs(_summed(bank, (_WEIGHT, _RHO, _STATE))) / gross
+    sharpe = ROOT_YEAR * _summed(bank, (_WEIGHT, _PULL, _STATE)) / math.sqrt(v)
+    return sharpe * (1 - hurdle / left) if left > hurdle else 0.0
+
+
+@formula
+def _ratio_deviation(bank: Floats, legs: int, mean: float) -> float:
+    own = _summed(bank, (_WEIGHT, _covariance_row(legs, 1, 1)))
+    return deviation(own + _summed(bank, (_WEIGHT, _STATE + 1, _STATE + 1)) - mean * mean)
 
 
 @kernel
@@ -147,18 +172,15 @@ def _run_series(
             for leg in range(1, legs):
                 move -= carried[1, leg] * changes[leg]
             v = next_variance(v, move)
-        (means, step, square), gross, reverting = _mixture(bank, zeros), 1.0, 1.0
+        gross = reverting = 1.0
         for leg in range(1, legs):
-            out[leg, bar] = carried[1, leg] = means[leg]
-            gross += abs(means[leg])
+            out[leg, bar] = carried[1, leg] = _summed(bank, (_WEIGHT, _STATE + leg))
+            gross += abs(carried[1, leg])
         for k in range(_REVERTING, _MODELS):
             reverting -= bank[_at(_WEIGHT, k)]
-        left = abs(means[0]) / gross
-        out[0, bar] = (
-            ROOT_YEAR * step / math.sqrt(v) * (1 - hurdle / left) if left > hurdle else 0.0
-        )
-        out[legs, bar], out[legs + 1, bar] = innovation, reverting
-        out[legs + 2, bar] = deviation(square - means[1] * means[1])
+        out[0, bar], out[legs, bar] = _score(bank, gross, hurdle, v), innovation
+        out[legs + 1, bar] = reverting
+        out[legs + 2, bar] = _ratio_deviation(bank, legs, carried[1, 1])
     carried[1, 0] = v
 
 
@@ -169,8 +191,11 @@ class AutoHedgeBank:
         legs, v = len(logs), max(v, LEAST_VARIANCE)
         covariance = np.zeros((legs, legs))
         covariance[1:, 1:] = v * unscaled
-        start = np.concatenate([[0.0], gammas, covariance[np.tri(legs, dtype=bool)]])
-        bank = np.concatenate([_CONSTANTS, start.repeat(_WIDTH).reshape(-1, _WIDTH)])
+        start = np.concatenate(
+            [[0.0], gammas, np.zeros(legs), covariance[np.tri(legs, dtype=bool)]]
+        )
+        bank = aligned_zeros((_STATE + len(start)) * _WIDTH).reshape(-1, _WIDTH)
+        bank[:_STATE], bank[_STATE:] = _CONSTANTS, start[:, np.newaxis]
         bank[_covariance_row(legs, 0, 0)] = v * bank[_E_NOISE] / (1 - bank[_RHO] ** 2)
         self._bank, self._hurdle = bank.ravel(), hurdle_bps * BPS
         self._carried = np.array([[np.nan] * legs, [v, *gammas]])

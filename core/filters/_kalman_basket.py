@@ -5,7 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from kalmanbt.filters._running_model import RunningModel
+from kalmanbt.filters._running_model import Linear, RunningModel
 from kalmanbt.filters._stream import Fitted
 from kalmanbt.numerics import Floats
 
@@ -48,7 +48,9 @@ class BasketKalman:
         elif model.extra == Extra.RESIDUAL:
             F[legs, legs], h[legs] = model.rho, 1.0
         x, p, q = (np.array(values, float) for values in (model.state, model.p, model.q))
-        self._model = RunningModel(x, np.diag(p), F, np.diag(q), h, model.r, updated=model.updated)
+        self._model = RunningModel(
+            Linear(x, np.diag(p), F, np.diag(q), h, model.r), updated=model.updated
+        )
         self._origin = np.array(model.origin) if any(model.origin) else None
 
     def run(self, seen: Floats) -> Floats:

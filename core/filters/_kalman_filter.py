@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanbt import InputError
-from kalmanbt.filters._general_steps import predict_step, run_series, update_step
-from kalmanbt.filters._matrices import numbers, stacked
+from kalmanbt.filters._general_steps import predict_step, run_series, state_noise, update_step
+from kalmanbt.filters._matrices import identity, numbers, stacked
+from kalmanbt.filters._running_model import Linear
 from kalmanbt.numerics import Floats
 
 _SINGULAR = (
@@ -86,16 +87,16 @@ class KalmanFilter:
         x0: ArrayLike | None = None,
         P0: ArrayLike | None = None,
     ) -> None:
-        n = np.atleast_1d(numbers("F", F)).shape[-1]
-        self._model = {"F": stacked("F", F, n, n), "H": stacked("H", H, None, n)}
-        self._model["G"] = stacked("G", np.eye(n) if G is None else G, n, None)
+        moves = numbers("F", F)
+        n = moves.shape[-1] if moves.ndim else 1
+        self._model = {"F": stacked("F", moves, n, n), "H": stacked("H", H, None, n)}
+        self._model["G"] = identity(n) if G is None else stacked("G", G, n, None)
         noises, self._observed = self._model["G"].shape[2], self._model["H"].shape[1]
         self._model["Q"] = stacked("Q", Q, noises, noises)
         self._model["R"] = stacked("R", R, self._observed, self._observed)
-        self._x0 = stacked("x0", np.zeros(n) if x0 is None else numbers("x0", x0).ravel(), 1, n)[
-            0, 0
-        ]
-        self._P0 = stacked("P0", 1e6 * np.eye(n) if P0 is None else P0, n, n)[0]
+        start = np.zeros(n) if x0 is None else numbers("x0", x0).ravel()
+        self._x0 = stacked("x0", start, 1, n)[0, 0]
+        self._P0 = (1e6 * identity(n) if P0 is None else stacked("P0", P0, n, n))[0]
         self._time = 0
         self.x: Floats = self._x0.copy()
         self.P: Floats = self._P0.copy()
@@ -174,13 +175,14 @@ class KalmanFilter:
         return current
 
 
-def fixed_matrices(model: KalmanFilter) -> dict[str, Floats]:
-    """By name, with copies of x0 and P0."""
-    for name, matrices in model._model.items():
+def linear_of(model: KalmanFilter) -> Linear:
+    """Of a model that has one observation and constant matrices."""
+    own = model._model
+    for name, matrices in own.items():
         if len(matrices) > 1:
             remedy = "Return each bar's H from observe." if name == "H" else "Give one matrix."
-            raise InputError(
-                f"{name} may not vary with time, as the bars to come are unknown. {remedy}"
-            )
-    constant = {name: matrices[0] for name, matrices in model._model.items()}
-    return constant | {"x0": model._x0.copy(), "P0": model._P0.copy()}
+            raise InputError(f"{name} may not vary with time: later bars are unknown. {remedy}")
+    if model._observed != 1:
+        raise InputError(f"H must have one row, for the one price observed; got {model._observed}.")
+    noise = state_noise(own["G"][0], own["Q"][0])
+    return Linear(model._x0, model._P0, own["F"][0], noise, own["H"][0, 0], own["R"].item())

@@ -1,6 +1,7 @@
 """Check a model's matrices. A sweep builds a model for every run, so the checks are compiled."""
 
 import math
+from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,6 +43,11 @@ def _flaw(stack: Floats, of_covariances: bool) -> int:
     return 0
 
 
+@cache
+def identity(size: int) -> Floats:
+    return np.eye(size)[np.newaxis]
+
+
 def numbers(name: str, value: ArrayLike) -> Floats:
     try:
         return np.array(value, dtype=float, order="C")
@@ -53,9 +59,10 @@ def stacked(name: str, value: ArrayLike, rows: int | None, columns: int | None) 
     """A checked (time, rows, columns) array; a constant matrix has one time."""
     array = numbers(name, value)
     given = array.shape
-    if array.ndim < 2:
-        array = array.reshape(-1, 1) if name == "G" else array.reshape(1, -1)
-    array = array[np.newaxis] if array.ndim == 2 else array
+    if len(given) < 2:
+        array = array.reshape(1, -1, 1) if name == "G" else array.reshape(1, 1, -1)
+    elif len(given) == 2:
+        array = array[np.newaxis]
     wanted = (rows or array.shape[1], columns or array.shape[2])
     if array.shape[1:] != wanted or not array.size:
         raise InputError(

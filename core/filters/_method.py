@@ -6,29 +6,24 @@ from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import ClassVar, Self
 
+import numpy as np
+
 from kalmanbt import InputError, reject_unknown
 from kalmanbt.filters._stream import MOST_LEGS, Fitted, Stream
 from kalmanbt.filters._user_estimators import HEDGE_ESTIMATOR, TREND_ESTIMATOR, CustomStream
 from kalmanbt.filters._user_models import (
+    BuiltModel,
     ModelStream,
     fit_model,
     fitted_names,
     is_model,
-    run_compiled,
+    run_models,
 )
 from kalmanbt.numerics import Floats
 from kalmanbt.rules import LOG_SPREAD, PRICE_GAP, STYLES, Style
 from kalmanbt.settings import HEDGE_METHODS, TREND_METHODS, Scope, checked
 from kalmanbt.text import counted
-from kalmanbt.user_code import (
-    USERS_PYTHON,
-    ClassInFile,
-    NoSuchClass,
-    Role,
-    UserClass,
-    find_class,
-    is_file_spec,
-)
+from kalmanbt.user_code import ClassInFile, NoSuchClass, Role, UserClass, find_class, is_file_spec
 
 _LEAST_TRAINING = 5
 
@@ -77,9 +72,10 @@ class BuiltInMethod:
 
     def outputs(
         self, training: Floats, seen: Floats, varied: Sequence[Mapping[str, object]]
-    ) -> list[Floats]:
-        """Over the whole series, for each set of parameters."""
-        return [self.start(training, **own).run(seen) for own in varied]
+    ) -> Floats:
+        """Those that a trade depends on, as (set of parameters, output, bar)."""
+        read = self.style.outputs_read(len(seen))
+        return np.array([self.start(training, **own).run(seen)[:read] for own in varied])
 
 
 @dataclass(frozen=True)
@@ -125,9 +121,8 @@ class CustomMethod:
 
     def outputs(
         self, training: Floats, seen: Floats, varied: Sequence[Mapping[str, object]]
-    ) -> list[Floats]:
-        """Only the first outputs, which are all that a trade needs."""
-        return self.code.run(self._role, training, ((own, seen) for own in varied))
+    ) -> Floats:
+        return np.array(self.code.run(self._role, training, ((own, seen) for own in varied)))
 
 
 @dataclass(frozen=True)
@@ -155,25 +150,22 @@ class ModelMethod(CustomMethod):
             reason = "--fit mle finds it, and only starts from the value given"
             yield Scope(name, fitted_names(self.code), reason=reason, covers_own=True)
 
-    def _stream(
+    def _fitted(
         self, training: Floats, varied: Mapping[str, object], compiles: bool
-    ) -> ModelStream:
-        fitted = Fitted()
-        if self.fit == "mle":
-            varied, fitted = fit_model(self.code, varied, training, compiles=compiles)
-        stream = ModelStream(self.code, varied, training)
-        stream.fitted = fitted
-        return stream
+    ) -> tuple[Mapping[str, object], Fitted]:
+        if self.fit != "mle":
+            return varied, Fitted()
+        return fit_model(self.code, varied, training, compiles=compiles)
 
     def start(self, training: Floats) -> Stream:
-        return self._stream(training, {}, compiles=False)
+        params, fitted = self._fitted(training, {}, compiles=False)
+        return ModelStream(BuiltModel(self.code, params, training), self.style.hedged, fitted)
 
     def outputs(
         self, training: Floats, seen: Floats, varied: Sequence[Mapping[str, object]]
-    ) -> list[Floats]:
-        with USERS_PYTHON:
-            streams = [self._stream(training, own, compiles=True) for own in varied]
-        return run_compiled(self.code, streams, seen)
+    ) -> Floats:
+        each = (self._fitted(training, own, compiles=True)[0] for own in varied)
+        return run_models(self.code, training, seen, each, len(seen), compiles=True)
 
 
 Method = BuiltInMethod | CustomMethod

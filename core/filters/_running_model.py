@@ -1,10 +1,26 @@
 """A linear model of any size with one observation, run on from bar to bar."""
 
+import math
+from collections.abc import Callable, Sequence
+from itertools import compress, pairwise
+from typing import NamedTuple
+
 import numpy as np
 
 from kalmanbt.filters._general_steps import absorb, advance, departures
 from kalmanbt.filters._scalar_update import deviation
-from kalmanbt.numerics import Floats, PerLeg, formula, kernel
+from kalmanbt.numerics import Floats, Ints, PerLeg, compiled, formula, kernel
+
+
+class Linear(NamedTuple):
+    """In the symbols of `KalmanFilter`, with h for H's one row and `noise` for G Q G'."""
+
+    x: Floats
+    P: Floats
+    F: Floats
+    noise: Floats
+    h: Floats
+    r: float
 
 
 @formula
@@ -40,25 +56,11 @@ def _run_series(
 
 
 class RunningModel:
-    """In the symbols of `KalmanFilter`, with h for H's one row and `noise` for G Q G'.
+    """With `updated`, states are given after the bar is seen, and not before."""
 
-    It takes over x, P and h. With `updated`, states are given after the bar is seen, and not
-    before.
-    """
-
-    def __init__(
-        self,
-        x: Floats,
-        P: Floats,
-        F: Floats,
-        noise: Floats,
-        h: Floats,
-        r: float,
-        *,
-        updated: bool,
-        joseph: bool = False,
-    ) -> None:
-        self._running = x, P, h, np.empty((F.size + 1, len(x)))
+    def __init__(self, model: Linear, *, updated: bool, joseph: bool = False) -> None:
+        x, P, F, noise, h, r = model
+        self._running = x.copy(), P.copy(), h.copy(), np.empty((F.size + 1, len(x)))
         self._fixed = departures(F), noise, float(r), updated, joseph
         self._states = (0.0,) * len(x)
 
@@ -72,3 +74,57 @@ class RunningModel:
         observed, rows = np.ascontiguousarray(observed), np.ascontiguousarray(rows)
         _run_series(self._running, self._fixed, self._states, observed, rows, first, out)
         return out
+
+
+@compiled
+def is_sound(out: Floats) -> bool:
+    """Whether a model's outputs are finite and its variances positive."""
+    flaws = 0
+    for row in range(len(out) - 1):
+        least = 0.0 if row == len(out) - 2 else -math.inf
+        for bar in range(out.shape[1]):
+            flaws += (not out[row, bar] > least) | (not out[row, bar] < math.inf)
+    return flaws == 0
+
+
+@compiled
+def _run_each(
+    models: tuple[Floats, ...],
+    states: PerLeg,
+    seen: Floats,
+    rows: Floats,
+    row_of: Ints,
+    kept: Floats,
+) -> bool:
+    (x, P, F, noise, h, r), work = models, np.empty((len(states) ** 2 + 1, len(states)))
+    out = np.empty((len(seen) + 3, seen.shape[1]))
+    for at in range(len(x)):
+        running, fixed = (
+            (x[at], P[at], h[at], work),
+            (departures(F[at]), noise[at], r[at], len(seen) == 1, True),
+        )
+        _run_series(running, fixed, states, seen[0], rows[row_of[at]], 0, out)
+        if not is_sound(out):
+            return False
+        for row in range(kept.shape[1]):
+            for bar in range(seen.shape[1]):
+                kept[at, row, bar] = out[row, bar]
+    return True
+
+
+def prepared_together(
+    models: Sequence[Linear], seen: Floats, rows: Sequence[Floats], outputs: int
+) -> Callable[[], Floats | None]:
+    """A call that gives the first `outputs` of models of one size, or None if any is unsound.
+
+    It is all compiled, so another thread can have the interpreter meanwhile. Fresh memory is slow,
+    so a model shares its `rows` of H with the one before if they are the same.
+    """
+    is_new = [True, *(before.tobytes() != now.tobytes() for before, now in pairwise(rows))]
+    distinct, kept = (
+        np.array(list(compress(rows, is_new))),
+        np.empty((len(models), outputs, seen.shape[1])),
+    )
+    stacked, states = tuple(map(np.array, zip(*models, strict=True))), (0.0,) * len(models[0].x)
+    given = np.ascontiguousarray(seen), distinct, np.cumsum(is_new) - 1, kept
+    return lambda: kept if _run_each(stacked, states, *given) else None

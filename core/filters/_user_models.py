@@ -2,22 +2,23 @@
 
 import inspect
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from functools import cache, partial
+from itertools import groupby
 from numbers import Real
-from typing import Protocol
+from typing import NoReturn, Protocol
 
 import numpy as np
 
 from kalmanbt import InputError
-from kalmanbt.filters._general_steps import state_noise
-from kalmanbt.filters._kalman_filter import KalmanFilter, fixed_matrices
+from kalmanbt.filters._kalman_filter import KalmanFilter, linear_of
 from kalmanbt.filters._likelihood import absorption_notes, fit_positive
-from kalmanbt.filters._running_model import RunningModel
+from kalmanbt.filters._running_model import RunningModel, is_sound, prepared_together
 from kalmanbt.filters._stream import Fitted
 from kalmanbt.numerics import Floats, store_column
-from kalmanbt.user_code import Role, UserClass, arguments_needed
+from kalmanbt.user_code import USERS_PYTHON, Role, UserClass, arguments_needed
 
 
 class HedgeStateSpace(Protocol):
@@ -62,10 +63,10 @@ class _Observer(Protocol):
 
 
 def _plain_rows(states: int, arguments: int, instance: _Observer, series: Floats) -> Floats:
+    observe = instance.observe if arguments else lambda _: instance.observe()
+    # Copied, since it may fill the same list or array on every bar.
     found = [
-        np.array(row) if isinstance(row, list | np.ndarray) else row  # It may be filled again.
-        for x in series[-1].tolist()
-        for row in [instance.observe(x) if arguments else instance.observe()]
+        row if type(row) is tuple else deepcopy(row) for row in map(observe, series[-1].tolist())
     ]
     try:
         rows: Floats = np.array(found, dtype=float).reshape(len(found), states).T
@@ -106,81 +107,89 @@ def _observing(arguments: int | None, states: int) -> Role | None:
     return Role("model", ("model",), {"observe": min(arguments, 1)}, plain, loop, states)
 
 
-def _matrices(model: object, hedged: bool) -> dict[str, Floats]:
-    if not isinstance(model, KalmanFilter):
-        raise InputError(f"model must return a KalmanFilter; got {type(model).__name__}.")
-    matrices = fixed_matrices(model)
-    if len(matrices["H"]) != 1:
-        raise InputError(
-            f"H must have one row, for the one price observed; got {len(matrices['H'])}."
-        )
-    if hedged and len(matrices["F"]) < 2:
-        raise InputError("F must have two states or more, of which the first are mu and gamma.")
-    return matrices
-
-
-class ModelStream:
+class BuiltModel:
     """A new instance of the user's class, and the model that it gives for the training bars."""
 
     def __init__(self, code: UserClass, params: Mapping[str, object], training: Floats) -> None:
-        self.fitted, self._code, self._params, self._training = Fitted(), code, params, training
+        self.code, self._params, self._training = code, params, training
         with code.pointing_at("model"):
             self.instance = instance = code.instance(params)
-            own = _matrices(instance.model(*training.copy()), len(training) > 1)  # type: ignore[attr-defined]
-        noise, r = state_noise(own["G"], own["Q"]), own["R"].item()
-        self.noises = noise[0, 0] or math.nan, r or math.nan
-        self._model = RunningModel(
-            own["x0"],
-            own["P0"],
-            own["F"],
-            noise,
-            own["H"][0].copy(),
-            r,
-            updated=len(training) == 1,
-            joseph=True,
-        )
-        self.role = _observing(arguments_needed(type(instance), "observe"), len(noise))
+            model = instance.model(*training.copy())  # type: ignore[attr-defined]
+            if not isinstance(model, KalmanFilter):
+                raise InputError(f"model must return a KalmanFilter; got {type(model).__name__}.")
+            self.linear = linear_of(model)
+            if len(model.x) < len(training):
+                raise InputError("F must have two states or more: the first are mu and gamma.")
+        kind: type = type(instance)
+        self.role = _observing(arguments_needed(kind, "observe"), len(model.x))
 
     def instances(self) -> Iterator[object]:
         """Its own, and then as many fresh ones as are needed to check the compiled `observe`."""
         yield self.instance
         while True:
-            yield ModelStream(self._code, self._params, self._training).instance
+            yield BuiltModel(self.code, self._params, self._training).instance
 
-    def filtered(self, seen: Floats, rows: Floats | None) -> Floats:
-        """The outputs of `RunningModel`, given the rows of H that `observe` returned."""
-        out = self._model.run(seen[0], seen[:0] if rows is None else rows, 0, len(seen))
-        if out.size and not (math.isfinite(out[:-1].sum()) and out[-2].min() > 0):
-            with self._code.pointing_at("model"):
-                raise InputError(
-                    "The filter broke down: H P H' + R must stay above zero, and all numbers "
-                    "finite. Give R or Q a positive variance, and check F and H."
-                )
-        return out
+    def plain_rows(self, seen: Floats) -> Floats:
+        with self.code.pointing_at("observe"):
+            return self.role.plain(self.instance, seen) if self.role else seen[:0]
 
-    def rows(self, seen: Floats) -> Floats | None:
-        with self._code.pointing_at("observe"):
-            return self.role.plain(self.instance, seen) if self.role else None
 
-    def run(self, seen: Floats) -> Floats:
-        out = self.filtered(seen, self.rows(seen))
-        if len(seen) > 1:
-            return out
-        estimate, error, variance, gain = out
-        return np.array(
-            [estimate, gain, *np.outer(self.noises, np.ones(len(gain))), error, variance]
+def _break_down(code: UserClass) -> NoReturn:
+    with code.pointing_at("model"):
+        raise InputError(
+            "The filter broke down: H P H' + R must stay above zero, and all numbers finite. "
+            "Give R or Q a positive variance, and check F and H."
         )
 
 
-def run_compiled(code: UserClass, streams: Sequence[ModelStream], seen: Floats) -> list[Floats]:
-    """As `filtered`, with each `observe` compiled if it can be."""
-    rows: dict[ModelStream, Floats] = {}
-    for role in {id(stream.role): stream.role for stream in streams if stream.role}.values():
-        own = [stream for stream in streams if stream.role is role]
-        with code.pointing_at("observe"):
-            found = code.stepper.run(role, [(each.instances().__next__, seen) for each in own])
-        rows.update(zip(own, found, strict=True))
-    return [stream.filtered(seen, rows.get(stream)) for stream in streams]
+class ModelStream:
+    """With `observe` in plain Python."""
+
+    def __init__(self, built: BuiltModel, hedged: bool, fitted: Fitted) -> None:
+        self.fitted, self._built = fitted, built
+        self._model = RunningModel(built.linear, updated=not hedged, joseph=True)
+
+    def run(self, seen: Floats) -> Floats:
+        built = self._built
+        out = self._model.run(seen[0], built.plain_rows(seen), 0, len(seen))
+        if not is_sound(out):
+            _break_down(built.code)
+        if len(seen) > 1:
+            return out
+        (estimate, error, variance, gain), linear = out, built.linear
+        q, r = (np.full(len(gain), noise or np.nan) for noise in (linear.noise[0, 0], linear.r))
+        return np.array([estimate, gain, q, r, error, variance])
+
+
+def run_models(
+    code: UserClass,
+    training: Floats,
+    seen: Floats,
+    varied: Iterable[Mapping[str, object]],
+    outputs: int,
+    *,
+    compiles: bool,
+) -> Floats:
+    """The first `outputs` of `RunningModel`, for each set of parameters."""
+    with USERS_PYTHON:
+        built = [BuiltModel(code, params, training) for params in varied]
+        sizes = (list(own) for _, own in groupby(built, lambda each: len(each.linear.x)))
+        calls = [
+            prepared_together(
+                [each.linear for each in own], seen, _rows(own, seen, compiles), outputs
+            )
+            for own in sizes
+        ]
+    found = [_break_down(code) if (out := call()) is None else out for call in calls]
+    return found[0] if len(found) == 1 else np.concatenate(found)
+
+
+def _rows(models: Sequence[BuiltModel], seen: Floats, compiles: bool) -> list[Floats]:
+    code, role = models[0].code, models[0].role
+    if not (compiles and role):
+        return [each.plain_rows(seen) for each in models]
+    with code.pointing_at("observe"):
+        return code.stepper.run(role, [(each.instances().__next__, seen) for each in models])
 
 
 def fit_model(
@@ -200,15 +209,12 @@ def fit_model(
         starts[name] = float(value)
 
     def errors_of(values: Mapping[str, float]) -> Floats:
-        stream = ModelStream(code, {**params, **values}, training)
-        if compiles:
-            return run_compiled(code, [stream], training)[0][-3:-1]
-        return stream.filtered(training, stream.rows(training))[-3:-1]
+        own, outputs = [{**params, **values}], len(training) + 2
+        return run_models(code, training, training, own, outputs, compiles=compiles)[0, -2:]
 
     found, fitted = fit_positive(errors_of, starts)
-    before, after = (ModelStream(code, {**params, **own}, training) for own in ({}, found))
-    if before.noises[1] != after.noises[1] > 0:
-        traded = "spread" if len(training) > 1 else "price"
-        notes = absorption_notes(after.noises[1], errors_of(found)[1], traded)
+    before, r = (BuiltModel(code, {**params, **own}, training).linear.r for own in ({}, found))
+    if r != before:
+        notes = absorption_notes(r, errors_of(found)[1], "spread" if len(training) > 1 else "price")
         fitted = replace(fitted, notes=(*fitted.notes, *notes))
     return {**params, **found}, fitted

@@ -1,6 +1,6 @@
 """Array types, and how formulas are compiled and cached."""
 
-from kalmanbt.numerics._arrays import Bools, Floats, Ints
+from kalmanbt.numerics._arrays import Bools, Floats, Ints, aligned_zeros
 from kalmanbt.numerics._jit import (
     compiled,
     dispatched,
@@ -9,6 +9,7 @@ from kalmanbt.numerics._jit import (
     kernel_fingerprint,
     stored_whole,
 )
+from kalmanbt.numerics._sums import sum_of_products
 from kalmanbt.numerics._tuples import (
     AnyState,
     Columns,

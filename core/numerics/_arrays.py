@@ -1,4 +1,4 @@
-"""Array type aliases."""
+"""Array types, and arrays laid out for vector instructions."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,3 +6,10 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+
+
+def aligned_zeros(size: int) -> Floats:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    spare = np.zeros(size + 8)
+    start = -spare.ctypes.data // 8 % 8
+    return spare[start : start + size]

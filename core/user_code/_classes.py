@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from traceback import walk_tb
 from typing import Self, TypeAlias, TypeVar
@@ -26,6 +26,7 @@ def keyword_defaults(function: Callable[..., object]) -> dict[str, object]:
     return {p.name: p.default for p in parameters if p.default is not p.empty}
 
 
+@lru_cache(64)
 def arguments_needed(kind: type, method: str) -> int | None:
     """How many a method must be given. None if the class has no such method."""
     member = inspect.getattr_static(kind, method, None)

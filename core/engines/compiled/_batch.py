@@ -29,7 +29,7 @@ from kalmanbt.engines.compiled._kernel import (
 from kalmanbt.engines.compiled._lanes import LANES, STRIDE
 from kalmanbt.engines.compiled._prepare import Batch
 from kalmanbt.feeds import Market
-from kalmanbt.numerics import AnyState, Columns, Floats, Ints, State, remade, varying
+from kalmanbt.numerics import AnyState, Columns, Floats, Ints, State, aligned_zeros, remade, varying
 from kalmanbt.settings import BPS, AccountSettings
 
 # The account's options that may have another value in each lane, and their fields in its state.
@@ -49,13 +49,6 @@ def _tape(market: Market, batch: Batch, account: AccountSettings, marks: Ints, s
     return Tape(
         terms, seen, marks, first if style.hedged else 0, first, since, sleeve.rule.rehedges
     )
-
-
-def _aligned(size: int) -> Floats:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    spare = np.zeros(size + 8)
-    start = -spare.ctypes.data // 8 % 8
-    return spare[start : start + size]
 
 
 class _Placement(NamedTuple):
@@ -94,7 +87,7 @@ def _filled(batch: Batch, balance: Balance, account: AccountSettings, marks: int
             else:
                 shared[row] = value
     groups = len(placement.runs)
-    lanes = _aligned(groups * len(shared) * STRIDE).reshape(groups, len(shared), STRIDE)
+    lanes = aligned_zeros(groups * len(shared) * STRIDE).reshape(groups, len(shared), STRIDE)
     lanes[:, :, : len(filter_of)] = np.array(shared)[:, np.newaxis]
     for row, values in varied.items():
         lanes[:, row] = values
@@ -120,8 +113,8 @@ def kernel_arguments(
     )
     ring = 1 << int(np.asarray(batch.score.z_window).max()).bit_length()
     scratch = Scratch(
-        _aligned((ring + 1) * LANES),
-        _aligned(legs * (account.delay + 3) * STRIDE),
+        aligned_zeros((ring + 1) * LANES),
+        aligned_zeros(legs * (account.delay + 3) * STRIDE),
         np.empty(len(market), np.int64),
         np.zeros((min(batch.variation.filter_of[-1] + 1, LANES), batch.memory)),
     )

@@ -5,7 +5,7 @@ the whole series first, as is a user's rule, and the kernel reads what they gave
 that is alone in its batch, which spares compiling a kernel for each method.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -101,9 +101,7 @@ def _values(sleeve: Sleeve, outputs: Floats, seen: Floats) -> Floats:
     return np.asarray(sleeve.method.style.reader.step(tuple(rows), tuple(seen))[0])
 
 
-def _thresholds(
-    sleeve: Sleeve, variation: Variation, outputs: Sequence[Floats], seen: Floats
-) -> Floats:
+def _thresholds(sleeve: Sleeve, variation: Variation, outputs: Floats, seen: Floats) -> Floats:
     runs, first = _windows(sleeve, variation), sleeve.first_bar
     values = {at: _values(sleeve, outputs[at], seen)[:first] for at in range(len(outputs))}
     found = {(at, size): sleeve.rule.fitted_threshold(values[at], size) for at, size in set(runs)}
@@ -111,7 +109,7 @@ def _thresholds(
 
 
 def _signals(
-    sleeve: Sleeve, variation: Variation, outputs: Sequence[Floats], seen: Floats, start: int
+    sleeve: Sleeve, variation: Variation, outputs: Floats, seen: Floats, start: int
 ) -> Floats:
     rule, first, runs = sleeve.rule, max(sleeve.first_bar, start), _windows(sleeve, variation)
     assert rule.code is not None
@@ -138,10 +136,9 @@ def prepare(sleeve: Sleeve, market: Market, variation: Variation, start: int) ->
     else:
         filters = _each(variation.method, int(variation.filter_of[-1]) + 1)
         outputs = method.outputs(training, seen, filters)
-        kept = np.array([rows[: method.style.outputs_read(len(seen))] for rows in outputs])
-        state, memory = GivenOutputs(kept.shape[1], len(market)), 0
+        state, memory = GivenOutputs(outputs.shape[1], len(market)), 0
         signals = _signals(sleeve, variation, outputs, seen, start) if rule.code else _NOTHING
-        given = Given(kept.reshape(len(kept), -1), signals)
+        given = Given(outputs.reshape(len(outputs), -1), signals)
         if rule.fits_threshold:
             levels["threshold"] = _thresholds(sleeve, variation, outputs, seen)
     if rule.code is not None:

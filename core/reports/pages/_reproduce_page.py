@@ -128,7 +128,7 @@ def _tuned_table(tuned: Mapping[str, Comparison]) -> Table:
                 for name in ("total_return", "trades", "tradable_return")
             ),
         ]
-        + [own.edge.verdict, probability(own.edge.tradable and own.edge.tradable.p_value)]
+        + [own.edge.verdict, probability(getattr(own.edge.tradable, "p_value", None))]
         for title, own in tuned.items()
     ]
     note = (
