@@ -4,7 +4,6 @@ from kalmanbt.indicators._base import Params, StreamIndicator, Training
 from kalmanbt.indicators._filter import FilterIndicator
 from kalmanbt.indicators._hedges import (
     Hedge,
-    HedgeWithDeviation,
     JohansenHedge,
     KalmanAutoHedge,
     KalmanChanHedge,

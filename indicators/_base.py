@@ -1,9 +1,10 @@
 """What all our indicators share: the same values in every mode of Cerebro, or a clear error."""
 
 from array import array
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 import backtrader as bt
@@ -57,6 +58,7 @@ class Training:
     """What a strategy may ask of an indicator of ours. All is known once its lines begin.
 
     `in_sample` has each line's values on the `train` bars, and `trained_on` what the filter saw.
+    `unpublished` has the history of outputs that have no line, unless memory is being saved.
     """
 
     in_sample: dict[str, Floats] = field(default_factory=dict)
@@ -64,6 +66,9 @@ class Training:
     style: Style | None = None
     train: int = 0
     trained_on: Floats = field(default_factory=lambda: np.empty((1, 0)))
+    unpublished: dict[str, "array[float]"] | None = field(
+        default_factory=lambda: defaultdict(lambda: array("d"))
+    )
 
 
 @cache

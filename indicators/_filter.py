@@ -1,7 +1,5 @@
 """What the hedge and trend indicators share: buffer the training bars, then run a filter."""
 
-from collections.abc import Iterable
-
 import backtrader as bt
 import numpy as np
 
@@ -32,11 +30,19 @@ class _LinesForTheMethod(type(StreamIndicator)):  # type: ignore[misc]
         return type(StreamIndicator).__call__(kind, *given, **params)
 
 
+def _lines(training: Training, stream: Stream, seen: Floats) -> dict[str, Floats]:
+    assert training.style is not None
+    lines = filter_lines(training.style, stream, seen)
+    # `Hedge` was released without this line, so a subclass may have its own use for the name.
+    if "mean" in lines:
+        deviations = lines.pop("hedge_ratio_sd")
+        if training.unpublished is not None:
+            training.unpublished["hedge_ratio_sd"].frombytes(deviations.tobytes())
+    return lines
+
+
 class FilterIndicator(StreamIndicator, metaclass=_LinesForTheMethod):
     """A subclass's `__init__` ends by calling `_kalmanbt_run`."""
-
-    # Outputs that it has no line for. A subclass may have its own use for their names.
-    _kalmanbt_unpublished: Iterable[str] = ()
 
     def _kalmanbt_run(self, method: Method, legs: int, train: int) -> None:
         method.require(legs, train)
@@ -50,11 +56,9 @@ class FilterIndicator(StreamIndicator, metaclass=_LinesForTheMethod):
         self.__stream: Stream | None = None
         self.addminperiod(train + 1)
 
-    def __lines(self, stream: Stream, seen: Floats) -> dict[str, Floats]:
-        lines = filter_lines(self.__method.style, stream, seen)
-        for name in self._kalmanbt_unpublished:
-            del lines[name]
-        return lines
+    def qbuffer(self, savemem: int = 0) -> None:
+        super().qbuffer(savemem)
+        self._kalmanbt.unpublished = None
 
     def _compute(self, inputs: Floats) -> dict[str, Floats]:
         training, held = self._kalmanbt, 0
@@ -67,6 +71,6 @@ class FilterIndicator(StreamIndicator, metaclass=_LinesForTheMethod):
                 return {}
             self.__stream = self.__method.start(self.__buffer)
             training.fitted, training.trained_on = self.__stream.fitted, self.__buffer
-            training.in_sample = self.__lines(self.__stream, self.__buffer)
-        lines, unknown = self.__lines(self.__stream, seen[:, held:]), np.full(held, np.nan)
+            training.in_sample = _lines(training, self.__stream, self.__buffer)
+        lines, unknown = _lines(training, self.__stream, seen[:, held:]), np.full(held, np.nan)
         return {name: np.append(unknown, line) for name, line in lines.items()} if held else lines

@@ -38,7 +38,6 @@ class Hedge(_HedgeIndicator):
         self.hedge = Hedge(self.data0, self.data1, method="kalman", alpha=1e-6)
     """
 
-    _kalmanbt_unpublished: Lines = ("hedge_ratio_sd",)
     lines: Lines = ("spread", "hedge_ratio", "mean", "innovation")
     params: Params = (("method", "kalman"), ("train", None))
     plotlines = {name: {"_plotskip": True} for name in (*lines[2:], *ratio_names(MOST_LEGS))}
@@ -128,10 +127,3 @@ WITH_OWN_LINES["reversion"] = KalmanAutoHedge
 for _indicator in (*Hedge.__subclasses__(), KalmanAutoHedge):
     document_method(_indicator)
 document(Hedge, ["method", "train"])
-
-
-class HedgeWithDeviation(Hedge):
-    """For reports, which draw a band about the hedge ratio."""
-
-    _kalmanbt_unpublished = ()
-    lines = ("hedge_ratio_sd",)

@@ -42,9 +42,10 @@ TREND_WORLDS = {
     "Nothing to earn": partial(WORLDS["random_walks"], legs=1),
 }
 MEASURES = {
-    "total_return": ("Mean return", "{:+.1%}"),
-    "max_drawdown": ("Mean of the worst drawdown", "{:.1%}"),
-    "trades": ("Mean trades", "{:.0f}"),
+    "sharpe": ("Median Sharpe ratio", "{:.2f}"),
+    "total_return": ("Return", "{:+.1%}"),
+    "max_drawdown": ("Worst drawdown", "{:.1%}"),
+    "trades": ("Trades", "{:.0f}"),
     "variance_removed": ("Share of y's variance that the hedge removed", "{:.1%}"),
     "innovation_std": ("Deviation of the innovations (1 is right)", "{:.2f}"),
     "innovation_autocorrelation": ("Their autocorrelation (0 is right)", "{:.2f}"),
@@ -53,7 +54,7 @@ OPENING = f"""# The filters side by side
 
 Do the [self-tuning filters](../docs/methods.md#self-tuning-filters) beat the published ones? Every
 method here has its default settings, trades from bar {TRAIN}, pays 5 bps a leg and is filled at the
-next close. A cell with ± is a mean Sharpe ratio and its standard error.
+next close. A cell with ± is a mean Sharpe ratio and its standard error; the others are medians.
 `scripts/compare_filters.py` writes this page.
 
 Real pairs are those whose daily returns correlate by more than {RELATED} over the training bars,
@@ -131,12 +132,12 @@ def real(title: str, file: str) -> Iterator[str]:
         ("trends", singles, TRENDS),
     ):
         runs = measured(histories, methods)
-        means = runs.groupby("method", sort=False).mean()
-        rows = {"Sharpe ratio": sharpes(runs)}
+        medians = runs.groupby("method", sort=False).median()
+        rows = {"Mean Sharpe ratio": sharpes(runs)}
         rows |= {
-            label: list(map(form.format, means[name]))
+            label: list(map(form.format, medians[name]))
             for name, (label, form) in MEASURES.items()
-            if name in means
+            if name in medians
         }
         yield table(f"{len(runs) // len(methods)} {what}", methods, rows)
     held = closes[TRAIN:].pct_change()

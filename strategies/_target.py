@@ -19,6 +19,11 @@ def line_history(indicator: bt.Indicator) -> dict[str, Floats]:
     if isinstance(indicator, StreamIndicator):
         for name, values in indicator._kalmanbt.in_sample.items():
             history[name][: len(values)] = values
+        for name, kept in (indicator._kalmanbt.unpublished or {}).items():
+            # It lacks the first bars if the indicator's own inputs did.
+            history.setdefault(
+                name, np.r_[np.full(len(history[names[0]]) - len(kept), np.nan), kept]
+            )
     return history
 
 

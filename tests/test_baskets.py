@@ -38,6 +38,7 @@ def estimated(basket, method, **params):
 
 @pytest.mark.parametrize("legs", [3, 8])
 @pytest.mark.parametrize("method", ["kalman", "kalman-momentum", "kalman-partial"])
+@pytest.mark.long_after(2)
 def test_kalman_baskets_agree_with_filterpy(method, legs):
     basket = make_basket(legs, legs, 700)
     y, *xs = np.log(basket.to_numpy().T)
@@ -99,7 +100,7 @@ def test_a_window_in_which_a_hedge_stands_still_keeps_the_last_ratios():
 
 
 @pytest.mark.parametrize("seed", range(28))
-@pytest.mark.long_after(2)
+@pytest.mark.long_after(1)
 def test_the_engines_agree(seed):
     rng, method = np.random.default_rng(seed), EVERY_HEDGE[seed % 7]
     legs = 2 if seed % 7 > 4 and seed < 14 else 8 if seed in (3, 6, 15) else 3
@@ -199,6 +200,7 @@ def test_the_cointegration_test_agrees_with_statsmodels():
 
 
 @pytest.mark.parametrize("method", ["kalman", "kalman-chan"])
+@pytest.mark.long
 def test_every_command_takes_a_basket(method):
     options = SHORT | {"threshold": 0.3, "delta": 1e-7}
     whole = pair_run(BASKET, method, **options)

@@ -125,7 +125,7 @@ def test_json_has_null_for_what_is_undefined_and_writes_no_folder(data):
         "check kalman Y X --cuts 1",
     ],
 )
-@pytest.mark.long_after(6)
+@pytest.mark.long_after(3)
 def test_edge_cases_still_give_a_whole_report(arguments, data):
     assert cli_json(*arguments.split(), *data, "--out", "out")["schema"] == 1
     page = Path("out/report.html").read_text()

@@ -35,7 +35,7 @@ COMMANDS = {
 
 
 @pytest.mark.parametrize("command", sorted(COMMANDS))
-@pytest.mark.long_after(3)
+@pytest.mark.long_after(1)
 def test_offline_commands_run(command):
     shutil.copytree(EXAMPLES, "examples")
     result = cli(*command.split())

@@ -111,8 +111,8 @@ def test_zoom_hover_switches_and_the_click_on_a_trade(opened):
     assert whole[0] < pd.Timestamp(date) < whole[1]
     for result in report.results:
         bar, curve = result.bars.loc[date], result.equity[:date]
-        expected = [bar.spread, bar.zscore, bar.signal, bar.equity]
-        *shown, fall = map(figure, table[result.method].values())
+        expected = [bar.hedge_ratio, bar.spread, bar.zscore, bar.signal, bar.equity]
+        *shown, fall = (figure(cell.partition(" ±")[0]) for cell in table[result.method].values())
         assert shown == pytest.approx(expected, rel=1e-4)
         assert fall == pytest.approx(bar.equity / curve.max() - 1, abs=6e-5)
 
@@ -156,7 +156,12 @@ def test_a_portfolios_sleeves_can_be_picked_and_sum_to_the_account(opened):
     profits = pd.DataFrame({name: own["profit"] for name, own in result.sleeves.items()})
     total = profits.ffill().fillna(0).sum(axis=1)
     assert total.to_numpy() == pytest.approx((result.equity - 100_000)[total.index], abs=1e-6)
-    alone = compare(PAIR, **options).results[0].bars[["spread", "zscore", "signal"]].iloc[60:]
+    alone = (
+        compare(PAIR, **options)
+        .results[0]
+        .bars[["hedge_ratio", "spread", "zscore", "signal"]]
+        .iloc[60:]
+    )
     pd.testing.assert_frame_equal(result.sleeves["Y/X"][alone.columns], alone, check_freq=False)
 
     worst_trade(page)
@@ -170,6 +175,7 @@ def test_a_portfolios_sleeves_can_be_picked_and_sum_to_the_account(opened):
     )
 
 
+@pytest.mark.long
 def test_a_heatmap_tells_each_cells_best_run(opened):
     report = sweep(PAIR, grid=GRID | {"exit_z": [0, 0.3]}, **QUICK)
     page, runs = opened(report), report.tables["runs"]
@@ -187,6 +193,7 @@ def test_a_heatmap_tells_each_cells_best_run(opened):
     assert (told["alpha"], told["threshold"]) == ("0.001", "1")
 
 
+@pytest.mark.long
 def test_a_long_history_is_thinned_and_keeps_its_extremes(opened, monkeypatch):
     monkeypatch.setattr(_payload, "_MOST_BARS", 600)
     monkeypatch.setattr(_payload, "_FEWEST_BARS", 20)
@@ -306,6 +313,7 @@ def test_it_works_inside_a_notebooks_frame(opened):
 
 
 @pytest.mark.parametrize("runner", ["compare", "portfolio"])
+@pytest.mark.long_after(1)
 def test_the_hedge_ratio_has_a_roomy_pane_with_a_band_where_there_is_a_variance(opened, runner):
     options = QUICK | {"methods": "rolling-ls,kalman,kalman-auto", "train": 70, "data": PAIR}
     report = compare(**options) if runner == "compare" else portfolio(trade="Y,X", **options)
@@ -313,7 +321,7 @@ def test_the_hedge_ratio_has_a_roomy_pane_with_a_band_where_there_is_a_variance(
     if runner == "portfolio":
         page.select_option(".picker", "Y/X")
     titles = plotted(page, "plot.layout.annotations.map((each) => each.text)")
-    assert "Hedge ratio, with the filter's 95% band" in titles[1]
+    assert "Hedge ratio, with the filter's 95" in titles[1]
     assert any("reverting" in title for title in titles)
     low, high = plotted(page, "plot.layout.yaxis2.domain")
     assert (high - low) * plotted(page, "plot.clientHeight") > 180

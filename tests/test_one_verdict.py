@@ -43,6 +43,7 @@ def test_a_pair_or_basket_has_one_verdict(prices, options):
     )
 
 
+@pytest.mark.long
 def test_a_trend_has_one_verdict():
     options, methods = {"data": make_pair(6)[["Y"]], "simulations": 49}, "steady,moving-average"
     assert_same_verdict(

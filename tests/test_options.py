@@ -216,7 +216,7 @@ def test_every_option_and_command_is_tried():
 
 
 # The others take minutes in all, and are for `make test-long`.
-EVERY_TIME = ("named trends", "run", "prices", "signal")
+EVERY_TIME = ("run", "prices")
 
 
 @pytest.mark.parametrize(
@@ -302,6 +302,7 @@ def test_a_grid_axis_takes_effect_or_is_refused_or_is_noted(symbols, methods, wo
         ),
     ],
 )
+@pytest.mark.long_after(5)
 def test_the_note_names_the_option_and_what_skipped_it(line, note):
     done = cli(*line.split(), "--data", "sample", "--end", "2015", "--evidence", "off", "--json")
     assert [text for text in json.loads(done.stdout)["notes"] if note in text]

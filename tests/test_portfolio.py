@@ -70,7 +70,7 @@ def check_row(row, run, found):
 @needs_shared
 @pytest.mark.parametrize("row", reference_rows())
 @pytest.mark.slow
-@pytest.mark.long_after(2)
+@pytest.mark.long_after(1)
 def test_the_reference_portfolios(row, monkeypatch):
     monkeypatch.chdir(SHARED / "prices")
     found = cli_json(*shlex.split(row["command"]), "--evidence", "off")

@@ -114,6 +114,7 @@ def test_reproduce_sets_the_book_beside_ours():
     assert "stand in" in str(report)
 
 
+@pytest.mark.long
 def test_reproduce_offline_uses_the_sample_and_says_how_to_get_the_rest(tmp_path):
     result = cli("reproduce")
     assert result.exit_code == 0

@@ -87,6 +87,7 @@ def test_a_plateau_is_told_from_a_spike():
 
 
 @pytest.mark.parametrize("growing", [False, True])
+@pytest.mark.long_after(1)
 def test_each_choice_is_the_best_of_its_window(growing):
     thresholds = [0.5, 1.0, 1.5]
     report = walkforward(PAIR, grid={"threshold": thresholds}, growing=growing, z_window=20, **WALK)
@@ -125,6 +126,7 @@ def test_with_nothing_to_choose_a_walk_forward_is_the_fixed_run(options):
     assert walked.equity.equals(fixed.equity) and walked.metrics["trades"] > 10
 
 
+@pytest.mark.long
 def test_later_bars_change_no_earlier_choice():
     altered = PAIR.copy()
     altered.iloc[361:] = make_pair(9, 600).iloc[361:]

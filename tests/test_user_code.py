@@ -179,6 +179,7 @@ class Patient:
 
 
 @pytest.mark.parametrize("data", [PAIR, make_basket()], ids=["pair", "basket"])
+@pytest.mark.long_after(1)
 def test_a_users_rule_equals_the_built_in_one_it_copies(data):
     own = pair_run(data, rule=Threshold, params={"level": 1.3}, cost_bps=3)
     assert own.bars.equals(pair_run(data, threshold=1.3, cost_bps=3).bars)

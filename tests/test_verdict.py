@@ -162,6 +162,7 @@ def test_every_symbol_of_a_trend_counts_as_a_try():
     assert together["sharpe"] == alone["sharpe"] and together["p_value"] > 2 * alone["p_value"]
 
 
+@pytest.mark.long
 def test_what_cannot_be_tested_says_why():
     strategy = EXAMPLES / "my_strategy.py"
     for report, reason in (

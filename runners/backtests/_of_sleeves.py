@@ -12,7 +12,7 @@ from kalmanbt.engines.books import Books
 from kalmanbt.engines.compiled import CompiledSleeves, Variation, prepare, run_batch
 from kalmanbt.engines.event import Session
 from kalmanbt.feeds import Market, Progress, quiet
-from kalmanbt.indicators import HedgeWithDeviation, Trend
+from kalmanbt.indicators import Hedge, Trend
 from kalmanbt.runners.backtests._backtest import Backtest, Engine, Measure
 from kalmanbt.settings import Scope
 from kalmanbt.strategies import BasketStrategy, CrossoverStrategy, PortfolioStrategy
@@ -66,7 +66,7 @@ class SleeveBacktest(Backtest):
             arguments |= {"warmup": sleeve.first_bar, "rule": rule.code}
             arguments |= {"trend": Trend, "trend_params": {"method": method, **training}}
             return self._open(market, CrossoverStrategy, arguments, last_bar)
-        arguments |= {"hedge": HedgeWithDeviation, "hedge_params": {"method": method, **training}}
+        arguments |= {"hedge": Hedge, "hedge_params": {"method": method, **training}}
         arguments["rule"] = rule.code or rule.settings.rule
         return self._open(market, BasketStrategy, arguments, last_bar)
 

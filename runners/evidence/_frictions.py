@@ -19,7 +19,7 @@ _HIGHEST_COST = 5000.0
 # What a 4:1 split does to a leg's earlier prices, and what quoting it in cents does.
 _SPLIT, _CENTS = 0.25, 100.0
 _NOTICEABLE = 0.01
-_CENTER = "--center removes that, and then needs a larger --alpha."
+_CENTER = "--center removes that, and then needs a larger --alpha. kalman-auto needs neither."
 Changes = Mapping[str, object]
 
 

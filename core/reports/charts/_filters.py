@@ -97,7 +97,7 @@ def _filter_chart(comparison: Comparison, result: Result) -> Canvas:
         canvas.axes[2].set_yscale("log")
         canvas.axes[2].minorticks_off()
         canvas.label(2, "Variance (price²)")
-    return canvas.over(comparison)
+    return canvas.dated(comparison.market.index, result.first_bar, "warm-up")
 
 
 def innovation_chart(comparison: Comparison) -> Canvas:

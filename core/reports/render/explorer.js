@@ -86,6 +86,7 @@ class Explorer {
       visible: !this.hidden.has(trace.meta),
       ...(trace.marker ? { marker: { ...trace.marker, size } } : {}),
     }));
+    this.part("span").textContent = span.map((time) => dateText(this.view, barAt(times, time))).join(" to ");
     this.readOut(bar ?? barAt(times, span[1]));
     return Plotly.react(this.plot, traces, layout, CONFIG);
   }
