@@ -93,7 +93,9 @@ def test_every_option_is_documented():
 def test_the_readmes_table_is_the_committed_result():
     summary = open_results(ROOT / "results")[1]["summary"]
     for run in summary[summary["experiment"] == "EWA/EWC"].itertuples():
-        row = f"| {run.method} | {run.book} | {run.spread_return:.2f} | {run.total_return:+.1%} |"
+        row = f"| {run.method} | {run.book} | {run.spread_return:.2f} |"
+        row = "| kalman-auto (ours) | | |" if run.method == "kalman-auto" else row
+        row += f" {run.total_return:+.1%} |"
         row += f" {run.costly_return:+.1%} | {run.late_return:+.1%} | {run.tradable_return:+.1%} |"
         assert row in Path(PAGES[0]).read_text("utf-8")
 
@@ -104,5 +106,15 @@ def test_the_readmes_portfolio_is_the_committed_result():
         " ".join(PAGES[0].read_text("utf-8").split()),
     )
     for name in ("total_return", "tradable_return"):
-        assert "{:+.1%}, {:+.1%} and {:+.1%}".format(*(run[name] for run in result["runs"])) in text
+        assert (
+            "{:+.1%}, {:+.1%}, {:+.1%} and {:+.1%}".format(*(run[name] for run in result["runs"]))
+            in text
+        )
     assert f"`{result['edge']['verdict']}`. {result['unpriced_members']} of" in text
+
+
+def test_the_readmes_comparison_of_filters_is_the_committed_result():
+    table = re.search(r"`kalman-auto` \|\n.*\n((?:\|.*\n)+)", PAGES[0].read_text("utf-8"))[1]
+    results = re.sub(r" ± [\d.]+", "", (ROOT / "results/filters.md").read_text("utf-8"))
+    for row in table.splitlines():
+        assert row.split("|", 2)[2] in results
