@@ -8,8 +8,9 @@ import backtrader as bt
 import numpy as np
 
 from kalmanbt import InputError, reject_unknown
-from kalmanbt.engines import MOST_MISSING, Sleeve, failure_note, gap_note
+from kalmanbt.engines import Sleeve, failure_note, gap_note
 from kalmanbt.engines.books import Recording, SleeveOrders
+from kalmanbt.engines.event import ArrayFeed
 from kalmanbt.indicators import Params
 from kalmanbt.numerics import PerLeg
 from kalmanbt.rules import own_equity, stake_of
@@ -17,6 +18,13 @@ from kalmanbt.settings import PAIRS, TREND, Settings
 from kalmanbt.strategies._running_sleeve import RunningSleeve
 from kalmanbt.strategies._traded_strategy import TradedStrategy, document_strategy
 from kalmanbt.strategies._trader import Trader
+
+
+def _is_fillable(feed: bt.DataBase) -> bool:
+    """Only our own feeds carry an old price over the days on which their market is closed."""
+    return (
+        not (isinstance(feed, ArrayFeed) and "fillable" in feed.p.columns) or feed.fillable[0] > 0
+    )
 
 
 class _PortfolioTrader(Trader):
@@ -31,6 +39,7 @@ class _PortfolioTrader(Trader):
         self._waiting = deque(sorted(sleeves, key=lambda sleeve: sleeve.term.opens or 0.0))
         self._active: list[RunningSleeve] = []
         self._opened: list[RunningSleeve] = []
+        self._put_off: list[str] = []
         self._last_equity, self._last_time, self._bar, self._has_begun = 0.0, 0.0, 0, False
 
     def _sleeve(self, given: Sleeve | str | Sequence[str]) -> Sleeve:
@@ -54,7 +63,7 @@ class _PortfolioTrader(Trader):
         traded = [running for running in list(self._active) if self._step(running, now, equity)]
         self._has_begun |= now >= self._opens_at and any(each.is_ready for each in self._active)
         strategy.first_bar = strategy.first_bar if self._has_begun else self._bar + 1
-        if traded or failed:
+        if traded or failed or self._put_off:
             self._trade(self._opened if failed else traded, equity)
 
     def _mark(self, now: float, equity: float) -> None:
@@ -87,7 +96,7 @@ class _PortfolioTrader(Trader):
         if is_over:
             running.signal = 0.0
             self._active.remove(running)
-        elif running.missing == MOST_MISSING and any(held):
+        elif running.gives_up and any(held):
             self._say(gap_note(sleeve, now))
         running.record(self._bar)
         if resizes:
@@ -122,7 +131,9 @@ class _PortfolioTrader(Trader):
             for running in (traded := self._opened):
                 self._hold(running, tuple(rounded(part * shares) for shares in running.shares))
             wanted = self._net_shares()
-        symbols = dict.fromkeys(symbol for running in traded for symbol in running.sleeve.symbols)
+        due = dict.fromkeys([*self._put_off, *(s for each in traded for s in each.sleeve.symbols)])
+        symbols = [symbol for symbol in due if _is_fillable(self._feeds[symbol])]
+        self._put_off = [symbol for symbol in due if symbol not in symbols]
         self._order([self._feeds[s] for s in symbols], [wanted.get(s, 0.0) for s in symbols])
 
     def recorded(self) -> Recording:

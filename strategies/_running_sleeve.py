@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import backtrader as bt
 import numpy as np
 
-from kalmanbt.engines import MOST_MISSING, Scorer, Sleeve, sleeve_lines
+from kalmanbt.engines import Scorer, Sleeve, sleeve_lines
+from kalmanbt.engines.compiled import Gaps
 from kalmanbt.numerics import Floats, PerLeg
 from kalmanbt.rules import VOLATILITY_BARS, RunningRule
 
@@ -39,7 +40,7 @@ class RunningSleeve:
         self._priced = [getattr(feed.lines, "priced", feed.close) for feed in feeds]
         self._scorer: Scorer | None = None
         self._rule: RunningRule | None = None
-        self.missing = 0
+        self._gaps, self._is_priced, self.gives_up = Gaps(), False, False
         self._history, self._seen = array("d"), list[float]()
 
     def mark(self, now: float) -> float:
@@ -51,7 +52,8 @@ class RunningSleeve:
         ]
         each = zip(self.feeds, current, before, strict=True)
         self.marks = tuple([feed.close[0] if is_new else last for feed, is_new, last in each])
-        self.missing = 0 if all(current) else self.missing + 1
+        self._gaps, self.gives_up = self._gaps.step(now, sum(current), len(current))
+        self._is_priced = all(current)
         moves = zip(self.shares, self.marks, before, strict=True)
         return sum([shares * (new - old) for shares, new, old in moves])
 
@@ -75,8 +77,8 @@ class RunningSleeve:
     def decide(self, live: bool) -> bool:
         """Whether its shares are to be sized afresh."""
         before = self.signal
-        if self.missing:
-            if self.missing == MOST_MISSING and self._scorer is not None:
+        if not self._is_priced:
+            if self.gives_up and self._scorer is not None:
                 self._rule, self.signal = self._scorer.rule(), 0.0
             return self.signal != before
         self._closes.append(self.marks)

@@ -115,3 +115,41 @@ def bull_and_bear(rng, bars):
     """Unlike any filter's model: a steady rise or fall that flips about once a year."""
     side = (-1.0) ** (rng.random(bars) < 1 / 250).cumsum()
     return _frame(0.01 * (side / 10 + rng.standard_normal(bars)).cumsum())
+
+
+# Related random walks with nothing to earn, and a fault in the data of every other leg. Half the
+# time that begins with the first.
+
+
+def _faulty(rng, bars, legs, own, spoil):
+    logs = rng.normal(0, 0.01, bars).cumsum() + rng.normal(0, own / 2**0.5, (legs, bars)).cumsum(
+        axis=1
+    )
+    for leg in range(rng.integers(min(legs, 2)), legs, 2):
+        logs[leg] = spoil(logs[leg])
+    return _frame(logs)
+
+
+def bad_ticks(rng, bars, legs, size=0.08, share=0.01, lasting=2):
+    def spoil(logs):
+        errors = rng.normal(0, size, bars) * (rng.random(bars) < share)
+        return logs + lfilter(np.ones(lasting), [1], errors)
+
+    return _faulty(rng, bars, legs, 0.004, spoil)
+
+
+def raw_dividends(rng, bars, legs, size=0.02, every=63):
+    """All legs pay, each on dates of its own."""
+    since = (np.arange(bars) + rng.integers(every, size=(legs, 1))) % every
+    return _faulty(rng, bars, legs, 0.002, lambda logs: logs) * np.exp(size * since.T / every)
+
+
+def stale_leg(rng, bars, legs, share=0.5):
+    def spoil(logs):
+        return logs[np.maximum.accumulate(np.where(rng.random(bars) < share, 0, np.arange(bars)))]
+
+    return _faulty(rng, bars, legs, 0.003, spoil)
+
+
+def dates_off(rng, bars, legs, lag=2):
+    return _faulty(rng, bars, legs, 0.005, lambda logs: np.r_[logs[:1].repeat(lag), logs[:-lag]])

@@ -30,6 +30,7 @@ from kalmanbt.analytics._edge import (
     tradable_cost,
     tradable_terms,
 )
+from kalmanbt.analytics._faults import Fault, Together, misalignments, repairs
 from kalmanbt.analytics._metrics import (
     alpha_and_beta,
     annualised,

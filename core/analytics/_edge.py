@@ -1,12 +1,13 @@
 """The verdict: is there an edge that can be traded, allowing for everything that was tried?"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 
+from kalmanbt.analytics._faults import Fault
 from kalmanbt.filters import fit_line
 from kalmanbt.numerics import Floats
 from kalmanbt.rules import leg_weights
@@ -68,7 +69,8 @@ class Best:
 class Edge:
     """`search` says what was tried and `test` how it was judged, as phrases for the report.
 
-    `obstacle` says why there is no verdict, if there is none.
+    `obstacle` says why there is no verdict, if there is none. `faults` are those in the data on
+    which an edge rested, and `repaired` is the best run without them, where they can be taken out.
     """
 
     terms: AccountSettings
@@ -77,6 +79,8 @@ class Edge:
     tradable: Best | None = None
     given: Best | None = None
     obstacle: str = ""
+    faults: Sequence[Fault] = ()
+    repaired: Best | None = None
 
     @classmethod
     def judged(
@@ -98,4 +102,6 @@ class Edge:
     def verdict(self) -> Verdict:
         if self.obstacle or self.tradable is None or self.given is None:
             return "untested"
+        if self.faults:
+            return "untradable"
         return "tradable" if self.tradable.passes else "untradable" if self.given.passes else "luck"

@@ -1,7 +1,7 @@
 """Sleeves, results, and two engines that agree: Backtrader, and a compiled one for many runs."""
 
-from kalmanbt.engines._financing import sizing_of, starting_bar
+from kalmanbt.engines._financing import booking_bars, sizing_of, starting_bar
 from kalmanbt.engines._result import Result
 from kalmanbt.engines._runs import NO_MARKS, Metrics, Runs
 from kalmanbt.engines._scorer import NO_WHOLE_SHARE, Scorer, failure_note, gap_note, sleeve_lines
-from kalmanbt.engines._sleeve import LEVELS, MOST_MISSING, Sleeve, Term, method_scopes
+from kalmanbt.engines._sleeve import LEVELS, Sleeve, Term, method_scopes

@@ -7,7 +7,7 @@ import numpy as np
 
 from kalmanbt import InputError
 from kalmanbt.feeds import Market, on_clock_of, span, stamp
-from kalmanbt.numerics import Floats
+from kalmanbt.numerics import Floats, Ints
 from kalmanbt.rules import Sizing
 from kalmanbt.settings import BPS, AccountSettings
 
@@ -77,3 +77,21 @@ def starting_bar(account: AccountSettings, market: Market) -> int:
             f"--trade-from {account.trade_from} is after the last bar, {stamp(market.index[-1])}."
         )
     return int(later.argmax())
+
+
+def booking_bars(account: AccountSettings, market: Market) -> Ints:
+    """The bar on which an order wanted on each bar is booked, as (leg, bar), or one row for all.
+
+    It is given on its leg's next bar with a price, and then waits for such bars. A fill at the
+    close is booked a bar later, at the earlier price. An order that is never filled is booked after
+    the end.
+    """
+    bars = np.arange(len(market))
+    if market.fillable is None:
+        return (bars + 1 + account.delay)[np.newaxis]
+    booked = np.empty(market.fillable.shape, np.int64)
+    for leg, fillable in enumerate(market.fillable):
+        own = np.r_[bars[fillable], np.full(account.delay + 2, len(market))]
+        given = own.searchsorted(bars)
+        booked[leg] = own[given] + 1 if account.fill == "close" else own[given + 1 + account.delay]
+    return booked

@@ -7,7 +7,7 @@ from datetime import date
 import numpy as np
 
 from kalmanbt import InputError
-from kalmanbt.engines._sleeve import MOST_MISSING, Sleeve
+from kalmanbt.engines._sleeve import Sleeve
 from kalmanbt.filters import basket_notes
 from kalmanbt.numerics import Floats
 from kalmanbt.rules import RunningRule, ScoreStream, Style, ratio_names
@@ -67,9 +67,9 @@ def failure_note(sleeve: Sleeve, error: InputError) -> str:
 
 def gap_note(sleeve: Sleeve, day_number: float) -> str:
     return (
-        f"{sleeve.name} was closed on {date.fromordinal(int(day_number))} after {MOST_MISSING} "
-        "bars without a price. The missing leg went at its last one, which a halted or delisted "
-        "stock seldom fetches."
+        f"{sleeve.name} was closed on {date.fromordinal(int(day_number))} after too many bars "
+        "without a price. The missing leg went at its last one, which a halted or delisted stock "
+        "seldom fetches."
     )
 
 

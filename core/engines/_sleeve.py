@@ -17,10 +17,6 @@ LEVELS = ("z_window", "threshold", "exit_z", "stop_z", "stop_loss", "max_hold")
 _FIRST_BARS = 252
 
 
-# A sleeve closes on this many bars in a row without one of its prices.
-MOST_MISSING = 5
-
-
 def method_scopes(name: str, used: Collection[str], own: Collection[str]) -> Iterator[Scope]:
     """For a method that uses these options, and whose code has parameters of its `own`."""
     for option in own:

@@ -22,6 +22,6 @@ from kalmanbt.feeds._load import (
     span,
 )
 from kalmanbt.feeds._market import Market, day_numbers_of, not_positive, series_notes
-from kalmanbt.feeds._price_series import PriceSeries, stamp
+from kalmanbt.feeds._price_series import FIELDS, PriceSeries, stamp
 from kalmanbt.feeds._quality import mismatches
 from kalmanbt.feeds._staleness import bars_behind

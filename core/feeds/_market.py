@@ -29,6 +29,7 @@ class Market:
 
     If legs keep their own calendars, `present` marks the bars that each has, and its close is
     carried over the others. `utc_offsets` are in days. `other_columns` has each leg's by header.
+    While a portfolio runs, `fillable` marks the bars on which each leg's orders can be filled.
     """
 
     symbols: tuple[str, ...]
@@ -46,6 +47,7 @@ class Market:
     present: Bools | None = None
     own_frequencies: tuple[Frequency, ...] = ()
     label: str = ""
+    fillable: Bools | None = None
 
     def __len__(self) -> int:
         return len(self.index)

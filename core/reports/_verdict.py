@@ -5,8 +5,10 @@ from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
-from kalmanbt.analytics import LEVEL, Best, Edge, period_returns, years_spanned
+from kalmanbt import listing
+from kalmanbt.analytics import LEVEL, Best, Edge, Fault, period_returns, years_spanned
 from kalmanbt.engines import Result
+from kalmanbt.feeds import stamp
 from kalmanbt.reports._content import Section
 from kalmanbt.reports._format import (
     Table,
@@ -24,7 +26,13 @@ SPREAD_NOTE = (
     "The spread return is not money: it is usually larger because the spread also moves when the "
     "estimator revises its hedge, and no position earns that."
 )
-_FEWEST_YEARS = 0.5
+_FEWEST_YEARS, _FAULTS_NAMED = 0.5, 3
+_FAULTS = {
+    "stale": ("stale price", "where a close repeats the last"),
+    "ticks": ("jump", "out and back within days, which look like bad ticks"),
+    "dividends": ("jump", "at regular intervals, which look like unadjusted dividends"),
+    "jumps": ("jump", "which may be bad ticks or unadjusted dividends"),
+}
 
 
 def _terms(terms: AccountSettings) -> str:
@@ -42,6 +50,27 @@ def _outcome(edge: Edge, best: Best, with_symbol: bool) -> str:
     return f"{_terms(best.terms)}, {name} {earned}"
 
 
+def _fault_text(fault: Fault) -> str:
+    dates = list(map(stamp, fault.dates))
+    if fault.kind == "misaligned":
+        return (
+            f"from {dates[0]} to {dates[1]}, {fault.symbol} moves as {fault.other} did "
+            f"{counted(fault.bars, 'bar')} before, so their dates look misaligned"
+        )
+    what, cause = _FAULTS[fault.kind]
+    return f"{fault.symbol} has {counted(fault.bars, what)}, as on {listing(dates)}, {cause}"
+
+
+def _faults_sentence(edge: Edge, outcome: str) -> str:
+    causes = "; ".join(map(_fault_text, edge.faults[:_FAULTS_NAMED]))
+    causes += "; and more" if edge.faults[_FAULTS_NAMED:] else ""
+    text = f"Untradable: the edge may be a fault in the data; {outcome}, but {causes}."
+    if (best := edge.repaired) is None:
+        return f"{text} Check those prices."
+    rest = f"{gain(best.total_return)} (p = {probability(best.p_value)})"
+    return f"{text} Without its gains from those it made {rest}. Check those prices."
+
+
 def verdict_sentence(edge: Edge, *, with_symbol: bool = False) -> str:
     best = edge.tradable
     if best is None:
@@ -49,6 +78,8 @@ def verdict_sentence(edge: Edge, *, with_symbol: bool = False) -> str:
     outcome, odds = _outcome(edge, best, with_symbol), f"(p = {probability(best.p_value)})"
     if edge.verdict == "untested":
         return f"Untested, because {edge.obstacle}: {outcome}."
+    if edge.faults:
+        return _faults_sentence(edge, f"{outcome} {odds}")
     if edge.verdict == "tradable":
         return f"Tradable: {outcome}, more than chance would give {odds}."
     shortfall = f", no more than chance could give {odds}" if best.p_value > LEVEL else ""
@@ -68,6 +99,8 @@ def edge_json(edge: Edge) -> dict[str, object]:
         "fill": terms.fill,
         "given_p_value": edge.given and edge.given.p_value,
         "reason": edge.obstacle or None,
+        "faults": [fault._asdict() | {"dates": list(fault.dates)} for fault in edge.faults],
+        "repaired_p_value": edge.repaired and edge.repaired.p_value,
     }
 
 

@@ -6,11 +6,13 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal, Self
 
+from kalmanbt.analytics import Together
 from kalmanbt.engines import NO_MARKS, Result, Runs, Sleeve, method_scopes, starting_bar
 from kalmanbt.engines.books import Books, result_of
 from kalmanbt.engines.compiled import ONE_RUN, Variation
 from kalmanbt.engines.event import Session, Setup, open_session
 from kalmanbt.feeds import Market, Progress, quiet, stamp
+from kalmanbt.filters import MOST_LEGS
 from kalmanbt.numerics import Columns, Ints
 from kalmanbt.settings import AccountSettings, Scope
 from kalmanbt.strategies import (
@@ -82,6 +84,11 @@ class Backtest:
 
     def first_traded(self, market: Market) -> int:
         return max(self.sleeve.first_bar if self.sleeve else 0, starting_bar(self.account, market))
+
+    def traded(self, market: Market) -> list[Together]:
+        """The legs that it may hold against each other. A strategy has to be run to find out."""
+        legs = tuple(sorted({entry.leg for entry in self.books(market).entries}))
+        return [Together(own) for own in ([legs] if 0 < len(legs) <= MOST_LEGS else zip(legs))]
 
     def idle_bars(self, market: Market) -> int:
         """How many of the first bars it never sees."""

@@ -7,9 +7,10 @@ from typing import ClassVar, Self
 import numpy as np
 
 from kalmanbt import InputError
-from kalmanbt.engines import Sleeve, Term, starting_bar
+from kalmanbt.analytics import Together
+from kalmanbt.engines import Result, Sleeve, Term, booking_bars, starting_bar
 from kalmanbt.engines.books import Books
-from kalmanbt.engines.compiled import CompiledSleeves, Variation, prepare, run_batch
+from kalmanbt.engines.compiled import CompiledSleeves, Variation, fillable_bars, prepare, run_batch
 from kalmanbt.engines.event import Session
 from kalmanbt.feeds import Market, Progress, quiet
 from kalmanbt.indicators import Hedge, Trend
@@ -47,6 +48,10 @@ class SleeveBacktest(Backtest):
 
     def scopes(self) -> Iterator[Scope]:
         return (scope for sleeve in self.sleeves for scope in sleeve.scopes())
+
+    def traded(self, market: Market) -> list[Together]:
+        terms = ((tuple(each.legs_in(market)), each.term) for each in self.sleeves)
+        return [Together(legs, term.since, term.closes) for legs, term in dict.fromkeys(terms)]
 
     def changed(self, values: Mapping[str, object]) -> Self:
         sleeves = tuple(sleeve.changed(values) for sleeve in self.sleeves)
@@ -129,16 +134,29 @@ class PortfolioBacktest(SleeveBacktest):
 
     def session(self, market: Market, last_bar: int | None = None) -> Session:
         """A feed runs while its sleeves do. It carries its close over gaps, and flags them."""
-        needed = np.zeros(market.close.shape, bool)
+        market, needed = self._fillable(market), np.zeros(market.close.shape, bool)
+        booked = booking_bars(self.account, market)
         for sleeve in self.sleeves:
             first, end = np.searchsorted(market.clock, [sleeve.term.since, sleeve.term.closes])
-            needed[sleeve.legs_in(market), first : end + self.account.delay + 2] = True
+            for leg in sleeve.legs_in(market):
+                needed[leg, first : booked[leg % len(booked), min(end, len(market) - 1)] + 1] = True
         needed[0] = needed[:, -1] = True  # The first feed keeps the time.
-        flags = tuple({"priced": row.astype(float)} for row in np.asarray(market.present))
+        priced = np.asarray(market.present, float)
+        fillable = np.ones(priced.shape) if market.fillable is None else 1.0 * market.fillable
+        flags = tuple({"priced": p, "fillable": f} for p, f in zip(priced, fillable, strict=True))
         opens = np.where(market.open > 0, market.open, market.close)
         carried = replace(market, present=needed, other_columns=flags, open=opens)
         arguments = {"sleeves": self.sleeves, "slots": self.slots}
         return self._open(carried, PortfolioStrategy, arguments, last_bar)
+
+    def _fillable(self, market: Market) -> Market:
+        return replace(market, fillable=fillable_bars(market, self.sleeves))
+
+    def _compiled(self, market: Market) -> CompiledSleeves:
+        return super()._compiled(self._fillable(market))
+
+    def result(self, market: Market, books: Books) -> Result:
+        return super().result(self._fillable(market), books)
 
     def prepared(self, market: Market, variation: Variation) -> Measure:
         scored = self._compiled(market)

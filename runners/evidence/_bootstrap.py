@@ -1,6 +1,6 @@
 """The verdict on results that are already out of sample, by a bootstrap of the best of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +17,10 @@ from kalmanbt.analytics import (
     tradable_terms,
 )
 from kalmanbt.engines import Result
+from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats
+from kalmanbt.runners.backtests import Backtest
+from kalmanbt.runners.evidence._repairs import Repairer, despite_faults
 from kalmanbt.settings import AccountSettings, EvidenceSettings
 
 _TEST = "a block bootstrap of the best out-of-sample result, less what the market gave it"
@@ -33,12 +36,15 @@ def _passive_returns(positions: Floats, closes: Floats, equity: Floats, riskless
 
 @dataclass(frozen=True)
 class Candidate:
+    """`changed` gives the same candidate, from results that have been through a function."""
+
     method: str
     symbol: str
     equity: Floats
     passive: Floats
     riskless: Floats
     trades: int
+    changed: Callable[[Callable[[Result], Result]], "Candidate"]
 
     @classmethod
     def of(cls, result: Result, dates: pd.DatetimeIndex) -> "Candidate":
@@ -49,24 +55,28 @@ class Candidate:
         by_date = pd.DataFrame(np.array([passive, riskless[first + 1 :]]), columns=equity.index[1:])
         passive, riskless = by_date.reindex(columns=dates[1:], fill_value=0.0).to_numpy()
         curve = equity.reindex(dates).ffill().fillna(equity.iloc[0]).to_numpy()
+        figures = curve, passive, riskless, int(result.metrics["trades"])
         return cls(
-            result.method, result.name, curve, passive, riskless, int(result.metrics["trades"])
+            result.method, result.name, *figures, lambda change: cls.of(change(result), dates)
         )
 
     @classmethod
     def portfolio(cls, members: Sequence["Candidate"], cash: float, bars: int) -> "Candidate":
         """Of members that started with shares of the `cash`. The rest of it lies idle."""
+
+        def changed(change: Callable[[Result], Result]) -> "Candidate":
+            return cls.portfolio([member.changed(change) for member in members], cash, bars)
+
         if not members:
-            return cls(
-                "", "portfolio", np.full(bars, cash), np.zeros(bars - 1), np.zeros(bars - 1), 0
-            )
+            idle = np.zeros(bars - 1)
+            return cls("", "portfolio", np.full(bars, cash), idle, idle, 0, changed)
         curves = np.array([member.equity for member in members])
         equity = curves.sum(axis=0) + (cash - curves[:, 0].sum())
         shares = curves[:, :-1] / equity[:-1]
         passive = (shares * [member.passive for member in members]).sum(axis=0)
         riskless = (shares * [member.riskless for member in members]).sum(axis=0)
         trades = sum(member.trades for member in members)
-        return cls(members[0].method, "portfolio", equity, passive, riskless, trades)
+        return cls(members[0].method, "portfolio", equity, passive, riskless, trades, changed)
 
     @property
     def excess_returns(self) -> Floats:
@@ -82,7 +92,8 @@ class Candidate:
 class OutOfSample:
     """A search that is too costly to repeat, and whose candidates traded after they were chosen.
 
-    `given` ran on the `terms`, and `again` chooses and runs them afresh on others.
+    `given` ran on the `terms`, and `again` chooses and runs them afresh on others. `markets` has
+    each result's, by its name, with a backtest that trades it.
     """
 
     tried: str
@@ -90,6 +101,7 @@ class OutOfSample:
     terms: AccountSettings
     again: Callable[[AccountSettings], Sequence[Candidate]]
     bars_a_year: float
+    markets: Mapping[str, tuple[Market, Backtest]]
 
     def measures(self, each: Candidate) -> tuple[float, float]:
         """Its return and its Sharpe."""
@@ -111,4 +123,9 @@ class OutOfSample:
         best = self._best(tradable, tradable_terms(self.terms), settings)
         given = best if tradable is self.given else self._best(self.given, self.terms, settings)
         bars, most_trades = len(self.given[0].passive), max(each.trades for each in tradable)
-        return Edge.judged(best, given, bars, most_trades, self.tried, _TEST)
+        edge = Edge.judged(best, given, bars, most_trades, self.tried, _TEST)
+
+        def repaired(repairer: Repairer) -> Best:
+            return self._best([each.changed(repairer) for each in tradable], best.terms, settings)
+
+        return despite_faults(edge, self.markets, repaired)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +19,12 @@ from kalmanbt.analytics import (
     tradable_cost,
     tradable_terms,
 )
-from kalmanbt.engines import NO_MARKS, Metrics
+from kalmanbt.engines import NO_MARKS, Metrics, Runs
 from kalmanbt.engines.compiled import Variation
 from kalmanbt.feeds import Market, Progress
 from kalmanbt.numerics import Columns, Floats
 from kalmanbt.runners.backtests import Backtest
+from kalmanbt.runners.evidence._repairs import Repairer, despite_faults
 from kalmanbt.runners.jobs import usable_cores
 from kalmanbt.runners.search import Grid
 from kalmanbt.settings import AccountSettings, EvidenceSettings
@@ -129,7 +130,24 @@ def repeat(
     return Repeated(market, grids, since, real, simulated)
 
 
-def _best(parts: Sequence[Repeated], terms: int) -> Best:
+class _Winner(NamedTuple):
+    """`by_luck` has the best Sharpe of the same search on each history."""
+
+    best: Best
+    backtest: Backtest
+    part: Repeated
+    by_luck: Floats
+
+    def repaired(self, repairer: Repairer) -> Best:
+        market, backtest = self.part.market, replace(self.backtest, account=self.best.terms)
+        result = repairer(backtest.run(market, engine="compiled"))
+        metrics = Runs.of(result, market, since=self.part.since).metrics
+        earned, sharpe = float(metrics.total_return[0]), float(metrics.sharpe[0])
+        p_value = luck_p_value(sharpe, self.by_luck)
+        return replace(self.best, total_return=earned, sharpe=sharpe, p_value=p_value)
+
+
+def _winner(parts: Sequence[Repeated], terms: int) -> _Winner:
     merits = [merit(p.metrics(terms).sharpe, p.metrics(terms).total_return) for p in parts]
     at = int(np.argmax([values.max() for values in merits]))
     part, run = parts[at], int(merits[at].argmax())
@@ -138,31 +156,35 @@ def _best(parts: Sequence[Repeated], terms: int) -> Best:
         if point < len(grid):
             break
         point -= len(grid)
-    account, p_value = grid.backtest_at(point).account, math.nan
+    backtest, by_luck = grid.backtest_at(point), np.zeros(0)
     if all(len(each.simulated) for each in parts):
-        by_luck = [each.simulated_metrics(terms) for each in parts]
+        drawn = [each.simulated_metrics(terms) for each in parts]
         # A run that never traded has earned nothing.
-        bests = [merit(np.nan_to_num(m.sharpe), m.total_return).max(axis=1) for m in by_luck]
-        p_value = luck_p_value(metrics.sharpe[run], np.max(bests, axis=0))
-    return Best(
-        grid.backtest.name,
+        bests = [merit(np.nan_to_num(m.sharpe), m.total_return).max(axis=1) for m in drawn]
+        by_luck = np.max(bests, axis=0)
+    best = Best(
+        backtest.name,
         part.market.name,
-        tradable_terms(account) if terms == TRADABLE else account,
+        tradable_terms(backtest.account) if terms == TRADABLE else backtest.account,
         float(metrics.total_return[run]),
         float(metrics.sharpe[run]),
         int(metrics.trades[run]),
         grid.point(point),
-        p_value,
+        luck_p_value(metrics.sharpe[run], by_luck) if len(by_luck) else math.nan,
     )
+    return _Winner(best, backtest, part, by_luck)
 
 
 def edge_of(parts: Sequence[Repeated], search: str, obstacle: str = "") -> Edge:
     """The best of all the parts, against the best of them on each history."""
-    tradable, given = _best(parts, TRADABLE), _best(parts, GIVEN)
+    winner, given = _winner(parts, TRADABLE), _winner(parts, GIVEN).best
+    tradable, market = winner.best, winner.part.market
     given = tradable if given.terms == tradable.terms else given
     if obstacle:
         return Edge(tradable.terms, search, tradable=tradable, obstacle=obstacle)
-    bars = next(len(p.market) - 1 - p.since for p in parts if p.market.name == tradable.symbol)
     most_trades = int(max(part.metrics(TRADABLE).trades.max() for part in parts))
     test = f"the same search on {len(parts[0].simulated):,} simulated histories with no edge"
-    return Edge.judged(tradable, given, bars, most_trades, search, test)
+    edge = Edge.judged(
+        tradable, given, len(market) - 1 - winner.part.since, most_trades, search, test
+    )
+    return despite_faults(edge, {market.name: (market, winner.backtest)}, winner.repaired)

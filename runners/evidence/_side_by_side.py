@@ -110,7 +110,8 @@ def _selection(
 
     tried = f"{len(results)} methods" if len(results) > 1 else ""
     given = [Candidate.of(result, market.index[first:]) for result in results]
-    return OutOfSample(tried, given, account, again, market.bars_a_year(first))
+    markets = {market.name: (market, reselected[0])}
+    return OutOfSample(tried, given, account, again, market.bars_a_year(first), markets)
 
 
 def judged(
@@ -183,7 +184,8 @@ def judged_walk(search: Search, walked: Walk) -> Comparison:
         return candidates(walk(replace(search.afresh(), grids=grids, out=None)))
 
     a_year = market.bars_a_year(account.first_bar)
-    tried = OutOfSample("2 accounts", candidates(walked), account.account, again, a_year)
+    markets = {market.name: (market, search.backtests[0])}
+    tried = OutOfSample("2 accounts", candidates(walked), account.account, again, a_year, markets)
     found = judge(tried, settings, search.progress, UNREPEATABLE if walked.notes else "")
     done = _unjudged(market, walked.accounts, account.account).noting(walked.notes)
     return _with_baseline(_with_verdict(done, [], found, settings.evidence), account.first_bar)

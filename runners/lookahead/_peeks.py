@@ -13,7 +13,13 @@ from kalmanbt.feeds import Market, Progress, stamp
 from kalmanbt.reports.pages import Check, Wraparound
 from kalmanbt.runners.backtests import Backtest
 from kalmanbt.runners.lookahead._alterations import after_bar, after_open
+from kalmanbt.runners.lookahead._leaks import suspects
 from kalmanbt.runners.lookahead._wraparound import held_at_first_bar
+
+_OTHER_INPUTS = (
+    "check cannot see how your other columns and feeds were made, and finds only a blatant leak in "
+    "them. Make sure that each value was known on its own bar."
+)
 
 
 def _orders(
@@ -132,4 +138,12 @@ def look_for_peeks(backtest: Backtest, market: Market, count: int, progress: Pro
                 wraps = Wraparound(places[0], others.empty)
     orders = sum(order.kind != "Cancel" for order in original)
     cuts = len(_cuts(original, len(market), count))
-    return Check(name, market, orders, cuts, table, wraps, notes)
+    traded = sorted({order.leg for order in original})
+    leaks = [
+        leak
+        for leak, shuffled in (() if backtest.compiles else suspects(market, traded))
+        if _first_difference(original, _orders(backtest, shuffled, None)[0]) is not None
+    ]
+    if not backtest.compiles and (any(market.other_columns) or len(traded) < len(market.symbols)):
+        notes.append(_OTHER_INPUTS)
+    return Check(name, market, orders, cuts, table, wraps, notes, leaks)

@@ -116,7 +116,8 @@ def trade_shortlist(
         )
 
     tried = f"{len(pairs)} pairs and their portfolio" if len(pairs) > 1 else ""
-    search = OutOfSample(tried, accounts, given, again, bars_a_year)
+    markets = {pair.market.name: (pair.market, pair.backtest) for pair in pairs}
+    search = OutOfSample(tried, accounts, given, again, bars_a_year, markets)
     found = judge(search, settings, progress, "" if pairs else "no pair could be traded")
     ended = [
         f"{r.name} has no prices after {stamp(r.bars.index[-1])}, and keeps its value from then."

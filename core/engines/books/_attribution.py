@@ -6,26 +6,29 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from kalmanbt.engines._financing import booking_bars
 from kalmanbt.engines.books._books import Books, Entry
 from kalmanbt.engines.books._recording import SleeveOrders
 from kalmanbt.feeds import Market
 
 Place = tuple[int, int]  # A bar and a leg.
-SleeveBooks = tuple[SleeveOrders, list[Entry]]
+# A sleeve's entries come in events: the fills of one order, or one night's fees.
+SleeveBooks = tuple[SleeveOrders, list[list[Entry]]]
 
 
-def _moves(sleeves: Sequence[SleeveOrders], books: Books) -> dict[Place, list[tuple[int, float]]]:
-    """The shares that each sleeve bought, at the bar whose price it got."""
-    account, moves = books.account, defaultdict(list)
-    wait, last = account.delay + 1, len(books.equity) - 1
+def _moves(
+    market: Market, sleeves: Sequence[SleeveOrders], books: Books
+) -> dict[Place, list[tuple[int, float, int]]]:
+    """At the bar whose price it got: each sleeve, the shares bought, and its order's first bar."""
+    booked, moves = booking_bars(books.account, market), defaultdict(list)
+    early, last = books.account.fill == "close", len(books.equity) - 1
     for number, sleeve in enumerate(sleeves):
-        held = [0.0] * len(sleeve.legs)
-        for bar, shares in (order for order in sleeve.orders if order[0] + wait <= last):
-            for leg, new, old in zip(sleeve.legs, shares, held, strict=True):
-                if new != old:
-                    moves[bar if account.fill == "close" else bar + wait, leg].append(
-                        (number, new - old)
-                    )
+        held, rows = [0.0] * len(sleeve.legs), [booked[leg % len(booked)] for leg in sleeve.legs]
+        for bar, shares in sleeve.orders:
+            due = [int(row[bar]) for row in rows]
+            for leg, at, new, old in zip(sleeve.legs, due, shares, held, strict=True):
+                if new != old and at <= last:
+                    moves[at - early, leg].append((number, new - old, min(due) - early))
             held = list(shares)
     return moves
 
@@ -34,7 +37,8 @@ def books_by_sleeve(market: Market, books: Books) -> list[SleeveBooks]:
     """Sleeves that trade with each other do so at the quote. Costs go by the size of each order."""
     if books.recording is None or not (sleeves := books.recording.sleeves):
         return []
-    moves, own = _moves(sleeves, books), [list[Entry]() for _ in sleeves]
+    moves = _moves(market, sleeves, books)
+    own: list[dict[tuple[int, bool], list[Entry]]] = [defaultdict(list) for _ in sleeves]
     booked: dict[Place, list[Entry]] = defaultdict(list)
     for entry in books.entries:
         booked[entry.bar, entry.leg].append(entry)
@@ -46,24 +50,25 @@ def books_by_sleeve(market: Market, books: Books) -> list[SleeveBooks]:
         if fee := sum(entry.borrow for entry in entries):
             for number, shares in shorts.items():
                 part = shares / sum(shorts.values())
-                own[number].append(Entry(bar, leg, 0.0, 0.0, borrow=fee * part))
+                own[number][bar, False].append(Entry(bar, leg, 0.0, 0.0, borrow=fee * part))
         opens = books.account.fill == "next-open" and market.open[leg, bar] > 0
         quote = (market.open if opens else market.close)[leg, bar]
         commission = sum(e.commission for e in entries)
         slippage = sum(e.slippage for e in entries)
-        for number, shares in orders:
-            part = abs(shares) / sum(abs(size) for _, size in orders)
+        for number, shares, began in orders:
+            part = abs(shares) / sum(abs(size) for _, size, _ in orders)
             price = quote + slippage * part / shares
-            own[number].append(Entry(bar, leg, shares, price, commission * part, slippage * part))
+            entry = Entry(bar, leg, shares, price, commission * part, slippage * part)
+            own[number][began, True].append(entry)
             total = held[leg].pop(number, 0.0) + shares
             held[leg] |= {number: total} if abs(total) > 1e-9 * abs(shares) else {}
-    in_order = (sorted(entries, key=lambda e: (e.bar, bool(e.shares))) for entries in own)
+    in_order = ([events[key] for key in sorted(events)] for events in own)
     return list(zip(sleeves, in_order, strict=True))
 
 
 def _history(market: Market, terms: Sequence[SleeveBooks]) -> pd.DataFrame:
     """Of one sleeve, over each of its terms and the fills that end them."""
-    entries = [entry for _, own in terms for entry in own]
+    entries = [entry for _, events in terms for event in events for entry in event]
     booked = np.array([entry.bar for entry in entries], int)
     decided = [sleeve.lines["bar"].astype(int) for sleeve, _ in terms]
     bars, legs = np.unique(np.concatenate([booked, *decided])), list(terms[0][0].legs)

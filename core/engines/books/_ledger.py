@@ -44,9 +44,11 @@ def _trips(
         was, now = before[legs[0]], held[legs[0]]
         ending = trips[-1] if was and was * now <= 0 else None
         if ending:
-            ending.exit = event[0].bar
+            ending.exit = event[-1].bar
         if now and was * now <= 0:
             trips.append(_Trip(name, "long" if now > 0 else "short", event[0].bar))
+        elif not trips and event[0].shares:  # The hedge was filled, and the first leg still waits.
+            trips.append(_Trip(name, "short" if event[0].shares > 0 else "long", event[0].bar))
         if owner := ending or (trips[-1] if trips else None):
             owner.profit += sum(entry.extra for entry in event)
         for entry in event:
@@ -60,7 +62,7 @@ def _trips(
                 trips[-1].book(entry, entry.shares - closing, 1 - share)
             elif trips:
                 trips[-1].book(entry, entry.shares, 1.0)
-    if held[legs[0]]:
+    if any(held.values()):
         trips[-1].profit += sum(marks[leg] for leg in legs)
     return trips
 
@@ -83,9 +85,10 @@ def _events(entries: Iterable[Entry]) -> Iterable[list[Entry]]:
 
 def _sleeve_trips(market: Market, books: Books, sleeves: Sequence[SleeveBooks]) -> list[_Trip]:
     trips, closes = [], market.close[:, len(books.equity) - 1]
-    for sleeve, entries in sleeves:
+    for sleeve, events in sleeves:
+        entries = [entry for event in events for entry in event]
         shares = np.bincount([e.leg for e in entries], [e.shares for e in entries], len(closes))
-        trips += _trips(market, sleeve.legs, _events(entries), (shares * closes).tolist())
+        trips += _trips(market, sleeve.legs, events, (shares * closes).tolist())
     return sorted(trips, key=lambda trip: trip.entry)
 
 

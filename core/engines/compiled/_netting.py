@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kalmanbt.engines._financing import booking_bars
 from kalmanbt.engines.compiled._account import (
     Balance,
     Terms,
@@ -23,7 +24,9 @@ from kalmanbt.settings import AccountSettings
 class _Running(NamedTuple):
     """A row for each stretch. `places` is the next one that it will read.
 
-    `active` lists those that have opened and not ended.
+    `active` lists those that have opened and not ended. `wanted` is (bar, symbol): the sleeves' net
+    shares, with a last row of zeros. `booked` is from `booking_bars`, and `filled` has the last bar
+    whose order each symbol has had booked.
     """
 
     active: Ints
@@ -33,6 +36,9 @@ class _Running(NamedTuple):
     equities: Floats
     profits: Floats
     rules: Floats
+    wanted: Floats
+    booked: Ints
+    filled: Ints
 
 
 class Netted(NamedTuple):
@@ -112,6 +118,19 @@ def _resized(
     return True
 
 
+@formula
+def _due(running: _Running, symbol: int, bar: int) -> int:
+    return int(running.booked[min(symbol, len(running.booked) - 1), bar])
+
+
+@formula
+def _book(running: _Running, targets: Floats, bar: int) -> None:
+    for symbol in range(len(targets)):
+        while _due(running, symbol, running.filled[symbol] + 1) <= bar:
+            running.filled[symbol] += 1
+        targets[symbol] = running.wanted[running.filled[symbol], symbol]
+
+
 @kernel
 def _run(
     like: PerLeg,
@@ -128,6 +147,7 @@ def _run(
     value, count, begun, logged = at_a_peak(balance.cash, 0.0, 0.0), 0, 0, 0
     for bar in range(first_bar, len(equity)):
         if bar > first_bar:
+            _book(running, targets[bar], bar)
             now = bar_of(terms, bar, terms.fills[:, bar], terms.closes[:, bar - 1])
             balance = settled(balance, targets[bar - 1], targets[bar], now, out.entries[bar], True)
             value = marked(value, balance.cash, targets[bar], terms.closes[:, bar], 0.0)
@@ -137,17 +157,17 @@ def _run(
             _mark(stretches.legs, running, count, terms.closes, equity, bar, slots)
         while begun < len(active) and stretches.opens[begun] <= bar:
             active[count], count, begun = begun, count + 1, begun + 1
-        kept, due = 0, bar + 1 + terms.delay
+        kept = 0
         for at in active[:count]:
             shares, held = running.shares[at], running.shares[at, 0]
             if _resized(like, stretches, running, at, terms, value.equity / slots, bar):
-                out.entries[due] += enters(held, shares[0])
+                out.entries[_due(running, stretches.legs[at, 0], bar)] += enters(held, shares[0])
                 row, logged = out.decisions[logged], logged + 1
                 row[0], row[1], row[2] = bar, at, running.signals[at]
                 for leg in range(len(like)):
                     row[3 + leg] = shares[leg]
             for leg, symbol in enumerate(stretches.legs[at]):
-                targets[due, symbol] += shares[leg]
+                running.wanted[bar, symbol] += shares[leg]
             if bar < stretches.ends[at]:
                 active[kept], kept = at, kept + 1
         count = kept
@@ -161,8 +181,8 @@ def run_netted(
     slots: int,
     first_bar: int,
 ) -> Netted:
-    bars, booked = len(market), len(market) + 1 + account.delay
-    targets = np.zeros((booked, len(market.symbols)))
+    bars, booked = len(market), len(market) + 2 + account.delay
+    targets = np.zeros((bars, len(market.symbols)))
     out = Netted(np.full(bars, account.cash), targets, np.zeros(booked), np.empty((0, 4)), bars - 1)
     if stretches is None:
         return out
@@ -176,6 +196,9 @@ def run_netted(
         np.ones(count),
         np.zeros(count),
         stretches.rules.copy(),
+        np.zeros((bars + 1, len(market.symbols))),
+        booking_bars(account, market),
+        np.full(len(market.symbols), -1),
     )
     terms, like = Terms.of(account, market), (0.0,) * width
     last, logged, end = _run(

@@ -1,14 +1,14 @@
 """Sleeves stepped over all their bars beforehand, and laid out as arrays for one compiled loop."""
 
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from kalmanbt import InputError
 from kalmanbt.engines._scorer import Scorer, failure_note
-from kalmanbt.engines._sleeve import MOST_MISSING, Sleeve
+from kalmanbt.engines._sleeve import Sleeve
+from kalmanbt.engines.compiled._gaps import giving_up
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats, Ints, PerLeg, kernel, remade
 from kalmanbt.rules import BuiltInRule, StoppedRule, custom_signals, rule_step
@@ -19,7 +19,8 @@ _NO_STOP = (0.0,) * len(StoppedRule._fields)
 class Scored(NamedTuple):
     """A sleeve on the `bars` that all its `legs` have, of which it trains on the first `training`.
 
-    The other arrays have a column for each of those bars. At the market's bar `end` it is over.
+    The other arrays have a column for each of those bars. At the market's bar `end` it is over, and
+    on those in `gives_up` it closes for lack of prices.
     """
 
     sleeve: Sleeve
@@ -28,6 +29,7 @@ class Scored(NamedTuple):
     bars: Ints
     training: int
     end: int
+    gives_up: Ints
     closes: Floats
     shown: Sequence[Floats]
     scores: Floats
@@ -73,7 +75,17 @@ def _scored(sleeve: Sleeve, market: Market) -> Scored | None:
     scorer = Scorer(sleeve, closes[:, :training].copy())
     shown, scores, weights = scorer.run(closes)
     return Scored(
-        sleeve, scorer, legs, bars, training, end, closes, shown, scores, np.array(weights)
+        sleeve,
+        scorer,
+        legs,
+        bars,
+        training,
+        end,
+        giving_up(market, legs, sleeve),
+        closes,
+        shown,
+        scores,
+        np.array(weights),
     )
 
 
@@ -113,13 +125,14 @@ def _decide(scored: Scored, scores: Floats, first_live: int) -> PerLeg:
     return _NO_STOP
 
 
-def _spans(scored: Scored, start: int) -> Iterator[tuple[int, int, int]]:
-    """Between long gaps: where the rule starts, where it may first trade, and where it stops."""
-    gaps = np.flatnonzero(np.diff(scored.bars) > MOST_MISSING) + 1
-    for begin, stop in pairwise([0, *gaps[gaps > scored.training].tolist(), len(scored.bars)]):
+def _spans(scored: Scored, start: int) -> Iterator[tuple[int, int, int, int]]:
+    """Between long gaps: where the rule starts, may first trade and stops, and its last bar."""
+    ends = [*scored.gives_up[scored.gives_up > scored.bars[scored.training]].tolist(), scored.end]
+    stops = np.searchsorted(scored.bars, ends).tolist()
+    for begin, stop, end in zip([0, *stops], stops, ends, strict=False):
         live = max(scored.training, begin, int(np.searchsorted(scored.bars, start)))
         if live < stop:
-            yield begin, live, stop
+            yield begin, live, stop, end
 
 
 def stretches_of(sleeves: Sequence[Scored], start: int) -> Stretches | None:
@@ -132,9 +145,9 @@ def stretches_of(sleeves: Sequence[Scored], start: int) -> Stretches | None:
         origin, own, count = origins[number], slice(*origins[number : number + 2]), len(scored.legs)
         values[own], weights[:count, own] = scored.scores, scored.weights
         closes[:count, own], legs = scored.closes, scored.legs + [-1] * (width - count)
-        for begin, live, stop in _spans(scored, start):
+        for begin, live, stop, end in _spans(scored, start):
             rule = _decide(scored, values[own][begin:stop], live - begin)
-            bars = scored.bars[live], min(scored.bars[stop - 1] + MOST_MISSING, scored.end)
+            bars = scored.bars[live], end
             spans = origin, origin + live, origin + stop
             rows.append((number, legs, *bars, *spans, int(scored.sleeve.rule.rehedges), rule))
     if not rows:

@@ -6,7 +6,7 @@ from array import array
 import backtrader as bt
 
 from kalmanbt import InputError
-from kalmanbt.engines._financing import Rates, starting_bar
+from kalmanbt.engines._financing import Rates, booking_bars, starting_bar
 from kalmanbt.engines.books import Entry, Placed
 from kalmanbt.engines.event._feed import leg_of
 from kalmanbt.engines.event._own_terms import overridden
@@ -30,6 +30,7 @@ class AccountBroker(bt.brokers.BackBroker):
         self.market, self.account, self.lends = market, account, lends
         self.bar, self.is_before_open = -1, False
         self.starting_bar, self.rates = starting_bar(account, market), Rates.of(account, market)
+        self._booked = booking_bars(account, market)
         self.is_trading = False
         self.interest: dict[int, float] = {}
         self.entries: list[Entry] = []
@@ -165,10 +166,11 @@ class AccountBroker(bt.brokers.BackBroker):
         if self.p.coc and not self._is_current(order):  # That close is long gone; take this one.
             order.created.dt, order.created.pclose = order.data.datetime[0], order.data.close[0]
             self.orders_by_ref[order.ref] = self.orders_by_ref[order.ref]._replace(bar=self.bar)
+        placed = self.orders_by_ref[order.ref]
         if (
-            self.bar - self.orders_by_ref[order.ref].bar > self.account.delay
-            or self.p.coo
+            self.p.coo
             or not self.lends
+            or self.bar >= self._booked[placed.leg % len(self._booked), placed.bar]
         ):
             price = order.data.close[0] if self.fill == "next-close" else popen
             super()._try_exec_market(order, price, phigh, plow)

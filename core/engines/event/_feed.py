@@ -3,13 +3,14 @@
 import keyword
 import re
 from array import array
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cache
 
 import backtrader as bt
 import numpy as np
+import pandas as pd
 
-from kalmanbt.feeds import Market
+from kalmanbt.feeds import FIELDS, Market
 from kalmanbt.numerics import Floats
 
 _OPEN_INTEREST = ("openinterest", "open_interest", "openint", "open_int", "oi", "px_open_int")
@@ -112,11 +113,20 @@ def _timeframe(days: float) -> tuple[int, int]:
     return (frames.Seconds, round(seconds)) if rest else (frames.Minutes, minutes)
 
 
-def feeds_of(market: Market) -> list[ArrayFeed]:
+def _table(market: Market, leg: int, columns: Mapping[str, Floats]) -> pd.DataFrame:
+    """What `PandasData` would have as its `dataname`, on the strategy's clock."""
+    offsets = pd.to_timedelta(0.0 if market.utc_offsets is None else market.utc_offsets, unit="D")
+    dates = market.index.tz_localize(None) + offsets.round("s")
+    prices = {field: columns[field] for field in FIELDS}
+    table = pd.DataFrame({**prices, **market.other_columns[leg]}, dates)
+    return table if market.present is None else table[market.present[leg]]
+
+
+def feeds_of(market: Market, with_tables: bool) -> list[ArrayFeed]:
     feeds = []
     for leg, name in enumerate(market.symbols):
         columns = _bar_lines(market, leg)
-        usual = set(columns)
+        usual, table = set(columns), _table(market, leg, columns) if with_tables else None
         for header, values in market.other_columns[leg].items():
             columns |= dict.fromkeys(_line_names(header), values)
         if market.present is not None:
@@ -127,6 +137,7 @@ def feeds_of(market: Market) -> list[ArrayFeed]:
         feeds.append(
             kind(columns=columns, leg=leg, name=name, timeframe=timeframe, compression=compression)
         )
+        feeds[-1].p.dataname = table
     return feeds
 
 

@@ -17,6 +17,7 @@ from kalmanbt.engines.event._own_terms import as_used
 from kalmanbt.feeds import Market, Progress, quiet
 from kalmanbt.numerics import Floats
 from kalmanbt.settings import AccountSettings
+from kalmanbt.user_code import is_users
 
 Setup = Callable[[bt.Cerebro], object]
 _SET_BY_CEREBRO = ("signals", "_accumulate", "_concurrent")
@@ -210,7 +211,7 @@ def open_session(
     cerebro = MarketCerebro(stdstats=not signalled)
     broker = AccountBroker(market, account, signalled)
     cerebro.attach(broker)
-    for feed in feeds_of(market):
+    for feed in feeds_of(market, with_tables=is_users(strategy)):
         cerebro.adddata(feed, name=feed.p.name)
     if setup is not None:
         _set_up(cerebro, broker, setup)

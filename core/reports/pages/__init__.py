@@ -1,7 +1,7 @@
 """What each command's report says."""
 
 from kalmanbt.reports.pages._backtest_page import backtest_report
-from kalmanbt.reports.pages._check_page import Check, Wraparound, check_report
+from kalmanbt.reports.pages._check_page import Check, Leak, Wraparound, check_report
 from kalmanbt.reports.pages._portfolio_page import Holdings, portfolio_report
 from kalmanbt.reports.pages._prices_page import prices_report
 from kalmanbt.reports.pages._reproduce_page import CHANS_TITLE, Chan, reproduce_report

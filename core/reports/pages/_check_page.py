@@ -10,6 +10,7 @@ from kalmanbt.feeds import Market
 from kalmanbt.reports._content import Record, market_record
 from kalmanbt.reports._report import Report
 from kalmanbt.settings import Settings
+from kalmanbt.text import counted
 
 
 class Wraparound(NamedTuple):
@@ -17,6 +18,15 @@ class Wraparound(NamedTuple):
 
     place: str
     is_all: bool
+
+
+class Leak(NamedTuple):
+    """An input that the strategy uses, and its correlation with a return so many `bars` ahead."""
+
+    correlation: float
+    source: str
+    symbol: str
+    bars: int
 
 
 @dataclass(frozen=True)
@@ -30,14 +40,28 @@ class Check:
     differences: pd.DataFrame
     wraparound: Wraparound | None
     notes: Sequence[str]
+    leaks: Sequence[Leak]
+
+
+def _leak_findings(check: Check) -> list[str]:
+    return [
+        f"Look-ahead found in the data: the orders depend on {leak.source}, which has a "
+        f"correlation of {leak.correlation:.2f} with the return of {leak.symbol} over the next "
+        f"{counted(leak.bars, 'bar')}. Check that it was not made from later prices."
+        for leak in check.leaks
+    ]
 
 
 def _findings(check: Check) -> list[str]:
     if check.differences.empty:
-        return [
-            f"No look-ahead found: {check.orders} orders, and none changed when the bars after "
-            f"each of {check.cuts} dates were altered."
-        ]
+        return (
+            []
+            if check.leaks
+            else [
+                f"No look-ahead found: {check.orders} orders, and none changed when the bars after "
+                f"each of {check.cuts} dates were altered."
+            ]
+        )
     first, wraps = check.differences.iloc[0], check.wraparound
     altered = (
         f"the {first['field']} changed from {first['altered_after']} on. The order is filled "
@@ -66,17 +90,19 @@ def _findings(check: Check) -> list[str]:
 
 def check_report(check: Check, settings: Settings, notes: Sequence[str]) -> Report:
     market, table = check.market, check.differences
+    passed = table.empty and not check.leaks
     first = None if table.empty else table.iloc[0].to_dict()
     return Report(
         command="check",
         title=f"Look-ahead check: {check.name} on {market.name}",
         context=[market.describe()],
-        verdict=_findings(check),
+        verdict=_findings(check) + _leak_findings(check),
         notes=[*market.notes, *notes, *check.notes],
         _tables=lambda: {"summary": table},
-        passed=table.empty,
+        passed=passed,
         _json={
-            "passed": table.empty,
+            "passed": passed,
+            "leaks": [leak._asdict() for leak in check.leaks],
             "first_difference": first,
             "orders": check.orders,
             "cuts": check.cuts,

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from kalmanbt import listing
 from kalmanbt.feeds import stamp
 from kalmanbt.reports._comparison import Comparison
 from kalmanbt.reports._content import Section
-from kalmanbt.reports._format import Table, probability, slug, whole
+from kalmanbt.reports._format import Table, percent, probability, slug, whole
 from kalmanbt.reports._report import Report
 from kalmanbt.reports._result_tables import stacked
 from kalmanbt.reports.charts import Chart, exposure_chart, holdings_chart
@@ -96,6 +97,18 @@ def _differences(comparison: Comparison) -> str:
     return f"As run, these leads in Sharpe are more than noise: {'; '.join(clear)}.{rest}"
 
 
+def _volatility(comparison: Comparison) -> str:
+    if not (target := comparison.account.vol_target):
+        return ""
+    each = listing(
+        f"{percent(r.metrics['volatility'])} with {r.method}" for r in comparison.results
+    )
+    return (
+        f"--vol-target {percent(target)} sizes each sleeve on its own share of equity. The whole "
+        f"account's volatility was {each}: sleeves offset each other, and are flat at times."
+    )
+
+
 def portfolio_report(comparison: Comparison, holdings: Holdings, settings: Settings) -> Report:
     selections, by_sleeve = holdings.selections, _by_sleeve(comparison, holdings.sleeves)
     charts = [exposure_chart(comparison)]
@@ -113,7 +126,9 @@ def portfolio_report(comparison: Comparison, holdings: Holdings, settings: Setti
     json = {"sleeves": by_sleeve.to_dict("records"), "unpriced_members": holdings.unpriced_members}
     title = f"Portfolio: {holdings.description}"
     report = judged_report(title, [comparison], settings, sections, **json)
-    report.verdict[1:1] = filter(None, [_differences(comparison), holdings.warning])
+    report.verdict[1:1] = filter(
+        None, [_differences(comparison), _volatility(comparison), holdings.warning]
+    )
     report._with_tables(sleeves=by_sleeve)
     report._markdown = True
     if not selections.empty:
