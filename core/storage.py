@@ -1,6 +1,7 @@
 """Atomic file writes, locks and cache locations."""
 
 import errno
+import hashlib
 import os
 import uuid
 from collections.abc import Iterable, Iterator
@@ -57,3 +58,18 @@ def sole_writer(folder: Path, patience: float = 0.0) -> Iterator[None]:
         with suppress(OSError):
             for each in made:
                 each.rmdir()
+
+
+def expanded(path: str | os.PathLike[str]) -> Path:
+    """A path of the user's, with ~ as their home."""
+    if "\0" in os.fspath(path):
+        raise InputError(f"{os.fspath(path)!r} is not a valid path.")
+    try:
+        return Path(path).expanduser()
+    except RuntimeError:
+        raise InputError(f"{path}: there is no such user's home folder.") from None
+
+
+def file_hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

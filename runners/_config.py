@@ -3,12 +3,14 @@
 import inspect
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import wraps
 from pathlib import Path
 from typing import ParamSpec
 
 from kalmanbt import InputError, listing
 from kalmanbt.reports import Report
+from kalmanbt.runners._drift import drift_notes
 from kalmanbt.settings import ARGUMENTS, COMMANDS, OPTIONS, Arguments, checked, document, options_of
 
 Parameters = ParamSpec("Parameters")
@@ -30,7 +32,8 @@ def merged(stored: Arguments, given: Mapping[str, object]) -> dict[str, object]:
             f"That run had Python objects for {listing(missing)}, which --config cannot hold. "
             "Give them again."
         )
-    values = {n: value for n, value in stored.values_from(Path()).items() if n not in replaced}
+    kept = {n: value for n, value in stored.values.items() if n not in replaced or n == "data"}
+    values = replace(stored, values=kept).values_from(Path())
     old, new = stored.values.get("params"), given.get("params")
     if isinstance(old, Mapping) and isinstance(new, Mapping):
         given["params"] = {**old, **new}
@@ -74,10 +77,14 @@ def repeatable(runner: Callable[Parameters, Report]) -> Callable[Parameters, Rep
             {"strategy": arguments[0]} if takes_strategy and arguments else {}
         )
         given |= {"symbols": arguments[takes_strategy:], **keywords}
+        stored, is_overridden = (
+            None,
+            any(is_given(given[name]) for name in given.keys() - set(_PASSING)),
+        )
         if (file := given.pop("config", None)) is not None:
             if not isinstance(file, str | os.PathLike):
                 raise InputError(f"--config must be a file; got {file!r}.")
-            given = from_file(Arguments.read(file), given)
+            given = from_file(stored := Arguments.read(file), given)
         values, own = defaults | given, dict(given)
         if takes_strategy and not is_given(given.get("strategy")):
             raise InputError(f"Name your file, as in: kalmanbt {command} idea.py KO --data sample")
@@ -87,6 +94,10 @@ def repeatable(runner: Callable[Parameters, Report]) -> Callable[Parameters, Rep
         call: Callable[..., Report] = runner
         report = call(*leading, *symbols, **own)
         report._arguments = remembered(command, values)
+        if stored is not None:
+            report.notes[:0] = drift_notes(
+                stored, report, is_overridden or stored.command != command
+            )
         return report
 
     return documented(remembering)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 
 from kalmanbt import AmbiguousSymbol, NetworkError, UnknownSymbol
-from kalmanbt.feeds import SAMPLE, Data, Loader, Market, Progress, align, sources_of
-from kalmanbt.settings import DataSettings
+from kalmanbt.feeds import Data, Loader, Market, Progress, align, sources_of
+from kalmanbt.settings import SAMPLE, DataSettings
 
 _ON_YAHOO = {"SP500": "^GSPC", "EURUSD": "EURUSD=X", "VIX": "^VIX"}
 

@@ -3,14 +3,12 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 import pyarrow as pa
 
 from kalmanbt import InputError, listing
 from kalmanbt.feeds import (
-    SAMPLE,
     Data,
     Loader,
     Market,
@@ -21,7 +19,7 @@ from kalmanbt.feeds import (
     day_numbers_of,
     sources_of,
 )
-from kalmanbt.feeds.files import read_file
+from kalmanbt.feeds.files import read_rates
 from kalmanbt.filters import (
     MOST_LEGS,
     HedgeEstimator,
@@ -29,7 +27,7 @@ from kalmanbt.filters import (
     TrendEstimator,
     TrendStateSpace,
 )
-from kalmanbt.settings import DataSettings, RateHistory, Reading, Settings
+from kalmanbt.settings import SAMPLE, DataSettings, RateHistory, Settings
 from kalmanbt.user_code import Spec
 
 Symbol: TypeAlias = "Source | Sequence[Source]"
@@ -60,13 +58,8 @@ def settings_of(command: str, options: Mapping[str, object]) -> Settings:
     settings = Settings.of(command, options)
     if not isinstance(source := settings.account.cash_rate, str):
         return settings
-    if not (path := Path(source).expanduser()).is_file():
-        raise InputError(f"--cash-rate must be a number or a file; there is no file {source}.")
-    series, *others = read_file(path, Reading())
-    if others or series.bars["close"].abs().max() > 200:
-        raise InputError(f"{source}: --cash-rate needs one column of dates and one of percentages.")
-    rates = series.bars["close"]
-    history = RateHistory(source, day_numbers_of(rates.index), rates.to_numpy())
+    rates, notes = read_rates(source, settings.data)
+    history = RateHistory(source, day_numbers_of(rates.index), rates.to_numpy(), tuple(notes))
     return replace(settings, account=replace(settings.account, rates=history))
 
 

@@ -9,11 +9,12 @@ from typing import Unpack, cast
 import pandas as pd
 
 from kalmanbt import InputError, listing
-from kalmanbt.feeds import SAMPLE, Data, Market, Progress, quiet, sources_of
+from kalmanbt.feeds import Data, Market, Progress, quiet, sources_of
 from kalmanbt.feeds.files import read_holdings
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import Followed, signal_report
 from kalmanbt.runners._config import METHOD_NAMES, documented, is_given, merged, remembered
+from kalmanbt.runners._drift import drift_notes
 from kalmanbt.runners._inputs import (
     DEFAULT_TREND,
     Estimator,
@@ -26,7 +27,7 @@ from kalmanbt.runners._keywords import SignalOptions
 from kalmanbt.runners.backtests import Backtest, market_and_backtests, option_notes
 from kalmanbt.runners.evidence import unit_warning
 from kalmanbt.runners.portfolios import narrowed, portfolio_of
-from kalmanbt.settings import Arguments, EvidenceSettings, Settings
+from kalmanbt.settings import SAMPLE, Arguments, EvidenceSettings, Settings
 
 Held = str | os.PathLike[str] | Mapping[str, float] | None
 _FOLLOWED = (None, "signal", "compare", "trend", "run", "portfolio")
@@ -137,4 +138,6 @@ def signal(
     followed = Followed(market, backtest.result(market, books), books, notes)
     report = signal_report(followed, shares, settings)
     report._arguments = remembered("signal", values)
+    if stored is not None:  # Its prices are meant to have moved on.
+        report.notes[:0] = drift_notes(stored, report, is_overridden=True, with_prices=False)
     return report

@@ -166,7 +166,7 @@ def test_bar_by_bar_use_takes_constant_memory():
                 tracemalloc.start()
 
     cerebro = bt.Cerebro(stdstats=False, exactbars=1)
-    for feed in feeds_of(align(Loader(make_pair(bars=2000), DataSettings(), None).load([]))):
+    for feed in feeds_of(align(Loader(make_pair(bars=2000), DataSettings(), None).load([])), False):
         cerebro.adddata(feed)
     cerebro.addstrategy(Measured)
     try:

@@ -1,8 +1,10 @@
 """Users' estimators and rules: compiled or plain, they give what Backtrader gives."""
 
 import math
+import pickle
 import random
 from collections import deque
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +31,7 @@ from kalmanbt import InputError
 from kalmanbt.runners import check, compare, scan, signal, sweep, trend, walkforward
 from kalmanbt.runners.evidence import _judge
 from kalmanbt.strategies import CrossoverStrategy, PairsStrategy
-from kalmanbt.user_code import _stepper
+from kalmanbt.user_code import _compile, _stepper
 
 PAIR = make_pair()
 PRICE = PAIR[["Y"]]
@@ -136,10 +138,10 @@ class Reflects(StartsAsNone):
         (StartsWhole, None),
         (WithHelpers, None),
         (Inherits, None),
-        (WithDeque, "self.prices is a deque"),
+        (WithDeque, "(self.prices.append(price)) is not among"),
         (WithText, 'line LINE (return price * (1 + self.weight * (float(f"'),
-        (Reflects, "it uses hasattr"),
-        (Overflows, "compiled, it gave other numbers"),
+        (Reflects, "if hasattr(self, "),
+        (Overflows, "too large for compiled code"),
     ],
 )
 @pytest.mark.long_after(3)
@@ -331,12 +333,15 @@ def test_no_edit_leaves_stale_compiled_code(monkeypatch):
 @pytest.mark.parametrize("command", ["sweep", "walkforward", "trend"])
 @pytest.mark.long_after(1)
 def test_a_difference_that_only_backtrader_shows_sends_it_to_the_plain_path(command, monkeypatch):
+    run = _compile.CompiledLoop.run  # As if Numba had a fault.
+    monkeypatch.setattr(_compile.CompiledLoop, "run", lambda *given: 1.004 * run(*given))
+
     def report():
         if command == "trend":
-            return trend(PRICE, filter=Overflows, params={"n": 9}, simulations=19)
+            return trend(PRICE, filter=StartsAsNone, params={"n": 9}, simulations=19)
         runner, more = (sweep, {}) if command == "sweep" else (walkforward, {"lookback": 60})
         return runner(
-            PRICE, methods=Overflows, grid={"n": [8, 9, 10]}, out="out", simulations=19, **more
+            PRICE, methods=StartsAsNone, grid={"n": [8, 9, 10]}, out="out", simulations=19, **more
         )
 
     right = report().to_dict()
@@ -377,3 +382,31 @@ def test_only_a_strategy_has_the_low_limit_on_runs():
     assert cli_json("sweep", *grid, EXAMPLES / "my_hedge.py")["count"] == 20_001
     assert "limit for a bt.Strategy" in cli("sweep", *grid, EXAMPLES / "my_strategy.py").stderr
     assert not Path("kalmanbt-out").exists()
+
+
+def test_compiled_code_is_also_compared_inside_the_grid(monkeypatch):
+    def wrong_inside(loop, values, *rest):
+        return run(loop, values, *rest) * (
+            1.004 if values[-1] in inside or values[0] in inside else 1
+        )
+
+    run, inside = _compile.CompiledLoop.run, 1 / np.arange(4.0, 30.0)
+    monkeypatch.setattr(_compile.CompiledLoop, "run", wrong_inside)
+    report = sweep(PRICE, methods=StartsAsNone, grid={"n": np.arange(2.0, 32.0)}, evidence="off")
+    assert "gave other numbers" in slow_notes(report)[0]
+
+
+@dataclass
+class WithFactory:
+    span: int = 3
+    seen: list = field(default_factory=list)
+
+    def update(self, price):
+        self.seen.append(price)
+        return np.mean(self.seen[-self.span :])
+
+
+def test_a_default_that_is_a_marker_survives_the_way_to_a_worker():
+    market, backtest = market_and_backtest(PRICE, WithFactory, {"span": 5})
+    sent = pickle.loads(pickle.dumps(backtest))
+    np.testing.assert_array_equal(sent.measure(market).table, backtest.measure(market).table)

@@ -136,7 +136,7 @@ def _undone(jumps: Floats, usual: Floats) -> Bools:
 
 
 def _are_regular(sides: Floats) -> bool:
-    """Whether jumps to one side follow each other at some interval far more often than by chance."""
+    """Whether jumps to one side recur at some interval far more often than by chance."""
     pairs, by_chance = np.zeros(_DIVIDEND_BARS.stop), 0.0
     for is_jump in (sides > 0, sides < 0):
         bars = np.flatnonzero(is_jump)

@@ -11,7 +11,6 @@ from kalmanbt.feeds._calendar import (
 )
 from kalmanbt.feeds._frequency import days_since_start, infer_frequency, instants
 from kalmanbt.feeds._load import (
-    SAMPLE,
     Data,
     Loader,
     Progress,

@@ -13,10 +13,22 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt import AmbiguousSymbol, InputError, UnknownSymbol, listing
-from kalmanbt.feeds._price_series import PriceSeries, offsets_at, stamp
-from kalmanbt.feeds.files import is_price_file, read_file, read_pandas, symbol_of
+from kalmanbt.feeds._price_series import PriceSeries, offsets_at, spelling, stamp
+from kalmanbt.feeds.files import read_daily, read_file, read_pandas, symbol_of
 from kalmanbt.feeds.yahoo import Request, from_yahoo
-from kalmanbt.settings import FOR_SOURCES, DataSettings, Reading, Scope, check_options, flag
+from kalmanbt.numerics import Bools
+from kalmanbt.settings import (
+    FOR_SOURCES,
+    SAMPLE,
+    DataSettings,
+    Reading,
+    Scope,
+    check_options,
+    flag,
+    is_price_file,
+    stands_for_prices,
+)
+from kalmanbt.storage import expanded
 
 # Called with what is being done, how much is done, and how much there is.
 Progress = Callable[[str, int, int], None]
@@ -25,7 +37,6 @@ Source: TypeAlias = (
     "str | os.PathLike[str] | pd.Series | pd.DataFrame | Mapping[str, pd.Series | pd.DataFrame]"
 )
 Data: TypeAlias = "Source | Sequence[Source] | None"
-SAMPLE = "sample"
 _DAYS = re.compile(r"\d{4}(-\d\d){0,2}( 00:00:00)?")
 _SAMPLE_NOTE = "The sample prices come from skfolio and are for examples and tests only."
 
@@ -90,7 +101,11 @@ class Loader:
         """Each item is a symbol, a file or a pandas object. None at all means every symbol."""
         first, *rest = found = self._found(symbols)
         heeded = {(series.source, series.options) for series in found}
-        scopes = (Scope(source, FOR_SOURCES, options) for source, options in sorted(heeded))
+        # A file of rates, members or groups may be what an option is for.
+        offered = set(FOR_SOURCES) - set(
+            Reading.options() if self._settings.has_other_files else ()
+        )
+        scopes = (Scope(source, offered, options) for source, options in sorted(heeded))
         notes = (*first.notes, *self.skipped[:10], *check_options(self._settings.chosen, scopes))
         return [replace(first, notes=notes), *rest]
 
@@ -99,7 +114,7 @@ class Loader:
             every = [series for series in self._catalogue(()) if not series.by_name_only]
             found = [self._pick(name, every) for name in dict.fromkeys(s.symbol for s in every)]
             kept = [series for series in map(self._cut, found) if len(series.bars)]
-            return kept or [self._in_range(found[0])]
+            return [self._sound(series) for series in kept] or [self._in_range(found[0])]
         names = [item for item in symbols if isinstance(item, str) and not self._is_path(item)]
         catalogue = self._catalogue(names) if names and self._sources else []
         found = []
@@ -113,11 +128,8 @@ class Loader:
         return [self._in_range(series) for series in found]
 
     def _is_path(self, text: str) -> bool:
-        if is_price_file(Path(Path(text).name)):
-            return True
-        # A folder that happens to be called SPY does not hide the symbol.
-        there = text == SAMPLE or (os.path.exists(text) and not re.fullmatch("[A-Z]{1,5}", text))
-        return there and not self._sources
+        has_data = bool(self._sources)
+        return stands_for_prices(text, has_data) or (text == SAMPLE and not has_data)
 
     def _yahoo(self, symbol: str) -> PriceSeries:
         # A time of day is in UTC, and may fall on another date at the exchange.
@@ -148,7 +160,7 @@ class Loader:
         if source == SAMPLE:
             found = self._file(Path(__file__).with_name(SAMPLE) / "prices.csv.gz", Reading())
             return [replace(s, source=SAMPLE, notes=(_SAMPLE_NOTE,), options=()) for s in found]
-        path = Path(source).expanduser()
+        path = expanded(source)
         if not os.path.exists(path):
             raise InputError(f"{path}: there is no such file or folder.")
         return self._folder(path, names) if path.is_dir() else self._file(path, self._settings)
@@ -164,10 +176,11 @@ class Loader:
         own = [path for path in paths if symbol_of(path).casefold() in wanted]
         if wanted and wanted == {symbol_of(path).casefold() for path in own}:
             return [series for path in own for series in self._file(path, self._settings)]
-        found = []
+        found, paths = read_daily(folder, paths, self._settings)
         for number, path in enumerate(paths, 1):
             try:
-                found += self._file(path, self._settings)
+                read = self._file(path, self._settings)
+                found += read if names else [s if s.by_name_only else self._sound(s) for s in read]
             except InputError as error:
                 if path in own:
                     raise
@@ -182,6 +195,7 @@ class Loader:
         matches = (
             [s for s in catalogue if s.symbol == name]
             or [s for s in catalogue if s.symbol.casefold() == folded]
+            or [s for s in catalogue if spelling(s.symbol) == spelling(name)]
             or [
                 replace(s, symbol=name) for s in catalogue if folded in map(str.casefold, s.aliases)
             ]
@@ -198,11 +212,9 @@ class Loader:
                 )
         return max(matches, key=lambda series: series.bars.shape[1])
 
-    def _cut(self, series: PriceSeries) -> PriceSeries:
+    def _inside(self, series: PriceSeries, index: pd.DatetimeIndex) -> Bools:
         """Days are those of the market's clock."""
-        if not (self._start or self._end):
-            return series
-        index = clock = series.bars.index
+        clock = index
         if series.utc_offset is not None:
             clock = index + offsets_at(series.utc_offset, index).to_numpy()
         inside = np.ones(len(index), bool)
@@ -211,10 +223,21 @@ class Loader:
         ):
             if moment:
                 inside &= keeps(index if is_time else clock, on_clock_of(moment, index))
-        return replace(series, bars=series.bars[inside])
+        return inside
+
+    def _cut(self, series: PriceSeries) -> PriceSeries:
+        if not (self._start or self._end):
+            return series
+        return replace(series, bars=series.bars[self._inside(series, series.bars.index)])
+
+    def _sound(self, series: PriceSeries) -> PriceSeries:
+        for message, dates in series.flaws:
+            if dates.empty or self._inside(series, dates).all():
+                raise InputError(message)
+        return series
 
     def _in_range(self, series: PriceSeries) -> PriceSeries:
-        cut, index = self._cut(series), series.bars.index
+        cut, index = self._cut(self._sound(series)), series.bars.index
         if cut.bars.empty:
             raise UnknownSymbol(
                 f"{series.symbol} has no bars between --start and --end. Its prices run from "

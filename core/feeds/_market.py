@@ -112,6 +112,13 @@ class Market:
             digest.update(np.nan_to_num(values, nan=-1.0).astype("<f8").tobytes())
         return digest.hexdigest()
 
+    @property
+    def columns_fingerprint(self) -> str:
+        columns = (values for own in self.other_columns for values in own.values())
+        return hashlib.sha256(
+            b"".join(np.nan_to_num(c, nan=-1.0).astype("<f8").tobytes() for c in columns)
+        ).hexdigest()
+
     def describe(self) -> str:
         return (
             f"{stamp(self.index[0])} to {stamp(self.index[-1])}, {len(self):,} "

@@ -1,6 +1,8 @@
 """One symbol's prices, with the story of how they were read."""
 
+import re
 from dataclasses import dataclass, field
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import pandas as pd
@@ -12,6 +14,13 @@ FIELDS = ("open", "high", "low", "close", "volume")
 USUAL_CLOSE = pd.Timedelta(hours=16)
 
 
+class Flaw(NamedTuple):
+    """An error in a file that matters only if its symbol is used, on all of these `dates`."""
+
+    message: str
+    dates: pd.DatetimeIndex
+
+
 @dataclass(frozen=True)
 class PriceSeries:
     """`bars` has `close` and whichever other FIELDS exist, oldest first, on unique dates.
@@ -21,7 +30,7 @@ class PriceSeries:
     `utc_offset` gives the market's clock for bars in UTC. `bars` has the source's other numeric
     columns too, where they were asked for. `closes_at` is when a daily bar ends, in hours after
     midnight UTC on its date. What is no price, such as a count, is loaded `by_name_only`.
-    `options` are those that its reader heeded.
+    `options` are those that its reader heeded. Its `flaws` are for the loader to raise.
     """
 
     symbol: str
@@ -36,6 +45,7 @@ class PriceSeries:
     closes_at: float | None = None
     by_name_only: bool = False
     options: tuple[str, ...] = ()
+    flaws: tuple[Flaw, ...] = ()
 
 
 def named_zone(name: str, given_as: str = "--timezone") -> ZoneInfo:
@@ -63,3 +73,9 @@ def stamp(moment: pd.Timestamp) -> str:
     """A date as users read it: with a time only where it has one."""
     daily = moment.tzinfo is None and moment == moment.normalize()
     return str(moment.date().isoformat() if daily else moment.isoformat())
+
+
+def spelling(symbol: str) -> str:
+    """The same for BRK.B, BRK-B, BRK/B and "BRK B", and for a code with or without its zeros."""
+    key = re.sub(r"[-./_ ]+", ".", symbol.strip().upper())
+    return key.lstrip("0") if key.isdecimal() else key

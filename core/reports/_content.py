@@ -52,6 +52,7 @@ def market_record(market: Market) -> dict[str, object]:
         "frequency": market.frequency.name,
         "bars_a_year": market.frequency.bars_a_year,
         "sha256": market.fingerprint,
+        **({"columns_sha256": market.columns_fingerprint} if any(market.other_columns) else {}),
     }
 
 

@@ -11,6 +11,7 @@ from kalmanbt import InputError, listing
 from kalmanbt.reports._content import Content
 from kalmanbt.reports.render import page, render_charts, save_report, terminal_text
 from kalmanbt.settings import OutputSettings
+from kalmanbt.storage import expanded
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,9 +58,7 @@ class Report(Content):
 
         It replaces an earlier report there, and never a file that is not ours.
         """
-        return save_report(
-            self, Path(folder).expanduser(), OutputSettings(table_format).table_format
-        )
+        return save_report(self, expanded(folder), OutputSettings(table_format).table_format)
 
     def __repr__(self) -> str:
         return terminal_text(self)

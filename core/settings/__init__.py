@@ -43,5 +43,12 @@ from kalmanbt.settings._methods import (
     TrendSettings,
 )
 from kalmanbt.settings._option import flag
+from kalmanbt.settings._paths import (
+    SAMPLE,
+    SUFFIXES,
+    file_and_part,
+    is_price_file,
+    stands_for_prices,
+)
 from kalmanbt.settings._scope import Scope, check_options
 from kalmanbt.settings._toml import NAME, Arguments

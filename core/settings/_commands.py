@@ -113,7 +113,12 @@ class Settings:
     def of(cls, command: str, given: Mapping[str, object]) -> "Settings":
         reject_unknown(given, options_of(command))
         settings = cls(command, *(group.of(given) for group in _GROUPS))  # type: ignore[arg-type]
-        data = replace(settings.data, other_columns="Strategy" in COMMANDS[command])
+        files = settings.portfolio.members, settings.portfolio.groups, settings.account.cash_rate
+        has_files, is_own = (
+            any(isinstance(file, str) for file in files),
+            "Strategy" in COMMANDS[command],
+        )
+        data = replace(settings.data, other_columns=is_own, has_other_files=has_files)
         return replace(settings, data=data)
 
     @property

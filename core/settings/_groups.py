@@ -55,6 +55,7 @@ class DataSettings(Reading):
     )
     refresh: bool = switch("Download again instead of using the cache.")
     offline: bool = switch("Forbid downloads, as KALMANBT_OFFLINE=1 does.")
+    has_other_files: bool = False
     latest: bool = False  # Whether to download again when a newer bar should exist.
 
     @property
@@ -79,6 +80,7 @@ class RateHistory:
     source: str
     day_numbers: "Floats"
     percents: "Floats"
+    notes: tuple[str, ...] = ()
 
 
 def _rate(value: object) -> float | str:
@@ -118,7 +120,7 @@ class AccountSettings(Group):
     )
     cash_rate: float | str = declared(
         0.0,
-        "Yearly interest on cash, in percent; or a file of dates and such rates.",
+        "Yearly interest on cash, in percent; or a file of rates, as FILE or FILE:COLUMN.",
         "PERCENT|FILE",
         "a percentage from -50 to 200, or a file",
         "float | str | PathLike[str]",

@@ -1,44 +1,29 @@
 """settings.toml: the arguments of one command, from which it can be run again."""
 
+import codecs
 import json
 import math
 import os
 import re
 import tomllib
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
 from datetime import date
+from functools import partial
 from numbers import Integral, Real
 from pathlib import Path
 
 from kalmanbt import InputError
+from kalmanbt.settings._paths import SAMPLE, SYMBOLS, each_file, stands_for_prices
+from kalmanbt.storage import expanded, file_hash
 
 FORMAT, NAME = 1, "settings.toml"
-_FILES = ("data", "members", "groups", "cash_rate", "benchmark", "holdings")
-# These hold names or files, which may be joined by commas.
-_JOINED = ("methods", "method", "filter", "trade")
-_MAY_NAME_FILES = (*_FILES, *_JOINED, "symbols", "strategy", "rule")
-_WORD = re.compile(r"sample|[A-Z]{1,5}")
-
-
-def _each_file(name: str, value: object, change: Callable[[str], str]) -> object:
-    """`change` gets each text that could be a file's path."""
-    if isinstance(value, list | tuple):
-        return [_each_file(name, item, change) for item in value]
-    if name not in _MAY_NAME_FILES or not isinstance(value, str | os.PathLike):
-        return value
-    texts = []
-    for text in (
-        str(value).split(",") if name in _JOINED and isinstance(value, str) else [str(value)]
-    ):
-        path, mark, kind = text.rpartition(".py:")
-        is_code = name not in (*_FILES, "symbols", "trade")
-        is_name = not (mark or text.endswith(".py")) if is_code else text == "sample"
-        if is_name or (name in ("symbols", "trade", "benchmark") and _WORD.fullmatch(text)):
-            texts.append(text)
-        else:
-            texts.append(f"{change(path + '.py')}:{kind}" if mark else change(text))
-    return ",".join(texts)
+# The arguments that are no options, and so have no check of their own: what each may be.
+_NAMES = ("symbols", "data", "methods", "method", "filter", "strategy", "trade", "out")
+_TABLES = {"params": (dict,), "grid": (dict, str, list), "holdings": (dict, str)}
+# Prices have a hash of their own, of the dates that were used.
+_UNHASHED = ("data", "holdings", *SYMBOLS)
 
 
 def _spelled(value: object, abridged: bool = False) -> str:
@@ -75,17 +60,57 @@ def _with_nulls(value: object) -> object:
     return str(value) if isinstance(value, date) else value
 
 
+def _as_names(name: str, value: object, depth: int) -> object:
+    """A symbol such as 7203 may have been left without its quotes."""
+    if isinstance(value, list) and depth:
+        return [_as_names(name, item, depth - 1) for item in value]
+    if type(value) not in (str, int):
+        raise InputError(f"{name} must be text in quotes, or a list of such; got {value!r}.")
+    return str(value)
+
+
+def _well_formed(name: str, value: object) -> object:
+    if value is None or name not in (*_NAMES, *_TABLES):
+        return value
+    if name in _NAMES:
+        return _as_names(
+            name, value, {"trade": 2, "symbols": 2, "out": 0, "strategy": 0}.get(name, 1)
+        )
+    is_texts = not isinstance(value, list) or all(isinstance(item, str) for item in value)
+    if not (isinstance(value, _TABLES[name]) and is_texts):
+        raise InputError(f"{name} must be a table, as in {name} = {{name = value}}; got {value!r}.")
+    return value
+
+
+def _parsed(content: bytes) -> dict[str, object]:
+    is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = content.decode("utf-16" if is_wide else "utf-8-sig")
+    except UnicodeError:
+        raise InputError("it is not in UTF-8. Save it again with that encoding.") from None
+    try:
+        return tomllib.loads(text)
+    except ValueError as error:
+        advice = " In double quotes a backslash starts a code: write / or use single quotes."
+        raise InputError(
+            f"it is not valid TOML: {error}." + (advice if "\\" in text else "")
+        ) from None
+
+
 @dataclass(frozen=True)
 class Arguments:
     """`values` are the runner's keywords, with `symbols` and `strategy` for its other arguments.
 
     Paths count from the folder `base`. `unsaved` names arguments that were Python objects.
+    `hashes` are of the code and the other small files that it names. `file` is where it was read.
     """
 
     command: str | None
     values: Mapping[str, object]
     base: Path
     unsaved: tuple[str, ...] = ()
+    hashes: Mapping[str, str] = field(default_factory=dict)
+    file: Path | None = None
 
     @classmethod
     def of(cls, command: str, values: Mapping[str, object]) -> "Arguments":
@@ -97,20 +122,41 @@ class Arguments:
             except TypeError:
                 unsaved.append(name)
         kept = {name: value for name, value in values.items() if name not in unsaved}
-        return cls(command, kept, Path.cwd(), tuple(unsaved))
+        hashes: dict[str, str] = {}
+
+        def hashed(text: str) -> str:
+            with suppress(OSError):
+                hashes[Path(text).name] = file_hash(expanded(text))
+            return text
+
+        for name in sorted(kept.keys() - set(_UNHASHED)):
+            each_file(name, kept[name], hashed)
+        return cls(command, kept, Path.cwd(), tuple(unsaved), hashes)
 
     def values_from(self, folder: Path) -> dict[str, object]:
         """With paths as seen from a folder. A relative one stays so, so a project can be moved."""
+        return {
+            n: each_file(n, v, partial(self._rebased, folder, n)) for n, v in self.values.items()
+        }
 
-        def rebased(text: str) -> str:
-            path = self.base / text
-            if not text or os.path.isabs(text) or not os.path.exists(path):
-                return text
-            if path.resolve().drive != folder.resolve().drive:
-                return str(path.resolve())
-            return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
-
-        return {name: _each_file(name, value, rebased) for name, value in self.values.items()}
+    def _rebased(self, folder: Path, name: str, text: str) -> str:
+        """Even if the file is gone, or one of its name in the other folder would stand in."""
+        has_data = bool(self.values.get("data"))
+        if os.path.isabs(text) or text.startswith("~"):
+            return text
+        if name in SYMBOLS and not stands_for_prices(text, has_data, self.base):
+            if self.file and stands_for_prices(text, has_data, folder):
+                raise InputError(
+                    f"{self.file} names {text}, which is not beside it, and the working directory "
+                    "has something else of that name. Run this from another directory."
+                )
+            # 0.2.0 saved a symbol as a path if the working directory had a folder of its name.
+            return Path(text).name if has_data and text.startswith("../") else text
+        path = (self.base / text).resolve()
+        if path.drive != folder.resolve().drive:
+            return str(path)
+        near = Path(os.path.relpath(path, folder.resolve())).as_posix()
+        return f"./{near}" if re.fullmatch(f"{SAMPLE}|[A-Z]{{1,5}}|~.*", near) else near
 
     def toml(self, folder: Path) -> bytes:
         """For a file in `folder`."""
@@ -129,17 +175,23 @@ class Arguments:
     @classmethod
     def read(cls, file: str | os.PathLike[str]) -> "Arguments":
         """From a settings file, or from the result folder that holds one."""
-        path = Path(file).expanduser()
+        path = expanded(file)
         path = path / NAME if path.is_dir() else path
         try:
-            stored = tomllib.loads(path.read_text("utf-8-sig"))
+            stored = {key.replace("-", "_"): v for key, v in _parsed(path.read_bytes()).items()}
+            values = {name: _well_formed(name, _with_nulls(v)) for name, v in stored.items()}
         except OSError as error:
             raise InputError(f"--config {path} cannot be read ({error.strerror}).") from None
-        except ValueError as error:
-            raise InputError(f"--config {path} is not valid TOML: {error}") from None
-        values = {key.replace("-", "_"): _with_nulls(value) for key, value in stored.items()}
+        except InputError as error:
+            raise InputError(f"--config {path}: {error}") from None
         if (version := values.pop("format", FORMAT)) != FORMAT:
             raise InputError(f"{path} is in settings format {version}. Upgrade kalmanbt to use it.")
         command, unsaved = values.pop("command", None), values.pop("unsaved", None)
         names = tuple(map(str, unsaved)) if isinstance(unsaved, list) else ()
-        return cls(None if command is None else str(command), values, path.resolve().parent, names)
+        return cls(
+            None if command is None else str(command),
+            values,
+            path.resolve().parent,
+            names,
+            file=path,
+        )

@@ -39,11 +39,16 @@ def arguments_needed(kind: type, method: str) -> int | None:
 
 @dataclass(frozen=True)
 class UserClass:
-    """`source` is a class, an instance or a `ClassInFile`. Copies share what was compiled."""
+    """`source` is a class, an instance or a `ClassInFile`. Copies share what was compiled.
+
+    Only the `given` of its `params` are passed to it. A default may be a marker, as a dataclass's
+    factory is, which would not survive the way to a worker.
+    """
 
     source: object
     params: Mapping[str, object] = field(default_factory=dict)
     stepper: Stepper = field(default_factory=Stepper, compare=False, repr=False)
+    given: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, spec: object, role: Role) -> "UserClass":
@@ -86,7 +91,12 @@ class UserClass:
     def bound(self, values: Mapping[str, object]) -> Self:
         """With those of the `values` that are its parameters."""
         params = {name: values.get(name, value) for name, value in self.params.items()}
-        return type(self)(self.source, params, self.stepper)
+        given = {name for name, value in params.items() if value is not self.params[name]}
+        return type(self)(self.source, params, self.stepper, self.given | given)
+
+    @property
+    def arguments(self) -> dict[str, object]:
+        return {name: value for name, value in self.params.items() if name in self.given}
 
     def blaming(self) -> AbstractContextManager[None]:
         return blaming_user(self.source)
@@ -108,7 +118,7 @@ class UserClass:
     def instance(self, varied: Mapping[str, object]) -> object:
         loaded = self.loaded
         return (
-            loaded(**{**self.params, **varied})
+            loaded(**{**self.arguments, **varied})
             if inspect.isclass(loaded)
             else copy.deepcopy(loaded)
         )

@@ -1,20 +1,17 @@
-"""Compile a user's unchanged class with Numba.
+"""Compile a user's class with Numba.
 
-Its methods are compiled with `self` as a structure of the attributes that they name. `__init__`
-and `fit` stay in Python, and fill that structure.
+Its methods are rewritten with guarded operations, and compiled with `self` as a structure of the
+attributes that they name. `__init__` and `fit` stay in Python, and fill that structure.
 """
 
 from __future__ import annotations
 
-import inspect
 import itertools
-import linecache
 import re
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from types import CodeType, FunctionType
 from typing import TYPE_CHECKING
 
 import numba
@@ -23,76 +20,63 @@ from numba import types
 from numba.extending import overload_attribute, overload_method
 
 from kalmanbt.numerics import Floats
-from kalmanbt.user_code._names import code_names
+from kalmanbt.user_code._subset import Program, Uncompilable, field_name, is_constant, unknown_line
 
 if TYPE_CHECKING:
     from numba.core.dispatcher import Dispatcher
 
 # Stands for an attribute that a method will set later.
 _UNSET = object()
-# These would be answered once, at compile time, and not on each bar.
-_REFLECTION = ("hasattr", "getattr", "setattr", "isinstance", "__dict__")
 _PLACE = re.compile(r'([^\s"]+)(?:", line | \()(\d+)')
 _SERIAL = itertools.count()
 Values = tuple[object, ...]
 
 
-class Uncompilable(Exception):
-    """The message says what stands in the way."""
-
-
-def _public(name: str) -> str:
-    """Numba keeps names with a leading underscore for itself."""
-    return f"private{name}" if name.startswith("_") else name
-
-
-def _renamed(code: CodeType) -> CodeType:
-    constants = tuple(_renamed(k) if isinstance(k, CodeType) else k for k in code.co_consts)
-    return code.replace(co_names=tuple(map(_public, code.co_names)), co_consts=constants)
-
-
 def _kind_of(value: object) -> Hashable:
+    if type(value) is np.ndarray:
+        return value.dtype, value.ndim, value.flags.writeable
     kind: Hashable = type(value)  # type: ignore[assignment]  # A class is hashable.
-    if isinstance(value, np.ndarray):
-        return value.dtype, value.ndim, value.flags.c_contiguous, value.flags.writeable
     return (kind, *map(_kind_of, value)) if isinstance(value, tuple) else kind
 
 
-@dataclass(frozen=True)
-class Layout:
-    """The methods and properties that the `stepped` ones reach, and the other names they use."""
-
-    stepped: Mapping[str, int]
-    members: Mapping[str, FunctionType | property | staticmethod]  # type: ignore[type-arg]
-    names: tuple[str, ...]
-
-    @classmethod
-    def of(cls, kind: type, stepped: Mapping[str, int]) -> Layout:
-        members, names, waiting = {}, [], list(stepped)
-        while waiting:
-            name = waiting.pop(0)
-            member = inspect.getattr_static(kind, name, None)
-            if name in members or name in names:
-                continue
-            if function := _function_of(member):
-                members[name] = member
-                waiting += code_names(function.__code__)
-            else:
-                names.append(name)
-        return cls(stepped, members, tuple(names))
-
-    def values(self, instance: object) -> Values:
-        return tuple([getattr(instance, name, _UNSET) for name in self.names])
-
-    def key(self, values: Values) -> Hashable:
-        """Instances with the same key can share compiled code."""
-        return tuple([_kind_of(value) for value in values])
+def program_of(kind: type, stepped: Iterable[str]) -> Program:
+    for name in ("__getattr__", "__getattribute__", "__setattr__"):
+        if getattr(kind, name, None) is not getattr(object, name, None):
+            raise Uncompilable(f"it has its own {name}")
+    program = Program(kind)
+    if missing := [name for name in stepped if not program.is_member(name)]:
+        raise Uncompilable(f"its {missing[0]} is not an ordinary method")
+    return program
 
 
-def _function_of(member: object) -> FunctionType | None:
-    inner = member.fget if isinstance(member, property) else getattr(member, "__func__", member)
-    usable = isinstance(inner, FunctionType) and not isinstance(member, classmethod)
-    return inner if usable else None  # type: ignore[return-value]
+def values_of(program: Program, instance: object) -> Values:
+    """Its attributes, with arrays copied, since a later instance may change one that they share."""
+    if type(instance) is not program.kind or program.members.keys() & getattr(
+        instance, "__dict__", ()
+    ):
+        raise Uncompilable("an instance has methods of its own")
+    if any(fetch() is not value for fetch, value in program.frozen):
+        raise Uncompilable("it changes something outside the instance")
+    values = [getattr(instance, name, _UNSET) for name in program.attributes]
+    arrays = [value for value in values if type(value) is np.ndarray]
+    if any(np.may_share_memory(*both) for both in itertools.combinations(arrays, 2)):
+        raise Uncompilable("two of its arrays overlap")
+    if any(type(v) in (int, np.int64, tuple) and not is_constant(v) for v in values):
+        raise Uncompilable(
+            "it holds a whole number that is too large, or a tuple of other than numbers"
+        )
+    return tuple([_copied(value) if type(value) is np.ndarray else value for value in values])
+
+
+def _copied(array: Floats) -> Floats:
+    copy = array.copy()
+    copy.flags.writeable = array.flags.writeable
+    return copy
+
+
+def key_of(values: Values) -> Hashable:
+    """Instances with the same key can share compiled code."""
+    return tuple([_kind_of(value) for value in values])
 
 
 @dataclass(frozen=True)
@@ -118,14 +102,16 @@ def _plain_array(values: Floats) -> Floats:
 
 
 def _type_of(name: str, value: object) -> types.Type:
-    parts = value if isinstance(value, tuple) else (value,)
-    simple = int | float | str | np.number | np.bool_ | np.ndarray | None
-    for part in parts:
-        if not isinstance(part, simple) or getattr(part, "dtype", None) == np.dtype(object):
-            raise Uncompilable(
-                f"self.{name} {'holds' if part is not value else 'is'} a {type(part).__name__}, "
-                "and compiled code takes numbers, tuples and NumPy arrays"
-            )
+    is_array = type(value) is np.ndarray
+    if not (is_constant(value) or (is_array and getattr(value, "dtype", None) == np.float64)):
+        what = (
+            f"an array of {getattr(value, 'dtype', '')}"
+            if is_array
+            else f"a {type(value).__name__}"
+        )
+        raise Uncompilable(
+            f"self.{name} is {what}, and compiled code takes numbers, tuples and arrays of floats"
+        )
     return numba.typeof(value)
 
 
@@ -134,21 +120,6 @@ def _widest(name: str, *kinds: types.Type) -> types.Type:
     if unified is None:
         raise Uncompilable(f"self.{name} changes its type")
     return unified
-
-
-def _jitted(function: FunctionType, done: dict[FunctionType, Dispatcher]) -> Dispatcher:
-    """A compiled copy, which calls compiled copies of the functions beside it in its file."""
-    if function not in done:
-        scope, code = dict(function.__globals__), function.__code__
-        twin = FunctionType(
-            _renamed(code), scope, None, function.__defaults__, function.__closure__
-        )
-        done[function] = numba.njit(twin, nogil=True, boundscheck=True)
-        for name in function.__globals__.keys() & code_names(code):
-            used = function.__globals__[name]
-            is_helper = isinstance(used, FunctionType) and used.__globals__ is function.__globals__
-            scope[_public(name)] = _jitted(used, done) if is_helper else used
-    return done[function]
 
 
 def _attach(owner: type, name: str, member: object, compiled: Dispatcher) -> None:
@@ -184,56 +155,58 @@ def _narrowed(
                     yield step.attr, given
 
 
-def _structure(layout: Layout, fields: dict[str, types.Type]) -> types.StructRef:
-    """A type with these fields and the layout's methods, widened until no assignment rounds."""
+def _structure(
+    kind: type, stepped: Mapping[str, int], fields: dict[str, types.Type]
+) -> types.StructRef:
+    """A type with these fields and the kind's methods, widened until no assignment rounds."""
     owner = numba.experimental.structref.register(
         type(f"Instance{next(_SERIAL)}", (types.StructRef,), {})
     )
-    structure = owner(list(fields.items()))
-    done: dict[FunctionType, Dispatcher] = {}
-    methods = {}
-    for name, member in layout.members.items():
-        function = _function_of(member)
-        assert function is not None
-        methods[name] = _jitted(function, done)
-        _attach(owner, _public(name), member, methods[name])
-    for name, arguments in layout.stepped.items():
-        own = [] if isinstance(layout.members[name], staticmethod) else [structure]
-        methods[name].get_call_template([*own, *[types.float64] * arguments], {})
+    structure, program = owner(list(fields.items())), program_of(kind, stepped)
+    for name, (member, twin) in program.members.items():
+        _attach(owner, field_name(name), member, twin)
+    for name, arguments in stepped.items():
+        member, twin = program.members[name]
+        _attach(owner, name, member, twin)
+        own = [] if isinstance(member, staticmethod) else [structure]
+        twin.get_call_template([*own, *[types.float64] * arguments], {})
     wider = dict(fields)
-    for name, given in _narrowed(done.values(), structure):
+    for name, given in _narrowed(filter(None, program.twins.values()), structure):
         wider[name] = _widest(name, wider[name], given)
         if wider[name] == fields[name]:
-            raise Uncompilable(f"self.{name} changes its type")
-    return structure if wider == fields else _structure(layout, wider)
+            raise Uncompilable(f"self.{name.removeprefix(field_name(''))} changes its type")
+    return structure if wider == fields else _structure(kind, stepped, wider)
 
 
-def _obstacle(error: Exception, layout: Layout) -> str:
+def _obstacle(error: Exception, program: Program) -> str:
     """The user's line that Numba's long message is about."""
-    functions = filter(None, map(_function_of, layout.members.values()))
-    files = {Path(f.__code__.co_filename).name: f.__code__.co_filename for f in functions}
+    files = {Path(f.__code__.co_filename).name: f.__code__.co_filename for f in program.twins}
     for path, line in _PLACE.findall(str(error)):
         if (name := Path(path).name) in files:
-            code = linecache.getline(files[name], int(line)).strip()
-            return f"Numba cannot compile {name}, line {line}" + (f" ({code})" if code else "")
+            return unknown_line(files[name], int(line))
     return f"Numba cannot compile it ({type(error).__name__})"
 
 
 def compile_loop(
-    layout: Layout, loop: Callable[..., None], first: Values, last: Values
+    program: Program,
+    stepped: Mapping[str, int],
+    loop: Callable[..., None],
+    first: Values,
+    last: Values,
 ) -> CompiledLoop:
     """`first` and `last` are an instance's values before and after a run in plain Python."""
-    if missing := [name for name in layout.stepped if name not in layout.members]:
-        raise Uncompilable(f"its {missing[0]} is not an ordinary method")
-    if reflecting := [name for name in layout.names if name in _REFLECTION]:
-        raise Uncompilable(f"it uses {reflecting[0]}")
+    names = list(program.attributes)
+    if unset := [
+        n for n, value in zip(names, first, strict=True) if value is _UNSET and n in program.needed
+    ]:
+        raise Uncompilable(f"self.{unset[0]} has no value before the first bar")
     given = tuple(at for at, value in enumerate(first) if value is not _UNSET)
     try:  # A Numba that lacks the private parts used here fails within, which leaves plain Python.
         from numba.experimental import structref
 
         fields = {
-            _public(name): _widest(name, *(_type_of(name, v) for v in values if v is not _UNSET))
-            for name, *values in zip(layout.names, first, last, strict=True)
+            field_name(name): _widest(name, *(_type_of(name, v) for v in values if v is not _UNSET))
+            for name, *values in zip(names, first, last, strict=True)
             if any(value is not _UNSET for value in values)
         }
         with warnings.catch_warnings():
@@ -241,9 +214,9 @@ def compile_loop(
             # Attribute names cannot be looped over in compiled code, so this is written out.
             lines = ["def run(values, inputs, out):", "    self = new(structure)"]
             lines += [
-                f"    self.{_public(layout.names[at])} = values[{n}]" for n, at in enumerate(given)
+                f"    self.{field_name(names[at])} = values[{n}]" for n, at in enumerate(given)
             ]
-            scope = {"new": structref.new, "structure": _structure(layout, fields)}
+            scope = {"new": structref.new, "structure": _structure(program.kind, stepped, fields)}
             scope["loop"] = numba.njit(loop, nogil=True)
             exec("\n".join([*lines, "    loop(self, inputs, out)"]), scope)
             arrays = [types.float64[:, ::1]] * 2
@@ -252,4 +225,4 @@ def compile_loop(
     except Uncompilable:
         raise
     except Exception as error:  # Numba has many kinds, and lets others through.
-        raise Uncompilable(_obstacle(error, layout)) from error
+        raise Uncompilable(_obstacle(error, program)) from error

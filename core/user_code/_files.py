@@ -16,6 +16,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from kalmanbt import InputError, KalmanbtError, listing
+from kalmanbt.storage import expanded
 
 _USER_FILES: set[str] = set()
 _PROJECT_MARKERS = (".git", "pyproject.toml", "setup.py", "requirements.txt")
@@ -142,12 +143,12 @@ def find_class(spec: object, fits: Callable[[type], bool], what: str) -> ClassIn
     file, marker, name = str(spec).rpartition(".py:")
     path, name = (Path(file + ".py"), name) if marker else (Path(str(spec)), "")
     try:
-        with tokenize.open(path.expanduser()) as opened:
+        with tokenize.open(expanded(path)) as opened:
             source = opened.read()
     except (OSError, SyntaxError, UnicodeError) as error:
         reason = getattr(error, "strerror", None) or "it is not Python text"
         raise InputError(f"{path}: cannot be read ({reason}).") from None
-    full = str(path.expanduser().resolve())
+    full = str(expanded(path).resolve())
     module = _module(full, source)
     found = {n: c for n, c in vars(module).items() if inspect.isclass(c) and fits(c)}
     own = {n: c for n, c in found.items() if c.__module__ == module.__name__} or found
@@ -170,5 +171,5 @@ def literal(text: str) -> object:
         return ast.literal_eval(
             text.capitalize() if text.lower() in ("true", "false", "none") else text
         )
-    except (ValueError, SyntaxError):
+    except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
         return text

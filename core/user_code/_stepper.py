@@ -10,7 +10,15 @@ from typing import Any
 import numpy as np
 
 from kalmanbt.numerics import Floats
-from kalmanbt.user_code._compile import CompiledLoop, Layout, Uncompilable, compile_loop
+from kalmanbt.user_code._compile import (
+    CompiledLoop,
+    Values,
+    compile_loop,
+    key_of,
+    program_of,
+    values_of,
+)
+from kalmanbt.user_code._subset import Program, Uncompilable
 
 AGREEMENT = 1e-9
 DIFFERENT = "compiled, it gave other numbers than in plain Python"
@@ -63,7 +71,7 @@ class Stepper:
 
     def __init__(self, refusal: str = "") -> None:
         self.refusal = refusal
-        self._layout: Layout | None = None
+        self._program: Program | None = None
         self._loops: dict[Hashable, CompiledLoop] = {}
         self._verifying = False
 
@@ -96,33 +104,32 @@ class Stepper:
     ) -> Floats | Callable[[], Floats | None]:
         """The outputs, or the compiled call that gives them."""
         instance = make()
-        if self.refusal:
-            return role.plain(instance, inputs)
-        layout = self._layout = self._layout or Layout.of(type(instance), role.stepped)
-        values = layout.values(instance)
-        loop = self._loops.get(layout.key(values))
-        if loop is None or self._verifying:
-            return self._verified(role, layout, make, inputs)
-        return partial(loop.run, values, inputs, role.outputs)
+        try:
+            if not self.refusal:
+                program = self._program = self._program or program_of(type(instance), role.stepped)
+                values = values_of(program, instance)
+                loop = self._loops.get(key_of(values))
+                if loop is None or self._verifying:
+                    return self._verified(role, program, values, instance, inputs)
+                return partial(loop.run, values, inputs, role.outputs)
+        except Uncompilable as reason:
+            self.refusal, instance = str(reason), make()
+        return role.plain(instance, inputs)
 
     def _verified(
-        self, role: Role, layout: Layout, make: Callable[[], object], inputs: Floats
+        self, role: Role, program: Program, values: Values, instance: object, inputs: Floats
     ) -> Floats:
         """Run in plain Python first, which also shows the types that the attributes take."""
-        used = make()
-        expected = role.plain(used, inputs)
-        values = layout.values(make())
-        key = layout.key(values)
-        try:
-            if key not in self._loops:
-                if len(self._loops) == _MOST_VERSIONS:
-                    raise Uncompilable("the types of its attributes keep changing")
-                self._loops[key] = compile_loop(layout, role.loop, values, layout.values(used))
-            outputs = self._loops[key].run(values, inputs, role.outputs)
-            if outputs is not None and not _alike(outputs, expected):
-                raise Uncompilable(DIFFERENT)
-        except Uncompilable as reason:
-            self.refusal = str(reason)
+        expected, key = role.plain(instance, inputs), key_of(values)
+        if key not in self._loops:
+            if len(self._loops) == _MOST_VERSIONS:
+                raise Uncompilable("the types of its attributes keep changing")
+            after = values_of(program, instance)
+            self._loops[key] = compile_loop(program, role.stepped, role.loop, values, after)
+        if (outputs := self._loops[key].run(values, inputs, role.outputs)) is None:
+            raise Uncompilable("one of its numbers is too large for compiled code, or undefined")
+        if not _alike(outputs, expected):
+            raise Uncompilable(DIFFERENT)
         return expected
 
 

@@ -19,6 +19,8 @@ def rehearse(variants: Sequence[Backtest], market: Market) -> float:
             stack.enter_context(code.stepper.verifying())
         for variant in variants:
             variant.measure(market)
+            if not is_compiled(variant):
+                break
     start = time.perf_counter()
     variants[0].measure(market)
     return time.perf_counter() - start

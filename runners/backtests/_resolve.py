@@ -126,4 +126,5 @@ def option_notes(
     if settings.job.scheduler:
         others.append(Scope("the cluster", ["workers"], reason="its scheduler shares out the work"))
     as_params = check_options(built_in, scopes, "--param {}".format)
-    return as_params + check_options(settings.chosen, scopes + others)
+    of_rates = settings.account.rates.notes if settings.account.rates else ()
+    return [*of_rates, *as_params, *check_options(settings.chosen, scopes + others)]

@@ -134,4 +134,4 @@ class StrategyBacktest(Backtest):
             cerebro.addsizer(sizer, **{keyword: float(size)})
 
     def session(self, market: Market, last_bar: int | None = None) -> Session:
-        return self._open(market, self.code.kind, self.code.params, last_bar, self._set_up)
+        return self._open(market, self.code.kind, self.code.arguments, last_bar, self._set_up)

@@ -15,6 +15,7 @@ import typer
 
 from kalmanbt import InputError, KalmanbtError, runners
 from kalmanbt.settings import OPTIONS, OutputSettings, Scope, check_options, checked
+from kalmanbt.storage import expanded
 from kalmanbt.text import printable, wrapped
 
 if TYPE_CHECKING:
@@ -131,7 +132,7 @@ def _perform(command: str, arguments: list[str], given: dict[str, Any]) -> int:
     if "param" in given:
         given["params"] = _params(given.pop("param"))
     if out is not None:
-        require_usable(Path(out).expanduser())
+        require_usable(expanded(out))
         given |= {"out": out} if command in _RESUMABLE else {}
     # A user's strategy may print, and standard output is kept for the result.
     with redirect_stdout(sys.stderr), _announcing_compilation(), _progress() as progress:

@@ -27,7 +27,7 @@ def _exposures(result: Result, market: Market) -> Floats:
     shares_of_equity = np.divide(
         held * close[:, :-1], equity, out=np.zeros(held.shape), where=equity > 0
     )
-    return np.c_[np.zeros(len(close)), shares_of_equity]
+    return np.pad(shares_of_equity, ((0, 0), (1, 0)))
 
 
 class Repairer:

@@ -4,14 +4,14 @@ import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from itertools import islice
-from pathlib import Path
 
-from kalmanbt import InputError
+from kalmanbt import InputError, KalmanbtError
 from kalmanbt.feeds import Progress, quiet
 from kalmanbt.numerics import Floats
 from kalmanbt.runners.jobs._checkpoint import open_checkpoint
 from kalmanbt.runners.jobs._pools import Block, Task, code_version, open_pool
 from kalmanbt.settings import JobSettings
+from kalmanbt.storage import expanded
 
 
 class Job:
@@ -27,7 +27,7 @@ class Job:
     ) -> None:
         self._settings, self._progress = settings, progress or quiet
         self._block_size = settings.block_size or block_size
-        self._out = None if out is None else Path(out).expanduser()
+        self._out = None if out is None else expanded(out)
         self._identity = identity | {"kalmanbt versions": code_version()}
         if out is None and settings.resume:
             raise InputError("--resume needs the --out folder of the interrupted job.")
@@ -56,6 +56,10 @@ class Job:
                 done += block[2] - block[1]
                 self._progress(label, done, sum(sizes))
                 yield block, values
+            if done != sum(sizes):
+                raise KalmanbtError(
+                    f"The job stopped after {done:,} of {sum(sizes):,}. Run it again."
+                )
             if kept:
                 kept.finish()
 

@@ -2,11 +2,15 @@
 
 import contextlib
 import logging
+import multiprocessing
+import os
 import pickle
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
 from functools import partial
+from multiprocessing.connection import Connection
 
 from kalmanbt import InputError, NetworkError, __version__
 from kalmanbt.numerics import Floats, kernel_fingerprint
@@ -95,17 +99,31 @@ def _on_threads(task: Task, workers: int) -> Iterator[tuple[Submit, int]]:
         yield _starting_workers(lambda block: pool.submit(task, *block), workers), workers
 
 
+def _end_with_parent(lifeline: Connection) -> None:
+    """Nothing is ever sent. The read ends when the command does, even if it is killed."""
+
+    def watch() -> None:
+        with contextlib.suppress(EOFError, OSError):
+            lifeline.recv_bytes()
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 @contextlib.contextmanager
 def _on_processes(task: Task, workers: int) -> Iterator[tuple[Submit, int]]:
     import loky
 
-    packed, pool = _pack(task), loky.ProcessPoolExecutor(workers)
+    packed, (lifeline, held) = _pack(task), multiprocessing.Pipe(duplex=False)
+    pool = loky.ProcessPoolExecutor(workers, initializer=_end_with_parent, initargs=(lifeline,))
     try:
         yield _starting_workers(partial(pool.submit, _call_packed, packed), workers), workers
     except loky.BrokenProcessPool as error:
         raise InputError("A worker process died. Try --workers 1 to see why.") from error
     finally:
         pool.shutdown(kill_workers=True)
+        held.close()
+        lifeline.close()
 
 
 @contextlib.contextmanager
@@ -129,7 +147,8 @@ def _on_cluster(task: Task, address: str) -> Iterator[tuple[Submit, int]]:
         shared = client.submit(_unpack, _pack(task), code_version(), pure=False)
         try:
             submit = partial(client.get_executor(pure=False).submit, _call, shared)
-            yield submit, 2 * sum(client.nthreads().values())
+            # A worker may be restarting just now.
+            yield submit, 2 * max(sum(client.nthreads().values()), 1)
         except ImportError as error:
             raise InputError(f"A worker lacks a package ({error}). Install it on all.") from None
         except distributed.KilledWorker as error:

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from kalmanbt import InputError
-from kalmanbt.feeds import SAMPLE, Data, PriceSeries, Progress, by_period, require_distinct
+from kalmanbt.feeds import Data, PriceSeries, Progress, by_period, require_distinct
 from kalmanbt.filters import MOST_LEGS
 from kalmanbt.runners._inputs import Folder, TradeRequest, load
 from kalmanbt.runners.backtests import option_notes
 from kalmanbt.runners.portfolios._combinations import combinations_of
 from kalmanbt.runners.portfolios._holdings import Portfolio, named_portfolio, selected_portfolio
-from kalmanbt.settings import JOB, SELECTION, Scope, Settings, check_options
+from kalmanbt.settings import JOB, SAMPLE, SELECTION, Scope, Settings, check_options
 
 _USUAL_FORMATION = 504
 
@@ -45,7 +45,7 @@ def _named(
 
 
 def _bars(formation: object) -> int:
-    if not str(formation or _USUAL_FORMATION).isdigit():
+    if not str(formation or _USUAL_FORMATION).isdecimal():
         raise InputError(f"A portfolio's --formation is a number of bars; got {formation!r}.")
     return _USUAL_FORMATION if formation is None else int(str(formation))
 

@@ -108,7 +108,7 @@ def _survivorship(universe: Market, members: pd.DataFrame | None) -> tuple[str, 
     text = (
         f"{len(unpriced):,} of the {len(during):,} members in these years have no prices, so they "
         "could never be chosen. That is survivorship bias: the missing are mostly those that "
-        "failed or were taken over."
+        f"failed or were taken over. They include {listing(sorted(unpriced)[:8])}."
     )
     return text if unpriced else "", len(unpriced)
 
@@ -146,8 +146,12 @@ def selected_portfolio(
             f"Selection needs two symbols or more, and a --formation from {FEWEST_BARS} bars to "
             f"fewer than the prices have. There are {len(legs)}, with {len(universe):,} bars."
         )
-    members = None if own.members is None else read_members(own.members, settings.data)
-    labels = None if own.groups is None else read_groups(own.groups, settings.data)
+    members = (
+        None if own.members is None else read_members(own.members, settings.data, universe.symbols)
+    )
+    labels = (
+        None if own.groups is None else read_groups(own.groups, settings.data, universe.symbols)
+    )
     warning, unpriced = _survivorship(universe, members)
     groups = group_numbers(universe.symbols, labels)
     start = starting_bar(settings.account, universe)

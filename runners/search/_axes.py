@@ -74,9 +74,29 @@ def _checked(name: str, value: object, backtest: Backtest) -> object:
     return backtest.options[name] if own_default else checked(name, value)
 
 
+def _stays_whole(default: object, given: Values) -> bool:
+    """A default of 0 says little. A range with a fraction at either end asks for fractions."""
+    spaced = _RANGE.fullmatch(given) if isinstance(given, str) else None
+    ends = [literal(end) for end in spaced.group(1, 2)] if spaced else []
+    return type(default) is int and not any(isinstance(end, float) and end % 1 for end in ends)
+
+
+def rounding_notes(grid: GridSpec, name: str, values: Axis) -> list[str]:
+    """For a parameter of the user's."""
+    given = named_values(grid)[name]
+    is_rounded = isinstance(given, str) and _RANGE.fullmatch(given) and values.dtype.kind == "i"
+    note = (
+        f"--grid {name} has {len(values)} values, not {length_of(given)}: they are rounded, "
+        "since its default is a whole number. For fractions, make the default a float."
+    )
+    return [note] if is_rounded and len(values) < length_of(given) else []
+
+
 def axis_of(name: str, given: Values, backtest: Backtest) -> Axis:
     ours = name not in backtest.user_params
-    whole = OPTIONS[name].metavar == "N" if ours else type(backtest.user_params[name]) is int
+    whole = (
+        OPTIONS[name].metavar == "N" if ours else _stays_whole(backtest.user_params[name], given)
+    )
     values = _parsed(name, given, whole) if isinstance(given, str) else given
     if not len(values):
         raise InputError(f"--grid {name} has no values. {_FORMS}")

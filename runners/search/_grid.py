@@ -17,7 +17,7 @@ from kalmanbt.runners.search._axes import Axis, GridSpec, axis_of, length_of, na
 from kalmanbt.settings import AccountSettings
 
 MOST_RUNS, MOST_STRATEGY_RUNS = 5_000_000, 20_000
-LARGEST_BATCH = 4096
+LARGEST_BATCH, _PROBES = 4096, 8
 
 
 @dataclass(frozen=True)
@@ -97,6 +97,15 @@ class Grid:
             first.changed({name: value})
             for name, values in self.axes.items()
             for value in (values[1:] if values.dtype == object else values[1:][-1:]).tolist()
+        ]
+
+    @property
+    def probes(self) -> list[Backtest]:
+        """The extremes, and some points inside that are always the same ones."""
+        inside = np.random.default_rng(0).choice(len(self), min(len(self) - 1, _PROBES), False)
+        return [
+            *self.extremes,
+            *(map(self.backtest_at, inside.tolist()) if self.backtest.user_code else ()),
         ]
 
     @cached_property

@@ -19,7 +19,7 @@ from kalmanbt.runners.backtests import (
     stop_compiling,
 )
 from kalmanbt.runners.jobs import Block, Job, Task, digest
-from kalmanbt.runners.search._axes import GridSpec
+from kalmanbt.runners.search._axes import GridSpec, rounding_notes
 from kalmanbt.runners.search._grid import LARGEST_BATCH, Grid, grids_of
 from kalmanbt.settings import Scope, Settings, check_options
 
@@ -37,7 +37,7 @@ def seconds_a_run(grid: Grid, market: Market) -> float:
         return _WORTH_PROCESSES_SECONDS
     if sleeve and not most_filters(sleeve, market):
         return 0.0
-    return rehearse(grid.extremes, market) / (
+    return rehearse(grid.probes, market) / (
         1 if sleeve and sleeve.rule.code else grid.runs_a_filter
     )
 
@@ -77,6 +77,8 @@ class Search:
         axes = [name for g in grids for name in g.axes if name not in g.backtest.user_params]
         replaced = Scope("the grid's runs", axes, reason="its --grid values take its place")
         notes += option_notes(ends, settings, asked.params, replaced) + _axis_notes(grids)
+        own = ((n, v) for g in grids for n, v in g.axes.items() if n in g.backtest.user_params)
+        notes += [note for axis in own for note in rounding_notes(grid, *axis)]
         return cls(market, grids, settings, out, progress, notes)
 
     @property

@@ -34,7 +34,7 @@ def _block(logs: Floats, lags: int | None, part: int, start: int, stop: int) -> 
 def formation_bars(calendar: pd.DatetimeIndex, formation: object) -> int:
     if formation is None:
         bars = min(_USUAL_FORMATION, len(calendar) // 2)
-    elif str(formation).isdigit():
+    elif str(formation).isdecimal():
         bars = int(str(formation))
     else:
         end = on_clock_of(span(str(formation), "formation")[1], calendar)

@@ -41,7 +41,7 @@ def _line_names(header: str) -> Iterable[str]:
     if written.lower() in _OPEN_INTEREST:
         yield "openinterest"
     for name in dict.fromkeys([written.lower(), written]):
-        name = f"column_{name}" if not name or name[0].isdigit() else name
+        name = f"column_{name}" if not name or name[0].isdecimal() else name
         taken = keyword.iskeyword(name) or hasattr(ArrayFeed, name) or name in ("p", "l")
         if name != "openinterest":
             yield f"{name}_" if taken or hasattr(ArrayFeed.lines, name) else name

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +12,7 @@ import pyarrow as pa
 from kalmanbt import InputError, listing
 from kalmanbt.feeds._currency import canonical
 from kalmanbt.feeds._frequency import instants
-from kalmanbt.feeds._price_series import FIELDS, PriceSeries, stamp
+from kalmanbt.feeds._price_series import FIELDS, Flaw, PriceSeries, stamp
 from kalmanbt.feeds.files._actions import (
     Actions,
     in_columns,
@@ -24,6 +24,7 @@ from kalmanbt.feeds.files._beside import side_by_side
 from kalmanbt.feeds.files._columns import Layout, Roles, name_columns
 from kalmanbt.feeds.files._currency_marks import column_currency
 from kalmanbt.feeds.files._dates import Stamps, distinct_texts, looks_like_date, parse_dates
+from kalmanbt.feeds.files._identity import Identities
 from kalmanbt.feeds.files._local_time import bar_index, closing_hour, market_offsets
 from kalmanbt.feeds.files._numbers import (
     decimal_mark,
@@ -39,6 +40,9 @@ from kalmanbt.numerics import Bools, Floats, Ints
 from kalmanbt.settings import Reading
 
 Rows = slice | Ints
+# Errors by their rows.
+Errors = dict[int, str]
+_MOST_ERRORS = 10_000
 _HEEDED = ("date_format", "decimal", "price_column")
 
 
@@ -57,46 +61,77 @@ def _choose_decimal(table: Table, layout: Layout) -> str:
     return decimal_mark([table.columns[i] for i in prices[:40]], others[:40], continental)
 
 
-def _count_notes(table: Table, layout: Layout, dated: Bools, date_format: str | None) -> int:
-    """Rows without a date are blank, notes, or an error. Return the number of notes."""
+def _undated(
+    table: Table, layout: Layout, dated: Bools, date_format: str | None
+) -> tuple[int, dict[str, str]]:
+    """Rows without a date are blank, notes, or an error. Give the notes' count, and errors."""
     undated = np.flatnonzero(~dated)
     if not len(undated):
-        return 0
+        return 0, {}
     last_bar = np.flatnonzero(dated)[-1] if dated.any() else len(dated)
     columns = [table.columns[i].take(undated) for i in (layout.date, *_price_columns(layout))]
     blank = np.logical_and.reduce([c.is_null(nan_is_null=True).to_numpy() for c in columns])
-    notes = 0
+    notes, errors = 0, dict[str, str]()
     for at in np.flatnonzero(~blank).tolist():
         date, *cells = (str(column[at].as_py() or "").strip() for column in columns)
         is_bar = undated[at] < last_bar or looks_like_date(date) or re.fullmatch(r"[\d\W]+", date)
         if is_bar and any(map(looks_like_number, cells)):
             how = f"in the format {date_format}" if date_format else "that fits the other rows"
-            raise InputError(
+            error = (
                 f"line {table.first_line + undated[at]}: {date!r} is not a date {how}. "
                 "Correct it, or give --date-format."
             )
-        notes += bool(date or any(cells))
-    return notes
+            symbol = (
+                None if layout.symbol is None else table.columns[layout.symbol][undated[at]].as_py()
+            )
+            # Many such rows show that the others were misread too.
+            if not symbol or len(undated) - blank.sum() > 0.05 * len(dated) + 1:
+                raise InputError(error)
+            errors.setdefault(_label(str(symbol)).casefold(), error)
+        else:
+            notes += bool(date or any(cells))
+    return notes, errors
+
+
+def _label(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).strip(" '\t\0")
 
 
 def _values(
     table: Table, layout: Layout, roles: Roles, mark: str, dated: Bools
-) -> dict[str, Floats]:
-    values = {}
+) -> tuple[dict[str, Floats], Errors]:
+    values, errors = {}, Errors()
     for role, i in roles.items():
         column = table.columns[i]
         if pa.types.is_temporal(column.type):
             raise InputError(f"column {layout.headers[i]!r} holds dates, not prices.")
         numbers, bad = parse_numbers(column, mark, suffixes=role == "volume")
         bad = [row for row in [*bad, *np.flatnonzero(np.isinf(numbers)).tolist()] if dated[row]]
-        if bad and role != "volume":
-            raise InputError(
-                f"line {table.first_line + bad[0]}: {column[bad[0]].as_py()!r} in column "
+        for row in bad if role != "volume" else ():
+            errors.setdefault(
+                row,
+                f"line {table.first_line + row}: {column[row].as_py()!r} in column "
                 f"{layout.headers[i] or i + 1!r} is not a finite number with the decimal mark "
-                f"{mark!r}. Correct it, or give --decimal."
+                f"{mark!r}. Correct it, or give --decimal.",
             )
+            if len(errors) > _MOST_ERRORS:
+                raise InputError(errors[min(errors)])
         values[role] = numbers
-    return values
+    return values, errors
+
+
+def _decimal(table: Table, layout: Layout, given: str | None) -> tuple[str, tuple[str, ...]]:
+    """The option is for all files of a command, so it yields where one plainly has the other."""
+    if given is None:
+        return _choose_decimal(table, layout), ()
+    other, prices = (
+        {".": ",", ",": "."}[given],
+        [table.columns[i] for i in _price_columns(layout)[:40]],
+    )
+    unread = [sum(len(parse_numbers(c[:500], mark)[1]) for c in prices) for mark in (given, other)]
+    if unread[1] or 2 * unread[0] < min(len(table.columns[0]), 500):
+        return given, ()
+    return other, (f"its decimal mark is plainly {other!r}, so --decimal was not applied to it.",)
 
 
 def _other_columns(table: Table, layout: Layout, owner: str, mark: str) -> dict[str, Floats]:
@@ -130,25 +165,27 @@ def _untraded(values: dict[str, Floats]) -> Bools | bool:
     return zero & ~(values["open"] > 0) & ~(values["volume"] > 0) if zero.any() else False
 
 
-def _in_order(bars: pd.DataFrame, symbol: str) -> pd.DataFrame:
+def _in_order(bars: pd.DataFrame, symbol: str) -> tuple[pd.DataFrame, list[Flaw]]:
     if not bars.index.is_monotonic_increasing:
         bars = bars.sort_index(kind="stable")
-    times = instants(bars.index)
+    times, flaws = instants(bars.index), list[Flaw]()
     repeats = np.flatnonzero(times[1:] == times[:-1]) + 1
     if not len(repeats):
-        return bars
+        return bars, flaws
     for field in bars.columns.intersection(FIELDS[:4], sort=False)[::-1]:
         first, second = bars[field].to_numpy()[repeats - 1], bars[field].to_numpy()[repeats]
         # Closes must match. Vendors repeat a bar with its other prices rounded differently.
         tolerance = (1e-12 if field == "close" else 1e-4) * np.abs(first)
-        if len(clash := np.flatnonzero(np.abs(first - second) > tolerance)):
-            at = clash[0]
-            raise InputError(
+        for at in np.flatnonzero(np.abs(first - second) > tolerance):
+            message = (
                 f"{symbol} has two rows for {stamp(bars.index[repeats[at]])} with different "
                 f"prices ({field} {first[at]:g} and {second[at]:g}). Remove one; if they are "
                 "different assets, head their column 'symbol'."
             )
-    return bars[~bars.index.duplicated()]
+            flaws.append(Flaw(message, bars.index[repeats[at] : repeats[at] + 1]))
+            if len(flaws) > _MOST_ERRORS:  # The rest go for any dates.
+                return bars[~bars.index.duplicated()], [flaws[0]._replace(dates=bars.index[:0])]
+    return bars[~bars.index.duplicated()], flaws
 
 
 def _groups(table: Table, layout: Layout, dated: Bools) -> Iterator[tuple[str, Rows]]:
@@ -157,7 +194,7 @@ def _groups(table: Table, layout: Layout, dated: Bools) -> Iterator[tuple[str, R
         yield "", slice(None) if dated.all() else np.flatnonzero(dated)
         return
     texts, text_of_row = distinct_texts(table.columns[layout.symbol].cast(pa.string()))
-    labels = [unicodedata.normalize("NFKC", text).strip(" '\t\0") for text in texts]
+    labels = [_label(text) for text in texts]
     # One symbol typed in two cases goes by its first spelling.
     first: dict[str, int] = {}
     codes = np.array([first.setdefault(label.casefold(), at) for at, label in enumerate(labels)])
@@ -185,7 +222,7 @@ def _series(
     index, notes = bar_index(stamps.take(rows), reading.timezone)
     names = [*(f for f in FIELDS if f in values), *(name for name in values if name not in FIELDS)]
     kept = {name: values[name][rows] for name in names if not np.isnan(values[name]).all()}
-    bars = _in_order(pd.DataFrame(kept, index=index, copy=False), symbol)
+    bars, flaws = _in_order(pd.DataFrame(kept, index=index, copy=False), symbol)
     action_rows = 0
     if actions:
         action_rows = int(np.sum(missing & np.isfinite(list(actions.values())).any(axis=0)))
@@ -209,6 +246,7 @@ def _series(
         utc_offset=market_offsets(index, stamps.take(rows), reading.timezone),
         closes_at=closing_hour(stamps.take(rows), index),
         options=(*_HEEDED, *zoned, *(() if actions is None else ("adjust",))),
+        flaws=tuple(flaws),
     )
 
 
@@ -241,27 +279,63 @@ def _columns_used(layout: Layout, used: Roles) -> str:
     )
 
 
+def _row_flaws(
+    errors: Errors, rows: Rows, count: int, dates_of: Callable[[Rows], pd.DatetimeIndex]
+) -> list[Flaw]:
+    if not errors:
+        return []
+    places = np.flatnonzero(np.isin(numbers := np.arange(count)[rows], list(errors)))
+    dates = dates_of(rows) if len(places) else pd.DatetimeIndex([])
+    return [Flaw(errors[int(numbers[at])], dates[at : at + 1]) for at in places]
+
+
+def _companies(
+    groups: Iterable[tuple[str, Rows]],
+    identities: Identities,
+    unnamed: str,
+    dates_of: Callable[[Rows], pd.DatetimeIndex],
+) -> Iterator[tuple[str, Rows, list[Flaw], tuple[str, ...]]]:
+    """Each symbol, its flaws and notes. Companies that shared one also come under their codes."""
+    for label, rows in groups:
+        holders, symbol = identities.holders(rows), label or unnamed
+        changes = list(identities.changes(symbol, {c: dates_of(own) for c, own in holders.items()}))
+        if not (changes and identities.is_permanent):
+            yield label, rows, [], tuple(said for said, _ in changes[:1])
+            continue
+        yield label, rows, [Flaw(*change) for change in changes], ()
+        note = f"{symbol} stood for several companies, so each goes by its {identities.header}."
+        yield from ((code, own, [], (note,)) for code, own in holders.items())
+
+
 def _one_table(table: Table, name: str, reading: Reading) -> Iterator[PriceSeries]:
     layout = name_columns(table, reading.price_column)
     time = None if layout.time is None else table.columns[layout.time]
     stamps = parse_dates(table.columns[layout.date], time, reading.date_format)
     dated = ~np.isnat(stamps.clock)
-    not_bars = _count_notes(table, layout, dated, reading.date_format)
-    mark = reading.decimal or _choose_decimal(table, layout)
-    groups = list(_groups(table, layout, dated))
+    not_bars, bad_dates = _undated(table, layout, dated, reading.date_format)
+    mark, overruled = _decimal(table, layout, reading.decimal)
+    groups, identities = list(_groups(table, layout, dated)), Identities(table, layout)
     alone = len(groups) == len(layout.symbols) - len(layout.counts) == 1
+
+    def dates_of(rows: Rows) -> pd.DatetimeIndex:
+        return bar_index(stamps.take(rows), reading.timezone)[0]
+
     for owner, roles in layout.symbols.items():
         cells = in_columns(table, layout.headers, layout.others.get(owner, ()))
-        try:
-            values = _values(table, layout, roles, mark, dated)
-        except InputError:  # Looking for dividends among the bars is slow, so only then.
+        values, errors = _values(table, layout, roles, mark, dated)
+        if errors:  # Looking for dividends among the bars is slow, so only then.
             table, lifted = lift_rows(table, list(roles.values()))
-            values, cells = _values(table, layout, roles, mark, dated), cells | lifted
-        notes, actions = table.notes + _unsign(values, layout, roles), parse_actions(cells, mark)
+            (values, errors), cells = _values(table, layout, roles, mark, dated), cells | lifted
+        notes, actions = (
+            table.notes + overruled + _unsign(values, layout, roles),
+            parse_actions(cells, mark),
+        )
         if layout.counts:
             notes += (f"{listing(sorted(layout.counts))}: counts, not prices; read only by name.",)
         others = _other_columns(table, layout, owner, mark) if reading.other_columns else {}
-        for label, rows in groups:
+        for label, rows, holders, remarks in _companies(
+            groups, identities, owner or name, dates_of
+        ):
             own = {role: column[rows] for role, column in values.items()}
             used = {role: i for role, i in roles.items() if not np.isnan(own[role]).all()}
             series = _series(
@@ -271,6 +345,16 @@ def _one_table(table: Table, name: str, reading: Reading) -> Iterator[PriceSerie
                 None if "adjusted" in used else {kind: a[rows] for kind, a in actions.items()},
                 reading,
             )
+            flaws = _row_flaws(errors, rows, len(dated), dates_of) + holders
+            flaws += [
+                Flaw(bad_dates[key], pd.DatetimeIndex([]))
+                for key in bad_dates.keys() & {label.casefold()}
+            ]
+            if series is None and flaws:  # It has no prices that could be asked for.
+                series = PriceSeries(
+                    label or owner or name, pd.DataFrame({"close": np.nan}, dates_of(rows)[:1]), ""
+                )
+                flaws = [flaws[0]._replace(dates=pd.DatetimeIndex([]))]
             if series is None:
                 continue
             how = {
@@ -278,7 +362,7 @@ def _one_table(table: Table, name: str, reading: Reading) -> Iterator[PriceSerie
                 "dates": stamps.how,
                 "decimal mark": mark,
             }
-            own_notes, encoding = notes + series.notes, table.how.get("encoding", "")
+            own_notes, encoding = notes + remarks + series.notes, table.how.get("encoding", "")
             if "guessed" in encoding and not (label or owner).isascii():
                 own_notes += (f"the encoding is {encoding}; if names look wrong, give --encoding.",)
             dropped = series.dropped | {"not a bar": not_bars}
@@ -289,7 +373,8 @@ def _one_table(table: Table, name: str, reading: Reading) -> Iterator[PriceSerie
                 notes=own_notes,
                 aliases=(name, name.split(".")[0]) if alone and owner not in layout.counts else (),
                 currency=_currency(table, layout, owner, rows),
-                by_name_only=owner in layout.counts,
+                by_name_only=owner in layout.counts or bool(holders),
+                flaws=(*flaws, *series.flaws),
                 options=(*series.options, *(n for n in ("encoding", "sheet") if n in table.how)),
             )
 

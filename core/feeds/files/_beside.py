@@ -138,7 +138,7 @@ def side_by_side(table: Table, reading: Reading) -> list[tuple[str, Table, Readi
     numbered = [
         (title, own, replace(reading, price_column=str(int(chosen) - span.start)))
         for (title, own), (_, span) in zip(found, blocks, strict=True)
-        if chosen.isdigit() and int(chosen) - 1 in span
+        if chosen.isdecimal() and int(chosen) - 1 in span
     ]
     if not (named or numbered):
         raise InputError(f"--price-column {chosen!r} is in none of the tables that stand here.")

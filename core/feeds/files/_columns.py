@@ -118,7 +118,10 @@ def _wide(
 ) -> dict[str, Roles]:
     """One close for each column. LOW and OPEN are tickers too, so one such name proves nothing."""
     roles, few = {meaning(headers[i])[0] for i in columns}, len(columns) <= 12
-    previous = any(is_previous(headers[i]) and not _TICKER.fullmatch(headers[i]) for i in columns)
+    previous = [i for i in columns if is_previous(headers[i]) and not _TICKER.fullmatch(headers[i])]
+    tickers = [i for i in columns if _TICKER.fullmatch(headers[i]) and not meaning(headers[i])[0]]
+    if previous and 1 < len(tickers) == len(columns) - len(previous):
+        columns, previous = tickers, []
     only_volume = [plain(headers[i]) for i in columns] == ["volume"]
     if (
         len(roles & {"open", "high", "low"}) > (1 if few else 2)
@@ -208,7 +211,8 @@ def name_columns(table: Table, price_column: str | None) -> Layout:
     # NAV, PX or LAST among other tickers is not the close of one instrument.
     fields = [i for i in rest if meaning(headers[i])[0] in PRICE_ROLES]
     is_ticker = (
-        all(_TICKER.fullmatch(headers[i]) for i in rest)
+        symbol is None
+        and all(_TICKER.fullmatch(headers[i]) for i in rest)
         and all(len(headers[i]) <= 4 for i in fields)
         and 2 * len(fields) <= len(rest)
     )

@@ -19,6 +19,7 @@ from kalmanbt.numerics import Bools, Floats, Ints
 
 _MICROSECONDS = "datetime64[us]"
 _DAY = 86_400e6
+_ISO = re.compile(r"\s*\d{4}-\d\d-\d\d")
 _CLOCK = r"\d{1,2}:\d{2}(?::\d{2}(?:[.,]\d+)?)?(?:\s?[AaPp]\.?[Mm]\.?)?"
 _PLACE = r"[A-Z][A-Za-z]+(?:/[A-Za-z_-]+)+|Japan|Hongkong|Singapore|Israel"
 _ZONE = rf"Z|(?:UTC|GMT)?\s?[-+]\d{{2}}(?::?\d{{2}})?(?:\[.*\])?|{_PLACE}|[A-Z]{{2,4}}"
@@ -48,7 +49,7 @@ def looks_like_date(cell: str) -> bool:
     for pattern, spelt_out in _RUN_TOGETHER:
         cell = re.sub(pattern, spelt_out, cell)
     parts = re.match(_PARTS, cell) if 6 <= len(cell) <= 60 else None
-    if parts is None or (parts["day"].isdigit() and not parts["clock"]):
+    if parts is None or (parts["day"].isdecimal() and not parts["clock"]):
         return False
     # A year and an extra number would also pass for a date once split on the wrong delimiter.
     return date_fields(parts["day"]) is not None and not re.search(r"[;|\t]|\d,\d{1,3}$", cell)
@@ -188,6 +189,10 @@ def _from_times(column: pa.ChunkedArray) -> Stamps:
 def _parse_column(column: pa.ChunkedArray, date_format: str | None) -> Stamps:
     if pa.types.is_temporal(column.type):
         return _from_times(column)
+    # The option is for all of a command's files, and one with ISO dates has no need of it.
+    cells = sample(column, 20) if date_format else []
+    if cells and all(_ISO.match(cell) for cell in cells) and not str(date_format).startswith("%Y-"):
+        date_format = None
     if date_format not in (None, "unix", "excel"):
         text = column if is_text(column) else _as_digits(parse_numbers(column, ".")[0])
         return _from_text(text, date_format)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import date
 
 import numpy as np
@@ -24,12 +25,14 @@ def date_fields(text: str) -> Fields | None:
     tokens = re.findall(
         r"\d+|[^\W\d_]+", re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|[年月日년월일]", " ", text)
     )
-    digits = [token for token in tokens if token.isdigit()]
-    words = [token for token in tokens if not token.isdigit()]
+    digits = [token for token in tokens if token.isdecimal()]
+    words = [token for token in tokens if not token.isdecimal()]
     # The last month name: "mar." can be a weekday before it.
     month = next(filter(None, map(month_number, reversed(words))), None)
     numbers = tuple(int(token) for token in digits)
     sizes = [len(token) for token in digits]
+    if re.match(r"\s*[-+.,]+\d+$", text):  # Such as a return of -.004443.
+        return None
     if len(words) > 3 or (len(words) > 1 and not month):
         return None
     if month and sizes == [4]:
@@ -94,16 +97,16 @@ def _either(text: str, readings: str, formats: Sequence[str]) -> InputError:
 
 def _format(text: str, order: str) -> str:
     """The --date-format that reads a text in an order."""
-    if text.isdigit():
+    if text.isdecimal():
         return "".join(f"%{letter}" for letter in order)
     letters = iter(order)
 
     def code(match: re.Match[str]) -> str:
         token = match[0]
-        if not token.isdigit() and not month_number(token):
+        if not token.isdecimal() and not month_number(token):
             return token
         letter = next(letters, "d")
-        if not token.isdigit():
+        if not token.isdecimal():
             return "%b" if len(token) == 3 else "%B"
         return "%Y" if len(token) == 4 else f"%{letter}"
 
@@ -116,7 +119,7 @@ def _place_the_year(days: dict[str, Times], text: str) -> list[str]:
     others = [order for order in days if order != "ymd"]
     if pace["ymd"] > min(pace[order] for order in others):
         return others
-    if text.isdigit():  # Dates are run together so that they sort, which puts the year first.
+    if text.isdecimal():  # Dates are run together so that they sort, which puts the year first.
         return ["ymd"]
     if pace["ymd"] == min(pace[order] for order in others):
         return others
@@ -172,6 +175,15 @@ def read_days(texts: list[str]) -> tuple[Times, str]:
             )
         orders = even
     return days[orders[0]], _ORDERS[orders[0]]
+
+
+def settled_format(text: str, others: Sequence[str]) -> str | None:
+    """The format of a date that could be day or month first, if the other dates tell."""
+    with suppress(InputError):
+        how, fields = read_days(list(others))[1], date_fields(text)
+        if fields and len(fields[0]) > 1:
+            return next((_format(text, o) for o, said in _ORDERS.items() if said == how), None)
+    return None
 
 
 def are_six_digit_days(values: Floats) -> bool:

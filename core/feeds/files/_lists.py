@@ -1,71 +1,90 @@
 """Small files of symbols and facts about them: holdings, memberships and groups."""
 
-import csv
-import io
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+import re
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from kalmanbt import InputError, listing
+from kalmanbt.feeds._price_series import spelling
 from kalmanbt.feeds.files._dates import parse_dates
 from kalmanbt.feeds.files._days import Times
-from kalmanbt.feeds.files._decode import HEAD_BYTES, require_text, to_utf8
 from kalmanbt.feeds.files._numbers import decimal_mark, parse_numbers
+from kalmanbt.feeds.files._read import grids_of_text, naming
+from kalmanbt.feeds.files._table import NoTable
 from kalmanbt.feeds.files._vocabulary import meaning, plain
 from kalmanbt.settings import Reading
+from kalmanbt.storage import expanded
 
 File = str | os.PathLike[str]
+# By preference. Each word is without case, spaces or punctuation.
 _SYNONYMS = {
-    "shares": ("quantity", "qty", "position"),
-    "group": ("sector", "industry"),
-    "start": ("startdate", "from"),
-    "end": ("enddate", "to"),
+    "shares": "quantity qty position",
+    "group": "sector gicssector gsector sectorname industry industrygroup gicsindustry "
+    "gicssubindustry",
+    "start": "startdate from fromdate begin begdt added dateadded joined entry entrydate "
+    "mbrstartdt",
+    "end": "enddate ending to todate thru until enddt removed dateremoved left exit exitdate "
+    "mbrenddt",
+    "symbol": "symbols constituents components members",
 }
+_OPEN_END = re.compile(
+    r"(?i)\W*(|n\W?a|nan|nat|null|none|present|current|now|today|open|9999.*)\W*"
+)
 
 
-@contextmanager
-def _naming(file: File) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, csv.Error) as error:
-        raise InputError(f"{file}: {error}") from None
-    except OSError as error:
-        raise InputError(f"{file}: cannot be read ({error.strerror or error}).") from None
-
-
-def _place(header: Sequence[str], name: str) -> int | None:
-    names = ["symbol" if meaning(cell) == ("symbol", 0) else plain(cell) for cell in header]
-    return next((names.index(n) for n in (name, *_SYNONYMS.get(name, ())) if n in names), None)
-
-
-def _read(file: File, names: Sequence[str], reading: Reading) -> tuple[pd.DataFrame, str]:
-    """Text by line number, and the delimiter."""
-    content = Path(file).expanduser().read_bytes()
-    require_text(content[:HEAD_BYTES])
-    text = to_utf8(content, reading.encoding)[0].decode().lstrip("\ufeff")
-    for delimiter in ",;\t|":
-        lines = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter)
-        rows = {
-            n: [c.strip() for c in row] for n, row in enumerate(lines, 1) if "".join(row).strip()
+def _places(header: Sequence[str], name: str) -> list[int]:
+    """The columns that could hold something, the likeliest first."""
+    words = [name, *_SYNONYMS.get(name, "").split()]
+    ranks = {at: words.index(plain(cell)) for at, cell in enumerate(header) if plain(cell) in words}
+    if name in ("symbol", "date"):
+        ranks |= {
+            at: meaning(cell)[1] for at, cell in enumerate(header) if meaning(cell)[0] == name
         }
+    return sorted(ranks, key=ranks.__getitem__)
+
+
+def _respelled(names: pd.Series, known: Sequence[str]) -> pd.Series:
+    """As the prices spell them, in upper case. Two of those that are alike must match exactly."""
+    exact, counts = (
+        {symbol.upper() for symbol in known},
+        Counter(map(spelling, {s.upper() for s in known})),
+    )
+    alike = {spelling(symbol): symbol for symbol in exact if counts[spelling(symbol)] == 1}
+    return names.str.upper().map(
+        lambda name: name if name in exact else alike.get(spelling(name), name)
+    )
+
+
+def _read(
+    file: File, names: Sequence[str], reading: Reading, known: Sequence[str] = ()
+) -> tuple[pd.DataFrame, str]:
+    """Text by line number, and the delimiter. Of several columns of symbols, the best `known`."""
+    spelled = set(map(spelling, known))
+    for grid, delimiter in grids_of_text(expanded(file), reading):
+        rows = {number: row for number, row in enumerate(grid, 1) if any(row)}
         for line, header in list(rows.items())[:10]:
-            places = [at for name in names if (at := _place(header, name)) is not None]
-            if len(places) < len(names):
+            symbols, *others = (_places(header, name) for name in names)
+            if not (symbols and all(others)):
                 continue
-            body = {number: row for number, row in rows.items() if number > line}
+            body = {n: row + [""] * len(header) for n, row in rows.items() if n > line}
+            best = max(
+                symbols, key=lambda at: len(spelled & {spelling(row[at]) for row in body.values()})
+            )
             for number, row in body.items():
-                if any(row[len(header) :]) or not "".join(row[places[0] :][:1]):
+                if any(row[len(header) :]) or not row[best]:
                     raise InputError(f"line {number} has no symbol, or more cells than the header.")
-            cells = [[(row + [""] * len(header))[at] for at in places] for row in body.values()]
+            cells = [[row[best], *(row[own[0]] for own in others)] for row in body.values()]
             table = pd.DataFrame(cells, list(body), names, dtype=str)
             # Our own tables put a quote before what a spreadsheet would take for a formula.
             return table.assign(symbol=table["symbol"].str.removeprefix("'")), delimiter
-    raise InputError(f"it needs a header with the columns {listing(names)}.")
+    raise NoTable(f"it needs a header with the columns {listing(names)}.")
 
 
 def _column(texts: pd.Series) -> pa.ChunkedArray:
@@ -79,7 +98,7 @@ def _require(table: pd.DataFrame, name: str, is_good: object, what: str) -> None
 
 def read_holdings(file: File, reading: Reading) -> dict[str, float]:
     """Rows of one symbol add up, as lots do."""
-    with _naming(file):
+    with naming(file):
         table, delimiter = _read(file, ("symbol", "shares"), reading)
         column = _column(table["shares"])
         mark = reading.decimal or decimal_mark([column], [], delimiter == ";")
@@ -88,25 +107,66 @@ def read_holdings(file: File, reading: Reading) -> dict[str, float]:
         return dict(pd.Series(shares, table["symbol"]).groupby(level=0, sort=False).sum())
 
 
-def read_groups(file: File, reading: Reading) -> dict[str, str]:
-    """By symbol, in upper case."""
-    with _naming(file):
-        table = _read(file, ("symbol", "group"), reading)[0].query("group != ''")
-        table = table.assign(symbol=table["symbol"].str.upper()).drop_duplicates()
+def read_groups(file: File, reading: Reading, known: Sequence[str]) -> dict[str, str]:
+    """By symbol, spelled as the `known` ones are, in upper case."""
+    with naming(file):
+        table = _read(file, ("symbol", "group"), reading, known)[0].query("group != ''")
+        table = table.assign(symbol=_respelled(table["symbol"], known)).drop_duplicates()
         _require(table, "group", ~table["symbol"].duplicated(), "its symbol's only group")
         return dict(zip(table["symbol"], table["group"], strict=True))
 
 
-def read_members(file: File, reading: Reading) -> pd.DataFrame:
-    """Symbols in upper case, each with a `start` and an `end`, which may be NaT."""
-    with _naming(file):
-        table = _read(file, ("symbol", "start", "end"), reading)[0]
-        texts = pd.concat([table["start"], table["end"]])
-        dates: Times = np.full(len(texts), np.datetime64("NaT", "us"))
-        if texts.any():
-            dates = parse_dates(_column(texts), None, None).clock
-        members = pd.DataFrame(dates.reshape(2, -1).T, table.index, ["start", "end"])
-        for name in members:
-            _require(table, name, members[name].notna() | (table[name] == ""), "a date")
-        _require(table, "end", ~(members["end"] < members["start"]), "after the start")
-        return members.assign(symbol=table["symbol"].str.upper())
+def _dates(table: pd.DataFrame, names: list[str], reading: Reading) -> pd.DataFrame:
+    """NaT where a cell says that there is none."""
+    table = table[names].mask(table[names].map(_OPEN_END.fullmatch).notna(), "")
+    texts = pd.concat([table[name] for name in names])
+    dates: Times = np.full(len(texts), np.datetime64("NaT", "us"))
+    # --date-format may be meant for another of the command's files.
+    for date_format in dict.fromkeys([reading.date_format, None]) if texts.any() else ():
+        with suppress(*[InputError] * bool(reading.date_format and not date_format)):
+            dates = parse_dates(_column(texts), None, date_format).clock
+        if (np.isnat(dates) == (texts == "")).all():
+            break
+    found = pd.DataFrame(dates.reshape(len(names), -1).T, table.index, names)
+    for name in names:
+        _require(table, name, found[name].notna() | (table[name] == ""), "a date")
+    return found
+
+
+def _from_snapshots(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    """Each date lists all who were members from then on, in one cell or in a row each."""
+    listed = table.assign(
+        date=_dates(table, ["date"], reading)["date"], symbol=table["symbol"].str.split("[,;|]")
+    )
+    _require(table, "date", listed["date"].notna(), "a date")
+    listed = listed.explode("symbol")
+    listed["symbol"] = listed["symbol"].str.strip(" '\"[]")
+    lists = listed[listed["symbol"] != ""].groupby("date")["symbol"].agg(frozenset)
+    # A list of additions, or of changes, has other symbols on each date.
+    if sum(len(a & b) for a, b in pairwise(lists)) <= sum(map(len, lists[1:])) / 2:
+        raise InputError(
+            "it needs the columns symbol, start and end, or all the members on each date."
+        )
+    rows, since = [], dict[str, pd.Timestamp]()
+    for day, members in [*lists.items(), (pd.NaT, frozenset())]:
+        rows += [(symbol, since.pop(symbol), day) for symbol in sorted(since.keys() - members)]
+        since |= dict.fromkeys(members - since.keys(), day)
+    return pd.DataFrame(rows, columns=["symbol", "start", "end"]).astype({"end": "datetime64[us]"})
+
+
+def read_members(file: File, reading: Reading, known: Sequence[str]) -> pd.DataFrame:
+    """Symbols as in `read_groups`, each with a `start` and an `end`, which may be NaT."""
+    with naming(file):
+        try:
+            table = _read(file, ("symbol", "start", "end"), reading, known)[0]
+        except NoTable as no_spells:
+            try:
+                members = _from_snapshots(
+                    _read(file, ("symbol", "date"), reading, known)[0], reading
+                )
+            except NoTable:
+                raise no_spells from None
+        else:
+            members = _dates(table, ["start", "end"], reading).assign(symbol=table["symbol"])
+            _require(table, "end", ~(members["end"] < members["start"]), "after the start")
+        return members.assign(symbol=_respelled(members["symbol"], known))

@@ -12,10 +12,13 @@ _MICROSECONDS_A_DAY = 86_400_000_000
 
 
 def _dates(clock: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """Midnight in summer time, written with the winter's offset, is 23:00 the day before."""
+    """Midnight in summer time, written with the winter's offset, is 23:00 the day before.
+
+    The other way round it is 01:00, which is on the right day.
+    """
     dates = clock.normalize()
     hours = (clock - dates) / _HOUR
-    slips = (hours == 0).any() and hours.isin([0, 23]).all()
+    slips = (hours == 0).any() and hours.isin([0, 1, 23]).all()
     return (clock + _HOUR).normalize() if slips else dates
 
 

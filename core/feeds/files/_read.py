@@ -1,14 +1,18 @@
 """Open files by what they hold, whatever they are called, within a size limit."""
 
+import csv
 import gzip
 import io
+import os
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path, PurePath
-from typing import IO
+from typing import IO, Literal, NamedTuple
 
+import pandas as pd
 import pyarrow as pa
 
 from kalmanbt import InputError
@@ -16,15 +20,24 @@ from kalmanbt.feeds._price_series import PriceSeries
 from kalmanbt.feeds.files._assemble import assemble
 from kalmanbt.feeds.files._decode import HEAD_BYTES, require_text, to_utf8
 from kalmanbt.feeds.files._frames import frame_table
-from kalmanbt.feeds.files._sheets import OLD_EXCEL, naming_sheet, price_sheets
+from kalmanbt.feeds.files._numbers import cell_text
+from kalmanbt.feeds.files._sheets import OLD_EXCEL, naming_sheet, price_sheets, sheet_cells
 from kalmanbt.feeds.files._table import NoTable, Table, text_table
-from kalmanbt.settings import Reading
+from kalmanbt.settings import SUFFIXES, Reading, is_price_file
 
 SIZE_LIMIT = 2 << 30
-SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".zip", ".xlsx", ".xls", ".ods", ".parquet", ".pq")
 _GZIP, _ZIP, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"PAR1"
 _DAMAGE = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, pa.ArrowException)
 Tables = Iterator[tuple[str, Table]]
+
+
+class _Content(NamedTuple):
+    """A file once it is unpacked. One of an archive's members need not hold a table."""
+
+    name: str
+    kind: Literal["text", "workbook", "parquet"]
+    file: IO[bytes]
+    is_member: bool = False
 
 
 def symbol_of(path: str | PurePath) -> str:
@@ -33,11 +46,6 @@ def symbol_of(path: str | PurePath) -> str:
     while path.suffix.lower() in SUFFIXES:
         path = path.with_suffix("")
     return path.name
-
-
-def is_price_file(path: PurePath) -> bool:
-    hidden = any(part.startswith((".", "~$", "__MACOSX")) for part in path.parts)
-    return path.suffix.lower() in SUFFIXES and not hidden
 
 
 def _require_small(size: int) -> None:
@@ -71,58 +79,57 @@ def _declared_size(file: IO[bytes]) -> int:
     return declared if declared <= 1032 * packed else 0
 
 
-def _sheets(file: IO[bytes], name: str, reading: Reading) -> Tables:
-    file.seek(0)
-    tables = price_sheets(file.read(), reading)
-    yield from ((name if len(tables) == 1 else title, table) for title, table in tables.items())
-
-
-def _archive(file: IO[bytes], name: str, reading: Reading) -> Tables:
+def _archive(file: IO[bytes]) -> Iterator[_Content]:
     with zipfile.ZipFile(file) as archive:
-        _require_small(sum(member.file_size for member in archive.infolist()))
-        if _is_workbook(file):
-            yield from _sheets(file, name, reading)
-            return
         members = [m for m in archive.infolist() if is_price_file(PurePath(m.filename))]
         for member in members or archive.infolist()[:1]:  # pandas names a lone member bare.
             if member.flag_bits & 1:
                 raise InputError("the archive has a password. Unpack it first.")
-            try:
-                content = io.BytesIO(archive.read(member))
-                yield from _tables(content, symbol_of(member.filename), reading, packed=True)
-            except NoTable:
-                continue
+            inner = _contents(io.BytesIO(archive.read(member)), symbol_of(member.filename), True)
+            yield from (content._replace(is_member=True) for content in inner)
 
 
-def _parquet(file: IO[bytes]) -> Table:
+def _parquet(file: IO[bytes]) -> pd.DataFrame:
     import pyarrow.parquet as pq
 
     parquet = pq.ParquetFile(file)
     meta = parquet.metadata
     stored = sum(meta.row_group(group).total_byte_size for group in range(meta.num_row_groups))
     _require_small(max(stored, 8 * meta.num_rows * meta.num_columns))
-    return frame_table(parquet.read().to_pandas())
+    return parquet.read().to_pandas()
 
 
-def _tables(file: IO[bytes], name: str, reading: Reading, packed: bool = False) -> Tables:
+def _contents(file: IO[bytes], name: str, packed: bool = False) -> Iterator[_Content]:
     head = file.read(HEAD_BYTES)
+    is_workbook = head.startswith(OLD_EXCEL) or (head.startswith(_ZIP) and _is_workbook(file))
+    if head.startswith(_ZIP):
+        _require_small(sum(member.file_size for member in zipfile.ZipFile(file).infolist()))
     file.seek(0)
-    if head.startswith(_GZIP) and not packed:
-        _require_small(_declared_size(file))
-        yield from _tables(io.BytesIO(_gunzip(file)), name, reading, packed=True)
-    elif head.startswith(_GZIP) or (head.startswith(_ZIP) and packed and not _is_workbook(file)):
+    if is_workbook or head.startswith(_PARQUET):
+        yield _Content(name, "workbook" if is_workbook else "parquet", file)
+    elif head.startswith((_GZIP, _ZIP)) and packed:
         raise InputError("it holds an archive within an archive. Unpack it first.")
+    elif head.startswith(_GZIP):
+        _require_small(_declared_size(file))
+        yield from _contents(io.BytesIO(_gunzip(file)), name, packed=True)
     elif head.startswith(_ZIP):
-        yield from _archive(file, name, reading)
-    elif head.startswith(OLD_EXCEL):
-        yield from _sheets(file, name, reading)
-    elif head.startswith(_PARQUET):
-        yield name, _parquet(file)
+        yield from _archive(file)
     else:
         require_text(head)
-        content, encoding = to_utf8(file.read(), reading.encoding)
-        table = text_table(content, reading)
-        del content
+        yield _Content(name, "text", file)
+
+
+def _tables(content: _Content, reading: Reading) -> Tables:
+    name, kind, file, _ = content
+    if kind == "workbook":
+        sheets = price_sheets(file.read(), reading)
+        yield from ((name if len(sheets) == 1 else title, own) for title, own in sheets.items())
+    elif kind == "parquet":
+        yield name, frame_table(_parquet(file))
+    else:
+        text, encoding = to_utf8(file.read(), reading.encoding)
+        table = text_table(text, reading)
+        del text
         yield name, replace(table, how={"encoding": encoding} | table.how)
 
 
@@ -130,21 +137,71 @@ def _is_workbook(file: IO[bytes]) -> bool:
     return bool({"[Content_Types].xml", "content.xml"} & set(zipfile.ZipFile(file).namelist()))
 
 
-def read_file(path: Path, reading: Reading) -> list[PriceSeries]:
+@contextmanager
+def naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Say in which file an error lies."""
     try:
-        _require_small(path.stat().st_size)
-        with path.open("rb", buffering=0) as opened:
-            file = opened if opened.seekable() else io.BytesIO(opened.read())
-            found = []
-            for name, table in _tables(file, symbol_of(path), reading):
-                with naming_sheet(table.how.get("sheet")):
-                    found += assemble(table, path.name, name, reading)
-        if not found:
-            raise NoTable("no table with dates and prices was found in it.")
+        yield
     except InputError as error:
         raise type(error)(f"{path}: {error}") from None
-    except _DAMAGE as error:
+    except (*_DAMAGE, csv.Error) as error:
         raise InputError(f"{path}: the file is damaged ({error}). Fetch it again.") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror or error}).") from None
+
+
+def _opened(path: Path) -> Iterator[_Content]:
+    _require_small(path.stat().st_size)
+    with path.open("rb", buffering=0) as opened:
+        yield from _contents(
+            opened if opened.seekable() else io.BytesIO(opened.read()), symbol_of(path)
+        )
+
+
+def tables_of(path: Path, reading: Reading) -> Tables:
+    for content in _opened(path):
+        with suppress(*[NoTable] * content.is_member):
+            yield from _tables(content, reading)
+
+
+def grids_of_text(path: Path, reading: Reading) -> Iterator[tuple[list[list[str]], str]]:
+    """For a small table of any kind: each way to read it as rows of cells, with the delimiter."""
+    for _, kind, file, _ in _opened(path):
+        if kind == "text":
+            text = to_utf8(file.read(), reading.encoding)[0].decode().lstrip("\ufeff")
+            for mark in ",;\t|":
+                lines = csv.reader(
+                    io.StringIO(text, newline=None), delimiter=mark, skipinitialspace=mark != "\t"
+                )
+                yield [[cell.strip() for cell in row] for row in lines], mark
+            continue
+        sheets: Sequence[Sequence[Sequence[object]]]
+        if kind == "parquet":
+            frame = _parquet(file)
+            frame = frame.reset_index(drop=frame.index.names == [None]).astype(object)
+            sheets = [[list(frame), *frame.where(frame.notna(), "").to_numpy().tolist()]]
+        else:
+            by_title = sheet_cells(file.read(), None)
+            # --sheet may be meant for another of the command's files.
+            sheets = (
+                [by_title[reading.sheet]] if reading.sheet in by_title else list(by_title.values())
+            )
+        for rows in sheets:
+            yield [[cell_text(cell).strip() for cell in row] for row in rows], ""
+
+
+def with_source(series: PriceSeries, place: str) -> PriceSeries:
+    flaws = tuple(flaw._replace(message=f"{place}: {flaw.message}") for flaw in series.flaws)
+    return replace(series, flaws=flaws) if flaws else series
+
+
+def read_file(path: Path, reading: Reading) -> list[PriceSeries]:
+    found: list[PriceSeries] = []
+    with naming(path):
+        for name, table in tables_of(path, reading):
+            with naming_sheet(sheet := table.how.get("sheet")):
+                place = f"{path}: sheet {sheet!r}" if sheet else str(path)
+                found += (with_source(s, place) for s in assemble(table, path.name, name, reading))
+        if not found:
+            raise NoTable("no table with dates and prices was found in it.")
     return found

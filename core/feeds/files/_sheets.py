@@ -49,7 +49,7 @@ def _by_xlrd(content: bytes, sheet: str | None) -> dict[str, Cells]:
     }
 
 
-def _cells(content: bytes, sheet: str | None) -> dict[str, Cells]:
+def sheet_cells(content: bytes, sheet: str | None) -> dict[str, Cells]:
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -85,7 +85,7 @@ def _distinct_dates(table: Table) -> int:
 
 def price_sheets(content: bytes, reading: Reading) -> dict[str, Table]:
     tables = {}
-    for title, rows in _cells(content, reading.sheet).items():
+    for title, rows in sheet_cells(content, reading.sheet).items():
         try:
             with naming_sheet(title):
                 tables[title] = replace(sheet_table(rows, reading), how={"sheet": title})

@@ -61,6 +61,19 @@ _ADJUSTED = re.compile(
 )
 _PREVIOUS = re.compile("prev|prior|^pre$|yesterday|vortag|veille|preced|anterior|poprz|vorig|前|昨")
 _UNIT = re.compile(r"\s*([(\[].*[)\]]|\b(in\s+)?(usd|eur|gbp|chf|jpy|cny|inr))\s*$", re.IGNORECASE)
+# Codes that stay with a company for good, and others that may change while it goes on.
+PERMANENT_CODES = ("permno", "lpermno", "gvkey", "secid", "permid", "figi", "kypermno")
+OTHER_CODES = (
+    "isin",
+    "cusip",
+    "ncusip",
+    "sedol",
+    "cik",
+    "comnam",
+    "conm",
+    "companyname",
+    "company",
+)
 CLOSES = ("adjusted", "close")
 PRICE_ROLES = (*CLOSES, "open", "high", "low", "volume")
 # What a row among the bars calls them.

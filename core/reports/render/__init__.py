@@ -1,5 +1,5 @@
 """From a report's content to terminal text, HTML and a result folder."""
 
-from kalmanbt.reports.render._folder import open_results, require_usable, save_report
+from kalmanbt.reports.render._folder import open_results, read_record, require_usable, save_report
 from kalmanbt.reports.render._html import page, render_charts
 from kalmanbt.reports.render._plain_text import terminal_text

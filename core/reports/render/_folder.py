@@ -1,12 +1,13 @@
 """Result folders. The record lists our files with their hashes, so no other file is touched."""
 
-import hashlib
 import io
 import json
 import os
 import re
+import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -20,10 +21,11 @@ from kalmanbt import InputError, __version__
 from kalmanbt.reports._content import Content, jsonable
 from kalmanbt.reports.render._html import markdown, page, render_charts
 from kalmanbt.settings import NAME as SETTINGS
-from kalmanbt.storage import sole_writer, write_atomically
+from kalmanbt.storage import expanded, file_hash, sole_writer, write_atomically
 
 FORMAT = 1
 RECORD, PAGE = "record.json", "report.html"
+_STAGING = ".staging-"
 _ROWS_AT_ONCE = 100_000
 _SETTINGS_AS_RUN = "settings-as-run.toml"
 # A spreadsheet would run a cell that starts with one of these; a leading ' keeps it text.
@@ -88,16 +90,16 @@ def _contents(
     }
 
 
-def _hash(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def _read_record(folder: Path) -> dict[str, Any] | None:
+def read_record(folder: Path) -> dict[str, Any] | None:
     try:
         record: dict[str, Any] = json.loads((folder / RECORD).read_bytes())
-        version, names = record["kalmanbt_format"], [*record["files"], *record.get("replacing", ())]
-    except (OSError, ValueError, KeyError, TypeError):
+        version = record["kalmanbt_format"]
+        names = (
+            [*record["files"].keys(), *record.get("replacing", {}).keys()]
+            if version == FORMAT
+            else []
+        )
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return None
     if version != FORMAT:
         raise InputError(f"{folder} is in result format {version}. Upgrade kalmanbt to use it.")
@@ -106,14 +108,14 @@ def _read_record(folder: Path) -> dict[str, Any] | None:
 
 def _our_files(folder: Path) -> dict[str, str]:
     """The files there that we wrote and that nobody has changed since, with their hashes."""
-    record = _read_record(folder) or {"files": {}}
+    record = read_record(folder) or {"files": {}}
     listed = [*record["files"].items(), *record.get("replacing", {}).items()]
     plain = (
         item
         for item in listed
         if (folder / item[0]).is_file() and not (folder / item[0]).is_symlink()
     )
-    return {name: sha for name, sha in plain if _hash(folder / name) == sha}
+    return {name: sha for name, sha in plain if file_hash(folder / name) == sha}
 
 
 def require_usable(folder: Path, names: tuple[str, ...] = (PAGE,)) -> dict[str, str]:
@@ -125,7 +127,7 @@ def require_usable(folder: Path, names: tuple[str, ...] = (PAGE,)) -> dict[str, 
         raise InputError(f"{existing} is not writable. Choose another --out.")
     ours = _our_files(folder)
     foreign = [name for name in names if name not in ours] + (
-        [] if _read_record(folder) else [RECORD]
+        [] if read_record(folder) else [RECORD]
     )
     for name in foreign:
         if os.path.lexists(folder / name):
@@ -153,24 +155,55 @@ def save_report(report: Content, folder: Path, table_format: str) -> Path:
     }
     record = {"kalmanbt_format": FORMAT, "version": __version__, "command": report.command}
     record |= jsonable(vars(report._record)) | {"result": report.to_dict(), "tables": layout}
+    record |= {"inputs": report._arguments.hashes} if report._arguments else {}
     with sole_writer(folder, patience=60):
         _swap_in(contents, record, folder)
     return folder / PAGE
 
 
-def _swap_in(contents: dict[str, Iterable[bytes]], record: dict[str, object], folder: Path) -> None:
-    old = require_usable(folder, tuple(contents))
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".staging-") as staging:
-        for name, content in contents.items():  # A full disk stops us here, with nothing replaced.
-            write_atomically(Path(staging, name), content)
-        record = record | {"files": {name: _hash(Path(staging, name)) for name in contents}}
-        # While files are swapped, the record owns both sets, so a crash orphans none.
-        write_atomically(folder / RECORD, json.dumps(record | {"replacing": old}).encode())
-        for name in contents:
-            Path(staging, name).replace(folder / name)
-    for name in old.keys() - contents.keys():
+def _finish_swap(folder: Path) -> None:
+    """Once the record names the staged files, a save that was killed can still be completed."""
+    record = read_record(folder) or {}
+    staging = folder / Path(str(record.get("staging"))).name
+    if "staging" not in record or not staging.name.startswith(_STAGING) or not staging.is_dir():
+        return
+    for name in _our_files(folder).keys() - record["files"].keys():
         (folder / name).unlink()
+    ours = _our_files(folder)
+    for name in record["files"]:
+        if (staging / name).exists() and (name in ours or not os.path.lexists(folder / name)):
+            (staging / name).replace(folder / name)
+    del record["staging"], record["replacing"]
     write_atomically(folder / RECORD, json.dumps(record, indent=1).encode() + b"\n")
+    shutil.rmtree(staging)
+
+
+def _swap_in(contents: dict[str, Iterable[bytes]], record: dict[str, object], folder: Path) -> None:
+    """All the old files go before a new one comes. If any step fails, all are undone."""
+    _finish_swap(folder)
+    old = require_usable(folder, tuple(contents))
+    earlier = (folder / RECORD).read_bytes() if (folder / RECORD).exists() else None
+    with tempfile.TemporaryDirectory(dir=folder, prefix=_STAGING) as made, ExitStack() as undo:
+        staging, aside = Path(made), Path(made, ".old")
+        aside.mkdir()
+        for name, content in contents.items():  # A full disk stops us here, with nothing replaced.
+            write_atomically(staging / name, content)
+        record = record | {"files": {name: file_hash(staging / name) for name in contents}}
+        write_atomically(staging / RECORD, json.dumps(record, indent=1).encode() + b"\n")
+        write_atomically(aside / RECORD, earlier or b"")
+        # While files are swapped, the record owns both sets, so a crash orphans none.
+        swapping = record | {"replacing": old, "staging": staging.name}
+        write_atomically(folder / RECORD, json.dumps(swapping).encode())
+        if earlier is None:
+            undo.callback(os.unlink, folder / RECORD)
+        else:
+            undo.callback(os.replace, aside / RECORD, folder / RECORD)
+        for names, source, target in ((old, folder, aside), (contents, staging, folder)):
+            for name in names:
+                os.replace(source / name, target / name)
+                undo.callback(os.replace, target / name, source / name)
+        os.replace(staging / RECORD, folder / RECORD)
+        undo.pop_all()
 
 
 def _read_table(path: Path, layout: dict[str, Any]) -> pd.DataFrame:
@@ -205,8 +238,11 @@ def open_results(folder: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[s
     Returns:
         The record (settings, a hash of the prices, the JSON result), and the tables by name.
     """
-    folder = Path(folder).expanduser()
-    record = _read_record(folder)
+    folder = expanded(folder)
+    if "staging" in (read_record(folder) or {}):
+        with suppress(OSError), sole_writer(folder, patience=60):
+            _finish_swap(folder)
+    record = read_record(folder)
     if record is None:
         raise InputError(f"{folder} is not a kalmanbt result folder: it has no valid {RECORD}.")
     if "replacing" in record:
