@@ -47,6 +47,7 @@ COMMANDS = {
     ),
     "run": (2, partial(run, ROOT / "examples/my_strategy.py", evidence="full", simulations=19)),
 }
+OF_ONE_LEG = ("bad_ticks", "stale_leg")
 NULLS = {
     "random_walks": list(COMMANDS),
     "garch": list(COMMANDS),
@@ -54,6 +55,10 @@ NULLS = {
     "bouncing": [name for name, (legs, _) in COMMANDS.items() if legs > 1],
     "stale": [name for name, (legs, _) in COMMANDS.items() if legs == 1],
     "drifting": [name for name, (legs, _) in COMMANDS.items() if legs == 1],
+    **{
+        fault: [name for name, (legs, _) in COMMANDS.items() if legs > 1 or fault in OF_ONE_LEG]
+        for fault in ("bad_ticks", "raw_dividends", "stale_leg", "dates_off")
+    },
 }
 POWER_GRIDS = {
     10: {"alpha": "1e-7:1e-3:log5", "threshold": "0.5:2:2"},

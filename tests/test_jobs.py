@@ -5,13 +5,15 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import distributed
+import psutil
 import pytest
 
 from helpers import COMMAND, EXAMPLES, cli, make_pair, make_universe
-from kalmanbt import InputError, NetworkError
+from kalmanbt import InputError, KalmanbtError, NetworkError
 from kalmanbt.runners import portfolio, scan, sweep, walkforward
 
 pytestmark = pytest.mark.slow
@@ -179,3 +181,42 @@ def test_a_cluster_gives_the_local_results_even_when_a_worker_is_killed(cluster,
     with pytest.raises(NetworkError, match="Lost the Dask scheduler"):
         sweep(PAIR, scheduler=address, progress=lose_midway, **SWEEP)
     assert not caplog.records
+
+
+def test_a_job_with_blocks_missing_is_not_done(monkeypatch):
+    @contextmanager
+    def without_threads(*_):
+        yield None, 0
+
+    monkeypatch.setattr("kalmanbt.runners.jobs._job.open_pool", without_threads)
+    with pytest.raises(KalmanbtError, match="stopped after 0 of 400"):
+        sweep(PAIR, out="out", **SWEEP)
+    assert not Path("out/kalmanbt-blocks/job.json").exists()
+
+
+SIGNS_IN = """
+import os, pathlib, backtrader as bt
+
+class Idle(bt.Strategy):
+    params = (("period", 10),)
+    def start(self):
+        pathlib.Path(__file__).with_name(f"{os.getpid()}.pid").touch()
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.long
+def test_workers_end_with_a_command_that_is_killed():
+    def workers():
+        return {int(path.stem) for path in Path().glob("*.pid")} - {command.pid}
+
+    def is_running(pid):
+        return psutil.pid_exists(pid) and psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+
+    Path("idle.py").write_text(SIGNS_IN)
+    line = "sweep KO --data sample --methods idle.py --grid period=1:2000:2000 --workers 2 --json"
+    command = subprocess.Popen([*COMMAND, *line.split()], stderr=subprocess.DEVNULL)
+    wait_until(lambda: len(workers()) == 2)
+    command.kill()
+    assert command.wait() == -signal.SIGKILL
+    wait_until(lambda: not any(map(is_running, workers())))
