@@ -10,7 +10,7 @@ import pandas as pd
 
 from kalmanbt import InputError, listing
 from kalmanbt.feeds import Data, Market, Progress, quiet, sources_of
-from kalmanbt.feeds.files import read_holdings
+from kalmanbt.feeds.files import Tickers, read_positions
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import Followed, signal_report
 from kalmanbt.runners._config import METHOD_NAMES, documented, is_given, merged, remembered
@@ -61,7 +61,7 @@ def _shares(
     held: str | os.PathLike[str] | Mapping[str, float], settings: Settings
 ) -> dict[str, float]:
     if isinstance(held, str | os.PathLike):
-        return read_holdings(held, settings.data)
+        return read_positions(held, settings.data, Tickers()).shares
     if not isinstance(held, Mapping | pd.Series):
         raise InputError("holdings must be a file, or a mapping from symbols to shares.")
     return dict(held)

@@ -206,7 +206,7 @@ def test_a_long_history_is_thinned_and_keeps_its_extremes(opened, monkeypatch):
     bars = result.bars.iloc[60:]
     wanted = [
         *prices.iloc[60:].T.to_numpy(),
-        *bars[["spread", "zscore", "signal", "equity"]].T.values,
+        *bars[["hedge_ratio", "spread", "zscore", "signal", "equity"]].T.values,
     ]
     for drawn, every in zip(lines, wanted, strict=False):
         assert len(drawn) < 700

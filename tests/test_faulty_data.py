@@ -15,14 +15,15 @@ from kalmanbt.runners._inputs import TradeRequest, settings_of
 from kalmanbt.runners.portfolios import portfolio_of
 
 GRID = {"threshold": [0.5, 1.5]}
-SELECTED = {"formation": 250, "top": 1, "lags": 1}
+# A fixed hedge profits from a stale price only if its z-score is quick.
+SELECTED = {"formation": 250, "top": 1, "lags": 1, "z_window": 10}
 COMMANDS = {
     "compare": partial(compare, train=250, methods="ls,kalman"),
     "sweep": partial(sweep, grid=GRID, train=250),
     "walkforward": partial(walkforward, grid=GRID, train=250, lookback=100, step=300),
     "scan": partial(scan, method="ls", **SELECTED),
     "selected": partial(portfolio, step=500, methods="ls", **SELECTED),
-    "named": partial(portfolio, trade="Y,X", train=250, methods="ls"),
+    "named": partial(portfolio, trade="Y,X", train=250, methods="ls", z_window=10),
 }
 FAULTS = {
     "ticks": partial(worlds.bad_ticks, share=0.03, lasting=3),

@@ -46,7 +46,7 @@ VALUES = {
     "g": 0.5,
     "z_window": 11,
     "rule": "linear",
-    "threshold": 0.2,
+    "threshold": 0.8,
     "exit_z": 0.29,
     "stop_z": 0.31,
     "stop_loss": 1e-5,
@@ -262,7 +262,7 @@ def test_a_grid_axis_takes_effect_or_is_refused_or_is_noted(symbols, methods, wo
         said = " ".join(names(report.notes, f"--grid {flag(name)[2:]}"))
         for method, runs in report.tables["runs"].groupby("method"):
             if (
-                len(runs[["total_return", "costs_paid"]].drop_duplicates()) == 1
+                len(runs[["total_return", "costs_paid", "trades"]].drop_duplicates()) == 1
                 and method not in said
             ):
                 silent.append((name, method) if name not in ("cash", "margin_bps") else None)

@@ -39,7 +39,8 @@ def test_hedge_filters_stay_sound(name):
     stream = method.start(np.array([y, x])[:, :504])
     for y, x in stretches():
         out = stream.run(np.array([y, x]))
-        assert np.isfinite(out).all() and out[3].min() > 0
+        has_band = name not in ("ls", "rolling-ls")  # The last row is the ratio's deviation.
+        assert np.isfinite(out if has_band else out[:-1]).all() and out[3].min() > 0
         assert (
             not hasattr(getattr(stream, "state", None), "p00")
             or least_eigenvalue(stream.state) > -1e-12

@@ -39,7 +39,7 @@ class _Day(NamedTuple):
 def _dated_by_name(path: Path, text: str, reading: Reading) -> Table | None:
     """A table of symbols and closes that has no dates of its own."""
     [day] = read_days([text])[0]
-    for grid, mark in grids_of_text(path, reading) if not np.isnat(day) else ():
+    for grid, mark, _ in grids_of_text(path, reading) if not np.isnat(day) else ():
         header, *rows = [row for row in grid if any(row)] or [[]]
         roles = {meaning(cell)[0] for cell in header}
         if "symbol" in roles and roles & set(CLOSES) and "date" not in roles:

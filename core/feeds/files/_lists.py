@@ -1,6 +1,5 @@
-"""Small files of symbols and facts about them: holdings, memberships and groups."""
+"""Small files of symbols and facts about them: memberships and groups."""
 
-import os
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -15,17 +14,15 @@ from kalmanbt import InputError, listing
 from kalmanbt.feeds._price_series import spelling
 from kalmanbt.feeds.files._dates import parse_dates
 from kalmanbt.feeds.files._days import Times
-from kalmanbt.feeds.files._numbers import decimal_mark, parse_numbers
 from kalmanbt.feeds.files._read import grids_of_text, naming
+from kalmanbt.feeds.files._statement import File
 from kalmanbt.feeds.files._table import NoTable
 from kalmanbt.feeds.files._vocabulary import meaning, plain
 from kalmanbt.settings import Reading
 from kalmanbt.storage import expanded
 
-File = str | os.PathLike[str]
 # By preference. Each word is without case, spaces or punctuation.
 _SYNONYMS = {
-    "shares": "quantity qty position",
     "group": "sector gicssector gsector sectorname industry industrygroup gicsindustry "
     "gicssubindustry",
     "start": "startdate from fromdate begin begdt added dateadded joined entry entrydate "
@@ -64,11 +61,11 @@ def _respelled(names: pd.Series, known: Sequence[str]) -> pd.Series:
 
 def _read(
     file: File, names: Sequence[str], reading: Reading, known: Sequence[str] = ()
-) -> tuple[pd.DataFrame, str]:
-    """Text by line number, and the delimiter. Of several columns of symbols, the best `known`."""
+) -> pd.DataFrame:
+    """Text by line number. Of several columns of symbols, the best `known`."""
     spelled = set(map(spelling, known))
-    for grid, delimiter in grids_of_text(expanded(file), reading):
-        rows = {number: row for number, row in enumerate(grid, 1) if any(row)}
+    for grid in grids_of_text(expanded(file), reading):
+        rows = {number: row for number, row in enumerate(grid.rows, 1) if any(row)}
         for line, header in list(rows.items())[:10]:
             symbols, *others = (_places(header, name) for name in names)
             if not (symbols and all(others)):
@@ -83,7 +80,7 @@ def _read(
             cells = [[row[best], *(row[own[0]] for own in others)] for row in body.values()]
             table = pd.DataFrame(cells, list(body), names, dtype=str)
             # Our own tables put a quote before what a spreadsheet would take for a formula.
-            return table.assign(symbol=table["symbol"].str.removeprefix("'")), delimiter
+            return table.assign(symbol=table["symbol"].str.removeprefix("'"))
     raise NoTable(f"it needs a header with the columns {listing(names)}.")
 
 
@@ -96,21 +93,10 @@ def _require(table: pd.DataFrame, name: str, is_good: object, what: str) -> None
         raise InputError(f"line {line}: {text!r} in column {name!r} is not {what}.")
 
 
-def read_holdings(file: File, reading: Reading) -> dict[str, float]:
-    """Rows of one symbol add up, as lots do."""
-    with naming(file):
-        table, delimiter = _read(file, ("symbol", "shares"), reading)
-        column = _column(table["shares"])
-        mark = reading.decimal or decimal_mark([column], [], delimiter == ";")
-        shares = parse_numbers(column, mark)[0]
-        _require(table, "shares", np.isfinite(shares), "a number")
-        return dict(pd.Series(shares, table["symbol"]).groupby(level=0, sort=False).sum())
-
-
 def read_groups(file: File, reading: Reading, known: Sequence[str]) -> dict[str, str]:
     """By symbol, spelled as the `known` ones are, in upper case."""
     with naming(file):
-        table = _read(file, ("symbol", "group"), reading, known)[0].query("group != ''")
+        table = _read(file, ("symbol", "group"), reading, known).query("group != ''")
         table = table.assign(symbol=_respelled(table["symbol"], known)).drop_duplicates()
         _require(table, "group", ~table["symbol"].duplicated(), "its symbol's only group")
         return dict(zip(table["symbol"], table["group"], strict=True))
@@ -158,12 +144,10 @@ def read_members(file: File, reading: Reading, known: Sequence[str]) -> pd.DataF
     """Symbols as in `read_groups`, each with a `start` and an `end`, which may be NaT."""
     with naming(file):
         try:
-            table = _read(file, ("symbol", "start", "end"), reading, known)[0]
+            table = _read(file, ("symbol", "start", "end"), reading, known)
         except NoTable as no_spells:
             try:
-                members = _from_snapshots(
-                    _read(file, ("symbol", "date"), reading, known)[0], reading
-                )
+                members = _from_snapshots(_read(file, ("symbol", "date"), reading, known), reading)
             except NoTable:
                 raise no_spells from None
         else:

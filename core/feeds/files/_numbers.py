@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 
 import numpy as np
@@ -76,6 +76,10 @@ def _mark_shown(cell: str) -> str:
 
 def shows_decimal_point(cell: str) -> bool:
     return _mark_shown(cell) == "."
+
+
+def marks_proved(cells: Iterable[str]) -> set[str]:
+    return set(map(_mark_shown, cells)) & {".", ","}
 
 
 def _marks_shown(columns: Sequence[pa.ChunkedArray], size: int) -> dict[str, str]:

@@ -45,7 +45,7 @@ def _tabular_rows(grid: Sequence[Sequence[str]]) -> int:
 def _columns(path: Path, reading: Reading) -> tuple[list[PriceSeries], list[list[str]]]:
     """And the rows above the first rate. The options may be meant for the command's other files."""
     with naming(path):
-        grids = [_first_block(grid) for grid, _ in grids_of_text(path, reading)]
+        grids = [_first_block(grid.rows) for grid in grids_of_text(path, reading)]
     rows = max(grids, key=_tabular_rows)
     above = list(takewhile(lambda row: not re.match(r"\d", "".join(row[:1])), rows))
     failure = None

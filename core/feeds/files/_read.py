@@ -40,6 +40,14 @@ class _Content(NamedTuple):
     is_member: bool = False
 
 
+class Grid(NamedTuple):
+    """Rows of cells. A sheet has a `title`, and text a `delimiter`."""
+
+    rows: list[list[str]]
+    delimiter: str = ""
+    title: str = ""
+
+
 def symbol_of(path: str | PurePath) -> str:
     """The file's name without the endings that tell its format. BRK.B.csv.gz is BRK.B."""
     path = PurePath(path)
@@ -164,8 +172,8 @@ def tables_of(path: Path, reading: Reading) -> Tables:
             yield from _tables(content, reading)
 
 
-def grids_of_text(path: Path, reading: Reading) -> Iterator[tuple[list[list[str]], str]]:
-    """For a small table of any kind: each way to read it as rows of cells, with the delimiter."""
+def grids_of_text(path: Path, reading: Reading) -> Iterator[Grid]:
+    """For a small table of any kind: each way to read it as rows of cells."""
     for _, kind, file, _ in _opened(path):
         if kind == "text":
             text = to_utf8(file.read(), reading.encoding)[0].decode().lstrip("\ufeff")
@@ -173,21 +181,19 @@ def grids_of_text(path: Path, reading: Reading) -> Iterator[tuple[list[list[str]
                 lines = csv.reader(
                     io.StringIO(text, newline=None), delimiter=mark, skipinitialspace=mark != "\t"
                 )
-                yield [[cell.strip() for cell in row] for row in lines], mark
+                yield Grid([[cell.strip() for cell in row] for row in lines], mark)
             continue
-        sheets: Sequence[Sequence[Sequence[object]]]
+        sheets: dict[str, Sequence[Sequence[object]]]
         if kind == "parquet":
             frame = _parquet(file)
             frame = frame.reset_index(drop=frame.index.names == [None]).astype(object)
-            sheets = [[list(frame), *frame.where(frame.notna(), "").to_numpy().tolist()]]
+            sheets = {"": [list(frame), *frame.where(frame.notna(), "").to_numpy().tolist()]}
         else:
-            by_title = sheet_cells(file.read(), None)
-            # --sheet may be meant for another of the command's files.
-            sheets = (
-                [by_title[reading.sheet]] if reading.sheet in by_title else list(by_title.values())
-            )
-        for rows in sheets:
-            yield [[cell_text(cell).strip() for cell in row] for row in rows], ""
+            sheets = sheet_cells(file.read(), None)
+            if reading.sheet in sheets:  # --sheet may be meant for another of the command's files.
+                sheets = {reading.sheet: sheets[reading.sheet]}
+        for title, rows in sheets.items():
+            yield Grid([[cell_text(cell).strip() for cell in row] for row in rows], title=title)
 
 
 def with_source(series: PriceSeries, place: str) -> PriceSeries:
