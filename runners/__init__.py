@@ -41,10 +41,12 @@ _HOMES = {"Report": "reports", "Result": "engines", "open_results": "reports.ren
 
 
 def __getattr__(name: str) -> object:
+    if name == "journal":  # Not in __all__, where it could hide a user's own on `import *`.
+        return import_module(f"{__name__}.journal")
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module("kalmanbt." + _HOMES.get(name, f"runners._{name}")), name)
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "journal"]

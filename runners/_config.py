@@ -44,8 +44,13 @@ def merged(stored: Arguments, given: Mapping[str, object]) -> dict[str, object]:
 
 def documented(runner: Callable[Parameters, Report]) -> Callable[Parameters, Report]:
     """Its docstring gains its keywords and its command's options, as `--help` describes them."""
-    own = [name for name in inspect.signature(runner).parameters if name in ARGUMENTS]
-    document(runner, [*own, *options_of(runner.__name__)])
+    own = [
+        name
+        for name in inspect.signature(runner).parameters
+        if name in ARGUMENTS and f"  {name}: " not in (runner.__doc__ or "")
+    ]
+    group = "journal." if ".journal." in runner.__module__ else ""
+    document(runner, [*own, *options_of(group + runner.__name__)])
     return runner
 
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import pyarrow as pa
@@ -42,11 +42,18 @@ Folder = str | os.PathLike[str] | None
 DEFAULT_PAIR, DEFAULT_TREND = ("KO", "PEP"), ("SP500",)
 
 
+@dataclass(frozen=True)
+class Loaded:
+    """Prices that have been read already, by symbol."""
+
+    legs: Mapping[str, PriceSeries]
+
+
 class TradeRequest(NamedTuple):
     """What a command is asked to trade. Only a portfolio has `trade` or `formation`."""
 
     symbols: Sequence[Symbol] = ()
-    data: Data = None
+    data: "Data | Loaded" = None
     methods: object = None
     params: Params = None
     trade: Trades = None
@@ -65,12 +72,14 @@ def settings_of(command: str, options: Mapping[str, object]) -> Settings:
 
 def load(
     symbols: Sequence[Symbol],
-    data: Data,
+    data: "Data | Loaded",
     settings: DataSettings,
     progress: Progress | None,
     default: Sequence[str] = (),
 ) -> list[PriceSeries]:
     """With no symbols: `default` from the sample, or else all that `data` holds."""
+    if isinstance(data, Loaded):
+        return [data.legs[str(symbol)] for symbol in symbols or data.legs]
     named = [source for item in symbols for source in sources_of(item)]
     if not named and all(isinstance(s, str) and s == SAMPLE for s in sources_of(data)):
         named, data = list(default), SAMPLE

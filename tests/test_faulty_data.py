@@ -15,15 +15,14 @@ from kalmanbt.runners._inputs import TradeRequest, settings_of
 from kalmanbt.runners.portfolios import portfolio_of
 
 GRID = {"threshold": [0.5, 1.5]}
-# A fixed hedge profits from a stale price only if its z-score is quick.
-SELECTED = {"formation": 250, "top": 1, "lags": 1, "z_window": 10}
+SELECTED = {"formation": 250, "top": 1, "lags": 1}
 COMMANDS = {
     "compare": partial(compare, train=250, methods="ls,kalman"),
     "sweep": partial(sweep, grid=GRID, train=250),
     "walkforward": partial(walkforward, grid=GRID, train=250, lookback=100, step=300),
     "scan": partial(scan, method="ls", **SELECTED),
     "selected": partial(portfolio, step=500, methods="ls", **SELECTED),
-    "named": partial(portfolio, trade="Y,X", train=250, methods="ls", z_window=10),
+    "named": partial(portfolio, trade="Y,X", train=250, methods="ls"),
 }
 FAULTS = {
     "ticks": partial(worlds.bad_ticks, share=0.03, lasting=3),
@@ -33,8 +32,8 @@ FAULTS = {
 }
 
 
-def judged(command, prices, seed=0):
-    return COMMANDS[command](data=prices, simulations=39, seed=seed)
+def judged(command, prices, seed=0, **options):
+    return COMMANDS[command](data=prices, simulations=39, seed=seed, **options)
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -42,7 +41,9 @@ def judged(command, prices, seed=0):
 @pytest.mark.long_after(1)
 def test_an_edge_that_rests_on_a_fault_is_untradable_and_the_fault_is_named(kind, command):
     prices = FAULTS[kind](np.random.default_rng(1), 1500, 2)
-    report = judged(command, prices)
+    # A fixed hedge profits from a stale price only if its z-score is quick.
+    is_quick = kind == "stale" and command in ("scan", "selected", "named")
+    report = judged(command, prices, **({"z_window": 10} if is_quick else {}))
     edge = report.to_dict()["edge"]
     assert edge["p_value"] <= 0.05 and edge["verdict"] == "untradable"
     [fault, *_] = (fault for fault in edge["faults"] if fault["kind"] == kind)

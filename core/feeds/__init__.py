@@ -10,6 +10,7 @@ from kalmanbt.feeds._calendar import (
     symbol_notes,
 )
 from kalmanbt.feeds._frequency import days_since_start, infer_frequency, instants
+from kalmanbt.feeds._last_bar import Timing, bad_ticks, lagging_legs, timing_of
 from kalmanbt.feeds._load import (
     Data,
     Loader,
@@ -21,6 +22,6 @@ from kalmanbt.feeds._load import (
     span,
 )
 from kalmanbt.feeds._market import Market, day_numbers_of, not_positive, series_notes
-from kalmanbt.feeds._price_series import FIELDS, PriceSeries, stamp
+from kalmanbt.feeds._price_series import FIELDS, REAL_CLOSE, PriceSeries, stamp
 from kalmanbt.feeds._quality import mismatches
 from kalmanbt.feeds._staleness import bars_behind

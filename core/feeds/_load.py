@@ -105,6 +105,7 @@ class Loader:
         offered = set(FOR_SOURCES) - set(
             Reading.options() if self._settings.has_other_files else ()
         )
+        offered -= {"timezone"} if self._settings.latest else set()  # It tells when a day is over.
         scopes = (Scope(source, offered, options) for source, options in sorted(heeded))
         notes = (*first.notes, *self.skipped[:10], *check_options(self._settings.chosen, scopes))
         return [replace(first, notes=notes), *rest]

@@ -147,6 +147,38 @@ class Market:
             **{field: getattr(self, field)[:, first:].copy() for field in FIELDS},
         )
 
+    def extended(self, count: int) -> "Market":
+        """With so many more bars at the last close, so that a strategy cannot see the data end."""
+        step = pd.Timedelta(days=self.frequency.days_apart).round("s")
+        if self.frequency.days_apart >= 1:
+            is_weekdays = self.frequency.days_apart < 2 and not self.frequency.trades_weekends
+            step = pd.offsets.BDay() if is_weekdays else step.ceil("D")
+        later = pd.date_range(self.index[-1] + step, periods=count, freq=step, unit=self.index.unit)
+
+        def longer(values: Floats, last: Floats | None = None) -> Floats:
+            more = np.repeat((values if last is None else last)[..., -1:], count, axis=-1)
+            return np.concatenate([values, more], axis=-1)
+
+        prices = {
+            name: longer(own, np.where(np.isnan(own).all(axis=1, keepdims=True), own, self.close))
+            for name in FIELDS[:4]
+            for own in [getattr(self, name)]
+        }
+        present = self.present
+        return replace(
+            self,
+            index=self.index.append(later),
+            volume=longer(self.volume),
+            other_columns=tuple(
+                {n: longer(c) for n, c in own.items()} for own in self.other_columns
+            ),
+            utc_offsets=None if self.utc_offsets is None else longer(self.utc_offsets),
+            present=None
+            if present is None
+            else np.c_[present, np.ones((len(present), count), bool)],
+            **prices,  # type: ignore[arg-type]
+        )
+
     def shared_bars(self, legs: Sequence[int]) -> Ints:
         """Those on which all these legs have a price."""
         if self.present is None:

@@ -28,7 +28,7 @@ def period_bars(daily: pd.DataFrame, code: str, known_until: pd.Timestamp) -> pd
     return bars.set_axis(starts)[ends <= known_until]
 
 
-def _marks_an_edge(labels: pd.DatetimeIndex, code: str) -> bool:
+def marks_an_edge(labels: pd.DatetimeIndex, code: str) -> bool:
     """Bars of every Wednesday, or of every 15th, are not those of the calendar's periods."""
     if code == "W":
         return bool(np.median(labels.day_of_week) in (0, 4, 5, _SUNDAY))
@@ -59,7 +59,7 @@ def _sundays_start_weeks(leg: PriceSeries, other: PriceSeries) -> bool:
 def match_periods(legs: Sequence[PriceSeries], frequency: Frequency) -> list[PriceSeries]:
     """Give all bars of one week, month or quarter the latest label that any of them has."""
     code = PERIODS.get(frequency.name)
-    if code is None or not all(_marks_an_edge(leg.bars.index, code) for leg in legs):
+    if code is None or not all(marks_an_edge(leg.bars.index, code) for leg in legs):
         return list(legs)
     labels = [_by_period(leg, code) for leg in legs]
     on_sundays = [code == "W" and np.median(leg.bars.index.day_of_week) == _SUNDAY for leg in legs]

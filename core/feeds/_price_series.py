@@ -10,6 +10,8 @@ import pandas as pd
 from kalmanbt import InputError
 
 FIELDS = ("open", "high", "low", "close", "volume")
+# The column of closes as they were traded, where `close` is adjusted and the reader was asked.
+REAL_CLOSE = "\0real close"
 # Taken where a source tells the market's zone but not its hours.
 USUAL_CLOSE = pd.Timedelta(hours=16)
 

@@ -7,7 +7,7 @@ from kalmanbt.feeds._frequency import Frequency
 from kalmanbt.feeds._periods import PERIODS, last_trading_days
 
 _DAY = pd.Timedelta(days=1)
-_QUOTES_DELAY = pd.Timedelta(minutes=20)
+QUOTES_DELAY = pd.Timedelta(minutes=20)
 # Times with no zone could be this far behind UTC.
 _FURTHEST_WEST = pd.Timedelta(hours=-10)
 
@@ -20,7 +20,7 @@ def _trading_days(first: pd.Timestamp, end: pd.Timestamp, frequency: Frequency) 
 
 def _intraday(clock: pd.DatetimeIndex, frequency: Frequency, now: pd.Timestamp) -> int:
     """Bars are expected at the times of day at which the recent ones came."""
-    last, due = clock[-1], now - _QUOTES_DELAY - frequency.days_apart * _DAY
+    last, due = clock[-1], now - QUOTES_DELAY - frequency.days_apart * _DAY
     recent = clock[clock > last - 7 * _DAY]
     slots = (recent - recent.normalize()).unique()
 
@@ -45,7 +45,7 @@ def bars_behind(
         offset = _FURTHEST_WEST if index.tz is None else utc_offset or pd.Timedelta(0)
         clock = index[-20_000:] if index.tz is None else index[-20_000:].tz_localize(None) + offset
         return _intraday(clock, frequency, now + offset)
-    closing = _DAY if closes_at is None else pd.Timedelta(hours=closes_at) + _QUOTES_DELAY
+    closing = _DAY if closes_at is None else pd.Timedelta(hours=closes_at) + QUOTES_DELAY
     last_closed = (now - closing).normalize()
     if code := PERIODS.get(frequency.name):
         later = pd.period_range(last, max(last, last_closed), freq=code)[1:]

@@ -33,7 +33,7 @@ class Report(Content):
         results: Each backtest in full, as a `Result`.
         tables: Every DataFrame that `save` writes, by name.
         prices: For `prices`, each symbol's bars.
-        passed: False only when `check` finds look-ahead.
+        passed: False when `check` finds look-ahead, or a journal withholds its orders.
     """
 
     @property

@@ -6,6 +6,7 @@ from kalmanbt.settings._commands import (
     FOR_METHODS,
     FOR_SOURCES,
     JOB,
+    JOURNAL,
     OPTIONS,
     PAIR_RULE,
     PAIRS,

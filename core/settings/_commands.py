@@ -80,8 +80,20 @@ COMMANDS: dict[str, dict[str, Names]] = {
 }
 
 
+# The same for the journal's commands. It keeps the settings that it was opened with.
+JOURNAL: dict[str, dict[str, Names]] = {
+    "open": {panel: _without(names, "trade_from") for panel, names in COMMANDS["signal"].items()},
+    "update": {"Data": _without(_DATA, "start", "interval")},
+    "record": {},
+    "report": {},
+    "read": {"Data": _without(Reading.options(), "price_column", "adjust")},
+}
+
+
 def options_of(command: str) -> Names:
-    return tuple(name for names in COMMANDS[command].values() for name in names)
+    """A command of the journal's is named as in journal.open."""
+    group, _, own = command.rpartition(".")
+    return tuple(name for names in (JOURNAL if group else COMMANDS)[own].values() for name in names)
 
 
 def checked(name: str, value: object) -> object:

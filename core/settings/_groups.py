@@ -30,7 +30,10 @@ BUILT_IN_RULES = ("threshold", "linear")
 
 @dataclass(frozen=True)
 class Reading(Group):
-    """The user's overrides of the reader's guesses. A strategy also wants the `other_columns`."""
+    """The user's overrides of the reader's guesses.
+
+    A strategy also wants the `other_columns`, and a journal the `real_close` before adjustment.
+    """
 
     date_format: str | None = text(
         "FORMAT", "Date format of the files, such as %d/%m/%Y; or unix, excel."
@@ -44,6 +47,7 @@ class Reading(Group):
     sheet: str | None = text("NAME", "Sheet of a workbook. Default: every sheet with prices.")
     adjust: bool = switch("Adjust a file's raw prices by the dividends and splits that it lists.")
     other_columns: bool = False
+    real_close: bool = False
 
 
 @dataclass(frozen=True)

@@ -51,9 +51,21 @@ ARGUMENTS = {
     "holdings": Argument(
         str,
         "FILE",
-        "What you hold now, with the columns symbol and shares.",
+        "What you hold now: your broker's export, or the columns symbol and shares.",
         "A dict from symbols to shares works too.",
     ),
+    "fills": Argument(str, "FILE", "Your broker's export of executions and other cash movements."),
+    "map": Argument(
+        list[str],
+        "BROKER=OURS",
+        "A broker's symbol, and the one that the prices have for it. Repeatable.",
+        "A dict works too.",
+    ),
+    "accept": Argument(bool, "", "Give the orders this once, whatever would withhold them."),
+    "date": Argument(str, "DATE", "The day on which it happened; for a share, its ex-date."),
+    "deposit": Argument(str, "X", "Cash paid in, or if negative, taken out."),
+    "split": Argument(str, "SYMBOL=RATIO", "New shares for each old one, as in KO=2 or KO=1:10."),
+    "dividend": Argument(str, "SYMBOL=PER_SHARE", "Cash paid for each share, as in KO=0.44."),
     "out": Argument(
         str,
         "DIR",

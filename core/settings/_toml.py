@@ -8,7 +8,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import partial
 from numbers import Integral, Real
@@ -178,20 +178,18 @@ class Arguments:
         path = expanded(file)
         path = path / NAME if path.is_dir() else path
         try:
-            stored = {key.replace("-", "_"): v for key, v in _parsed(path.read_bytes()).items()}
-            values = {name: _well_formed(name, _with_nulls(v)) for name, v in stored.items()}
+            return replace(cls.parsed(path.read_bytes(), path.resolve().parent), file=path)
         except OSError as error:
             raise InputError(f"--config {path} cannot be read ({error.strerror}).") from None
         except InputError as error:
             raise InputError(f"--config {path}: {error}") from None
+
+    @classmethod
+    def parsed(cls, content: bytes, base: Path) -> "Arguments":
+        stored = {key.replace("-", "_"): value for key, value in _parsed(content).items()}
+        values = {name: _well_formed(name, _with_nulls(value)) for name, value in stored.items()}
         if (version := values.pop("format", FORMAT)) != FORMAT:
-            raise InputError(f"{path} is in settings format {version}. Upgrade kalmanbt to use it.")
+            raise InputError(f"it is in settings format {version}. Upgrade kalmanbt to use it.")
         command, unsaved = values.pop("command", None), values.pop("unsaved", None)
         names = tuple(map(str, unsaved)) if isinstance(unsaved, list) else ()
-        return cls(
-            None if command is None else str(command),
-            values,
-            path.resolve().parent,
-            names,
-            file=path,
-        )
+        return cls(None if command is None else str(command), values, base, names)

@@ -81,12 +81,25 @@ class UserClass:
         """Its code and parameters: what must not change if a job is to resume."""
         if isinstance(self.source, ClassInFile):
             return self.source.text, self.source.name, self.params
+        return self.source, self._bodies, self.params
+
+    @property
+    def fingerprint(self) -> object:
+        """Its source alone, which is the same in another process or after an upgrade of Python."""
+        if isinstance(self.source, ClassInFile):
+            return self.source.text.splitlines()
+        try:
+            return inspect.getsource(self.kind).splitlines()
+        except (OSError, TypeError):
+            return self._bodies
+
+    @property
+    def _bodies(self) -> object:
         codes = [m.__code__ for m in vars(self.kind).values() if inspect.isfunction(m)]
-        bodies = [
+        return [
             (code.co_code.hex(), [k for k in code.co_consts if not inspect.iscode(k)])
             for code in codes
         ]
-        return self.source, bodies, self.params
 
     def bound(self, values: Mapping[str, object]) -> Self:
         """With those of the `values` that are its parameters."""

@@ -2,6 +2,7 @@
 
 from kalmanbt.runners.backtests._backtest import Backtest, Measure, ScriptedBacktest
 from kalmanbt.runners.backtests._of_sleeves import PortfolioBacktest, SleeveBacktest
+from kalmanbt.runners.backtests._open_ended import open_ended_books
 from kalmanbt.runners.backtests._rehearsal import (
     ENGINES_DISAGREE,
     UNREPEATABLE,
@@ -17,6 +18,7 @@ from kalmanbt.runners.backtests._rehearsal import (
 from kalmanbt.runners.backtests._resolve import (
     backtests_of,
     default_method,
+    legs_of,
     market_and_backtests,
     market_for,
     option_notes,

@@ -90,6 +90,10 @@ class Backtest:
         legs = tuple(sorted({entry.leg for entry in self.books(market).entries}))
         return [Together(own) for own in ([legs] if 0 < len(legs) <= MOST_LEGS else zip(legs))]
 
+    def fillable(self, market: Market) -> Market:
+        """With the bars on which each leg's orders can be filled."""
+        return replace(market, fillable=market.present)
+
     def idle_bars(self, market: Market) -> int:
         """How many of the first bars it never sees."""
         return 0

@@ -75,14 +75,14 @@ class SleeveBacktest(Backtest):
         arguments["rule"] = rule.code or rule.settings.rule
         return self._open(market, BasketStrategy, arguments, last_bar)
 
-    def _compiled(self, market: Market) -> CompiledSleeves:
+    def compiled(self, market: Market) -> CompiledSleeves:
         return CompiledSleeves(self.sleeves, self.slots, market, starting_bar(self.account, market))
 
     def books(
         self, market: Market, progress: Progress = quiet, engine: Engine = "backtrader"
     ) -> Books:
         if engine == "compiled":
-            return self._compiled(market).books(self.account)
+            return self.compiled(market).books(self.account)
         return super().books(market, progress)
 
     def prepared(self, market: Market, variation: Variation) -> Measure:
@@ -134,7 +134,7 @@ class PortfolioBacktest(SleeveBacktest):
 
     def session(self, market: Market, last_bar: int | None = None) -> Session:
         """A feed runs while its sleeves do. It carries its close over gaps, and flags them."""
-        market, needed = self._fillable(market), np.zeros(market.close.shape, bool)
+        market, needed = self.fillable(market), np.zeros(market.close.shape, bool)
         booked = booking_bars(self.account, market)
         for sleeve in self.sleeves:
             first, end = np.searchsorted(market.clock, [sleeve.term.since, sleeve.term.closes])
@@ -149,15 +149,15 @@ class PortfolioBacktest(SleeveBacktest):
         arguments = {"sleeves": self.sleeves, "slots": self.slots}
         return self._open(carried, PortfolioStrategy, arguments, last_bar)
 
-    def _fillable(self, market: Market) -> Market:
+    def fillable(self, market: Market) -> Market:
         return replace(market, fillable=fillable_bars(market, self.sleeves))
 
-    def _compiled(self, market: Market) -> CompiledSleeves:
-        return super()._compiled(self._fillable(market))
+    def compiled(self, market: Market) -> CompiledSleeves:
+        return super().compiled(self.fillable(market))
 
     def result(self, market: Market, books: Books) -> Result:
-        return super().result(self._fillable(market), books)
+        return super().result(self.fillable(market), books)
 
     def prepared(self, market: Market, variation: Variation) -> Measure:
-        scored = self._compiled(market)
+        scored = self.compiled(market)
         return lambda account, _, marks, since: scored.measure(account, marks, since)

@@ -100,18 +100,23 @@ def market_for(
     return hedged_market(legs) if len(legs) > 1 else align(legs)
 
 
+def legs_of(
+    request: TradeRequest, settings: Settings, progress: Progress | None
+) -> list[PriceSeries]:
+    trend_named = request.methods is not None and any(
+        isinstance(spec, str) and spec in TREND_METHODS for spec in specs_of(request.methods)
+    )
+    default = DEFAULT_TREND if trend_named else DEFAULT_PAIR
+    return load(request.symbols, request.data, settings.data, progress, default)
+
+
 def market_and_backtests(
     request: TradeRequest, settings: Settings, progress: Progress | None
 ) -> tuple[Market, list[Backtest]]:
     """One symbol is followed as a trend; more are a pair or a basket."""
-    symbols, data, methods, params, *_ = request
-    trend_named = methods is not None and any(
-        isinstance(spec, str) and spec in TREND_METHODS for spec in specs_of(methods)
-    )
-    default = DEFAULT_TREND if trend_named else DEFAULT_PAIR
-    legs = load(symbols, data, settings.data, progress, default)
-    hedged, methods = len(legs) > 1, methods or default_method(len(legs))
-    backtests = backtests_of(methods, settings, params, hedged=hedged)
+    legs = legs_of(request, settings, progress)
+    hedged, methods = len(legs) > 1, request.methods or default_method(len(legs))
+    backtests = backtests_of(methods, settings, request.params, hedged=hedged)
     return market_for(legs, backtests, settings), backtests
 
 

@@ -10,7 +10,7 @@ from typer.core import TyperCommand, TyperGroup
 
 from kalmanbt import __version__
 from kalmanbt.runners.cli._shell import perform
-from kalmanbt.settings import ARGUMENTS, COMMANDS, OPTIONS, flag, option_help
+from kalmanbt.settings import ARGUMENTS, COMMANDS, JOURNAL, OPTIONS, flag, option_help
 
 
 class _PlainHelp:
@@ -37,6 +37,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+
+journal = typer.Typer(
+    cls=_Group,
+    help="Paper-trade or follow a strategy each evening, in one file.\n\n"
+    "Start with: kalmanbt journal open --help",
+    no_args_is_help=True,
+)
+app.add_typer(journal, name="journal")
 
 # What most people need, around each command's own options at the top of its help.
 _FIRST, _THEN = ("data", "start", "end"), ("cost_bps", "fill", "cash", "config", "out", "json")
@@ -75,18 +83,19 @@ def _common_first(groups: Mapping[str, Sequence[str]]) -> dict[str, str]:
 def _command(*own: str, report: bool = True) -> Callable[[Command], Command]:
     """Register the runner of the function's name, with the function's arguments and help.
 
-    Its options are its `own` and those that the settings give it.
+    Its options are its `own` and those that the settings give it. journal_open is `journal open`.
     """
 
     def register(function: Command) -> Command:
-        panels = dict(COMMANDS[function.__name__])
+        group, _, name = function.__name__.rpartition("_")
+        panels = dict((JOURNAL if group else COMMANDS)[name])
         # Where a command takes a pair or one symbol, the words of compare and trend both work.
         aliases = {"methods": ["--method", "--filter"], "method": ["--methods", "--filter"]}
         groups = {
             "Options": [*(name for name in own if name != "param"), *panels.pop("Options", ())],
             **panels,
             "Your own code": [name for name in own if name == "param"],
-            "Data": ["data", *panels["Data"]],
+            "Data": ["data", *panels["Data"]] if "Data" in panels else [],
             "Output": ["out", "json", *(["no_report", "table_format"] if report else [])],
         }
         panel_of = _common_first(groups)
@@ -99,7 +108,11 @@ def _command(*own: str, report: bool = True) -> Callable[[Command], Command]:
 
         @wraps(function)
         def command(file: str | None = None, symbols: Names = None, **given: object) -> None:
-            perform(function.__name__, [*filter(None, [file]), *(symbols or [])], given)
+            perform(
+                function.__name__.replace("_", "."),
+                [*filter(None, [file]), *(symbols or [])],
+                given,
+            )
 
         command.__signature__ = signature.replace(parameters=arguments + options)  # type: ignore[attr-defined]
         summary, _, examples = inspect.cleandoc(function.__doc__ or "").partition("Examples:\n")
@@ -107,7 +120,9 @@ def _command(*own: str, report: bool = True) -> Callable[[Command], Command]:
         # Typer's own table of arguments would show their Python types.
         described = (get_args(argument.annotation)[1] for argument in arguments)
         summary += "".join(f"{each.metavar}: {each.help}\n\n" for each in described)
-        app.command(cls=_Command, help=summary, epilog="\n\n".join(lines))(command)
+        (journal if group else app).command(
+            name, cls=_Command, help=summary, epilog="\n\n".join(lines)
+        )(command)
         return function
 
     return register
@@ -125,6 +140,9 @@ PairOrOne = Annotated[
 ]
 Some = Annotated[Names, _symbols("SYMBOL", "a symbol or a file of prices.")]
 File = Annotated[str | None, _symbols("FILE.py", "your file; add :Class if it holds several.")]
+Journal = Annotated[str, _symbols("FILE", "the journal.")]
+Export = Annotated[str, _symbols("FILE", "your broker's export of holdings or executions.")]
+Matched = Annotated[Names, _symbols("SYMBOL", "a symbol to match the broker's against.")]
 
 
 def _show_version(asked: bool) -> None:
@@ -259,7 +277,7 @@ def check(file: File = None, symbols: Some = None) -> None:
     """
 
 
-@_command("holdings", "method", "param", report=False)
+@_command("holdings", "map", "method", "param", report=False)
 def signal(symbols: PairOrOne = None) -> None:
     """Give the position to hold after the latest bar, and the orders that get there.
 
@@ -267,4 +285,56 @@ def signal(symbols: PairOrOne = None) -> None:
         kalmanbt signal KO PEP --data sample --cash 50000 --whole-shares
         kalmanbt signal SPY --start 2024 --json
         kalmanbt signal --config research/settings.toml --holdings mine.csv --out today
+    """
+
+
+@_command("method", "map", "accept", "param", report=False)
+def journal_open(file: Journal, symbols: PairOrOne = None) -> None:
+    """Start an account, flat on the last bar, and give its first orders.
+
+    Exits with 1 if the orders are withheld.
+
+    Examples:
+        kalmanbt journal open ko.journal --config research/settings.toml --cash 50000
+        kalmanbt journal open ko.journal KO PEP --data sample --cash 50000 --end 2022-10-21
+    """
+
+
+@_command("fills", "holdings", "map", "accept", report=False)
+def journal_update(file: Journal) -> None:
+    """Add the new bars and your broker's files, and give this evening's orders.
+
+    Exits with 1 if the orders are withheld.
+
+    Examples:
+        kalmanbt journal update ko.journal --out today
+        kalmanbt journal update ko.journal --data last_month.csv --fills trades.csv
+    """
+
+
+@_command("date", "deposit", "split", "dividend", report=False)
+def journal_record(file: Journal) -> None:
+    """Enter a deposit, or a split or dividend that the prices do not show.
+
+    Examples:
+        kalmanbt journal record ko.journal --date 2022-11-15 --deposit 20000
+        kalmanbt journal record ko.journal --date 2022-11-30 --dividend KO=0.44
+    """
+
+
+@_command()
+def journal_report(file: Journal) -> None:
+    """Say whether the account is doing what the backtest said, and why not.
+
+    Examples:
+        kalmanbt journal report ko.journal --out review
+    """
+
+
+@_command("map", report=False)
+def journal_read(file: Export, symbols: Matched = None) -> None:
+    """Show what a broker's export is read as.
+
+    Examples:
+        kalmanbt journal read positions.csv
     """

@@ -8,6 +8,7 @@ import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
+from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
@@ -21,7 +22,7 @@ from kalmanbt.text import printable, wrapped
 if TYPE_CHECKING:
     from kalmanbt.feeds import Progress
 
-LOOK_AHEAD, BAD_INPUT, FAULT, INTERRUPTED, CLOSED_PIPE = 1, 2, 3, 130, 141
+NOT_PASSED, BAD_INPUT, FAULT, INTERRUPTED, CLOSED_PIPE = 1, 2, 3, 130, 141
 _RESUMABLE = ("sweep", "walkforward", "scan", "portfolio")
 _SLOW_TO_SAVE = 200_000
 _MOST_NOTES, _LOG_SECONDS = 12, 5
@@ -103,6 +104,7 @@ def _params(assignments: list[str]) -> dict[str, object]:
 def _default_folder(command: str, report: "runners.Report") -> Path:
     if command == "reproduce":
         return Path("results")
+    command = command.partition(".")[0]
     symbols = dict.fromkeys(s for result in report.results for s in result.symbols)
     name = "-".join([command, *(symbols if command not in ("scan", "portfolio") else ())])
     return Path("kalmanbt-out") / re.sub(r"[^A-Za-z0-9-]", "_", name)[:60]
@@ -123,7 +125,10 @@ def _perform(command: str, arguments: list[str], given: dict[str, Any]) -> int:
     from kalmanbt.reports.render import require_usable
 
     out, as_json = given.pop("out", None), given.pop("json", False)
-    wants_report = not given.pop("no_report", command in ("prices", "check", "signal"))
+    is_brief = (
+        command.startswith(("prices", "check", "signal", "journal")) and "report" not in command
+    )
+    wants_report = not given.pop("no_report", is_brief)
     output = OutputSettings(given.pop("table_format", None))
     for name in given.keys() & OPTIONS.keys():
         checked(name, given[name])
@@ -136,7 +141,7 @@ def _perform(command: str, arguments: list[str], given: dict[str, Any]) -> int:
         given |= {"out": out} if command in _RESUMABLE else {}
     # A user's strategy may print, and standard output is kept for the result.
     with redirect_stdout(sys.stderr), _announcing_compilation(), _progress() as progress:
-        report = getattr(runners, command)(*arguments, progress=progress, **given)
+        report = attrgetter(command)(runners)(*arguments, progress=progress, **given)
     saves = out is not None or (wants_report and (not as_json or command == "reproduce"))
     unsaved, page = (
         Scope("this run", [] if saves else output.options(), (), "it saves nothing"),
@@ -152,7 +157,7 @@ def _perform(command: str, arguments: list[str], given: dict[str, Any]) -> int:
             )
     finally:
         _show(report, as_json, page)
-    return 0 if report.passed else LOOK_AHEAD
+    return 0 if report.passed else NOT_PASSED
 
 
 def perform(command: str, arguments: list[str], options: dict[str, object]) -> None:
@@ -184,7 +189,7 @@ def perform(command: str, arguments: list[str], options: dict[str, object]) -> N
     except MemoryError:
         _tell("Error: out of memory. Use fewer bars, a smaller grid or fewer --workers.")
         code = FAULT
-    except Exception:  # Python's own exit code would be that of look-ahead.
+    except Exception:  # Python's own exit code would be that of look-ahead, or of withheld orders.
         _tell(f"{traceback.format_exc()}This is a fault in kalmanbt. Please report it.")
         code = FAULT
     raise typer.Exit(code)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from kalmanbt import InputError
 from kalmanbt.feeds import Data, PriceSeries, Progress, by_period, require_distinct
 from kalmanbt.filters import MOST_LEGS
-from kalmanbt.runners._inputs import Folder, TradeRequest, load
+from kalmanbt.runners._inputs import Folder, Loaded, TradeRequest, load
 from kalmanbt.runners.backtests import option_notes
 from kalmanbt.runners.portfolios._combinations import combinations_of
 from kalmanbt.runners.portfolios._holdings import Portfolio, named_portfolio, selected_portfolio
@@ -29,7 +29,10 @@ def _symbols(sleeve: str | Sequence[str]) -> tuple[str, ...]:
 
 
 def _named(
-    sleeves: Sequence[tuple[str, ...]], data: Data, settings: Settings, progress: Progress | None
+    sleeves: Sequence[tuple[str, ...]],
+    data: "Data | Loaded",
+    settings: Settings,
+    progress: Progress | None,
 ) -> tuple[list[PriceSeries], list[tuple[str, ...]]]:
     """The prices, and the sleeves with their symbols spelled as the prices have them."""
     names = list(dict.fromkeys(symbol for symbols in sleeves for symbol in symbols))
@@ -50,23 +53,37 @@ def _bars(formation: object) -> int:
     return _USUAL_FORMATION if formation is None else int(str(formation))
 
 
-def portfolio_of(
-    request: TradeRequest, settings: Settings, out: Folder, progress: Progress | None
-) -> Portfolio:
-    symbols, data, methods, params, trade, formation = request
+def _sleeves(request: TradeRequest) -> list[tuple[str, ...]]:
+    trade = request.trade
     sleeves = [_symbols(each) for each in ([trade] if isinstance(trade, str) else trade or ())]
-    if sleeves and symbols:
+    if sleeves and request.symbols:
         raise InputError(
             "Give --trade for sleeves of your own, or symbols to select from; not both."
         )
-    legs_of = [len(symbols) for symbols in sleeves] or [2]
+    return sleeves
+
+
+def portfolio_legs(
+    request: TradeRequest, settings: Settings, progress: Progress | None
+) -> tuple[list[PriceSeries], list[tuple[str, ...]]]:
+    """The prices, and any named sleeves."""
+    if sleeves := _sleeves(request):
+        return _named(sleeves, request.data, settings, progress)
+    data = SAMPLE if request.data is None and not request.symbols else request.data
+    return by_period(load(request.symbols, data, settings.data, progress)), []
+
+
+def portfolio_of(
+    request: TradeRequest, settings: Settings, out: Folder, progress: Progress | None
+) -> Portfolio:
+    symbols, data, methods, params, _, formation = request
+    legs_of = [len(symbols) for symbols in _sleeves(request)] or [2]
     combined = combinations_of(methods, max(legs_of) > 1, min(legs_of) == 1, settings, params)
+    legs, sleeves = portfolio_legs(request, settings, progress)
     if sleeves:
-        legs, sleeves = _named(sleeves, data, settings, progress)
         found = named_portfolio(legs, sleeves, combined)
     else:
         data = SAMPLE if data is None and not symbols else data
-        legs = by_period(load(symbols, data, settings.data, progress))
         found = selected_portfolio(legs, _bars(formation), combined, settings, out, progress)
     idle = ("formation", *SELECTION, *JOB) if sleeves else ()
     scope = Scope("this portfolio", idle, reason="--trade names the sleeves, so none is selected")

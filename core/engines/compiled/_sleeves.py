@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt.engines._financing import riskless_returns
+from kalmanbt.engines._financing import riskless_returns, sizing_of
 from kalmanbt.engines._runs import Runs
 from kalmanbt.engines._scorer import NO_WHOLE_SHARE, gap_note, sleeve_lines
 from kalmanbt.engines._sleeve import Sleeve
@@ -15,8 +16,34 @@ from kalmanbt.engines.compiled._netting import Netted, run_netted
 from kalmanbt.engines.compiled._stretches import Scored, score_sleeves, stretches_of
 from kalmanbt.feeds import Market
 from kalmanbt.filters import filter_lines
-from kalmanbt.numerics import Floats, Ints
+from kalmanbt.numerics import Floats, Ints, PerLeg
+from kalmanbt.rules import Sizing, stake_of
 from kalmanbt.settings import AccountSettings
+
+
+class Decision(NamedTuple):
+    """A sleeve's position, as it was sized on a `bar`.
+
+    `stake` is its value as a share of the account's equity. `shares` are what this account took.
+    """
+
+    bar: int
+    legs: tuple[int, ...]
+    stake: float
+    weights: PerLeg
+    shares: PerLeg
+
+
+class Course(NamedTuple):
+    """The `equity` until the end or ruin, and the decisions that still hold a position.
+
+    `turns` has a row for every decision: its bar, its first leg and the sign of its signal.
+    """
+
+    equity: Floats
+    standing: list[Decision]
+    turns: Ints
+    notes: list[str]
 
 
 def _signal_on(bars: Ints, decisions: Floats) -> Floats:
@@ -70,6 +97,36 @@ class CompiledSleeves:
         riskless, rest = riskless_returns(account, market, self._first_bar), run[-2:]
         return Runs.of_curve(run.equity, riskless, market, marks, first, *rest, np.nan)
 
+    def _by_sleeve(self, run: Netted) -> tuple[list[Floats], list[str]]:
+        """Each sleeve's rows of the decisions, and notes."""
+        notes, own = list(self._notes), [run.decisions] * len(self._scored)
+        if self._stretches is not None:
+            owners = self._stretches.sleeves[run.decisions[:, 1].astype(int)]
+            own = [run.decisions[owners == number] for number in range(len(own))]
+            for scored, decisions in zip(self._scored, own, strict=True):
+                notes += self._remarks(scored, decisions)
+        return own, list(dict.fromkeys(notes))
+
+    def _decision(self, scored: Scored, row: Floats, sizing: Sizing) -> Decision:
+        place = int(np.searchsorted(scored.bars, bar := int(row[0])))
+        weights, seen = tuple(scored.weights[:, place].tolist()), scored.closes[:, : place + 1]
+        stake = stake_of(sizing, float(row[2]), 1 / self._slots, weights, lambda: seen)
+        shares = tuple(row[3 : 3 + len(weights)].tolist())
+        return Decision(bar, tuple(scored.legs), stake, weights, shares)
+
+    def course(self, account: AccountSettings) -> Course:
+        """For another account that follows this one."""
+        run, sizing = self._run(account), sizing_of(account, self._market)
+        own, notes = self._by_sleeve(run)
+        pairs = [pair for pair in zip(self._scored, own, strict=True) if len(pair[1])]
+        standing = [self._decision(each, rows[-1], sizing) for each, rows in pairs if rows[-1, 2]]
+        turns = [
+            np.c_[rows[:, 0], np.full(len(rows), each.legs[0]), np.sign(rows[:, 2])]
+            for each, rows in pairs
+        ]
+        every = np.concatenate([np.empty((0, 3)), *turns]).astype(np.int64)
+        return Course(run.equity[: run.last_bar + 1], standing, every, notes)
+
     def _remarks(self, scored: Scored, decisions: Floats) -> Iterator[str]:
         assert self._stretches is not None
         bars, stretches, signals, firsts = decisions[:, :4].T
@@ -81,12 +138,7 @@ class CompiledSleeves:
 
     def books(self, account: AccountSettings) -> Books:
         market, run, first_bar = self._market, self._run(account), self._first_bar
-        last, notes, own = run.last_bar, list(self._notes), [run.decisions] * len(self._scored)
-        if self._stretches is not None:
-            owners = self._stretches.sleeves[run.decisions[:, 1].astype(int)]
-            own = [run.decisions[owners == number] for number in range(len(own))]
-            for scored, decisions in zip(self._scored, own, strict=True):
-                notes += self._remarks(scored, decisions)
+        last, (own, notes) = run.last_bar, self._by_sleeve(run)
         entries = fills_and_fees(market, account, run)
         marks = run.targets[last] * market.close[:, last]
         equity, multipliers = run.equity[: last + 1], [1.0] * len(marks)
@@ -97,5 +149,4 @@ class CompiledSleeves:
             sleeves = [_sleeve_orders(*pair, last) for pair in zip(self._scored, own, strict=True)]
             recording = Recording(first_bar, np.zeros((0, 0)), sleeves=sleeves, slots=self._slots)
         signal = np.where(equity > 0, _signal_on(np.arange(last + 1), run.decisions), 0.0)
-        notes = list(dict.fromkeys(notes))
         return replace(books, notes=notes, signal=signal.tolist(), recording=recording)

@@ -12,7 +12,7 @@ import pyarrow as pa
 from kalmanbt import InputError, listing
 from kalmanbt.feeds._currency import canonical
 from kalmanbt.feeds._frequency import instants
-from kalmanbt.feeds._price_series import FIELDS, Flaw, PriceSeries, stamp
+from kalmanbt.feeds._price_series import FIELDS, REAL_CLOSE, Flaw, PriceSeries, stamp
 from kalmanbt.feeds.files._actions import (
     Actions,
     in_columns,
@@ -144,7 +144,7 @@ def _other_columns(table: Table, layout: Layout, owner: str, mark: str) -> dict[
     }
 
 
-def _adjust(values: dict[str, Floats]) -> dict[str, Floats]:
+def _adjust(values: dict[str, Floats], keeps_real: bool) -> dict[str, Floats]:
     """Prefer the adjusted close, and scale open, high and low to match it."""
     adjusted = values.pop("adjusted", None)
     if adjusted is None or ("close" in values and np.isnan(adjusted).all()):
@@ -154,7 +154,12 @@ def _adjust(values: dict[str, Floats]) -> dict[str, Floats]:
     with np.errstate(divide="ignore", invalid="ignore"):
         factor = adjusted / values["close"]
         scaled = {k: values[k] * factor for k in ("open", "high", "low") if k in values}
-    return values | scaled | {"close": adjusted}
+    return (
+        values
+        | scaled
+        | {"close": adjusted}
+        | ({REAL_CLOSE: values["close"]} if keeps_real else {})
+    )
 
 
 def _untraded(values: dict[str, Floats]) -> Bools | bool:
@@ -234,6 +239,8 @@ def _series(
     }
     if actions is not None and (actions or reading.adjust):
         dates = bar_index(stamps, reading.timezone)[0]
+        if reading.real_close and reading.adjust:
+            bars = bars.assign(**{REAL_CLOSE: bars["close"]})
         bars, more = settle_actions(symbol, bars, actions, dates, reading.adjust)
         notes += more
     zoned = ("timezone",) if stamps.offset is not None or index.tz is not None else ()
@@ -341,7 +348,8 @@ def _one_table(table: Table, name: str, reading: Reading) -> Iterator[PriceSerie
             series = _series(
                 label or owner or name,
                 stamps.take(rows),
-                _adjust(own) | {header: column[rows] for header, column in others.items()},
+                _adjust(own, reading.real_close)
+                | {header: column[rows] for header, column in others.items()},
                 None if "adjusted" in used else {kind: a[rows] for kind, a in actions.items()},
                 reading,
             )

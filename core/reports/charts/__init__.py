@@ -22,3 +22,4 @@ from kalmanbt.reports.charts._panels import (
     rolling_chart,
 )
 from kalmanbt.reports.charts._sleeves_held import holdings_chart
+from kalmanbt.reports.charts._tracking import stretches_chart, tracking_chart

@@ -9,7 +9,7 @@ import pandas as pd
 from kalmanbt import listing
 from kalmanbt.engines import Result, sizing_of
 from kalmanbt.engines.books import Books, Recording, spelled
-from kalmanbt.feeds import Market, bars_behind, stamp
+from kalmanbt.feeds import Market, Timing, stamp
 from kalmanbt.numerics import Floats, PerLeg
 from kalmanbt.reports._content import Record, Section, market_record
 from kalmanbt.reports._format import Table, number
@@ -19,14 +19,20 @@ from kalmanbt.rules import VOLATILITY_BARS, ratio_names, stake_of, target_shares
 from kalmanbt.settings import Settings
 
 _ONE_SIDED = "The hedge ratio is not positive, so this position is all on one side, and unhedged."
+_ON_STALE = "Update the file, or run online. `kalmanbt journal` withholds its orders on stale data."
 _SIDES = {1: "long", 0: "flat", -1: "short"}
 
 
 class Followed(NamedTuple):
+    """`doubts` are reasons not to act on it. It `is_repeat` if a late leg hides a newer bar."""
+
     market: Market
     result: Result
     books: Books
     notes: Sequence[str]
+    timing: Timing
+    doubts: Sequence[str]
+    is_repeat: bool
 
 
 class _Decision(NamedTuple):
@@ -36,14 +42,6 @@ class _Decision(NamedTuple):
     facts: dict[str, object]
     shares: dict[str, float]
     notes: list[str]
-
-
-def _staleness(market: Market) -> tuple[int, bool]:
-    """How many newer bars should exist, and whether a holiday or a late quote cannot explain it."""
-    offsets = market.utc_offsets
-    offset = None if offsets is None else pd.Timedelta(days=offsets[-1]).round("s")
-    behind = bars_behind(market.index, market.frequency, pd.Timestamp.now("UTC"), offset)
-    return behind, behind > (market.frequency.days_apart <= 1)
 
 
 def _action(before: float, now: float) -> str:
@@ -76,7 +74,7 @@ def _decided(market: Market, result: Result, books: Books) -> tuple[Floats, PerL
     if books.recording is not None:
         return result.bars["signal"].to_numpy(), tuple(result.weights.iloc[-1])
     shares = result.positions.to_numpy().copy()
-    shares[-1] = ordered_shares(market, result, books)[1]
+    shares[-1] = ordered_shares(market, books)[1]
     values = shares * market.close.T
     leading = np.take_along_axis(values, (values != 0).argmax(axis=1)[:, np.newaxis], axis=1)[:, 0]
     gross = np.sign(leading) * np.abs(values).sum(axis=1)
@@ -100,7 +98,7 @@ def _opened(
 
 
 def _single(backtest: Followed, whole_shares: bool) -> _Decision:
-    market, result, books, _ = backtest
+    market, result, books, *_ = backtest
     signals, weights = _decided(market, result, books)
     before, held = np.r_[0.0, signals][-2:].tolist()
     targets = _opened(backtest, held, weights, range(len(weights)), 1, whole_shares)
@@ -141,14 +139,15 @@ def _warnings(market: Market, books: Books, orders: Orders) -> Iterator[str]:
 def signal_report(
     backtest: Followed, holdings: Mapping[str, float] | None, settings: Settings
 ) -> Report:
-    market, result, books, notes = backtest
+    market, result, books, notes, timing, doubts, is_repeat = backtest
     sleeves = None if books.recording is None else books.recording.sleeves
     whole = settings.account.whole_shares
     if books.recording is None or sleeves is None:
         decision = _single(backtest, whole)
     else:
         decision = _of_sleeves(backtest, books.recording, whole)
-    orders = Orders.of(market, result, books, holdings)
+    orders = Orders.of(market, books, holdings)
+    orders = orders.as_given() if is_repeat and holdings is None else orders
     date, cash = stamp(market.index[-1]), books.account.cash
     facts = {"date": date, "method": result.method, **decision.facts}
     shares = {symbol: float(size) + 0.0 for symbol, size in decision.shares.items()}
@@ -160,11 +159,6 @@ def signal_report(
         for s, r in position.iterrows()
     ]
     fresh = Table(f"Position for {cash:,.0f} of cash", ["Symbol", "Shares", "Close", "Value"], rows)
-    behind, stale = _staleness(market)
-    warning = (
-        f"The data is stale: its last bar is {date}, and about {behind:,} should have come since. "
-        "Update the file, or run online."
-    )
     equity, began = float(books.equity[-1]), stamp(result.equity.index[0])
     account = f"The account began on {began} with {cash:,.0f}, and has {equity:,.0f}."
     return Report(
@@ -173,7 +167,8 @@ def signal_report(
         context=[market.describe()],
         verdict=[f"After the bar of {date}: {decision.sentence}.", account],
         notes=[
-            *([warning] if stale else []),
+            *([f"{timing.stale} {_ON_STALE}"] if timing.stale else []),
+            *doubts,
             *orders.notes,
             *decision.notes,
             *_warnings(market, books, orders),
@@ -189,12 +184,13 @@ def signal_report(
         },
         results=[result],
         _sections=[
-            Section("Orders", tables=[orders.shown], in_terminal=True),
+            Section("Orders", tables=[orders.shown("The backtest's account")], in_terminal=True),
             Section("Position", tables=[fresh], in_terminal=holdings is None and sleeves is None),
         ],
         _json=facts
         | {"symbols": market.symbols, "shares": shares, "cash": cash, "equity": equity}
         | {"target": orders.shares("target"), "orders": orders.shares("order")}
-        | {"left_alone": orders.others, "stale": stale, "bars_behind": behind},
+        | {"left_alone": orders.others, "stale": bool(timing.stale)}
+        | {"bars_behind": timing.behind, "doubts": doubts},
         _record=Record(settings=settings.values(), data=[market_record(market)]),
     )
