@@ -5,7 +5,15 @@ from pathlib import Path
 
 import pdoc
 
-PACKAGES = ("runners", "indicators", "strategies", "filters", "rules", "analytics")
+PACKAGES = (
+    "runners",
+    "runners.journal",
+    "indicators",
+    "strategies",
+    "filters",
+    "rules",
+    "analytics",
+)
 
 if __name__ == "__main__":
     pdoc.render.configure(docformat="google", show_source=False)

@@ -15,7 +15,7 @@ import kalmanbt
 from helpers import ROOT
 from kalmanbt import InputError
 from kalmanbt.runners import open_results, prices, sweep
-from kalmanbt.runners.cli._app import app
+from kalmanbt.runners.cli._app import app, journal
 from kalmanbt.settings._commands import OPTIONS
 
 STORED = ROOT / "tests/stored"
@@ -54,10 +54,11 @@ def members(value):
 def public_surface():
     packages = [f"kalmanbt.{m.name}" for m in pkgutil.iter_modules(kalmanbt.__path__) if m.ispkg]
     packages += ["kalmanbt.indicators", "kalmanbt.strategies", "kalmanbt.runners"]
+    packages += ["kalmanbt.runners.journal"]
     for module in map(importlib.import_module, sorted({"kalmanbt", *packages})):
         for name in getattr(module, "__all__", ()):
             yield " ".join([f"{module.__name__}.{name}", *members(getattr(module, name))])
-    for command in app.registered_commands:
+    for command in (*app.registered_commands, *journal.registered_commands):
         yield " ".join([f"command {command.callback.__name__}", *arguments(command.callback)])
     yield from (f"option {name} = {option.default}" for name, option in OPTIONS.items())
 

@@ -159,7 +159,20 @@ def read(
         statement, mapping = read_statement(file, settings), symbol_map(map)
         kinds = {table.lists_trades for table in statement.tables if table.lists_shares}
         has_trades = True in kinds or kinds == {None} or (not kinds and bool(statement.tables))
-        activity = activity_in(statement, Tickers(known, mapping)) if has_trades else None
-        has_positions = False in kinds or not has_trades
-        positions = positions_in(statement, Tickers(known, mapping)) if has_positions else None
-    return export_report(str(file), positions, activity)
+        activity, positions, refusals = None, None, []
+        try:
+            activity = activity_in(statement, Tickers(known, mapping)) if has_trades else None
+        except InputError as error:
+            if False not in kinds:
+                raise
+            refusals.append(f"Its trades would be refused by --fills: {error}")
+        try:
+            if False in kinds or not has_trades:
+                positions = positions_in(statement, Tickers(known, mapping))
+        except InputError as error:
+            if activity is None:
+                raise
+            refusals.append(f"Its positions would be refused by --holdings: {error}")
+    report = export_report(str(file), positions, activity)
+    report.notes += refusals
+    return report

@@ -199,9 +199,9 @@ def draft_of(
         *_of_prices(subject, prices, brought.download, first_new),
         timing.future or timing.unfinished or timing.stale,
         *_safeguards.of_the_model(model, quotes, evening["code"], earlier),
-        *_safeguards.of_the_target(model, quotes, book, target),
         *_safeguards.of_the_splits(schedule.splits, quotes, first_new),
         *(_safeguards.of_the_export(export, quotes, schedule.splits) if export else ()),
+        *_safeguards.of_the_target(model, quotes, book, target),
     ]
     notes += _found_notes(evening, book, quotes)
     notes += difference_notes(evening["differences"], cash, evening["cash"], evening["equity"])

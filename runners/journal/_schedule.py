@@ -131,8 +131,8 @@ def _execution(trade: Trade, quotes: Quotes, splits: Floats) -> Execution:
 
 def _covers(export: Export, quotes: Quotes) -> range:
     first, last = pd.Timestamp(export["first"]).normalize(), pd.Timestamp(export["last"])
-    end = day_number(str(last + pd.Timedelta(days=last == last.normalize()))) - 1e-7
-    end = end + 2e-7 if last != last.normalize() else end
+    is_whole_day = last == last.normalize()
+    end = day_number(str(last)) + (1 - 1e-7 if is_whole_day else 1e-7)
     return range(quotes.bar_at(str(first)), int(quotes.market.clock.searchsorted(end, "right")))
 
 

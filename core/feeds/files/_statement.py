@@ -260,6 +260,8 @@ def _is_heading(cells: Sequence[str], table: BrokerTable | None) -> bool:
     if len(filled) > 1:
         return False
     text = cells[filled[0]]
+    if table and looks_like_number(text) and filled[0] in table.columns("quantity"):
+        return False
     is_ticker = _TICKER.fullmatch(text) and not (_HEADING.fullmatch(text) or DERIVATIVE.match(text))
     return not (table and is_ticker and filled[0] in table.columns("symbol"))
 

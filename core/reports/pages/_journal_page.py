@@ -58,10 +58,11 @@ class Review:
         returns = self.returns.reindex(self.equity.index, fill_value=0.0)
         growth = (1 + returns[["account", "model"]]).cumprod()
         # A bar's difference is earned on the account's growth so far, and then grows as the model.
-        model = growth["model"].where(growth["model"] > 0)
-        weights = growth["account"].shift(fill_value=1.0) / model
-        parts = returns[list(_PARTS)].mul(weights, axis=0).cumsum().mul(model, axis=0)
-        return pd.concat([growth - 1, parts], axis=1)
+        earned = returns[list(_PARTS)].mul(growth["account"].shift(fill_value=1.0), axis=0)
+        parts = earned.to_numpy(copy=True)
+        for bar, change in enumerate(returns["model"].tolist()[1:], 1):
+            parts[bar] += parts[bar - 1] * (1 + change)
+        return (growth - 1).join(pd.DataFrame(parts, earned.index, earned.columns))
 
     @cached_property
     def costs(self) -> dict[str, float]:
