@@ -60,8 +60,9 @@ def request_and_settings(
     taken = {"symbols", "holdings", "map", *([*names, IS_PORTFOLIO] if is_portfolio else names[:3])}
     chosen = {name: value for name, value in values.items() if name not in taken}
     settings = settings_of("portfolio" if is_portfolio else "signal", chosen)
-    latest, unjudged = replace(settings.data, latest=True), EvidenceSettings("off")
-    return request, replace(settings, data=latest, evidence=unjudged)
+    has_files = settings.data.has_other_files or values.get("holdings") is not None
+    latest = replace(settings.data, latest=True, has_other_files=has_files)
+    return request, replace(settings, data=latest, evidence=EvidenceSettings("off"))
 
 
 def loaded(

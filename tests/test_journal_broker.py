@@ -102,6 +102,13 @@ def test_holdings_have_the_last_word_and_each_difference_is_reported():
     assert (row["date"], row["kind"], row["amount"]) == ("2021-03-02", "holdings differ", -30)
 
 
+def test_a_fill_after_hours_is_not_undone_by_that_evenings_holdings():
+    start()
+    update(1, holdings={"KO": 10})
+    found = update(2, "2021-03-01,Buy,KO,10,100,0,-1000", "2021-03-01,Buy,KO,90,100,0,-9000")
+    assert found["holdings"] == {"KO": 100} and found["orders"] == {}
+
+
 def test_old_holdings_are_refused():
     start()
     with pytest.raises(InputError, match="as of 2021-03-01"):

@@ -283,4 +283,4 @@ def test_a_journal_of_format_1_opens_and_goes_on():
     assert {name: review[name] for name in expected["report"]} == pytest.approx(expected["report"])
     assert {each["kind"] for each in review["adjustments"]} >= {"deposit", "holdings differ"}
     found = cli_json("journal", "update", "stored/ko.journal", "--end", "2022-12-28")
-    assert found["orders"] == pytest.approx(expected["orders"])
+    assert found["equity"] == pytest.approx(expected["later_equity"])

@@ -1,7 +1,7 @@
 """A journal's account, bar by bar. It is worked out from the records each time, never stored."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -66,11 +66,12 @@ class Cashbook:
             if bar > quotes.first:
                 self._overnight(bar)
             for each in executions[bar]:
-                self._book(Fill(bar, bar, *each[1:], BROKER))
+                self._book(Fill(bar, bar, *each[2:], BROKER))
             for payment in payments[bar]:
                 self._pay(payment)
             if bar in schedule.stated:
-                self._restate(bar, schedule.stated[bar])
+                evening, stated = schedule.stated[bar]
+                self._restate(bar, stated, [e for e in executions[bar] if e.evening > evening])
             self.equity[bar] = self.cash + self.held @ quotes.close[:, bar]
             self._open += given[bar]
         self.gains = np.diff(self.equity, prepend=account.cash) - self.flows
@@ -132,11 +133,16 @@ class Cashbook:
         if self._fill != "close":
             self._assume_fills(bar, bar, quotes.open if self._fill == "next-open" else quotes.close)
 
-    def _restate(self, bar: int, stated: Shares) -> None:
-        """A difference is dealt at the close, for nothing. It may be an order done early."""
+    def _restate(self, bar: int, stated: Shares, later: Sequence[Execution]) -> None:
+        """A difference is dealt at the close, for nothing. It may be an order done early.
+
+        That day's fills that were imported `later` may have come after the holdings were stated.
+        """
         for symbol, shares in stated.items():
             leg = self._quotes.legs[symbol]
-            if abs(difference := shares - float(self.held[leg])) <= _DUST * abs(shares):
+            difference = shares - float(self.held[leg])
+            since = np.cumsum([0.0, *(each.shares for each in reversed(later) if each.leg == leg)])
+            if np.abs(difference + since).min() <= _DUST * (abs(shares) + np.abs(since).max()):
                 continue
             price = float(self._quotes.close[leg, bar])
             self._book(Fill(bar, bar, leg, difference, price, 0.0, STATED))

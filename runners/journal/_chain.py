@@ -168,14 +168,15 @@ def chain(
 ) -> Chained:
     """The bars after `since`. `splits` are those that the user has recorded for this symbol."""
     joint, new = _Joint(symbol, stored, fresh), fresh[fresh.index > since]
+    now, last, doubts = joint.factor(factor), stored.iloc[-1], []
     if not joint.overlaps and len(new):
-        raise InputError(
+        doubts.append(
             f"{symbol}'s prices begin on {stamp(fresh.index[0])}, and the journal's end on "
             f"{stamp(stored.index[-1])}. They must overlap, or a split or dividend in between "
             "would go unseen. Download more bars."
         )
-    now, last = joint.factor(factor), stored.iloc[-1]
-    doubts = []
+        if stored.index[-1] == since:  # One that comes back after a halt stops no others.
+            raise InputError(doubts[0])
     if now is None:
         doubts.append(
             f"{symbol}'s last stored bars all differ from the download's, and not by one factor. "

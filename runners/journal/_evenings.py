@@ -198,8 +198,13 @@ def update(
             raise InputError(
                 f"--end {end} is before {last['date']}, which the journal has reached."
             )
-        if data is not None:  # It was for Yahoo.
-            settings = replace(settings, data=replace(settings.data, interval="1d"))
+        reading = (
+            replace(settings.data, has_other_files=True)
+            if fills or holdings is not None
+            else settings.data
+        )
+        reading = reading if data is None else replace(reading, interval="1d")  # It was for Yahoo.
+        settings = replace(settings, data=reading)
         legs = download(records, request, settings, data, progress)
         brought = Brought(legs, fills, holdings, symbol_map(map))
         draft = draft_of(records, request, settings, brought, progress or quiet)

@@ -36,6 +36,9 @@ class Order(NamedTuple):
 
 
 class Execution(NamedTuple):
+    """A broker's fill, which the `evening` of that number imported."""
+
+    evening: int
     bar: int
     leg: int
     shares: float
@@ -66,7 +69,7 @@ class Schedule:
     payments: Sequence[Payment]
     splits: Floats
     dividends: Floats
-    stated: dict[int, Shares]
+    stated: dict[int, tuple[int, Shares]]
     earns: Bools
 
 
@@ -117,7 +120,7 @@ def split_factors(splits: Floats) -> Floats:
     return np.hstack([factors, factors[:, -1:]])
 
 
-def _execution(trade: Trade, quotes: Quotes, splits: Floats) -> Execution:
+def _execution(evening: int, trade: Trade, quotes: Quotes, splits: Floats) -> Execution:
     """In the shares of its bar. Adjusted prices alone do not show on which day a split fell."""
     leg = quotes.legs[trade["symbol"]]
     bar, price, ratio = quotes.bar_at(trade["date"]), trade["price"], 1.0
@@ -126,7 +129,7 @@ def _execution(trade: Trade, quotes: Quotes, splits: Floats) -> Execution:
         ratio = (
             split if shows_split(quotes.close[leg, min(bar, quotes.last)] / price, split) else ratio
         )
-    return Execution(bar, leg, trade["shares"] * ratio, price / ratio, trade["fee"])
+    return Execution(evening, bar, leg, trade["shares"] * ratio, price / ratio, trade["fee"])
 
 
 def _covers(export: Export, quotes: Quotes) -> range:
@@ -218,7 +221,7 @@ def schedule_of(records: Records, quotes: Quotes, account: AccountSettings) -> S
     answers = [(n, quotes.bars[each["date"]], each["orders"]) for n, each in records.in_force()]
     orders, factors = orders_of(answers, quotes, account), split_factors(splits)
     exports = {n: each["export"] for n, each in enumerate(records.evenings) if each["export"]}
-    trades: list[Trade] = []
+    trades: list[tuple[str, Execution]] = []
     gone, earns = set[Order](), np.ones(len(quotes.market), bool)
     numbers, priced = (
         np.array([getattr(o, n) for o in orders], int) for n in ("evening", "priced")
@@ -231,18 +234,23 @@ def schedule_of(records: Records, quotes: Quotes, account: AccountSettings) -> S
         if any(each["kind"] == "interest" for each in export["cash"]):
             earns[covered.start : covered.stop] = False
         if export["lists_trades"]:
-            trades = [t for t in trades if not first <= t["date"][:10] <= last] + export["fills"]
-            fills = [_execution(trade, quotes, splits) for trade in export["fills"]]
+            fills = [_execution(number, trade, quotes, splits) for trade in export["fills"]]
+            trades = [(day, fill) for day, fill in trades if not first <= day <= last]
+            trades += zip((trade["date"][:10] for trade in export["fills"]), fills, strict=True)
             before = np.flatnonzero((numbers < number) & (priced >= covered.start - NEAR_BARS))
             gone.update(_replaced([orders[at] for at in before], fills, covered, factors))
     cash = _broker_cash(list(exports.values()))
     _drop_paid(dividends, cash, quotes)
     return Schedule(
         [order for order in orders if order not in gone],
-        [_execution(trade, quotes, splits) for trade in trades],
+        [fill for _, fill in trades],
         _payments(records, cash, quotes),
         splits,
         dividends,
-        {quotes.bars[e["date"]]: e["stated"] for e in records.evenings if e["stated"] is not None},
+        {
+            quotes.bars[e["date"]]: (n, e["stated"])
+            for n, e in enumerate(records.evenings)
+            if e["stated"] is not None
+        },
         earns,
     )

@@ -8,13 +8,15 @@ import pandas as pd
 from kalmanbt.numerics import Floats
 from kalmanbt.reports.charts._canvas import GREY, INK, LONG, Canvas, Chart
 
-_PART_COLOURS = ("#D55E00", "#009E73", "#CC79A7", GREY)
+# Wide and pale, so that it shows where the account lies on it.
+_MODEL = "#c4cad1"
+_PART_COLOURS = ("#D55E00", "#009E73", "#CC79A7", INK)
 
 
 def _tracking(name: str, curves: pd.DataFrame, parts: Mapping[str, str]) -> Canvas:
     canvas = Canvas(f"{name}: the account and its model", [2.6, 1.8])
-    canvas.line(0, "Model", curves["model"], INK, 1.0)
-    canvas.line(0, "Account", curves["account"], LONG, 1.6)
+    canvas.line(0, "Model", curves["model"], _MODEL, 3.5)
+    canvas.line(0, "Account", curves["account"], LONG, 1.3)
     for (part, label), colour in zip(parts.items(), _PART_COLOURS, strict=True):
         canvas.line(1, label, curves[part], colour)
     canvas.label(0, "Time-weighted return", percent=True, zero=True)

@@ -113,9 +113,10 @@ def _verdict(review: Review) -> Iterator[str]:
         yield "The backtest before the journal has no stretch this long to compare it with."
         return
     separate = (len(review.stretches) + bars - 1) // bars
+    place = f"above {review.rank:.0%}" if review.rank >= 0.5 else f"below {1 - review.rank:.0%}"
     few = f", though only {separate} of those fit end to end" if separate < 1 / _RARE else ""
     yield (
-        f"That return is above {review.rank:.0%} of the backtest's stretches of "
+        f"That return is {place} of the backtest's stretches of "
         f"{counted(bars, 'bar')}{few}."
         + (" The backtest rarely did this badly." if review.rank < _RARE else "")
     )
