@@ -23,7 +23,7 @@ from kalmanbt.runners.backtests import (
     option_notes,
 )
 from kalmanbt.runners.lookahead import look_for_peeks
-from kalmanbt.settings import HEDGE_METHODS, TREND_METHODS, Settings
+from kalmanbt.settings import BACKTRADER, COMPILED, HEDGE_METHODS, TREND_METHODS, Scope, Settings
 from kalmanbt.user_code import NoSuchClass, Spec, UserClass, is_file_spec
 
 
@@ -74,6 +74,9 @@ def check(
     legs = load(symbols, data, settings.data, progress)
     backtest = _backtest(strategy, len(legs), settings, params)
     market = market_for(legs, [backtest], settings)
-    notes = backtest.require(market) + option_notes([backtest], settings, params)
+    offered = ["engine"] if backtest.engine == COMPILED else []
+    watched = Scope("check", offered, reason="it watches the orders in Backtrader")
+    backtest = backtest.by(BACKTRADER)
+    notes = backtest.require(market) + option_notes([backtest], settings, params, watched)
     found = look_for_peeks(backtest, market, settings.search.cuts, progress or quiet)
     return check_report(found, settings, notes)

@@ -103,7 +103,11 @@ class _Lags(TypedDict, total=False):
     lags: int | None
 
 
-class ReproduceOptions(_DateFormat):
+class _Engine(TypedDict, total=False):
+    engine: Literal["backtrader", "compiled"] | None
+
+
+class ReproduceOptions(_DateFormat, _Engine):
     """Of `reproduce`."""
 
 
@@ -111,19 +115,19 @@ class PricesOptions(_DateFormat, _Start):
     """Of `prices`."""
 
 
-class RunOptions(PricesOptions, _CostBps, _Evidence, _Sizer):
+class RunOptions(PricesOptions, _CostBps, _Evidence, _Sizer, _Engine):
     """Of `run`."""
 
 
-class TrendOptions(PricesOptions, _CostBps, _Window, _Fit, _Evidence, _Train):
+class TrendOptions(PricesOptions, _CostBps, _Window, _Fit, _Evidence, _Train, _Engine):
     """Of `trend`."""
 
 
-class CompareOptions(PricesOptions, _Alpha, _CostBps, _Fit, _Evidence, _Train):
+class CompareOptions(PricesOptions, _Alpha, _CostBps, _Fit, _Evidence, _Train, _Engine):
     """Of `compare`."""
 
 
-class SignalOptions(PricesOptions, _Alpha, _CostBps, _Window, _Fit, _Sizer, _Train):
+class SignalOptions(PricesOptions, _Alpha, _CostBps, _Window, _Fit, _Sizer, _Train, _Engine):
     """Of `signal`."""
 
 
@@ -134,7 +138,7 @@ class CheckOptions(SignalOptions, total=False):
 
 
 class ScanOptions(
-    PricesOptions, _Alpha, _CostBps, _Workers, _Fit, _Evidence, _Top, _Lags, total=False
+    PricesOptions, _Alpha, _CostBps, _Workers, _Fit, _Evidence, _Top, _Lags, _Engine, total=False
 ):
     """Of `scan`."""
 

@@ -12,6 +12,7 @@ from kalmanbt.runners._inputs import Params, Symbol, load, require_symbols, sett
 from kalmanbt.runners._keywords import RunOptions
 from kalmanbt.runners.backtests import market_for, strategy_backtest
 from kalmanbt.runners.evidence import compared
+from kalmanbt.settings import check_options
 from kalmanbt.user_code import Spec
 
 
@@ -41,4 +42,5 @@ def run(
     backtest = strategy_backtest(strategy, settings, params)
     market = market_for(load(symbols, data, settings.data, progress), [backtest], settings)
     comparison = compared(market, [backtest], settings, progress)
-    return backtest_report(backtest.name, [comparison], settings)
+    notes = check_options(settings.running.chosen, backtest.scopes())
+    return backtest_report(backtest.name, [comparison.noting(notes)], settings)

@@ -1,6 +1,6 @@
 """A strategy that follows signals worked out beforehand: buy-and-hold, and walk-forward."""
 
-from collections.abc import Container
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from kalmanbt.engines.books import Recording
@@ -16,7 +16,7 @@ class Script:
     signal: Floats
     weights: Floats
     first_bar: int
-    resize_at: Container[int] = ()
+    resize_at: Collection[int] = ()
 
 
 class _ScriptedTrader(TargetTrader):

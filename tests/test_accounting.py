@@ -263,7 +263,7 @@ def test_a_long_backtest_tells_its_progress_and_forgets_finished_orders(fill):
     told, lean, full = [], backtest.session(market), backtest.session(market)
     books = lean.run("kalman", lambda *said: told.append(said))
     assert told == [("Backtesting kalman on Y/X", bar, 3005) for bar in (0, 1000, 2000, 3000, 3005)]
-    assert books.entries == full.run(keeps_orders=True).entries
+    assert list(books.entries) == list(full.run(keeps_orders=True).entries)
     [strategy], broker = lean.cerebro.runningstrats, lean.broker
     kept = strategy._orders, broker.placed, broker.orders_by_ref, broker._pchildren, broker._ocos
     assert max(map(len, kept)) < 40 < len(full.broker.placed) / 10

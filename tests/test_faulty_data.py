@@ -105,7 +105,7 @@ def test_both_engines_wait_for_the_same_prices(data):
         TradeRequest((), data, "kalman", None, ["Y,X", "COIN"]), settings, None, None
     )
     [backtest] = held.backtests
-    assert_results_agree(backtest.run(held.market, engine="compiled"), backtest.run(held.market))
+    assert_results_agree(backtest.by("compiled").run(held.market), backtest.run(held.market))
 
 
 def test_a_volatility_target_says_what_the_account_had():

@@ -64,6 +64,7 @@ VALUES = {
     "cash_rate": 9,
     "margin_bps": 900,
     "trade_from": "2015-07-15",
+    "engine": "compiled",
     "sizer": "percent:50",
     "calendar": "own",
     "evidence": "full",

@@ -134,7 +134,7 @@ def test_the_engines_agree_and_the_sleeves_sum_to_the_account(seed):
     held = portfolio_of(TradeRequest((), data, *own), settings_of("portfolio", options), None, None)
     backtest, market = held.backtests[0], held.market
     result = backtest.run(market)
-    assert_results_agree(backtest.run(market, engine="compiled"), result)
+    assert_results_agree(backtest.by("compiled").run(market), result)
     compiled, metrics = backtest.measure(market).metrics, result.metrics
     assert compiled.trades[0] == metrics["trades"]
     for name in ("total_return", "max_drawdown", "costs_paid"):

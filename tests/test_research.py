@@ -209,4 +209,4 @@ def test_the_compiled_engines_whole_result_is_that_of_backtrader(seed):
     closes = make_basket(seed, legs=2 + (seed > 18))
     prices = with_opens(closes[["Y"]] if method in TRENDS else closes)
     market, backtest = market_and_backtest(prices, method, **options)
-    assert_results_agree(backtest.run(market, engine="compiled"), backtest.run(market))
+    assert_results_agree(backtest.by("compiled").run(market), backtest.run(market))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from kalmanbt.analytics import simple_returns
 from kalmanbt.numerics import Floats
-from kalmanbt.settings import AccountSettings
+from kalmanbt.settings import BACKTRADER, AccountSettings
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -36,6 +36,7 @@ class Result:
         account: The costs, fills and sizing that really applied.
         label: The name of a portfolio; otherwise empty.
         closes: The prices at which the account was marked.
+        engine: What ran it: "backtrader" or "compiled".
         sleeves: For a portfolio, each sleeve's lines and running profit, by its name.
     """
 
@@ -56,6 +57,7 @@ class Result:
     label: str = ""
     closes: pd.DataFrame = field(default_factory=pd.DataFrame)
     sleeves: dict[str, pd.DataFrame] = field(default_factory=dict)
+    engine: str = BACKTRADER
 
     @property
     def name(self) -> str:

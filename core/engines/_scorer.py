@@ -37,7 +37,8 @@ class Scorer:
         names, shown = self._style.output_names(len(training)), _shown(self._style, len(training))
         self._rows = [names.index(name) for name in shown if name in names]
         self.threshold = self._rule.threshold
-        self.notes = [*notes, *self._filter.fitted.notes]
+        self.fitted, self.outputs = self._filter.fitted, np.zeros(0)
+        self.notes = [*notes, *self.fitted.notes]
 
     def _seen(self, closes: Floats) -> Floats:
         closes = np.ascontiguousarray(closes)  # Sums round by the layout, and a fit magnifies that.
@@ -47,6 +48,7 @@ class Scorer:
         """Each bar's lines for the report, its score, and each leg's weights."""
         seen = self._seen(closes)
         outputs = self._filter.run(seen)
+        self.outputs = outputs
         values, *weights = self._style.reader.step(tuple(outputs), tuple(seen))
         if self._rule.fits_threshold and math.isnan(self.threshold):
             self.threshold = self._rule.fitted_threshold(values[: self._training_bars])

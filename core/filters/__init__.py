@@ -40,3 +40,4 @@ __all__ = [
     "estimate_hedge",
     "estimate_trend",
 ]
+from kalmanbt.filters._estimate import named_lines

@@ -129,8 +129,12 @@ def estimate_trend(
 
 
 def filter_lines(style: Style, stream: Stream, seen: Floats) -> dict[str, Floats]:
-    """Run a filter on, and name what it gives as the indicators' lines are named."""
-    outputs = stream.run(seen)
+    """Run a filter on."""
+    return named_lines(style, stream.run(seen), seen)
+
+
+def named_lines(style: Style, outputs: Floats, seen: Floats) -> dict[str, Floats]:
+    """A filter's outputs, as the indicators' lines are named."""
     lines = dict(zip(style.output_names(len(seen)), outputs, strict=True))
     if "error" not in lines:
         return lines

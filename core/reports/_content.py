@@ -58,6 +58,7 @@ def market_record(market: Market) -> dict[str, object]:
 
 def run_json(result: Result) -> dict[str, object]:
     names = {"method": result.method, "symbols": result.symbols, "symbol": result.name}
+    names |= {"engine": result.engine}
     metrics = {"spread_return": None} | result.metrics
     analyzers = {"analyzers": result.analyzers} if result.analyzers else {}
     return names | {"params": result.params, "fitted": result.fitted} | metrics | analyzers
@@ -92,6 +93,11 @@ class Content:
 
     def __post_init__(self) -> None:
         self.notes = list(dict.fromkeys(self.notes))
+        if engines := " and ".join(sorted({result.engine for result in self.results})):
+            self.context, self._json = (
+                [*self.context, f"Engine: {engines}"],
+                self._json | {"engine": engines},
+            )
         # Programs read the threshold from the record. It stays open only if methods may differ.
         is_usual = not any(
             name in r.method.split("+") for r in self.results for name in SELF_TUNING

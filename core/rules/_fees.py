@@ -1,12 +1,13 @@
 """What holding and trading cost. Backtrader's broker and the compiled account both pay by these."""
 
-from kalmanbt.numerics import formula
+from kalmanbt.numerics import Number, formula
 
 
 @formula
-def borrow_fee(shares: float, price: float, yearly_rate: float, days: float) -> float:
+def borrow_fee(shares: Number, price: Number, yearly_rate: float, days: Number) -> Number:
     """On a short's market value at the last close, for calendar time."""
-    return max(-shares, 0.0) * price * yearly_rate * (days / 365.0)
+    short: Number = -shares * (shares < 0)  # No `max`, so that it takes arrays too.
+    return short * price * yearly_rate * (days / 365.0)
 
 
 @formula

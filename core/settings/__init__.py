@@ -18,8 +18,10 @@ from kalmanbt.settings._commands import (
     options_of,
 )
 from kalmanbt.settings._groups import (
+    BACKTRADER,
     BPS,
     BUILT_IN_RULES,
+    COMPILED,
     Z_THRESHOLD,
     AccountSettings,
     DataSettings,

@@ -9,6 +9,7 @@ from kalmanbt.settings._groups import (
     AccountSettings,
     ConfigSettings,
     DataSettings,
+    EngineSettings,
     EvidenceSettings,
     JobSettings,
     OutputSettings,
@@ -36,7 +37,7 @@ ACCOUNT = tuple(AccountSettings.options())
 _DATA = (*_without(DataSettings.options(), *Reading.options()), *Reading.options())
 EVIDENCE, JOB = tuple(EvidenceSettings.options()), tuple(JobSettings.options())
 _EVIDENCE, _JOB = {"Evidence": EVIDENCE}, {"Job": JOB}
-_TRADED = {"Execution": ACCOUNT}
+_TRADED = {"Execution": (*ACCOUNT, "engine")}
 STRATEGY = tuple(StrategySettings.options())
 SELECTION = ("top", "step", "lags", *_without(PortfolioSettings.options(), "benchmark"))
 _EITHER = {"Pairs": PAIRS, "Trend": TREND, "Strategy": STRATEGY, **_TRADED}
@@ -52,7 +53,7 @@ COMMANDS: dict[str, dict[str, Names]] = {
         "compare": {"Pairs": PAIRS, **_TRADED, **_EVIDENCE},
         "trend": {"Trend": (*TREND, "rule", "threshold", "train", "fit"), **_TRADED, **_EVIDENCE},
         # The published experiments fix their own dates.
-        "reproduce": {"Data": _without(_DATA, "start", "end", "interval")},
+        "reproduce": {"Options": ("engine",), "Data": _without(_DATA, "start", "end", "interval")},
         "run": {"Strategy": STRATEGY} | _TRADED | _EVIDENCE,
         "prices": {},
         "sweep": {"Options": ("top",), **_EITHER, **_EVIDENCE, **_JOB},
@@ -82,7 +83,10 @@ COMMANDS: dict[str, dict[str, Names]] = {
 
 # The same for the journal's commands. It keeps the settings that it was opened with.
 JOURNAL: dict[str, dict[str, Names]] = {
-    "open": {panel: _without(names, "trade_from") for panel, names in COMMANDS["signal"].items()},
+    "open": {
+        panel: _without(names, "trade_from", "engine")
+        for panel, names in COMMANDS["signal"].items()
+    },
     "update": {"Data": _without(_DATA, "start", "interval")},
     "record": {},
     "report": {},
@@ -115,6 +119,7 @@ class Settings:
     job: JobSettings
     search: SearchSettings
     portfolio: PortfolioSettings
+    running: EngineSettings
 
     def __post_init__(self) -> None:
         address = self.job.scheduler

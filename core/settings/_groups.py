@@ -246,6 +246,20 @@ class StrategySettings(Group):
     )
 
 
+BACKTRADER, COMPILED = "backtrader", "compiled"
+
+
+@dataclass(frozen=True)
+class EngineSettings(Group):
+    engine: str | None = choice(
+        None,
+        "What runs the backtests that are shown. They give the same trades, and compiled is far "
+        "quicker. Unless you choose, it is backtrader, and for a scan compiled.",
+        BACKTRADER,
+        COMPILED,
+    )
+
+
 @dataclass(frozen=True)
 class EvidenceSettings(Group):
     evidence: str = choice(

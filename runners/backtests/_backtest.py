@@ -3,18 +3,18 @@
 import gc
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
-from typing import ClassVar, Literal, Self
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
 
 from kalmanbt.analytics import Together
 from kalmanbt.engines import NO_MARKS, Result, Runs, Sleeve, method_scopes, starting_bar
 from kalmanbt.engines.books import Books, result_of
-from kalmanbt.engines.compiled import ONE_RUN, Variation
+from kalmanbt.engines.compiled import ONE_RUN, Variation, scripted_books
 from kalmanbt.engines.event import Session, Setup, open_session
 from kalmanbt.feeds import Market, Progress, quiet, stamp
 from kalmanbt.filters import MOST_LEGS
 from kalmanbt.numerics import Columns, Ints
-from kalmanbt.settings import AccountSettings, Scope
+from kalmanbt.settings import COMPILED, AccountSettings, Scope
 from kalmanbt.strategies import (
     Script,
     ScriptedStrategy,
@@ -24,10 +24,12 @@ from kalmanbt.strategies import (
 )
 from kalmanbt.user_code import UserClass
 
-Engine = Literal["backtrader", "compiled"]
 # From an account, the levels that differ by run, the bars to mark, and the bar to measure from.
 Measure = Callable[[AccountSettings, Columns, Ints, int], Runs]
 _LONG_HISTORY = 100_000
+# Bars, times slots, from which Backtrader takes over a second.
+_WORTH_COMPILING = 25_000
+_QUICKER = "--engine compiled gives the same result, and on this many bars is far quicker."
 
 
 @dataclass(frozen=True)
@@ -35,11 +37,12 @@ class Backtest:
     """`run` gives one whole result, and `measure` only the metrics, of one run or many.
 
     A subclass says what is traded, by the `session` that it opens in Backtrader. One that
-    `compiles` can use the compiled engine too.
+    `compiles` can use the compiled engine too. `engine` is the user's choice, if they made one.
     """
 
     account: AccountSettings
     name: str
+    engine: str | None = field(default=None, kw_only=True)
     compiles: ClassVar[bool] = False
 
     @property
@@ -73,6 +76,12 @@ class Backtest:
 
     def scopes(self) -> Iterator[Scope]:
         return method_scopes(self.name, self.options, self.user_params)
+
+    def by(self, engine: str | None) -> Self:
+        return replace(self, engine=engine)
+
+    def engine_notes(self, bars: int) -> list[str]:
+        return [_QUICKER] if self.compiles and not self.engine and bars >= _WORTH_COMPILING else []
 
     def on(self, **terms: object) -> Self:
         """With another account, and never another value for a user's parameter of that name."""
@@ -134,20 +143,19 @@ class Backtest:
             arguments = {**arguments, **{n: v for n, v in sizing.items() if n not in theirs}}
         return open_session(market, strategy, arguments, self.account, signalled, last_bar, setup)
 
-    def books(
-        self, market: Market, progress: Progress = quiet, engine: Engine = "backtrader"
-    ) -> Books:
+    def books(self, market: Market, progress: Progress = quiet) -> Books:
+        hint = " (--engine compiled is quicker)" if self.engine_notes(len(market)) else ""
         with self.blaming():
-            return self.session(market).run(self.name, progress)
+            session = self.session(market)
+            return session.run(self.name, lambda task, *done: progress(task + hint, *done))
 
     def result(self, market: Market, books: Books) -> Result:
         return result_of(market, books, self.name, replace(self, account=books.account).params)
 
-    def run(
-        self, market: Market, progress: Progress = quiet, engine: Engine = "backtrader"
-    ) -> Result:
-        result = self.result(market, self.books(market, progress, engine))
-        if len(market) > _LONG_HISTORY:  # A Cerebro is full of cycles, which nothing else frees.
+    def run(self, market: Market, progress: Progress = quiet) -> Result:
+        result = self.result(market, self.books(market, progress))
+        # A Cerebro is full of cycles, which nothing else frees.
+        if len(market) > _LONG_HISTORY and result.engine != COMPILED:
             gc.collect()
         return result
 
@@ -171,3 +179,11 @@ class ScriptedBacktest(Backtest):
 
     def session(self, market: Market, last_bar: int | None = None) -> Session:
         return self._open(market, ScriptedStrategy, {"script": self.script}, last_bar)
+
+    def books(self, market: Market, progress: Progress = quiet) -> Books:
+        if self.engine != COMPILED:
+            return super().books(market, progress)
+        script = self.script
+        return scripted_books(
+            market, self.account, script.signal, script.weights, script.resize_at, script.first_bar
+        )

@@ -14,8 +14,8 @@ from kalmanbt.engines.compiled import CompiledSleeves, Variation, fillable_bars,
 from kalmanbt.engines.event import Session
 from kalmanbt.feeds import Market, Progress, quiet
 from kalmanbt.indicators import Hedge, Trend
-from kalmanbt.runners.backtests._backtest import Backtest, Engine, Measure
-from kalmanbt.settings import Scope
+from kalmanbt.runners.backtests._backtest import Backtest, Measure
+from kalmanbt.settings import COMPILED, Scope
 from kalmanbt.strategies import BasketStrategy, CrossoverStrategy, PortfolioStrategy
 from kalmanbt.user_code import UserClass
 
@@ -60,7 +60,7 @@ class SleeveBacktest(Backtest):
     def require(self, market: Market, traded: int = 2, in_grid: bool = False) -> list[str]:
         notes = self.sleeves[0].require(market, traded) + super().require(market, traded)
         self.sleeves[0].rule.check(levels=not in_grid)
-        return notes
+        return notes + self.engine_notes(len(market))
 
     def session(self, market: Market, last_bar: int | None = None) -> Session:
         [sleeve] = self.sleeves
@@ -78,12 +78,11 @@ class SleeveBacktest(Backtest):
     def compiled(self, market: Market) -> CompiledSleeves:
         return CompiledSleeves(self.sleeves, self.slots, market, starting_bar(self.account, market))
 
-    def books(
-        self, market: Market, progress: Progress = quiet, engine: Engine = "backtrader"
-    ) -> Books:
-        if engine == "compiled":
+    def books(self, market: Market, progress: Progress = quiet) -> Books:
+        if self.engine != COMPILED:
+            return super().books(market, progress)
+        with self.blaming():
             return self.compiled(market).books(self.account)
-        return super().books(market, progress)
 
     def prepared(self, market: Market, variation: Variation) -> Measure:
         batch = prepare(self.sleeves[0], market, variation, starting_bar(self.account, market))
@@ -130,7 +129,7 @@ class PortfolioBacktest(SleeveBacktest):
         if len(notes) == len(self.sleeves):
             remedy = "Give more history or shorter windows."
             raise InputError(f"No sleeve can trade. {notes[0]} {remedy}")
-        return notes
+        return notes + self.engine_notes(len(market) * self.slots)
 
     def session(self, market: Market, last_bar: int | None = None) -> Session:
         """A feed runs while its sleeves do. It carries its close over gaps, and flags them."""

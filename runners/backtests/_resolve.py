@@ -58,7 +58,8 @@ def backtests_of(
             backtests.append(StrategyBacktest.of(spec, settings, params))
         else:
             sleeve = Sleeve.of(spec, hedged, settings, params)
-            backtests.append(SleeveBacktest(settings.account, sleeve.method.name, (sleeve,)))
+            backtest = SleeveBacktest(settings.account, sleeve.method.name, (sleeve,))
+            backtests.append(backtest.by(settings.running.engine))
             accepted |= sleeve.method.params
             if sleeve.rule.code:  # So that it is compiled once for all the methods.
                 settings = replace(settings, rule=replace(settings.rule, rule=sleeve.rule.code))
@@ -78,7 +79,7 @@ def trend_backtests(filters: object, settings: Settings, params: Params = None) 
     if baseline and (first := backtests[0].sleeve) and last.sleeve:
         # Over the same bars, where the first filter has to train.
         sleeves = (replace(last.sleeve, first_bar=first.first_bar),)
-        last = SleeveBacktest(last.account, last.name, sleeves)
+        last = SleeveBacktest(last.account, last.name, sleeves, engine=last.engine)
     return [*backtests, last]
 
 

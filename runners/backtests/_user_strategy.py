@@ -2,7 +2,7 @@
 
 import inspect
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Self
@@ -13,7 +13,7 @@ from kalmanbt import InputError
 from kalmanbt.engines.event import AccountBroker, Session, Setup
 from kalmanbt.feeds import Market
 from kalmanbt.runners.backtests._backtest import Backtest
-from kalmanbt.settings import SIZING, Scope, Settings, StrategySettings, check_options
+from kalmanbt.settings import COMPILED, SIZING, Scope, Settings, StrategySettings, check_options
 from kalmanbt.strategies import TradedStrategy, init_keywords
 from kalmanbt.user_code import ClassInFile, UserClass, guard_advice, keyword_defaults, mentioned
 
@@ -84,7 +84,9 @@ class StrategyBacktest(Backtest):
             defaults |= {n: keywords[n] for n in init_keywords(strategy) & keywords.keys()}
         code = UserClass(source, defaults).bound(params)
         setup = None if isinstance(source, ClassInFile) else _setup_beside(code)[0]
-        return cls(settings.account, strategy.__name__, code, settings.strategy, setup)
+        return cls(settings.account, strategy.__name__, code, settings.strategy, setup).by(
+            settings.running.engine
+        )
 
     @property
     def user_code(self) -> tuple[UserClass, ...]:
@@ -97,6 +99,11 @@ class StrategyBacktest(Backtest):
     @property
     def identity(self) -> object:
         return super().identity, sorted(self.account.given)
+
+    def scopes(self) -> Iterator[Scope]:
+        yield from super().scopes()
+        if self.engine == COMPILED:
+            yield Scope(self.name, ["engine"], reason="a bt.Strategy always uses Backtrader")
 
     def changed(self, values: Mapping[str, object]) -> Self:
         ours = {name: value for name, value in values.items() if name not in self.user_params}
@@ -120,9 +127,8 @@ class StrategyBacktest(Backtest):
         alone = Scope(
             self.name, [] if market.symbols[1:] else ["calendar"], (), "it has one symbol"
         )
-        return (
-            notes + check_options(self.settings.chosen, [alone]) + super().require(market, traded)
-        )
+        notes += check_options(self.settings.chosen, [alone])
+        return notes + super().require(market, traded)
 
     def _set_up(self, cerebro: bt.Cerebro) -> None:
         if setup := self.setup or _setup_beside(self.code)[0]:

@@ -27,7 +27,7 @@ from kalmanbt.runners.backtests import Backtest
 from kalmanbt.runners.evidence._repairs import Repairer, despite_faults
 from kalmanbt.runners.jobs import usable_cores
 from kalmanbt.runners.search import Grid
-from kalmanbt.settings import AccountSettings, EvidenceSettings
+from kalmanbt.settings import COMPILED, AccountSettings, EvidenceSettings
 
 GIVEN, TRADABLE = 0, 1
 # With fewer runs than this in a batch, the time goes to Python and threads only hinder each other.
@@ -140,7 +140,7 @@ class _Winner(NamedTuple):
 
     def repaired(self, repairer: Repairer) -> Best:
         market, backtest = self.part.market, replace(self.backtest, account=self.best.terms)
-        result = repairer(backtest.run(market, engine="compiled"))
+        result = repairer(backtest.by(COMPILED).run(market))
         metrics = Runs.of(result, market, since=self.part.since).metrics
         earned, sharpe = float(metrics.total_return[0]), float(metrics.sharpe[0])
         p_value = luck_p_value(sharpe, self.by_luck)

@@ -27,6 +27,7 @@ from kalmanbt.runners.evidence._intervals import sharpe_intervals
 from kalmanbt.runners.evidence._judge import Judgement, Trial, judge, tradable_figures
 from kalmanbt.runners.search import Grid, Search, Walk, thinned, walk
 from kalmanbt.settings import (
+    COMPILED,
     AccountSettings,
     EvidenceSettings,
     OwnTerms,
@@ -47,7 +48,9 @@ def _with_baseline(comparison: Comparison, first_bar: int) -> Comparison:
     plain = replace(account, own=OwnTerms(), leverage=1.0, vol_target=None)
     invested = (np.arange(len(market)) >= first_bar).astype(float)
     script = Script(invested, np.ones((1, len(market))), first_bar)
-    held = ScriptedBacktest(plain, BUY_AND_HOLD, script).run(market)
+    held = ScriptedBacktest(plain, BUY_AND_HOLD, script, engine=comparison.results[0].engine).run(
+        market
+    )
     notes = check_options(account.chosen, [Scope(BUY_AND_HOLD, ["leverage", "vol_target"])])
     return replace(comparison, results=[*comparison.results, held]).noting(notes)
 
@@ -59,7 +62,7 @@ def _unjudged(market: Market, results: list[Result], account: AccountSettings) -
 def side_by_side(
     market: Market, backtests: Sequence[Backtest], progress: Progress | None
 ) -> Comparison:
-    """Each through Backtrader, and not yet judged."""
+    """Not yet judged."""
     notes = [note for backtest in backtests for note in backtest.require(market)]
     results = [backtest.run(market, progress or quiet) for backtest in backtests]
     notes += unit_warning(backtests) if market.label else unit_notes(backtests, market)
@@ -105,7 +108,7 @@ def _selection(
     first = min(result.first_bar for result in results)
 
     def again(terms: AccountSettings) -> list[Candidate]:
-        each = (replace(b, account=terms).run(market, engine="compiled") for b in reselected)
+        each = (replace(b, account=terms, engine=COMPILED).run(market) for b in reselected)
         return [Candidate.of(result, market.index[first:]) for result in each]
 
     tried = f"{len(results)} methods" if len(results) > 1 else ""

@@ -22,11 +22,11 @@ from kalmanbt.runners.journal._appending import download, with_real_closes
 from kalmanbt.runners.journal._database import creation, require_new, transaction
 from kalmanbt.runners.journal._evening import Brought, Draft, draft_of
 from kalmanbt.runners.journal._facts import EVENING, OPENING, Evening, Opening, Records
-from kalmanbt.settings import Arguments, Settings, options_of
+from kalmanbt.settings import BACKTRADER, Arguments, Settings, options_of
 from kalmanbt.storage import expanded
 
-# A journal has dates and holdings of its own.
-_NOT_KEPT = ("end", "trade_from", "holdings", "map")
+# A journal has dates and holdings of its own, and runs its model in its own way.
+_NOT_KEPT = ("end", "trade_from", "holdings", "map", "engine")
 _ANSWER = ("cash", "equity", "holdings", "target", "orders", "code", "past")
 _NEWS = ("columns", "found", "export", "symbol_map")
 _NO_NEW_BAR = (
@@ -50,7 +50,7 @@ def stored_settings(
             f"The journal was opened with a Python object for {lacking[0]}. Give it again."
         )
     stored = replace(stored, unsaved=())
-    return request_and_settings(carried_on(stored, given), stored)
+    return request_and_settings(carried_on(stored, given) | {"engine": BACKTRADER}, stored)
 
 
 def _is_news(evening: Evening, last: Evening) -> bool:
@@ -138,7 +138,9 @@ def open(
     values = given if stored is None else carried_on(stored, given)
     mapping = symbol_map(values.get("map")) | symbol_map(map)  # type: ignore[arg-type]
     values = {name: value for name, value in values.items() if name not in _NOT_KEPT}
-    request, settings = request_and_settings(values | {"end": options.get("end")}, stored)
+    request, settings = request_and_settings(
+        values | {"end": options.get("end"), "engine": BACKTRADER}, stored
+    )
     legs, sleeves = loaded(request, with_real_closes(settings), stored, progress)
     opening = Opening(
         version=__version__,

@@ -24,13 +24,8 @@ from kalmanbt.runners.journal._facts import Records, Shares
 from kalmanbt.runners.journal._model import code_hash
 from kalmanbt.runners.journal._quotes import Quotes
 from kalmanbt.runners.journal._schedule import NEAR_BARS, Order, Schedule, orders_of, schedule_of
-from kalmanbt.settings import AccountSettings, Settings
+from kalmanbt.settings import COMPILED, AccountSettings, Settings
 from kalmanbt.storage import expanded
-
-
-def _books(subject: Subject, progress: Progress) -> Books:
-    with subject.backtest.blaming():  # A `bt.Strategy` uses Backtrader all the same.
-        return subject.backtest.books(subject.market, progress, "compiled")
 
 
 def _as_ordered(
@@ -147,7 +142,7 @@ def _stretches(
         subject = Subject.of(request, settings, legs, records.opening["sleeves"], progress)
     except InputError:  # There is no history to backtest.
         return np.zeros(0)
-    books = _books(subject, progress)
+    books = subject.backtest.by(COMPILED).books(subject.market, progress)
     growth = books.growth[books.first_bar :]
     growth = growth[growth > 0]
     return growth[length:] / growth[:-length] - 1 if length else np.zeros(0)
@@ -210,7 +205,7 @@ def report(
     against = (fills["shares"] * (fills["price"] - fills["quote"])).to_numpy(float)
     slipped = np.bincount(fills["booked"].to_numpy(int), against, len(market)).astype(float)
     ideal = _as_ordered(records, schedule, following, book.factors)
-    books = model.books or _books(model.subject, progress)
+    books = model.books or model.subject.backtest.by(COMPILED).books(market, progress)
     gap = _gap(book, ideal, books, slipped, _behind(records, following), quotes.first)
     fills.insert(0, "symbol", [market.symbols[fill.leg] for fill in dealt])
     fills.insert(0, "date", [quotes.dates[fill.bar] for fill in dealt])

@@ -59,6 +59,11 @@ def combinations_of(
     reject_unknown(params or {}, accepted, "parameter")
     named = 2 if len(kinds[-1]) > 1 else 1  # The one filter beside hedges goes without saying.
     return [
-        PortfolioBacktest(settings.account, "+".join(s.method.name for s in each[:named]), each)
+        PortfolioBacktest(
+            settings.account,
+            "+".join(s.method.name for s in each[:named]),
+            each,
+            engine=settings.running.engine,
+        )
         for each in product(*kinds)
     ]

@@ -145,9 +145,8 @@ def _joined(
     """One account. It follows sleeves by their signals, and a `bt.Strategy` by its holdings."""
     runs = [given, *filter(None, chosen)]
     if all(run.backtest.sleeve for run in runs):
-        result = ScriptedBacktest(given.backtest.account, name, _script(market, joins, chosen)).run(
-            market
-        )
+        script, engine = _script(market, joins, chosen), given.backtest.engine
+        result = ScriptedBacktest(given.backtest.account, name, script, engine=engine).run(market)
         return replace(result, bars=result.bars.assign(**_lines_in_force(market, joins, chosen)))
     if any(run.books.flows.any() for run in runs):
         raise InputError(

@@ -21,20 +21,15 @@ from kalmanbt.analytics import (
 from kalmanbt.engines import Result
 from kalmanbt.feeds import Market, PriceSeries, Progress, align, stamp
 from kalmanbt.reports.pages import Traded, Width
-from kalmanbt.runners.backtests import Backtest, SleeveBacktest
+from kalmanbt.runners.backtests import SleeveBacktest
 from kalmanbt.runners.evidence import Candidate, OutOfSample, judge
-from kalmanbt.settings import Z_THRESHOLD, AccountSettings, Settings
+from kalmanbt.settings import COMPILED, Z_THRESHOLD, AccountSettings, Settings
 
 
 class _Pair(NamedTuple):
     market: Market
     backtest: SleeveBacktest
     result: Result
-
-
-def _run(backtest: Backtest, market: Market) -> Result:
-    """The user's code goes through Backtrader, since nothing here could check it once compiled."""
-    return backtest.run(market, engine="backtrader" if backtest.user_code else "compiled")
 
 
 def _backtests(
@@ -52,7 +47,7 @@ def _backtests(
                 backtest, sleeves=(replace(backtest.sleeves[0], first_bar=int(pair.bars)),)
             )
             own.require(market)
-            result = _run(own, market)
+            result = own.run(market)
             pairs.append(_Pair(market, own, replace(result, notes=result.notes + market.notes)))
         except KalmanbtError as error:
             notes.append(
@@ -104,6 +99,7 @@ def trade_shortlist(
     progress: Progress,
 ) -> Traded:
     """Each pair gets an equal share of the cash."""
+    backtest = backtest.by(backtest.engine or COMPILED)
     share, by_name = backtest.account.cash / len(shortlist), {leg.symbol: leg for leg in legs}
     pairs, failures = _backtests(backtest.on(cash=share), shortlist, by_name, progress)
     results, given = [pair.result for pair in pairs], settings.account
@@ -112,7 +108,7 @@ def trade_shortlist(
     def again(terms: AccountSettings) -> list[Candidate]:
         changes = {"cost_bps": terms.cost_bps, "fill": terms.fill}
         return _candidates(
-            (_run(p.backtest.on(**changes), p.market) for p in pairs), later, given.cash
+            (p.backtest.on(**changes).run(p.market) for p in pairs), later, given.cash
         )
 
     tried = f"{len(pairs)} pairs and their portfolio" if len(pairs) > 1 else ""

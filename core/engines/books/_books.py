@@ -1,15 +1,16 @@
 """What a run leaves behind, on either engine."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from kalmanbt.engines.books._recording import Recording
 from kalmanbt.feeds import Market
-from kalmanbt.numerics import Floats
-from kalmanbt.settings import AccountSettings
+from kalmanbt.numerics import Bools, Floats, Ints
+from kalmanbt.settings import BACKTRADER, AccountSettings
 
 
 class Entry(NamedTuple):
@@ -36,6 +37,43 @@ class Entry(NamedTuple):
         )
 
 
+class Entries:
+    """Many of them in the order of booking, kept as an array for each field."""
+
+    def __init__(self, fields: Sequence[Floats | Ints]) -> None:
+        self.bar, self.leg = (np.asarray(each, np.int64) for each in fields[:2])
+        self.shares, self.price, self.commission, self.slippage, self.borrow = (
+            np.asarray(each, float) for each in fields[2:7]
+        )
+        self.multiplier, self.extra = (np.asarray(each, float) for each in fields[7:])
+
+    @classmethod
+    def of(cls, entries: Iterable[Entry]) -> "Entries":
+        flat = np.fromiter(chain.from_iterable(entries), float)
+        return cls(list(flat.reshape(-1, len(Entry._fields)).T))
+
+    @property
+    def _fields(self) -> list[Floats | Ints]:
+        return [getattr(self, name) for name in Entry._fields]
+
+    @property
+    def outlay(self) -> Floats:
+        return np.asarray(Entry._make(self._fields).outlay)
+
+    @property
+    def costs(self) -> Floats:
+        return np.asarray(self.commission + self.slippage + self.borrow)
+
+    def __len__(self) -> int:
+        return len(self.bar)
+
+    def __iter__(self) -> Iterator[Entry]:
+        return map(Entry, *(each.tolist() for each in self._fields))
+
+    def __getitem__(self, chosen: Bools | Ints) -> "Entries":
+        return Entries([each[chosen] for each in self._fields])
+
+
 class Placed(NamedTuple):
     """An order as a strategy gave it, or withdrew it.
 
@@ -57,7 +95,7 @@ class Books:
     `flows` are deposits less withdrawals, and `growth` is equity as if there had been none.
     `marks` has each leg's holding at the end, as the broker values it. `switch_cost(leg, shares,
     price)` is the commission and slippage of a fill. Only sleeves have a `signal` for each bar, and
-    a `recording`. Only Backtrader gives `switch_cost`, and the `refused` and `pending` orders.
+    a `recording`. Only Backtrader has `refused` orders.
     """
 
     account: AccountSettings
@@ -65,7 +103,7 @@ class Books:
     equity: Floats
     growth: Floats
     flows: Floats
-    entries: Sequence[Entry]
+    entries: Entries
     marks: Sequence[float]
     multipliers: Sequence[float]
     switch_cost: Callable[[int, float, float], float] | None = None
@@ -74,18 +112,25 @@ class Books:
     pending: Sequence[Placed] = ()
     notes: Sequence[str] = ()
     analyzers: Mapping[str, object] = field(default_factory=dict)
-    signal: Sequence[float] = ()
+    signal: Sequence[float] | Floats = ()
     recording: Recording | None = None
+    engine: str = BACKTRADER
 
 
-def holdings(market: Market, entries: Sequence[Entry]) -> Floats:
+def running_shares(steps: Ints, legs: Ints, shares: Floats, shape: tuple[int, int]) -> Floats:
+    """What is held after each step's fills, as (step, leg), without the dust of closed trades."""
+    length, width = shape
+    bought = np.bincount(legs * length + steps, shares, length * width).reshape(width, length)
+    held = bought.cumsum(axis=1, dtype=float)
+    held[np.abs(held) <= 1e-9 * np.maximum.accumulate(np.abs(bought), axis=1)] = 0.0
+    return held.T
+
+
+def holdings(market: Market, entries: Entries) -> Floats:
     """Shares after each bar's fills, as (bar, leg)."""
-    bought = np.zeros((len(market), len(market.symbols)))
-    for entry in entries:
-        bought[entry.bar, entry.leg] += entry.shares
-    held = bought.cumsum(axis=0)
-    dust = np.abs(held) <= 1e-9 * np.maximum.accumulate(np.abs(bought))
-    return np.where(dust, 0.0, held)
+    bars, steps = np.unique(np.r_[0, entries.bar], return_inverse=True)
+    held = running_shares(steps[1:], entries.leg, entries.shares, (len(bars), len(market.symbols)))
+    return np.repeat(held.T, np.diff(bars, append=len(market)), axis=1).T
 
 
 def spelled(order: Placed, market: Market) -> str:

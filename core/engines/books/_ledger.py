@@ -1,95 +1,105 @@
 """From the broker's entries to round trips, whose profits sum to the account's."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from itertools import groupby
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from kalmanbt.engines.books._attribution import SleeveBooks
-from kalmanbt.engines.books._books import Books, Entry
+from kalmanbt.engines.books._books import Books, Entries, running_shares
 from kalmanbt.feeds import Market
+from kalmanbt.numerics import Bools, Floats, Ints
+
+_OPEN = -1
 
 
-@dataclass
-class _Trip:
-    name: str
-    side: str
-    entry: int
-    exit: int | None = None
-    profit: float = 0.0
-    costs: float = 0.0
+class _Trips(NamedTuple):
+    """An array for each field. One that is still open has the `exit` _OPEN."""
 
-    def book(self, entry: Entry, shares: float, part: float) -> None:
-        """Take `shares` at the entry's price, and this part of its fees."""
-        self.profit -= shares * entry.price * entry.multiplier + part * (
-            entry.commission + entry.borrow
+    name: np.ndarray[tuple[int, ...], np.dtype[np.object_]]
+    is_long: Bools
+    entry: Ints
+    exit: Ints
+    profit: Floats
+    costs: Floats
+
+    @classmethod
+    def joined(cls, parts: Sequence["_Trips"]) -> "_Trips":
+        """By their entries."""
+        none = cls(
+            np.zeros(0, object), np.zeros(0, bool), *np.zeros((2, 0), int), *np.zeros((2, 0))
         )
-        self.costs += part * (entry.commission + entry.slippage + entry.borrow)
+        fields = [np.concatenate(each) for each in zip(none, *parts, strict=True)]
+        order = np.argsort(fields[2], kind="stable")
+        return cls._make(each[order] for each in fields)
 
 
 def _trips(
-    market: Market, legs: Sequence[int], events: Iterable[list[Entry]], marks: Sequence[float]
-) -> list[_Trip]:
-    """A trip lasts while the first of `legs` stays on one side."""
-    name = market.name_of(legs)
-    held = dict.fromkeys(legs, 0.0)
-    trips: list[_Trip] = []
-    for event in events:
-        before = dict(held)
-        for entry in event:
-            total = held[entry.leg] + entry.shares
-            held[entry.leg] = 0.0 if abs(total) <= 1e-9 * abs(entry.shares) else total
-        was, now = before[legs[0]], held[legs[0]]
-        ending = trips[-1] if was and was * now <= 0 else None
-        if ending:
-            ending.exit = event[-1].bar
-        if now and was * now <= 0:
-            trips.append(_Trip(name, "long" if now > 0 else "short", event[0].bar))
-        elif not trips and event[0].shares:  # The hedge was filled, and the first leg still waits.
-            trips.append(_Trip(name, "short" if event[0].shares > 0 else "long", event[0].bar))
-        if owner := ending or (trips[-1] if trips else None):
-            owner.profit += sum(entry.extra for entry in event)
-        for entry in event:
-            if ending and now:  # A reversal: the old trip takes its part of each fill.
-                moved = held[entry.leg] - before[entry.leg]
-                share = abs(before[entry.leg]) / (
-                    abs(before[entry.leg]) + abs(held[entry.leg]) or 1
-                )
-                closing = -before[entry.leg] * entry.shares / moved if moved else 0.0
-                ending.book(entry, closing, share)
-                trips[-1].book(entry, entry.shares - closing, 1 - share)
-            elif trips:
-                trips[-1].book(entry, entry.shares, 1.0)
-    if any(held.values()):
-        trips[-1].profit += sum(marks[leg] for leg in legs)
-    return trips
+    market: Market, legs: Sequence[int], entries: Entries, events: Ints, marks: Sequence[float]
+) -> _Trips:
+    """A trip lasts while the first of `legs` stays on one side.
+
+    `events` numbers the entries that happen together, from 0 up.
+    """
+    if not entries.shares.any():
+        return _Trips.joined([])
+    column = np.argmax(entries.leg[:, np.newaxis] == np.asarray(legs), axis=1)
+    after = running_shares(events, column, entries.shares, (int(events[-1]) + 1, len(legs)))
+    before = np.vstack([np.zeros(len(legs)), after[:-1]])
+    was, now = before[:, 0], after[:, 0]
+    ends, opens, is_long = (was != 0) & (was * now <= 0), (now != 0) & (was * now <= 0), now > 0
+    if not opens[first := events[at := entries.shares.nonzero()[0][0]]]:
+        # The hedge was filled, and the first leg still waits.
+        opens[first], is_long[first] = True, entries.shares[at] < 0
+    current, count = opens.cumsum() - 1, int(opens.sum())
+    firsts = np.flatnonzero(np.diff(events, prepend=-1))
+    exits = np.full(count, _OPEN)
+    exits[(current - opens)[ends]] = entries.bar[np.r_[firsts[1:], len(events)] - 1][ends]
+
+    # In a reversal the old trip takes its part of each fill.
+    old, new, reverses = before[events, column], after[events, column], (ends & opens)[events]
+    closing = np.divide(
+        -old * entries.shares, new - old, out=0 * old, where=reverses & (new != old)
+    )
+    part = np.divide(abs(old), abs(old) + abs(new), out=0 * old, where=reverses & (old != 0))
+    trip, unit = current[events] + 1, entries.price * entries.multiplier
+    fees = entries.commission + entries.borrow
+
+    def totals(earlier: Floats, whole: Floats) -> Floats:
+        """Those before the first trip belong to none."""
+        sums = np.bincount(trip, whole - earlier, count + 1)
+        return np.asarray(sums + np.bincount(trip - reverses, earlier, count + 1), float)[1:]
+
+    spent = closing * unit + part * fees - reverses * entries.extra
+    profit = -totals(spent, entries.shares * unit + fees - entries.extra)
+    profit[-1] += sum(marks[leg] for leg in legs) if after[-1].any() else 0.0
+    names, costs = (
+        np.full(count, market.name_of(legs), object),
+        totals(part * entries.costs, entries.costs),
+    )
+    return _Trips(names, is_long[opens], entries.bar[firsts[opens]], exits, profit, costs)
 
 
-def _merged(trips: list[_Trip]) -> list[_Trip]:
+def _merged(trips: _Trips) -> _Trips:
     """Trips in different symbols that open and close together are one trade, as a pair's are."""
-    merged: dict[tuple[int, int | None], _Trip] = {}
-    for trip in trips:
-        kept = merged.setdefault((trip.entry, trip.exit), trip)
-        if kept is not trip:
-            kept.name += "" if kept.name == trip.name else f"/{trip.name}"
-            kept.profit += trip.profit
-            kept.costs += trip.costs
-    return sorted(merged.values(), key=lambda trip: trip.entry)
+    kept: dict[tuple[int, int], int] = {}
+    for at, dates in enumerate(zip(trips.entry.tolist(), trips.exit.tolist(), strict=True)):
+        if (first := kept.setdefault(dates, at)) != at:
+            trips.name[first] += "" if trips.name[first] == trips.name[at] else f"/{trips.name[at]}"
+            trips.profit[first] += trips.profit[at]
+            trips.costs[first] += trips.costs[at]
+    return _Trips._make(each[list(kept.values())] for each in trips)
 
 
-def _events(entries: Iterable[Entry]) -> Iterable[list[Entry]]:
-    return (list(group) for _, group in groupby(entries, lambda e: (e.bar, not e.shares)))
-
-
-def _sleeve_trips(market: Market, books: Books, sleeves: Sequence[SleeveBooks]) -> list[_Trip]:
+def _sleeve_trips(market: Market, books: Books, sleeves: Sequence[SleeveBooks]) -> _Trips:
     trips, closes = [], market.close[:, len(books.equity) - 1]
     for sleeve, events in sleeves:
-        entries = [entry for event in events for entry in event]
-        shares = np.bincount([e.leg for e in entries], [e.shares for e in entries], len(closes))
-        trips += _trips(market, sleeve.legs, events, (shares * closes).tolist())
-    return sorted(trips, key=lambda trip: trip.entry)
+        entries = Entries.of(entry for event in events for entry in event)
+        marks = np.bincount(entries.leg, entries.shares, len(closes)) * closes
+        numbers = np.repeat(np.arange(len(events)), [len(event) for event in events])
+        trips.append(_trips(market, sleeve.legs, entries, numbers, marks.tolist()))
+    return _Trips.joined(trips)
 
 
 def trades_table(market: Market, books: Books, sleeves: Sequence[SleeveBooks]) -> pd.DataFrame:
@@ -98,37 +108,34 @@ def trades_table(market: Market, books: Books, sleeves: Sequence[SleeveBooks]) -
     if books.recording is not None and books.recording.sleeves is not None:
         trips = _sleeve_trips(market, books, sleeves)
     elif books.recording is not None:
-        trips = _trips(market, legs, _events(entries), books.marks)
+        kinds = 2 * entries.bar + (entries.shares == 0)
+        events = (np.diff(kinds, prepend=kinds[:1]) != 0).cumsum()
+        trips = _trips(market, legs, entries, events, books.marks)
     else:
-        each = (
-            _trips(market, [leg], ([e] for e in entries if e.leg == leg), books.marks)
-            for leg in legs
-        )
-        trips = _merged([trip for own in each for trip in own])
-    starts = [trip.entry for trip in trips]
-    ends = [last if trip.exit is None else trip.exit for trip in trips]
-    closed = pd.Series([trip.exit is not None for trip in trips], dtype=bool).to_numpy()
-    profit = pd.Series([trip.profit for trip in trips], dtype=float)
+        each = ((leg, entries[entries.leg == leg]) for leg in legs)
+        own = [_trips(market, [leg], e, np.arange(len(e)), books.marks) for leg, e in each]
+        trips = _merged(_Trips.joined(own))
+    ends = np.where(trips.exit == _OPEN, last, trips.exit)
     return pd.DataFrame(
         {
-            "symbols": pd.Series([trip.name for trip in trips], dtype=str),
-            "side": pd.Series([trip.side for trip in trips], dtype=str),
-            "entry": market.index[starts],
-            "exit": market.index[ends].where(closed),
-            "bars": pd.Series(ends, dtype=int) - pd.Series(starts, dtype=int),
-            "profit": profit,
-            "return": profit / books.equity[starts],
-            "costs": pd.Series([trip.costs for trip in trips], dtype=float),
+            "symbols": pd.Series(trips.name, dtype=str),
+            "side": _texts(("short", "long"), trips.is_long.astype(int)),
+            "entry": market.index[trips.entry],
+            "exit": market.index[ends].where(trips.exit != _OPEN),
+            "bars": ends - trips.entry,
+            "profit": trips.profit,
+            "return": pd.Series(trips.profit) / books.equity[trips.entry],
+            "costs": trips.costs,
         }
     )
 
 
-def fills_table(market: Market, entries: Sequence[Entry]) -> pd.DataFrame:
-    fills = pd.DataFrame([e for e in entries if e.shares], columns=Entry._fields)
-    named = {
-        "date": market.index[fills["bar"].to_numpy(int)],
-        "symbol": pd.Series([market.symbols[leg] for leg in fills["leg"]], dtype=str),
-    }
-    return pd.DataFrame(named).join(
-        fills[["shares", "price", "commission", "slippage"]].astype(float)
-    )
+def _texts(names: Sequence[str], picks: Ints) -> pd.Series:
+    return pd.Series(pd.array(names, dtype=str).take(picks), dtype=str)
+
+
+def fills_table(market: Market, entries: Entries) -> pd.DataFrame:
+    fills = entries[entries.shares != 0]
+    named = {"date": market.index[fills.bar], "symbol": _texts(market.symbols, fills.leg)}
+    amounts = ("shares", "price", "commission", "slippage")
+    return pd.DataFrame(named | {name: getattr(fills, name) for name in amounts})

@@ -51,15 +51,15 @@ def _diagnostics(
 
 def _trading(market: Market, books: Books, trades: pd.DataFrame) -> dict[str, float]:
     entries, years = books.entries, years_spanned(market.index[books.first_bar :])
-    fills = (e for e in entries if e.shares and books.equity[e.bar])
-    traded = sum(abs(e.shares) * e.price * e.multiplier / books.equity[e.bar] for e in fills)
+    equity, values = books.equity[entries.bar], np.abs(entries.shares) * entries.price
+    traded = np.divide(values * entries.multiplier, equity, out=0 * values, where=equity != 0).sum()
     closed = trades[trades["exit"].notna()]
     return {
         "trades": len(trades),
         "win_rate": float((closed["profit"] > 0).mean()),
         "holding_bars": float(closed["bars"].mean()),
         "turnover": float(traded / years) if years else np.nan,
-        "costs_paid": float(sum(e.commission + e.slippage + e.borrow for e in entries)),
+        "costs_paid": float(entries.costs.sum()),
         "rejected_orders": len(books.refused),
     }
 
@@ -124,6 +124,7 @@ def result_of(market: Market, books: Books, method: str, params: Mapping[str, ob
         analyzers=dict(books.analyzers),
         account=books.account,
         label=market.label,
+        engine=books.engine,
         closes=_closes(market),
         sleeves=sleeve_histories(market, sleeves),
     )

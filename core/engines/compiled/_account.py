@@ -10,7 +10,7 @@ import numpy as np
 
 from kalmanbt.engines._financing import Rates, sizing_of
 from kalmanbt.feeds import Market
-from kalmanbt.numerics import Floats, PerLeg, compiled, formula, stored_whole
+from kalmanbt.numerics import Floats, Number, PerLeg, compiled, formula, stored_whole
 from kalmanbt.rules import Sizing, borrow_fee, interest
 from kalmanbt.settings import BPS, AccountSettings
 
@@ -95,7 +95,7 @@ def bar_of(terms: Terms, bar: int, fills: Legs, last_closes: Legs) -> Bar:
 
 
 @formula
-def trading_cost(cost: float, slippage: float, gross: float, net: float) -> float:
+def trading_cost(cost: float, slippage: float, gross: Number, net: Number) -> Number:
     """For the values bought and sold. Commission is on the slipped price, as a broker's is."""
     return slippage * gross + cost * (gross + slippage * net)
 

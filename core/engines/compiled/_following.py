@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kalmanbt.engines.books import Books, Entry, holdings
+from kalmanbt.engines.books import Books, Entries, Entry, holdings
 from kalmanbt.engines.compiled._account import Terms, cash_balances
 from kalmanbt.engines.compiled._itemised import booked
 from kalmanbt.feeds import Market
@@ -19,7 +19,7 @@ def _equity(
     market: Market, entries: Sequence[Entry], like: Books, cash: float, first_bar: int
 ) -> Floats:
     spent = np.bincount([e.bar for e in entries], [e.outlay for e in entries], len(market))
-    values = holdings(market, entries) * market.close.T * np.array(like.multipliers)
+    values = holdings(market, Entries.of(entries)) * market.close.T * np.array(like.multipliers)
     terms = Terms.of(like.account, market)
     return np.asarray(
         cash_balances(terms, cash, spent.astype(float), first_bar) + values.sum(axis=1)
@@ -44,13 +44,16 @@ def follow(market: Market, leaders: Sequence[tuple[int, Books | None]], like: Bo
     first = leaders[0][0]
     starts = [min(bar + late, last) for bar, _ in leaders]
     for start, stop, (_, leader) in zip(starts, [*starts[1:], last], leaders, strict=True):
-        equity, held = _equity(market, entries, like, cash, first)[start], holdings(market, entries)
-        own = leader.entries if leader else []
+        equity, held = (
+            _equity(market, entries, like, cash, first)[start],
+            holdings(market, Entries.of(entries)),
+        )
+        own = list(leader.entries) if leader else []
         theirs = (
             _equity(market, own, like, leader.equity[0], leader.first_bar)[start] if leader else 0.0
         )
         scale = equity / theirs if min(equity, theirs) > 0 else 0.0
-        wanted = scale * holdings(market, own)[start]
+        wanted = scale * holdings(market, Entries.of(own))[start]
         for leg, shares in enumerate(wanted - held[start]):
             if abs(shares) > 1e-9 * abs(wanted[leg]):
                 price = market.close[leg, start]
@@ -60,7 +63,7 @@ def follow(market: Market, leaders: Sequence[tuple[int, Books | None]], like: Bo
     curve = _equity(market, entries, like, cash, first)
     curve[: first + 1] = cash  # The first fills' costs show on the next bar, as elsewhere.
     end = int(np.argmax(curve <= 0)) if (curve <= 0).any() else last
-    entries = [entry for entry in entries if entry.bar <= end]
-    marks = holdings(market, entries)[end] * market.close[:, end] * multipliers
-    books = booked(like.account, first, curve[: end + 1], entries, marks.tolist(), like.multipliers)
+    kept = Entries.of(entry for entry in entries if entry.bar <= end)
+    marks = holdings(market, kept)[end] * market.close[:, end] * multipliers
+    books = booked(like.account, first, curve[: end + 1], kept, marks.tolist(), like.multipliers)
     return replace(books, switch_cost=like.switch_cost, notes=like.notes)

@@ -1,49 +1,79 @@
 """Books from the compiled account: its totals, told fill by fill by the same formulas."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from kalmanbt.engines.books import Books, Entry
+from kalmanbt.engines.books import Books, Entries, Placed
 from kalmanbt.engines.compiled._account import Balance, Terms, trading_cost
 from kalmanbt.engines.compiled._netting import Netted
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats
-from kalmanbt.rules import borrow_fee, order_sizes
-from kalmanbt.settings import AccountSettings
+from kalmanbt.rules import borrow_fee
+from kalmanbt.settings import COMPILED, AccountSettings
 
 
-def fills_and_fees(market: Market, account: AccountSettings, run: Netted) -> Iterator[Entry]:
-    terms, (cost, slippage, borrow, *_) = Terms.of(account, market), Balance.of(account)
-    targets, early = run.targets[: run.last_bar + 1], int(terms.filled_at_last_close)
-    is_busy = (targets[1:] != targets[:-1]).any(axis=1) | bool(borrow)
-    for bar in (np.flatnonzero(is_busy) + 1).tolist():
-        fills, fees, overnight = [], [], targets[bar - 1 + early]
-        moved = np.flatnonzero(targets[bar] != targets[bar - 1]).tolist()
-        for at, shares in order_sizes(*targets[bar - 1 : bar + 1, moved].tolist()):
-            quote = float(terms.fills[moved[at], bar])
-            value = abs(shares) * quote, shares * quote
-            slipped = trading_cost(0.0, slippage, *value)
-            both = trading_cost(cost, slippage, *value)
-            price = quote + slipped / shares
-            fills.append(Entry(bar - early, moved[at], shares, price, both - slipped, slipped))
-        for leg in np.flatnonzero(overnight < 0).tolist():
-            if fee := borrow_fee(
-                overnight[leg], terms.closes[leg, bar - 1], borrow, terms.days[bar]
-            ):
-                fees.append(Entry(bar, leg, 0.0, 0.0, borrow=float(fee)))
-        yield from (*fills, *fees) if early else (*fees, *fills)
+def _fills_and_fees(terms: Terms, balance: Balance, targets: Floats) -> Entries:
+    """In the order in which Backtrader books them: see `order_sizes`."""
+    early = int(terms.filled_at_last_close)
+    bars, legs = np.divmod(np.flatnonzero(targets[1:] != targets[:-1]), targets.shape[1])
+    old, new = targets[bars, legs], targets[bars + 1, legs]
+    reverses = old * new < 0
+    bars, legs = (np.r_[each, each[reverses]] for each in (bars + 1, legs))
+    shares = np.r_[np.where(reverses, -old, new - old), new[reverses]]
+    quotes = terms.fills[legs, bars]
+    value = np.abs(shares) * quotes, shares * quotes
+    slipped = trading_cost(0.0, balance.slippage, *value)
+    commission = trading_cost(balance.cost, balance.slippage, *value) - slipped
+    fills = np.array(
+        [bars - early, legs, shares, quotes + slipped / shares, commission, slipped, 0 * shares]
+    )
+    overnight = targets[early : len(targets) - 1 + early] if balance.borrow else targets[:0]
+    nights, shorts = np.nonzero(overnight < 0)
+    fees = np.zeros((len(fills), len(nights)))
+    fees[0], fees[1] = nights + 1, shorts
+    held = overnight[nights, shorts], terms.closes[shorts, nights]
+    fees[-1] = borrow_fee(*held, balance.borrow, terms.days[nights + 1])
+    # By the bar of booking; within it sales, purchases and fees, or the fees first.
+    places = np.r_[4 * bars + 1 + (shares > 0), 4 * (nights + 1) + 3 * early]
+    both = np.hstack([fills, fees])
+    both = both[:, np.argsort(places * targets.shape[1] + both[1].astype(int), kind="stable")]
+    return Entries([*both, np.ones(len(places)), np.zeros(len(places))])
+
+
+def _switch_cost(balance: Balance, leg: int, shares: float, price: float) -> float:
+    return float(trading_cost(balance.cost, balance.slippage, abs(shares) * price, 0.0))
+
+
+def books_of(market: Market, account: AccountSettings, run: Netted, first_bar: int) -> Books:
+    last, balance = run.last_bar, Balance.of(account)
+    held, equity = run.targets[last], run.equity[: last + 1]
+    entries = _fills_and_fees(Terms.of(account, market), balance, run.targets[: last + 1])
+    marks = (held * market.close[:, last]).tolist()
+    steps = np.diff([held, *run.wanted[[last - 1, last]]], axis=0) if equity[-1] > 0 else ()
+    pending = [
+        Placed(bar, leg, shares, "Market", ())
+        for bar, step in enumerate(steps, last - 1)
+        for leg, shares in enumerate(step.tolist())
+        if shares
+    ]
+    books = booked(account, first_bar, equity, entries, marks, [1.0] * len(marks))
+    return replace(
+        books, pending=pending, switch_cost=partial(_switch_cost, balance), engine=COMPILED
+    )
 
 
 def booked(
     account: AccountSettings,
     first_bar: int,
     equity: Floats,
-    entries: Sequence[Entry],
+    entries: Entries,
     marks: Sequence[float],
     multipliers: Sequence[float],
 ) -> Books:
     """Of an account with no deposits. What its entries do not explain is interest."""
-    rest = equity[-1] - account.cash - sum(marks) + sum(entry.outlay for entry in entries)
+    rest = equity[-1] - account.cash - sum(marks) + entries.outlay.sum()
     curves, earned = (equity, equity, 0 * equity), float(rest) if account.has_interest else 0.0
     return Books(account, first_bar, *curves, entries, marks, multipliers, interest=earned)

@@ -46,13 +46,15 @@ class Netted(NamedTuple):
 
     `targets` are (bar, symbol), the shares held once each bar's orders are booked, and `entries`
     counts the trades that those orders open. `decisions` has a row for each time that a sleeve
-    was sized or closed: the bar, its stretch, its signal and its shares.
+    was sized or closed: the bar, its stretch, its signal and its shares. `wanted` is as in
+    `_Running`.
     """
 
     equity: Floats
     targets: Floats
     entries: Floats
     decisions: Floats
+    wanted: Floats
     last_bar: int = 0
     trades: float = 0.0
     costs_paid: float = 0.0
@@ -104,7 +106,7 @@ def _resized(
         if place == stretches.stops[at] or stretches.bars[place] != bar:
             return False
         signal, running.places[at] = _signal(running, at, stretches.values[place]), place + 1
-        if signal == running.signals[at] and not stretches.rehedges[at]:
+        if signal == running.signals[at] and not stretches.rehedges[place]:
             return False
         weights, origin = column(stretches.weights, place, like), stretches.origins[at]
         stake = (
@@ -183,7 +185,8 @@ def run_netted(
 ) -> Netted:
     bars, booked = len(market), len(market) + 2 + account.delay
     targets = np.zeros((bars, len(market.symbols)))
-    out = Netted(np.full(bars, account.cash), targets, np.zeros(booked), np.empty((0, 4)), bars - 1)
+    equity, wanted = np.full(bars, account.cash), np.zeros((bars + 1, len(market.symbols)))
+    out = Netted(equity, targets, np.zeros(booked), np.empty((0, 4)), wanted, bars - 1)
     if stretches is None:
         return out
     count, width = stretches.legs.shape
@@ -196,7 +199,7 @@ def run_netted(
         np.ones(count),
         np.zeros(count),
         stretches.rules.copy(),
-        np.zeros((bars + 1, len(market.symbols))),
+        wanted,
         booking_bars(account, market),
         np.full(len(market.symbols), -1),
     )
@@ -205,4 +208,4 @@ def run_netted(
         like, stretches, running, terms, Balance.of(account), slots, first_bar, out
     )
     out.equity[last:], targets[last:] = out.equity[last], targets[last]
-    return Netted(*out[:3], out.decisions[:logged], last, end.trades, end.costs_paid)
+    return Netted(*out[:3], out.decisions[:logged], wanted, last, end.trades, end.costs_paid)

@@ -1,21 +1,26 @@
 """Sleeves on the compiled engine, for their measures alone or for whole books."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt.engines._financing import riskless_returns, sizing_of
+from kalmanbt.engines._financing import riskless_returns, sizing_of, starting_bar
 from kalmanbt.engines._runs import Runs
 from kalmanbt.engines._scorer import NO_WHOLE_SHARE, gap_note, sleeve_lines
 from kalmanbt.engines._sleeve import Sleeve
 from kalmanbt.engines.books import Books, Recording, SleeveOrders
-from kalmanbt.engines.compiled._itemised import booked, fills_and_fees
+from kalmanbt.engines.compiled._itemised import books_of
 from kalmanbt.engines.compiled._netting import Netted, run_netted
-from kalmanbt.engines.compiled._stretches import Scored, score_sleeves, stretches_of
+from kalmanbt.engines.compiled._stretches import (
+    Scored,
+    score_sleeves,
+    scripted_stretch,
+    stretches_of,
+)
 from kalmanbt.feeds import Market
-from kalmanbt.filters import filter_lines
+from kalmanbt.filters import named_lines
 from kalmanbt.numerics import Floats, Ints, PerLeg
 from kalmanbt.rules import Sizing, stake_of
 from kalmanbt.settings import AccountSettings
@@ -50,12 +55,22 @@ def _signal_on(bars: Ints, decisions: Floats) -> Floats:
     return np.asarray(np.r_[0.0, decisions[:, 2]][np.searchsorted(decisions[:, 0], bars, "right")])
 
 
-def _whole_recording(scored: Scored, first_bar: int) -> Recording:
+def _signals(run: Netted) -> Floats:
+    """Of an account with one sleeve, on each bar until any ruin."""
+    lengths = np.diff(np.r_[0, run.decisions[:, 0].astype(int), run.last_bar + 1])
+    signals = np.repeat(np.r_[0.0, run.decisions[:, 2]], lengths)
+    signals[-1] = signals[-1] if run.equity[run.last_bar] > 0 else 0.0
+    return signals
+
+
+def _lacks_a_share(decisions: Floats) -> bool:
+    return bool(((np.abs(decisions[:, 2]) == 1) & (decisions[:, 3] == 0)).any())
+
+
+def _whole_recording(scored: Scored, seen: Floats, first_bar: int) -> Recording:
     """Of a sleeve that has the account to itself, with all the lines of its filter."""
     method, rule, closes = scored.sleeve.method, scored.sleeve.rule, scored.closes
-    seen = np.log(closes) if method.style.on_logs else closes
-    stream = method.start(seen[:, : scored.training].copy())
-    lines, fitted = filter_lines(method.style, stream, seen), stream.fitted
+    lines, fitted = named_lines(method.style, scored.outputs, seen), scored.scorer.fitted
     lines |= {"zscore": scored.scores} if method.style.z_scored else {}
     fitted = fitted.with_threshold(scored.scorer.threshold) if rule.fits_threshold else fitted
     return Recording.of_lines(method.style, lines, closes, first_bar, fitted)
@@ -129,8 +144,8 @@ class CompiledSleeves:
 
     def _remarks(self, scored: Scored, decisions: Floats) -> Iterator[str]:
         assert self._stretches is not None
-        bars, stretches, signals, firsts = decisions[:, :4].T
-        if ((np.abs(signals) == 1) & (firsts == 0)).any():
+        bars, stretches, _, firsts = decisions[:, :4].T
+        if _lacks_a_share(decisions):
             yield NO_WHOLE_SHARE
         is_gap = (bars == self._stretches.ends[stretches.astype(int)]) & (bars < scored.end)
         for bar in bars[1:][is_gap[1:] & (firsts[:-1] != 0)]:
@@ -139,14 +154,30 @@ class CompiledSleeves:
     def books(self, account: AccountSettings) -> Books:
         market, run, first_bar = self._market, self._run(account), self._first_bar
         last, (own, notes) = run.last_bar, self._by_sleeve(run)
-        entries = fills_and_fees(market, account, run)
-        marks = run.targets[last] * market.close[:, last]
-        equity, multipliers = run.equity[: last + 1], [1.0] * len(marks)
-        books = booked(account, first_bar, equity, list(entries), marks.tolist(), multipliers)
+        books = books_of(market, account, run, first_bar)
         if market.present is None:
-            recording = _whole_recording(self._scored[0], first_bar)
+            [scored] = self._scored
+            seen = market.seen(scored.sleeve.method.style.on_logs)
+            recording = _whole_recording(scored, seen, first_bar)
         else:
             sleeves = [_sleeve_orders(*pair, last) for pair in zip(self._scored, own, strict=True)]
             recording = Recording(first_bar, np.zeros((0, 0)), sleeves=sleeves, slots=self._slots)
-        signal = np.where(equity > 0, _signal_on(np.arange(last + 1), run.decisions), 0.0)
-        return replace(books, notes=notes, signal=signal.tolist(), recording=recording)
+        return replace(books, notes=notes, signal=_signals(run), recording=recording)
+
+
+def scripted_books(
+    market: Market,
+    account: AccountSettings,
+    signals: Floats,
+    weights: Floats,
+    resize_at: Collection[int],
+    first_bar: int,
+) -> Books:
+    """Of signals and (leg, bar) weights that were worked out beforehand."""
+    first_bar, rehedges = max(first_bar, starting_bar(account, market)), np.zeros(len(market), bool)
+    rehedges[list(resize_at)] = True
+    stretch = scripted_stretch(market.close, signals, weights, rehedges, first_bar)
+    run = run_netted(market, stretch, account, 1, first_bar)
+    notes = [NO_WHOLE_SHARE] if _lacks_a_share(run.decisions) else []
+    books, recording = books_of(market, account, run, first_bar), Recording(first_bar, weights)
+    return replace(books, notes=notes, signal=_signals(run), recording=recording)

@@ -10,7 +10,7 @@ from kalmanbt.engines._scorer import Scorer, failure_note
 from kalmanbt.engines._sleeve import Sleeve
 from kalmanbt.engines.compiled._gaps import giving_up
 from kalmanbt.feeds import Market
-from kalmanbt.numerics import Floats, Ints, PerLeg, kernel, remade
+from kalmanbt.numerics import Bools, Floats, Ints, PerLeg, kernel, remade
 from kalmanbt.rules import BuiltInRule, StoppedRule, custom_signals, rule_step
 
 _NO_STOP = (0.0,) * len(StoppedRule._fields)
@@ -20,7 +20,8 @@ class Scored(NamedTuple):
     """A sleeve on the `bars` that all its `legs` have, of which it trains on the first `training`.
 
     The other arrays have a column for each of those bars. At the market's bar `end` it is over, and
-    on those in `gives_up` it closes for lack of prices.
+    on those in `gives_up` it closes for lack of prices. Only a lone sleeve keeps all its filter's
+    `outputs`.
     """
 
     sleeve: Sleeve
@@ -31,6 +32,7 @@ class Scored(NamedTuple):
     end: int
     gives_up: Ints
     closes: Floats
+    outputs: Floats
     shown: Sequence[Floats]
     scores: Floats
     weights: Floats
@@ -53,9 +55,9 @@ class Stretches(NamedTuple):
     origins: Ints
     starts: Ints
     stops: Ints
-    rehedges: Ints
     rules: Floats
     bars: Ints
+    rehedges: Bools
     values: Floats
     weights: Floats
     closes: Floats
@@ -71,9 +73,10 @@ def _scored(sleeve: Sleeve, market: Market) -> Scored | None:
     )
     if len(bars) <= training:
         return None
-    closes = market.close[np.ix_(legs, bars)]
+    closes = market.close[legs].take(bars, axis=1)
     scorer = Scorer(sleeve, closes[:, :training].copy())
     shown, scores, weights = scorer.run(closes)
+    outputs, scorer.outputs = scorer.outputs, np.zeros(0)
     return Scored(
         sleeve,
         scorer,
@@ -83,6 +86,7 @@ def _scored(sleeve: Sleeve, market: Market) -> Scored | None:
         end,
         giving_up(market, legs, sleeve),
         closes,
+        outputs if market.present is None else np.zeros(0),
         shown,
         scores,
         np.array(weights),
@@ -149,9 +153,20 @@ def stretches_of(sleeves: Sequence[Scored], start: int) -> Stretches | None:
             rule = _decide(scored, values[own][begin:stop], live - begin)
             bars = scored.bars[live], end
             spans = origin, origin + live, origin + stop
-            rows.append((number, legs, *bars, *spans, int(scored.sleeve.rule.rehedges), rule))
+            rows.append((number, legs, *bars, *spans, rule))
     if not rows:
         return None
     columns = map(np.array, zip(*sorted(rows, key=lambda row: row[2]), strict=True))
     every_bar = np.concatenate([scored.bars for scored in sleeves])
-    return Stretches._make([*columns, every_bar, values, weights, closes])
+    rehedges = np.repeat([scored.sleeve.rule.rehedges for scored in sleeves], np.diff(origins))
+    return Stretches._make([*columns, every_bar, rehedges, values, weights, closes])
+
+
+def scripted_stretch(
+    closes: Floats, signals: Floats, weights: Floats, rehedges: Bools, first_bar: int
+) -> Stretches:
+    """Of signals that were worked out beforehand, on every leg and bar."""
+    bars = len(signals)
+    row = (0, list(range(len(closes))), first_bar, bars, 0, first_bar, bars, _NO_STOP)
+    places = np.arange(bars), rehedges, *map(np.ascontiguousarray, (signals, weights, closes))
+    return Stretches._make([*(np.array([each]) for each in row), *places])

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt import InputError
-from kalmanbt.engines.books import Books
+from kalmanbt.engines.books import Books, Entries
 from kalmanbt.engines.event._broker import AccountBroker
 from kalmanbt.engines.event._cerebro import MarketCerebro
 from kalmanbt.engines.event._feed import feeds_of
@@ -159,7 +159,7 @@ class Session:
             growth=growth,
             flows=flows,
             interest=sum(broker.interest.values()),
-            entries=broker.entries,
+            entries=Entries.of(broker.entries),
             marks=broker.marks(),
             multipliers=[broker.own_scheme(feed).p.mult for feed in feeds],
             switch_cost=broker.switch_cost,

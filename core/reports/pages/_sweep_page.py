@@ -24,7 +24,7 @@ from kalmanbt.settings import Settings
 
 _PLATEAU = 0.75
 _FIGURES = ("sharpe", "total_return", "max_drawdown", "trades")
-_DISAGREES = "A re-run of the top run through Backtrader DISAGREES, so do not rely on this sweep."
+_DISAGREES = "A re-run of the top run DISAGREES, so do not rely on this sweep."
 _IN_SAMPLE = (
     "These returns are in-sample: the best was picked with hindsight. `kalmanbt walkforward` shows "
     "what choosing in time would have earned."
@@ -117,9 +117,7 @@ def sweep_report(
     sections = [
         Section("Best runs by Sharpe", tables=[table], charts=_charts(sweep), in_terminal=True),
         overfitting_section(sweep.deflated_sharpe, sweep.overfitting),
-        replace(
-            results_section(drawn), title="The best run, through Backtrader", in_terminal=False
-        ),
+        replace(results_section(drawn), title="The best run", in_terminal=False),
     ]
     report = judged_report(f"Sweep: {winner.name}", [drawn], settings, sections, runs=runs)
     report.verdict[1:1] = [_IN_SAMPLE, *worries] if count > 1 else worries
