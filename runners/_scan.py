@@ -26,7 +26,7 @@ from kalmanbt.runners.evidence import unit_warning
 from kalmanbt.runners.jobs import Job, digest
 from kalmanbt.runners.search import MOST_RUNS
 from kalmanbt.runners.universe import (
-    block_of_pairs,
+    PAIRS_A_BLOCK,
     formation_bars,
     shortlist_of,
     test_all,
@@ -75,7 +75,7 @@ def scan(
             raise InputError(f"--trade-from {start} leaves no bars to trade.")
     data_hash = digest([(s.symbol, instants(s.bars.index), s.bars.to_numpy()) for s in legs])
     identity = {"data": data_hash, "settings": digest([bars, settings.search, backtest.identity])}
-    job = Job(settings.job, out, identity, block_of_pairs(settings.search.lags), progress)
+    job = Job(settings.job, out, identity, PAIRS_A_BLOCK, progress)
     pairs, left_out = test_all(legs, calendar[:bars], settings.search, job)
     shortlist = shortlist_of(pairs, settings.search.top)
     traded = trade_shortlist(backtest, shortlist, legs, later, a_year, settings, progress or quiet)

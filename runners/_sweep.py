@@ -39,6 +39,6 @@ def sweep(
     settings = settings_of("sweep", options)
     search = Search.of(TradeRequest(symbols, data, methods, params), grid, settings, out, progress)
     found, winner = rank(search)
-    notes = unit_notes([winner], search.market) + search.notes
+    notes = unit_notes([winner], [found.winner], search.market) + search.notes
     comparison = judged_sweep(search, found, winner).noting(notes)
     return sweep_report(found, comparison, search.described(), settings)

@@ -6,15 +6,18 @@ import pytest
 from helpers import (
     HEDGES,
     SHARED,
+    SHORT,
     TRENDS,
     assert_engines_agree,
     make_pair,
     market_and_backtest,
     needs_shared,
     random_execution,
+    random_financing,
     with_opens,
 )
 from kalmanbt.runners import prices
+from kalmanbt.runners.search._grid import grids_of
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -94,3 +97,27 @@ def test_real_pairs_agree(source, pair, method):
     )
     fills = ["close", "next-open" if source == "ohlc" else "next-close"]
     assert_engines_agree(market, backtest, {"fill": fills}, [0, 1])
+
+
+LANE_AXES = {
+    "leverage": [0.5, 1, 30],
+    "vol_target": [0.02, 0.3],
+    "cash": [200.0, 1e5],
+    "cash_rate": [-1, 0, 7],
+    "margin_bps": [0, 900],
+    "rho": [-0.3, 0.5, 0.97],
+    "hurdle_bps": [0, 30, 90],
+}
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.long_after(2)
+def test_the_accounts_options_and_a_methods_vary_within_one_batch(seed):
+    rng, method = np.random.default_rng(seed), ["kalman-partial", "kalman-auto"][seed % 2]
+    options = random_execution(rng) | random_financing(rng) | SHORT | {"train": 70}
+    options |= {"fit": "mle"} if seed == 6 else {}
+    market, backtest = market_and_backtest(with_opens(make_pair(seed)), method, **options)
+    grid = {n: v for n, v in LANE_AXES.items() if n in backtest.params and rng.random() < 0.7}
+    [every] = grids_of(grid, [backtest])
+    assert len(list(every.batches(market))) == 1
+    assert_engines_agree(market, backtest, grid, rng.integers(len(every), size=5), 40 * (seed % 4))

@@ -28,6 +28,7 @@ from helpers import (
     write,
 )
 from kalmanbt import InputError
+from kalmanbt.analytics import pair_correlations
 from kalmanbt.analytics._cointegration import engle_granger, numbered_pairs
 from kalmanbt.runners import portfolio
 from kalmanbt.runners._inputs import TradeRequest, settings_of
@@ -322,3 +323,13 @@ def test_a_report_has_every_part(tmp_path):
 def test_bad_input_gets_a_clear_error(options, message):
     with pytest.raises(InputError, match=message):
         portfolio(data=UNIVERSE, **options)
+
+
+@pytest.mark.parametrize("gaps", [0, 40])
+def test_correlations_of_pairs_equal_those_of_pandas(gaps):
+    rng = np.random.default_rng(gaps)
+    rows = rng.normal(0.3, 1, (40, 90))
+    rows[rng.integers(20, size=gaps), rng.integers(90, size=gaps)], rows[30] = np.nan, 0.0
+    firsts, seconds = (each[17:] for each in np.triu_indices(40, 1))
+    theirs = pd.DataFrame(rows.T).corr().to_numpy()[firsts, seconds]
+    np.testing.assert_allclose(pair_correlations(rows, firsts, seconds), theirs, atol=1e-12)

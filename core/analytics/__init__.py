@@ -3,7 +3,6 @@
 from kalmanbt.analytics._cointegration import (
     FEWEST_BARS,
     PairTests,
-    by_products,
     cointegration_tests,
     engle_granger,
     johansen,
@@ -64,3 +63,4 @@ from kalmanbt.analytics._significance import (
 from kalmanbt.analytics._smoother import smooth
 
 __all__ = ["smooth"]
+from kalmanbt.analytics._cross_products import pair_correlations, pair_products

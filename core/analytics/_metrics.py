@@ -37,25 +37,31 @@ def drawdown(equity: Floats) -> Floats:
     return np.asarray(equity / np.maximum.accumulate(equity) - 1)
 
 
-def drawdown_spells(equity: pd.Series) -> pd.DataFrame:
-    """Each fall from a peak, deepest first. `bars` runs to the recovery, or to the last bar."""
-    depth, dates = drawdown(equity.to_numpy()), equity.index
+def _spells(depth: Floats) -> tuple[Ints, Ints, Ints]:
+    """Where each fall starts and where it is over, deepest first; and how many bars it takes."""
     edges = np.flatnonzero(np.diff(np.r_[False, depth < -1e-12, False]))
     starts, ends = edges[::2], edges[1::2]
+    order = np.argsort(np.minimum.reduceat(depth, starts) if len(starts) else [], kind="stable")
+    return starts[order], ends[order], (np.minimum(ends, len(depth) - 1) - starts + 1)[order]
+
+
+def drawdown_spells(equity: pd.Series, most: int | None = None) -> pd.DataFrame:
+    """Each fall from a peak, deepest first. `bars` runs to the recovery, or to the last bar."""
+    depth, dates = drawdown(equity.to_numpy()), equity.index
+    starts, ends, bars = (each[:most] for each in _spells(depth))
     troughs = np.array([s + depth[s:e].argmin() for s, e in zip(starts, ends, strict=True)], int)
-    last = np.minimum(ends, len(dates) - 1)
     spells = {
         "depth": depth[troughs],
         "peak": dates[starts - 1],
         "trough": dates[troughs],
-        "recovery": dates[last].where(ends < len(dates)),
-        "bars": last - starts + 1,
+        "recovery": dates[np.minimum(ends, len(dates) - 1)].where(ends < len(dates)),
+        "bars": bars,
     }
-    return pd.DataFrame(spells).sort_values("depth", ignore_index=True, kind="stable")
+    return pd.DataFrame(spells)
 
 
 def years_spanned(index: pd.DatetimeIndex) -> float:
-    return float(days_since_start(index)[-1]) / 365.25
+    return float(days_since_start(index[[0, -1]])[-1]) / 365.25
 
 
 def equity_metrics(
@@ -70,7 +76,7 @@ def equity_metrics(
         returns.sum(), np.square(returns).sum(), len(returns), bars_a_year
     )
     downside = math.sqrt(np.square(np.minimum(returns, 0)).mean()) if len(returns) else 0.0
-    spells = drawdown_spells(equity)
+    depth = drawdown(values)
     with np.errstate(over="ignore"):
         cagr = np.power(max(growth, 0.0), 1 / years) - 1 if years else math.nan
     return {
@@ -83,16 +89,20 @@ def equity_metrics(
             if downside > 1e-13
             else math.nan
         ),
-        "max_drawdown": float(drawdown(values).min()),
-        "max_drawdown_bars": int(spells["bars"].iloc[0]) if len(spells) else 0,
+        "max_drawdown": float(depth.min()),
+        "max_drawdown_bars": int(_spells(depth)[2][:1].sum()),
         "ruined": bool(values[-1] <= 0),
     }
 
 
 def period_returns(equity: pd.Series, period: str) -> pd.Series:
     """Returns by calendar period, "Y" or "M". The first and last may be partial."""
-    ends = equity.groupby(equity.index.tz_localize(None).to_period(period)).last()
-    return pd.Series(simple_returns(np.r_[equity.iloc[0], ends.to_numpy()]), index=ends.index)
+    dates = equity.index.tz_localize(None)
+    periods = pd.period_range(dates[0], dates[-1], freq=period, name=dates.name)
+    ends = dates.searchsorted((periods + 1).start_time.as_unit(dates.unit))
+    has_bars = np.diff(ends, prepend=0) > 0
+    values = equity.to_numpy()[np.r_[0, ends[has_bars] - 1]]
+    return pd.Series(simple_returns(values), index=periods[has_bars])
 
 
 def alpha_and_beta(returns: Floats, benchmark: Floats, bars_a_year: float) -> dict[str, float]:

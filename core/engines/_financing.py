@@ -15,6 +15,10 @@ _LIKE_A_FRACTION = 0.15
 _LONGEST_GAP = 45  # Days, so that a monthly series is in order.
 
 
+def years_between(market: Market) -> Floats:
+    return np.diff(market.day_numbers) / 365
+
+
 class Rates(NamedTuple):
     """As fractions of the cash, over the time from the bar before to each bar."""
 
@@ -35,7 +39,7 @@ class Rates(NamedTuple):
             percent = np.r_[0.0, account.rates.percents][latest]
         else:
             percent = account.cash_rate
-        years = np.diff(market.day_numbers) / 365
+        years = years_between(market)
         earned = years * percent / 100
         return cls(np.r_[0.0, earned], np.r_[0.0, earned + years * account.margin_bps * BPS])
 

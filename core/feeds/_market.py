@@ -23,6 +23,16 @@ def day_numbers_of(index: pd.DatetimeIndex) -> Floats:
     return np.asarray(since_1970 + _DAY_NUMBER_OF_1970)
 
 
+def _as_bytes(values: Floats) -> memoryview:
+    """The same on every machine, which a NaN's own bits are not."""
+    known = (
+        np.nan_to_num(values, nan=-1.0)
+        if np.isinf(values).any()
+        else np.where(np.isnan(values), -1.0, values)
+    )
+    return np.ascontiguousarray(known, "<f8").data
+
+
 @dataclass(frozen=True)
 class Market:
     """Prices are (leg, bar) arrays, NaN where the source has no such field.
@@ -109,15 +119,13 @@ class Market:
     def fingerprint(self) -> str:
         digest = hashlib.sha256(repr(self.symbols).encode())
         for values in (self.day_numbers, *(getattr(self, field) for field in FIELDS)):
-            digest.update(np.nan_to_num(values, nan=-1.0).astype("<f8").tobytes())
+            digest.update(_as_bytes(values))
         return digest.hexdigest()
 
     @property
     def columns_fingerprint(self) -> str:
         columns = (values for own in self.other_columns for values in own.values())
-        return hashlib.sha256(
-            b"".join(np.nan_to_num(c, nan=-1.0).astype("<f8").tobytes() for c in columns)
-        ).hexdigest()
+        return hashlib.sha256(b"".join(map(_as_bytes, columns))).hexdigest()
 
     def describe(self) -> str:
         return (

@@ -10,6 +10,7 @@ vectorises.
 """
 
 import math
+from collections.abc import Mapping, Sequence
 from itertools import product
 
 import numpy as np
@@ -141,11 +142,9 @@ def _step(bank: Floats, width: int, changes: PerLeg, v: float) -> float:
     return _summed(bank, (_SURPRISE,))
 
 
-@formula
-def _score(bank: Floats, gross: float, hurdle: float, v: float) -> float:
-    left = abs(_summed(bank, (_WEIGHT, _RHO, _STATE))) / gross
-    sharpe = ROOT_YEAR * _summed(bank, (_WEIGHT, _PULL, _STATE)) / math.sqrt(v)
-    return sharpe * (1 - hurdle / left) if left > hurdle else 0.0
+def _score(sharpe: Floats, left: Floats, hurdle: float) -> Floats:
+    """`left` is what the spread still has to earn."""
+    return np.where(left > hurdle, sharpe * (1 - hurdle / np.maximum(left, 1e-300)), 0.0)
 
 
 @formula
@@ -155,10 +154,11 @@ def _ratio_deviation(bank: Floats, legs: int, mean: float) -> float:
 
 
 @kernel
-def _run_series(
-    bank: Floats, carried: Floats, hurdle: float, zeros: PerLeg, logs: Floats, out: Floats
-) -> None:
-    """`carried` has rows for the last bar's logs, and for v and then that bar's mean gammas."""
+def _run_series(bank: Floats, carried: Floats, zeros: PerLeg, logs: Floats, out: Floats) -> None:
+    """`carried` has rows for the last bar's logs, and for v and then that bar's mean gammas.
+
+    `out` gets the outputs, but for the score: its two parts go in the first row and the last.
+    """
     legs, v = len(zeros), carried[1, 0]
     # Not a constant, or the loop over the models would be unrolled into scalar code.
     width = min(len(bank) // _covariance_row(legs, legs, 0), _WIDTH)
@@ -178,7 +178,9 @@ def _run_series(
             gross += abs(carried[1, leg])
         for k in range(_REVERTING, _MODELS):
             reverting -= bank[_at(_WEIGHT, k)]
-        out[0, bar], out[legs, bar] = _score(bank, gross, hurdle, v), innovation
+        out[0, bar] = ROOT_YEAR * _summed(bank, (_WEIGHT, _PULL, _STATE)) / math.sqrt(v)
+        out[legs, bar] = innovation
+        out[legs + 3, bar] = abs(_summed(bank, (_WEIGHT, _RHO, _STATE))) / gross
         out[legs + 1, bar] = reverting
         out[legs + 2, bar] = _ratio_deviation(bank, legs, carried[1, 1])
     carried[1, 0] = v
@@ -200,7 +202,21 @@ class AutoHedgeBank:
         self._bank, self._hurdle = bank.ravel(), hurdle_bps * BPS
         self._carried = np.array([[np.nan] * legs, [v, *gammas]])
 
+    def _unscored(self, seen: Floats) -> Floats:
+        out, zeros = np.empty((len(seen) + 4, seen.shape[1])), (0.0,) * len(seen)
+        _run_series(self._bank, self._carried, zeros, np.ascontiguousarray(seen), out)
+        return out
+
     def run(self, seen: Floats) -> Floats:
-        out, zeros = np.empty((len(seen) + 3, seen.shape[1])), (0.0,) * len(seen)
-        _run_series(self._bank, self._carried, self._hurdle, zeros, np.ascontiguousarray(seen), out)
+        out = self._unscored(seen)
+        out[0] = _score(out[0], out[-1], self._hurdle)
+        return out[:-1]
+
+    @classmethod
+    def run_each(cls, logs: Floats, seen: Floats, each: Sequence[Mapping[str, float]]) -> Floats:
+        """The score and ratios for each set of parameters. The hurdle does not touch the bank."""
+        once = cls(logs, hurdle_bps=0.0)._unscored(seen)
+        out = np.repeat(once[np.newaxis, : len(seen)], len(each), axis=0)
+        for own, params in zip(out, each, strict=True):
+            own[0] = _score(once[0], once[-1], params["hurdle_bps"] * BPS)
         return out

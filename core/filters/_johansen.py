@@ -19,18 +19,17 @@ def fewest_johansen_bars(legs: int) -> int:
     return 3 * legs + 4
 
 
-def _centred(rows: Floats) -> Floats:
-    return np.asarray((rows - rows.mean(axis=1, keepdims=True)).T)
-
-
 def johansen_of(logs: Floats) -> Johansen:
     """NaN where there are too few bars, or the legs are flat or collinear."""
     unknown = Johansen(np.nan, np.full(len(logs), np.nan))
     if logs.shape[1] < fewest_johansen_bars(len(logs)):
         return unknown
-    moves = np.diff(logs, axis=1)
-    earlier, both = _centred(moves[:, :-1]), _centred(np.vstack([moves[:, 1:], logs[:, 1:-1]]))
+    moves, legs = np.diff(logs, axis=1), len(logs)
+    every = np.vstack([moves[:, :-1], moves[:, 1:], logs[:, 1:-1]])
+    every -= every.mean(axis=1, keepdims=True)
     try:
+        # A triangle with the same cross-products stands in for all the bars.
+        earlier, both = np.split(np.linalg.qr(every.T, "r"), [legs], axis=1)
         unexplained = both - earlier @ np.linalg.lstsq(earlier, both)[0]
         (changes, change_scale), (levels, level_scale) = map(
             np.linalg.qr, np.split(unexplained, 2, axis=1)
@@ -43,4 +42,4 @@ def johansen_of(logs: Floats) -> Johansen:
     except np.linalg.LinAlgError:
         return unknown
     with np.errstate(divide="ignore", invalid="ignore"):
-        return Johansen(float(-len(both) * np.log1p(-(correlations**2)).sum()), vector)
+        return Johansen(float(-every.shape[1] * np.log1p(-(correlations**2)).sum()), vector)

@@ -67,6 +67,12 @@ class BuiltInMethod:
         if self.params.get("fit") == "mle":
             yield Scope(name, ["alpha"], reason="--fit mle finds the noise itself")
 
+    @property
+    def takes_arrays(self) -> bool:
+        """Whether `start` gives a state for many runs, from an array of values for a parameter."""
+        is_fitted_apart = self.params.get("fit") == "mle" and "rho" in self.params
+        return not (is_fitted_apart or hasattr(self.begin, "run_each"))
+
     def start(self, training: Floats, **varied: object) -> Stream:
         return self.begin(training, **{**self.params, **varied})
 
@@ -74,6 +80,8 @@ class BuiltInMethod:
         self, training: Floats, seen: Floats, varied: Sequence[Mapping[str, object]]
     ) -> Floats:
         """Those that a trade depends on, as (set of parameters, output, bar)."""
+        if run_each := getattr(self.begin, "run_each", None):
+            return np.asarray(run_each(training, seen, [{**self.params, **own} for own in varied]))
         read = self.style.outputs_read(len(seen))
         return np.array([self.start(training, **own).run(seen)[:read] for own in varied])
 

@@ -68,8 +68,10 @@ def start_partial(
     logs: Floats, *, alpha: float, fit: str, center: bool, rho: float | Literal["auto"]
 ) -> Stream:
     def with_residual(model: HedgeModel, line: Line) -> HedgeModel:
-        decay = float(np.clip(persistence(line.residuals), -0.999, 0.999)) if rho == "auto" else rho
+        decay = rho
+        if isinstance(decay, str):
+            decay = float(np.clip(persistence(line.residuals), -0.999, 0.999))
         p, q = (*model.p, line.ve), (*model.q, (1 - decay**2) * line.ve)
         return HedgeModel((*model.state, 0.0), p, q, 0.0, model.origin, Extra.RESIDUAL, decay)
 
-    return _start(logs, alpha, fit, center, with_residual, fits_rho=rho == "auto")
+    return _start(logs, alpha, fit, center, with_residual, fits_rho=isinstance(rho, str))

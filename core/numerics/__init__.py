@@ -7,6 +7,7 @@ from kalmanbt.numerics._jit import (
     formula,
     kernel,
     kernel_fingerprint,
+    reordered,
     stored_whole,
 )
 from kalmanbt.numerics._sums import sum_of_products

@@ -69,10 +69,10 @@ def _cache_on_disk(dispatcher: "numba.core.dispatcher.Dispatcher") -> None:
         dispatcher.enable_caching()
 
 
-def _compile(function: Function, **private: bool) -> Function:
+def _compile(function: Function, fastmath: set[str] | bool = False, **private: bool) -> Function:
     folder, usual = _kernel_folder(), numba.config.CACHE_DIR
     options = _if_known(no_cfunc_wrapper=True, **private)
-    dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    dispatcher = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath, **options)(function)
     if folder is not None:
         numba.config.CACHE_DIR = folder
         try:
@@ -91,6 +91,11 @@ def compiled(function: Function) -> Function:
 def kernel(function: Function) -> Function:
     """Like `compiled`, for hot loops that allocate nothing."""
     return _compile(function, _nrt=False)
+
+
+def reordered(function: Function) -> Function:
+    """Like `kernel`, but free to add in any order. For statistics, and never for what trades."""
+    return _compile(function, {"reassoc", "contract"}, _nrt=False)
 
 
 def formula(function: Function) -> Function:

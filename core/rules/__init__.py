@@ -14,6 +14,9 @@ from kalmanbt.rules._sizing import (
     Sizing,
     order_sizes,
     position_size,
+    recent_moments,
+    room_for_moments,
+    size_for_volatility,
     stake_of,
     target_shares,
 )

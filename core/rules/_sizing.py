@@ -49,23 +49,53 @@ class Sizing(NamedTuple):
         return cls(float(leverage), (vol_target or 0.0) / math.sqrt(bars_a_year))
 
 
+def room_for_moments(legs: int) -> Floats:
+    return np.zeros((legs + 1, legs))
+
+
 @kernel
-def position_size(sizing: Sizing, weights: PerLeg, closes: Floats, first: int, bar: int) -> float:
-    """The multiple of its equity that a sleeve takes. `closes` are (leg, bar), from `first` on."""
-    start = max(bar - VOLATILITY_BARS, first)
-    count, total, squares = bar - start, 0.0, 0.0
+def recent_moments(like: PerLeg, closes: Floats, first: int, bar: int, out: Floats) -> int:
+    """Sum the legs' returns into the last row of `out`, and their products into a triangle above.
+
+    `closes` are (leg, bar), from `first` on. It returns how many returns there were.
+    """
+    start, legs = max(bar - VOLATILITY_BARS, first), len(like)
+    for i in range(legs + 1):
+        for j in range(legs):
+            out[i, j] = 0.0
+    for at in range(start, bar):
+        returns = like
+        for leg in range(legs):
+            returns = replaced(returns, leg, closes[leg, at + 1] / closes[leg, at] - 1)
+        for i in range(legs):
+            out[legs, i] += returns[i]
+            for j in range(i + 1):
+                out[i, j] += returns[i] * returns[j]
+    return bar - start
+
+
+@formula
+def size_for_volatility(sizing: Sizing, weights: PerLeg, moments: Floats, count: int) -> float:
+    total = squares = 0.0
+    for i in range(len(weights)):
+        total += weights[i] * moments[len(weights), i]
+        for j in range(i + 1):
+            squares += (1.0 if i == j else 2.0) * weights[i] * weights[j] * moments[i, j]
+    deviation = math.sqrt(max(squares - total * total / max(count, 1), 0.0) / max(count - 1, 1))
+    is_capped = sizing.leverage * deviation <= sizing.vol_target
+    size = sizing.leverage if is_capped else sizing.vol_target / deviation
+    return size if count > 1 else min(sizing.leverage, 1.0)
+
+
+@kernel
+def position_size(
+    sizing: Sizing, weights: PerLeg, closes: Floats, first: int, bar: int, moments: Floats
+) -> float:
+    """The multiple of its equity that a sleeve takes. `moments` is scratch space."""
     if sizing.vol_target == 0:
         return sizing.leverage
-    if count < 2:
-        return min(sizing.leverage, 1.0)
-    for at in range(start, bar):
-        earned = 0.0
-        for leg in range(len(weights)):
-            earned += weights[leg] * (closes[leg, at + 1] / closes[leg, at] - 1)
-        total, squares = total + earned, squares + earned * earned
-    deviation = math.sqrt(max(squares - total * total / count, 0.0) / (count - 1))
-    is_capped = sizing.leverage * deviation <= sizing.vol_target
-    return sizing.leverage if is_capped else sizing.vol_target / deviation
+    count = recent_moments(weights, closes, first, bar, moments)
+    return size_for_volatility(sizing, weights, moments, count)
 
 
 def stake_of(
@@ -75,5 +105,6 @@ def stake_of(
     if not (sizing.vol_target and signal):
         return signal * equity * sizing.leverage
     recent = np.ascontiguousarray(closes())
-    last = recent.shape[1] - 1
-    return signal * equity * position_size(sizing, tuple(map(float, weights)), recent, 0, last)
+    last, moments = recent.shape[1] - 1, room_for_moments(len(weights))
+    size = position_size(sizing, tuple(map(float, weights)), recent, 0, last, moments)
+    return signal * equity * size

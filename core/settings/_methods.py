@@ -62,9 +62,10 @@ class MethodEntry:
     `start` names a function in `filters/`, as "file.function". It takes the training bars and the
     `params` as keywords, and returns a `Stream`. `params` are the options that the filter reads,
     with their defaults. Those named in `lanes` may come as arrays, so that a sweep of a pair or
-    trend runs many values side by side; the stream must then be a `CompiledStream`. `style` says
-    what is traded: the z-score of a `spread`, the prediction `error`, a price's `gap` to its trend,
-    or the filter's own score, of `reversion` for a hedge and of `drift` for a trend.
+    trend runs many values side by side; the stream must then be a `CompiledStream`, or a bank
+    with a `run_each`. `style` says what is traded: the z-score of a `spread`, the prediction
+    `error`, a price's `gap` to its trend, or the filter's own score, of `reversion` for a hedge and
+    of `drift` for a trend.
 
     A filter that `trains` is fitted on the --train bars. One that starts from a fixed number of
     `first_bars` trades no earlier than that.
@@ -88,7 +89,7 @@ def _params(*usual: str, **own: float) -> dict[str, object]:
 
 def _kalman(name: str, start: str, colour: str, alpha: float, *more: str) -> MethodEntry:
     params = _params(*more, "fit", "center", alpha=alpha)
-    return MethodEntry(name, f"_training.{start}", colour, params, ("alpha",))
+    return MethodEntry(name, f"_training.{start}", colour, params, ("alpha", *more))
 
 
 def _trend(name: str, start: str, colour: str, *usual: str, **own: float) -> MethodEntry:
@@ -119,6 +120,7 @@ _TABLE = (
         "_auto_hedge.AutoHedgeBank",
         "#AA3377",
         _params("hurdle_bps"),
+        lanes=("hurdle_bps",),
         style="reversion",
         first_bars=BANK_START,
     ),

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt.analytics import TYPICAL_COST_BPS, tradable_terms
-from kalmanbt.engines import NO_MARKS
+from kalmanbt.engines import NO_MARKS, Result
 from kalmanbt.engines.compiled import ONE_RUN
 from kalmanbt.feeds import Market
 from kalmanbt.reports import gain
@@ -98,12 +98,17 @@ def unit_warning(backtests: Iterable[Backtest]) -> list[str]:
     return [note] if names else []
 
 
-def unit_notes(backtests: Iterable[Backtest], market: Market) -> list[str]:
+def unit_notes(
+    backtests: Iterable[Backtest], results: Iterable[Result], market: Market
+) -> list[str]:
     """Say how far the returns move when the hedges are quoted in other units."""
     ranges, centrable = [], False
-    for backtest in filter(_depends_on_units, backtests):
-        fractional, returns = backtest.on(whole_shares=False), []
-        for unit in (1.0, _SPLIT, _CENTS):
+    for backtest, result in zip(backtests, results, strict=True):
+        if not _depends_on_units(backtest):
+            continue
+        fractional, is_known = backtest.on(whole_shares=False), not backtest.account.whole_shares
+        returns = [result.metrics["total_return"]] if is_known else []
+        for unit in (1.0, _SPLIT, _CENTS)[is_known:]:
             factor = np.r_[1.0, [unit] * (len(market.symbols) - 1)][:, np.newaxis]
             returns.append(fractional.measure(market.scaled(factor)).metrics.total_return[0])
         if np.ptp(returns) > _NOTICEABLE:

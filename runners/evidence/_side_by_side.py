@@ -65,7 +65,7 @@ def side_by_side(
     """Not yet judged."""
     notes = [note for backtest in backtests for note in backtest.require(market)]
     results = [backtest.run(market, progress or quiet) for backtest in backtests]
-    notes += unit_warning(backtests) if market.label else unit_notes(backtests, market)
+    notes += unit_warning(backtests) if market.label else unit_notes(backtests, results, market)
     account = results[0].account if len(results) == 1 else backtests[0].account
     return _with_baseline(_unjudged(market, results, account).noting(notes), results[0].first_bar)
 

@@ -26,7 +26,7 @@ from kalmanbt.runners.portfolios._selection import (
     select,
     windows_of,
 )
-from kalmanbt.runners.universe import block_of_pairs
+from kalmanbt.runners.universe import PAIRS_A_BLOCK
 from kalmanbt.settings import Settings
 from kalmanbt.text import counted
 
@@ -161,7 +161,7 @@ def selected_portfolio(
     ranking = Ranking(logs, windows, own.rank, search.lags, groups)
     ranked_by = digest([windows, own.rank, search.lags, groups])
     identity = {"data": universe.fingerprint, "settings": ranked_by}
-    job = Job(settings.job, out, identity, block_of_pairs(search.lags, own.rank), progress)
+    job = Job(settings.job, out, identity, PAIRS_A_BLOCK, progress)
     terms = [settings.account]
     if settings.evidence.evidence != "off":
         terms.append(tradable_terms(settings.account))

@@ -16,6 +16,8 @@ from kalmanbt.analytics import (
     is_too_narrow,
     largest_p_value,
     numbered_pairs,
+    pair_correlations,
+    pair_products,
     spread_width_bps,
 )
 from kalmanbt.feeds import Market
@@ -95,13 +97,15 @@ class Ranking:
         if self.rank == "coint":  # The larger p-value is that of the larger statistic.
             merits[allowed] = engle_granger(logs, firsts, seconds, self.lags).statistics.max(axis=0)
         elif self.rank == "distance":
-            carried = pd.DataFrame(logs).ffill(axis=1).bfill(axis=1).to_numpy()
+            carried = pd.DataFrame(logs.T).ffill().bfill().to_numpy().T
             rebased = np.exp(carried - carried[:, :1])
-            products = rebased @ rebased.T
-            own = products.diagonal()
-            merits[allowed] = own[firsts] + own[seconds] - 2 * products[firsts, seconds]
+            own, both = (
+                np.square(rebased).sum(axis=1),
+                pair_products(rebased, rebased, firsts, seconds),
+            )
+            merits[allowed] = own[firsts] + own[seconds] - 2 * both
         else:
-            merits[allowed] = -pd.DataFrame(np.diff(logs).T).corr().to_numpy()[firsts, seconds]
+            merits[allowed] = -pair_correlations(np.diff(logs), firsts, seconds)
         return merits
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from kalmanbt import InputError, reject_unknown
 from kalmanbt.engines import LEVELS, NO_MARKS, Runs
-from kalmanbt.engines.compiled import FEES, Variation, most_filters
+from kalmanbt.engines.compiled import ACCOUNT_LEVELS, Variation, most_filters
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Ints
 from kalmanbt.runners.backtests import Backtest
@@ -44,7 +44,7 @@ class _Lanes:
         return cls(
             tuple(n for n in axes if n in method.lanes) if method.code else numeric(method.lanes),
             tuple(name for name in axes if rule and name in rule.params),
-            numeric([*LEVELS, *FEES]),
+            numeric([*LEVELS, *ACCOUNT_LEVELS]),
         )
 
     @property

@@ -1,7 +1,7 @@
 """Many symbols: testing all their pairs, and trading the best."""
 
 from kalmanbt.runners.universe._formation import (
-    block_of_pairs,
+    PAIRS_A_BLOCK,
     formation_bars,
     shortlist_of,
     test_all,

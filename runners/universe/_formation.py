@@ -11,7 +11,6 @@ from kalmanbt import InputError
 from kalmanbt.analytics import (
     FEWEST_BARS,
     PairTests,
-    by_products,
     engle_granger,
     half_life_of_slope,
     johansen,
@@ -25,6 +24,8 @@ from kalmanbt.runners.jobs import Job
 from kalmanbt.settings import SearchSettings
 
 _USUAL_FORMATION, _ENOUGH_BARS = 756, 252
+# Pairs in a unit of work, each of which begins with some for every symbol.
+PAIRS_A_BLOCK = 1 << 16
 
 
 def _block(logs: Floats, lags: int | None, part: int, start: int, stop: int) -> Floats:
@@ -84,11 +85,6 @@ def _pairs_table(
         "half_life": half_life_of_slope(np.choose(flip, tested.slopes)),
     }
     return pd.DataFrame(table).sort_values(["p_value", "statistic_reversed"], ignore_index=True)
-
-
-def block_of_pairs(lags: int | None, rank: str = "coint") -> int:
-    """Pairs in a unit of work. The quicker ways start with products over all the symbols."""
-    return 1 << 18 if rank != "coint" or by_products(lags) else 4096
 
 
 def test_all(

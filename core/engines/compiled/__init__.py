@@ -1,7 +1,7 @@
 """The compiled engine: many runs side by side for a search, or many sleeves in one account."""
 
 from kalmanbt.engines.compiled._account import Balance, trading_cost
-from kalmanbt.engines.compiled._batch import FEES, run_batch
+from kalmanbt.engines.compiled._batch import ACCOUNT_LEVELS, run_batch
 from kalmanbt.engines.compiled._following import follow
 from kalmanbt.engines.compiled._gaps import Gaps, fillable_bars
 from kalmanbt.engines.compiled._lanes import LANES

@@ -10,7 +10,7 @@ import numpy as np
 
 from kalmanbt.engines._financing import Rates, sizing_of
 from kalmanbt.feeds import Market
-from kalmanbt.numerics import Floats, Number, PerLeg, compiled, formula, stored_whole
+from kalmanbt.numerics import Floats, Number, PerLeg, compiled, dispatched, formula, stored_whole
 from kalmanbt.rules import Sizing, borrow_fee, interest
 from kalmanbt.settings import BPS, AccountSettings
 
@@ -64,6 +64,34 @@ class Balance(NamedTuple):
     def of(cls, account: AccountSettings) -> "Balance":
         fees = account.cost_bps, account.slippage_bps, account.borrow_bps
         return cls(fees[0] * BPS, fees[1] * BPS, fees[2] * BPS, account.cash)
+
+
+class SharedRates(NamedTuple):
+    """For lanes that all earn and pay the `Terms`' interest."""
+
+    unused: float = 0.0
+
+    def step(self, shared: tuple[float, float, float]) -> tuple[float, float]:
+        return shared[0], shared[1]
+
+
+class OwnRates(NamedTuple):
+    """Yearly fractions that a lane adds to the `Terms`' interest."""
+
+    cash_rate: float = 0.0
+    margin: float = 0.0
+
+    def step(self, shared: tuple[float, float, float]) -> tuple[float, float]:
+        earned, paid, years = shared
+        return earned + years * self.cash_rate, paid + years * (self.cash_rate + self.margin)
+
+
+@dispatched
+def rates_of(
+    rates: SharedRates | OwnRates, shared: tuple[float, float, float]
+) -> tuple[float, float]:
+    """What cash earns and a loan costs on a bar, from the same for all lanes and its years."""
+    return rates.step(shared)
 
 
 class Valuation(NamedTuple):

@@ -1,22 +1,32 @@
 """Run a batch through the kernel, and read its metrics."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from kalmanbt.analytics import annualised
-from kalmanbt.engines._financing import starting_bar
+from kalmanbt.engines._financing import sizing_of, starting_bar, years_between
 from kalmanbt.engines._runs import Runs, total_returns
-from kalmanbt.engines.compiled._account import Balance, Terms, Valuation, at_a_peak
+from kalmanbt.engines.compiled._account import (
+    Balance,
+    OwnRates,
+    SharedRates,
+    Terms,
+    Valuation,
+    at_a_peak,
+)
 from kalmanbt.engines.compiled._kernel import (
     ACTED,
     BALANCE,
     FILTER,
+    RATES,
     READING,
     RULE,
     SCORE,
     SIZE,
+    SIZING,
     SPREAD,
     VALUATION,
     Given,
@@ -30,10 +40,35 @@ from kalmanbt.engines.compiled._lanes import LANES, STRIDE
 from kalmanbt.engines.compiled._prepare import Batch
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import AnyState, Columns, Floats, Ints, State, aligned_zeros, remade, varying
+from kalmanbt.rules import Sizing, room_for_moments
 from kalmanbt.settings import BPS, AccountSettings
 
-# The account's options that may have another value in each lane, and their fields in its state.
-FEES = {"cost_bps": "cost", "slippage_bps": "slippage", "borrow_bps": "borrow"}
+# The account's options that may have another value in each lane.
+ACCOUNT_LEVELS = (
+    *("cost_bps", "slippage_bps", "borrow_bps", "cash"),
+    *("leverage", "vol_target", "cash_rate", "margin_bps"),
+)
+
+
+def _account_states(market: Market, account: AccountSettings, levels: Columns) -> dict[int, State]:
+    """By their first rows. Fields that `levels` vary hold arrays."""
+    own = {name: np.asarray(levels[name], float) for name in ACCOUNT_LEVELS if name in levels}
+    fees = {name.removesuffix("_bps"): own[name] * BPS for name in own if name.endswith("_bps")}
+    value = at_a_peak(account.cash, 0.0, 0.0)
+    if "cash" in own:
+        value = remade(
+            value, np.array([at_a_peak(cash, 0.0, 0.0) for cash in own["cash"].tolist()]).T
+        )
+    sizing = sizing_of(account, market)
+    scale = sizing.vol_target / (account.vol_target or 1.0)
+    sized = own | ({"vol_target": own["vol_target"] * scale} if "vol_target" in own else {})
+    rates = fees | ({"cash_rate": own["cash_rate"] / 100} if "cash_rate" in own else {})
+    return {
+        BALANCE: varying(Balance.of(account), fees | own),
+        VALUATION: value,
+        SIZING: varying(sizing, sized),
+        RATES: varying(OwnRates(), rates) if rates.keys() & OwnRates._fields else SharedRates(),
+    }
 
 
 def _example(state: AnyState) -> AnyState:
@@ -42,12 +77,15 @@ def _example(state: AnyState) -> AnyState:
 
 def _tape(market: Market, batch: Batch, account: AccountSettings, marks: Ints, since: int) -> Tape:
     sleeve, style = batch.sleeve, batch.sleeve.method.style
-    terms = Terms.of(account, market, borrows="borrow_bps" in batch.variation.levels)
+    levels, years = batch.variation.levels, np.zeros(len(market))
+    if own_rates := {name: 0.0 for name in ("cash_rate", "margin_bps") if name in levels}:
+        account, years[1:] = account.changed(own_rates), years_between(market)
+    terms = Terms.of(account, market, borrows="borrow_bps" in levels)
     seen = np.ascontiguousarray(market.seen(style.on_logs))
     first = max(sleeve.first_bar, starting_bar(account, market))
     # A crossover has to know on which side the price was before trading begins.
     return Tape(
-        terms, seen, marks, first if style.hedged else 0, first, since, sleeve.rule.rehedges
+        terms, seen, years, marks, first if style.hedged else 0, first, since, sleeve.rule.rehedges
     )
 
 
@@ -72,13 +110,12 @@ def _placement(filter_of: Ints) -> _Placement:
 _ALONE = _placement(np.zeros(1, np.int64))
 
 
-def _filled(batch: Batch, balance: Balance, account: AccountSettings, marks: int) -> Groups:
+def _filled(batch: Batch, account: Mapping[int, State], marks: int) -> Groups:
     filter_of = batch.variation.filter_of
     placement = _placement(filter_of) if len(filter_of) > 1 else _ALONE
     parts: dict[int, State] = {FILTER: batch.filter, SCORE: batch.score, RULE: batch.rule}
-    parts |= {BALANCE: balance, VALUATION: at_a_peak(account.cash, 0.0, 0.0)}
+    parts |= account
     shared, varied = [0.0] * (FILTER + len(batch.filter)), dict[int, Floats]()
-    shared[SIZE] = account.leverage
     for first_row, state in parts.items():
         picks = placement.filters if first_row == FILTER else placement.runs
         for row, value in enumerate(state, first_row):
@@ -91,6 +128,7 @@ def _filled(batch: Batch, balance: Balance, account: AccountSettings, marks: int
     lanes[:, :, : len(filter_of)] = np.array(shared)[:, np.newaxis]
     for row, values in varied.items():
         lanes[:, row] = values
+    lanes[:, SIZE] = lanes[:, SIZING + Sizing._fields.index("leverage")]
     return Groups(
         lanes.reshape(groups, -1), *placement.layout, np.zeros((groups, 3 * marks * STRIDE))
     )
@@ -99,17 +137,16 @@ def _filled(batch: Batch, balance: Balance, account: AccountSettings, marks: int
 def kernel_arguments(
     market: Market, batch: Batch, account: AccountSettings, marks: Ints, since: int = -1
 ) -> tuple[Kinds, Tape, Groups, Scratch, Given]:
-    legs, levels = len(market.symbols), batch.variation.levels
-    fees = {field: levels[name] * BPS for name, field in FEES.items() if name in levels}
-    balance = varying(Balance.of(account), fees)
+    legs, states = len(market.symbols), _account_states(market, account, batch.variation.levels)
     kinds = Kinds(
         (0.0,) * legs,
         batch.sleeve.method.style.reader,
         _example(batch.filter),
         _example(batch.score),
         _example(batch.rule),
-        _example(balance),
+        Balance(0.0, 0.0, 0.0, 0.0),
         at_a_peak(0.0, 0.0, 0.0),
+        OwnRates() if isinstance(states[RATES], OwnRates) else SharedRates(),
     )
     ring = 1 << int(np.asarray(batch.score.z_window).max()).bit_length()
     scratch = Scratch(
@@ -117,8 +154,9 @@ def kernel_arguments(
         aligned_zeros(legs * (account.delay + 3) * STRIDE),
         np.empty(len(market), np.int64),
         np.zeros((min(batch.variation.filter_of[-1] + 1, LANES), batch.memory)),
+        room_for_moments(legs),
     )
-    groups = _filled(batch, balance, account, len(marks))
+    groups = _filled(batch, states, len(marks))
     return kinds, _tape(market, batch, account, marks, since), groups, scratch, batch.given
 
 
@@ -152,7 +190,7 @@ def run_batch(
     marked = _by_run(groups.marks, count).reshape(len(kept), 3, count)
     balance, end = Balance(*rows[BALANCE:VALUATION]), Valuation(*rows[VALUATION:SPREAD])
     returns = len(market) - 1 - max(first, since)
-    total, squares, equity = marked[0] if is_late else (0.0, 0.0, account.cash)
+    total, squares, equity = marked[0] if is_late else (0.0, 0.0, levels.get("cash", account.cash))
     has_spread = batch.sleeve.method.style.z_scored
     metrics = (
         total_returns(np.asarray(end.equity), equity),

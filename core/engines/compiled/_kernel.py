@@ -4,12 +4,15 @@ from typing import NamedTuple
 
 from kalmanbt.engines.compiled._account import (
     Balance,
+    Bar,
+    OwnRates,
+    SharedRates,
     Terms,
     Valuation,
     at_a_peak,
-    bar_of,
     enters,
     marked,
+    rates_of,
     settled,
 )
 from kalmanbt.engines.compiled._lanes import LANES, cell, load, store
@@ -20,11 +23,13 @@ from kalmanbt.rules import (
     RawScore,
     Reader,
     RollingScore,
+    Sizing,
     StoppedRule,
-    position_size,
     read,
+    recent_moments,
     rule_step,
     score_step,
+    size_for_volatility,
     target_shares,
 )
 
@@ -37,7 +42,9 @@ BALANCE = RULE + len(StoppedRule._fields)
 VALUATION = BALANCE + len(Balance._fields)
 SPREAD = VALUATION + len(Valuation._fields)
 ACTED, SIZE, _Z, READING = range(SPREAD + 1, SPREAD + 5)
-FILTER = READING + 1 + MOST_LEGS
+SIZING = READING + 1 + MOST_LEGS
+RATES = SIZING + len(Sizing._fields)
+FILTER = RATES + len(OwnRates._fields)
 _FLAT = 0
 _CASH = BALANCE + Balance._fields.index("cash")
 _EQUITY = VALUATION + Valuation._fields.index("equity")
@@ -47,11 +54,13 @@ class Tape(NamedTuple):
     """What all runs of a call share. `seen` is what the filter sees, as (leg, bar).
 
     The rule is stepped from `first_decision` on, and may trade from `first_bar` on. Drawdown
-    is measured afresh from `since`.
+    is measured afresh from `since`. `years` are those since the bar before, or 0 unless lanes
+    have `OwnRates`.
     """
 
     terms: Terms
     seen: Floats
+    years: Floats
     marks: Ints
     first_decision: int
     first_bar: int
@@ -84,6 +93,7 @@ class Scratch(NamedTuple):
     orders: Floats
     order_rows: Ints
     memory: Floats
+    moments: Floats
 
 
 class Given(NamedTuple):
@@ -106,6 +116,7 @@ class Kinds(NamedTuple):
     rule: BuiltInRule
     balance: Balance
     valuation: Valuation
+    rates: SharedRates | OwnRates
 
 
 @formula
@@ -170,15 +181,16 @@ def _settle(
     ordered = bar - 1 - terms.delay
     due = scratch.order_rows[ordered] if ordered >= tape.first_bar else _FLAT
     filled = scratch.order_rows[ordered - 1] if ordered > tape.first_bar else _FLAT
-    earned = terms.earned[bar]
-    has_interest = (earned != 0) | (terms.paid[bar] != 0)
+    shared = terms.earned[bar], terms.paid[bar], tape.years[bar]
+    has_interest = (shared[0] != 0) | (shared[1] != 0) | (shared[2] != 0)
     if (due == _FLAT) & (filled == _FLAT) & (not has_interest):
         return
     if (due != filled) | (terms.days[bar] != 0) | has_interest:
-        now = bar_of(
-            terms, bar, column(terms.fills, bar, legs), column(terms.closes, bar - 1, legs)
-        )
+        fills, last_closes = column(terms.fills, bar, legs), column(terms.closes, bar - 1, legs)
+        days, is_late = terms.days[bar], terms.filled_at_last_close
         for lane in range(count):
+            earned, paid = rates_of(load(lanes, cell(RATES, lane), kinds.rates), shared)
+            now = Bar(fills, last_closes, days, earned, paid, is_late)
             balance = load(lanes, cell(BALANCE, lane), kinds.balance)
             held = load(orders, cell(filled, lane), legs)
             target = load(orders, cell(due, lane), legs)
@@ -189,6 +201,7 @@ def _settle(
     for lane in range(count):
         last, cash = load(lanes, cell(VALUATION, lane), kinds.valuation), lanes[cell(_CASH, lane)]
         held = load(orders, cell(due, lane), legs)
+        earned = rates_of(load(lanes, cell(RATES, lane), kinds.rates), shared)[0]
         store(lanes, cell(VALUATION, lane), marked(last, cash, held, closes, earned))
 
 
@@ -209,7 +222,7 @@ def _decide(kinds: Kinds, lanes: Floats, count: int, live: bool) -> bool:
 def _order(
     kinds: Kinds,
     lanes: Floats,
-    orders: Floats,
+    scratch: Scratch,
     tape: Tape,
     count: int,
     bar: int,
@@ -217,13 +230,14 @@ def _order(
     row: int,
 ) -> int:
     """Size the lanes that trade, and keep the others' shares. Return where they all are."""
-    legs, terms, invested = kinds.legs, tape.terms, 0
+    legs, terms, orders, invested = kinds.legs, tape.terms, scratch.orders, 0
     closes = column(terms.closes, bar, legs)
     if terms.sizing.vol_target > 0:
+        returns = recent_moments(legs, terms.closes, 0, bar, scratch.moments)
         for lane in range(count):
-            signal, weights = lanes[cell(_Z, lane)], load(lanes, cell(READING + 1, lane), legs)
-            if (signal != 0) & (tape.rehedge | (signal != lanes[cell(ACTED, lane)])):
-                lanes[cell(SIZE, lane)] = position_size(terms.sizing, weights, terms.closes, 0, bar)
+            sizing = load(lanes, cell(SIZING, lane), terms.sizing)
+            weights = load(lanes, cell(READING + 1, lane), legs)
+            lanes[cell(SIZE, lane)] = size_for_volatility(sizing, weights, scratch.moments, returns)
     for lane in range(count):
         signal, before = lanes[cell(_Z, lane)], lanes[cell(ACTED, lane)]
         weights = load(lanes, cell(READING + 1, lane), legs)
@@ -269,7 +283,7 @@ def run_group(
             live = bar >= tape.first_bar
             if live & (_decide(kinds, lanes, count, live) | tape.rehedge):
                 row = len(kinds.legs) * (1 + orders_given % (tape.terms.delay + 2))
-                order_row = _order(kinds, lanes, scratch.orders, tape, count, bar, order_row, row)
+                order_row = _order(kinds, lanes, scratch, tape, count, bar, order_row, row)
                 orders_given += 1
             scratch.order_rows[bar] = order_row
         if bar == tape.since:

@@ -17,7 +17,14 @@ from kalmanbt.engines.compiled._account import (
 from kalmanbt.engines.compiled._stretches import Stretches
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats, Ints, PerLeg, column, formula, kernel
-from kalmanbt.rules import StoppedRule, own_equity, position_size, rule_step, target_shares
+from kalmanbt.rules import (
+    StoppedRule,
+    own_equity,
+    position_size,
+    room_for_moments,
+    rule_step,
+    target_shares,
+)
 from kalmanbt.settings import AccountSettings
 
 
@@ -39,6 +46,7 @@ class _Running(NamedTuple):
     wanted: Floats
     booked: Ints
     filled: Ints
+    moments: Floats
 
 
 class Netted(NamedTuple):
@@ -109,11 +117,11 @@ def _resized(
         if signal == running.signals[at] and not stretches.rehedges[place]:
             return False
         weights, origin = column(stretches.weights, place, like), stretches.origins[at]
-        stake = (
-            signal * slot * position_size(terms.sizing, weights, stretches.closes, origin, place)
+        size = position_size(
+            terms.sizing, weights, stretches.closes, origin, place, running.moments
         )
         closes = column(stretches.closes, place, like)
-        shares = target_shares(stake, weights, closes, terms.whole_shares)
+        shares = target_shares(signal * slot * size, weights, closes, terms.whole_shares)
     running.signals[at] = signal
     for leg in range(len(like)):
         running.shares[at, leg] = shares[leg]
@@ -202,6 +210,7 @@ def run_netted(
         wanted,
         booking_bars(account, market),
         np.full(len(market.symbols), -1),
+        room_for_moments(width),
     )
     terms, like = Terms.of(account, market), (0.0,) * width
     last, logged, end = _run(

@@ -128,8 +128,8 @@ def prepare(sleeve: Sleeve, market: Market, variation: Variation, start: int) ->
     method, rule, levels = sleeve.method, sleeve.rule, dict(variation.levels)
     seen = market.seen(method.style.on_logs)
     training, given = seen[:, : sleeve.first_bar], Given(_NOTHING, _NOTHING)
-    if _in_kernel(sleeve, market) and variation.filter_of[-1] > 0:
-        assert isinstance(method, BuiltInMethod)
+    in_lanes = _in_kernel(sleeve, market) and variation.filter_of[-1] > 0
+    if in_lanes and isinstance(method, BuiltInMethod) and method.takes_arrays:
         stream = method.start(training, **variation.method)
         assert isinstance(stream, CompiledStream)
         state, memory = stream.state, len(stream.memory)

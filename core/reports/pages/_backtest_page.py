@@ -103,7 +103,7 @@ def calendar_section(comparison: Comparison) -> Section:
         [result.method, percent(s.depth), stamp(s.peak), stamp(s.trough)]
         + ["not yet" if pd.isna(s.recovery) else stamp(s.recovery), f"{s.bars:,}"]
         for result in comparison.results
-        for s in drawdown_spells(result.growth).head(3).itertuples()
+        for s in drawdown_spells(result.growth, 3).itertuples()
     ]
     tables.append(
         Table("Worst drawdowns", ["", "Depth", "Peak", "Trough", "Recovered", "Bars"], spells)
