@@ -9,7 +9,8 @@ import pytest
 import worlds
 from scipy.stats import binom
 
-from helpers import SHORT, assert_results_agree, make_pair, make_universe
+from helpers import SHORT, assert_results_agree, make_pair, make_universe, market_and_backtest
+from kalmanbt.analytics import Together, repairs
 from kalmanbt.runners import check, compare, portfolio, run, scan, sweep, walkforward
 from kalmanbt.runners._inputs import TradeRequest, settings_of
 from kalmanbt.runners.portfolios import portfolio_of
@@ -48,6 +49,12 @@ def test_an_edge_that_rests_on_a_fault_is_untradable_and_the_fault_is_named(kind
     assert edge["p_value"] <= 0.05 and edge["verdict"] == "untradable"
     [fault, *_] = (fault for fault in edge["faults"] if fault["kind"] == kind)
     assert fault["symbol"] in report.verdict[0] and fault["dates"][0][:10] in report.verdict[0]
+
+
+def test_a_single_years_dividends_are_told_by_their_even_spacing():
+    market, _ = market_and_backtest(worlds.raw_dividends(np.random.default_rng(4), 250, 2), "ls")
+    found = {repair.kind: repair.marked.sum() for repair in repairs(market, [Together((0, 1))])}
+    assert found["dividends"] >= 7 and found["jumps"] == 0
 
 
 @pytest.mark.parametrize(

@@ -147,6 +147,18 @@ def _are_regular(sides: Floats) -> bool:
     return bool(most > by_chance + 4.5 * math.sqrt(by_chance) + 2)
 
 
+def _keep_time(sides: Floats) -> bool:
+    """Whether all those to one side are evenly spaced from end to end, however few they are."""
+    for bars in (np.flatnonzero(sides > 0), np.flatnonzero(sides < 0)):
+        gaps = np.diff(np.r_[0, bars, len(sides)])
+        if (
+            len(bars) > 2
+            and gaps.max() - _DIVIDEND_SLACK < gaps[1:-1].min() >= _DIVIDEND_BARS.start
+        ):
+            return True
+    return False
+
+
 class Repair(NamedTuple):
     """What one kind of fault added to each log move, as (leg, bar), and the prices that have it."""
 
@@ -179,7 +191,9 @@ def repairs(market: Market, traded: Iterable[Together]) -> list[Repair]:
         is_tick = _undone(removed, usual)
         # One leg's fall is hard to tell from another's rise, so only the side of the gap counts.
         others = removed * ~is_tick
-        kind = dividends if _are_regular(others[0] - others[1:].sum(axis=0)) else jumps
+        large = others * (np.abs(others) > _TICK_DEVIATIONS * usual)
+        every, clear = (each[0] - each[1:].sum(axis=0) for each in (others, large))
+        kind = dividends if _are_regular(every) or _keep_time(clear) else jumps
         for repair, own in ((ticks, removed * is_tick), (kind, others)):
             repair.marked[later] |= own != 0
             # Less their mean: what a dividend takes at once, the price had gained day by day.
