@@ -107,6 +107,8 @@ def machine_code() -> None:
     detail = ", ".join(
         f"{name}: {'vector' if is_vector else 'SCALAR'}" for name, is_vector in found.items()
     )
+    masked = code.count("call void @llvm.masked.store")  # Each costs tens of cycles before Zen 4.
+    show("stores that are not masked: all of them", not masked, least=1)
     show("lanes in one instruction", width if all(found.values()) else 1, detail, least=2)
 
 

@@ -35,12 +35,8 @@ class BasicKalman(NamedTuple):
         return after, (mu + y0 - gamma * x0, gamma, error, variance, deviation(p11))
 
 
-class ThreeStateKalman(NamedTuple):
-    """mu, gamma and a third state, whose meaning three coefficients set.
-
-    It adds `drift` times itself to gamma and `load` times itself to y, and decays by `rho`.
-    Momentum is (drift, load, rho) = (1, 0, 1); partial cointegration is (0, 1, rho).
-    """
+class MomentumKalman(NamedTuple):
+    """gamma has a `velocity`, which is a random walk too."""
 
     mu: float
     gamma: float
@@ -49,48 +45,59 @@ class ThreeStateKalman(NamedTuple):
     p22: float
     q_mu: float
     q_gamma: float
-    q_third: float
+    q_velocity: float
     r: float
     y0: float
     x0: float
-    drift: float
-    load: float
-    rho: float
-    third: float = 0.0
+    velocity: float = 0.0
     p01: float = 0.0
     p02: float = 0.0
     p12: float = 0.0
 
-    def step(self, memory: Floats, seen: PerLeg) -> tuple["ThreeStateKalman", PairOutputs]:
-        (y, x), drift, rho = seen, self.drift, self.rho
+    def step(self, memory: Floats, seen: PerLeg) -> tuple["MomentumKalman", PairOutputs]:
+        y, x = seen
+        mu, gamma, p00, p11, p22, q_mu, q_gamma, q_velocity, r, y0, x0, velocity, p01, p02, p12 = (
+            self
+        )
         s, p, error, variance = observe(
-            (self.mu, self.gamma, self.third),
-            (self.p00, self.p01, self.p02, self.p11, self.p12, self.p22),
-            (1.0, x - self.x0, self.load),
-            self.r,
-            y - self.y0,
-            3,
+            (mu, gamma, velocity), (p00, p01, p02, p11, p12, p22), (1.0, x - x0, 0.0), r, y - y0, 2
         )
-        p00, p01, p02, p11, p12, p22 = p
-        after = ThreeStateKalman(
-            s[0],
-            s[1] + drift * s[2],
-            p00 + self.q_mu,
-            p11 + drift * (2.0 * p12 + drift * p22) + self.q_gamma,
-            rho * rho * p22 + self.q_third,
-            self.q_mu,
-            self.q_gamma,
-            self.q_third,
-            self.r,
-            self.y0,
-            self.x0,
-            drift,
-            self.load,
-            rho,
-            rho * s[2],
-            p01 + drift * p02,
-            rho * p02,
-            rho * (p12 + drift * p22),
+        means = s[0], s[1] + s[2]
+        diagonal = p[0] + q_mu, p[3] + (2.0 * p[4] + p[5]) + q_gamma, p[5] + q_velocity
+        rest = q_mu, q_gamma, q_velocity, r, y0, x0, s[2], p[1] + p[2], p[2], p[4] + p[5]
+        after = MomentumKalman(*(means + diagonal + rest))
+        return after, (mu + y0 - gamma * x0, gamma, error, variance, deviation(p11))
+
+
+class PartialKalman(NamedTuple):
+    """y also holds a `spread`, which decays by `rho`."""
+
+    mu: float
+    gamma: float
+    p00: float
+    p11: float
+    p22: float
+    q_mu: float
+    q_gamma: float
+    q_spread: float
+    r: float
+    y0: float
+    x0: float
+    rho: float
+    spread: float = 0.0
+    p01: float = 0.0
+    p02: float = 0.0
+    p12: float = 0.0
+
+    def step(self, memory: Floats, seen: PerLeg) -> tuple["PartialKalman", PairOutputs]:
+        y, x = seen
+        mu, gamma, p00, p11, p22, q_mu, q_gamma, q_spread, r, y0, x0, rho, spread, p01, p02, p12 = (
+            self
         )
-        mu = self.mu + self.y0 - self.gamma * self.x0
-        return after, (mu, self.gamma, error, variance, deviation(self.p11))
+        s, p, error, variance = observe(
+            (mu, gamma, spread), (p00, p01, p02, p11, p12, p22), (1.0, x - x0, 1.0), r, y - y0, 3
+        )
+        diagonal = p[0] + q_mu, p[3] + q_gamma, rho * rho * p[5] + q_spread
+        rest = q_mu, q_gamma, q_spread, r, y0, x0, rho, rho * s[2], p[1], rho * p[2], rho * p[4]
+        after = PartialKalman(*((s[0], s[1]) + diagonal + rest))
+        return after, (mu + y0 - gamma * x0, gamma, error, variance, deviation(p11))

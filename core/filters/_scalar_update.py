@@ -21,7 +21,7 @@ def observe(
 ) -> tuple[Vector, Covariance, float, float]:
     """Return the posterior state and covariance, the prediction error and its variance.
 
-    With two `states` the third entries are ignored, and the compiler drops their terms.
+    Only the first `states` are observed. The compiler drops the terms of an unused third.
     """
     p00, p01, p02, p11, p12, p22 = p
     ph0 = _dot((p00, p01, p02), h, states)

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from kalmanbt.filters._kalman_basket import BasketKalman, Extra, HedgeModel
-from kalmanbt.filters._kalman_pair import BasicKalman, ThreeStateKalman
+from kalmanbt.filters._kalman_pair import BasicKalman, MomentumKalman, PartialKalman
 from kalmanbt.filters._likelihood import maximise_likelihood
 from kalmanbt.filters._line import Line, fit_line, persistence
 from kalmanbt.filters._stream import CompiledStream, Fitted, Stream
@@ -20,8 +20,9 @@ def _stream(model: HedgeModel) -> Stream:
     numbers = (*model.state[:2], *model.p, *model.q, model.r, *model.origin)
     if model.extra == Extra.NONE:
         return CompiledStream(BasicKalman(*numbers))
-    drift = float(model.extra == Extra.VELOCITIES)
-    return CompiledStream(ThreeStateKalman(*numbers, drift, 1 - drift, model.rho))  # type: ignore[call-arg]
+    if model.extra == Extra.VELOCITIES:
+        return CompiledStream(MomentumKalman(*numbers))
+    return CompiledStream(PartialKalman(*numbers, model.rho))  # type: ignore[call-arg]
 
 
 def _start(

@@ -6,7 +6,7 @@ import numpy as np
 
 from kalmanbt.filters._scalar_update import observe
 from kalmanbt.filters._stream import CompiledStream
-from kalmanbt.numerics import Floats, Number, PerLeg, formula
+from kalmanbt.numerics import Floats, Number, PerLeg, formula, stored_whole
 
 TrendOutputs = tuple[float, float, float, float, float, float]
 # Standard deviations as shares of the price: at the start, and the least the noise may fall to.
@@ -18,7 +18,8 @@ _VANISHED = 1e-290
 @formula
 def _seeded(variance: float, z: float) -> float:
     """The variance, or where it has no scale yet, the starting value for this price."""
-    return variance if variance > _VANISHED else max((_FIRST_NOISE * z) ** 2, _VANISHED)
+    first = max((_FIRST_NOISE * z) ** 2, _VANISHED)
+    return stored_whole(variance if variance > _VANISHED else first)
 
 
 @formula

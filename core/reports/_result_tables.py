@@ -32,7 +32,7 @@ _TABLES: dict[str, Callable[[Result], pd.DataFrame]] = {
     "fills": lambda r: r.fills,
     "yearly": lambda r: _by_period(r, "Y", "year"),
     "monthly": lambda r: _by_period(r, "M", "month"),
-    "drawdowns": lambda r: drawdown_spells(r.growth).head(_WORST),
+    "drawdowns": lambda r: drawdown_spells(r.growth, _WORST),
 }
 
 

@@ -6,7 +6,7 @@
 import math
 from typing import NamedTuple, Protocol
 
-from kalmanbt.numerics import dispatched, formula
+from kalmanbt.numerics import dispatched, formula, stored_whole
 
 
 @formula
@@ -54,7 +54,7 @@ class StoppedRule(NamedTuple):
             math.copysign(1.0, -z) if opens & live & (not barred) & (abs(z) < stop_z) else signal
         )
         held = held if signal == before else 0.0
-        entry_equity = entry_equity if signal == before else equity
+        entry_equity = stored_whole(entry_equity if signal == before else equity)
         return StoppedRule(
             threshold, exit_z, stop_z, stop_loss, max_hold, signal, 1.0 * barred, held, entry_equity
         )
@@ -65,9 +65,9 @@ class LinearRule(NamedTuple):
     signal: float = 0.0
 
     def step(self, z: float, equity: float, live: bool) -> "LinearRule":
-        if math.isnan(z) or not live:
-            return self
-        return LinearRule(self.threshold, max(-1.0, min(1.0, -z / self.threshold)))
+        wanted = max(-1.0, min(1.0, -z / self.threshold))
+        signal = wanted if live & (not math.isnan(z)) else self.signal
+        return LinearRule(self.threshold, stored_whole(signal))
 
 
 class CrossoverRule(NamedTuple):
@@ -81,7 +81,8 @@ class CrossoverRule(NamedTuple):
         side = math.copysign(1.0, gap) if abs(gap) > 0 else self.side
         crossed = live & (side * self.side < 0)
         wanted = 1.0 if side > 0 else self.short
-        return CrossoverRule(self.short, wanted if crossed else self.signal, side)
+        signal = wanted if crossed else self.signal
+        return CrossoverRule(self.short, stored_whole(signal), stored_whole(side))
 
 
 class DriftRule(NamedTuple):

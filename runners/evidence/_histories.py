@@ -30,8 +30,9 @@ from kalmanbt.runners.search import Grid
 from kalmanbt.settings import COMPILED, AccountSettings, EvidenceSettings
 
 GIVEN, TRADABLE = 0, 1
-# With fewer runs than this in a batch, the time goes to Python and threads only hinder each other.
-_WORTH_THREADS = 32
+# With fewer runs in a batch and fewer bars than these, the time goes to Python, and threads only
+# hinder each other.
+_WORTH_THREADS, _LONG_HISTORY = 32, 20_000
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,8 @@ def repeat(
         return np.concatenate([s.measure_on_noise(history, since, stale) for s in batches], axis=-1)
 
     def every(count: int) -> Iterator[Floats]:
-        if workers == 1 or real.shape[-1] < _WORTH_THREADS * len(batches):
+        is_long = len(market) >= _LONG_HISTORY and not any(g.backtest.user_code for g in grids)
+        if workers == 1 or not (is_long or real.shape[-1] >= _WORTH_THREADS * len(batches)):
             yield from map(on_history, range(count))
             return
         with ThreadPoolExecutor(workers or usable_cores()) as pool:

@@ -188,7 +188,7 @@ def marked(last: Valuation, cash: float, held: Legs, closes: Legs, riskless: flo
     total, squares = last.total + change, last.squares + change * change
     return Valuation(
         stored_whole(equity),
-        per_equity,
+        stored_whole(per_equity),
         stored_whole(per_peak),
         stored_whole(trough),
         total,

@@ -186,7 +186,7 @@ def run_batch(
     for group in range(len(groups.sizes)):
         scratch.memory.fill(0.0)
         run_group(kinds, tape, groups, group, scratch, given)
-    rows = _by_run(groups.lanes, count)
+    rows = _by_run(groups.lanes[:, : (READING + 1) * STRIDE], count)
     marked = _by_run(groups.marks, count).reshape(len(kept), 3, count)
     balance, end = Balance(*rows[BALANCE:VALUATION]), Valuation(*rows[VALUATION:SPREAD])
     returns = len(market) - 1 - max(first, since)

@@ -206,12 +206,17 @@ def _settle(
 
 
 @formula
-def _decide(kinds: Kinds, lanes: Floats, count: int, live: bool) -> bool:
-    """Whether any lane has a new signal. That takes the score's place, and is zero after ruin."""
+def _decide(kinds: Kinds, lanes: Floats, count: int, scores: int, live: bool) -> bool:
+    """Whether any lane has a new signal. That goes in the row _Z, and is zero after ruin."""
     changes = 0
     for lane in range(count):
         rule, equity = load(lanes, cell(RULE, lane), kinds.rule), lanes[cell(_EQUITY, lane)]
-        rule = rule_step(rule, lanes[cell(_Z, lane)], equity, live)
+        rule = rule_step(
+            rule,
+            lanes[cell(_Z, lane)] if scores == _Z else lanes[cell(READING, lane)],
+            equity,
+            live,
+        )
         store(lanes, cell(RULE, lane), rule)
         lanes[cell(_Z, lane)] = signal = rule.signal if equity > 0 else 0.0
         changes += signal != lanes[cell(ACTED, lane)]
@@ -269,19 +274,21 @@ def run_group(
     # Scores are summed afresh every window, so whole windows before the first one can be skipped.
     window = int(lanes[cell(SCORE, 0)])
     first_score = ((tape.first_decision + 1) // window - 1) * window if one_window else 0
+    is_scored = len(kinds.score) > 1  # A RawScore has one field, and is the value itself.
+    scores = _Z if is_scored or len(given.signals) else READING
     for bar in range(tape.seen.shape[1]):
         seen = column(tape.seen, bar, kinds.legs)
         _filter(kinds, lanes, memory, groups.readers[group], filters, seen)
         if len(given.signals):
             for lane in range(count):
                 lanes[cell(_Z, lane)] = given.signals[group * LANES + lane, bar]
-        elif bar >= first_score:
+        elif is_scored and bar >= first_score:
             _score(kinds, lanes, scratch.values, count, bar, one_window)
         if bar > tape.first_bar:
             _settle(kinds, lanes, scratch, tape, count, bar)
         if bar >= tape.first_decision:
             live = bar >= tape.first_bar
-            if live & (_decide(kinds, lanes, count, live) | tape.rehedge):
+            if live & (_decide(kinds, lanes, count, scores, live) | tape.rehedge):
                 row = len(kinds.legs) * (1 + orders_given % (tape.terms.delay + 2))
                 order_row = _order(kinds, lanes, scratch, tape, count, bar, order_row, row)
                 orders_given += 1
