@@ -8,7 +8,7 @@ from kalmanbt.reports.pages import sweep_report
 from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._inputs import Folder, Methods, Params, Symbol, TradeRequest, settings_of
 from kalmanbt.runners._keywords import SweepOptions
-from kalmanbt.runners.evidence import judged_sweep, unit_notes
+from kalmanbt.runners.evidence import in_other_units, judged_sweep, unit_notes
 from kalmanbt.runners.search import GridSpec, Search, rank
 
 
@@ -39,6 +39,9 @@ def sweep(
     settings = settings_of("sweep", options)
     search = Search.of(TradeRequest(symbols, data, methods, params), grid, settings, out, progress)
     found, winner = rank(search)
-    notes = unit_notes([winner], [found.winner], search.market) + search.notes
+    notes = (
+        unit_notes([found.winner], in_other_units([winner], search.market), search.market)
+        + search.notes
+    )
     comparison = judged_sweep(search, found, winner).noting(notes)
     return sweep_report(found, comparison, search.described(), settings)

@@ -122,3 +122,20 @@ def test_a_long_run_mentions_the_option(monkeypatch):
         return sum("--engine compiled" in note for note in report.notes)
 
     assert [mentions(300), mentions(299), mentions(300, engine="backtrader")] == [1, 0, 0]
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.long_after(1)
+def test_a_long_historys_evidence_is_that_of_a_short_ones_way(seed, monkeypatch):
+    rng, data = np.random.default_rng(seed), with_opens(make_pair(seed))
+    options = random_execution(rng) | random_financing(rng) | SHORT | {"simulations": 19}
+    options |= {"methods": ["kalman", "rolling-ls", "kalman-auto"][seed % 3], "train": 70}
+    usual = runners.compare(data=data, engine="compiled", **options).tables
+    for module in (
+        "engines.compiled._prepare",
+        "runners.evidence._histories",
+        "runners.evidence._side_by_side",
+    ):
+        monkeypatch.setattr(f"kalmanbt.{module}.LONG_HISTORY", 1)
+    for name, table in runners.compare(data=data, engine="compiled", **options).tables.items():
+        pd.testing.assert_frame_equal(table, usual[name], rtol=1e-6)

@@ -19,6 +19,18 @@ def fewest_johansen_bars(legs: int) -> int:
     return 3 * legs + 4
 
 
+def _triangle(rows: Floats) -> Floats:
+    """R of the QR of these rows, which it overwrites. LAPACK is slow on a few long columns."""
+    triangle = np.zeros((len(rows), len(rows)))
+    for at, row in enumerate(rows):
+        products = np.einsum("it,t->i", rows[at:], row)
+        if products[0] > 0:
+            triangle[at, at:] = products / np.sqrt(products[0])
+            for later, share in zip(rows[at + 1 :], products[1:] / products[0], strict=True):
+                later -= share * row
+    return triangle
+
+
 def johansen_of(logs: Floats) -> Johansen:
     """NaN where there are too few bars, or the legs are flat or collinear."""
     unknown = Johansen(np.nan, np.full(len(logs), np.nan))
@@ -29,7 +41,7 @@ def johansen_of(logs: Floats) -> Johansen:
     every -= every.mean(axis=1, keepdims=True)
     try:
         # A triangle with the same cross-products stands in for all the bars.
-        earlier, both = np.split(np.linalg.qr(every.T, "r"), [legs], axis=1)
+        earlier, both = np.split(_triangle(every), [legs], axis=1)
         unexplained = both - earlier @ np.linalg.lstsq(earlier, both)[0]
         (changes, change_scale), (levels, level_scale) = map(
             np.linalg.qr, np.split(unexplained, 2, axis=1)

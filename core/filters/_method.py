@@ -71,7 +71,7 @@ class BuiltInMethod:
     def takes_arrays(self) -> bool:
         """Whether `start` gives a state for many runs, from an array of values for a parameter."""
         is_fitted_apart = self.params.get("fit") == "mle" and "rho" in self.params
-        return not (is_fitted_apart or hasattr(self.begin, "run_each"))
+        return bool(self.lanes) and not (is_fitted_apart or hasattr(self.begin, "run_each"))
 
     def start(self, training: Floats, **varied: object) -> Stream:
         return self.begin(training, **{**self.params, **varied})

@@ -12,6 +12,7 @@ import pandas as pd
 from kalmanbt.engines import Result
 from kalmanbt.feeds import Market, stamp
 from kalmanbt.reports._format import Table
+from kalmanbt.reports._result_tables import Stack
 from kalmanbt.reports.charts import Chart
 from kalmanbt.settings import SELF_TUNING, Z_THRESHOLD, Arguments
 
@@ -77,7 +78,7 @@ class Content:
     command: str
     title: str
     context: list[str]
-    _tables: Callable[[], dict[str, pd.DataFrame]]
+    _tables: Callable[[], Mapping[str, pd.DataFrame | Stack]]
     _record: Record
     verdict: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -108,11 +109,11 @@ class Content:
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
         """Every DataFrame that `save` writes, by name."""
-        return self._tables()
+        return {n: t.whole() if isinstance(t, Stack) else t for n, t in self._tables().items()}
 
     def _with_tables(self, **tables: pd.DataFrame) -> None:
         usual = self._tables
-        self._tables = lambda: usual() | tables
+        self._tables = lambda: {**usual(), **tables}
 
     @property
     def _charts(self) -> list[Chart]:

@@ -1,6 +1,7 @@
 """Backtests as the DataFrames that a report offers and saves."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import pandas as pd
 
@@ -18,6 +19,22 @@ def stacked(parts: Sequence[tuple[Mapping[str, str], pd.DataFrame]]) -> pd.DataF
     ]
     joined = pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=True)
     return joined[[*parts[0][0], *joined.columns.drop(list(parts[0][0]))]]
+
+
+@dataclass(frozen=True)
+class Stack:
+    """A table that is `stacked` only if it is asked for whole. It can be saved piece by piece."""
+
+    parts: Sequence[tuple[Mapping[str, str], pd.DataFrame]]
+
+    def whole(self) -> pd.DataFrame:
+        return stacked(self.parts)
+
+    def pieces(self, rows: int) -> Iterator[pd.DataFrame]:
+        columns = stacked([(keys, frame.head(1)) for keys, frame in self.parts]).columns
+        for keys, frame in self.parts:
+            for start in range(0, len(frame), rows):
+                yield stacked([(keys, frame.iloc[start : start + rows])]).reindex(columns=columns)
 
 
 def _by_period(result: Result, period: str, name: str) -> pd.DataFrame:
@@ -38,9 +55,10 @@ _TABLES: dict[str, Callable[[Result], pd.DataFrame]] = {
 
 def result_tables(
     results: Sequence[Result], names: Iterable[str] = _TABLES
-) -> dict[str, pd.DataFrame]:
+) -> dict[str, pd.DataFrame | Stack]:
     keyed = [({"market": result.name, "method": result.method}, result) for result in results]
-    return {name: stacked([(keys, _TABLES[name](r)) for keys, r in keyed]) for name in names}
+    stacks = {name: Stack([(keys, _TABLES[name](r)) for keys, r in keyed]) for name in names}
+    return {name: each if name == "equity" else each.whole() for name, each in stacks.items()}
 
 
 def evidence_tables(comparisons: Sequence[Comparison]) -> dict[str, pd.DataFrame]:

@@ -1,5 +1,6 @@
 """What a backtest earns at other costs, with later fills, and with prices in other units."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 
@@ -29,6 +30,10 @@ def _earned(measure: Measure, account: AccountSettings, changes: Changes) -> flo
     )
 
 
+def _log_growth(total_return: float) -> float:
+    return math.log1p(max(total_return, -1 + 1e-15))
+
+
 def _break_even(earned: Callable[[Changes], float], known: Mapping[float, float]) -> float:
     """The commission at which the return is zero. NaN if it never profits, or never loses."""
     tried = list(known.items())
@@ -40,15 +45,18 @@ def _break_even(earned: Callable[[Changes], float], known: Mapping[float, float]
     crossing = next((at for at, (_, value) in enumerate(tried) if value <= 0), None)
     if crossing is None:
         return np.nan
-    # False position. The curve is nearly straight, and importing a solver costs more than this.
-    (low, gain), (high, loss) = tried[crossing - 1], tried[crossing]
+    # False position. In logs the curve is nearly straight, and importing a solver costs more.
+    (low, gain), (high, loss) = ((cost, _log_growth(r)) for cost, r in tried[crossing - 1 :][:2])
+    last = 0.0
     for _ in range(40):
         cost = low + (high - low) * gain / (gain - loss)
-        value = earned({"cost_bps": cost})
+        value = _log_growth(earned({"cost_bps": cost}))
         if abs(value) < 1e-9 or high - low < 1e-6:
             break
+        # An end that stays put twice counts for half, or it would stay for good.
+        shrink, last = 0.5 if value * last > 0 else 1.0, value
         low, gain, high, loss = (
-            (cost, value, high, loss / 2) if value > 0 else (low, gain / 2, cost, value)
+            (cost, value, high, loss * shrink) if value > 0 else (low, gain * shrink, cost, value)
         )
     return float(cost)
 
@@ -98,22 +106,30 @@ def unit_warning(backtests: Iterable[Backtest]) -> list[str]:
     return [note] if names else []
 
 
+def in_other_units(backtests: Iterable[Backtest], market: Market) -> dict[str, list[float]]:
+    """By name, the returns of those that depend on the unit of the hedges' prices.
+
+    In the present unit there is one only for a backtest whose own result has whole shares.
+    """
+    found = {}
+    for backtest in filter(_depends_on_units, backtests):
+        fractional, others = backtest.on(whole_shares=False), len(market.symbols) - 1
+        units = (1.0, _SPLIT, _CENTS)[not backtest.account.whole_shares :]
+        markets = (market.scaled(np.r_[1.0, [unit] * others][:, np.newaxis]) for unit in units)
+        found[backtest.name] = [fractional.measure(m).metrics.total_return[0] for m in markets]
+    return found
+
+
 def unit_notes(
-    backtests: Iterable[Backtest], results: Iterable[Result], market: Market
+    results: Iterable[Result], in_others: Mapping[str, list[float]], market: Market
 ) -> list[str]:
     """Say how far the returns move when the hedges are quoted in other units."""
     ranges, centrable = [], False
-    for backtest, result in zip(backtests, results, strict=True):
-        if not _depends_on_units(backtest):
-            continue
-        fractional, is_known = backtest.on(whole_shares=False), not backtest.account.whole_shares
-        returns = [result.metrics["total_return"]] if is_known else []
-        for unit in (1.0, _SPLIT, _CENTS)[is_known:]:
-            factor = np.r_[1.0, [unit] * (len(market.symbols) - 1)][:, np.newaxis]
-            returns.append(fractional.measure(market.scaled(factor)).metrics.total_return[0])
+    for result in (result for result in results if result.method in in_others):
+        returns = [result.metrics["total_return"], *in_others[result.method]][-3:]
         if np.ptp(returns) > _NOTICEABLE:
-            ranges.append(f"{backtest.name} {', '.join(map(gain, returns))}")
-            centrable |= "center" in backtest.options
+            ranges.append(f"{result.method} {', '.join(map(gain, returns))}")
+            centrable |= "center" in result.params
     hedges = "/".join(market.symbols[1:])
     remedy = f" {_CENTER}" if centrable else ""
     note = (

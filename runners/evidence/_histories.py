@@ -20,7 +20,7 @@ from kalmanbt.analytics import (
     tradable_terms,
 )
 from kalmanbt.engines import NO_MARKS, Metrics, Runs
-from kalmanbt.engines.compiled import Variation
+from kalmanbt.engines.compiled import AT_CLOSE, LONG_HISTORY, Variation
 from kalmanbt.feeds import Market, Progress
 from kalmanbt.numerics import Columns, Floats
 from kalmanbt.runners.backtests import Backtest
@@ -30,9 +30,9 @@ from kalmanbt.runners.search import Grid
 from kalmanbt.settings import COMPILED, AccountSettings, EvidenceSettings
 
 GIVEN, TRADABLE = 0, 1
-# With fewer runs in a batch and fewer bars than these, the time goes to Python, and threads only
+# With fewer runs than this in a batch, on a short history, the time goes to Python and threads only
 # hinder each other.
-_WORTH_THREADS, _LONG_HISTORY = 32, 20_000
+_WORTH_THREADS = 32
 
 
 @dataclass(frozen=True)
@@ -56,8 +56,28 @@ class _Batch:
         given = account, variation.levels
         return cls(backtest, variation, [given] if same else [given, (terms, levels)])
 
+    @property
+    def _both_terms(self) -> Variation | None:
+        """Two lanes cost little more than one, if a lone run's terms differ in no other way."""
+        (given, levels), (tradable, _) = self.terms[0], self.terms[-1]
+        is_lone = self.backtest.sleeve and not (
+            levels or self.variation.method or self.variation.rule
+        )
+        if not is_lone or self.backtest.user_code or len(self.terms) == 1:
+            return None
+        own = {
+            "cost_bps": [given.cost_bps, tradable.cost_bps],
+            AT_CLOSE: [given.fill == "close", 0],
+        }
+        return Variation(
+            np.zeros(2, np.int64), levels={n: np.array(v, float) for n, v in own.items()}
+        )
+
     def measure(self, market: Market, since: int, stale: Market | None = None) -> Floats:
         """As (terms, metric, run). Tradable fills at the next close are tried on `stale`."""
+        if stale is None and len(market) >= LONG_HISTORY and (both := self._both_terms):
+            tradable = replace(self.backtest, account=self.terms[-1][0])
+            return tradable.measure(market, NO_MARKS, since, both).table.T[:, :, np.newaxis]
         measure, given = self.backtest.prepared(market, self.variation), self.terms[0]
         runs = measure(*given, NO_MARKS, since).table
         if stale is not None and self.terms[-1][0].fill == "next-close":
@@ -118,7 +138,7 @@ def repeat(
         return np.concatenate([s.measure_on_noise(history, since, stale) for s in batches], axis=-1)
 
     def every(count: int) -> Iterator[Floats]:
-        is_long = len(market) >= _LONG_HISTORY and not any(g.backtest.user_code for g in grids)
+        is_long = len(market) >= LONG_HISTORY and not any(g.backtest.user_code for g in grids)
         if workers == 1 or not (is_long or real.shape[-1] >= _WORTH_THREADS * len(batches)):
             yield from map(on_history, range(count))
             return

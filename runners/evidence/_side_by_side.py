@@ -1,13 +1,16 @@
 """Backtests side by side, with the judge's verdict and the evidence behind it."""
 
 from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from kalmanbt.analytics import Edge, cointegration_tests, luck_p_value, tradable_terms
 from kalmanbt.engines import Result
+from kalmanbt.engines.compiled import LONG_HISTORY
 from kalmanbt.feeds import Market, Progress, quiet
 from kalmanbt.reports import BUY_AND_HOLD, Comparison, Evidence
 from kalmanbt.reports.pages import Sweep
@@ -22,7 +25,7 @@ from kalmanbt.runners.backtests import (
     unrepeatable_note,
 )
 from kalmanbt.runners.evidence._bootstrap import Candidate, OutOfSample
-from kalmanbt.runners.evidence._frictions import frictions, unit_notes, unit_warning
+from kalmanbt.runners.evidence._frictions import frictions, in_other_units, unit_notes, unit_warning
 from kalmanbt.runners.evidence._intervals import sharpe_intervals
 from kalmanbt.runners.evidence._judge import Judgement, Trial, judge, tradable_figures
 from kalmanbt.runners.search import Grid, Search, Walk, thinned, walk
@@ -64,8 +67,14 @@ def side_by_side(
 ) -> Comparison:
     """Not yet judged."""
     notes = [note for backtest in backtests for note in backtest.require(market)]
-    results = [backtest.run(market, progress or quiet) for backtest in backtests]
-    notes += unit_warning(backtests) if market.label else unit_notes(backtests, results, market)
+    units = partial(in_other_units, [] if market.label else backtests, market)
+    with ThreadPoolExecutor(1) as pool:
+        # These are compiled, so on a long history they can go on meanwhile.
+        if len(market) >= LONG_HISTORY and not any(backtest.user_code for backtest in backtests):
+            units = partial(Future.result, pool.submit(units))
+            pool.submit(getattr, market, "fingerprint")
+        results = [backtest.run(market, progress or quiet) for backtest in backtests]
+    notes += unit_warning(backtests) if market.label else unit_notes(results, units(), market)
     account = results[0].account if len(results) == 1 else backtests[0].account
     return _with_baseline(_unjudged(market, results, account).noting(notes), results[0].first_bar)
 

@@ -57,7 +57,7 @@ class Recording:
         ratios, estimates = tuple(lines[name] for name in ratio_names(len(closes))), None
         if style.traded == "innovation":
             lines = {name: line for name, line in lines.items() if name != "spread"}
-            lines["zscore"] = lines["innovation"]
+            lines["zscore"] = lines["innovation"].copy()
         elif "mean" in lines:
             estimates = np.array([lines["mean"], *ratios])
         return cls(

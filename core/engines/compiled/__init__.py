@@ -5,5 +5,12 @@ from kalmanbt.engines.compiled._batch import ACCOUNT_LEVELS, run_batch
 from kalmanbt.engines.compiled._following import follow
 from kalmanbt.engines.compiled._gaps import Gaps, fillable_bars
 from kalmanbt.engines.compiled._lanes import LANES
-from kalmanbt.engines.compiled._prepare import ONE_RUN, Variation, most_filters, prepare
+from kalmanbt.engines.compiled._prepare import (
+    AT_CLOSE,
+    LONG_HISTORY,
+    ONE_RUN,
+    Variation,
+    most_filters,
+    prepare,
+)
 from kalmanbt.engines.compiled._sleeves import CompiledSleeves, Course, Decision, scripted_books

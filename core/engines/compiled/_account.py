@@ -66,32 +66,34 @@ class Balance(NamedTuple):
         return cls(fees[0] * BPS, fees[1] * BPS, fees[2] * BPS, account.cash)
 
 
-class SharedRates(NamedTuple):
-    """For lanes that all earn and pay the `Terms`' interest."""
+# What cash earns and a loan costs on a bar, and whether its fills are at the last close.
+Night = tuple[float, float, bool]
+
+
+class SharedTerms(NamedTuple):
+    """For lanes that all have the `Terms`' interest and fills."""
 
     unused: float = 0.0
 
-    def step(self, shared: tuple[float, float, float]) -> tuple[float, float]:
-        return shared[0], shared[1]
+    def step(self, shared: Night, years: float) -> Night:
+        return shared
 
 
-class OwnRates(NamedTuple):
-    """Yearly fractions that a lane adds to the `Terms`' interest."""
+class LaneTerms(NamedTuple):
+    """Yearly fractions that a lane adds to the `Terms`' interest, and 1 if it fills `at_close`."""
 
     cash_rate: float = 0.0
     margin: float = 0.0
+    at_close: float = 0.0
 
-    def step(self, shared: tuple[float, float, float]) -> tuple[float, float]:
-        earned, paid, years = shared
-        return earned + years * self.cash_rate, paid + years * (self.cash_rate + self.margin)
+    def step(self, shared: Night, years: float) -> Night:
+        earned, paid = shared[0] + years * self.cash_rate, shared[1] + years * self.cash_rate
+        return earned, paid + years * self.margin, shared[2] | (self.at_close != 0)
 
 
 @dispatched
-def rates_of(
-    rates: SharedRates | OwnRates, shared: tuple[float, float, float]
-) -> tuple[float, float]:
-    """What cash earns and a loan costs on a bar, from the same for all lanes and its years."""
-    return rates.step(shared)
+def night_of(own: SharedTerms | LaneTerms, shared: Night, years: float) -> Night:
+    return own.step(shared, years)
 
 
 class Valuation(NamedTuple):

@@ -11,8 +11,8 @@ from kalmanbt.engines._financing import sizing_of, starting_bar, years_between
 from kalmanbt.engines._runs import Runs, total_returns
 from kalmanbt.engines.compiled._account import (
     Balance,
-    OwnRates,
-    SharedRates,
+    LaneTerms,
+    SharedTerms,
     Terms,
     Valuation,
     at_a_peak,
@@ -21,7 +21,7 @@ from kalmanbt.engines.compiled._kernel import (
     ACTED,
     BALANCE,
     FILTER,
-    RATES,
+    OWN,
     READING,
     RULE,
     SCORE,
@@ -37,7 +37,7 @@ from kalmanbt.engines.compiled._kernel import (
     run_group,
 )
 from kalmanbt.engines.compiled._lanes import LANES, STRIDE
-from kalmanbt.engines.compiled._prepare import Batch
+from kalmanbt.engines.compiled._prepare import AT_CLOSE, Batch
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import AnyState, Columns, Floats, Ints, State, aligned_zeros, remade, varying
 from kalmanbt.rules import Sizing, room_for_moments
@@ -52,7 +52,11 @@ ACCOUNT_LEVELS = (
 
 def _account_states(market: Market, account: AccountSettings, levels: Columns) -> dict[int, State]:
     """By their first rows. Fields that `levels` vary hold arrays."""
-    own = {name: np.asarray(levels[name], float) for name in ACCOUNT_LEVELS if name in levels}
+    own = {
+        name: np.asarray(levels[name], float)
+        for name in (*ACCOUNT_LEVELS, AT_CLOSE)
+        if name in levels
+    }
     fees = {name.removesuffix("_bps"): own[name] * BPS for name in own if name.endswith("_bps")}
     value = at_a_peak(account.cash, 0.0, 0.0)
     if "cash" in own:
@@ -62,12 +66,12 @@ def _account_states(market: Market, account: AccountSettings, levels: Columns) -
     sizing = sizing_of(account, market)
     scale = sizing.vol_target / (account.vol_target or 1.0)
     sized = own | ({"vol_target": own["vol_target"] * scale} if "vol_target" in own else {})
-    rates = fees | ({"cash_rate": own["cash_rate"] / 100} if "cash_rate" in own else {})
+    rates = own | fees | ({"cash_rate": own["cash_rate"] / 100} if "cash_rate" in own else {})
     return {
         BALANCE: varying(Balance.of(account), fees | own),
         VALUATION: value,
         SIZING: varying(sizing, sized),
-        RATES: varying(OwnRates(), rates) if rates.keys() & OwnRates._fields else SharedRates(),
+        OWN: varying(LaneTerms(), rates) if rates.keys() & LaneTerms._fields else SharedTerms(),
     }
 
 
@@ -138,6 +142,7 @@ def kernel_arguments(
     market: Market, batch: Batch, account: AccountSettings, marks: Ints, since: int = -1
 ) -> tuple[Kinds, Tape, Groups, Scratch, Given]:
     legs, states = len(market.symbols), _account_states(market, account, batch.variation.levels)
+    count = len(batch.variation.filter_of)
     kinds = Kinds(
         (0.0,) * legs,
         batch.sleeve.method.style.reader,
@@ -146,7 +151,8 @@ def kernel_arguments(
         _example(batch.rule),
         Balance(0.0, 0.0, 0.0, 0.0),
         at_a_peak(0.0, 0.0, 0.0),
-        OwnRates() if isinstance(states[RATES], OwnRates) else SharedRates(),
+        LaneTerms() if isinstance(states[OWN], LaneTerms) else SharedTerms(),
+        (0.0,) * (count if count <= 2 and not batch.variation.filter_of[-1] else 0),
     )
     ring = 1 << int(np.asarray(batch.score.z_window).max()).bit_length()
     scratch = Scratch(

@@ -5,14 +5,14 @@ from typing import NamedTuple
 from kalmanbt.engines.compiled._account import (
     Balance,
     Bar,
-    OwnRates,
-    SharedRates,
+    LaneTerms,
+    SharedTerms,
     Terms,
     Valuation,
     at_a_peak,
     enters,
     marked,
-    rates_of,
+    night_of,
     settled,
 )
 from kalmanbt.engines.compiled._lanes import LANES, cell, load, store
@@ -43,8 +43,8 @@ VALUATION = BALANCE + len(Balance._fields)
 SPREAD = VALUATION + len(Valuation._fields)
 ACTED, SIZE, _Z, READING = range(SPREAD + 1, SPREAD + 5)
 SIZING = READING + 1 + MOST_LEGS
-RATES = SIZING + len(Sizing._fields)
-FILTER = RATES + len(OwnRates._fields)
+OWN = SIZING + len(Sizing._fields)
+FILTER = OWN + len(LaneTerms._fields)
 _FLAT = 0
 _CASH = BALANCE + Balance._fields.index("cash")
 _EQUITY = VALUATION + Valuation._fields.index("equity")
@@ -55,7 +55,7 @@ class Tape(NamedTuple):
 
     The rule is stepped from `first_decision` on, and may trade from `first_bar` on. Drawdown
     is measured afresh from `since`. `years` are those since the bar before, or 0 unless lanes
-    have `OwnRates`.
+    have interest of their own.
     """
 
     terms: Terms
@@ -107,7 +107,11 @@ class Given(NamedTuple):
 
 
 class Kinds(NamedTuple):
-    """An example of each state, from whose types Numba picks the steps."""
+    """An example of each state, from whose types Numba picks the steps.
+
+    `few` has an item for each run, if they share one filter and are too few for vector
+    instructions. The loops over them are then compiled away.
+    """
 
     legs: PerLeg
     reader: Reader
@@ -116,7 +120,8 @@ class Kinds(NamedTuple):
     rule: BuiltInRule
     balance: Balance
     valuation: Valuation
-    rates: SharedRates | OwnRates
+    own: SharedTerms | LaneTerms
+    few: tuple[float, ...]
 
 
 @formula
@@ -128,7 +133,10 @@ def _filter(
         state, outputs = filter_step(state, memory[lane], seen)
         store(lanes, cell(FILTER, lane), state)
         store(lanes, cell(READING, lane), read(kinds.reader, outputs, seen))
-    if filters < readers[filters]:
+    if len(kinds.few):
+        for lane in range(1, len(kinds.few)):
+            store(lanes, cell(READING, lane), load(lanes, cell(READING, 0), (0.0,) + kinds.legs))
+    elif filters < readers[filters]:
         # From the right, so that no reading is overwritten before it is shared.
         for source in range(filters - 1, -1, -1):
             shared = load(lanes, cell(READING, source), (0.0,) + kinds.legs)
@@ -167,7 +175,7 @@ def _score(
             store(values, leaving + lane, load(values, slot * LANES + lane, (0.0,)))
     # The same loop twice, so that the second is compiled without what a window's ends need.
     window, arriving = int(lanes[cell(SCORE, 0)]), (bar & wrap) * LANES
-    if (not one_window) | ((bar + 1) % window < 2):
+    if len(kinds.few) or (not one_window) | ((bar + 1) % window < 2):
         _score_lanes(kinds, lanes, values, count, arriving, leaving, True)
     else:
         _score_lanes(kinds, lanes, values, count, arriving, leaving, False)
@@ -181,16 +189,19 @@ def _settle(
     ordered = bar - 1 - terms.delay
     due = scratch.order_rows[ordered] if ordered >= tape.first_bar else _FLAT
     filled = scratch.order_rows[ordered - 1] if ordered > tape.first_bar else _FLAT
-    shared = terms.earned[bar], terms.paid[bar], tape.years[bar]
-    has_interest = (shared[0] != 0) | (shared[1] != 0) | (shared[2] != 0)
+    shared, years = (
+        (terms.earned[bar], terms.paid[bar], terms.filled_at_last_close),
+        tape.years[bar],
+    )
+    has_interest = (shared[0] != 0) | (shared[1] != 0) | (years != 0)
     if (due == _FLAT) & (filled == _FLAT) & (not has_interest):
         return
     if (due != filled) | (terms.days[bar] != 0) | has_interest:
         fills, last_closes = column(terms.fills, bar, legs), column(terms.closes, bar - 1, legs)
-        days, is_late = terms.days[bar], terms.filled_at_last_close
+        days = terms.days[bar]
         for lane in range(count):
-            earned, paid = rates_of(load(lanes, cell(RATES, lane), kinds.rates), shared)
-            now = Bar(fills, last_closes, days, earned, paid, is_late)
+            earned, paid, is_late = night_of(load(lanes, cell(OWN, lane), kinds.own), shared, years)
+            now = Bar(last_closes if is_late else fills, last_closes, days, earned, paid, is_late)
             balance = load(lanes, cell(BALANCE, lane), kinds.balance)
             held = load(orders, cell(filled, lane), legs)
             target = load(orders, cell(due, lane), legs)
@@ -201,7 +212,7 @@ def _settle(
     for lane in range(count):
         last, cash = load(lanes, cell(VALUATION, lane), kinds.valuation), lanes[cell(_CASH, lane)]
         held = load(orders, cell(due, lane), legs)
-        earned = rates_of(load(lanes, cell(RATES, lane), kinds.rates), shared)[0]
+        earned = night_of(load(lanes, cell(OWN, lane), kinds.own), shared, years)[0]
         store(lanes, cell(VALUATION, lane), marked(last, cash, held, closes, earned))
 
 
@@ -265,8 +276,8 @@ def run_group(
 
     At each of `tape.marks` it keeps the sum of returns, the sum of their squares, and equity.
     """
-    lanes, count = groups.lanes[group], min(groups.sizes[group], LANES)
-    filters = min(groups.filters[group], LANES)
+    lanes, count = groups.lanes[group], len(kinds.few) or min(groups.sizes[group], LANES)
+    filters = 1 if len(kinds.few) else min(groups.filters[group], LANES)
     memory = given.outputs[groups.first_filters[group] :] if len(given.outputs) else scratch.memory
     one_window, mark, orders_given, order_row = True, 0, 0, _FLAT
     for lane in range(count):

@@ -1,8 +1,8 @@
 """From a sleeve to the states that the kernel steps.
 
 Built-in filters of one or two legs run side by side inside the kernel. Any other is stepped over
-the whole series first, as is a user's rule, and the kernel reads what they gave. So is a filter
-that is alone in its batch, which spares compiling a kernel for each method.
+the whole series first, as is a user's rule, and the kernel reads what they gave. So is a lone
+filter on a short history, which spares compiling a kernel for each method.
 """
 
 from collections.abc import Mapping
@@ -18,6 +18,8 @@ from kalmanbt.filters import BuiltInMethod, CompiledStream, FilterState
 from kalmanbt.numerics import Columns, Floats, Ints, PerLeg, replaced, varying
 from kalmanbt.rules import BuiltInRule, GivenRule, RawScore, RollingScore, custom_signals
 
+# From so many bars on, a run takes longer than the Python around it.
+LONG_HISTORY = 20_000
 _NOTHING = np.zeros((0, 0))
 # Few enough numbers worked out beforehand that they are still in the cache when they are read.
 _MOST_GIVEN = 1 << 21
@@ -29,6 +31,7 @@ class Variation:
 
     `filter_of` rises from 0 in steps of 0 or 1. `method` has a value for each filter, and the
     others one for each run: `rule` the parameters of a user's rule, `levels` built-in options.
+    A level of 1 for AT_CLOSE makes a run of a next-close account fill at the close instead.
     """
 
     filter_of: Ints = field(default_factory=lambda: np.zeros(1, np.int64))
@@ -37,7 +40,7 @@ class Variation:
     levels: Columns = field(default_factory=dict)
 
 
-ONE_RUN = Variation()
+ONE_RUN, AT_CLOSE = Variation(), "at_close"
 
 
 class GivenOutputs(NamedTuple):
@@ -128,7 +131,9 @@ def prepare(sleeve: Sleeve, market: Market, variation: Variation, start: int) ->
     method, rule, levels = sleeve.method, sleeve.rule, dict(variation.levels)
     seen = market.seen(method.style.on_logs)
     training, given = seen[:, : sleeve.first_bar], Given(_NOTHING, _NOTHING)
-    in_lanes = _in_kernel(sleeve, market) and variation.filter_of[-1] > 0
+    in_lanes = _in_kernel(sleeve, market) and (
+        variation.filter_of[-1] > 0 or len(market) >= LONG_HISTORY
+    )
     if in_lanes and isinstance(method, BuiltInMethod) and method.takes_arrays:
         stream = method.start(training, **variation.method)
         assert isinstance(stream, CompiledStream)

@@ -115,15 +115,21 @@ def _view(
 ) -> View:
     """Each frame has one result's lines, on some of the market's bars."""
     closes = frames[0][0].closes
-    places = [closes.index.searchsorted(frame.index) for _, frame in frames]
-    bars = np.unique(np.concatenate(places))
+    places, is_used = (
+        [closes.index.searchsorted(f.index) for _, f in frames],
+        np.zeros(len(closes), bool),
+    )
+    is_used[np.concatenate(places)] = True
+    bars, position = np.flatnonzero(is_used), is_used.cumsum() - 1
     prices = [closes[symbol].to_numpy()[bars] for symbol in symbols]
     lines = [Line("price", own, _LEG_COLOURS[leg], leg=leg) for leg, own in enumerate(prices)]
     for (result, frame), own in zip(frames, places, strict=True):
-        columns, at = {}, bars.searchsorted(own)
-        for column in frame.columns.intersection(_COLUMNS):
+        columns = {
+            name: frame[name].to_numpy(float) for name in frame.columns.intersection(_COLUMNS)
+        }
+        for column, values in columns.items() if len(own) < len(bars) else ():
             columns[column] = np.full(len(bars), np.nan)
-            columns[column][at] = frame[column].to_numpy()
+            columns[column][position[own]] = values
         colour = colour_of(result.method, methods)
         lines += _lines(result, columns, prices[0] if prices else None, colour)
         # Only our own strategies have a signal.

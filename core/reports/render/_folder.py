@@ -6,7 +6,9 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from itertools import pairwise
 from pathlib import Path
@@ -19,6 +21,7 @@ import pyarrow.csv
 
 from kalmanbt import InputError, __version__
 from kalmanbt.reports._content import Content, jsonable
+from kalmanbt.reports._result_tables import Stack
 from kalmanbt.reports.render._html import markdown, page, render_charts
 from kalmanbt.settings import NAME as SETTINGS
 from kalmanbt.storage import expanded, file_hash, sole_writer, write_atomically
@@ -26,7 +29,7 @@ from kalmanbt.storage import expanded, file_hash, sole_writer, write_atomically
 FORMAT = 1
 RECORD, PAGE = "record.json", "report.html"
 _STAGING = ".staging-"
-_ROWS_AT_ONCE = 100_000
+_ROWS_AT_ONCE, _WRITERS = 50_000, 2
 _SETTINGS_AS_RUN = "settings-as-run.toml"
 # A spreadsheet would run a cell that starts with one of these; a leading ' keeps it text.
 _FORMULA = r"^([=+\-@\t\r'])"
@@ -53,11 +56,19 @@ def _flat(frame: pd.DataFrame) -> pd.DataFrame:
     return flat.astype(dict.fromkeys(mixed, "string"))
 
 
+def _dates_as_text(column: pd.Series) -> pd.Series:
+    """As pandas writes them. For times in whole seconds Arrow gives the same, and is quicker."""
+    times = pd.DatetimeIndex(column)
+    if times.tz is None and not times.is_normalized and (times.as_unit("s") == times).all():
+        return pd.Series(pa.array(times.as_unit("s")).cast(pa.string()), dtype=str)
+    return column.astype(str).where(column.notna())
+
+
 def _csv(rows: pd.DataFrame, with_header: bool) -> bytes:
     columns = {}
     for name, column in rows.items():
         if column.dtype.kind == "M":
-            column = column.astype(str).where(column.notna())
+            column = _dates_as_text(column)
         elif _is_text(column):
             column = _as_text(column)
         columns[_header(name)] = pa.array(column, from_pandas=True)
@@ -68,24 +79,40 @@ def _csv(rows: pd.DataFrame, with_header: bool) -> bytes:
     return content.getvalue()
 
 
-def _table_pieces(flat: pd.DataFrame, table_format: str) -> Iterator[bytes]:
+def _in_pieces(table: pd.DataFrame | Stack) -> Iterator[pd.DataFrame]:
+    """Flat, and at least one."""
+    if isinstance(table, Stack):
+        return map(_flat, table.pieces(_ROWS_AT_ONCE))
+    ends, flat = (
+        np.linspace(0, len(table), len(table) // _ROWS_AT_ONCE + 2, dtype=int),
+        _flat(table),
+    )
+    return (flat.iloc[start:stop] for start, stop in pairwise(ends))
+
+
+def _table_pieces(table: pd.DataFrame | Stack, table_format: str) -> Iterator[bytes]:
     """The text of a long table is several times its size, so it is never held whole."""
     if table_format == "parquet":
-        yield flat.to_parquet(index=False)
+        yield _flat(table.whole() if isinstance(table, Stack) else table).to_parquet(index=False)
         return
-    ends = np.linspace(0, len(flat), len(flat) // _ROWS_AT_ONCE + 2, dtype=int)
-    for start, stop in pairwise(ends):
-        yield _csv(flat.iloc[start:stop], with_header=start == 0)
+    pieces, waiting = _in_pieces(table), deque[Future[bytes]]()
+    yield _csv(next(pieces), with_header=True)
+    with ThreadPoolExecutor(_WRITERS) as pool:
+        for piece in pieces:
+            waiting.append(pool.submit(_csv, piece, with_header=False))
+            if len(waiting) > _WRITERS:
+                yield waiting.popleft().result()
+        yield from (piece.result() for piece in waiting)
 
 
 def _contents(
-    report: Content, tables: dict[str, pd.DataFrame], table_format: str
+    report: Content, tables: Mapping[str, pd.DataFrame | Stack], table_format: str
 ) -> dict[str, Iterable[bytes]]:
     pngs = render_charts(report)
     return {
         PAGE: [page(report, pngs).encode(errors="replace")],
         **{f"{name}.png": [png] for name, png in pngs.items()},
-        **{f"{n}.{table_format}": _table_pieces(flat, table_format) for n, flat in tables.items()},
+        **{f"{n}.{table_format}": _table_pieces(own, table_format) for n, own in tables.items()},
         **({"summary.md": [markdown(report).encode()]} if report._markdown else {}),
     }
 
@@ -140,7 +167,8 @@ def require_usable(folder: Path, names: tuple[str, ...] = (PAGE,)) -> dict[str, 
 
 def save_report(report: Content, folder: Path, table_format: str) -> Path:
     ours = require_usable(folder)
-    tables = {name: _flat(frame) for name, frame in report.tables.items()}
+    # Those that were asked for may have been changed since.
+    tables = vars(report).get("tables") or report._tables()
     contents = _contents(report, tables, table_format)
     if report._arguments is not None:
         is_users = SETTINGS not in ours and os.path.lexists(folder / SETTINGS)
@@ -151,7 +179,8 @@ def save_report(report: Content, folder: Path, table_format: str) -> Path:
             "dates": [c for c, column in flat.items() if column.dtype.kind == "M"],
             "text": [c for c, column in flat.items() if _is_text(column)],
         }
-        for name, flat in tables.items()
+        for name, table in tables.items()
+        for flat in [next(_in_pieces(table))]
     }
     record = {"kalmanbt_format": FORMAT, "version": __version__, "command": report.command}
     record |= jsonable(vars(report._record)) | {"result": report.to_dict(), "tables": layout}
