@@ -25,7 +25,7 @@ class Frequency:
 
 def instants(index: pd.DatetimeIndex) -> NDArray[np.datetime64]:
     """As plain NumPy times, in UTC if the index has a zone."""
-    return np.asarray(index.to_numpy("datetime64[us]"))
+    return np.asarray(index.values, "datetime64[us]")
 
 
 def days_since_start(index: pd.DatetimeIndex) -> Floats:
@@ -35,7 +35,7 @@ def days_since_start(index: pd.DatetimeIndex) -> Floats:
 
 def _usual_gap(index: pd.DatetimeIndex) -> float:
     """The lower quartile, since weekends and missing bars only lengthen gaps."""
-    gaps = np.abs(np.diff(days_since_start(index[:20_000])))
+    gaps = np.abs(np.diff(instants(index)[:20_000].view(np.int64))) / 86_400e6
     gaps = gaps[gaps > 0]
     return float(np.quantile(gaps, 0.25, method="lower")) if len(gaps) else 1.0
 

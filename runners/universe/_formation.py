@@ -18,7 +18,7 @@ from kalmanbt.analytics import (
     numbered_pairs,
     q_values,
 )
-from kalmanbt.feeds import PriceSeries, not_positive, on_clock_of, span
+from kalmanbt.feeds import PriceSeries, instants, not_positive, on_clock_of, span
 from kalmanbt.numerics import Floats, Ints
 from kalmanbt.runners.jobs import Job
 from kalmanbt.settings import SearchSettings
@@ -52,11 +52,13 @@ def _usable(
     legs: Sequence[PriceSeries], formation: pd.DatetimeIndex, least: int
 ) -> tuple[dict[str, Floats], list[str]]:
     """The closes of the symbols that can be tested, judged on the formation period alone."""
-    kept, notes = {}, []
+    kept, notes, wanted = {}, [], instants(formation)
     for leg in legs:
-        places = leg.bars.index.get_indexer(formation)
-        closes = np.where(places >= 0, leg.bars["close"].to_numpy()[places], np.nan)
-        if (bars := int((places >= 0).sum())) < least:
+        own = instants(leg.bars.index)
+        places = own.searchsorted(wanted).clip(max=len(own) - 1)
+        is_there = own[places] == wanted
+        closes = np.where(is_there, leg.bars["close"].to_numpy()[places], np.nan)
+        if (bars := int(is_there.sum())) < least:
             notes.append(f"Left out: {leg.symbol} has {bars} formation bars of the {least} needed.")
         elif len(bad := np.flatnonzero(closes <= 0)):
             notes.append(f"Left out: {not_positive(leg.symbol, closes[bad[0]], formation[bad[0]])}")

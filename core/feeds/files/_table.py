@@ -146,7 +146,7 @@ def _head(content: bytes, delimiter: str, rows: int) -> list[list[str]]:
 
 def _filled(row: Sequence[str]) -> int:
     """A row's width without its empty cells on the right."""
-    return max((i + 1 for i, cell in enumerate(row) if cell.strip()), default=0)
+    return next((i + 1 for i in reversed(range(len(row))) if row[i].strip()), 0)
 
 
 def _plain_types(rows: Rows, date_column: int) -> dict[int, pa.DataType]:
