@@ -108,6 +108,11 @@ def test_the_whole_report_and_its_evidence_are_the_same():
     assert "Engine: compiled" in quick.save("out").read_text("utf-8")
 
 
+@pytest.mark.long
+def test_the_published_experiments_are_the_same():
+    both("reproduce", offline=True)
+
+
 def test_a_strategy_always_uses_backtrader():
     line = f"run {EXAMPLES / 'my_strategy.py'} KO PEP --data sample --end 2013 --no-report"
     done = cli(*line.split(), "--engine", "compiled")

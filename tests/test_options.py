@@ -213,7 +213,7 @@ def names(notes, option):
 def test_every_option_and_command_is_tried():
     assert VALUES.keys() | ELSEWHERE == OPTIONS.keys()
     assert {command for command, _, _ in CASES.values()} == COMMANDS.keys() - {"reproduce"}
-    assert set(options_of("reproduce")) <= set(options_of("prices"))
+    assert set(options_of("reproduce")) <= {*options_of("prices"), "engine"}
 
 
 # The others take minutes in all, and are for `make test-long`.

@@ -25,7 +25,7 @@ class Frequency:
 
 def instants(index: pd.DatetimeIndex) -> NDArray[np.datetime64]:
     """As plain NumPy times, in UTC if the index has a zone."""
-    return np.asarray(index.values, "datetime64[us]")
+    return np.asarray(index.asi8.view(f"datetime64[{index.unit}]"), "datetime64[us]")
 
 
 def days_since_start(index: pd.DatetimeIndex) -> Floats:

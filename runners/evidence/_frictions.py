@@ -16,7 +16,7 @@ from kalmanbt.runners.backtests import Backtest, Measure
 from kalmanbt.settings import AccountSettings
 
 _COSTS = (0.0, 1.0, 2.0, 3.0, TYPICAL_COST_BPS, 7.5, 10.0, 15.0, 20.0, 30.0)
-_HIGHEST_COST = 5000.0
+_HIGHEST_COST, _COMPOUNDED = 5000.0, 10.0
 # What a 4:1 split does to a leg's earlier prices, and what quoting it in cents does.
 _SPLIT, _CENTS = 0.25, 100.0
 _NOTICEABLE = 0.01
@@ -45,18 +45,17 @@ def _break_even(earned: Callable[[Changes], float], known: Mapping[float, float]
     crossing = next((at for at, (_, value) in enumerate(tried) if value <= 0), None)
     if crossing is None:
         return np.nan
-    # False position. In logs the curve is nearly straight, and importing a solver costs more.
-    (low, gain), (high, loss) = ((cost, _log_growth(r)) for cost, r in tried[crossing - 1 :][:2])
-    last = 0.0
+    # False position, since importing a solver costs more than this. The curve is nearly straight,
+    # or where a long history has compounded, its log is.
+    straightened = _log_growth if tried[crossing - 1][1] > _COMPOUNDED else float
+    (low, gain), (high, loss) = ((cost, straightened(r)) for cost, r in tried[crossing - 1 :][:2])
     for _ in range(40):
         cost = low + (high - low) * gain / (gain - loss)
-        value = _log_growth(earned({"cost_bps": cost}))
+        value = straightened(earned({"cost_bps": cost}))
         if abs(value) < 1e-9 or high - low < 1e-6:
             break
-        # An end that stays put twice counts for half, or it would stay for good.
-        shrink, last = 0.5 if value * last > 0 else 1.0, value
         low, gain, high, loss = (
-            (cost, value, high, loss * shrink) if value > 0 else (low, gain * shrink, cost, value)
+            (cost, value, high, loss / 2) if value > 0 else (low, gain / 2, cost, value)
         )
     return float(cost)
 
