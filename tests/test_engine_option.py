@@ -144,3 +144,14 @@ def test_a_long_historys_evidence_is_that_of_a_short_ones_way(seed, monkeypatch)
         monkeypatch.setattr(f"kalmanbt.{module}.LONG_HISTORY", 1)
     for name, table in runners.compare(data=data, engine="compiled", **options).tables.items():
         pd.testing.assert_frame_equal(table, usual[name], rtol=1e-6)
+
+
+@pytest.mark.parametrize("engine", ["backtrader", "compiled"])
+def test_a_trade_that_breaks_even_is_no_win(engine):
+    steps = np.random.default_rng(0).choice([-1, 1], 400).cumsum()
+    closes = pd.Series(10 + steps / 10, pd.bdate_range("2020", periods=400), name="A")
+    result = runners.trend(closes, filter="steady", engine=engine, evidence="off").results[0]
+    trades = result.trades.dropna()
+    moves = closes[trades["exit"]].to_numpy() - closes[trades["entry"]].to_numpy()
+    gains = moves * np.where(trades["side"] == "long", 1, -1)
+    assert (gains == 0).any() and result.metrics["win_rate"] == (gains > 0).mean()

@@ -152,7 +152,11 @@ CASES = {
     "sweep a strategy": ("sweep", ["A0"], {"grid": "every=7,9", "methods": Plain, "workers": 1}),
     "walk": ("walkforward", ["A0", "A1"], PAIR | WALK | {"grid": "alpha=1e-6,1e-3"}),
     "walk a trend": ("walkforward", ["A0"], WALK | {"grid": "g=0.5,1", "methods": "steady"}),
-    "scan": ("scan", [], {n: v for n, v in SELECTED.items() if n != "step"}),
+    "scan": (
+        "scan",
+        [],
+        {n: v for n, v in SELECTED.items() if n != "step"} | {"engine": "backtrader"},
+    ),
     "named": ("portfolio", [], PAIR | {"trade": ["A0,A1"], "methods": "kalman,kalman-chan"}),
     "named trends": ("portfolio", [], {"trade": ["A0", "B0"], "methods": "adaptive,steady"}),
     "selected": ("portfolio", [], SELECTED | {"methods": "kalman,ls"}),

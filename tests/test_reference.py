@@ -103,8 +103,9 @@ def test_the_books_cointegration_findings(pair, start, cointegrated):
 def test_reproduce_sets_the_book_beside_ours():
     report = reproduce(data=[PRICES / f"{n}.csv" for n in ("book_pairs", "trend_2020", "chan")])
     book = report.summary[report.summary["experiment"] == "EWA/EWC"]
-    assert list(book["book"]) == ["0.6", "2.0", "3.2"]
-    assert list(book["spread_return"].round(2)) == [0.63, 2.05, 3.15]
+    assert list(book["book"][:3]) == ["0.6", "2.0", "3.2"]
+    assert list(book["method"][3:]) == ["kalman-auto"]
+    assert list(book["spread_return"][:3].round(2)) == [0.63, 2.05, 3.15]
     assert report.summary["experiment"].nunique() == 9
     lines = [line.split() for line in str(report).splitlines()]
     assert ["published", "26.23%", "2.361"] in lines

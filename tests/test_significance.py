@@ -189,6 +189,7 @@ def test_the_signal_is_what_the_backtest_decides_on_that_bar(symbols):
 
 
 def test_fresh_data_is_not_called_stale():
-    data = make_pair().set_axis(pd.bdate_range(end=pd.Timestamp.now(), periods=300))
+    yesterday = pd.Timestamp.now("UTC").tz_localize(None) - pd.Timedelta(days=1)
+    data = make_pair().set_axis(pd.bdate_range(end=yesterday, periods=300))
     assert not signal(data, **SHORT).notes
     assert "stale" in signal(data[:-5], **SHORT).notes[0]

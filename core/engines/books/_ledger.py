@@ -116,6 +116,9 @@ def trades_table(market: Market, books: Books, sleeves: Sequence[SleeveBooks]) -
         own = [_trips(market, [leg], e, np.arange(len(e)), books.marks) for leg, e in each]
         trips = _merged(_Trips.joined(own))
     ends = np.where(trips.exit == _OPEN, last, trips.exit)
+    # Rounding must not make a win of a trade that left at the price at which it entered.
+    equity = books.equity[trips.entry]
+    profit = np.where(np.abs(trips.profit) > 1e-13 * np.abs(equity), trips.profit, 0.0)
     return pd.DataFrame(
         {
             "symbols": pd.Series(trips.name, dtype=str),
@@ -123,8 +126,8 @@ def trades_table(market: Market, books: Books, sleeves: Sequence[SleeveBooks]) -
             "entry": market.index[trips.entry],
             "exit": market.index[ends].where(trips.exit != _OPEN),
             "bars": ends - trips.entry,
-            "profit": trips.profit,
-            "return": pd.Series(trips.profit) / books.equity[trips.entry],
+            "profit": profit,
+            "return": pd.Series(profit) / equity,
             "costs": trips.costs,
         }
     )
