@@ -5,8 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
-import pyarrow as pa
-
 from kalmanbt import InputError, listing
 from kalmanbt.feeds import (
     Data,
@@ -27,6 +25,7 @@ from kalmanbt.filters import (
     TrendEstimator,
     TrendStateSpace,
 )
+from kalmanbt.numerics import release_memory
 from kalmanbt.settings import SAMPLE, DataSettings, RateHistory, Settings
 from kalmanbt.user_code import Spec
 
@@ -40,6 +39,7 @@ Trades = str | Sequence[str | Sequence[str]] | None
 Folder = str | os.PathLike[str] | None
 
 DEFAULT_PAIR, DEFAULT_TREND = ("KO", "PEP"), ("SP500",)
+_MANY_PRICES = 500_000
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,8 @@ def load(
     if not named and all(isinstance(s, str) and s == SAMPLE for s in sources_of(data)):
         named, data = list(default), SAMPLE
     legs = Loader(data, settings, progress).load(named)
-    pa.default_memory_pool().release_unused()  # Arrow would keep what reading a long file took.
+    if sum(len(leg.bars) for leg in legs) > _MANY_PRICES:
+        release_memory()
     return legs
 
 

@@ -199,7 +199,5 @@ def repairs(market: Market, traded: Iterable[Together]) -> list[Repair]:
             # Less their mean: what a dividend takes at once, the price had gained day by day.
             repair.moves[later] += own - own.mean(axis=1, keepdims=True)
         # A leg that is in several sleeves is repaired once.
-        logs[legs] = market.log_close[legs] - np.sum([r.moves[legs] for r in found], 0).cumsum(
-            axis=1
-        )
+        logs[legs] = market.log_close[legs] - np.cumsum(sum(r.moves[legs] for r in found), axis=1)
     return found

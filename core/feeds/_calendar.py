@@ -82,16 +82,22 @@ def _offsets(legs: Sequence[PriceSeries], dates: pd.DatetimeIndex) -> Floats | N
 
 def _market(legs: Sequence[PriceSeries], dates: pd.DatetimeIndex, notes: Sequence[str]) -> Market:
     """NaN where a leg has no bar."""
-    prices, others = np.full((len(FIELDS), len(legs), len(dates)), np.nan), []
+    shape, others = (len(legs), len(dates)), []
+    # A field that no leg has takes no memory.
+    prices = {
+        name: np.full(shape, np.nan)
+        if any(name in leg.bars for leg in legs)
+        else np.broadcast_to(np.nan, shape)
+        for name in FIELDS
+    }
     for at, leg in enumerate(legs):
         columns = dict(zip(leg.bars.columns, leg.bars.to_numpy(float).T, strict=True))
-        places = leg.bars.index.get_indexer(dates)
-        columns = {
-            name: np.where(places >= 0, own[places], np.nan) for name, own in columns.items()
-        }
-        for field, name in enumerate(FIELDS):
-            prices[field, at] = columns.pop(name, np.nan)
-        others.append(columns)
+        if not leg.bars.index.equals(dates):
+            places = leg.bars.index.get_indexer(dates)
+            columns = {n: np.where(places >= 0, own[places], np.nan) for n, own in columns.items()}
+        for name in columns.keys() & FIELDS:
+            prices[name][at] = columns.pop(name)
+        others.append({name: own.copy() for name, own in columns.items()})
     return Market(
         symbols=tuple(leg.symbol for leg in legs),
         sources=tuple(leg.source for leg in legs),
@@ -100,7 +106,7 @@ def _market(legs: Sequence[PriceSeries], dates: pd.DatetimeIndex, notes: Sequenc
         notes=tuple(dict.fromkeys(notes)),
         utc_offsets=_offsets(legs, dates),
         other_columns=tuple(others),
-        **dict(zip(FIELDS, prices, strict=True)),  # type: ignore[arg-type]
+        **prices,  # type: ignore[arg-type]
     )
 
 
@@ -218,8 +224,9 @@ def all_dates(legs: Sequence[PriceSeries]) -> Market:
     """For a portfolio, after `by_period`. A price that is not positive counts as missing."""
     market = _market(legs, calendar_of(legs), [])
     missing = ~(market.close > 0)
-    for field in FIELDS:
-        getattr(market, field)[missing] = np.nan
+    for prices in (getattr(market, field) for field in FIELDS):
+        if prices.flags.writeable:
+            prices[missing] = np.nan
     return replace(_carried(market), label="portfolio")
 
 

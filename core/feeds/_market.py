@@ -198,7 +198,9 @@ class Market:
         return self.with_prices(lambda prices: prices * factor)
 
     def with_prices(self, change: Callable[[Floats], Floats]) -> "Market":
-        opens, high, low, close = map(change, (self.open, self.high, self.low, self.close))
+        """A field that no leg has, which is one NaN repeated, stays so."""
+        fields = self.open, self.high, self.low, self.close
+        opens, high, low, close = (change(own) if any(own.strides) else own for own in fields)
         return replace(self, open=opens, high=high, low=low, close=close)
 
     def opens_problem(self) -> str | None:

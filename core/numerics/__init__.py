@@ -1,6 +1,6 @@
 """Array types, and how formulas are compiled and cached."""
 
-from kalmanbt.numerics._arrays import Bools, Floats, Ints, aligned_zeros
+from kalmanbt.numerics._arrays import Bools, Floats, Ints, aligned_zeros, release_memory
 from kalmanbt.numerics._jit import (
     compiled,
     dispatched,

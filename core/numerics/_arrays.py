@@ -13,3 +13,11 @@ def aligned_zeros(size: int) -> Floats:
     spare = np.zeros(size + 8)
     start = -spare.ctypes.data // 8 % 8
     return spare[start : start + size]
+
+
+def release_memory() -> None:
+    """Hand back what the allocators have kept of long arrays that are gone."""
+    import pyarrow as pa
+
+    pa.default_memory_pool().release_unused()
+    pa.system_memory_pool().release_unused()

@@ -22,7 +22,7 @@ from kalmanbt.analytics import (
 from kalmanbt.engines import NO_MARKS, Metrics, Runs
 from kalmanbt.engines.compiled import AT_CLOSE, LONG_HISTORY, Variation
 from kalmanbt.feeds import Market, Progress
-from kalmanbt.numerics import Columns, Floats
+from kalmanbt.numerics import Columns, Floats, release_memory
 from kalmanbt.runners.backtests import Backtest
 from kalmanbt.runners.evidence._repairs import Repairer, despite_faults
 from kalmanbt.runners.jobs import usable_cores
@@ -149,6 +149,8 @@ def repeat(
     for number, measured in enumerate(every(len(simulated))):
         simulated[number] = measured
         progress("Luck test", number + 1, len(simulated))
+    if len(market) >= LONG_HISTORY:
+        release_memory()
     return Repeated(market, grids, since, real, simulated)
 
 
@@ -162,7 +164,11 @@ class _Winner(NamedTuple):
 
     def repaired(self, repairer: Repairer) -> Best:
         market, backtest = self.part.market, replace(self.backtest, account=self.best.terms)
-        result = repairer(backtest.by(COMPILED).run(market))
+        result = backtest.by(COMPILED).run(market)
+        # On a long history the filter's lines take more memory than the repairs do.
+        kept = result.bars.filter(["equity", "growth", "riskless_return"]).copy()
+        result = replace(result, bars=kept, weights=result.weights[:0].copy())
+        result = repairer(result)
         metrics = Runs.of(result, market, since=self.part.since).metrics
         earned, sharpe = float(metrics.total_return[0]), float(metrics.sharpe[0])
         p_value = luck_p_value(sharpe, self.by_luck)

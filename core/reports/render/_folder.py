@@ -20,6 +20,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from kalmanbt import InputError, __version__
+from kalmanbt.numerics import release_memory
 from kalmanbt.reports._content import Content, jsonable
 from kalmanbt.reports._result_tables import Stack
 from kalmanbt.reports.render._html import markdown, page, render_charts
@@ -108,7 +109,9 @@ def _table_pieces(table: pd.DataFrame | Stack, table_format: str) -> Iterator[by
 def _contents(
     report: Content, tables: Mapping[str, pd.DataFrame | Stack], table_format: str
 ) -> dict[str, Iterable[bytes]]:
+    release_memory()
     pngs = render_charts(report)
+    release_memory()
     return {
         PAGE: [page(report, pngs).encode(errors="replace")],
         **{f"{name}.png": [png] for name, png in pngs.items()},
