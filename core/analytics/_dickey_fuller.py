@@ -118,14 +118,28 @@ def _cross_products(
 
 @kernel
 def _sweep_out(table: Floats, variable: int, size: int, width: int, factors: Floats) -> None:
-    """Leave the cross-products of what this variable does not explain of the later ones."""
-    pivot = table[_cell(variable, variable)]
-    for i in range(variable + 1, size):
-        own = table[_cell(i, variable)]
+    """Take what the earlier variables explain out of this one's column, and it out of the last.
+
+    Four at a time, since most of the cost is in fetching and storing the column.
+    """
+    for earlier in range(variable):
+        own, pivot = table[_cell(variable, earlier)], table[_cell(earlier, earlier)]
         for lane in range(width):
-            factors[lane] = own[lane] / pivot[lane]
-        for k in range(variable + 1, i + 1):
-            _take_product(table[_cell(i, k)], factors, table[_cell(k, variable)], width)
+            factors[earlier, lane] = own[lane] / pivot[lane]
+    for i in range(variable, size):
+        row, total = table[_cell(i, 0) :], table[_cell(i, variable)]
+        for at in range(0, variable - 3, 4):
+            a, b = row[at:], factors[at:]
+            for lane in range(width):
+                total[lane] -= (a[0, lane] * b[0, lane] + a[1, lane] * b[1, lane]) + (
+                    a[2, lane] * b[2, lane] + a[3, lane] * b[3, lane]
+                )
+        for at in range(variable // 4 * 4, variable):
+            _take_product(total, row[at], factors[at], width)
+    own, pivot = table[_cell(size - 1, variable)], table[_cell(variable, variable)]
+    unexplained = table[_cell(size - 1, size - 1)]
+    for lane in range(width):
+        unexplained[lane] -= own[lane] / pivot[lane] * own[lane]
 
 
 @compiled
@@ -136,7 +150,7 @@ def _regress(sums: Floats, order: Ints, lags: Ints, chooses: bool, out: Floats) 
     """
     size = lags[order[-1]] + 2
     table, own = np.empty((size * (size + 1) // 2, _LANES)), np.empty((sums.shape[1], _LANES))
-    spare, best, penalty, step = np.empty((4, _LANES))
+    factors, (best, penalty, step) = np.empty((size, _LANES)), np.empty((3, _LANES))
     start, steps = 0, np.empty((2, size, _LANES))
     while start < len(order):
         p, width = lags[order[start]], 0
@@ -157,7 +171,7 @@ def _regress(sums: Floats, order: Ints, lags: Ints, chooses: bool, out: Floats) 
             best[lane], penalty[lane] = math.inf, 1.0
             step[lane] = math.exp(2 / (own[COUNT, lane] - p))
         for variable in range(p + 1):
-            _sweep_out(table, variable, p + 2, width, spare)
+            _sweep_out(table, variable, p + 2, width, factors)
             for lane in range(width if chooses else 0):
                 if 0 < unexplained[lane] * penalty[lane] < best[lane]:
                     best[lane], out[series[lane]] = unexplained[lane] * penalty[lane], variable

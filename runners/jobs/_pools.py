@@ -95,7 +95,10 @@ def _without_logs(*names: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _on_threads(task: Task, workers: int) -> Iterator[tuple[Submit, int]]:
-    with ThreadPoolExecutor(workers) as pool:
+    from threadpoolctl import threadpool_limits
+
+    # After a matrix product, BLAS's own threads would spin on the cores that ours need.
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(workers) as pool:
         yield _starting_workers(lambda block: pool.submit(task, *block), workers), workers
 
 
