@@ -125,6 +125,12 @@ def bar_of(terms: Terms, bar: int, fills: Legs, last_closes: Legs) -> Bar:
 
 
 @formula
+def accrues(bar: Bar) -> bool:
+    """Whether interest or a borrow fee can move the cash of an account that does not trade."""
+    return (bar.days != 0) | (bar.earned != 0) | (bar.paid != 0)
+
+
+@formula
 def trading_cost(cost: float, slippage: float, gross: Number, net: Number) -> Number:
     """For the values bought and sold. Commission is on the slipped price, as a broker's is."""
     return slippage * gross + cost * (gross + slippage * net)

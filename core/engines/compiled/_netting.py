@@ -8,6 +8,7 @@ from kalmanbt.engines._financing import booking_bars
 from kalmanbt.engines.compiled._account import (
     Balance,
     Terms,
+    accrues,
     at_a_peak,
     bar_of,
     enters,
@@ -134,11 +135,16 @@ def _due(running: _Running, symbol: int, bar: int) -> int:
 
 
 @formula
-def _book(running: _Running, targets: Floats, bar: int) -> None:
-    for symbol in range(len(targets)):
-        while _due(running, symbol, running.filled[symbol] + 1) <= bar:
-            running.filled[symbol] += 1
-        targets[symbol] = running.wanted[running.filled[symbol], symbol]
+def _book(running: _Running, targets: Floats, bar: int) -> bool:
+    """Say whether any symbol's shares change."""
+    trades = False
+    for symbol in range(targets.shape[1]):
+        filled = running.filled[symbol]
+        while _due(running, symbol, filled + 1) <= bar:
+            filled += 1
+        running.filled[symbol], targets[bar, symbol] = filled, running.wanted[filled, symbol]
+        trades |= targets[bar, symbol] != targets[bar - 1, symbol]
+    return trades
 
 
 @kernel
@@ -155,29 +161,34 @@ def _run(
     """Fill `out`. Return the last bar run, the number of decisions and the final balance."""
     equity, targets, active = out.equity, out.targets, running.active
     value, count, begun, logged = at_a_peak(balance.cash, 0.0, 0.0), 0, 0, 0
+    has_stops = False
+    for at in range(len(active)):
+        has_stops |= running.rules[at, 0] != 0
     for bar in range(first_bar, len(equity)):
         if bar > first_bar:
-            _book(running, targets[bar], bar)
             now = bar_of(terms, bar, terms.fills[:, bar], terms.closes[:, bar - 1])
-            balance = settled(balance, targets[bar - 1], targets[bar], now, out.entries[bar], True)
+            if _book(running, targets, bar) or out.entries[bar] or accrues(now):
+                held, entries = targets[bar - 1], out.entries[bar]
+                balance = settled(balance, held, targets[bar], now, entries, True)
             value = marked(value, balance.cash, targets[bar], terms.closes[:, bar], 0.0)
             equity[bar] = value.equity
             if value.equity <= 0:
                 return bar, logged, balance
-            _mark(stretches.legs, running, count, terms.closes, equity, bar, slots)
+            if has_stops:
+                _mark(stretches.legs, running, count, terms.closes, equity, bar, slots)
         while begun < len(active) and stretches.opens[begun] <= bar:
             active[count], count, begun = begun, count + 1, begun + 1
         kept = 0
         for at in active[:count]:
-            shares, held = running.shares[at], running.shares[at, 0]
+            shares, first = running.shares[at], running.shares[at, 0]
             if _resized(like, stretches, running, at, terms, value.equity / slots, bar):
-                out.entries[_due(running, stretches.legs[at, 0], bar)] += enters(held, shares[0])
+                out.entries[_due(running, stretches.legs[at, 0], bar)] += enters(first, shares[0])
                 row, logged = out.decisions[logged], logged + 1
                 row[0], row[1], row[2] = bar, at, running.signals[at]
                 for leg in range(len(like)):
                     row[3 + leg] = shares[leg]
-            for leg, symbol in enumerate(stretches.legs[at]):
-                running.wanted[bar, symbol] += shares[leg]
+            for leg in range(len(like)):
+                running.wanted[bar, stretches.legs[at, leg]] += shares[leg]
             if bar < stretches.ends[at]:
                 active[kept], kept = at, kept + 1
         count = kept
