@@ -22,4 +22,5 @@ from kalmanbt.numerics._tuples import (
     replaced,
     store_column,
     varying,
+    zeroed,
 )

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import literal_unroll, types
 from numba.extending import intrinsic, overload
 
-from kalmanbt.numerics._arrays import Floats
+from kalmanbt.numerics._arrays import Bools, Floats
 from kalmanbt.numerics._jit import INLINED, formula
 
 if TYPE_CHECKING:
@@ -70,6 +70,16 @@ def _replace(_: Context, values: types.Type, at: types.Type, value: types.Type) 
 _replaced = intrinsic(_replace)
 overload(replaced, jit_options=INLINED, strict=False)(
     lambda values, at, value: lambda values, at, value: _replaced(values, at, value)
+)
+
+
+def zeroed(value: Number, where: bool | Bools) -> Number:
+    """Python may pass arrays, and so multiplies. Compiled code selects, in fewer instructions."""
+    return value * (1 - where)
+
+
+overload(zeroed, jit_options=INLINED, strict=False)(
+    lambda value, where: lambda value, where: 0.0 if where else value
 )
 
 

@@ -25,8 +25,8 @@ class ThresholdRule(NamedTuple):
     def step(self, z: float, equity: float, live: bool) -> "ThresholdRule":
         threshold, exit_z, before = self
         keeps, opens = _keeps_and_opens(before, z, threshold, exit_z)
-        signal = math.copysign(1.0, -z) if opens & live else before * keeps + 0.0
-        return ThresholdRule(threshold, exit_z, signal)
+        signal = math.copysign(1.0, -z) if opens & live else 0.0
+        return ThresholdRule(threshold, exit_z, stored_whole(before if keeps else signal))
 
 
 class StoppedRule(NamedTuple):
@@ -95,8 +95,8 @@ class DriftRule(NamedTuple):
     def step(self, score: float, equity: float, live: bool) -> "DriftRule":
         threshold, short, before = self
         keeps, opens = _keeps_and_opens(before, -score, threshold, 0.0)
-        signal = (1.0 if score > 0 else short) if opens & live else before * keeps + 0.0
-        return DriftRule(threshold, short, signal)
+        signal = (1.0 if score > 0 else short) if opens & live else 0.0
+        return DriftRule(threshold, short, stored_whole(before if keeps else signal))
 
 
 class GivenRule(NamedTuple):

@@ -190,15 +190,9 @@ def marked(last: Valuation, cash: float, held: Legs, closes: Legs, riskless: flo
     equity = equity if last.equity > 0 else last.equity
     change = (equity - last.equity) * last.per_equity - riskless
     per_equity = 1.0 / equity if equity > 0 else last.per_equity
-    per_peak = per_equity if per_equity < last.per_peak else last.per_peak
-    level = equity * per_peak
-    trough = level if level < last.trough else last.trough
+    per_peak = min(last.per_peak, per_equity)
+    trough = min(last.trough, equity * per_peak)
     total, squares = last.total + change, last.squares + change * change
     return Valuation(
-        stored_whole(equity),
-        stored_whole(per_equity),
-        stored_whole(per_peak),
-        stored_whole(trough),
-        total,
-        squares,
+        stored_whole(equity), stored_whole(per_equity), per_peak, trough, total, squares
     )

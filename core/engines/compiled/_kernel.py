@@ -217,21 +217,22 @@ def _settle(
 
 
 @formula
+def _signal(kinds: Kinds, lanes: Floats, lane: int) -> float:
+    """Zero after ruin."""
+    signal = load(lanes, cell(RULE, lane), kinds.rule).signal
+    return signal if lanes[cell(_EQUITY, lane)] > 0 else 0.0
+
+
+@formula
 def _decide(kinds: Kinds, lanes: Floats, count: int, scores: int, live: bool) -> bool:
-    """Whether any lane has a new signal. That goes in the row _Z, and is zero after ruin."""
-    changes = 0
+    """Whether any lane has a new signal."""
+    changes = False
     for lane in range(count):
         rule, equity = load(lanes, cell(RULE, lane), kinds.rule), lanes[cell(_EQUITY, lane)]
-        rule = rule_step(
-            rule,
-            lanes[cell(_Z, lane)] if scores == _Z else lanes[cell(READING, lane)],
-            equity,
-            live,
-        )
-        store(lanes, cell(RULE, lane), rule)
-        lanes[cell(_Z, lane)] = signal = rule.signal if equity > 0 else 0.0
-        changes += signal != lanes[cell(ACTED, lane)]
-    return changes > 0
+        score = lanes[cell(_Z, lane)] if scores == _Z else lanes[cell(READING, lane)]
+        store(lanes, cell(RULE, lane), rule_step(rule, score, equity, live))
+        changes |= _signal(kinds, lanes, lane) != lanes[cell(ACTED, lane)]
+    return changes
 
 
 @formula
@@ -255,7 +256,7 @@ def _order(
             weights = load(lanes, cell(READING + 1, lane), legs)
             lanes[cell(SIZE, lane)] = size_for_volatility(sizing, weights, scratch.moments, returns)
     for lane in range(count):
-        signal, before = lanes[cell(_Z, lane)], lanes[cell(ACTED, lane)]
+        signal, before = _signal(kinds, lanes, lane), lanes[cell(ACTED, lane)]
         weights = load(lanes, cell(READING + 1, lane), legs)
         kept = load(orders, cell(last_row, lane), legs)
         stake = signal * lanes[cell(_EQUITY, lane)] * lanes[cell(SIZE, lane)]
