@@ -17,7 +17,7 @@ from kalmanbt.runners._inputs import (
 )
 from kalmanbt.runners._keywords import CompareOptions
 from kalmanbt.runners.backtests import backtests_of, option_notes
-from kalmanbt.runners.evidence import compared, with_cointegration
+from kalmanbt.runners.evidence import compared
 from kalmanbt.settings import BOOK_METHODS
 
 
@@ -48,6 +48,6 @@ def compare(
     backtests = backtests_of(methods, settings, params, hedged=True)
     market = hedged_market(load(symbols, data, settings.data, progress, DEFAULT_PAIR))
     title = "Pairs trading" if len(market.symbols) == 2 else "Basket trading"
-    done = with_cointegration(compared(market, backtests, settings, progress), settings.hedge.train)
+    done = compared(market, backtests, settings, progress, settings.hedge.train)
     notes = option_notes(backtests, settings, params)
     return backtest_report(title, [done.noting(notes)], settings)

@@ -11,7 +11,7 @@ from kalmanbt.runners._config import repeatable
 from kalmanbt.runners._experiments import ARTICLE, BOOK, CHAN, Finder
 from kalmanbt.runners._keywords import ReproduceOptions
 from kalmanbt.runners.backtests import backtests_of, trend_backtests
-from kalmanbt.runners.evidence import compared, with_cointegration
+from kalmanbt.runners.evidence import compared
 from kalmanbt.settings import BANK_START, BOOK_METHODS, SELF_TUNING, Settings
 
 
@@ -20,7 +20,7 @@ def _chan(market: Market, usual: Settings, progress: Progress | None) -> Chan:
     [backtest] = backtests_of("kalman-chan", settings, None, hedged=True)
     costly, late = backtest.on(cost_bps=TYPICAL_COST_BPS), backtest.on(fill="next-close")
     others = (other.run(market) for other in (costly, late, costly.on(fill="next-close")))
-    return Chan(with_cointegration(compared(market, [backtest], settings, progress), 0), *others)
+    return Chan(compared(market, [backtest], settings, progress, training_bars=0), *others)
 
 
 def _self_tuning(
@@ -51,7 +51,7 @@ def reproduce(
     hedges = backtests_of(BOOK_METHODS, settings, None, hedged=True)
     train = settings.hedge.train
     pairs = [
-        (with_cointegration(compared(market, hedges, settings, progress), train), published)
+        (compared(market, hedges, settings, progress, train), published)
         for experiment, published in BOOK.items()
         if (market := finder.find(experiment))
     ]

@@ -139,7 +139,7 @@ def test_a_long_historys_evidence_is_that_of_a_short_ones_way(seed, monkeypatch)
     for module in (
         "engines.compiled._prepare",
         "runners.evidence._histories",
-        "runners.evidence._side_by_side",
+        "runners.evidence._meanwhile",
     ):
         monkeypatch.setattr(f"kalmanbt.{module}.LONG_HISTORY", 1)
     for name, table in runners.compare(data=data, engine="compiled", **options).tables.items():

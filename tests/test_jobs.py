@@ -9,12 +9,16 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import distributed
+import numpy as np
 import psutil
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from helpers import COMMAND, EXAMPLES, cli, make_pair, make_universe
 from kalmanbt import InputError, KalmanbtError, NetworkError
 from kalmanbt.runners import portfolio, scan, sweep, walkforward
+from kalmanbt.runners.jobs import Job
+from kalmanbt.settings import JobSettings
 
 pytestmark = pytest.mark.slow
 
@@ -220,3 +224,13 @@ def test_workers_end_with_a_command_that_is_killed():
     command.kill()
     assert command.wait() == -signal.SIGKILL
     wait_until(lambda: not any(map(is_running, workers())))
+
+
+def test_blas_has_one_thread_in_a_job_and_its_own_number_again_afterwards():
+    def threads(*_):
+        return np.array([p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"])
+
+    with threadpool_limits(2, "blas"):
+        before, job = threads(), Job(JobSettings(workers=2), None, {}, 1, None)
+        assert all((during == 1).all() for _, during in job.run("", threads, [3]))
+        assert threads().tolist() == before.tolist()

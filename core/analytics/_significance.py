@@ -119,7 +119,8 @@ class NullHistories:
         if self._late is not None:
             moves[:, 1:] += self._late[:, np.newaxis] * moves[:, :-1]
         moves[:, 0] = 0.0
-        close = market.close[:, :1] * np.exp(moves.cumsum(axis=1))
+        close = np.exp(moves.cumsum(axis=1, out=moves), out=moves)
+        close *= market.close[:, :1]
         if market.present is not None:  # Over a gap a close is carried, as the real one is.
             latest = np.maximum.accumulate(market.present * np.arange(len(market)), axis=1)
             close = np.take_along_axis(close, latest, axis=1)

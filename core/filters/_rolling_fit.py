@@ -87,7 +87,8 @@ class RollingFit:
         self._bars = 0
 
     def run(self, seen: Floats) -> Floats:
-        out = np.full((len(seen) + 3, seen.shape[1]), np.nan)
+        out = np.empty((len(seen) + 3, seen.shape[1]))
+        out[-1] = np.nan
         _run_series(self._arrays, self._bars, (0.0,) * len(seen), np.ascontiguousarray(seen), out)
         self._bars += seen.shape[1]
         return out

@@ -7,7 +7,7 @@ apart for each number of legs.
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Protocol, TypeVar
+from typing import TYPE_CHECKING, Protocol, TypeVar, cast
 
 from llvmlite import ir
 from numba import literal_unroll, types
@@ -75,7 +75,7 @@ overload(replaced, jit_options=INLINED, strict=False)(
 
 def zeroed(value: Number, where: bool | Bools) -> Number:
     """Python may pass arrays, and so multiplies. Compiled code selects, in fewer instructions."""
-    return value * (1 - where)
+    return cast(Number, value * (1 - where))
 
 
 overload(zeroed, jit_options=INLINED, strict=False)(

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
+import numpy as np
 import pandas as pd
 
 from kalmanbt.analytics import Edge, stale_notes
@@ -68,7 +69,8 @@ class Comparison:
         return [result for result in self.results if result.method != BUY_AND_HOLD]
 
     def having(self, line: str) -> list[Result]:
-        return [r for r in self.results if line in r.bars and r.bars[line].notna().any()]
+        lines = ((r, r.bars[line].to_numpy()) for r in self.results if line in r.bars)
+        return [r for r, own in lines if not (np.isnan(own[-1]) and np.isnan(own).all())]
 
     def colour(self, method: str) -> str:
         return colour_of(method, [result.method for result in self.results])

@@ -41,5 +41,5 @@ def spread(seen: tuple[Number, ...], mu: Number, gammas: tuple[Number, ...]) -> 
 @formula
 def gap(price: Number, estimate: Number) -> Number:
     """As a share of the price. Mere rounding is a tie, or flat prices would trade on noise."""
-    share = (price - estimate) * (1.0 / (abs(price) + (price == 0)))
+    share: Number = (price - estimate) * (1.0 / (abs(price) + (price == 0)))
     return zeroed(share, abs(share) <= 1e-12)

@@ -9,5 +9,4 @@ from kalmanbt.runners.evidence._side_by_side import (
     judged_sweep,
     judged_walk,
     side_by_side,
-    with_cointegration,
 )

@@ -13,6 +13,7 @@ from kalmanbt.engines.compiled import ONE_RUN
 from kalmanbt.feeds import Market
 from kalmanbt.reports import gain
 from kalmanbt.runners.backtests import Backtest, Measure
+from kalmanbt.runners.evidence._meanwhile import begun, suits_threads
 from kalmanbt.settings import AccountSettings
 
 _COSTS = (0.0, 1.0, 2.0, 3.0, TYPICAL_COST_BPS, 7.5, 10.0, 15.0, 20.0, 30.0)
@@ -71,20 +72,27 @@ def _delays(market: Market, may_wait: bool) -> dict[float, Changes]:
     return fills
 
 
+def _frictions_of(
+    backtest: Backtest, market: Market
+) -> tuple[dict[str, float], dict[float, float], dict[float, float]]:
+    given, tradable = backtest.account, tradable_terms(backtest.account)
+    earned = partial(_earned, backtest.prepared(market, ONE_RUN), given)
+    by_cost = {cost: earned({"cost_bps": cost}) for cost in _COSTS}
+    by_delay = {n: earned(to) for n, to in _delays(market, backtest.compiles).items()}
+    figures = {"break_even_bps": _break_even(earned, by_cost)}
+    if tradable.cost_bps != given.cost_bps and tradable.fill != given.fill:
+        figures |= {"costly_return": by_cost[tradable.cost_bps], "late_return": by_delay[1]}
+    return figures, by_cost, by_delay
+
+
 def frictions(
     backtests: Sequence[Backtest], market: Market
 ) -> tuple[dict[str, dict[str, float]], pd.DataFrame, pd.DataFrame]:
     """Each backtest's figures, and the returns by commission and by delay that they come from."""
-    by_cost, by_delay, figures = {}, {}, {}
-    for backtest in backtests:
-        name, given, tradable = backtest.name, backtest.account, tradable_terms(backtest.account)
-        earned = partial(_earned, backtest.prepared(market, ONE_RUN), given)
-        by_cost[name] = {cost: earned({"cost_bps": cost}) for cost in _COSTS}
-        by_delay[name] = {n: earned(to) for n, to in _delays(market, backtest.compiles).items()}
-        figures[name] = own = {"break_even_bps": _break_even(earned, by_cost[name])}
-        if tradable.cost_bps != given.cost_bps and tradable.fill != given.fill:
-            own |= {"costly_return": by_cost[name][tradable.cost_bps]}
-            own |= {"late_return": by_delay[name][1]}
+    by_cost, by_delay, figures, is_long = {}, {}, {}, suits_threads(market, backtests)
+    each = {b.name: begun(partial(_frictions_of, b, market), is_long) for b in backtests}
+    for name, found in each.items():
+        figures[name], by_cost[name], by_delay[name] = found()
     costs = pd.DataFrame(by_cost, dtype=float).rename_axis("cost_bps")
     delays = pd.DataFrame(by_delay, dtype=float).sort_index().rename_axis("bars_late")
     return figures, costs, delays

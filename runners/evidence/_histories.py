@@ -24,6 +24,7 @@ from kalmanbt.engines.compiled import AT_CLOSE, LONG_HISTORY, Variation
 from kalmanbt.feeds import Market, Progress
 from kalmanbt.numerics import Columns, Floats, release_memory
 from kalmanbt.runners.backtests import Backtest
+from kalmanbt.runners.evidence._meanwhile import suits_threads
 from kalmanbt.runners.evidence._repairs import Repairer, despite_faults
 from kalmanbt.runners.jobs import usable_cores
 from kalmanbt.runners.search import Grid
@@ -138,7 +139,7 @@ def repeat(
         return np.concatenate([s.measure_on_noise(history, since, stale) for s in batches], axis=-1)
 
     def every(count: int) -> Iterator[Floats]:
-        is_long = len(market) >= LONG_HISTORY and not any(g.backtest.user_code for g in grids)
+        is_long = suits_threads(market, (grid.backtest for grid in grids))
         if workers == 1 or not (is_long or real.shape[-1] >= _WORTH_THREADS * len(batches)):
             yield from map(on_history, range(count))
             return

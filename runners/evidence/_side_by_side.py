@@ -1,7 +1,6 @@
 """Backtests side by side, with the judge's verdict and the evidence behind it."""
 
-from collections.abc import Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -10,7 +9,6 @@ import pandas as pd
 
 from kalmanbt.analytics import Edge, cointegration_tests, luck_p_value, tradable_terms
 from kalmanbt.engines import Result
-from kalmanbt.engines.compiled import LONG_HISTORY
 from kalmanbt.feeds import Market, Progress, quiet
 from kalmanbt.reports import BUY_AND_HOLD, Comparison, Evidence
 from kalmanbt.reports.pages import Sweep
@@ -28,6 +26,7 @@ from kalmanbt.runners.evidence._bootstrap import Candidate, OutOfSample
 from kalmanbt.runners.evidence._frictions import frictions, in_other_units, unit_notes, unit_warning
 from kalmanbt.runners.evidence._intervals import sharpe_intervals
 from kalmanbt.runners.evidence._judge import Judgement, Trial, judge, tradable_figures
+from kalmanbt.runners.evidence._meanwhile import begun, suits_threads
 from kalmanbt.runners.search import Grid, Search, Walk, thinned, walk
 from kalmanbt.settings import (
     COMPILED,
@@ -67,13 +66,10 @@ def side_by_side(
 ) -> Comparison:
     """Not yet judged."""
     notes = [note for backtest in backtests for note in backtest.require(market)]
-    units = partial(in_other_units, [] if market.label else backtests, market)
-    with ThreadPoolExecutor(1) as pool:
-        # These are compiled, so on a long history they can go on meanwhile.
-        if len(market) >= LONG_HISTORY and not any(backtest.user_code for backtest in backtests):
-            units = partial(Future.result, pool.submit(units))
-            pool.submit(getattr, market, "fingerprint")
-        results = [backtest.run(market, progress or quiet) for backtest in backtests]
+    is_long = suits_threads(market, backtests)
+    units = begun(partial(in_other_units, [] if market.label else backtests, market), is_long)
+    begun(lambda: market.fingerprint, is_long)
+    results = [backtest.run(market, progress or quiet) for backtest in backtests]
     notes += unit_warning(backtests) if market.label else unit_notes(results, units(), market)
     account = results[0].account if len(results) == 1 else backtests[0].account
     return _with_baseline(_unjudged(market, results, account).noting(notes), results[0].first_bar)
@@ -153,18 +149,24 @@ def judged(
     return done
 
 
+def _cointegration(market: Market, training_bars: int) -> dict[str, dict[str, float]]:
+    periods = {"training": market.log_close[:, :training_bars].copy(), "all": market.log_close}
+    return {name: cointegration_tests(bars) for name, bars in periods.items() if bars.size}
+
+
 def compared(
-    market: Market, backtests: Sequence[Backtest], settings: Settings, progress: Progress | None
+    market: Market,
+    backtests: Sequence[Backtest],
+    settings: Settings,
+    progress: Progress | None,
+    training_bars: int | None = None,
 ) -> Comparison:
-    """Side by side on one market, and judged."""
-    return judged([side_by_side(market, backtests, progress)], backtests, settings, progress)[0]
-
-
-def with_cointegration(comparison: Comparison, training_bars: int) -> Comparison:
-    logs = comparison.market.log_close
-    periods = {"training": logs[:, :training_bars].copy(), "all": logs}
-    tests = {name: cointegration_tests(bars) for name, bars in periods.items() if bars.size}
-    return replace(comparison, cointegration=tests)
+    """Side by side on one market, and judged. With `training_bars`, tested for cointegration."""
+    tests: Callable[[], dict[str, dict[str, float]]] = dict
+    if training_bars is not None:
+        tests = begun(partial(_cointegration, market, training_bars), suits_threads(market, ()))
+    [done] = judged([side_by_side(market, backtests, progress)], backtests, settings, progress)
+    return replace(done, cointegration=tests())
 
 
 def judged_sweep(search: Search, swept: Sweep, winner: Backtest) -> Comparison:

@@ -44,7 +44,9 @@ def _trips(
     """
     if not entries.shares.any():
         return _Trips.joined([])
-    column = np.argmax(entries.leg[:, np.newaxis] == np.asarray(legs), axis=1)
+    column = np.argmax(np.arange(len(market.symbols))[:, np.newaxis] == np.asarray(legs), axis=1)[
+        entries.leg
+    ]
     after = running_shares(events, column, entries.shares, (int(events[-1]) + 1, len(legs)))
     before = np.vstack([np.zeros(len(legs)), after[:-1]])
     was, now = before[:, 0], after[:, 0]
@@ -75,7 +77,7 @@ def _trips(
     profit = -totals(spent, entries.shares * unit + fees - entries.extra)
     profit[-1] += sum(marks[leg] for leg in legs) if after[-1].any() else 0.0
     names, costs = (
-        np.full(count, market.name_of(legs), object),
+        np.array([market.name_of(legs)], object).repeat(count),
         totals(part * entries.costs, entries.costs),
     )
     return _Trips(names, is_long[opens], entries.bar[firsts[opens]], exits, profit, costs)

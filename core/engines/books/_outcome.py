@@ -53,7 +53,7 @@ def _trading(market: Market, books: Books, trades: pd.DataFrame) -> dict[str, fl
     entries, years = books.entries, years_spanned(market.index[books.first_bar :])
     equity, values = books.equity[entries.bar], np.abs(entries.shares) * entries.price
     traded = np.divide(values * entries.multiplier, equity, out=0 * values, where=equity != 0).sum()
-    closed = trades[trades["exit"].notna()]
+    closed = trades.loc[trades["exit"].notna(), ["profit", "bars"]]
     return {
         "trades": len(trades),
         "win_rate": float((closed["profit"] > 0).mean()),

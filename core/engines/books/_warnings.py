@@ -18,7 +18,8 @@ _MAINTENANCE = 0.25
 def net_exposures(values: Floats) -> Floats:
     """Net over gross, on each invested row of a (bar, leg) array of holdings' values."""
     gross = np.abs(values).sum(axis=1)
-    return np.asarray(np.abs(values.sum(axis=1))[gross > 0] / gross[gross > 0])
+    invested = np.flatnonzero(gross > 0)
+    return np.asarray(np.abs(values.sum(axis=1).take(invested)) / gross.take(invested))
 
 
 def _ending(market: Market, books: Books) -> Iterator[str]:

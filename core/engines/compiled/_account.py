@@ -20,8 +20,9 @@ Legs = PerLeg | Floats
 class Terms(NamedTuple):
     """What every run of an account shares. Prices are (leg, bar), and the other arrays by bar.
 
-    `fills` are the prices of the orders booked on each bar. `days` are those since the bar before,
-    or 0 if no run pays for borrowing. `earned` and `paid` are interest rates for the bar.
+    `fills` price the orders booked on each bar, unless those are `filled_at_last_close`.
+    `days` are those since the bar before, or 0 if no run pays for borrowing. `earned` and `paid`
+    are interest rates for the bar.
     """
 
     closes: Floats
@@ -38,9 +39,7 @@ class Terms(NamedTuple):
     def of(cls, account: AccountSettings, market: Market, borrows: bool = False) -> "Terms":
         """`borrows` is for lanes that pay a borrow fee which the account itself does not."""
         fills = closes = np.ascontiguousarray(market.close)
-        if account.fill == "close":
-            fills = np.concatenate([closes[:, :1], closes[:, :-1]], axis=1)
-        elif account.fill == "next-open":
+        if account.fill == "next-open":
             fills = np.ascontiguousarray(np.where(market.open > 0, market.open, closes))
         days = np.zeros(len(market))
         if borrows or account.borrow_bps:
@@ -119,9 +118,10 @@ class Bar(NamedTuple):
 
 
 @formula
-def bar_of(terms: Terms, bar: int, fills: Legs, last_closes: Legs) -> Bar:
-    rates = terms.earned[bar], terms.paid[bar]
-    return Bar(fills, last_closes, terms.days[bar], rates[0], rates[1], terms.filled_at_last_close)
+def bar_of(terms: Terms, bar: int) -> Bar:
+    last_closes, is_late = terms.closes[:, bar - 1], terms.filled_at_last_close
+    fills = last_closes if is_late else terms.fills[:, bar]
+    return Bar(fills, last_closes, terms.days[bar], terms.earned[bar], terms.paid[bar], is_late)
 
 
 @formula

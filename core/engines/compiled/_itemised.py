@@ -23,7 +23,7 @@ def _fills_and_fees(terms: Terms, balance: Balance, targets: Floats) -> Entries:
     reverses = old * new < 0
     bars, legs = (np.r_[each, each[reverses]] for each in (bars + 1, legs))
     shares = np.r_[np.where(reverses, -old, new - old), new[reverses]]
-    quotes = terms.fills[legs, bars]
+    quotes = terms.fills[legs, bars - early]
     value = np.abs(shares) * quotes, shares * quotes
     slipped = trading_cost(0.0, balance.slippage, *value)
     commission = trading_cost(balance.cost, balance.slippage, *value) - slipped

@@ -166,7 +166,7 @@ def _run(
         has_stops |= running.rules[at, 0] != 0
     for bar in range(first_bar, len(equity)):
         if bar > first_bar:
-            now = bar_of(terms, bar, terms.fills[:, bar], terms.closes[:, bar - 1])
+            now = bar_of(terms, bar)
             if _book(running, targets, bar) or out.entries[bar] or accrues(now):
                 held, entries = targets[bar - 1], out.entries[bar]
                 balance = settled(balance, held, targets[bar], now, entries, True)

@@ -73,7 +73,8 @@ def _scored(sleeve: Sleeve, market: Market) -> Scored | None:
     )
     if len(bars) <= training:
         return None
-    closes = market.close[legs].take(bars, axis=1)
+    closes = market.close[legs]
+    closes = closes if len(bars) == len(market) else closes.take(bars, axis=1)
     scorer = Scorer(sleeve, closes[:, :training].copy())
     shown, scores, weights = scorer.run(closes)
     outputs, scorer.outputs = scorer.outputs, np.zeros(0)

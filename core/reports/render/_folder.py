@@ -7,7 +7,7 @@ import re
 import shutil
 import tempfile
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from itertools import pairwise
@@ -136,10 +136,11 @@ def read_record(folder: Path) -> dict[str, Any] | None:
     return record if all(re.fullmatch(r"\w[\w.-]*", str(name)) for name in names) else None
 
 
-def _our_files(folder: Path) -> dict[str, str]:
+def _our_files(folder: Path, among: Container[str] | None = None) -> dict[str, str]:
     """The files there that we wrote and that nobody has changed since, with their hashes."""
     record = read_record(folder) or {"files": {}}
     listed = [*record["files"].items(), *record.get("replacing", {}).items()]
+    listed = [item for item in listed if among is None or item[0] in among]
     plain = (
         item
         for item in listed
@@ -148,14 +149,16 @@ def _our_files(folder: Path) -> dict[str, str]:
     return {name: sha for name, sha in plain if file_hash(folder / name) == sha}
 
 
-def require_usable(folder: Path, names: tuple[str, ...] = (PAGE,)) -> dict[str, str]:
-    """Refuse a folder in which writing `names` would destroy something. Return our files there."""
+def require_usable(
+    folder: Path, names: tuple[str, ...] = (PAGE,), ours: Container[str] | None = None
+) -> None:
+    """Refuse a folder in which writing `names` would destroy anything but `ours`."""
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not existing.is_dir():
         raise InputError(f"{existing} is a file. Give --out a folder.")
     if not os.access(existing, os.W_OK):
         raise InputError(f"{existing} is not writable. Choose another --out.")
-    ours = _our_files(folder)
+    ours = _our_files(folder, names) if ours is None else ours
     foreign = [name for name in names if name not in ours] + (
         [] if read_record(folder) else [RECORD]
     )
@@ -165,16 +168,15 @@ def require_usable(folder: Path, names: tuple[str, ...] = (PAGE,)) -> dict[str, 
                 f"{folder / name} was not written by kalmanbt, or was changed since, so it is "
                 "left alone. Move it, or choose another --out."
             )
-    return ours
 
 
 def save_report(report: Content, folder: Path, table_format: str) -> Path:
-    ours = require_usable(folder)
+    require_usable(folder)
     # Those that were asked for may have been changed since.
     tables = vars(report).get("tables") or report._tables()
     contents = _contents(report, tables, table_format)
     if report._arguments is not None:
-        is_users = SETTINGS not in ours and os.path.lexists(folder / SETTINGS)
+        is_users = os.path.lexists(folder / SETTINGS) and not _our_files(folder, [SETTINGS])
         contents[_SETTINGS_AS_RUN if is_users else SETTINGS] = [report._arguments.toml(folder)]
     layout = {
         name: {
@@ -213,7 +215,8 @@ def _finish_swap(folder: Path) -> None:
 def _swap_in(contents: dict[str, Iterable[bytes]], record: dict[str, object], folder: Path) -> None:
     """All the old files go before a new one comes. If any step fails, all are undone."""
     _finish_swap(folder)
-    old = require_usable(folder, tuple(contents))
+    old = _our_files(folder)
+    require_usable(folder, tuple(contents), old)
     earlier = (folder / RECORD).read_bytes() if (folder / RECORD).exists() else None
     with tempfile.TemporaryDirectory(dir=folder, prefix=_STAGING) as made, ExitStack() as undo:
         staging, aside = Path(made), Path(made, ".old")
