@@ -89,6 +89,18 @@ def _shocks(moves: Floats, late: Floats) -> Floats:
     return shocks
 
 
+@compiled
+def _walks(moves: Floats, bars: Ints, late: Floats, out: Floats) -> None:
+    """Each leg's running sum of its moves on the drawn `bars`, from zero."""
+    for leg in range(len(moves)):
+        total = out[leg, 0] = 0.0
+        before = moves[leg, bars[0]]
+        for at in range(1, len(bars)):
+            move = moves[leg, bars[at]]
+            total = out[leg, at] = total + (move + late[leg] * before)
+            before = move
+
+
 class NullHistories:
     """Histories made of the market's own bars, drawn independently and with replacement.
 
@@ -100,8 +112,9 @@ class NullHistories:
     def __init__(self, market: Market, seed: int, late: Floats | None = None) -> None:
         if market.present is not None and market.present.all():
             market = replace(market, present=None)
-        self._market, self._seed, self._late = market, seed, late
+        self._market, self._seed = market, seed
         moves = np.diff(market.log_close, axis=1)
+        self._late = np.zeros(len(moves)) if late is None else late
         self._moves = moves if late is None else _shocks(moves, late)
         with np.errstate(divide="ignore", invalid="ignore"):
             shapes = {f: getattr(market, f) / market.close for f in ("open", "high", "low")}
@@ -115,11 +128,9 @@ class NullHistories:
         bars = rng.integers(len(market) - 1, size=len(market))
         if market.present is not None:
             bars = self._among_the_listed(market.present, rng)
-        moves = self._moves.take(bars, axis=1)
-        if self._late is not None:
-            moves[:, 1:] += self._late[:, np.newaxis] * moves[:, :-1]
-        moves[:, 0] = 0.0
-        close = np.exp(moves.cumsum(axis=1, out=moves), out=moves)
+        close = np.empty(market.close.shape)
+        _walks(self._moves, bars, self._late, close)
+        np.exp(close, out=close)
         close *= market.close[:, :1]
         if market.present is not None:  # Over a gap a close is carried, as the real one is.
             latest = np.maximum.accumulate(market.present * np.arange(len(market)), axis=1)

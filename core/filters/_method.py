@@ -83,7 +83,10 @@ class BuiltInMethod:
         if run_each := getattr(self.begin, "run_each", None):
             return np.asarray(run_each(training, seen, [{**self.params, **own} for own in varied]))
         read = self.style.outputs_read(len(seen))
-        return np.array([self.start(training, **own).run(seen)[:read] for own in varied])
+        each = [self.start(training, **own).run(seen)[:read] for own in varied]
+        return (
+            each[0][np.newaxis] if len(each) == 1 else np.array(each)
+        )  # A long one is not copied.
 
 
 @dataclass(frozen=True)

@@ -175,7 +175,11 @@ def _score(
             store(values, leaving + lane, load(values, slot * LANES + lane, (0.0,)))
     # The same loop twice, so that the second is compiled without what a window's ends need.
     window, arriving = int(lanes[cell(SCORE, 0)]), (bar & wrap) * LANES
-    if len(kinds.few) or (not one_window) | ((bar + 1) % window < 2):
+    if len(kinds.few) and one_window:  # They share a filter too, and so their score.
+        _score_lanes(kinds, lanes, values, 1, arriving, leaving, True)
+        for lane in range(1, count):
+            lanes[cell(_Z, lane)] = lanes[cell(_Z, 0)]
+    elif len(kinds.few) or (not one_window) | ((bar + 1) % window < 2):
         _score_lanes(kinds, lanes, values, count, arriving, leaving, True)
     else:
         _score_lanes(kinds, lanes, values, count, arriving, leaving, False)
