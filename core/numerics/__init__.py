@@ -20,6 +20,7 @@ from kalmanbt.numerics._tuples import (
     column,
     remade,
     replaced,
+    stack_room,
     store_column,
     varying,
     zeroed,

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Protocol, TypeVar, cast
 
 from llvmlite import ir
 from numba import literal_unroll, types
+from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
 from kalmanbt.numerics._arrays import Bools, Floats
@@ -90,6 +91,18 @@ def column(rows: Floats, bar: int, like: PerLeg) -> PerLeg:
     for leg in range(len(like)):
         values = replaced(values, leg, rows[leg, bar])
     return values
+
+
+def _stack_room(_: Context, like: types.BaseTuple) -> object:
+    def generate(_: BaseContext, builder: ir.IRBuilder, *unused: object) -> ir.Value:
+        return cgutils.alloca_once(builder, ir.DoubleType(), len(like) ** 2)
+
+    return types.CPointer(types.float64)(like), generate
+
+
+# Points to len(like) squared floats on the caller's stack, for `numba.carray`. No other array can
+# overlap them, so the compiler keeps them in registers.
+stack_room = intrinsic(_stack_room)
 
 
 def store_column(values: Sequence[float], rows: Floats, bar: int) -> None:
