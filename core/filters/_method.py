@@ -84,9 +84,8 @@ class BuiltInMethod:
             return np.asarray(run_each(training, seen, [{**self.params, **own} for own in varied]))
         read = self.style.outputs_read(len(seen))
         each = [self.start(training, **own).run(seen)[:read] for own in varied]
-        return (
-            each[0][np.newaxis] if len(each) == 1 else np.array(each)
-        )  # A long one is not copied.
+        # A lone filter's outputs may be long, and need no copy.
+        return np.ascontiguousarray(each[0][np.newaxis] if len(each) == 1 else each)
 
 
 @dataclass(frozen=True)
