@@ -53,6 +53,8 @@ if __name__ == "__main__":
         turns = [[evaluated("bench_release", "seconds()", each) for each in both] for _ in range(2)]
         times = dict(zip(work(), np.min(turns, axis=0).T, strict=True))
         times["the command line"] = race(*(partial(whole_process, each) for each in both), rounds=3)
+        with_no_cache = (partial(whole_process, each, first=True) for each in both)
+        times["its first run"] = race(*with_no_cache, rounds=4)
     for name, (now, then) in times.items():
         show(f"{name}: time against {commit}", now / then, f"{now:.3g} s, {then:.3g} s", most=NOISE)
     finish()

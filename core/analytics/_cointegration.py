@@ -18,22 +18,24 @@ from kalmanbt.analytics._dickey_fuller import (
 )
 from kalmanbt.analytics._p_values import TRACE_AT_5_PERCENT, largest_p_value
 from kalmanbt.filters import fit_line, johansen_of, persistence
-from kalmanbt.numerics import Floats, Ints, compiled
+from kalmanbt.numerics import Floats, Ints, kernel
 
 FEWEST_BARS = 30
 # Numbers in the sums that are held at one time.
 _MOST_SUMS = 1 << 18
 
 
-@compiled
+@kernel
 def _sums_pair_by_pair(
-    logs: Floats, firsts: Ints, seconds: Ints, bars: Floats, ratios: Floats, sums: Floats
+    logs: Floats,
+    firsts: Ints,
+    seconds: Ints,
+    bars: Floats,
+    ratios: Floats,
+    sums: Floats,
+    scratch: Floats,
 ) -> None:
-    legs, residuals, spare = (
-        np.empty((2, logs.shape[1])),
-        np.empty(logs.shape[1]),
-        np.empty(logs.shape[1]),
-    )
+    legs, residuals, spare = scratch[:2], scratch[2], scratch[3]
     for pair in range(len(firsts)):
         n, y_total, x_total = 0, 0.0, 0.0
         for t in range(logs.shape[1]):
@@ -105,9 +107,8 @@ def engle_granger(logs: Floats, firsts: Ints, seconds: Ints, lags: int | None) -
         places = rest[start : start + step]
         bars, ratios = np.empty(len(places)), np.full((2, len(places)), np.nan)
         sums = room_for_sums(2 * len(places), most)
-        _sums_pair_by_pair(
-            np.ascontiguousarray(logs), firsts[places], seconds[places], bars, ratios, sums
-        )
+        pairs, scratch = (firsts[places], seconds[places]), np.empty((4, length))
+        _sums_pair_by_pair(np.ascontiguousarray(logs), *pairs, bars, ratios, sums, scratch)
         out.bars[places] = bars
         conclude(places, ratios, sums)
     return out

@@ -7,10 +7,11 @@ of the squared levels, and then three runs of equal length. Those are the change
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt.numerics import Floats, Ints, compiled, formula, kernel, reordered
+from kalmanbt.numerics import Floats, Ints, formula, kernel, reordered
 
 COUNT, SQUARES, PRODUCTS = range(3)
 # Series that are worked on side by side, in vector instructions.
@@ -58,8 +59,8 @@ def _place(lag: int, lags: int, level_at: int) -> int:
 @formula
 def _cell(i: int, j: int) -> int:
     """In a triangle that is stored row by row."""
-    high = max(i, j)
-    return high * (high + 1) // 2 + min(i, j)
+    high, low = (i, j) if i > j else (j, i)
+    return high * (high + 1) // 2 + low
 
 
 @formula
@@ -142,16 +143,32 @@ def _sweep_out(table: Floats, variable: int, size: int, width: int, factors: Flo
         unexplained[lane] -= own[lane] / pivot[lane] * own[lane]
 
 
-@compiled
-def _regress(sums: Floats, order: Ints, lags: Ints, chooses: bool, out: Floats) -> None:
+class _Scratch(NamedTuple):
+    """Each has a column for every lane. Python makes them, which spares compiling that."""
+
+    table: Floats
+    sums: Floats
+    factors: Floats
+    steps: Floats
+    choice: Floats
+
+    @classmethod
+    def of(cls, sums: int, lags: int) -> "_Scratch":
+        size = lags + 2
+        rows = (size * (size + 1) // 2,), (sums,), (size,), (2, size), (3,)
+        return cls(*(np.empty((*shape, _LANES)) for shape in rows))
+
+
+@kernel
+def _regress(
+    sums: Floats, order: Ints, lags: Ints, chooses: bool, scratch: _Scratch, out: Floats
+) -> None:
     """For the series in `order`, which sorts them by their `lags`, give the statistic.
 
     If it `chooses`, give instead the number of lags, up to those, with the best AIC.
     """
-    size = lags[order[-1]] + 2
-    table, own = np.empty((size * (size + 1) // 2, _LANES)), np.empty((sums.shape[1], _LANES))
-    factors, (best, penalty, step) = np.empty((size, _LANES)), np.empty((3, _LANES))
-    start, steps = 0, np.empty((2, size, _LANES))
+    table, own, factors, steps, choice = scratch
+    start, best, penalty, step = 0, choice[0], choice[1], choice[2]
     while start < len(order):
         p, width = lags[order[start]], 0
         while width < _LANES and start + width < len(order) and lags[order[start + width]] == p:
@@ -188,7 +205,8 @@ def _regressed(sums: Floats, lags: Ints, chooses: bool) -> Floats:
     if len(usable):
         # Narrow whole numbers are sorted without comparisons.
         narrow = lags[usable].astype(np.min_scalar_type(lags[usable].max()))
-        _regress(sums, usable[np.argsort(narrow, kind="stable")], lags, chooses, out)
+        scratch = _Scratch.of(sums.shape[1], int(narrow.max()))
+        _regress(sums, usable[np.argsort(narrow, kind="stable")], lags, chooses, scratch, out)
     return out
 
 

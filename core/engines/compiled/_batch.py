@@ -160,7 +160,7 @@ def kernel_arguments(
         aligned_zeros(legs * (account.delay + 3) * STRIDE),
         np.empty(len(market), np.int64),
         np.zeros((min(batch.variation.filter_of[-1] + 1, LANES), batch.memory)),
-        room_for_moments(legs),
+        room_for_moments(legs) if account.vol_target else None,
     )
     groups = _filled(batch, states, len(marks))
     return kinds, _tape(market, batch, account, marks, since), groups, scratch, batch.given

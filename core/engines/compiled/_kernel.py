@@ -87,13 +87,14 @@ class Scratch(NamedTuple):
 
     `orders` is a ring of the shares wanted, which moves on only when some lane wants others.
     `order_rows` says where it stood after each bar. Before the ring lie the zeros of _FLAT.
+    `moments` is None with no volatility target, whose code is then not compiled.
     """
 
     values: Floats
     orders: Floats
     order_rows: Ints
     memory: Floats
-    moments: Floats
+    moments: Floats | None
 
 
 class Given(NamedTuple):
@@ -240,6 +241,18 @@ def _decide(kinds: Kinds, lanes: Floats, count: int, scores: int, live: bool) ->
 
 
 @formula
+def _resize(
+    kinds: Kinds, lanes: Floats, moments: Floats | None, terms: Terms, count: int, bar: int
+) -> None:
+    if moments is not None:
+        returns = recent_moments(kinds.legs, terms.closes, 0, bar, moments)
+        for lane in range(count):
+            sizing = load(lanes, cell(SIZING, lane), terms.sizing)
+            weights = load(lanes, cell(READING + 1, lane), kinds.legs)
+            lanes[cell(SIZE, lane)] = size_for_volatility(sizing, weights, moments, returns)
+
+
+@formula
 def _order(
     kinds: Kinds,
     lanes: Floats,
@@ -253,12 +266,7 @@ def _order(
     """Size the lanes that trade, and keep the others' shares. Return where they all are."""
     legs, terms, orders, invested = kinds.legs, tape.terms, scratch.orders, 0
     closes = column(terms.closes, bar, legs)
-    if terms.sizing.vol_target > 0:
-        returns = recent_moments(legs, terms.closes, 0, bar, scratch.moments)
-        for lane in range(count):
-            sizing = load(lanes, cell(SIZING, lane), terms.sizing)
-            weights = load(lanes, cell(READING + 1, lane), legs)
-            lanes[cell(SIZE, lane)] = size_for_volatility(sizing, weights, scratch.moments, returns)
+    _resize(kinds, lanes, scratch.moments, terms, count, bar)
     for lane in range(count):
         signal, before = _signal(kinds, lanes, lane), lanes[cell(ACTED, lane)]
         weights = load(lanes, cell(READING + 1, lane), legs)
