@@ -71,6 +71,15 @@ def test_trends_agree_through_ruin_too(seed):
     assert_engines_agree(market, backtest, grid, rng.integers(10**6, size=4))
 
 
+@pytest.mark.parametrize(
+    "grid", [{"z_window": [9, 31]}, {"threshold": [0.5, 1.4]}, {"stop_loss": [0.002, 0.5]}]
+)
+def test_two_runs_on_one_filter_agree(grid):
+    market, backtest = market_and_backtest(make_pair(2), "kalman", train=60, z_window=20)
+    first, second = assert_engines_agree(market, backtest, grid, [0, 1]).total_return
+    assert first != second
+
+
 def test_a_ruined_pair_agrees():
     pair = make_pair(1)
     market, backtest = market_and_backtest(pair, "kalman", train=60, z_window=20)
