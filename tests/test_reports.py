@@ -10,6 +10,7 @@ import pytest
 
 from helpers import SHORT, cli, make_pair
 from kalmanbt import InputError
+from kalmanbt.reports import gain
 from kalmanbt.reports.render import _folder
 from kalmanbt.runners import compare, open_results, prices
 
@@ -176,3 +177,10 @@ def test_runners_print_nothing_and_refuse_unknown_options(capsys):
     assert capsys.readouterr() == ("", "")
     with pytest.raises(InputError, match="Did you mean cost_bps"):
         quick(cost=5)
+
+
+@pytest.mark.parametrize(
+    ("value", "text"), [(0.123, "+12.3%"), (1234.5, "+123,450.0%"), (3.397e104, "+3.40e+106%")]
+)
+def test_a_gain_stays_short_however_it_has_compounded(value, text):
+    assert gain(value) == text

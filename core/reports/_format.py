@@ -24,7 +24,10 @@ def _known(value: float | None) -> TypeGuard[float]:
 
 
 def number(value: float | None, digits: int = 2) -> str:
-    return f"{round(value, digits) + 0.0:,.{digits}f}" if _known(value) else "n/a"
+    if not _known(value):
+        return "n/a"
+    # A long history can compound to a hundred digits.
+    return f"{value:.2e}" if abs(value) >= 1e12 else f"{round(value, digits) + 0.0:,.{digits}f}"
 
 
 def percent(value: float | None, digits: int = 1) -> str:
