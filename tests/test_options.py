@@ -10,6 +10,7 @@ from pathlib import Path
 
 import backtrader as bt
 import numpy as np
+import pandas as pd
 import pytest
 
 from helpers import EVERY_HEDGE, EXAMPLES, TRENDS, cli, make_universe, write
@@ -182,6 +183,9 @@ def work(monkeypatch):
         seen.append(found := orders(*arguments))
         return found
 
+    # Tokyo has closed and New York has not, so --timezone changes how many bars are overdue.
+    noon = pd.Timestamp("2024-03-06 12:00", tz="UTC")
+    monkeypatch.setattr("kalmanbt.feeds._last_bar.utc_now", lambda: noon)
     monkeypatch.setattr(_job, "open_pool", pool)
     monkeypatch.setattr(_peeks, "_orders", checked)
     closes = CLOSES.copy()

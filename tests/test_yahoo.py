@@ -15,7 +15,7 @@ from helpers import cli
 from kalmanbt import InputError, NetworkError
 from kalmanbt.feeds._frequency import infer_frequency
 from kalmanbt.feeds._staleness import bars_behind
-from kalmanbt.feeds.yahoo import _cache, _download, _replies
+from kalmanbt.feeds.yahoo import _cache, _replies
 from kalmanbt.runners import prices, signal
 
 PERIOD = {"start": "2020-03-02", "end": "2020-03-13"}
@@ -133,7 +133,8 @@ def yahoo(monkeypatch, tmp_path):
 
     def set_clock(moment):
         fake.now = pd.Timestamp(moment, tz=fake.zone).tz_convert("UTC")
-        monkeypatch.setattr(_download, "now", lambda: fake.now)
+        for module in ("_download", "_history"):
+            monkeypatch.setattr(f"kalmanbt.feeds.yahoo.{module}.utc_now", lambda: fake.now)
 
     fake.set_clock = set_clock
     return fake

@@ -12,7 +12,7 @@ from kalmanbt.feeds._load import span
 from kalmanbt.feeds._market import Market
 from kalmanbt.feeds._periods import PERIODS, last_trading_days, marks_an_edge
 from kalmanbt.feeds._price_series import USUAL_CLOSE, PriceSeries, named_zone, stamp
-from kalmanbt.feeds._staleness import QUOTES_DELAY, bars_behind
+from kalmanbt.feeds._staleness import QUOTES_DELAY, bars_behind, utc_now
 from kalmanbt.numerics import Floats
 from kalmanbt.settings import DataSettings
 
@@ -92,7 +92,7 @@ def timing_of(
     market: Market, legs: Sequence[PriceSeries], settings: DataSettings, until_end: bool
 ) -> Timing:
     """With `until_end`, it is judged as if --end were now."""
-    now, last = pd.Timestamp.now("UTC").tz_localize(None), market.index[-1]
+    now, last = utc_now().tz_localize(None), market.index[-1]
     is_intraday, date = market.frequency.days_apart < 1, stamp(last)
     closes_at = 0.0 if is_intraday else _closing_hour(market, legs, settings.timezone)
     offset = None if market.utc_offsets is None else (market.utc_offsets[-1] * _DAY).round("s")

@@ -32,6 +32,10 @@ def _intraday(clock: pd.DatetimeIndex, frequency: Frequency, now: pd.Timestamp) 
     return max(until(due) - until(last), 0) if due > last else 0
 
 
+def utc_now() -> pd.Timestamp:
+    return pd.Timestamp.now("UTC")
+
+
 def bars_behind(
     index: pd.DatetimeIndex,
     frequency: Frequency,

@@ -9,6 +9,7 @@ import pandas as pd
 
 from kalmanbt import UnknownSymbol
 from kalmanbt.feeds._price_series import FIELDS
+from kalmanbt.feeds._staleness import utc_now
 from kalmanbt.feeds.yahoo._cache import DIVIDEND, Download, Request
 from kalmanbt.feeds.yahoo._replies import NoPrices, Reply, Span, ask
 
@@ -16,10 +17,6 @@ from kalmanbt.feeds.yahoo._replies import NoPrices, Reply, Span, ask
 KEPT_DAYS = {"1m": 30, "2m": 60, "5m": 60, "15m": 60, "30m": 60, "1h": 730}
 _DAYS_AT_ONCE = {"1m": 7}
 _DAY, _HOUR = pd.Timedelta(days=1), pd.Timedelta(hours=1)
-
-
-def now() -> pd.Timestamp:
-    return pd.Timestamp.now("UTC")
 
 
 def empty_range(request: Request, reason: str = "") -> UnknownSymbol:
@@ -39,7 +36,7 @@ def _spans(request: Request, oldest: pd.Timestamp | None) -> list[Span]:
         return [(request.start, after)]
     # The exchange's zone is not known yet, so leave room for any.
     first = pd.Timestamp(request.start, tz="UTC") - 14 * _HOUR if request.start else oldest
-    last = min(pd.Timestamp(after, tz="UTC") + 12 * _HOUR, now()) if after else now()
+    last = min(pd.Timestamp(after, tz="UTC") + 12 * _HOUR, utc_now()) if after else utc_now()
     if last <= max(first, oldest):
         raise empty_range(request)
     step = _DAYS_AT_ONCE.get(request.bar_size, KEPT_DAYS[request.bar_size]) * _DAY
@@ -64,7 +61,7 @@ def _replies(request: Request, oldest: pd.Timestamp | None) -> Iterator[Reply]:
 
 def _finished(starts: pd.DatetimeIndex, interval: str, close: pd.Timestamp | None) -> pd.Index:
     """The bars that have ended, so that their prices no longer change."""
-    local_now, clock = now().tz_convert(starts.tz), starts.tz_localize(None)
+    local_now, clock = utc_now().tz_convert(starts.tz), starts.tz_localize(None)
     if interval == "1d":
         ended = clock + _DAY <= local_now.tz_localize(None)
     else:
@@ -102,7 +99,7 @@ def _closing_hour(close: pd.Timestamp | None, zone: str) -> float | None:
 
 def download(request: Request) -> Download:
     kept = KEPT_DAYS.get(request.bar_size)
-    oldest = None if kept is None else (now() - kept * _DAY + _HOUR / 6).ceil("h")
+    oldest = None if kept is None else (utc_now() - kept * _DAY + _HOUR / 6).ceil("h")
     replies = list(_replies(request, oldest))
     frame, latest = pd.concat([reply.frame for reply in replies]), replies[-1]
     frame = frame.rename(columns=str.lower).astype(float)
@@ -115,7 +112,7 @@ def download(request: Request) -> Download:
         first_day = max(str((oldest.tz_convert(zone) + _DAY).date()), request.start or "")
     entry = Download(
         replace(request, start=first_day or request.start),
-        now().isoformat(),
+        utc_now().isoformat(),
         bars[~bars.index.duplicated(keep="last")],
         zone,
         latest.currency,

@@ -12,7 +12,7 @@ from kalmanbt.feeds._adjust import adjusted
 from kalmanbt.feeds._frequency import infer_frequency
 from kalmanbt.feeds._periods import period_bars
 from kalmanbt.feeds._price_series import PriceSeries, named_zone, offsets_in
-from kalmanbt.feeds._staleness import bars_behind
+from kalmanbt.feeds._staleness import bars_behind, utc_now
 from kalmanbt.feeds.yahoo import _cache, _download
 from kalmanbt.feeds.yahoo._cache import DIVIDEND, Download, Request
 from kalmanbt.feeds.yahoo._replies import INSTEAD
@@ -96,7 +96,7 @@ def _series(entry: Download, interval: str, timezone: str | None) -> PriceSeries
 def _is_behind(series: PriceSeries) -> bool:
     index = series.bars.index
     offset = None if series.utc_offset is None else series.utc_offset.iloc[-1]
-    return bars_behind(index, infer_frequency(index), _download.now(), offset, series.closes_at) > 0
+    return bars_behind(index, infer_frequency(index), utc_now(), offset, series.closes_at) > 0
 
 
 def _latest(entry: Download, interval: str, settings: DataSettings, notes: list[str]) -> Download:
