@@ -224,9 +224,7 @@ def all_dates(legs: Sequence[PriceSeries]) -> Market:
     """For a portfolio, after `by_period`. A price that is not positive counts as missing."""
     market = _market(legs, calendar_of(legs), [])
     missing = ~(market.close > 0)
-    for prices in (getattr(market, field) for field in FIELDS):
-        if prices.flags.writeable:
-            prices[missing] = np.nan
+    market = market.with_prices(lambda prices: np.where(missing, np.nan, prices))
     return replace(_carried(market), label="portfolio")
 
 

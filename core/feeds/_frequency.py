@@ -36,8 +36,8 @@ def days_since_start(index: pd.DatetimeIndex) -> Floats:
 def _usual_gap(index: pd.DatetimeIndex) -> float:
     """The lower quartile, since weekends and missing bars only lengthen gaps."""
     gaps = np.abs(np.diff(instants(index[:20_000]).view(np.int64)))
-    gaps = np.sort(gaps[gaps > 0])
-    return float(gaps[(len(gaps) - 1) // 4] / 86_400e6) if len(gaps) else 1.0
+    gaps = gaps[gaps > 0]
+    return float(np.quantile(gaps, 0.25, method="lower") / 86_400e6) if len(gaps) else 1.0
 
 
 def is_intraday(index: pd.DatetimeIndex) -> bool:

@@ -70,6 +70,7 @@ class Comparison:
 
     def having(self, line: str) -> list[Result]:
         lines = ((r, r.bars[line].to_numpy()) for r in self.results if line in r.bars)
+        # The last value nearly always settles it, which spares reading a long line.
         return [r for r, own in lines if not (np.isnan(own[-1]) and np.isnan(own).all())]
 
     def colour(self, method: str) -> str:

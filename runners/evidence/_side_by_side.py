@@ -68,7 +68,7 @@ def side_by_side(
     notes = [note for backtest in backtests for note in backtest.require(market)]
     is_long = suits_threads(market, backtests)
     units = begun(partial(in_other_units, [] if market.label else backtests, market), is_long)
-    begun(lambda: market.fingerprint, is_long)
+    begun(lambda: market.fingerprint, is_long)  # The market keeps it for the report.
     results = [backtest.run(market, progress or quiet) for backtest in backtests]
     notes += unit_warning(backtests) if market.label else unit_notes(results, units(), market)
     account = results[0].account if len(results) == 1 else backtests[0].account

@@ -44,9 +44,8 @@ def _trips(
     """
     if not entries.shares.any():
         return _Trips.joined([])
-    column = np.argmax(np.arange(len(market.symbols))[:, np.newaxis] == np.asarray(legs), axis=1)[
-        entries.leg
-    ]
+    column_of = np.argmax(np.arange(len(market.symbols))[:, np.newaxis] == np.asarray(legs), axis=1)
+    column = column_of[entries.leg]
     after = running_shares(events, column, entries.shares, (int(events[-1]) + 1, len(legs)))
     before = np.vstack([np.zeros(len(legs)), after[:-1]])
     was, now = before[:, 0], after[:, 0]

@@ -174,7 +174,6 @@ def _score(
         for lane in range(count):
             slot = (bar - int(lanes[cell(SCORE, lane)])) & wrap
             store(values, leaving + lane, load(values, slot * LANES + lane, (0.0,)))
-    # The same loop twice, so that the second is compiled without what a window's ends need.
     window, arriving = int(lanes[cell(SCORE, 0)]), (bar & wrap) * LANES
     if len(kinds.few) and one_window:  # They share a filter too, and so their score.
         _score_lanes(kinds, lanes, values, 1, arriving, leaving, True)
@@ -182,7 +181,7 @@ def _score(
             lanes[cell(_Z, lane)] = lanes[cell(_Z, 0)]
     elif len(kinds.few) or (not one_window) | ((bar + 1) % window < 2):
         _score_lanes(kinds, lanes, values, count, arriving, leaving, True)
-    else:
+    else:  # The same loop again, so that it is compiled without what a window's ends need.
         _score_lanes(kinds, lanes, values, count, arriving, leaving, False)
 
 
