@@ -1,4 +1,5 @@
 import json
+import shutil
 import sys
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from kalmanbt.runners.search._grid import grids_of
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES, SHARED = ROOT / "examples", ROOT.parent / "shared"
+SOURCE_FOLDERS = sorted(path.parent.name for path in ROOT.glob("*/__init__.py"))
 COMMAND = [sys.executable, "-m", "kalmanbt"]
 HEDGES = ("ls", "rolling-ls", "kalman", "kalman-momentum", "kalman-partial")
 EVERY_HEDGE = (*HEDGES, "johansen", "kalman-chan")
@@ -161,3 +163,13 @@ def closes_of(source, **options):
     """The one symbol's closes, by date text."""
     [bars] = prices(source, **options).prices.values()
     return {str(date).removesuffix(" 00:00:00"): close for date, close in bars["close"].items()}
+
+
+def copy_package(site):
+    """Copy the source into the folder `site`, laid out as it is once installed."""
+    package = Path(site, "kalmanbt")
+    for name in SOURCE_FOLDERS:
+        target = package if name == "core" else package / name
+        skipped = shutil.ignore_patterns("__pycache__")
+        shutil.copytree(ROOT / name, target, ignore=skipped, dirs_exist_ok=True)
+    return package

@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 
 import kalmanbt
-from helpers import EXAMPLES, ROOT
+from helpers import EXAMPLES, ROOT, SOURCE_FOLDERS, copy_package
 from kalmanbt import runners
 from kalmanbt.indicators import KalmanHedge
 from kalmanbt.settings._commands import COMMANDS, options_of
@@ -93,11 +93,7 @@ def test_all_that_is_imported_is_declared():
     needs = [*project["dependencies"], *project["optional-dependencies"]["cluster"], "distributed"]
     declared = {re.match(r"[\w-]+", need)[0].replace("-", "_") for need in needs}
     imported = set()
-    for path in (
-        p
-        for top in ("core", "indicators", "strategies", "runners")
-        for p in (ROOT / top).rglob("*.py")
-    ):
+    for path in (p for top in SOURCE_FOLDERS for p in (ROOT / top).rglob("*.py")):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 names = (
@@ -163,9 +159,7 @@ print(one.results[0].metrics["trades"])
 @pytest.mark.long
 def test_the_guides_filter_takes_one_file_and_one_entry_and_works_everywhere():
     """Its state has 40 hedge filters."""
-    shutil.copytree(ROOT / "core", "site/kalmanbt", ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("indicators", "strategies", "runners"):
-        shutil.copytree(ROOT / name, f"site/kalmanbt/{name}")
+    copy_package("site")
     file, entry = re.findall(r"```python\n(.*?)```", GUIDE, re.S)[:2]
     Path("site/kalmanbt/filters/_wide.py").write_text(file, "utf-8")
     table = Path("site/kalmanbt/settings/_methods.py")

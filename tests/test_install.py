@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from helpers import ROOT
+from helpers import ROOT, SOURCE_FOLDERS
 
 pytestmark = pytest.mark.long
 
@@ -26,7 +26,7 @@ ARGUMENTS = ["compare", "--methods", "kalman", "--evidence", "off", "--json", "-
 
 @pytest.fixture
 def site():
-    for name in ("core", "indicators", "strategies", "runners"):
+    for name in SOURCE_FOLDERS:
         shutil.copytree(ROOT / name, f"source/{name}", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, "source")
@@ -41,7 +41,7 @@ def site():
         "--no-compile",
     ]
     subprocess.run([*pip, "--no-build-isolation", "--target", "site", "./source"], check=True)
-    for name in ("strategies", "indicators", "runners", "core"):
+    for name in SOURCE_FOLDERS:
         Path(name).mkdir()
         Path(name, "__init__.py").write_text("raise ImportError('the users own folder')")
     return Path("site/kalmanbt")

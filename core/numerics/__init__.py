@@ -1,12 +1,12 @@
 """Array types, and how formulas are compiled and cached."""
 
 from kalmanbt.numerics._arrays import Bools, Floats, Ints, aligned_zeros, release_memory
+from kalmanbt.numerics._fingerprint import kernel_fingerprint
 from kalmanbt.numerics._jit import (
     compiled,
     dispatched,
     formula,
     kernel,
-    kernel_fingerprint,
     reordered,
     stored_whole,
 )

@@ -5,7 +5,6 @@ call it through a `dispatched` function, so Numba builds and caches one loop for
 Fast-math stays off: scalar and vector code must give the same bits.
 """
 
-import hashlib
 import os
 import tempfile
 from collections.abc import Callable
@@ -17,12 +16,10 @@ from typing import TypeVar, cast
 import numba
 from numba.extending import overload, register_jitable
 
+from kalmanbt.numerics._fingerprint import PACKAGE_FOLDER, kernel_fingerprint
 from kalmanbt.storage import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., object])
-
-_PACKAGE = Path(__file__).resolve().parents[1]
-_COMPILED_FOLDERS = ("analytics", "engines/compiled", "filters", "numerics", "rules")
 
 
 def _if_known(**options: bool) -> dict[str, bool]:
@@ -36,19 +33,9 @@ INLINED = {"forceinline": True, "error_model": "numpy", **_if_known(_nrt=False)}
 
 
 @cache
-def kernel_fingerprint() -> str:
-    """Hash of all compiled source. Numba alone misses edits to a function in another file."""
-    digest = hashlib.sha256()
-    for folder in _COMPILED_FOLDERS:
-        for path in sorted(_PACKAGE.glob(f"{folder}/*.py")):
-            digest.update(path.read_bytes())
-    return digest.hexdigest()[:16]
-
-
-@cache
 def _kernel_folder() -> str | None:
     chosen = os.environ.get("NUMBA_CACHE_DIR")
-    for base in [Path(chosen)] if chosen else [_PACKAGE / "__pycache__", cache_folder()]:
+    for base in [Path(chosen)] if chosen else [PACKAGE_FOLDER / "__pycache__", cache_folder()]:
         folder = base / f"kernels-{kernel_fingerprint()}"
         try:
             folder.mkdir(parents=True, exist_ok=True)
