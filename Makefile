@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Strict mode links each file, which is what lets mypy and editors see the package.
 INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt --config-settings editable_mode=strict
 # The stamps are named for the list of files, so adding or removing one installs again.
-FILES := $(shell find core indicators strategies runners -type f -not -path '*/__pycache__/*' | sort | cksum | cut -d' ' -f1)
+FILES := $(shell find $(dir $(wildcard */__init__.py)) -type f -not -path '*/__pycache__/*' | sort | cksum | cut -d' ' -f1)
 RUNTIME := $(VENV)/installed-$(FILES)
 DEVELOP := $(RUNTIME)-dev
 PEERS := $(RUNTIME)-bench

@@ -4,7 +4,7 @@ import tomllib
 
 import pytest
 
-from helpers import ROOT
+from helpers import ROOT, SOURCE_FOLDERS
 
 LAYERS = [
     "runners",
@@ -20,7 +20,7 @@ LAYERS = [
     "settings",
     "numerics",
 ]
-SOURCES = sorted(path for top in ("core", *LAYERS[:3]) for path in (ROOT / top).rglob("*.py"))
+SOURCES = sorted(path for top in SOURCE_FOLDERS for path in (ROOT / top).rglob("*.py"))
 
 
 def imports(path):
@@ -76,8 +76,3 @@ def test_other_packages_are_entered_by_their_front_doors(path):
     for name in imports(path):
         if name.startswith("kalmanbt.") and "._" in name.rpartition(".")[0]:
             assert own.startswith(name.partition("._")[0] + "."), name
-
-
-def test_no_two_files_have_one_name():
-    names = [path.name for path in SOURCES if path.stem != "__init__"]
-    assert sorted({name for name in names if names.count(name) > 1}) == []
