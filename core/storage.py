@@ -12,6 +12,8 @@ from platformdirs import user_cache_path
 
 from kalmanbt import InputError
 
+File = str | os.PathLike[str]
+
 
 def cache_folder() -> Path:
     return Path(os.environ.get("KALMANBT_CACHE_DIR") or user_cache_path("kalmanbt"))

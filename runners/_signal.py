@@ -3,15 +3,14 @@
 from typing import Unpack, cast
 
 from kalmanbt import InputError
+from kalmanbt.brokers import Held, SymbolMap, Tickers, positions_of, symbol_map
 from kalmanbt.engines import Result
 from kalmanbt.engines.books import Books
 from kalmanbt.feeds import Data, Progress, bad_ticks, lagging_legs, quiet, timing_of
-from kalmanbt.feeds.files import Tickers, symbol_map
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import Followed, signal_report
 from kalmanbt.runners._config import documented, remembered
 from kalmanbt.runners._drift import drift_notes
-from kalmanbt.runners._held import Held, SymbolMap, positions_of
 from kalmanbt.runners._inputs import Estimator, Params, Symbol
 from kalmanbt.runners._keywords import SignalOptions
 from kalmanbt.runners._subject import Subject, carried_on, loaded, request_and_settings

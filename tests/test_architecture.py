@@ -15,6 +15,7 @@ LAYERS = [
     "analytics",
     "filters",
     "rules",
+    "brokers",
     "feeds",
     "user_code",
     "settings",

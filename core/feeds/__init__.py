@@ -22,6 +22,13 @@ from kalmanbt.feeds._load import (
     span,
 )
 from kalmanbt.feeds._market import Market, day_numbers_of, not_positive, series_notes
-from kalmanbt.feeds._price_series import FIELDS, REAL_CLOSE, PriceSeries, stamp
+from kalmanbt.feeds._price_series import (
+    FIELDS,
+    REAL_CLOSE,
+    PriceSeries,
+    named_zone,
+    spelling,
+    stamp,
+)
 from kalmanbt.feeds._quality import mismatches
 from kalmanbt.feeds._staleness import bars_behind

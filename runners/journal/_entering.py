@@ -7,20 +7,19 @@ from typing import Unpack
 import pandas as pd
 
 from kalmanbt import InputError, listing, reject_unknown
-from kalmanbt.feeds import REAL_CLOSE, Data, Progress, span, stamp
-from kalmanbt.feeds.files import (
-    File,
+from kalmanbt.brokers import (
+    SymbolMap,
     Tickers,
     activity_in,
-    naming,
     positions_in,
     read_statement,
     symbol_map,
 )
+from kalmanbt.feeds import REAL_CLOSE, Data, Progress, span, stamp
+from kalmanbt.feeds.files import naming
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import entry_report, export_report
 from kalmanbt.runners._config import documented
-from kalmanbt.runners._held import SymbolMap
 from kalmanbt.runners._inputs import Symbol, load
 from kalmanbt.runners._keywords import PricesOptions
 from kalmanbt.runners.journal._chain import SAME_EVENT, shows_split
@@ -28,7 +27,7 @@ from kalmanbt.runners.journal._database import transaction
 from kalmanbt.runners.journal._facts import ENTRY, Adjustment, Records
 from kalmanbt.runners.journal._stored_prices import stored_bars
 from kalmanbt.settings import DataSettings, options_of
-from kalmanbt.storage import expanded
+from kalmanbt.storage import File, expanded
 
 PerSymbol = str | tuple[str, float] | dict[str, float] | None
 _EXAMPLES = {"deposit": "20000 or -500", "split": "KO=2 or KO=1:10", "dividend": "KO=0.44"}

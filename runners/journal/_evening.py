@@ -9,7 +9,6 @@ import pandas as pd
 
 from kalmanbt import InputError, listing
 from kalmanbt.feeds import PriceSeries, Progress, bad_ticks, lagging_legs, stamp, timing_of
-from kalmanbt.feeds.files import File
 from kalmanbt.numerics import Floats
 from kalmanbt.reports import LEAST_VALUE
 from kalmanbt.runners._inputs import TradeRequest
@@ -23,6 +22,7 @@ from kalmanbt.runners.journal._quotes import Quotes
 from kalmanbt.runners.journal._schedule import schedule_of
 from kalmanbt.runners.journal._statements import difference_notes, export_in, stated_in
 from kalmanbt.settings import Settings
+from kalmanbt.storage import File
 
 
 class Brought(NamedTuple):

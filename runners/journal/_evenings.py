@@ -9,12 +9,11 @@ from typing import Unpack
 import pandas as pd
 
 from kalmanbt import InputError, __version__, reject_unknown
+from kalmanbt.brokers import Held, SymbolMap, symbol_map
 from kalmanbt.feeds import Data, Progress, quiet, span
-from kalmanbt.feeds.files import File, symbol_map
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import Answer, evening_report
 from kalmanbt.runners._config import documented, is_given, remembered
-from kalmanbt.runners._held import Held, SymbolMap
 from kalmanbt.runners._inputs import Estimator, Params, Symbol, TradeRequest
 from kalmanbt.runners._keywords import PricesOptions, SignalOptions
 from kalmanbt.runners._subject import carried_on, loaded, request_and_settings
@@ -23,7 +22,7 @@ from kalmanbt.runners.journal._database import creation, require_new, transactio
 from kalmanbt.runners.journal._evening import Brought, Draft, draft_of
 from kalmanbt.runners.journal._facts import EVENING, OPENING, Evening, Opening, Records
 from kalmanbt.settings import BACKTRADER, Arguments, Settings, options_of
-from kalmanbt.storage import expanded
+from kalmanbt.storage import File, expanded
 
 # A journal has dates and holdings of its own, and runs its model in its own way.
 _NOT_KEPT = ("end", "trade_from", "holdings", "map", "engine")

@@ -8,7 +8,6 @@ import pandas as pd
 from kalmanbt import InputError
 from kalmanbt.engines.books import Books
 from kalmanbt.feeds import Progress, quiet
-from kalmanbt.feeds.files import File
 from kalmanbt.numerics import Bools, Floats
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import Review, journal_report
@@ -25,7 +24,7 @@ from kalmanbt.runners.journal._model import code_hash
 from kalmanbt.runners.journal._quotes import Quotes
 from kalmanbt.runners.journal._schedule import NEAR_BARS, Order, Schedule, orders_of, schedule_of
 from kalmanbt.settings import COMPILED, AccountSettings, Settings
-from kalmanbt.storage import expanded
+from kalmanbt.storage import File, expanded
 
 
 def _as_ordered(

@@ -5,13 +5,13 @@ from collections.abc import Iterator, Mapping
 import pandas as pd
 
 from kalmanbt import InputError, listing
+from kalmanbt.brokers import Tickers, positions_of, read_activity
 from kalmanbt.feeds import span, stamp
-from kalmanbt.feeds.files import File, Tickers, read_activity
 from kalmanbt.reports import shares_text
-from kalmanbt.runners._held import positions_of
 from kalmanbt.runners.journal._facts import Adjustment, Export, Shares, Trade
 from kalmanbt.runners.journal._quotes import Quotes
 from kalmanbt.settings import DataSettings
+from kalmanbt.storage import File
 
 
 def export_in(

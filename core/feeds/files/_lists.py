@@ -15,11 +15,10 @@ from kalmanbt.feeds._price_series import spelling
 from kalmanbt.feeds.files._dates import parse_dates
 from kalmanbt.feeds.files._days import Times
 from kalmanbt.feeds.files._read import grids_of_text, naming
-from kalmanbt.feeds.files._statement import File
 from kalmanbt.feeds.files._table import NoTable
 from kalmanbt.feeds.files._vocabulary import meaning, plain
 from kalmanbt.settings import Reading
-from kalmanbt.storage import expanded
+from kalmanbt.storage import File, expanded
 
 # By preference. Each word is without case, spaces or punctuation.
 _SYNONYMS = {

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from kalmanbt.feeds.files import Activity, Positions
+from kalmanbt.brokers import Activity, Positions
 from kalmanbt.reports._content import Record, Section
 from kalmanbt.reports._format import Table, number
 from kalmanbt.reports._orders import shares_text

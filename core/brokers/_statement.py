@@ -1,6 +1,5 @@
 """A broker's export as tables, whose cells are asked for by what they mean."""
 
-import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -12,8 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from kalmanbt import InputError
-from kalmanbt.feeds._price_series import named_zone
-from kalmanbt.feeds.files._broker_words import (
+from kalmanbt.brokers._vocabulary import (
     CASH,
     DERIVATIVE,
     OPTION_NAME,
@@ -22,21 +20,24 @@ from kalmanbt.feeds.files._broker_words import (
     columns_for,
     event_in,
 )
-from kalmanbt.feeds.files._dates import looks_like_date, looks_like_time, parse_dates
-from kalmanbt.feeds.files._days import settled_format
-from kalmanbt.feeds.files._numbers import (
+from kalmanbt.feeds import named_zone
+from kalmanbt.feeds.files import (
+    Grid,
     decimal_mark,
+    grids_of_text,
+    looks_like_date,
     looks_like_number,
+    looks_like_time,
     marks_proved,
+    parse_dates,
     parse_numbers,
+    plain,
+    settled_format,
 )
-from kalmanbt.feeds.files._read import Grid, grids_of_text
-from kalmanbt.feeds.files._vocabulary import plain
 from kalmanbt.numerics import Floats
 from kalmanbt.settings import Reading
-from kalmanbt.storage import expanded
+from kalmanbt.storage import File, expanded
 
-File = str | os.PathLike[str]
 _QUANTITIES = ("quantity", "filled", "long")
 _NUMBERS = (*_QUANTITIES, "short", "mark", "price", "value", "amount", "fee")
 # Some statements begin each line with its table's name and one of these.

@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt import listing
-from kalmanbt.feeds.files._broker_words import event_in
-from kalmanbt.feeds.files._read import naming
-from kalmanbt.feeds.files._statement import BrokerTable, File, Row, Statement, read_statement
-from kalmanbt.feeds.files._table import NoTable
-from kalmanbt.feeds.files._tickers import Tickers
-from kalmanbt.feeds.files._vocabulary import plain
+from kalmanbt.brokers._statement import BrokerTable, Row, Statement, read_statement
+from kalmanbt.brokers._tickers import Tickers
+from kalmanbt.brokers._vocabulary import event_in
+from kalmanbt.feeds.files import NoTable, naming, plain
 from kalmanbt.settings import Reading
+from kalmanbt.storage import File
 
 _CASH_EVENTS = ("deposit", "dividend", "interest", "fee")
 _UNFILLED = re.compile(r"(?i)cancel|reject|expire|pending|working|open|queued|submit|fail|new")

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 from kalmanbt import InputError, listing
-from kalmanbt.feeds._price_series import spelling
-from kalmanbt.feeds.files._statement import Row
+from kalmanbt.brokers._statement import Row
+from kalmanbt.feeds import spelling
 
 _HOME = "US"
 # What brokers and vendors put before or after a ticker, for each country.

@@ -8,13 +8,11 @@ import pandas as pd
 import pyarrow as pa
 
 from kalmanbt import listing
-from kalmanbt.feeds.files._numbers import looks_like_number, parse_numbers
-from kalmanbt.feeds.files._read import naming
-from kalmanbt.feeds.files._statement import BrokerTable, File, Row, Statement, read_statement
-from kalmanbt.feeds.files._table import NoTable
-from kalmanbt.feeds.files._tickers import Tickers
-from kalmanbt.feeds.files._vocabulary import plain
+from kalmanbt.brokers._statement import BrokerTable, Row, Statement, read_statement
+from kalmanbt.brokers._tickers import Tickers
+from kalmanbt.feeds.files import NoTable, looks_like_number, naming, parse_numbers, plain
 from kalmanbt.settings import Reading
+from kalmanbt.storage import File
 
 _SIDES = dict.fromkeys(("long", "l", "buy", "b", "bought", "longposition"), 1) | dict.fromkeys(
     ("short", "s", "sell", "sold", "sellshort", "shortsell", "shortsale", "shortposition"), -1

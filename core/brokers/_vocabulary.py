@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from kalmanbt.feeds.files._vocabulary import meaning, plain
+from kalmanbt.feeds.files import meaning, plain
 
 _QUANTITY = (
     "shares quantity qty position pos netquantity netqty netposition ownedquantity noofshares "

@@ -9,7 +9,8 @@ from numbers import Real
 import pandas as pd
 
 from kalmanbt import InputError
-from kalmanbt.feeds.files import Positions, Tickers, read_positions
+from kalmanbt.brokers._positions import Positions, read_positions
+from kalmanbt.brokers._tickers import Tickers
 from kalmanbt.settings import Reading
 
 Held = str | os.PathLike[str] | Mapping[str, float] | None
