@@ -8,12 +8,13 @@ import backtrader as bt
 import numpy as np
 
 from kalmanbt import InputError, reject_unknown
+from kalmanbt.account import stake_of
 from kalmanbt.engines import Sleeve, failure_note, gap_note
 from kalmanbt.engines.books import Recording, SleeveOrders
 from kalmanbt.engines.event import ArrayFeed
 from kalmanbt.indicators import Params
 from kalmanbt.numerics import PerLeg
-from kalmanbt.rules import own_equity, stake_of
+from kalmanbt.rules import own_equity
 from kalmanbt.settings import PAIRS, TREND, Settings
 from kalmanbt.strategies._running_sleeve import RunningSleeve
 from kalmanbt.strategies._traded_strategy import TradedStrategy, document_strategy

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 import backtrader as bt
 import numpy as np
 
+from kalmanbt.account import VOLATILITY_BARS
 from kalmanbt.engines import Scorer, Sleeve, sleeve_lines
 from kalmanbt.engines.compiled import Gaps
 from kalmanbt.numerics import Floats, PerLeg
-from kalmanbt.rules import VOLATILITY_BARS, RunningRule
+from kalmanbt.rules import RunningRule
 
 
 def _earlier_closes(feeds: Sequence[bt.DataBase], since: float, now: float) -> list[PerLeg]:

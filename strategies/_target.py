@@ -5,10 +5,11 @@ import math
 import backtrader as bt
 import numpy as np
 
+from kalmanbt.account import VOLATILITY_BARS, stake_of, target_shares
 from kalmanbt.engines.books import Recording
 from kalmanbt.indicators import StreamIndicator, Training
 from kalmanbt.numerics import Floats, PerLeg
-from kalmanbt.rules import VOLATILITY_BARS, RunningRule, TradingRule, gap, stake_of, target_shares
+from kalmanbt.rules import RunningRule, TradingRule, gap
 from kalmanbt.strategies._trader import Feeds, Trader
 
 

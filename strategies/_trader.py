@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import backtrader as bt
 
 from kalmanbt import KalmanbtWarning
+from kalmanbt.account import Sizing, order_sizes, target_shares
 from kalmanbt.engines import NO_WHOLE_SHARE
 from kalmanbt.engines.books import Recording
 from kalmanbt.engines.event import AccountBroker
 from kalmanbt.feeds import Market, span
 from kalmanbt.numerics import PerLeg
-from kalmanbt.rules import Sizing, order_sizes, target_shares
 from kalmanbt.settings import SIZING, AccountSettings
 from kalmanbt.strategies._own_params import users_own_params
 from kalmanbt.user_code import is_users

@@ -12,6 +12,7 @@ LAYERS = [
     "indicators",
     "reports",
     "engines",
+    "account",
     "analytics",
     "filters",
     "rules",

@@ -1,6 +1,5 @@
 """Sleeves, results, and two engines that agree: Backtrader, and a compiled one for many runs."""
 
-from kalmanbt.engines._financing import Rates, booking_bars, sizing_of, starting_bar
 from kalmanbt.engines._result import Result
 from kalmanbt.engines._runs import NO_MARKS, Metrics, Runs
 from kalmanbt.engines._scorer import NO_WHOLE_SHARE, Scorer, failure_note, gap_note, sleeve_lines

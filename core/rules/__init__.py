@@ -1,6 +1,5 @@
 """Numbers in, signal out. The strategies and the compiled engine call the same steps."""
 
-from kalmanbt.rules._fees import borrow_fee, interest
 from kalmanbt.rules._signals import (
     BuiltInRule,
     GivenRule,
@@ -8,17 +7,6 @@ from kalmanbt.rules._signals import (
     StoppedRule,
     own_equity,
     rule_step,
-)
-from kalmanbt.rules._sizing import (
-    VOLATILITY_BARS,
-    Sizing,
-    order_sizes,
-    position_size,
-    recent_moments,
-    room_for_moments,
-    size_for_volatility,
-    stake_of,
-    target_shares,
 )
 from kalmanbt.rules._spread import gap, leg_weights, spread
 from kalmanbt.rules._styles import (

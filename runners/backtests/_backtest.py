@@ -6,8 +6,9 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
+from kalmanbt.account import starting_bar
 from kalmanbt.analytics import Together
-from kalmanbt.engines import NO_MARKS, Result, Runs, Sleeve, method_scopes, starting_bar
+from kalmanbt.engines import NO_MARKS, Result, Runs, Sleeve, method_scopes
 from kalmanbt.engines.books import Books, result_of
 from kalmanbt.engines.compiled import ONE_RUN, Variation, scripted_books
 from kalmanbt.engines.event import Session, Setup, open_session

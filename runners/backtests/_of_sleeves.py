@@ -7,8 +7,9 @@ from typing import ClassVar, Self
 import numpy as np
 
 from kalmanbt import InputError
+from kalmanbt.account import booking_bars, starting_bar
 from kalmanbt.analytics import Together
-from kalmanbt.engines import Result, Sleeve, Term, booking_bars, starting_bar
+from kalmanbt.engines import Result, Sleeve, Term
 from kalmanbt.engines.books import Books
 from kalmanbt.engines.compiled import CompiledSleeves, Variation, fillable_bars, prepare, run_batch
 from kalmanbt.engines.event import Session

@@ -6,10 +6,9 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from kalmanbt.engines import Rates
+from kalmanbt.account import Rates, borrow_fee, interest
 from kalmanbt.engines.compiled import Balance, trading_cost
 from kalmanbt.numerics import Floats
-from kalmanbt.rules import borrow_fee, interest
 from kalmanbt.runners.journal._facts import Shares
 from kalmanbt.runners.journal._quotes import Quotes
 from kalmanbt.runners.journal._schedule import Execution, Order, Payment, Schedule, split_factors

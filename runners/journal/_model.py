@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from kalmanbt import InputError, listing
+from kalmanbt.account import target_shares
 from kalmanbt.engines.books import Books, spelled
 from kalmanbt.engines.compiled import Course, Decision
 from kalmanbt.feeds import Market, Progress, stamp
 from kalmanbt.reports import CERTAIN, ordered_shares
-from kalmanbt.rules import target_shares
 from kalmanbt.runners._subject import Subject
 from kalmanbt.runners.backtests import Backtest, SleeveBacktest, open_ended_books
 from kalmanbt.runners.jobs import digest

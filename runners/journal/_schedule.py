@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from kalmanbt.engines import booking_bars
+from kalmanbt.account import booking_bars
 from kalmanbt.numerics import Bools, Floats
 from kalmanbt.runners.journal._chain import SAME_EVENT, shows_split
 from kalmanbt.runners.journal._facts import Adjustment, Export, Records, Shares, Trade

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt import InputError, listing
+from kalmanbt.account import starting_bar
 from kalmanbt.analytics import FEWEST_BARS, tradable_terms
-from kalmanbt.engines import Term, starting_bar
+from kalmanbt.engines import Term
 from kalmanbt.feeds import Market, PriceSeries, Progress, all_dates, mismatches, stamp, symbol_notes
 from kalmanbt.feeds.files import read_groups, read_members
 from kalmanbt.reports.pages import Holdings

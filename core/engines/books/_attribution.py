@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from kalmanbt.engines._financing import booking_bars
+from kalmanbt.account import booking_bars
 from kalmanbt.engines.books._books import Books, Entry
 from kalmanbt.engines.books._recording import SleeveOrders
 from kalmanbt.feeds import Market

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from kalmanbt.account import riskless_returns
 from kalmanbt.analytics import (
     equity_metrics,
     half_life,
@@ -13,7 +14,6 @@ from kalmanbt.analytics import (
     variance_removed,
     years_spanned,
 )
-from kalmanbt.engines._financing import riskless_returns
 from kalmanbt.engines._result import Result
 from kalmanbt.engines.books._attribution import books_by_sleeve, sleeve_histories
 from kalmanbt.engines.books._books import Books, holdings

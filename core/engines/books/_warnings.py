@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kalmanbt.engines._financing import rate_notes
+from kalmanbt.account import rate_notes
 from kalmanbt.engines.books._books import Books
 from kalmanbt.engines.books._ledger import fills_table
 from kalmanbt.feeds import Market, stamp

@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt.engines._financing import Rates, sizing_of
+from kalmanbt.account import Rates, Sizing, borrow_fee, interest, sizing_of
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats, Number, PerLeg, compiled, dispatched, formula, stored_whole
-from kalmanbt.rules import Sizing, borrow_fee, interest
 from kalmanbt.settings import BPS, AccountSettings
 
 Legs = PerLeg | Floats

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kalmanbt.account import Sizing, room_for_moments, sizing_of, starting_bar, years_between
 from kalmanbt.analytics import annualised
-from kalmanbt.engines._financing import sizing_of, starting_bar, years_between
 from kalmanbt.engines._runs import Runs, total_returns
 from kalmanbt.engines.compiled._account import (
     Balance,
@@ -40,7 +40,6 @@ from kalmanbt.engines.compiled._lanes import LANES, STRIDE
 from kalmanbt.engines.compiled._prepare import AT_CLOSE, Batch
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import AnyState, Columns, Floats, Ints, State, aligned_zeros, remade, varying
-from kalmanbt.rules import Sizing, room_for_moments
 from kalmanbt.settings import BPS, AccountSettings
 
 # The account's options that may have another value in each lane.

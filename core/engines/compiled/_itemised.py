@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
+from kalmanbt.account import borrow_fee
 from kalmanbt.engines.books import Books, Entries, Placed
 from kalmanbt.engines.compiled._account import Balance, Terms, trading_cost
 from kalmanbt.engines.compiled._netting import Netted
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats
-from kalmanbt.rules import borrow_fee
 from kalmanbt.settings import COMPILED, AccountSettings
 
 

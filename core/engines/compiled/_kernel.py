@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from kalmanbt.account import Sizing, recent_moments, size_for_volatility, target_shares
 from kalmanbt.engines.compiled._account import (
     Balance,
     Bar,
@@ -23,14 +24,10 @@ from kalmanbt.rules import (
     RawScore,
     Reader,
     RollingScore,
-    Sizing,
     StoppedRule,
     read,
-    recent_moments,
     rule_step,
     score_step,
-    size_for_volatility,
-    target_shares,
 )
 
 # The row at which each part of a run starts in its group's buffer. ACTED is the signal that its

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt.engines._financing import booking_bars
+from kalmanbt.account import booking_bars, position_size, room_for_moments, target_shares
 from kalmanbt.engines.compiled._account import (
     Balance,
     Terms,
@@ -18,14 +18,7 @@ from kalmanbt.engines.compiled._account import (
 from kalmanbt.engines.compiled._stretches import Stretches
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats, Ints, PerLeg, column, formula, kernel
-from kalmanbt.rules import (
-    StoppedRule,
-    own_equity,
-    position_size,
-    room_for_moments,
-    rule_step,
-    target_shares,
-)
+from kalmanbt.rules import StoppedRule, own_equity, rule_step
 from kalmanbt.settings import AccountSettings
 
 

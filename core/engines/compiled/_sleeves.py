@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt.engines._financing import riskless_returns, sizing_of, starting_bar
+from kalmanbt.account import Sizing, riskless_returns, sizing_of, stake_of, starting_bar
 from kalmanbt.engines._runs import Runs
 from kalmanbt.engines._scorer import NO_WHOLE_SHARE, gap_note, sleeve_lines
 from kalmanbt.engines._sleeve import Sleeve
@@ -22,7 +22,6 @@ from kalmanbt.engines.compiled._stretches import (
 from kalmanbt.feeds import Market
 from kalmanbt.filters import named_lines
 from kalmanbt.numerics import Floats, Ints, PerLeg
-from kalmanbt.rules import Sizing, stake_of
 from kalmanbt.settings import AccountSettings
 
 

@@ -6,12 +6,11 @@ from array import array
 import backtrader as bt
 
 from kalmanbt import InputError
-from kalmanbt.engines._financing import Rates, booking_bars, starting_bar
+from kalmanbt.account import Rates, booking_bars, borrow_fee, interest, starting_bar
 from kalmanbt.engines.books import Entry, Placed
 from kalmanbt.engines.event._feed import leg_of
 from kalmanbt.engines.event._own_terms import overridden
 from kalmanbt.feeds import Market
-from kalmanbt.rules import borrow_fee, interest
 from kalmanbt.settings import BPS, AccountSettings
 
 _MANY_POSITIONS = 8

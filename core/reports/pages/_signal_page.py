@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt import listing
-from kalmanbt.engines import Result, sizing_of
+from kalmanbt.account import VOLATILITY_BARS, sizing_of, stake_of, target_shares
+from kalmanbt.engines import Result
 from kalmanbt.engines.books import Books, Recording, spelled
 from kalmanbt.feeds import Market, Timing, stamp
 from kalmanbt.numerics import Floats, PerLeg
@@ -15,7 +16,7 @@ from kalmanbt.reports._content import Record, Section, market_record
 from kalmanbt.reports._format import Table, number
 from kalmanbt.reports._orders import CERTAIN, Orders, ordered_shares
 from kalmanbt.reports._report import Report
-from kalmanbt.rules import VOLATILITY_BARS, ratio_names, stake_of, target_shares
+from kalmanbt.rules import ratio_names
 from kalmanbt.settings import Settings
 
 _ONE_SIDED = "The hedge ratio is not positive, so this position is all on one side, and unhedged."

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanbt import InputError
+from kalmanbt.account._sizing import Sizing
 from kalmanbt.feeds import Market, on_clock_of, span, stamp
 from kalmanbt.numerics import Floats, Ints
-from kalmanbt.rules import Sizing
 from kalmanbt.settings import BPS, AccountSettings
 
 _LIKE_A_FRACTION = 0.15

@@ -1,0 +1,23 @@
+"""What an account holds and pays: position sizes, fees and interest."""
+
+from kalmanbt.account._fees import borrow_fee, interest
+from kalmanbt.account._financing import (
+    Rates,
+    booking_bars,
+    rate_notes,
+    riskless_returns,
+    sizing_of,
+    starting_bar,
+    years_between,
+)
+from kalmanbt.account._sizing import (
+    VOLATILITY_BARS,
+    Sizing,
+    order_sizes,
+    position_size,
+    recent_moments,
+    room_for_moments,
+    size_for_volatility,
+    stake_of,
+    target_shares,
+)
