@@ -16,6 +16,7 @@ from kalmanbt.feeds import (
     quiet,
     span,
 )
+from kalmanbt.jobs import Job, digest
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import Scan, scan_report
 from kalmanbt.runners._config import repeatable
@@ -23,7 +24,6 @@ from kalmanbt.runners._inputs import Estimator, Folder, Params, Symbol, load, se
 from kalmanbt.runners._keywords import ScanOptions
 from kalmanbt.runners.backtests import SleeveBacktest, backtests_of, option_notes
 from kalmanbt.runners.evidence import unit_warning
-from kalmanbt.runners.jobs import Job, digest
 from kalmanbt.runners.search import MOST_RUNS
 from kalmanbt.runners.universe import (
     PAIRS_A_BLOCK,

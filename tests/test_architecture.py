@@ -10,6 +10,7 @@ LAYERS = [
     "runners",
     "strategies",
     "indicators",
+    "jobs",
     "reports",
     "engines",
     "account",

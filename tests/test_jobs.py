@@ -16,8 +16,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from helpers import COMMAND, EXAMPLES, cli, make_pair, make_universe
 from kalmanbt import InputError, KalmanbtError, NetworkError
+from kalmanbt.jobs import Job
 from kalmanbt.runners import portfolio, scan, sweep, walkforward
-from kalmanbt.runners.jobs import Job
 from kalmanbt.settings import JobSettings
 
 pytestmark = pytest.mark.slow
@@ -192,7 +192,7 @@ def test_a_job_with_blocks_missing_is_not_done(monkeypatch):
     def without_threads(*_):
         yield None, 0
 
-    monkeypatch.setattr("kalmanbt.runners.jobs._job.open_pool", without_threads)
+    monkeypatch.setattr("kalmanbt.jobs._job.open_pool", without_threads)
     with pytest.raises(KalmanbtError, match="stopped after 0 of 400"):
         sweep(PAIR, out="out", **SWEEP)
     assert not Path("out/kalmanbt-blocks/job.json").exists()

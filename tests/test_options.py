@@ -15,7 +15,7 @@ import pytest
 
 from helpers import EVERY_HEDGE, EXAMPLES, TRENDS, cli, make_universe, write
 from kalmanbt import InputError, runners
-from kalmanbt.runners.jobs import _job
+from kalmanbt.jobs import _job
 from kalmanbt.runners.lookahead import _peeks
 from kalmanbt.settings._commands import COMMANDS, FOR_METHODS, OPTIONS, options_of
 from kalmanbt.settings._option import flag
@@ -173,7 +173,7 @@ CASES = {
 def work(monkeypatch):
     """Lists what a run did that its report does not show: its pools, blocks and checked orders."""
     seen, open_pool, orders = [], _job.open_pool, _peeks._orders
-    monkeypatch.setattr("kalmanbt.runners.jobs._pools._on_cluster", cluster)
+    monkeypatch.setattr("kalmanbt.jobs._pools._on_cluster", cluster)
 
     def pool(task, settings, needs_processes):
         seen.append((settings.workers, settings.block_size))

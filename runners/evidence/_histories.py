@@ -22,11 +22,11 @@ from kalmanbt.analytics import (
 from kalmanbt.engines import NO_MARKS, Metrics, Runs
 from kalmanbt.engines.compiled import AT_CLOSE, LONG_HISTORY, Variation
 from kalmanbt.feeds import Market, Progress
+from kalmanbt.jobs import usable_cores
 from kalmanbt.numerics import Columns, Floats, release_memory
 from kalmanbt.runners.backtests import Backtest
 from kalmanbt.runners.evidence._meanwhile import suits_threads
 from kalmanbt.runners.evidence._repairs import Repairer, despite_faults
-from kalmanbt.runners.jobs import usable_cores
 from kalmanbt.runners.search import Grid
 from kalmanbt.settings import COMPILED, AccountSettings, EvidenceSettings
 

@@ -11,10 +11,10 @@ from kalmanbt.account import target_shares
 from kalmanbt.engines.books import Books, spelled
 from kalmanbt.engines.compiled import Course, Decision
 from kalmanbt.feeds import Market, Progress, stamp
+from kalmanbt.jobs import digest
 from kalmanbt.reports import CERTAIN, ordered_shares
 from kalmanbt.runners._subject import Subject
 from kalmanbt.runners.backtests import Backtest, SleeveBacktest, open_ended_books
-from kalmanbt.runners.jobs import digest
 from kalmanbt.runners.journal._cashbook import Cashbook
 from kalmanbt.runners.journal._facts import Sized
 from kalmanbt.runners.journal._quotes import Quotes

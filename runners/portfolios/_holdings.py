@@ -13,10 +13,10 @@ from kalmanbt.analytics import FEWEST_BARS, tradable_terms
 from kalmanbt.engines import Term
 from kalmanbt.feeds import Market, PriceSeries, Progress, all_dates, mismatches, stamp, symbol_notes
 from kalmanbt.feeds.files import read_groups, read_members
+from kalmanbt.jobs import Job, digest
 from kalmanbt.reports.pages import Holdings
 from kalmanbt.runners._inputs import Folder
 from kalmanbt.runners.backtests import PortfolioBacktest
-from kalmanbt.runners.jobs import Job, digest
 from kalmanbt.runners.portfolios._selection import (
     LEAST_PRICED,
     TAKEN,

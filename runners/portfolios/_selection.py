@@ -21,8 +21,8 @@ from kalmanbt.analytics import (
     spread_width_bps,
 )
 from kalmanbt.feeds import Market
+from kalmanbt.jobs import Job
 from kalmanbt.numerics import Bools, Floats, Ints
-from kalmanbt.runners.jobs import Job
 from kalmanbt.settings import Z_THRESHOLD, AccountSettings, Settings
 
 LEAST_PRICED, _LEAST_MOVING = 0.95, 0.5

@@ -7,6 +7,7 @@ from typing import Self, TypeVar
 
 from kalmanbt.engines.compiled import LANES, most_filters
 from kalmanbt.feeds import Market, Progress
+from kalmanbt.jobs import Block, Job, Task, digest
 from kalmanbt.numerics import Floats, Ints
 from kalmanbt.runners._inputs import Folder, TradeRequest
 from kalmanbt.runners.backtests import (
@@ -18,7 +19,6 @@ from kalmanbt.runners.backtests import (
     speed_notes,
     stop_compiling,
 )
-from kalmanbt.runners.jobs import Block, Job, Task, digest
 from kalmanbt.runners.search._axes import GridSpec, rounding_notes
 from kalmanbt.runners.search._grid import LARGEST_BATCH, Grid, grids_of
 from kalmanbt.settings import Scope, Settings, check_options

@@ -19,8 +19,8 @@ from kalmanbt.analytics import (
     q_values,
 )
 from kalmanbt.feeds import PriceSeries, instants, not_positive, on_clock_of, span
+from kalmanbt.jobs import Job
 from kalmanbt.numerics import Floats, Ints
-from kalmanbt.runners.jobs import Job
 from kalmanbt.settings import SearchSettings
 
 _USUAL_FORMATION, _ENOUGH_BARS = 756, 252

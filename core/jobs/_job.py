@@ -7,9 +7,9 @@ from itertools import islice
 
 from kalmanbt import InputError, KalmanbtError
 from kalmanbt.feeds import Progress, quiet
+from kalmanbt.jobs._checkpoint import open_checkpoint
+from kalmanbt.jobs._pools import Block, Task, code_version, open_pool
 from kalmanbt.numerics import Floats
-from kalmanbt.runners.jobs._checkpoint import open_checkpoint
-from kalmanbt.runners.jobs._pools import Block, Task, code_version, open_pool
 from kalmanbt.settings import JobSettings
 from kalmanbt.storage import expanded
 

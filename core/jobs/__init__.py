@@ -1,0 +1,5 @@
+"""Long work in blocks: on threads, processes or a cluster, and resumable."""
+
+from kalmanbt.jobs._checkpoint import digest
+from kalmanbt.jobs._job import Job
+from kalmanbt.jobs._pools import Block, Task, usable_cores
