@@ -43,7 +43,7 @@ bench: $(PEERS)
 
 keywords: $(DEVELOP)
 	$(BIN)/python scripts/write_keywords.py
-	$(BIN)/ruff format --quiet runners/_keywords.py
+	$(BIN)/ruff format --quiet research/inputs/_keywords.py
 
 clean:
 	rm -rf $(VENV) build *.egg-info core/__pycache__

@@ -26,8 +26,8 @@ def rates(*jobs: tuple[int, partial]) -> list[float]:
 
 def single_run(prices: object, method: object, **options: object) -> partial:
     """Through Backtrader, without the loading, baselines and tests that a command adds."""
-    from kalmanbt.runners._inputs import TradeRequest
-    from kalmanbt.runners.backtests._resolve import market_and_backtests
+    from kalmanbt.research.backtests._resolve import market_and_backtests
+    from kalmanbt.research.inputs import TradeRequest
     from kalmanbt.settings._commands import Settings
 
     request, settings = TradeRequest([prices], methods=method), Settings.of("sweep", options)

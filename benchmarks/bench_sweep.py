@@ -11,9 +11,9 @@ import numpy as np
 from kalmanbt.engines._runs import NO_MARKS
 from kalmanbt.engines.compiled import _batch, _kernel
 from kalmanbt.engines.compiled._prepare import Variation, prepare
+from kalmanbt.research.backtests._resolve import market_and_backtests
+from kalmanbt.research.inputs import TradeRequest
 from kalmanbt.runners import sweep
-from kalmanbt.runners._inputs import TradeRequest
-from kalmanbt.runners.backtests._resolve import market_and_backtests
 from kalmanbt.settings._commands import Settings
 from timing import BARS, finish, in_new_process, pair, peak_megabytes, race, show
 

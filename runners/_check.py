@@ -10,11 +10,7 @@ from kalmanbt.feeds import Data, Progress, quiet
 from kalmanbt.filters import ModelMethod, find_method, resolve_method
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import check_report
-from kalmanbt.rules import RULE
-from kalmanbt.runners._config import repeatable
-from kalmanbt.runners._inputs import Estimator, Params, Symbol, load, require_symbols, settings_of
-from kalmanbt.runners._keywords import CheckOptions
-from kalmanbt.runners.backtests import (
+from kalmanbt.research.backtests import (
     Backtest,
     backtests_of,
     default_method,
@@ -22,7 +18,18 @@ from kalmanbt.runners.backtests import (
     market_for,
     option_notes,
 )
-from kalmanbt.runners.lookahead import look_for_peeks
+from kalmanbt.research.inputs import (
+    CheckOptions,
+    Estimator,
+    Params,
+    Symbol,
+    load,
+    repeatable,
+    require_symbols,
+    settings_of,
+)
+from kalmanbt.research.lookahead import look_for_peeks
+from kalmanbt.rules import RULE
 from kalmanbt.settings import BACKTRADER, COMPILED, HEDGE_METHODS, TREND_METHODS, Scope, Settings
 from kalmanbt.user_code import NoSuchClass, Spec, UserClass, is_file_spec
 

@@ -5,19 +5,19 @@ from typing import Unpack
 from kalmanbt.feeds import Data, Progress
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import backtest_report
-from kalmanbt.runners._config import repeatable
-from kalmanbt.runners._inputs import (
+from kalmanbt.research.backtests import backtests_of, option_notes
+from kalmanbt.research.inputs import (
     DEFAULT_PAIR,
+    CompareOptions,
     Methods,
     Params,
     Symbol,
     hedged_market,
     load,
+    repeatable,
     settings_of,
 )
-from kalmanbt.runners._keywords import CompareOptions
-from kalmanbt.runners.backtests import backtests_of, option_notes
-from kalmanbt.runners.evidence import compared
+from kalmanbt.research.verdict import compared
 from kalmanbt.settings import BOOK_METHODS
 
 

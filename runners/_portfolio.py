@@ -11,19 +11,19 @@ from kalmanbt.engines import Result
 from kalmanbt.feeds import Data, Market, PriceSeries, Progress
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import portfolio_report
-from kalmanbt.runners._config import repeatable
-from kalmanbt.runners._inputs import (
+from kalmanbt.research.inputs import (
     Folder,
     Methods,
     Params,
+    PortfolioOptions,
     Symbol,
     TradeRequest,
     Trades,
+    repeatable,
     settings_of,
 )
-from kalmanbt.runners._keywords import PortfolioOptions
-from kalmanbt.runners.evidence import judged, side_by_side
-from kalmanbt.runners.portfolios import portfolio_of
+from kalmanbt.research.selection import portfolio_of
+from kalmanbt.research.verdict import judged, side_by_side
 
 
 def _against(benchmark: PriceSeries | None, result: Result, market: Market) -> Result:

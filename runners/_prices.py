@@ -5,9 +5,7 @@ from typing import Unpack
 from kalmanbt.feeds import Data, Progress
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import prices_report
-from kalmanbt.runners._config import repeatable
-from kalmanbt.runners._inputs import Symbol, load
-from kalmanbt.runners._keywords import PricesOptions
+from kalmanbt.research.inputs import PricesOptions, Symbol, load, repeatable
 from kalmanbt.settings import Settings
 
 

@@ -7,11 +7,10 @@ from kalmanbt.analytics import TYPICAL_COST_BPS
 from kalmanbt.feeds import Data, Market, Progress
 from kalmanbt.reports import Comparison, Report
 from kalmanbt.reports.pages import CHANS_TITLE, Chan, reproduce_report
-from kalmanbt.runners._config import repeatable
-from kalmanbt.runners._experiments import ARTICLE, BOOK, CHAN, Finder
-from kalmanbt.runners._keywords import ReproduceOptions
-from kalmanbt.runners.backtests import backtests_of, trend_backtests
-from kalmanbt.runners.evidence import compared
+from kalmanbt.research.backtests import backtests_of, trend_backtests
+from kalmanbt.research.experiments import ARTICLE, BOOK, CHAN, Finder
+from kalmanbt.research.inputs import ReproduceOptions, repeatable
+from kalmanbt.research.verdict import compared
 from kalmanbt.settings import BANK_START, BOOK_METHODS, SELF_TUNING, Settings
 
 

@@ -7,11 +7,17 @@ import backtrader as bt
 from kalmanbt.feeds import Data, Progress
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import backtest_report
-from kalmanbt.runners._config import repeatable
-from kalmanbt.runners._inputs import Params, Symbol, load, require_symbols, settings_of
-from kalmanbt.runners._keywords import RunOptions
-from kalmanbt.runners.backtests import market_for, strategy_backtest
-from kalmanbt.runners.evidence import compared
+from kalmanbt.research.backtests import market_for, strategy_backtest
+from kalmanbt.research.inputs import (
+    Params,
+    RunOptions,
+    Symbol,
+    load,
+    repeatable,
+    require_symbols,
+    settings_of,
+)
+from kalmanbt.research.verdict import compared
 from kalmanbt.settings import check_options
 from kalmanbt.user_code import Spec
 

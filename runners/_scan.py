@@ -19,19 +19,26 @@ from kalmanbt.feeds import (
 from kalmanbt.jobs import Job, digest
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import Scan, scan_report
-from kalmanbt.runners._config import repeatable
-from kalmanbt.runners._inputs import Estimator, Folder, Params, Symbol, load, settings_of
-from kalmanbt.runners._keywords import ScanOptions
-from kalmanbt.runners.backtests import SleeveBacktest, backtests_of, option_notes
-from kalmanbt.runners.evidence import unit_warning
-from kalmanbt.runners.search import MOST_RUNS
-from kalmanbt.runners.universe import (
+from kalmanbt.research.backtests import SleeveBacktest, backtests_of, option_notes
+from kalmanbt.research.inputs import (
+    Estimator,
+    Folder,
+    Params,
+    ScanOptions,
+    Symbol,
+    load,
+    repeatable,
+    settings_of,
+)
+from kalmanbt.research.search import MOST_RUNS
+from kalmanbt.research.selection import (
     PAIRS_A_BLOCK,
     formation_bars,
     shortlist_of,
     test_all,
     trade_shortlist,
 )
+from kalmanbt.research.verdict import unit_warning
 
 
 @repeatable

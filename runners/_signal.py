@@ -9,12 +9,17 @@ from kalmanbt.engines.books import Books
 from kalmanbt.feeds import Data, Progress, bad_ticks, lagging_legs, quiet, timing_of
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import Followed, signal_report
-from kalmanbt.runners._config import documented, remembered
-from kalmanbt.runners._drift import drift_notes
-from kalmanbt.runners._inputs import Estimator, Params, Symbol
-from kalmanbt.runners._keywords import SignalOptions
-from kalmanbt.runners._subject import Subject, carried_on, loaded, request_and_settings
-from kalmanbt.runners.backtests import open_ended_books, repeats_itself, unrepeatable_note
+from kalmanbt.research.backtests import open_ended_books, repeats_itself, unrepeatable_note
+from kalmanbt.research.following import Subject, carried_on, loaded, request_and_settings
+from kalmanbt.research.inputs import (
+    Estimator,
+    Params,
+    SignalOptions,
+    Symbol,
+    documented,
+    drift_notes,
+    remembered,
+)
 from kalmanbt.settings import Arguments, Settings
 
 

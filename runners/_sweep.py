@@ -5,11 +5,18 @@ from typing import Unpack
 from kalmanbt.feeds import Data, Progress
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import sweep_report
-from kalmanbt.runners._config import repeatable
-from kalmanbt.runners._inputs import Folder, Methods, Params, Symbol, TradeRequest, settings_of
-from kalmanbt.runners._keywords import SweepOptions
-from kalmanbt.runners.evidence import in_other_units, judged_sweep, unit_notes
-from kalmanbt.runners.search import GridSpec, Search, rank
+from kalmanbt.research.inputs import (
+    Folder,
+    Methods,
+    Params,
+    SweepOptions,
+    Symbol,
+    TradeRequest,
+    repeatable,
+    settings_of,
+)
+from kalmanbt.research.search import GridSpec, Search, rank
+from kalmanbt.research.verdict import in_other_units, judged_sweep, unit_notes
 
 
 @repeatable

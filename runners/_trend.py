@@ -6,11 +6,18 @@ from kalmanbt import InputError, listing
 from kalmanbt.feeds import Data, Progress, align, require_distinct
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import backtest_report
-from kalmanbt.runners._config import repeatable
-from kalmanbt.runners._inputs import DEFAULT_TREND, Methods, Params, Symbol, load, settings_of
-from kalmanbt.runners._keywords import TrendOptions
-from kalmanbt.runners.backtests import option_notes, trend_backtests
-from kalmanbt.runners.evidence import judged, side_by_side
+from kalmanbt.research.backtests import option_notes, trend_backtests
+from kalmanbt.research.inputs import (
+    DEFAULT_TREND,
+    Methods,
+    Params,
+    Symbol,
+    TrendOptions,
+    load,
+    repeatable,
+    settings_of,
+)
+from kalmanbt.research.verdict import judged, side_by_side
 
 _MOST_UNNAMED = 12
 

@@ -5,11 +5,18 @@ from typing import Unpack
 from kalmanbt.feeds import Data, Progress
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import walkforward_report
-from kalmanbt.runners._config import repeatable
-from kalmanbt.runners._inputs import Folder, Methods, Params, Symbol, TradeRequest, settings_of
-from kalmanbt.runners._keywords import WalkforwardOptions
-from kalmanbt.runners.evidence import judged_walk, unit_warning
-from kalmanbt.runners.search import GridSpec, Search, walk
+from kalmanbt.research.inputs import (
+    Folder,
+    Methods,
+    Params,
+    Symbol,
+    TradeRequest,
+    WalkforwardOptions,
+    repeatable,
+    settings_of,
+)
+from kalmanbt.research.search import GridSpec, Search, walk
+from kalmanbt.research.verdict import judged_walk, unit_warning
 
 
 @repeatable

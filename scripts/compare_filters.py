@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt import InputError
-from kalmanbt.runners._inputs import TradeRequest
-from kalmanbt.runners.backtests._resolve import market_and_backtests
+from kalmanbt.research.backtests._resolve import market_and_backtests
+from kalmanbt.research.inputs import TradeRequest
 from kalmanbt.settings._commands import Settings
 from kalmanbt.settings._methods import BOOK_METHODS
 from kalmanbt.storage import write_atomically

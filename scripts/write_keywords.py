@@ -1,10 +1,10 @@
-"""Write runners/_keywords.py from the options, since editors cannot read a table at run time."""
+"""Write research/inputs/_keywords.py from the options, since editors cannot read a table at run time."""
 
 from pathlib import Path
 
 from kalmanbt.settings._commands import COMMANDS, OPTIONS, options_of
 
-TARGET = Path(__file__).resolve().parents[1] / "runners/_keywords.py"
+TARGET = Path(__file__).resolve().parents[1] / "research/inputs/_keywords.py"
 _HEADER = '''"""The runners' keywords. `make keywords` writes this from `kalmanbt.settings`."""
 
 from datetime import date

@@ -11,11 +11,11 @@ from scipy.signal import lfilter
 from typer.testing import CliRunner
 
 from kalmanbt.engines._runs import Runs
+from kalmanbt.research.backtests._resolve import market_and_backtests
+from kalmanbt.research.inputs._request import TradeRequest, settings_of
+from kalmanbt.research.search._grid import grids_of
 from kalmanbt.runners import compare, prices, trend
-from kalmanbt.runners._inputs import TradeRequest, settings_of
-from kalmanbt.runners.backtests._resolve import market_and_backtests
 from kalmanbt.runners.cli._app import app
-from kalmanbt.runners.search._grid import grids_of
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES, SHARED = ROOT / "examples", ROOT.parent / "shared"

@@ -16,8 +16,8 @@ from helpers import (
     random_financing,
     with_opens,
 )
+from kalmanbt.research.search._grid import grids_of
 from kalmanbt.runners import prices
-from kalmanbt.runners.search._grid import grids_of
 
 
 @pytest.mark.parametrize("seed", range(60))

@@ -120,7 +120,7 @@ def test_a_strategy_always_uses_backtrader():
 
 
 def test_a_long_run_mentions_the_option(monkeypatch):
-    monkeypatch.setattr("kalmanbt.runners.backtests._backtest._WORTH_COMPILING", 300)
+    monkeypatch.setattr("kalmanbt.research.backtests._backtest._WORTH_COMPILING", 300)
 
     def mentions(bars, **options):
         report = runners.trend(data=make_pair(0, bars)["Y"], evidence="off", **options)

@@ -24,8 +24,8 @@ from helpers import (
     write,
 )
 from kalmanbt import InputError
+from kalmanbt.research.search import _search
 from kalmanbt.runners import check, compare, run, sweep
-from kalmanbt.runners.search import _search
 from kalmanbt.strategies import PairsStrategy
 
 pytestmark = pytest.mark.slow

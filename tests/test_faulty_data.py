@@ -11,9 +11,9 @@ from scipy.stats import binom
 
 from helpers import SHORT, assert_results_agree, make_pair, make_universe, market_and_backtest
 from kalmanbt.analytics import Together, repairs
+from kalmanbt.research.inputs._request import TradeRequest, settings_of
+from kalmanbt.research.selection import portfolio_of
 from kalmanbt.runners import check, compare, portfolio, run, scan, sweep, walkforward
-from kalmanbt.runners._inputs import TradeRequest, settings_of
-from kalmanbt.runners.portfolios import portfolio_of
 
 GRID = {"threshold": [0.5, 1.5]}
 SELECTED = {"formation": 250, "top": 1, "lags": 1}

@@ -16,7 +16,7 @@ import pytest
 from helpers import EVERY_HEDGE, EXAMPLES, TRENDS, cli, make_universe, write
 from kalmanbt import InputError, runners
 from kalmanbt.jobs import _job
-from kalmanbt.runners.lookahead import _peeks
+from kalmanbt.research.lookahead import _peeks
 from kalmanbt.settings._commands import COMMANDS, FOR_METHODS, OPTIONS, options_of
 from kalmanbt.settings._option import flag
 from kalmanbt.strategies import PairsStrategy

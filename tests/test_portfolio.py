@@ -30,9 +30,9 @@ from helpers import (
 from kalmanbt import InputError
 from kalmanbt.analytics import pair_correlations
 from kalmanbt.analytics._cointegration import engle_granger, numbered_pairs
+from kalmanbt.research.inputs._request import TradeRequest, settings_of
+from kalmanbt.research.selection._arguments import portfolio_of
 from kalmanbt.runners import portfolio
-from kalmanbt.runners._inputs import TradeRequest, settings_of
-from kalmanbt.runners.portfolios._arguments import portfolio_of
 from kalmanbt.strategies import PortfolioStrategy
 
 UNIVERSE = make_universe()

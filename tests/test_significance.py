@@ -16,9 +16,9 @@ from kalmanbt.analytics._significance import (
     interval,
     luck_p_value,
 )
+from kalmanbt.research.search._grid import Grid
+from kalmanbt.research.verdict._histories import GIVEN, repeat
 from kalmanbt.runners import compare, signal, trend
-from kalmanbt.runners.evidence._histories import GIVEN, repeat
-from kalmanbt.runners.search._grid import Grid
 from kalmanbt.settings._groups import EvidenceSettings
 
 pytestmark = pytest.mark.long

@@ -28,8 +28,8 @@ from helpers import (
     write,
 )
 from kalmanbt import InputError
+from kalmanbt.research.verdict import _judge
 from kalmanbt.runners import check, compare, scan, signal, sweep, trend, walkforward
-from kalmanbt.runners.evidence import _judge
 from kalmanbt.strategies import CrossoverStrategy, PairsStrategy
 from kalmanbt.user_code import _compile, _stepper
 

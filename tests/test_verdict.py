@@ -19,9 +19,9 @@ from helpers import (
 )
 from kalmanbt.analytics._significance import NullHistories, best_of_p_value, late_shares
 from kalmanbt.filters import estimate_trend
+from kalmanbt.research.search._grid import grids_of
+from kalmanbt.research.search._thinning import thinned
 from kalmanbt.runners import compare, run, scan, signal, sweep, trend, walkforward
-from kalmanbt.runners.search._grid import grids_of
-from kalmanbt.runners.search._thinning import thinned
 
 pytestmark = pytest.mark.slow
 

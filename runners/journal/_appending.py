@@ -9,8 +9,8 @@ import pandas as pd
 
 from kalmanbt import InputError, UnknownSymbol, listing
 from kalmanbt.feeds import Data, Loader, PriceSeries, Progress, by_period, infer_frequency, stamp
-from kalmanbt.runners._inputs import Loaded, TradeRequest
-from kalmanbt.runners._subject import loaded
+from kalmanbt.research.following import loaded
+from kalmanbt.research.inputs import Loaded, TradeRequest
 from kalmanbt.runners.journal._chain import Chained, chain
 from kalmanbt.runners.journal._facts import Adjustment, Listing, Records
 from kalmanbt.runners.journal._stored_prices import (

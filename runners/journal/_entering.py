@@ -19,9 +19,7 @@ from kalmanbt.feeds import REAL_CLOSE, Data, Progress, span, stamp
 from kalmanbt.feeds.files import naming
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import entry_report, export_report
-from kalmanbt.runners._config import documented
-from kalmanbt.runners._inputs import Symbol, load
-from kalmanbt.runners._keywords import PricesOptions
+from kalmanbt.research.inputs import PricesOptions, Symbol, documented, load
 from kalmanbt.runners.journal._chain import SAME_EVENT, shows_split
 from kalmanbt.runners.journal._database import transaction
 from kalmanbt.runners.journal._facts import ENTRY, Adjustment, Records

@@ -11,8 +11,8 @@ from kalmanbt import InputError, listing
 from kalmanbt.feeds import PriceSeries, Progress, bad_ticks, lagging_legs, stamp, timing_of
 from kalmanbt.numerics import Floats
 from kalmanbt.reports import LEAST_VALUE
-from kalmanbt.runners._inputs import TradeRequest
-from kalmanbt.runners._subject import Subject
+from kalmanbt.research.following import Subject
+from kalmanbt.research.inputs import TradeRequest
 from kalmanbt.runners.journal import _safeguards
 from kalmanbt.runners.journal._appending import Prices
 from kalmanbt.runners.journal._cashbook import STATED, Cashbook

@@ -13,10 +13,18 @@ from kalmanbt.brokers import Held, SymbolMap, symbol_map
 from kalmanbt.feeds import Data, Progress, quiet, span
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import Answer, evening_report
-from kalmanbt.runners._config import documented, is_given, remembered
-from kalmanbt.runners._inputs import Estimator, Params, Symbol, TradeRequest
-from kalmanbt.runners._keywords import PricesOptions, SignalOptions
-from kalmanbt.runners._subject import carried_on, loaded, request_and_settings
+from kalmanbt.research.following import carried_on, loaded, request_and_settings
+from kalmanbt.research.inputs import (
+    Estimator,
+    Params,
+    PricesOptions,
+    SignalOptions,
+    Symbol,
+    TradeRequest,
+    documented,
+    is_given,
+    remembered,
+)
 from kalmanbt.runners.journal._appending import download, with_real_closes
 from kalmanbt.runners.journal._database import creation, require_new, transaction
 from kalmanbt.runners.journal._evening import Brought, Draft, draft_of

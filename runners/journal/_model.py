@@ -13,8 +13,8 @@ from kalmanbt.engines.compiled import Course, Decision
 from kalmanbt.feeds import Market, Progress, stamp
 from kalmanbt.jobs import digest
 from kalmanbt.reports import CERTAIN, ordered_shares
-from kalmanbt.runners._subject import Subject
-from kalmanbt.runners.backtests import Backtest, SleeveBacktest, open_ended_books
+from kalmanbt.research.backtests import Backtest, SleeveBacktest, open_ended_books
+from kalmanbt.research.following import Subject
 from kalmanbt.runners.journal._cashbook import Cashbook
 from kalmanbt.runners.journal._facts import Sized
 from kalmanbt.runners.journal._quotes import Quotes

@@ -11,9 +11,8 @@ from kalmanbt.feeds import Progress, quiet
 from kalmanbt.numerics import Bools, Floats
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import Review, journal_report
-from kalmanbt.runners._config import documented
-from kalmanbt.runners._inputs import Estimator, Params, TradeRequest
-from kalmanbt.runners._subject import Subject
+from kalmanbt.research.following import Subject
+from kalmanbt.research.inputs import Estimator, Params, TradeRequest, documented
 from kalmanbt.runners.journal._appending import Prices
 from kalmanbt.runners.journal._cashbook import STATED, Cashbook, Fill
 from kalmanbt.runners.journal._database import transaction

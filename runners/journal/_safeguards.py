@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from kalmanbt.numerics import Floats
-from kalmanbt.runners.backtests import unrepeatable_note
+from kalmanbt.research.backtests import unrepeatable_note
 from kalmanbt.runners.journal._cashbook import Cashbook
 from kalmanbt.runners.journal._chain import shows_split
 from kalmanbt.runners.journal._facts import Evening, Export

@@ -1,0 +1,1 @@
+"""What the commands share: their inputs, backtests, verdicts, searches and selection."""
