@@ -8,6 +8,7 @@ from helpers import ROOT, SOURCE_FOLDERS
 
 LAYERS = [
     "runners",
+    "journal",
     "research",
     "strategies",
     "indicators",

@@ -16,8 +16,8 @@ import pytest
 
 from helpers import COMMAND, EXAMPLES, ROOT, SHORT, cli, cli_json, make_pair, write
 from kalmanbt import InputError
+from kalmanbt.journal import _database
 from kalmanbt.runners import journal
-from kalmanbt.runners.journal import _database
 
 PAIR = make_pair(0, 200, 0.7)
 OPENED, NEXT, LATER = "2015-08-03", "2015-08-04", "2015-08-10"
@@ -246,7 +246,7 @@ def test_a_journal_in_use_says_so(opened, monkeypatch):
 
 KILLED = """import os, signal
 from kalmanbt.runners import journal
-from kalmanbt.runners.journal._database import Database
+from kalmanbt.journal._database import Database
 add = Database.add
 def dying(self, kind, facts, prices):
     add(self, kind, facts, prices + bytes(8 << 20))  # More than SQLite holds back.

@@ -8,8 +8,6 @@ Example:
     orders = evening.to_dict()["orders"]
 """
 
-from kalmanbt.runners.journal._entering import read, record
-from kalmanbt.runners.journal._evenings import open, update
-from kalmanbt.runners.journal._review import report
+from kalmanbt.journal import open, read, record, report, update
 
 __all__ = ["open", "read", "record", "report", "update"]

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Self, TypedDict
 
-from kalmanbt.runners.journal._database import Stored
+from kalmanbt.journal._database import Stored
 
 Shares = dict[str, float]
 OPENING, EVENING, ENTRY = "opening", "evening", "entry"

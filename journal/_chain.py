@@ -10,8 +10,8 @@ import pandas as pd
 
 from kalmanbt import InputError
 from kalmanbt.feeds import FIELDS, REAL_CLOSE, stamp
+from kalmanbt.journal._facts import Adjustment
 from kalmanbt.numerics import Bools, Floats
-from kalmanbt.runners.journal._facts import Adjustment
 
 # The last overlapping bars decide the factor.
 _DECIDING_BARS = 10

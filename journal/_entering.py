@@ -17,13 +17,13 @@ from kalmanbt.brokers import (
 )
 from kalmanbt.feeds import REAL_CLOSE, Data, Progress, span, stamp
 from kalmanbt.feeds.files import naming
+from kalmanbt.journal._chain import SAME_EVENT, shows_split
+from kalmanbt.journal._database import transaction
+from kalmanbt.journal._facts import ENTRY, Adjustment, Records
+from kalmanbt.journal._stored_prices import stored_bars
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import entry_report, export_report
 from kalmanbt.research.inputs import PricesOptions, Symbol, documented, load
-from kalmanbt.runners.journal._chain import SAME_EVENT, shows_split
-from kalmanbt.runners.journal._database import transaction
-from kalmanbt.runners.journal._facts import ENTRY, Adjustment, Records
-from kalmanbt.runners.journal._stored_prices import stored_bars
 from kalmanbt.settings import DataSettings, options_of
 from kalmanbt.storage import File, expanded
 

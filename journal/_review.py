@@ -8,20 +8,20 @@ import pandas as pd
 from kalmanbt import InputError
 from kalmanbt.engines.books import Books
 from kalmanbt.feeds import Progress, quiet
+from kalmanbt.journal._appending import Prices
+from kalmanbt.journal._cashbook import STATED, Cashbook, Fill
+from kalmanbt.journal._database import transaction
+from kalmanbt.journal._evening import Following
+from kalmanbt.journal._evenings import stored_settings
+from kalmanbt.journal._facts import Records, Shares
+from kalmanbt.journal._model import code_hash
+from kalmanbt.journal._quotes import Quotes
+from kalmanbt.journal._schedule import NEAR_BARS, Order, Schedule, orders_of, schedule_of
 from kalmanbt.numerics import Bools, Floats
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import Review, journal_report
 from kalmanbt.research.following import Subject
 from kalmanbt.research.inputs import Estimator, Params, TradeRequest, documented
-from kalmanbt.runners.journal._appending import Prices
-from kalmanbt.runners.journal._cashbook import STATED, Cashbook, Fill
-from kalmanbt.runners.journal._database import transaction
-from kalmanbt.runners.journal._evening import Following
-from kalmanbt.runners.journal._evenings import stored_settings
-from kalmanbt.runners.journal._facts import Records, Shares
-from kalmanbt.runners.journal._model import code_hash
-from kalmanbt.runners.journal._quotes import Quotes
-from kalmanbt.runners.journal._schedule import NEAR_BARS, Order, Schedule, orders_of, schedule_of
 from kalmanbt.settings import COMPILED, AccountSettings, Settings
 from kalmanbt.storage import File, expanded
 

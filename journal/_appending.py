@@ -9,17 +9,17 @@ import pandas as pd
 
 from kalmanbt import InputError, UnknownSymbol, listing
 from kalmanbt.feeds import Data, Loader, PriceSeries, Progress, by_period, infer_frequency, stamp
-from kalmanbt.research.following import loaded
-from kalmanbt.research.inputs import Loaded, TradeRequest
-from kalmanbt.runners.journal._chain import Chained, chain
-from kalmanbt.runners.journal._facts import Adjustment, Listing, Records
-from kalmanbt.runners.journal._stored_prices import (
+from kalmanbt.journal._chain import Chained, chain
+from kalmanbt.journal._facts import Adjustment, Listing, Records
+from kalmanbt.journal._stored_prices import (
     listings_of,
     packed,
     series_of,
     stored_bars,
     whole_bars,
 )
+from kalmanbt.research.following import loaded
+from kalmanbt.research.inputs import Loaded, TradeRequest
 from kalmanbt.settings import DataSettings, Settings
 
 _ENOUGH_TO_JUDGE = 10

@@ -12,12 +12,12 @@ from kalmanbt.engines.books import Books, spelled
 from kalmanbt.engines.compiled import Course, Decision
 from kalmanbt.feeds import Market, Progress, stamp
 from kalmanbt.jobs import digest
+from kalmanbt.journal._cashbook import Cashbook
+from kalmanbt.journal._facts import Sized
+from kalmanbt.journal._quotes import Quotes
 from kalmanbt.reports import CERTAIN, ordered_shares
 from kalmanbt.research.backtests import Backtest, SleeveBacktest, open_ended_books
 from kalmanbt.research.following import Subject
-from kalmanbt.runners.journal._cashbook import Cashbook
-from kalmanbt.runners.journal._facts import Sized
-from kalmanbt.runners.journal._quotes import Quotes
 from kalmanbt.settings import AccountSettings
 
 _NOT_WORTH_IT = "one run is quicker than compiling"

@@ -7,9 +7,9 @@ import pandas as pd
 from kalmanbt import InputError, listing
 from kalmanbt.brokers import Tickers, positions_of, read_activity
 from kalmanbt.feeds import span, stamp
+from kalmanbt.journal._facts import Adjustment, Export, Shares, Trade
+from kalmanbt.journal._quotes import Quotes
 from kalmanbt.reports import shares_text
-from kalmanbt.runners.journal._facts import Adjustment, Export, Shares, Trade
-from kalmanbt.runners.journal._quotes import Quotes
 from kalmanbt.settings import DataSettings
 from kalmanbt.storage import File
 

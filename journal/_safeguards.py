@@ -4,13 +4,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from kalmanbt.journal._cashbook import Cashbook
+from kalmanbt.journal._chain import shows_split
+from kalmanbt.journal._facts import Evening, Export
+from kalmanbt.journal._model import Model
+from kalmanbt.journal._quotes import Quotes
 from kalmanbt.numerics import Floats
 from kalmanbt.research.backtests import unrepeatable_note
-from kalmanbt.runners.journal._cashbook import Cashbook
-from kalmanbt.runners.journal._chain import shows_split
-from kalmanbt.runners.journal._facts import Evening, Export
-from kalmanbt.runners.journal._model import Model
-from kalmanbt.runners.journal._quotes import Quotes
 
 # An open position drifts with prices, and is not resized until its signal changes.
 _DRIFT = 1.2

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt.account import booking_bars
+from kalmanbt.journal._chain import SAME_EVENT, shows_split
+from kalmanbt.journal._facts import Adjustment, Export, Records, Shares, Trade
+from kalmanbt.journal._quotes import Quotes, day_number
 from kalmanbt.numerics import Bools, Floats
-from kalmanbt.runners.journal._chain import SAME_EVENT, shows_split
-from kalmanbt.runners.journal._facts import Adjustment, Export, Records, Shares, Trade
-from kalmanbt.runners.journal._quotes import Quotes, day_number
 from kalmanbt.settings import AccountSettings
 
 # An order may be carried out this many bars from when the terms say, and a deposit dated so.

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt.feeds import REAL_CLOSE, PriceSeries, instants
-from kalmanbt.runners.journal._facts import Listing, Records
+from kalmanbt.journal._facts import Listing, Records
 
 # Of an intraday bar, in seconds.
 UTC_OFFSET = "\0utc offset"

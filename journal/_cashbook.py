@@ -8,10 +8,10 @@ import numpy as np
 
 from kalmanbt.account import Rates, borrow_fee, interest
 from kalmanbt.engines.compiled import Balance, trading_cost
+from kalmanbt.journal._facts import Shares
+from kalmanbt.journal._quotes import Quotes
+from kalmanbt.journal._schedule import Execution, Order, Payment, Schedule, split_factors
 from kalmanbt.numerics import Floats
-from kalmanbt.runners.journal._facts import Shares
-from kalmanbt.runners.journal._quotes import Quotes
-from kalmanbt.runners.journal._schedule import Execution, Order, Payment, Schedule, split_factors
 from kalmanbt.settings import AccountSettings
 
 _Event = TypeVar("_Event", Execution, Payment)

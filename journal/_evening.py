@@ -9,18 +9,18 @@ import pandas as pd
 
 from kalmanbt import InputError, listing
 from kalmanbt.feeds import PriceSeries, Progress, bad_ticks, lagging_legs, stamp, timing_of
+from kalmanbt.journal import _safeguards
+from kalmanbt.journal._appending import Prices
+from kalmanbt.journal._cashbook import STATED, Cashbook
+from kalmanbt.journal._facts import Evening, Records, Sized
+from kalmanbt.journal._model import Model, code_hash
+from kalmanbt.journal._quotes import Quotes
+from kalmanbt.journal._schedule import schedule_of
+from kalmanbt.journal._statements import difference_notes, export_in, stated_in
 from kalmanbt.numerics import Floats
 from kalmanbt.reports import LEAST_VALUE
 from kalmanbt.research.following import Subject
 from kalmanbt.research.inputs import TradeRequest
-from kalmanbt.runners.journal import _safeguards
-from kalmanbt.runners.journal._appending import Prices
-from kalmanbt.runners.journal._cashbook import STATED, Cashbook
-from kalmanbt.runners.journal._facts import Evening, Records, Sized
-from kalmanbt.runners.journal._model import Model, code_hash
-from kalmanbt.runners.journal._quotes import Quotes
-from kalmanbt.runners.journal._schedule import schedule_of
-from kalmanbt.runners.journal._statements import difference_notes, export_in, stated_in
 from kalmanbt.settings import Settings
 from kalmanbt.storage import File
 
