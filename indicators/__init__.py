@@ -2,7 +2,7 @@
 
 from kalmanbt.indicators._base import Params, StreamIndicator, Training
 from kalmanbt.indicators._filter import FilterIndicator
-from kalmanbt.indicators._hedges import (
+from kalmanbt.indicators.hedge import (
     Hedge,
     JohansenHedge,
     KalmanAutoHedge,
@@ -13,9 +13,9 @@ from kalmanbt.indicators._hedges import (
     LeastSquaresHedge,
     RollingLeastSquaresHedge,
 )
-from kalmanbt.indicators._score import ZScore
-from kalmanbt.indicators._state_space import KalmanIndicator
-from kalmanbt.indicators._trends import AdaptiveTrend, AutoTrend, SteadyTrend, Trend, VelocityTrend
+from kalmanbt.indicators.kalman import KalmanIndicator
+from kalmanbt.indicators.trend import AdaptiveTrend, AutoTrend, SteadyTrend, Trend, VelocityTrend
+from kalmanbt.indicators.zscore import ZScore
 
 __all__ = [
     "AdaptiveTrend",

@@ -1,11 +1,11 @@
 """Backtrader strategies. They work in a plain Cerebro."""
 
-from kalmanbt.strategies._basket import BasketStrategy, PairsStrategy
-from kalmanbt.strategies._crossover import CrossoverStrategy
-from kalmanbt.strategies._many_sleeves import PortfolioStrategy
 from kalmanbt.strategies._own_params import init_keywords, users_own_params
 from kalmanbt.strategies._scripted import Script, ScriptedStrategy
 from kalmanbt.strategies._traded_strategy import TradedStrategy
 from kalmanbt.strategies._trader import sizing_params
+from kalmanbt.strategies.crossover import CrossoverStrategy
+from kalmanbt.strategies.pairs import BasketStrategy, PairsStrategy
+from kalmanbt.strategies.portfolio import PortfolioStrategy
 
 __all__ = ["BasketStrategy", "CrossoverStrategy", "PairsStrategy", "PortfolioStrategy"]

@@ -1,7 +1,7 @@
 """The rolling z-score as an indicator."""
 
 from kalmanbt.indicators._base import Lines, StreamIndicator, Training
-from kalmanbt.indicators._hedges import Hedge
+from kalmanbt.indicators.hedge import Hedge
 from kalmanbt.numerics import Floats
 from kalmanbt.rules import ScoreStream
 from kalmanbt.settings import RuleSettings
