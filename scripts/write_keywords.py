@@ -1,4 +1,4 @@
-"""Write research/inputs/_keywords.py from the options, since editors cannot read a table at run time."""
+"""Write the typed keywords of the runners, since editors cannot read a table at run time."""
 
 from pathlib import Path
 
