@@ -1,8 +1,8 @@
 """Backtrader strategies. They work in a plain Cerebro."""
 
-from kalmanbt.strategies._own_params import init_keywords, users_own_params
+from kalmanbt.strategies._base import TradedStrategy
+from kalmanbt.strategies._old_subclasses import init_keywords, users_own_params
 from kalmanbt.strategies._scripted import Script, ScriptedStrategy
-from kalmanbt.strategies._traded_strategy import TradedStrategy
 from kalmanbt.strategies._trader import sizing_params
 from kalmanbt.strategies.crossover import CrossoverStrategy
 from kalmanbt.strategies.pairs import BasketStrategy, PairsStrategy

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from kalmanbt.engines.books import Recording
 from kalmanbt.numerics import Floats, PerLeg
-from kalmanbt.strategies._target import TargetTrader
-from kalmanbt.strategies._traded_strategy import TradedStrategy
+from kalmanbt.strategies._base import TradedStrategy
+from kalmanbt.strategies._steps import TargetTrader
 
 
 @dataclass(frozen=True)

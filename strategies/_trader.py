@@ -13,7 +13,7 @@ from kalmanbt.engines.event import AccountBroker
 from kalmanbt.feeds import Market, span
 from kalmanbt.numerics import PerLeg
 from kalmanbt.settings import SIZING, AccountSettings
-from kalmanbt.strategies._own_params import users_own_params
+from kalmanbt.strategies._old_subclasses import users_own_params
 from kalmanbt.user_code import is_users
 
 Feeds = Sequence[bt.DataBase]

@@ -6,8 +6,8 @@ from kalmanbt.engines.books import Recording
 from kalmanbt.indicators import AdaptiveTrend, FilterIndicator, Training
 from kalmanbt.rules import PRICE_GAP, TradingRule, gap
 from kalmanbt.settings import RuleSettings, TrendSettings
-from kalmanbt.strategies._target import RuleTrader, line_history
-from kalmanbt.strategies._traded_strategy import SIZING_PARAMS, TradedStrategy, document_strategy
+from kalmanbt.strategies._base import SIZING_PARAMS, TradedStrategy, document_strategy
+from kalmanbt.strategies._steps import RuleTrader, line_history
 
 
 class _CrossoverTrader(RuleTrader):

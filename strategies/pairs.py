@@ -10,8 +10,8 @@ from kalmanbt.indicators import FilterIndicator, KalmanHedge, Params, Training, 
 from kalmanbt.numerics import PerLeg
 from kalmanbt.rules import LOG_SPREAD, TradingRule, ratio_names
 from kalmanbt.settings import OPTIONS, PAIR_RULE, Z_THRESHOLD, RuleSettings
-from kalmanbt.strategies._target import RuleTrader, line_history
-from kalmanbt.strategies._traded_strategy import SIZING_PARAMS, TradedStrategy, document_strategy
+from kalmanbt.strategies._base import SIZING_PARAMS, TradedStrategy, document_strategy
+from kalmanbt.strategies._steps import RuleTrader, line_history
 from kalmanbt.strategies._trader import Feeds
 
 

@@ -16,8 +16,8 @@ from kalmanbt.indicators import Params
 from kalmanbt.numerics import PerLeg
 from kalmanbt.rules import own_equity
 from kalmanbt.settings import PAIRS, TREND, Settings
+from kalmanbt.strategies._base import TradedStrategy, document_strategy
 from kalmanbt.strategies._running_sleeve import RunningSleeve
-from kalmanbt.strategies._traded_strategy import TradedStrategy, document_strategy
 from kalmanbt.strategies._trader import Trader
 
 

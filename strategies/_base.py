@@ -6,7 +6,7 @@ import backtrader as bt
 
 from kalmanbt.indicators import Params
 from kalmanbt.settings import ARGUMENTS, OPTIONS, document
-from kalmanbt.strategies._own_params import init_keywords
+from kalmanbt.strategies._old_subclasses import init_keywords
 from kalmanbt.strategies._trader import Trader
 
 SIZING_PARAMS = ("leverage", "vol_target", "bars_a_year", "trade_from")
