@@ -1,4 +1,7 @@
-"""Backtrader strategies. They work in a plain Cerebro."""
+"""Backtrader strategies that trade on the Kalman indicators. They work in a plain Cerebro.
+
+`pairs.py`, `crossover.py` and `portfolio.py` each hold one kind, with its trading logic.
+"""
 
 from kalmanbt.strategies._base import TradedStrategy
 from kalmanbt.strategies._old_subclasses import init_keywords, users_own_params

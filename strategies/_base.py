@@ -1,21 +1,19 @@
-"""What users subclass. A `Trader` does the work, so that its names cannot meet theirs."""
-
-from typing import TYPE_CHECKING
+"""The base class of our strategies. It adds as few names as it can, since users subclass them."""
 
 import backtrader as bt
 
 from kalmanbt.indicators import Params
 from kalmanbt.settings import ARGUMENTS, OPTIONS, document
-from kalmanbt.strategies._old_subclasses import init_keywords
+from kalmanbt.strategies._old_subclasses import KeepsOldSubclassesWorking
 from kalmanbt.strategies._trader import Trader
 
-SIZING_PARAMS = ("leverage", "vol_target", "bars_a_year", "trade_from")
 
+class TradedStrategy(KeepsOldSubclassesWorking):
+    """A strategy that sizes its positions from equity, and leaves its orders to a `Trader`.
 
-class TradedStrategy(bt.Strategy):
-    """`signal` is the position wanted, from -1 to 1, and `first_bar` the first that may be traded.
-
-    A parameter that is added to a released class must be listed in its `_kalmanbt_added`.
+    Attributes:
+        signal: The position that is wanted, from -1 (short) to 1 (long).
+        first_bar: The first bar that may be traded, counting from 0.
     """
 
     params: Params = (
@@ -25,39 +23,24 @@ class TradedStrategy(bt.Strategy):
         ("bars_a_year", 252),
         ("trade_from", None),
     )
-    _kalmanbt_added: tuple[str, ...] = ()
-    _kalmanbt: Trader
-
-    @classmethod
-    def donew(cls, *args: object, **kwargs: object) -> tuple[object, ...]:
-        """Backtrader would keep from `__init__` any keyword that is also one of our `params`."""
-        theirs = {name: kwargs.pop(name) for name in init_keywords(cls) & kwargs.keys()}
-        strategy, args, kwargs = type(cls).donew(cls, *args, **kwargs)  # type: ignore[attr-defined]
-        return strategy, args, kwargs | theirs
+    _kalmanbt: Trader  # All other state of ours is here, where no name of a subclass can meet it.
 
     def __init__(self) -> None:
-        self.signal, self.first_bar = 0.0, 0
-
-    if not TYPE_CHECKING:  # It would hide every attribute of Backtrader's from mypy.
-
-        def __getattr__(self, name: str) -> object:
-            return getattr(self._kalmanbt if name == "recorded" else self.lines, name)
+        self.signal = 0.0
+        self.first_bar = 0
 
     def qbuffer(self, savemem: int = 0, replaying: bool = False) -> None:
-        """Under `exactbars`, keeps the bars that sizing needs."""
+        """Under Cerebro's `exactbars`, keep the bars that sizing needs."""
         super().qbuffer(savemem, replaying)
         self._kalmanbt.keep_history()
 
-    def next(self) -> None:
-        """Decides and orders. A subclass that has its own must call this one."""
-        self._kalmanbt.next()
-
     def stop(self) -> None:
-        """Warns if the data ended before the first signal."""
+        """Warn if the data ended before the first signal."""
         self._kalmanbt.stop()
 
 
 def document_strategy(strategy: type[bt.Strategy]) -> None:
-    """List those of its parameters that are options, after the others in its docstring."""
-    names = (name for name in strategy.params._getkeys() if name in OPTIONS | ARGUMENTS)
-    document(strategy, [name for name in names if f" {name}: " not in (strategy.__doc__ or "")])
+    """Add to a strategy's docstring the help of each parameter that it does not yet describe."""
+    docstring = strategy.__doc__ or ""
+    with_help = [name for name in strategy.params._getkeys() if name in OPTIONS | ARGUMENTS]
+    document(strategy, [name for name in with_help if f" {name}: " not in docstring])

@@ -1,35 +1,185 @@
-"""Which parameters of a subclass are the user's own, though we have since added the same name."""
+"""What exists only so that subclasses written for earlier releases keep working.
+
+Nothing here is needed to understand how a strategy trades.
+"""
 
 import inspect
 import sys
+from collections.abc import Callable, Mapping
+from numbers import Real
 
 import backtrader as bt
 
-from kalmanbt.user_code import is_users, mentioned
+from kalmanbt import InputError
+from kalmanbt.engines.books import Recording
+from kalmanbt.feeds import span
+from kalmanbt.rules import RULE
+from kalmanbt.settings import BUILT_IN_RULES, checked
+from kalmanbt.user_code import UserClass, attributes_used, is_users, mentioned
+
+_SIZING = ("leverage", "vol_target", "bars_a_year", "trade_from")
+# The parameters that each class gained after its first release. A subclass that is older than one
+# may have its own use for the name.
+ADDED_PARAMS = {
+    "PairsStrategy": (*_SIZING, "rule_params"),
+    "CrossoverStrategy": (*_SIZING, "rule", "rule_params", "threshold"),
+}
+# `close` is left out: it is also every feed's price, and closing a position needs no size.
+_ORDERING = {"buy", "sell", "buy_bracket", "sell_bracket", "getsizing", "setsizer"}
+_ORDERING |= {"order_target_size", "order_target_value", "order_target_percent"}
 
 
-def _declares(kind: type[bt.Strategy], name: str) -> bool:
-    """In its own `params`. Backtrader also copies those of its second and later bases there."""
-    params = vars(kind).get("params")
+class DefaultThreshold(float):
+    """The default of `threshold`. It reads as 1, but a hedge with another default overrules it."""
+
+
+# A `Result` that 0.3.0 pickled names that class as `_basket._Usual`.
+_Usual = DefaultThreshold
+sys.modules["kalmanbt.strategies._basket"] = sys.modules[__name__]
+
+
+class _RecordedMethod:
+    """The method `recorded()`, which yields to a line or a later base class of the same name."""
+
+    def __get__(self, strategy: bt.Strategy | None, owner: type) -> object:
+        if strategy is None:
+            return _recorded
+        later_bases = super(KeepsOldSubclassesWorking, strategy)
+        for holder in (later_bases, strategy.lines):
+            if hasattr(holder, "recorded"):
+                return holder.recorded
+        return _recorded.__get__(strategy)
+
+
+def _recorded(strategy: bt.Strategy) -> Recording:
+    """After the run, return the first tradable bar, the weights, the lines and what was fitted."""
+    recording: Recording = strategy._kalmanbt.recording()
+    return recording
+
+
+class KeepsOldSubclassesWorking(bt.Strategy):
+    """The hooks in a strategy's construction, and the one method, that old subclasses rely on."""
+
+    recorded = _RecordedMethod()
+
+    @classmethod
+    def donew(cls, *args: object, **kwargs: object) -> tuple[object, ...]:
+        """Pass a subclass's `__init__` its own keywords, which Backtrader would take as params."""
+        theirs = {name: kwargs.pop(name) for name in init_keywords(cls) & kwargs.keys()}
+        strategy, args, kwargs = type(cls).donew(cls, *args, **kwargs)  # type: ignore[attr-defined]
+        return strategy, args, kwargs | theirs
+
+    @classmethod
+    def dopostinit(cls, strategy: bt.Strategy, /, *args: object, **kwargs: object) -> object:
+        """Trade on an indicator that the subclass's `__init__` has put in place of ours."""
+        if trader := vars(strategy).get("_kalmanbt"):
+            trader.follow_replacements()
+        return type(cls).dopostinit(cls, strategy, *args, **kwargs)  # type: ignore[attr-defined]
+
+
+def subclass_recording(strategy: bt.Strategy) -> Recording | None:
+    """Return what a subclass's `recorded()` makes of ours, if it has one that calls ours.
+
+    A method of that name which does not is the user's own, and is not called.
+    """
+    users_classes = filter(is_users, type(strategy).__mro__)
+    overrides = [vars(each).get("recorded") for each in users_classes]
+    methods = [inspect.unwrap(each) for each in overrides if inspect.isfunction(each)]
+    if not any("recorded" in method.__code__.co_names for method in methods):
+        return None
+    if "recorded" in vars(strategy) or not _takes_no_argument(strategy.recorded):
+        return None
+    recording = strategy.recorded()
+    return recording if isinstance(recording, Recording) else None
+
+
+def _takes_no_argument(method: Callable[..., object]) -> bool:
+    try:
+        inspect.signature(method).bind()
+    except TypeError:
+        return False
+    return True
+
+
+def our_base(subclass: type[bt.Strategy]) -> type[bt.Strategy]:
+    """Return the nearest of kalmanbt's own classes that a strategy class derives from."""
+    return next(base for base in subclass.__mro__ if not is_users(base))
+
+
+def _added_params(subclass: type[bt.Strategy]) -> set[str]:
+    ours = (base for base in subclass.__mro__ if not is_users(base))
+    return {name for base in ours for name in ADDED_PARAMS.get(base.__name__, ())}
+
+
+def init_keywords(subclass: type[bt.Strategy]) -> set[str]:
+    """Return the added parameters that are also keywords of a subclass's own `__init__`."""
+    return _added_params(subclass) & inspect.signature(subclass.__init__).parameters.keys()
+
+
+def users_own_params(
+    subclass: type[bt.Strategy], values: Mapping[str, object] = {}
+) -> frozenset[str]:
+    """Return the added parameters that mean something else to a subclass, so that we ignore them.
+
+    Such a parameter is one that the subclass declares and reads, and either its value is not one
+    that we accept, or the subclass sizes or places orders itself. To declare one and merely log it
+    only sets ours. `values` are those given for this run.
+    """
+    users_classes = [base for base in subclass.__mro__ if is_users(base)]
+    added = _added_params(subclass)
+    declared = {name for name in added for base in users_classes if _declares(base, name)}
+    theirs = set()
+    if declared:
+        read_by_sizers = declared & mentioned(_sizers_beside(subclass))
+        read = (declared & mentioned(users_classes)) | read_by_sizers
+        defaults = dict(subclass.params._getitems())
+        given = defaults | dict(values)
+        accepted = {name for name in read if _accepts(name, defaults) and _accepts(name, given)}
+        theirs = read if _places_orders(users_classes) else (read - accepted) | read_by_sizers
+    return frozenset(theirs | init_keywords(subclass))
+
+
+def _declares(strategy: type[bt.Strategy], name: str) -> bool:
+    """Whether a class lists a parameter in its own `params`, and does not just inherit it."""
+    params = vars(strategy).get("params")
     if not inspect.isclass(params) or name not in vars(params):
         return False
-    is_copied = any(hasattr(getattr(base, "params", ()), name) for base in kind.__bases__[1:])
+    # Backtrader also copies there the parameters of the class's second and later bases.
+    is_copied = any(hasattr(getattr(base, "params", ()), name) for base in strategy.__bases__[1:])
     return not is_copied or vars(params)[name] is not params._getpairsbase()[name]  # type: ignore[attr-defined]
 
 
-def users_own_params(kind: type[bt.Strategy]) -> frozenset[str]:
-    """Of the parameters that we added after a class was released, those that are its subclass's.
-
-    A subclass that declares one and never reads it only changes our default.
-    """
-    theirs = [base for base in kind.__mro__ if is_users(base)]
-    declared = {n for n in kind._kalmanbt_added for base in theirs if _declares(base, n)}
-    if declared:
-        beside = getattr(sys.modules.get(kind.__module__), "__dict__", {}).values()
-        sizers = (item for item in beside if inspect.isclass(item) and issubclass(item, bt.Sizer))
-        declared &= mentioned([*theirs, *sizers])
-    return frozenset(declared | init_keywords(kind))
+def _sizers_beside(subclass: type[bt.Strategy]) -> list[type]:
+    """Return the sizers in a subclass's module that look at their strategy."""
+    module = getattr(sys.modules.get(subclass.__module__), "__dict__", {})
+    classes = filter(inspect.isclass, module.values())
+    sizers = [each for each in classes if issubclass(each, bt.Sizer)]
+    return [sizer for sizer in sizers if "strategy" in attributes_used([sizer])]
 
 
-def init_keywords(kind: type[bt.Strategy]) -> set[str]:
-    return set(kind._kalmanbt_added) & inspect.signature(kind.__init__).parameters.keys()
+def _places_orders(users_classes: list[type]) -> bool:
+    """Whether these classes call or override one of Backtrader's methods for orders."""
+    defined = {name for each in users_classes for name in vars(each)}
+    return bool(_ORDERING & (defined | attributes_used(users_classes)))
+
+
+def _accepts(name: str, params: Mapping[str, object]) -> bool:
+    """Whether a parameter's value is one that our parameter of that name can have."""
+    value = params[name]
+    if name == "bars_a_year":
+        return isinstance(value, Real) and float(value) > 0
+    if value is None:
+        return True
+    if name == "rule_params":
+        has_own_rule = params["rule"] not in (None, *BUILT_IN_RULES) and _accepts("rule", params)
+        return isinstance(value, Mapping) and (has_own_rule or not value)
+    try:
+        if name == "trade_from":
+            span(str(value), name)
+        elif name == "rule" and not isinstance(value, str):
+            UserClass.of(value, RULE)
+        else:
+            checked(name, value)
+    except InputError:
+        return False
+    return True

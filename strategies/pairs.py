@@ -1,67 +1,21 @@
-"""Trading the first feed against a hedge made of the others."""
+"""Pairs trading: bet that the spread between a symbol and its hedge returns to its mean.
 
-from dataclasses import replace
-
-import backtrader as bt
+A pair is a basket of two, so `BasketStrategy.__init__` and `next` are the logic of both classes.
+examples/kalman_pairs.py makes the same trades as a plain `bt.Strategy`, and is the one to copy.
+"""
 
 from kalmanbt import InputError
-from kalmanbt.engines.books import Recording
-from kalmanbt.indicators import FilterIndicator, KalmanHedge, Params, Training, ZScore
-from kalmanbt.numerics import PerLeg
-from kalmanbt.rules import LOG_SPREAD, TradingRule, ratio_names
-from kalmanbt.settings import OPTIONS, PAIR_RULE, Z_THRESHOLD, RuleSettings
-from kalmanbt.strategies._base import SIZING_PARAMS, TradedStrategy, document_strategy
-from kalmanbt.strategies._steps import RuleTrader, line_history
-from kalmanbt.strategies._trader import Feeds
+from kalmanbt.indicators import KalmanHedge, Params, ZScore
+from kalmanbt.settings import OPTIONS, PAIR_RULE, Z_THRESHOLD
+from kalmanbt.strategies._base import TradedStrategy, document_strategy
+from kalmanbt.strategies._hedges import own_score, spread_weights, trades_spread
+from kalmanbt.strategies._old_subclasses import DefaultThreshold
+from kalmanbt.strategies._rule_traders import HedgeTrader
+from kalmanbt.strategies._steps import apply_rule, begin_bar, needs_orders, rebalance
 
-
-class _Usual(float):
-    """A default that reads as a number, and yields to a hedge that has another."""
-
-
-class _BasketTrader(RuleTrader):
-    def __init__(self, strategy: bt.Strategy, legs: Feeds) -> None:
-        super().__init__(strategy, legs)
-        if len(legs) < 2:
-            raise InputError(f"{type(strategy).__name__} needs two feeds: give two symbols.")
-        self._hedge = strategy.hedge = hedge = strategy.p.hedge(
-            *legs, **strategy.p.hedge_params or {}
-        )
-        self._is_ours = isinstance(hedge, FilterIndicator)
-        self._training = hedge._kalmanbt if self._is_ours else Training()
-        style = self._training.style or LOG_SPREAD
-        given = {n: self.params[n] for n in PAIR_RULE if not isinstance(self.params[n], _Usual)}
-        settings = RuleSettings.of(given)
-        self._rule = TradingRule.of(style, settings, self.params["rule_params"])
-        self._rule.check()
-        if self._rule.fits_threshold and not self._is_ours:
-            raise InputError("threshold='auto' needs a kalmanbt Hedge, which has training bars.")
-        names, lines = ratio_names(len(legs)), hedge.lines
-        if missing := [
-            name for name in (style.traded, *names) if name not in lines.getlinealiases()
-        ]:
-            raise InputError(f"{type(hedge).__name__} needs a line called {missing[0]}.")
-        self._ratios = [getattr(lines, name) for name in names]
-        if style.z_scored:
-            self._zscore = strategy.zscore = ZScore(lines.spread, window=settings.z_window)
-        self._scores = self._zscore.zscore if style.z_scored else getattr(lines, style.traded)
-        strategy.first_bar, self._rehedge = hedge._minperiod - 1, self._rule.rehedges
-
-    def _score(self) -> float:
-        return float(self._scores[0])
-
-    def _weights(self, closes: PerLeg) -> PerLeg:
-        return self._rule.style.weights(tuple([line[0] for line in self._ratios]), closes)
-
-    def recorded(self) -> Recording:
-        lines = line_history(self._hedge)
-        lines |= line_history(self._zscore) if self._rule.style.z_scored else {}
-        recording = self._recording(lines)
-        # The report would otherwise show the parameter, which is not what was used.
-        if isinstance(usual := self.params["threshold"], _Usual) and usual != self._threshold:
-            recording = replace(recording, fitted=recording.fitted.with_threshold(self._threshold))
-        # Another indicator's line called `mean` need not be the constant of its spread.
-        return recording if self._is_ours else replace(recording, estimates=None)
+# z_window, threshold, exit_z and the stops have the defaults of the options of those names.
+_RULE_PARAMS = {name: OPTIONS[name].default for name in PAIR_RULE}
+_RULE_PARAMS["threshold"] = DefaultThreshold(Z_THRESHOLD)
 
 
 class BasketStrategy(TradedStrategy):
@@ -69,8 +23,8 @@ class BasketStrategy(TradedStrategy):
 
     It enters when the z-score of the spread is beyond `threshold`, and leaves at the mean. The
     order follows the close that gave the signal. A subclass can read `signal`, from -1 to 1, and
-    the indicators `hedge` and `zscore`. A `KalmanAutoHedge` is traded on its own `score`, and then
-    there is no `zscore`.
+    can read or replace the indicators `hedge` and `zscore`. A `KalmanAutoHedge` or
+    `KalmanChanHedge` is traded on a score of its own, and then there is no `zscore`.
 
     Example:
         cerebro.addstrategy(BasketStrategy, hedge=JohansenHedge, threshold=1.5)
@@ -78,35 +32,60 @@ class BasketStrategy(TradedStrategy):
     Args:
         hedge: An indicator class with the lines `spread` and `hedge_ratio`, and for a basket
             `hedge_ratio_2` and so on. Default: `KalmanHedge`.
-        hedge_params: Its keywords.
+        hedge_params: The keywords to build `hedge` with.
     """
 
     params: Params = (
         ("hedge", KalmanHedge),
         ("hedge_params", None),
-        *({n: OPTIONS[n].default for n in PAIR_RULE} | {"threshold": _Usual(Z_THRESHOLD)}).items(),
+        *_RULE_PARAMS.items(),
         ("rule_params", None),
     )
-    _kalmanbt_legs: int | None = None
+    _kalmanbt_legs: int | None = None  # How many of the feeds are traded. None is all.
+    _kalmanbt: HedgeTrader
 
     def __init__(self) -> None:
         super().__init__()
-        self._kalmanbt = _BasketTrader(self, self.datas[: self._kalmanbt_legs])
+        legs = self.datas[: self._kalmanbt_legs]
+        if len(legs) < 2:
+            raise InputError(f"{type(self).__name__} needs two feeds: give two symbols.")
+
+        hedge_params = self.p.hedge_params or {}
+        self.hedge = self.p.hedge(*legs, **hedge_params)
+        self._kalmanbt = HedgeTrader(self, legs)
+        if trades_spread(self.hedge):
+            self.zscore = ZScore(self.hedge.lines.spread, window=self.p.z_window)
+
+    def next(self) -> None:
+        """Decide on this bar's signal, and order. A subclass's own `next` must call this one."""
+        if not begin_bar(self):
+            return
+        score = self.zscore[0] if trades_spread(self.hedge) else own_score(self.hedge)
+
+        # Long below -threshold, short above +threshold, and flat once the spread is back at its
+        # mean. That rule is `ThresholdRule.step` in core/rules/_signals.py.
+        self.signal = apply_rule(self, score)
+
+        # Long buys the first leg and sells hedge_ratio times its value of the second.
+        if needs_orders(self):
+            rebalance(self, self.signal, spread_weights(self.hedge, self._kalmanbt.legs))
 
 
 class PairsStrategy(BasketStrategy):
-    """As `BasketStrategy`, on the first two feeds. It leaves any others alone.
+    """Trades the first feed against the second, and leaves any other feeds alone.
+
+    It buys the spread when its z-score is below -`threshold`, sells it above +`threshold`, and
+    closes at the mean. The code that does so is `BasketStrategy.__init__` and `next`.
 
     Example:
         cerebro.addstrategy(PairsStrategy, hedge_params={"train": 250}, stop_loss=0.02)
 
     Args:
         hedge: An indicator class with the lines `spread` and `hedge_ratio`. Default: `KalmanHedge`.
-        hedge_params: Its keywords.
+        hedge_params: The keywords to build `hedge` with.
     """
 
     _kalmanbt_legs = 2
-    _kalmanbt_added = (*SIZING_PARAMS, "rule_params")
 
 
 document_strategy(BasketStrategy)

@@ -9,5 +9,5 @@ from kalmanbt.user_code._files import (
     is_file_spec,
     literal,
 )
-from kalmanbt.user_code._names import is_users, mentioned
+from kalmanbt.user_code._names import attributes_used, is_users, mentioned
 from kalmanbt.user_code._stepper import DIFFERENT, USERS_PYTHON, Role, agree

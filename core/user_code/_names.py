@@ -24,14 +24,24 @@ def is_users(item: object) -> bool:
 
 def mentioned(items: Iterable[object]) -> set[str]:
     """The names and texts in these functions and classes, and in the helpers beside them."""
-    found, seen, waiting = set[str](), set[int](), list(items)
+    names, texts = _names_and_texts(items)
+    return names | texts
+
+
+def attributes_used(items: Iterable[object]) -> set[str]:
+    """Return the attributes and globals that some code refers to, as `mentioned` without texts."""
+    return _names_and_texts(items)[0]
+
+
+def _names_and_texts(items: Iterable[object]) -> tuple[set[str], set[str]]:
+    found, texts, seen, waiting = set[str](), set[str](), set[int](), list(items)
     while waiting:
         item = waiting.pop()
         if id(item) in seen:
             continue
         seen.add(id(item))
         if isinstance(item, str):
-            found.add(item)
+            texts.add(item)
         elif isinstance(item, property | staticmethod | classmethod):
             waiting.append(item.fget if isinstance(item, property) else item.__func__)
         elif inspect.isclass(item) and is_users(item):
@@ -47,4 +57,4 @@ def mentioned(items: Iterable[object]) -> set[str]:
             waiting.append(item.__code__)
             with suppress(ValueError):  # A variable that is not yet set.
                 waiting += [cell.cell_contents for cell in item.__closure__ or ()]
-    return found
+    return found, texts

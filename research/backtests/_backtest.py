@@ -140,7 +140,8 @@ class Backtest:
         setup: Setup | None = None,
     ) -> Session:
         if signalled := issubclass(strategy, TradedStrategy):
-            sizing, theirs = sizing_params(self.account, market), users_own_params(strategy)
+            sizing = sizing_params(self.account, market)
+            theirs = users_own_params(strategy, arguments)
             arguments = {**arguments, **{n: v for n, v in sizing.items() if n not in theirs}}
         return open_session(market, strategy, arguments, self.account, signalled, last_bar, setup)
 

@@ -8,6 +8,7 @@ from kalmanbt import KalmanbtWarning, indicators, strategies
 from kalmanbt.indicators import KalmanHedge, ZScore
 from kalmanbt.runners import run
 from kalmanbt.strategies import CrossoverStrategy, PairsStrategy
+from kalmanbt.strategies._old_subclasses import ADDED_PARAMS
 
 PAIR = make_pair()
 PAIRS = {"hedge_params": {"train": SHORT["train"]}, "z_window": SHORT["z_window"]}
@@ -17,7 +18,7 @@ FIRST = {
     "stop_loss max_hold rehedge",
     CrossoverStrategy: "whole_shares trend trend_params warmup long_only",
 }
-ADDED = [(kind, name) for kind in FIRST for name in kind._kalmanbt_added]
+ADDED = [(kind, name) for kind in FIRST for name in ADDED_PARAMS[kind.__name__]]
 
 
 def result_of(strategy, **options):
@@ -27,11 +28,11 @@ def result_of(strategy, **options):
 
 @pytest.mark.parametrize("kind", FIRST)
 def test_every_later_parameter_is_listed_as_added(kind):
-    assert set(kind.params._getkeys()) == {*FIRST[kind].split(), *kind._kalmanbt_added}
+    assert set(kind.params._getkeys()) == {*FIRST[kind].split(), *ADDED_PARAMS[kind.__name__]}
 
 
 @pytest.mark.parametrize(("kind", "name"), ADDED)
-def test_a_subclass_keeps_a_parameter_that_it_declares_and_reads(kind, name):
+def test_a_subclass_keeps_a_parameter_that_it_reads_and_whose_value_is_not_ours(kind, name):
     seen = []
 
     class Own(kind):
@@ -70,13 +71,13 @@ def test_a_subclass_that_only_changes_our_default_gets_our_meaning():
 
 @pytest.mark.parametrize("package", [strategies, indicators])
 def test_our_classes_keep_no_names_that_a_subclass_could_reuse(package):
-    """What is left is Backtrader's, ours by its prefix, or in the first release."""
+    """What is left is Backtrader's, ours by its prefix, or in an earlier release."""
     for kind in (getattr(package, name) for name in package.__all__):
         stock = bt.Strategy if package is strategies else bt.Indicator
         names = {
             n for n in set(dir(kind)) - set(dir(stock)) if not n.startswith(("__", "_kalmanbt"))
         }
-        assert names <= {"_compute", "donew", "_mindatas"}, kind
+        assert names <= {"_compute", "donew", "dopostinit", "recorded", "_mindatas"}, kind
 
 
 def test_a_subclass_may_use_any_attribute_for_itself():
