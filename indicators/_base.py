@@ -22,7 +22,7 @@ Lines = tuple[str, ...]
 
 
 def _feed_of(data: bt.LineRoot) -> bt.AbstractDataBase | None:
-    """The feed whose bars drive a line or an indicator."""
+    """Return the feed whose bars drive a line or an indicator."""
     while data is not None and not isinstance(data, bt.AbstractDataBase):
         if isinstance(data, bt.LineSeriesStub):
             data = data.lines[0]
@@ -32,6 +32,7 @@ def _feed_of(data: bt.LineRoot) -> bt.AbstractDataBase | None:
 
 
 def _misaligned(moment: float) -> InputError:
+    """Return the error for feeds whose dates first differ at this Backtrader day number."""
     return InputError(
         f"The feeds have different dates, first near {bt.num2date(moment):%Y-%m-%d %H:%M}. Give "
         "them the same dates, for example with y.align(x, join='inner', axis=0) in pandas."
@@ -39,7 +40,7 @@ def _misaligned(moment: float) -> InputError:
 
 
 def bound_method(spec: object, given: Mapping[str, object], *, hedged: bool) -> Method:
-    """Check an indicator's keyword arguments against its method. None means the default."""
+    """Return the method that `spec` names, with an indicator's keywords. None means the default."""
     method = resolve_method(spec, hedged=hedged)
     chosen = {name: value for name, value in given.items() if value is not None}
     reject_unknown(chosen, method.params, f"parameter of {method.name}")
@@ -47,18 +48,23 @@ def bound_method(spec: object, given: Mapping[str, object], *, hedged: bool) -> 
 
 
 def document_method(indicator: type[bt.Indicator]) -> None:
-    """List the parameters of a built-in method's indicator, from the table of methods."""
+    """Add a built-in method's options, from the table of methods, to its indicator's docstring."""
     entry = (HEDGE_METHODS | TREND_METHODS)[indicator.params.method]
-    own = [name for name in indicator.params._getkeys() if name != "method"]
-    document(indicator, [*own, *entry.params], entry.params)
+    params = [name for name in indicator.params._getkeys() if name != "method"]
+    document(indicator, [*params, *entry.defaults], entry.defaults)
 
 
 @dataclass
 class Training:
-    """What a strategy may ask of an indicator of ours. All is known once its lines begin.
+    """What one of our indicators learned in training. All of it is known once its lines begin.
 
-    `in_sample` has each line's values on the `train` bars, and `trained_on` what the filter saw.
-    `unpublished` has the history of outputs that have no line, unless memory is being saved.
+    Attributes:
+        in_sample: Each line's values on the training bars, which the line itself does not show.
+        fitted: The values that training found, and any warnings.
+        style: How the filter's outputs are traded.
+        train: The number of training bars.
+        trained_on: What the filter observed on those bars, as (leg, bar).
+        unpublished: The history of each output that has no line. None where memory is being saved.
     """
 
     in_sample: dict[str, Floats] = field(default_factory=dict)
@@ -73,16 +79,18 @@ class Training:
 
 @cache
 def with_lines(indicator: type, names: Lines) -> type:
-    """Backtrader fixes lines on the class, so further ones need a subclass."""
+    """Return a subclass with these further lines, since Backtrader fixes lines on the class."""
     members = {"lines": names, "__module__": indicator.__module__}
     # Backtrader also files each class by its name, where the original has to stay.
-    lined: type = type(indicator)(f"_{indicator.__name__}", (indicator,), members)
-    lined.__name__ = indicator.__name__
-    return lined
+    subclass: type = type(indicator)(f"_{indicator.__name__}", (indicator,), members)
+    subclass.__name__ = indicator.__name__
+    return subclass
 
 
 class StreamIndicator(bt.Indicator):
-    """Subclasses give `_compute`, which sees each bar once, in order, alone or many at a time.
+    """An indicator that sees each bar exactly once and in order, in every mode of Cerebro.
+
+    A subclass gives `_compute`, which gets the bars alone or many at a time.
 
     Users subclass our indicators, so we keep our state where no name of theirs can reach it: in
     `_kalmanbt`, or behind two underscores.
@@ -104,7 +112,7 @@ class StreamIndicator(bt.Indicator):
     if not TYPE_CHECKING:  # It would hide every attribute of Backtrader's from mypy.
 
         def __getattr__(self, name: str) -> object:
-            """The fields of `Training`, unless a subclass has its own use for the name."""
+            """Offer the fields of `Training`, unless a subclass has its own use for the name."""
             if name in Training.__dataclass_fields__ and not hasattr(self.lines, name):
                 return getattr(self._kalmanbt, name)
             return getattr(self.lines, name)
@@ -113,25 +121,26 @@ class StreamIndicator(bt.Indicator):
         return int(self.lines.lines[0].lencount)
 
     def advance(self, size: int = 1) -> None:
-        """As Backtrader's, without its four levels of calls for every line on every bar."""
+        """Move the lines on, as Backtrader does but without its four calls for each line."""
         if len(self) < len(self._clock):
             for line in self.lines.lines:
                 line._idx += size
                 line.lencount += size
 
     def qbuffer(self, savemem: int = 0) -> None:
-        """Keeps two bars of each feed. With one, Backtrader fails when a feed ends first."""
+        """Under `exactbars`, keep two bars of each feed. With one, Backtrader fails as it ends."""
         super().qbuffer(savemem)
         for feed in self.__feeds:
             feed.minbuffer(2)
 
     def _compute(self, inputs: Floats) -> Mapping[str, Floats]:
-        """From (input, bar) values to each line's."""
+        """Return each line's values for new bars, whose inputs come as (input, bar)."""
         raise NotImplementedError
 
     def next(self) -> None:
-        """Takes a new bar, if there is one: another feed's can call us while ours stand still."""
-        is_new, self.__seen = len(self) > self.__seen, len(self)
+        """Compute the current bar, unless Backtrader calls only because another feed moved."""
+        is_new = len(self) > self.__seen
+        self.__seen = len(self)
         for other in self.__feeds[1:]:
             first = self.__feeds[0]
             if len(other) != len(first) or other.datetime[0] != first.datetime[0]:
@@ -142,11 +151,11 @@ class StreamIndicator(bt.Indicator):
                 getattr(self.lines, name)[0] = float(values[0])
 
     def prenext(self) -> None:
-        """The filter learns from the bars before its lines begin, too."""
+        """Give the filter the bars before its lines begin, which it learns from."""
         self.next()
 
     def preonce(self, start: int, end: int) -> None:
-        """Backtrader calls this first and once, so the whole series is done here."""
+        """Compute the whole series. In `runonce` mode Backtrader calls this first, and once."""
         times = [np.array(feed.datetime.array)[: feed.buflen()] for feed in self.__feeds]
         for other in times[1:]:
             if not np.array_equal(times[0], other):
@@ -159,4 +168,4 @@ class StreamIndicator(bt.Indicator):
                 getattr(self.lines, name).array[self.__skip : bars] = array("d", values.tobytes())
 
     def once(self, start: int, end: int) -> None:
-        """Nothing is left after `preonce`."""
+        """Do nothing, since `preonce` has computed every bar."""

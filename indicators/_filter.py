@@ -16,23 +16,30 @@ WITH_OWN_LINES: dict[str, type] = {}
 
 
 class _LinesForTheMethod(type(StreamIndicator)):  # type: ignore[misc]
-    """Picks the class that has the method's lines, and adds one for each further hedge."""
+    """The metaclass that gives a new indicator its method's lines, and one for each hedge."""
 
-    def __call__(cls, *given: object, **params: object) -> object:
-        name, kind = params.get("method"), cls
-        name = getattr(name, "name", None) if isinstance(name, Method) and not name.code else name
-        known = HEDGE_METHODS if cls._mindatas > 1 else TREND_METHODS
-        if isinstance(name, str) and name in known and not is_users(cls):
-            kind = WITH_OWN_LINES.get(known[name].style, cls)  # type: ignore[assignment]
-        legs = min(sum(isinstance(item, bt.LineRoot) for item in given), MOST_LEGS)
-        more = tuple(n for n in ratio_names(legs)[1:] if n not in kind.lines.getlinealiases())
-        kind = with_lines(kind, more) if more and cls._mindatas > 1 else kind  # type: ignore[assignment]
-        return type(StreamIndicator).__call__(kind, *given, **params)
+    def __call__(cls, *datas: object, **params: object) -> object:
+        is_hedge = cls._mindatas > 1
+        methods = HEDGE_METHODS if is_hedge else TREND_METHODS
+        name = params.get("method")
+        if isinstance(name, Method) and not name.code:
+            name = name.name
+
+        indicator = cls
+        if isinstance(name, str) and name in methods and not is_users(cls):
+            indicator = WITH_OWN_LINES.get(methods[name].style, cls)  # type: ignore[assignment]
+        if is_hedge:
+            legs = min(sum(isinstance(data, bt.LineRoot) for data in datas), MOST_LEGS)
+            existing = indicator.lines.getlinealiases()
+            if missing := tuple(line for line in ratio_names(legs)[1:] if line not in existing):
+                indicator = with_lines(indicator, missing)  # type: ignore[assignment]
+        return type(StreamIndicator).__call__(indicator, *datas, **params)
 
 
-def _lines(training: Training, stream: Stream, seen: Floats) -> dict[str, Floats]:
+def _run_filter(training: Training, stream: Stream, observed: Floats) -> dict[str, Floats]:
+    """Step a filter over (leg, bar) observations, and return the values of each line."""
     assert training.style is not None
-    lines = filter_lines(training.style, stream, seen)
+    lines = filter_lines(training.style, stream, observed)
     # `Hedge` was released without this line, so a subclass may have its own use for the name.
     if "mean" in lines:
         deviations = lines.pop("hedge_ratio_sd")
@@ -42,35 +49,50 @@ def _lines(training: Training, stream: Stream, seen: Floats) -> dict[str, Floats
 
 
 class FilterIndicator(StreamIndicator, metaclass=_LinesForTheMethod):
-    """A subclass's `__init__` ends by calling `_kalmanbt_run`."""
+    """An indicator that holds back its training bars, fits a method on them, and then runs it.
+
+    A subclass's `__init__` ends by calling `_kalmanbt_run`.
+    """
 
     def _kalmanbt_run(self, method: Method, legs: int, train: int) -> None:
+        """Set the indicator to run `method` on this many feeds, after `train` bars of training."""
         method.require(legs, train)
-        if (method.style.traded == "score") != isinstance(self, tuple(WITH_OWN_LINES.values())):
+        gives_score = method.style.traded == "score"
+        has_score_line = isinstance(self, tuple(WITH_OWN_LINES.values()))
+        if gives_score != has_score_line:
             raise InputError(
                 f"{type(self).__name__} does not have the lines of {method.name}. Subclass "
                 "KalmanAutoHedge for kalman-auto, AutoTrend for auto, and else Hedge or Trend."
             )
-        self.__method, self._kalmanbt = method, Training(style=method.style, train=train)
-        self.__buffer, self.__buffered = np.empty((legs, train)), 0
+        self._kalmanbt = Training(style=method.style, train=train)
+        self.__method = method
+        self.__buffer = np.empty((legs, train))
+        self.__buffered = 0
         self.__stream: Stream | None = None
         self.addminperiod(train + 1)
 
     def qbuffer(self, savemem: int = 0) -> None:
+        """Under Cerebro's `exactbars`, keep no history of the outputs that have no line."""
         super().qbuffer(savemem)
         self._kalmanbt.unpublished = None
 
     def _compute(self, inputs: Floats) -> dict[str, Floats]:
-        training, held = self._kalmanbt, 0
-        seen = filter_inputs(self.__method.style, inputs[: len(self.__buffer)])
-        if self.__stream is None:
-            held = min(training.train - self.__buffered, seen.shape[1])
-            self.__buffer[:, self.__buffered : self.__buffered + held] = seen[:, :held]
-            self.__buffered += held
-            if self.__buffered < training.train:
-                return {}
-            self.__stream = self.__method.start(self.__buffer)
-            training.fitted, training.trained_on = self.__stream.fitted, self.__buffer
-            training.in_sample = _lines(training, self.__stream, self.__buffer)
-        lines, unknown = _lines(training, self.__stream, seen[:, held:]), np.full(held, np.nan)
-        return {name: np.append(unknown, line) for name, line in lines.items()} if held else lines
+        training = self._kalmanbt
+        observed = filter_inputs(self.__method.style, inputs[: len(self.__buffer)])
+        if self.__stream is not None:
+            return _run_filter(training, self.__stream, observed)
+
+        held_back = min(training.train - self.__buffered, observed.shape[1])
+        self.__buffer[:, self.__buffered : self.__buffered + held_back] = observed[:, :held_back]
+        self.__buffered += held_back
+        if self.__buffered < training.train:
+            return {}
+
+        # Fit on the training bars, replay them, and carry on with any bars after them.
+        self.__stream = self.__method.start(self.__buffer)
+        training.fitted = self.__stream.fitted
+        training.trained_on = self.__buffer
+        training.in_sample = _run_filter(training, self.__stream, self.__buffer)
+        lines = _run_filter(training, self.__stream, observed[:, held_back:])
+        unknown = np.full(held_back, np.nan)
+        return {name: np.append(unknown, line) for name, line in lines.items()}

@@ -1,4 +1,7 @@
-"""Trend filters as indicators on one feed or line."""
+"""Indicators that estimate the trend of one feed or line.
+
+"The article" is H. Stern, Trend-Following Filters, Part 4 (Alpha Architect, 2022).
+"""
 
 from kalmanbt.filters import resolve_method, training_bars
 from kalmanbt.indicators._base import Lines, Params, bound_method, document_method
@@ -7,11 +10,15 @@ from kalmanbt.settings import document
 
 
 class _TrendIndicator(FilterIndicator):
+    """Checks the keywords of a trend indicator, and starts its filter."""
+
     def __init__(self, *extra: object, **params: object) -> None:
         super().__init__(*extra)
         method = resolve_method(self.p.method, hedged=False)
-        train = training_bars(method, params.pop("train", None) if method.trains else None)
-        self._kalmanbt_run(bound_method(method, params, hedged=False), 1, train)
+        given_train = params.pop("train", None) if method.trains else None
+        train = training_bars(method, given_train)
+        method = bound_method(method, params, hedged=False)
+        self._kalmanbt_run(method, legs=1, train=train)
 
 
 class Trend(_TrendIndicator):
@@ -22,7 +29,7 @@ class Trend(_TrendIndicator):
     lines.
 
     Lines:
-        estimate: The level.
+        estimate: The level that the price is taken to move about.
         gain: The share of the prediction error that the estimate took up.
         q: The variance of the level's own moves.
         r: The variance of the noise in the price.
@@ -39,8 +46,14 @@ class Trend(_TrendIndicator):
 
 
 class AdaptiveTrend(Trend):
-    """A filter of the price's level that learns its noise, Q and R, from the last `window` bars.
+    """The article's Kalman filter of the price's level, which learns its own noise as it goes.
 
+        state:        level[t] = level[t-1] + g * noise of variance Q
+        observation:  price[t] = level[t] + noise of variance R
+
+    Each bar moves the estimate by gain * (price - estimate), where gain = P / (P + R) and P is the
+    level's predicted variance. Q and R are then estimated afresh from the last `window` bars, by
+    Myers and Tapley's method. One bar is `AdaptiveTrend.step` in core/filters/_trend_filters.py.
     The lines are those of `Trend`.
     """
 
@@ -50,7 +63,11 @@ class AdaptiveTrend(Trend):
 class SteadyTrend(Trend):
     """A filter of the price's level at its limiting gain, which is exponential smoothing.
 
-    The lines are those of `Trend`.
+        state:        level[t] = level[t-1] + g * noise of variance Q
+        observation:  price[t] = level[t] + noise of variance R
+
+    With k = g^2 * `q_over_r`, the gain is always (sqrt(k^2 + 4 k) - k) / 2. One bar is
+    `SteadyTrend.step` in core/filters/_trend_filters.py. The lines are those of `Trend`.
     """
 
     params = (("method", "steady"),)
@@ -59,7 +76,12 @@ class SteadyTrend(Trend):
 class VelocityTrend(Trend):
     """A filter of the price's level and velocity, which does not lag a steady rise or fall.
 
-    The lines are those of `Trend`.
+        state:        level[t]    = level[t-1] + velocity[t-1] + a[t] / 2
+                      velocity[t] = velocity[t-1] + a[t]
+        observation:  price[t] = level[t] + noise of variance R
+
+    The acceleration a is noise of variance Q = `q_over_r` * R. One bar is `VelocityTrend.step` in
+    core/filters/_trend_filters.py. The lines are those of `Trend`.
     """
 
     params = (("method", "velocity"),)
@@ -69,9 +91,14 @@ class AutoTrend(_TrendIndicator):
     """A filter of a price's drift that tunes itself, and does not depend on the price's unit.
 
     Seventeen small Kalman filters run side by side, each weighted by how well it has been
-    predicting. They differ in how strong and lasting a drift is, and one says that there is none.
-    It starts from the first 63 bars and publishes from the next. Every line includes the bar's own
-    price.
+    predicting. Each observes u, the change in log price over its recent standard deviation:
+
+        state:        drift[t] = rho * drift[t-1] + noise
+        observation:  u[t] = drift[t] + noise of variance 1
+
+    They differ in how strong and lasting a drift is, and one says that there is none. Their step is
+    in core/filters/_auto_trend.py. It starts from the first 63 bars and publishes from the next.
+    Every line includes the bar's own price.
 
     Lines:
         score: Roughly the yearly Sharpe ratio of buying a bar from now, on daily bars.

@@ -10,8 +10,11 @@ from kalmanbt.settings import RuleSettings
 class ZScore(StreamIndicator):
     """How many standard deviations a line is from its mean, over its last `window` values.
 
+        zscore[t] = (line[t] - mean of the window) / standard deviation of the window
+
     The window includes the current bar, and the score is zero where all its values are the same.
     On a `Hedge` or its spread, the training spreads fill the window, so no bars are lost.
+    One bar is `RollingScore.step` in core/rules/_zscore.py.
 
     Example:
         self.score = ZScore(self.hedge.spread, window=60)
@@ -25,14 +28,18 @@ class ZScore(StreamIndicator):
 
     def __init__(self, *extra: object, **unknown: object) -> None:
         super().__init__(*extra, **unknown)
-        window, line = RuleSettings(z_window=self.p.window).z_window, self.data.lines[0]
+        window = RuleSettings(z_window=self.p.window).z_window
         self.__stream = ScoreStream(window)
-        is_spread = isinstance(line._owner, Hedge) and line is line._owner.spread
-        self.__primer: Training | None = line._owner._kalmanbt if is_spread else None
-        self.addminperiod(max(window - (self.__primer.train if self.__primer else 0), 1))
+
+        line = self.data.lines[0]
+        is_hedges_spread = isinstance(line._owner, Hedge) and line is line._owner.spread
+        self.__hedge_training: Training | None = line._owner._kalmanbt if is_hedges_spread else None
+        bars_from_training = self.__hedge_training.train if self.__hedge_training else 0
+        self.addminperiod(max(window - bars_from_training, 1))
 
     def _compute(self, inputs: Floats) -> dict[str, Floats]:
-        if self.__primer is not None:
-            earlier = self.__stream.run(self.__primer.in_sample["spread"])
-            self._kalmanbt.in_sample, self.__primer = {"zscore": earlier}, None
+        if self.__hedge_training is not None:  # Only before the first bar.
+            training_spreads = self.__hedge_training.in_sample["spread"]
+            self._kalmanbt.in_sample = {"zscore": self.__stream.run(training_spreads)}
+            self.__hedge_training = None
         return {"zscore": self.__stream.run(inputs[0])}

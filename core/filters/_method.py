@@ -29,6 +29,7 @@ _LEAST_TRAINING = 5
 
 
 def _require_legs(name: str, legs: int, least: int, most: int, remedy: str = "") -> None:
+    """Refuse a number of symbols that the named method cannot trade."""
     if not least <= legs <= most:
         wanted = f"{least} to {most} symbols" if least < most else counted(most, "symbol")
         given = "1 is" if legs == 1 else f"{legs} are"
@@ -36,13 +37,18 @@ def _require_legs(name: str, legs: int, least: int, most: int, remedy: str = "")
 
 
 def _require_training(name: str, legs: int, bars: int, least: int = 0) -> None:
-    if bars < (least := least or _LEAST_TRAINING + max(legs - 2, 0)):
+    """Refuse too few training bars. Unless `least` is given, each further hedge needs one more."""
+    least = least or _LEAST_TRAINING + max(legs - 2, 0)
+    if bars < least:
         raise InputError(f"--train must be at least {least} for {name}; got {bars}.")
 
 
 @dataclass(frozen=True)
 class BuiltInMethod:
-    """An entry of the table of methods, with the values chosen for its parameters."""
+    """A filter from the table of methods, with the values chosen for its options as `params`.
+
+    `begin` is its start function. The other fields are those of its `MethodEntry`.
+    """
 
     name: str
     begin: Callable[..., Stream]
@@ -54,16 +60,19 @@ class BuiltInMethod:
     code: None = None
 
     def bound(self, values: Mapping[str, object]) -> Self:
-        """With those of the `values` that are its parameters. None keeps the present one."""
+        """Return a copy with those `values` that are its parameters. None keeps the present one."""
         given = {n: checked(n, values[n]) for n in self.params if values.get(n) is not None}
         return replace(self, params={**self.params, **given})
 
     def require(self, legs: int, training_bars: int) -> None:
-        _require_legs(self.name, legs, *((2, MOST_LEGS) if self.style.hedged else (1, 1)))
+        """Refuse a number of symbols, or of training bars, that the method cannot work with."""
+        least, most = (2, MOST_LEGS) if self.style.hedged else (1, 1)
+        _require_legs(self.name, legs, least, most)
         if self.trains:
             _require_training(self.name, legs, training_bars, self.first_bars)
 
     def scopes(self, name: str) -> Iterator[Scope]:
+        """Yield the options that have no effect because of another that was chosen."""
         if self.params.get("fit") == "mle":
             yield Scope(name, ["alpha"], reason="--fit mle finds the noise itself")
 
@@ -74,23 +83,31 @@ class BuiltInMethod:
         return bool(self.lanes) and not (is_fitted_apart or hasattr(self.begin, "run_each"))
 
     def start(self, training: Floats, **varied: object) -> Stream:
+        """Fit on (leg, bar) training values, and return the filter ready for its first bar."""
         return self.begin(training, **{**self.params, **varied})
 
     def outputs(
         self, training: Floats, seen: Floats, varied: Sequence[Mapping[str, object]]
     ) -> Floats:
-        """Those that a trade depends on, as (set of parameters, output, bar)."""
+        """Run the filter over the `seen` bars, once for each set of `varied` parameters.
+
+        Return the outputs that a trade depends on, as (set of parameters, output, bar).
+        """
         if run_each := getattr(self.begin, "run_each", None):
-            return np.asarray(run_each(training, seen, [{**self.params, **own} for own in varied]))
-        read = self.style.outputs_read(len(seen))
-        each = [self.start(training, **own).run(seen)[:read] for own in varied]
+            params = [{**self.params, **changes} for changes in varied]
+            return np.asarray(run_each(training, seen, params))
+        rows = self.style.outputs_read(len(seen))
+        runs = [self.start(training, **changes).run(seen)[:rows] for changes in varied]
         # A lone filter's outputs may be long, and need no copy.
-        return np.ascontiguousarray(each[0][np.newaxis] if len(each) == 1 else each)
+        return np.ascontiguousarray(runs[0][np.newaxis] if len(runs) == 1 else runs)
 
 
 @dataclass(frozen=True)
 class CustomMethod:
-    """The user's class. `start` is plain Python; `outputs` is compiled where it can be."""
+    """A user's estimator class, with the interface of `BuiltInMethod`.
+
+    `start` runs it in plain Python, and `outputs` compiles it where it can.
+    """
 
     code: UserClass
     style: Style
@@ -117,6 +134,7 @@ class CustomMethod:
         return replace(self, code=self.code.bound(values))
 
     def require(self, legs: int, training_bars: int) -> None:
+        """Refuse anything but a pair for a hedge, or one symbol for a trend."""
         takes = 2 if self.style.hedged else 1
         remedy = " Baskets need a built-in method." if legs > 2 else ""
         _require_legs(self.name, legs, takes, takes, remedy)
@@ -132,12 +150,17 @@ class CustomMethod:
     def outputs(
         self, training: Floats, seen: Floats, varied: Sequence[Mapping[str, object]]
     ) -> Floats:
-        return np.array(self.code.run(self._role, training, ((own, seen) for own in varied)))
+        """Return the outputs for each set of `varied` parameters, as (set, output, bar)."""
+        runs = ((changes, seen) for changes in varied)
+        return np.array(self.code.run(self._role, training, runs))
 
 
 @dataclass(frozen=True)
 class ModelMethod(CustomMethod):
-    """The user's matrices. Unless the class has a `fit` of its own, that option is a parameter."""
+    """A user's class that gives a Kalman filter as matrices.
+
+    The option --fit counts as one of its parameters, unless the class has its own of that name.
+    """
 
     fit: object = "ls"
 
@@ -154,6 +177,7 @@ class ModelMethod(CustomMethod):
         return replace(super().bound(values), fit=fit)
 
     def scopes(self, name: str) -> Iterator[Scope]:
+        """Yield --fit if it has nothing to fit, or else the parameters that it overrules."""
         if not fitted_names(self.code):
             yield Scope(name, ["fit"], reason="its class names no parameters in `fitted`")
         elif self.fit == "mle":
@@ -163,6 +187,7 @@ class ModelMethod(CustomMethod):
     def _fitted(
         self, training: Floats, varied: Mapping[str, object], compiles: bool
     ) -> tuple[Mapping[str, object], Fitted]:
+        """Return the parameters to run with, fitted under --fit mle, and what the fit found."""
         if self.fit != "mle":
             return varied, Fitted()
         return fit_model(self.code, varied, training, compiles=compiles)
@@ -174,8 +199,9 @@ class ModelMethod(CustomMethod):
     def outputs(
         self, training: Floats, seen: Floats, varied: Sequence[Mapping[str, object]]
     ) -> Floats:
-        each = (self._fitted(training, own, compiles=True)[0] for own in varied)
-        return run_models(self.code, training, seen, each, len(seen), compiles=True)
+        """Return the outputs for each set of `varied` parameters, as (set, output, bar)."""
+        params = (self._fitted(training, changes, compiles=True)[0] for changes in varied)
+        return run_models(self.code, training, seen, params, len(seen), compiles=True)
 
 
 Method = BuiltInMethod | CustomMethod
@@ -186,7 +212,10 @@ def _estimator_role(hedged: bool) -> Role:
 
 
 def is_method(kind: type, hedged: bool) -> bool:
-    """A class that is an estimator of one kind is never taken for a model of the other."""
+    """Whether a user's class is a hedge method, if `hedged`, or else a trend filter.
+
+    An estimator of one kind is never taken for a model of the other.
+    """
     if any(_estimator_role(either).fits(kind) for either in (True, False)):
         return _estimator_role(hedged).fits(kind)
     return is_model(kind, hedged)
@@ -195,8 +224,9 @@ def is_method(kind: type, hedged: bool) -> bool:
 def find_method(
     spec: object, kinds: Collection[bool], also: Callable[[type], bool] = lambda kind: False
 ) -> ClassInFile:
-    """The file's class that is hedged or not, as `kinds` allows, or that `also` fits.
+    """Find the class in a user's file that is a method, or for which `also` is true.
 
+    `kinds` holds True if a hedge method will do, and False if a trend filter will.
     A model counts only where there is nothing else: in older files, `model` is anybody's name.
     """
     roles = [_estimator_role(hedged) for hedged in kinds]
@@ -209,22 +239,28 @@ def find_method(
 
 
 def resolve_method(spec: object, *, hedged: bool) -> Method:
-    """From a built-in name, or a file, class or instance that follows one of the protocols."""
+    """Return the method for a built-in name, or for a user's file, class or instance."""
     if isinstance(spec, Method):
         return spec
     if isinstance(spec, str) and not is_file_spec(spec):
         known = HEDGE_METHODS if hedged else TREND_METHODS
         reject_unknown([spec], known, "method")
-        entry, (file, function) = known[spec], known[spec].start.split(".")
-        begin = getattr(import_module(f"kalmanbt.filters.{file}"), function)
-        declared = entry.params, entry.lanes, entry.trains, entry.first_bars
-        return BuiltInMethod(spec, begin, STYLES[entry.style], *declared)
+        entry = known[spec]
+        file, function = entry.start.split(".")
+        return BuiltInMethod(
+            name=spec,
+            begin=getattr(import_module(f"kalmanbt.filters.{file}"), function),
+            style=STYLES[entry.style],
+            params=entry.defaults,
+            lanes=entry.lanes,
+            trains=entry.trains,
+            first_bars=entry.first_bars,
+        )
+
     source = find_method(spec, [hedged]) if is_file_spec(spec) else spec
-    role, style, found = (
-        _estimator_role(hedged),
-        LOG_SPREAD if hedged else PRICE_GAP,
-        UserClass(source),
-    )
+    role = _estimator_role(hedged)
+    style = LOG_SPREAD if hedged else PRICE_GAP
+    found = UserClass(source)
     if not all(hasattr(found.loaded, name) for name in role.needs) and is_model(found.kind, hedged):
         return ModelMethod(UserClass.of(source, replace(role, needs=())), style, trains=True)
     return CustomMethod(UserClass.of(source, role), style, trains=hedged)

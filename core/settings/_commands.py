@@ -19,8 +19,8 @@ from kalmanbt.settings._groups import (
     SearchSettings,
     StrategySettings,
 )
-from kalmanbt.settings._methods import HedgeSettings, TrendSettings
-from kalmanbt.settings._option import Group
+from kalmanbt.settings._methods import METHOD_OPTIONS, HedgeSettings, TrendSettings
+from kalmanbt.settings._option import Group, Option
 
 Names = tuple[str, ...]
 _THIS_MACHINE = re.compile(r"(\w+://)?(127[\d.]+|localhost|\[::1\])(:\d+)?")
@@ -35,8 +35,10 @@ PAIRS = (*HedgeSettings.options(), *PAIR_RULE)
 TREND = (*TrendSettings.options(), "long_only")
 ACCOUNT = tuple(AccountSettings.options())
 _DATA = (*_without(DataSettings.options(), *Reading.options()), *Reading.options())
-EVIDENCE, JOB = tuple(EvidenceSettings.options()), tuple(JobSettings.options())
-_EVIDENCE, _JOB = {"Evidence": EVIDENCE}, {"Job": JOB}
+EVIDENCE = tuple(EvidenceSettings.options())
+JOB = tuple(JobSettings.options())
+_EVIDENCE = {"Evidence": EVIDENCE}
+_JOB = {"Job": JOB}
 _TRADED = {"Execution": (*ACCOUNT, "engine")}
 STRATEGY = tuple(StrategySettings.options())
 SELECTION = ("top", "step", "lags", *_without(PortfolioSettings.options(), "benchmark"))
@@ -46,7 +48,7 @@ SIZING = ("whole_shares", "leverage", "vol_target")
 FOR_METHODS = (*PAIRS, *TREND, *STRATEGY, *ACCOUNT)
 FOR_SOURCES = _without(_DATA, "start", "end", "offline")
 
-# Each command's options, under the headings of its help.
+# Each command's options, under the headings of its help. All commands take the options for data.
 COMMANDS: dict[str, dict[str, Names]] = {
     command: panels | {"Data": (*panels.get("Data", _DATA), "config")}
     for command, panels in {
@@ -95,18 +97,20 @@ JOURNAL: dict[str, dict[str, Names]] = {
 
 
 def options_of(command: str) -> Names:
-    """A command of the journal's is named as in journal.open."""
-    group, _, own = command.rpartition(".")
-    return tuple(name for names in (JOURNAL if group else COMMANDS)[own].values() for name in names)
+    """Return the names of the options of a command, such as `compare` or `journal.open`."""
+    group, _, name = command.rpartition(".")
+    panels = (JOURNAL if group else COMMANDS)[name]
+    return tuple(dict.fromkeys(option for panel in panels.values() for option in panel))
 
 
 def checked(name: str, value: object) -> object:
+    """Convert a value for the named option, or refuse it. None stands for the default."""
     return OPTIONS[name].checked(name, value)
 
 
 @dataclass(frozen=True)
 class Settings:
-    """A group that the command does not take holds its defaults."""
+    """All the options of one call, in groups. Those that the command lacks keep their defaults."""
 
     command: str
     data: DataSettings
@@ -128,14 +132,13 @@ class Settings:
 
     @classmethod
     def of(cls, command: str, given: Mapping[str, object]) -> "Settings":
+        """Check the options that were given to a command, and sort them into their groups."""
         reject_unknown(given, options_of(command))
         settings = cls(command, *(group.of(given) for group in _GROUPS))  # type: ignore[arg-type]
         files = settings.portfolio.members, settings.portfolio.groups, settings.account.cash_rate
-        has_files, is_own = (
-            any(isinstance(file, str) for file in files),
-            "Strategy" in COMMANDS[command],
-        )
-        data = replace(settings.data, other_columns=is_own, has_other_files=has_files)
+        has_files = any(isinstance(file, str) for file in files)
+        takes_strategy = "Strategy" in COMMANDS[command]
+        data = replace(settings.data, other_columns=takes_strategy, has_other_files=has_files)
         return replace(settings, data=data)
 
     @property
@@ -148,12 +151,20 @@ class Settings:
         return [name for group in self._groups for name in group.chosen]
 
     def values(self, like: Iterable[str] = ()) -> dict[str, object]:
-        """For the record: the options of this command, and of the commands it is `like`."""
+        """Return the value of each option of this command, and of any commands it is `like`."""
         every = {name: value for group in self._groups for name, value in group.values().items()}
         names = (name for command in (self.command, *like) for name in options_of(command))
         return {name: every[name] for name in names if name in every}
 
 
+def require_free_names(taken: Iterable[str]) -> None:
+    """Refuse a table of filters in which an option has one of these names, which are in use."""
+    if clashes := sorted(METHOD_OPTIONS.keys() & set(taken)):
+        raise ValueError(f"A filter cannot have an option {clashes[0]!r}: that name is in use.")
+
+
 _GROUPS: list[type[Group]] = list(Settings.__annotations__.values())[1:]
-OPTIONS = {name: option for group in _GROUPS for name, option in group.options().items()}
-OPTIONS |= ConfigSettings.options() | OutputSettings.options()
+_ALL_GROUPS: list[type[Group]] = [*_GROUPS, ConfigSettings, OutputSettings]
+_ALL_OPTIONS = [pair for group in _ALL_GROUPS for pair in group.options().items()]
+require_free_names(name for name, option in _ALL_OPTIONS if option is not METHOD_OPTIONS.get(name))
+OPTIONS: dict[str, Option] = dict(_ALL_OPTIONS)

@@ -23,16 +23,17 @@ if TYPE_CHECKING:
     from kalmanbt.numerics import Floats
 
 _PATH = "str | PathLike[str]"
-BPS = 1e-4
-Z_THRESHOLD = 1.0
+BPS = 1e-4  # One basis point, as a fraction.
+Z_THRESHOLD = 1.0  # The z-score at which a pair enters, unless the user gives another.
 BUILT_IN_RULES = ("threshold", "linear")
 
 
 @dataclass(frozen=True)
 class Reading(Group):
-    """The user's overrides of the reader's guesses.
+    """How to read files of prices, where the user overrides the reader's guesses.
 
-    A strategy also wants the `other_columns`, and a journal the `real_close` before adjustment.
+    Two fields are not options. `other_columns` keeps every numeric column, for a user's strategy.
+    `real_close` keeps the close before adjustment, for a journal.
     """
 
     date_format: str | None = text(
@@ -52,6 +53,8 @@ class Reading(Group):
 
 @dataclass(frozen=True)
 class DataSettings(Reading):
+    """Which dates to load, how to download them, and how to read files."""
+
     start: str | None = text("DATE", "First date, as YYYY-MM-DD.", "str | int | date")
     end: str | None = text("DATE", "Last date, inclusive.", "str | int | date")
     interval: str = choice(
@@ -59,18 +62,19 @@ class DataSettings(Reading):
     )
     refresh: bool = switch("Download again instead of using the cache.")
     offline: bool = switch("Forbid downloads, as KALMANBT_OFFLINE=1 does.")
-    has_other_files: bool = False
+    has_other_files: bool = False  # Whether the command also reads files that are not prices.
     latest: bool = False  # Whether to download again when a newer bar should exist.
 
     @property
     def is_offline(self) -> bool:
+        """Whether downloads are forbidden, by --offline or by KALMANBT_OFFLINE."""
         by_environment = os.environ.get("KALMANBT_OFFLINE", "").lower() not in ("", "0", "false")
         return self.offline or by_environment
 
 
 @dataclass(frozen=True)
 class OwnTerms:
-    """In words, what a strategy set that no option can express."""
+    """The costs and terms, in words, that a user's strategy set and no option can express."""
 
     commission: str = ""
     slippage: str = ""
@@ -79,7 +83,7 @@ class OwnTerms:
 
 @dataclass(frozen=True, eq=False)
 class RateHistory:
-    """Interest in percent a year, from each of the rising `day_numbers` on."""
+    """The rates in a --cash-rate file: `percents` a year, from each of the `day_numbers` on."""
 
     source: str
     day_numbers: "Floats"
@@ -88,6 +92,7 @@ class RateHistory:
 
 
 def _rate(value: object) -> float | str:
+    """Convert --cash-rate to a percentage, or leave it as the name of a file."""
     if isinstance(value, bool) or not isinstance(value, str | os.PathLike | Real):
         raise ValueError
     try:
@@ -101,10 +106,15 @@ def _rate(value: object) -> float | str:
 
 @dataclass(frozen=True)
 class AccountSettings(Group):
-    """`delay` is the number of further bars that a next-open or next-close order waits.
+    """The terms of an account: its cash, costs, fills, sizing and interest.
 
-    `rates` are those in the file that `cash_rate` names, once it has been read.
-    `given` names the options that were chosen. They win over what a strategy sets; defaults do not.
+    The last four fields are not options.
+
+    Attributes:
+        delay: How many further bars a next-open or next-close order waits.
+        rates: The rates in the file that `cash_rate` names, once it has been read.
+        own: The terms that a user's strategy set for itself.
+        given: The options that the user chose. They win over what a strategy sets; defaults do not.
     """
 
     cost_bps: float = bps("Commission in basis points of the value traded, per leg.")
@@ -146,13 +156,18 @@ class AccountSettings(Group):
         return cls().changed({name: value for name, value in given.items() if value is not None})
 
     def changed(self, values: Mapping[str, object]) -> Self:
-        chosen, own = self.given | (values.keys() & self.options()), self.own
-        own = replace(own, commission="") if "cost_bps" in values else own
-        own = replace(own, slippage="") if "slippage_bps" in values else own
+        """Return a copy with these values, which replace any such terms of a strategy's own."""
+        chosen = self.given | (values.keys() & self.options())
+        own = self.own
+        if "cost_bps" in values:
+            own = replace(own, commission="")
+        if "slippage_bps" in values:
+            own = replace(own, slippage="")
         return super().changed({"given": chosen, "own": own, **values})
 
     @property
     def has_own_fees(self) -> bool:
+        """Whether a strategy set a commission or slippage that basis points cannot express."""
         return bool(self.own.commission or self.own.slippage)
 
     @property
@@ -160,6 +175,7 @@ class AccountSettings(Group):
         return bool(self.cash_rate or self.margin_bps)
 
     def _financing(self) -> list[str]:
+        """Return a phrase for each term of sizing or interest that is not the default."""
         rate = self.cash_rate
         earns = f"the rates in {os.path.basename(rate)}" if isinstance(rate, str) else f"{rate:g}%"
         terms = {
@@ -171,6 +187,7 @@ class AccountSettings(Group):
         return [term for term, applies in terms.items() if applies]
 
     def describe(self) -> str:
+        """Return the line of terms that a report prints."""
         fills = {"close": "close that gave the signal"}.get(self.fill, self.fill.replace("-", " "))
         cost = self.own.commission or f"{self.cost_bps:g} bps"
         slippage = self.own.slippage or f"{self.slippage_bps:g} bps"
@@ -184,6 +201,7 @@ class AccountSettings(Group):
 
 
 def _rule(value: object) -> object:
+    """Check --rule. Text must name a built-in rule or a .py file."""
     if isinstance(value, str) and value not in BUILT_IN_RULES and ".py" not in value:
         raise ValueError
     return value
@@ -191,7 +209,7 @@ def _rule(value: object) -> object:
 
 @dataclass(frozen=True)
 class RuleSettings(Group):
-    """`rule` is a built-in name, or the user's file, class or instance."""
+    """When to enter and leave. `rule` is a built-in name, or a user's file, class or instance."""
 
     z_window: int = count(126, "Bars in the z-score's window.", 2)
     rule: object = declared(
@@ -223,6 +241,7 @@ class RuleSettings(Group):
 
 
 def _sizer(value: object) -> str:
+    """Check that --sizer is percent:X or fixed:X."""
     found = re.fullmatch(r"(percent|fixed):(\d+\.?\d*)", str(value))
     if not (found and float(found[2]) > 0):
         raise ValueError
@@ -231,7 +250,7 @@ def _sizer(value: object) -> str:
 
 @dataclass(frozen=True)
 class StrategySettings(Group):
-    """For a `bt.Strategy` of the user's."""
+    """The options that apply only to a `bt.Strategy` of the user's."""
 
     sizer: str | None = declared(
         None,
@@ -246,11 +265,14 @@ class StrategySettings(Group):
     )
 
 
-BACKTRADER, COMPILED = "backtrader", "compiled"
+BACKTRADER = "backtrader"
+COMPILED = "compiled"
 
 
 @dataclass(frozen=True)
 class EngineSettings(Group):
+    """Which engine runs the backtests that a report shows."""
+
     engine: str | None = choice(
         None,
         "What runs the backtests that are shown. They give the same trades, and compiled is far "
@@ -262,6 +284,8 @@ class EngineSettings(Group):
 
 @dataclass(frozen=True)
 class EvidenceSettings(Group):
+    """How thoroughly the verdict tests a result."""
+
     evidence: str = choice(
         "auto", "Checks on the result; auto skips re-runs of slow code.", "auto", "full", "off"
     )
@@ -271,6 +295,8 @@ class EvidenceSettings(Group):
 
 @dataclass(frozen=True)
 class JobSettings(Group):
+    """Where long work runs, and whether it resumes."""
+
     workers: int | None = count(None, "Threads or processes. Default: one for each core.", 1, 1024)
     block_size: int | None = count(None, "Backtests or pairs in one unit of work.", 1)
     scheduler: str | None = text(
@@ -281,7 +307,7 @@ class JobSettings(Group):
 
 @dataclass(frozen=True)
 class SearchSettings(Group):
-    """Each of these belongs to one command or two."""
+    """The options of sweep, walkforward, scan and check. Each belongs to one command or two."""
 
     top: int = count(10, "How many of the best to take.", 1)
     lookback: int = count(504, "Bars on which each choice is made.", 5)
@@ -296,6 +322,8 @@ class SearchSettings(Group):
 
 @dataclass(frozen=True)
 class PortfolioSettings(Group):
+    """How a portfolio chooses its pairs, and what it is measured against."""
+
     rank: str = choice("coint", "What pairs are ranked by.", "coint", "distance", "correlation")
     per_symbol: int = count(2, "Most chosen pairs that one symbol may be in.", 1)
     members: str | None = text(
@@ -311,6 +339,8 @@ class PortfolioSettings(Group):
 
 @dataclass(frozen=True)
 class ConfigSettings(Group):
+    """The saved settings from which a command is run again."""
+
     config: str | None = text(
         "FILE", "Take the arguments from a result's settings.toml. Flags win.", _PATH
     )
@@ -318,4 +348,6 @@ class ConfigSettings(Group):
 
 @dataclass(frozen=True)
 class OutputSettings(Group):
+    """How results are saved."""
+
     table_format: str = choice("csv", "Format of the tables in the folder.", "csv", "parquet")

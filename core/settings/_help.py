@@ -5,12 +5,15 @@ import textwrap
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from kalmanbt.settings._commands import OPTIONS
+from kalmanbt.settings._commands import OPTIONS, require_free_names
 from kalmanbt.settings._methods import HEDGE_METHODS, TREND_METHODS
 
 
 class Argument(NamedTuple):
-    """One that is no setting of a backtest. `in_python` adds to the help of a runner's keyword."""
+    """The help for an argument that is not one of the options, such as --data or --out.
+
+    `kind` is its type on the command line, and `in_python` adds to the help of a runner's keyword.
+    """
 
     kind: type
     metavar: str
@@ -18,7 +21,8 @@ class Argument(NamedTuple):
     in_python: str = ""
 
 
-_HEDGES, _TRENDS = ", ".join(HEDGE_METHODS), ", ".join(TREND_METHODS)
+_HEDGES = ", ".join(HEDGE_METHODS)
+_TRENDS = ", ".join(TREND_METHODS)
 _OWN = "or FILE.py:Class of your own."
 _CLASSES = "Your class, or an instance of it, works too."
 _ANY = f"{_HEDGES}; for one symbol {_TRENDS}; {_OWN}"
@@ -78,10 +82,11 @@ ARGUMENTS = {
     "json": Argument(bool, "", "Print JSON only. Writes a report only with --out."),
     "no_report": Argument(bool, "", "Print the table, and write no report."),
 }
+require_free_names(ARGUMENTS)
 
 
 def option_help(name: str, default: object = None) -> str:
-    """With the option's own default, unless another is given."""
+    """Return an option's help, ending in its default, or in another `default` if one is given."""
     option = OPTIONS[name]
     default = option.default if default is None else default
     if not option.metavar or default is None:
@@ -95,8 +100,10 @@ def document(target: object, names: Iterable[str], defaults: Mapping[str, object
     text = inspect.cleandoc(target.__doc__ or "")
     lines = [text if "\nArgs:" in text else f"{text}\n\nArgs:"]
     for name in names:
-        own = ARGUMENTS.get(name)
-        meaning = f"{own.help} {own.in_python}" if own else option_help(name, defaults.get(name))
+        if argument := ARGUMENTS.get(name):
+            meaning = f"{argument.help} {argument.in_python}"
+        else:
+            meaning = option_help(name, defaults.get(name))
         entry = f"    {name}: {meaning}"
         lines += textwrap.wrap(entry, 88, subsequent_indent=" " * 8, break_on_hyphens=False)
     target.__doc__ = "\n".join(lines)

@@ -1,10 +1,14 @@
-"""How an option is declared and checked. Each builder gives a dataclass field."""
+"""How an option is declared and checked.
+
+`number`, `count`, `choice` and the like each return a dataclass field that carries an `Option`.
+They are typed as their default, as `dataclasses.field` is.
+"""
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields
 from functools import cache
-from typing import Self, TypeVar
+from typing import Self, TypeVar, cast
 
 from kalmanbt import InputError
 
@@ -12,14 +16,19 @@ Default = TypeVar("Default")
 
 
 def flag(name: str) -> str:
+    """Return an option's name as it is typed on the command line, such as --cost-bps."""
     return "--" + name.replace("_", "-")
 
 
 @dataclass(frozen=True)
 class Option:
-    """`convert` takes text or a Python value, and raises ValueError unless it is `allowed`.
+    """One setting that a user can give: its default, its help, and the values that it takes.
 
-    `keyword` is the type that a runner's keyword is annotated with.
+    Attributes:
+        metavar: What stands for its value in `--help`. A switch has none.
+        allowed: The values that it takes, in words, for the error message.
+        keyword: The type with which a runner's keyword is annotated.
+        convert: Turns text or a Python value into the setting, or raises ValueError.
     """
 
     default: object
@@ -50,14 +59,16 @@ class Group:
     @classmethod
     @cache
     def options(cls) -> dict[str, Option]:
+        """Return the group's options by name. Its other fields are not for users to set."""
         return {f.name: f.metadata["option"] for f in fields(cls) if "option" in f.metadata}
 
     @classmethod
     def of(cls, given: Mapping[str, object]) -> Self:
-        """From those of the `given` values that are this group's."""
+        """Build the group from those of the `given` values that are its options."""
         return cls(**{name: given[name] for name in cls.options() if name in given})
 
     def values(self) -> dict[str, object]:
+        """Return the value of each option, by name."""
         return {name: getattr(self, name) for name in self.options()}
 
     @property
@@ -66,9 +77,19 @@ class Group:
         return [n for n, option in self.options().items() if getattr(self, n) != option.default]
 
     def changed(self, values: Mapping[str, object]) -> Self:
-        """With those of the `values` that are this group's."""
-        own = {name: value for name, value in values.items() if name in vars(self)}
-        return type(self)(**vars(self) | own) if own else self
+        """Return a copy with those of the `values` that are fields of this group."""
+        changes = {name: value for name, value in values.items() if name in vars(self)}
+        return type(self)(**vars(self) | changes) if changes else self
+
+
+def as_field(option: Option) -> object:
+    """Return the dataclass field that declares an option in a `Group`."""
+    return field(default=option.default, metadata={"option": option})
+
+
+def option_in(value: object) -> Option | None:
+    """Return the option that a field declares, or None for any other value."""
+    return value.metadata.get("option") if isinstance(value, Field) else None
 
 
 def declared(
@@ -79,11 +100,12 @@ def declared(
     keyword: str,
     convert: Callable[[object], object],
 ) -> Default:
-    option = Option(default, help, metavar, allowed, keyword, convert)
-    return field(default=default, metadata={"option": option})
+    """Declare an option with a `convert` of its own. The arguments are the fields of `Option`."""
+    return cast(Default, as_field(Option(default, help, metavar, allowed, keyword, convert)))
 
 
 def _as_float(value: object) -> float:
+    """Convert a number or its text, but refuse True and False."""
     if isinstance(value, bool):
         raise ValueError
     return float(value)  # type: ignore[arg-type]  # A TypeError refuses the value.
@@ -92,10 +114,13 @@ def _as_float(value: object) -> float:
 def number(
     default: Default, help: str, allowed: str, within: Callable[[float], bool], auto: bool = False
 ) -> Default:
+    """Declare a finite number for which `within` is true. With `auto`, that word is allowed too."""
+
     def convert(value: object) -> object:
         if auto and value == "auto":
             return value
-        if not (math.isfinite(converted := _as_float(value)) and within(converted)):
+        converted = _as_float(value)
+        if not (math.isfinite(converted) and within(converted)):
             raise ValueError
         return converted
 
@@ -106,14 +131,18 @@ def number(
 
 
 def positive(default: Default, help: str, most: float = 1e12, auto: bool = False) -> Default:
+    """Declare a number above zero."""
     return number(default, help, f"above 0 and at most {most:g}", lambda v: 0 < v <= most, auto)
 
 
 def bps(help: str, default: float = 0.0) -> float:
+    """Declare a number of basis points, below 100%."""
     return number(default, help, "at least 0 and below 10,000", lambda value: 0 <= value < 10_000)
 
 
 def count(default: Default, help: str, least: int, most: int = 10**7) -> Default:
+    """Declare a whole number from `least` to `most`."""
+
     def convert(value: object) -> int:
         converted = _as_float(value)
         if not (least <= converted <= most and converted.is_integer()):
@@ -124,6 +153,8 @@ def count(default: Default, help: str, least: int, most: int = 10**7) -> Default
 
 
 def choice(default: Default, help: str, *choices: str) -> Default:
+    """Declare an option that is one of a few words."""
+
     def convert(value: object) -> str:
         return choices[choices.index(value)]
 
@@ -133,11 +164,17 @@ def choice(default: Default, help: str, *choices: str) -> Default:
 
 
 def switch(help: str) -> bool:
+    """Declare an option that is off unless it is given."""
+
     def convert(value: object) -> bool:
-        return ["false", "true", "0", "1"].index(str(value).lower()) % 2 == 1
+        word = str(value).lower()
+        if word not in ("true", "1", "false", "0"):
+            raise ValueError
+        return word in ("true", "1")
 
     return declared(False, help, "", "true or false", "bool", convert)
 
 
 def text(metavar: str, help: str, keyword: str = "str") -> str | None:
+    """Declare an option that is any text, and has no default."""
     return declared(None, help, metavar, "text", keyword, str)

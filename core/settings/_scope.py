@@ -13,10 +13,15 @@ from kalmanbt.settings._option import flag
 
 
 class Scope(NamedTuple):
-    """The part called `name` skips the `offered` options that are not `used`, for this `reason`.
+    """The options that are addressed to one part of a run, and those of them that it uses.
 
-    Where an ignored option would pass for protection, the part `refuses` it instead. A scope
-    that `covers_own` is about the parameters of the user's class, and not about our options.
+    Attributes:
+        name: The part, such as a method, as a note names it.
+        offered: The options that are addressed to it.
+        used: Those that it uses. It skips the rest.
+        reason: Why it skips them, for the note.
+        refuses: Whether a skipped option is an error, because it would pass for protection.
+        covers_own: Whether the names are parameters of the user's class, and not our options.
     """
 
     name: str
@@ -28,22 +33,24 @@ class Scope(NamedTuple):
 
 
 def check_options(
-    chosen: Iterable[str], scopes: Iterable[Scope], spelled: Callable[[str], str] = flag
+    chosen: Iterable[str], scopes: Iterable[Scope], label: Callable[[str], str] = flag
 ) -> list[str]:
     """Refuse the `chosen` options that a part refuses, and return a note on each that one skips.
 
-    Where several scopes of one part skip an option, the first gives the reason.
+    Where several scopes of one part skip an option, the first gives the reason. `label` turns an
+    option's name into what the user typed.
     """
-    notes, scopes = [], list(scopes)
+    notes = []
+    scopes = list(scopes)
     for option in dict.fromkeys(chosen):
         reasons: dict[str, str] = {}
         for scope in scopes:
             if option in scope.offered and option not in scope.used:
                 if scope.refuses:
-                    raise InputError(f"{spelled(option)} {scope.reason}.")
+                    raise InputError(f"{label(option)} {scope.reason}.")
                 reasons.setdefault(scope.name, scope.reason)
         for reason in dict.fromkeys(reasons.values()):
-            parts = listing(name for name, own in reasons.items() if own == reason)
+            parts = listing(name for name in reasons if reasons[name] == reason)
             because = f": {reason}" if reason else ""
-            notes.append(f"{spelled(option)} has no effect on {parts}{because}.")
+            notes.append(f"{label(option)} has no effect on {parts}{because}.")
     return notes

@@ -15,19 +15,25 @@ from numbers import Integral, Real
 from pathlib import Path
 
 from kalmanbt import InputError
-from kalmanbt.settings._paths import SAMPLE, SYMBOLS, each_file, stands_for_prices
+from kalmanbt.settings._paths import SAMPLE, SYMBOLS, map_paths, stands_for_prices
 from kalmanbt.storage import expanded, file_hash
 
-FORMAT, NAME = 1, "settings.toml"
-# The arguments that are no options, and so have no check of their own: what each may be.
+FORMAT = 1
+NAME = "settings.toml"
+# Arguments that are not options have no check of their own. Some hold names, and some tables.
 _NAMES = ("symbols", "data", "methods", "method", "filter", "strategy", "trade", "out")
 _TABLES = {"params": (dict,), "grid": (dict, str, list), "holdings": (dict, str)}
+# How deeply lists of names may nest, where that is not 1.
+_LIST_DEPTHS = {"trade": 2, "symbols": 2, "out": 0, "strategy": 0}
 # Prices have a hash of their own, of the dates that were used.
 _UNHASHED = ("data", "holdings", *SYMBOLS)
 
 
-def _spelled(value: object, abridged: bool = False) -> str:
-    """Raises TypeError for what TOML cannot hold. `abridged` skips arrays of plain numbers."""
+def _to_toml(value: object, abridged: bool = False) -> str:
+    """Return a value as TOML text, or raise TypeError if TOML cannot hold it.
+
+    `abridged` skips arrays of plain numbers, for callers that only ask whether it can.
+    """
     if type(value) is float:  # First, for grids of a million.
         return repr(value)
     if isinstance(value, bool):
@@ -40,19 +46,20 @@ def _spelled(value: object, abridged: bool = False) -> str:
         text = str(value).encode(errors="replace").decode()
         return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
     if isinstance(value, Mapping):
-        pairs = (f"{_spelled(str(k))} = {_spelled(v, abridged)}" for k, v in value.items())
+        pairs = (f"{_to_toml(str(k))} = {_to_toml(v, abridged)}" for k, v in value.items())
         return f"{{{', '.join(pairs)}}}"
     if value is None:  # TOML has no null.
         return "{}"
     if type(value).__module__ == "numpy" and hasattr(value, "tolist"):
         is_plain = getattr(value, "dtype").kind in "iuf"  # noqa: B009
-        return "" if abridged and is_plain else _spelled(value.tolist())
+        return "" if abridged and is_plain else _to_toml(value.tolist())
     if isinstance(value, list | tuple | range):
-        return f"[{', '.join(map(_spelled, value))}]"
+        return f"[{', '.join(map(_to_toml, value))}]"
     raise TypeError
 
 
 def _with_nulls(value: object) -> object:
+    """Turn the empty tables that stand for None back into None, and dates into text."""
     if isinstance(value, dict):
         return {key: _with_nulls(item) for key, item in value.items()} or None
     if isinstance(value, list):
@@ -61,7 +68,7 @@ def _with_nulls(value: object) -> object:
 
 
 def _as_names(name: str, value: object, depth: int) -> object:
-    """A symbol such as 7203 may have been left without its quotes."""
+    """Return a name, or lists of names, as text. A symbol such as 7203 may lack its quotes."""
     if isinstance(value, list) and depth:
         return [_as_names(name, item, depth - 1) for item in value]
     if type(value) not in (str, int):
@@ -69,20 +76,20 @@ def _as_names(name: str, value: object, depth: int) -> object:
     return str(value)
 
 
-def _well_formed(name: str, value: object) -> object:
+def _check_shape(name: str, value: object) -> object:
+    """Refuse a stored argument that should be names or a table, and is not."""
     if value is None or name not in (*_NAMES, *_TABLES):
         return value
     if name in _NAMES:
-        return _as_names(
-            name, value, {"trade": 2, "symbols": 2, "out": 0, "strategy": 0}.get(name, 1)
-        )
+        return _as_names(name, value, _LIST_DEPTHS.get(name, 1))
     is_texts = not isinstance(value, list) or all(isinstance(item, str) for item in value)
     if not (isinstance(value, _TABLES[name]) and is_texts):
         raise InputError(f"{name} must be a table, as in {name} = {{name = value}}; got {value!r}.")
     return value
 
 
-def _parsed(content: bytes) -> dict[str, object]:
+def _parse_toml(content: bytes) -> dict[str, object]:
+    """Parse a TOML file in UTF-8, or in the UTF-16 that some Windows editors save."""
     is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         text = content.decode("utf-16" if is_wide else "utf-8-sig")
@@ -99,10 +106,14 @@ def _parsed(content: bytes) -> dict[str, object]:
 
 @dataclass(frozen=True)
 class Arguments:
-    """`values` are the runner's keywords, with `symbols` and `strategy` for its other arguments.
+    """The arguments of one command, as settings.toml stores them.
 
-    Paths count from the folder `base`. `unsaved` names arguments that were Python objects.
-    `hashes` are of the code and the other small files that it names. `file` is where it was read.
+    Attributes:
+        values: The runner's keywords, with `symbols` and `strategy` for its other arguments.
+        base: The folder from which their paths count.
+        unsaved: The names of the arguments that were Python objects, and could not be stored.
+        hashes: A hash of each file of code, and of each other small file, by its name.
+        file: The file from which they were read, if any.
     """
 
     command: str | None
@@ -114,33 +125,39 @@ class Arguments:
 
     @classmethod
     def of(cls, command: str, values: Mapping[str, object]) -> "Arguments":
-        """As given in the working directory."""
+        """Record the arguments of a command that was run in the working directory."""
         unsaved = []
         for name, value in values.items():
             try:
-                _spelled(value, abridged=True)
+                _to_toml(value, abridged=True)
             except TypeError:
                 unsaved.append(name)
         kept = {name: value for name, value in values.items() if name not in unsaved}
         hashes: dict[str, str] = {}
 
-        def hashed(text: str) -> str:
+        def add_hash(text: str) -> str:
             with suppress(OSError):
                 hashes[Path(text).name] = file_hash(expanded(text))
             return text
 
         for name in sorted(kept.keys() - set(_UNHASHED)):
-            each_file(name, kept[name], hashed)
+            map_paths(name, kept[name], add_hash)
         return cls(command, kept, Path.cwd(), tuple(unsaved), hashes)
 
     def values_from(self, folder: Path) -> dict[str, object]:
-        """With paths as seen from a folder. A relative one stays so, so a project can be moved."""
+        """Return the values with their paths counted from `folder`.
+
+        A relative path stays relative, so that a project can be moved.
+        """
         return {
-            n: each_file(n, v, partial(self._rebased, folder, n)) for n, v in self.values.items()
+            n: map_paths(n, v, partial(self._rebased, folder, n)) for n, v in self.values.items()
         }
 
     def _rebased(self, folder: Path, name: str, text: str) -> str:
-        """Even if the file is gone, or one of its name in the other folder would stand in."""
+        """Return one path as counted from `folder`, or a plain symbol as it is.
+
+        That is done even if the file is gone, or a file of the same name in `folder` would be read.
+        """
         has_data = bool(self.values.get("data"))
         if os.path.isabs(text) or text.startswith("~"):
             return text
@@ -159,22 +176,22 @@ class Arguments:
         return f"./{near}" if re.fullmatch(f"{SAMPLE}|[A-Z]{{1,5}}|~.*", near) else near
 
     def toml(self, folder: Path) -> bytes:
-        """For a file in `folder`."""
+        """Return the content of a settings.toml that is to be saved in `folder`."""
         values = self.values_from(folder)
-        lines = [f"{name} = {_spelled(value)}" for name, value in values.items()]
+        lines = [f"{name} = {_to_toml(value)}" for name, value in values.items()]
         if self.unsaved:
-            lines.append(f"unsaved = {_spelled(self.unsaved)}  # Python objects: give them again.")
+            lines.append(f"unsaved = {_to_toml(self.unsaved)}  # Python objects: give them again.")
         head = [
             f"# To run this again: kalmanbt {self.command} --config {NAME}",
             "# Paths count from this folder. Flags override what is here.",
             f"format = {FORMAT}",
-            f"command = {_spelled(self.command)}",
+            f"command = {_to_toml(self.command)}",
         ]
         return "\n".join([*head, *lines, ""]).encode()
 
     @classmethod
     def read(cls, file: str | os.PathLike[str]) -> "Arguments":
-        """From a settings file, or from the result folder that holds one."""
+        """Read a settings file, or the one in a result folder."""
         path = expanded(file)
         path = path / NAME if path.is_dir() else path
         try:
@@ -186,10 +203,12 @@ class Arguments:
 
     @classmethod
     def parsed(cls, content: bytes, base: Path) -> "Arguments":
-        stored = {key.replace("-", "_"): value for key, value in _parsed(content).items()}
-        values = {name: _well_formed(name, _with_nulls(value)) for name, value in stored.items()}
+        """Parse the content of a settings.toml whose paths count from the folder `base`."""
+        stored = {key.replace("-", "_"): value for key, value in _parse_toml(content).items()}
+        values = {name: _check_shape(name, _with_nulls(value)) for name, value in stored.items()}
         if (version := values.pop("format", FORMAT)) != FORMAT:
             raise InputError(f"it is in settings format {version}. Upgrade kalmanbt to use it.")
-        command, unsaved = values.pop("command", None), values.pop("unsaved", None)
+        command = values.pop("command", None)
+        unsaved = values.pop("unsaved", None)
         names = tuple(map(str, unsaved)) if isinstance(unsaved, list) else ()
         return cls(None if command is None else str(command), values, base, names)
