@@ -12,8 +12,19 @@ from kalmanbt import __version__
 from kalmanbt.runners.cli._shell import perform
 from kalmanbt.settings import ARGUMENTS, COMMANDS, JOURNAL, OPTIONS, flag, option_help
 
+# The commands as --help lists them, by purpose.
+_PURPOSES = {
+    "Backtest an idea": ("compare", "trend", "run", "portfolio"),
+    "Search for settings or pairs": ("sweep", "walkforward", "scan"),
+    "Check your prices, your code or our results": ("prices", "check", "reproduce"),
+    "Get orders to trade": ("signal", "journal"),
+}
+_PURPOSE_OF = {name: purpose for purpose, names in _PURPOSES.items() for name in names}
+
 
 class _PlainHelp:
+    """Shows the --help flag with no type beside it."""
+
     def get_help_option(self, context: typer.Context) -> object:
         if (option := super().get_help_option(context)) is not None:  # type: ignore[misc]
             option.metavar = " "  # Otherwise "<bool>".
@@ -21,15 +32,22 @@ class _PlainHelp:
 
 
 class _Command(_PlainHelp, TyperCommand):  # type: ignore[misc]
-    pass
+    """One command, such as `compare`."""
 
 
 class _Group(_PlainHelp, TyperGroup):  # type: ignore[misc]
-    pass
+    """A command that has commands of its own: `kalmanbt`, and `journal`."""
+
+
+class _TopGroup(_Group):
+    """The `kalmanbt` command, which lists its commands by purpose."""
+
+    def list_commands(self, context: object) -> list[str]:
+        return sorted(self.commands, key=list(_PURPOSE_OF).index)
 
 
 app = typer.Typer(
-    cls=_Group,
+    cls=_TopGroup,
     help="Backtest Kalman filter strategies, and see what an account would have earned.\n\n"
     "Start with: kalmanbt compare",
     no_args_is_help=True,
@@ -44,19 +62,22 @@ journal = typer.Typer(
     "Start with: kalmanbt journal open --help",
     no_args_is_help=True,
 )
-app.add_typer(journal, name="journal")
+app.add_typer(journal, name="journal", rich_help_panel=_PURPOSE_OF["journal"])
 
 # What most people need, around each command's own options at the top of its help.
-_FIRST, _THEN = ("data", "start", "end"), ("cost_bps", "fill", "cash", "config", "out", "json")
+_BEFORE_OWN = ("data", "start", "end")
+_AFTER_OWN = ("cost_bps", "fill", "cash", "config", "out", "json")
 Names = list[str] | None
 Command = Callable[..., None]
 
 
 def _parameter(name: str, panel: str, aliases: Iterable[str]) -> inspect.Parameter:
+    """Return the parameter from which Typer makes a flag, under a heading of the help."""
     if name in ARGUMENTS:
         kind, metavar, text, _ = ARGUMENTS[name]
     else:
-        metavar, text = OPTIONS[name].metavar, option_help(name)
+        metavar = OPTIONS[name].metavar
+        text = option_help(name)
         kind = str if metavar else bool
     details = typer.Option(
         flag(name),
@@ -74,10 +95,40 @@ def _parameter(name: str, panel: str, aliases: Iterable[str]) -> inspect.Paramet
 
 
 def _common_first(groups: Mapping[str, Sequence[str]]) -> dict[str, str]:
-    """Each option's heading, in the order of the help."""
+    """Return each option's heading in the order of the help, with the most used options on top."""
     usual = {name: panel for panel, names in groups.items() for name in names}
-    first = [name for name in (*_FIRST, *groups["Options"], *_THEN) if name in usual]
+    first = [name for name in (*_BEFORE_OWN, *groups["Options"], *_AFTER_OWN) if name in usual]
     return dict.fromkeys(first, "Options") | {n: p for n, p in usual.items() if n not in first}
+
+
+def _options(
+    panels: Mapping[str, Sequence[str]], own: Sequence[str], report: bool
+) -> list[inspect.Parameter]:
+    """Return a command's flags: its `own`, those in its `panels`, and those for output."""
+    panels = dict(panels)
+    groups = {
+        "Options": [*(name for name in own if name != "param"), *panels.pop("Options", ())],
+        **panels,
+        "Your own code": [name for name in own if name == "param"],
+        "Data": ["data", *panels["Data"]] if "Data" in panels else [],
+        "Output": ["out", "json", *(["no_report", "table_format"] if report else [])],
+    }
+    # Where a command takes a pair or one symbol, the words of compare and trend both work.
+    for_trends = ["--filter"] if "Trend" in panels else []
+    aliases = {"methods": ["--method", *for_trends], "method": ["--methods", *for_trends]}
+    panel_of = _common_first(groups)
+    return [_parameter(name, panel, aliases.get(name, [])) for name, panel in panel_of.items()]
+
+
+def _help_texts(function: Command) -> tuple[str, str]:
+    """Return the text above a command's options in its help, and the examples below them."""
+    summary, _, examples = inspect.cleandoc(function.__doc__ or "").partition("Examples:\n")
+    # Typer's own table of arguments would show their Python types.
+    for parameter in inspect.signature(function).parameters.values():
+        _, argument = get_args(parameter.annotation)
+        summary += f"{argument.metavar}: {argument.help}\n\n"
+    lines = ["Examples:", *(line.strip() for line in examples.splitlines())]
+    return summary, "\n\n".join(lines)
 
 
 def _command(*own: str, report: bool = True) -> Callable[[Command], Command]:
@@ -87,48 +138,31 @@ def _command(*own: str, report: bool = True) -> Callable[[Command], Command]:
     """
 
     def register(function: Command) -> Command:
-        group, _, name = function.__name__.rpartition("_")
-        panels = dict((JOURNAL if group else COMMANDS)[name])
-        # Where a command takes a pair or one symbol, the words of compare and trend both work.
-        aliases = {"methods": ["--method", "--filter"], "method": ["--methods", "--filter"]}
-        groups = {
-            "Options": [*(name for name in own if name != "param"), *panels.pop("Options", ())],
-            **panels,
-            "Your own code": [name for name in own if name == "param"],
-            "Data": ["data", *panels["Data"]] if "Data" in panels else [],
-            "Output": ["out", "json", *(["no_report", "table_format"] if report else [])],
-        }
-        panel_of = _common_first(groups)
-        signature = inspect.signature(function)
-        arguments = list(signature.parameters.values())
-        options = [
-            _parameter(name, panel, aliases.get(name, [])[: 1 + ("Trend" in panels)])
-            for name, panel in panel_of.items()
-        ]
-
         @wraps(function)
         def command(file: str | None = None, symbols: Names = None, **given: object) -> None:
-            perform(
-                function.__name__.replace("_", "."),
-                [*filter(None, [file]), *(symbols or [])],
-                given,
-            )
+            arguments = [*filter(None, [file]), *(symbols or [])]
+            perform(function.__name__.replace("_", "."), arguments, given)
 
-        command.__signature__ = signature.replace(parameters=arguments + options)  # type: ignore[attr-defined]
-        summary, _, examples = inspect.cleandoc(function.__doc__ or "").partition("Examples:\n")
-        lines = ["Examples:", *(line.strip() for line in examples.splitlines())]
-        # Typer's own table of arguments would show their Python types.
-        described = (get_args(argument.annotation)[1] for argument in arguments)
-        summary += "".join(f"{each.metavar}: {each.help}\n\n" for each in described)
-        (journal if group else app).command(
-            name, cls=_Command, help=summary, epilog="\n\n".join(lines)
-        )(command)
+        group, _, name = function.__name__.rpartition("_")
+        panels = (JOURNAL if group else COMMANDS)[name]
+        signature = inspect.signature(function)
+        parameters = [*signature.parameters.values(), *_options(panels, own, report)]
+        command.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+
+        summary, examples = _help_texts(function)
+        parent = journal if group else app
+        purpose = "Commands" if group else _PURPOSE_OF[name]
+        add_to_parent = parent.command(
+            name, cls=_Command, help=summary, epilog=examples, rich_help_panel=purpose
+        )
+        add_to_parent(command)
         return function
 
     return register
 
 
 def _symbols(metavar: str, text: str) -> object:
+    """Declare a positional argument, which the command's own help text describes."""
     return typer.Argument(metavar=metavar, help=text, hidden=True)
 
 
@@ -158,7 +192,7 @@ def _root(
         typer.Option("--version", callback=_show_version, metavar=" ", help="Show the version."),
     ] = False,
 ) -> None:
-    """Only holds --version."""
+    """Declare --version, the one option that comes before any command."""
 
 
 @_command("methods", "param")
