@@ -1,4 +1,4 @@
-"""Kalman filter backtesting on Backtrader. The jobs are in `kalmanbt.runners`."""
+"""Kalman filter backtesting on Backtrader. The commands are functions in `kalmanbt.runners`."""
 
 from kalmanbt._errors import (
     AmbiguousSymbol,
@@ -11,5 +11,5 @@ from kalmanbt._errors import (
     reject_unknown,
 )
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = ["InputError", "KalmanbtError", "KalmanbtWarning", "NetworkError", "__version__"]

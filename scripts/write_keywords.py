@@ -25,28 +25,37 @@ def _fields(names: list[str]) -> str:
 
 
 def keywords_source() -> str:
-    """Options that the same commands take share a base class, named for the first of them.
+    """Return the source of the file, which has a TypedDict for each command.
 
+    Options that the same commands take share a base class, named for the first of them.
     A command that takes all of another's options extends that one.
     """
     shared: dict[tuple[str, ...], list[str]] = {}
     for name in OPTIONS:
         if takers := tuple(command for command in COMMANDS if name in options_of(command)):
             shared.setdefault(takers, []).append(name)
-    classes, bases, taken = [], {}, {command: set(options_of(command)) for command in COMMANDS}
+    classes = []
+    bases = {}
+    taken = {command: set(options_of(command)) for command in COMMANDS}
     for takers, names in shared.items():
         if len(takers) > 1:
             bases[f"_{_title(names[0])}"] = set(names)
-            classes.append(f"class _{_title(names[0])}(TypedDict, total=False):\n{_fields(names)}")
+            head = f"class _{_title(names[0])}(TypedDict, total=False):"
+            purpose = f"`{names[0]}`, and any other options that just the same commands take."
+            classes.append(f'{head}\n    """{purpose}"""\n\n{_fields(names)}')
     for command in sorted(COMMANDS, key=lambda command: len(taken[command])):
-        left, own = set(taken[command]), []
+        left = set(taken[command])
+        parents = []
         for base in sorted(bases, key=lambda base: -len(bases[base])):
             if bases[base] <= left:
                 left -= bases[base]
-                own.append(base)
-        name, fields = f"{_title(command)}Options", _fields([n for n in OPTIONS if n in left])
-        head = f"class {name}({', '.join(own)}{', total=False' if fields else ''}):"
-        classes.append(f'{head}\n    """Of `{command}`."""\n\n{fields}')
+                parents.append(base)
+        name = f"{_title(command)}Options"
+        fields = _fields([n for n in OPTIONS if n in left])
+        head = f"class {name}({', '.join(parents)}{', total=False' if fields else ''}):"
+        classes.append(
+            f'{head}\n    """The options that `{command}` takes as keywords."""\n\n{fields}'
+        )
         bases[name] = taken[command]
     return "\n\n".join([_HEADER, *classes])
 

@@ -9,6 +9,8 @@ from kalmanbt.user_code import Spec
 
 
 class _DateFormat(TypedDict, total=False):
+    """`date_format`, and any other options that just the same commands take."""
+
     date_format: str | None
     decimal: Literal[",", "."] | None
     price_column: str | int | None
@@ -22,16 +24,22 @@ class _DateFormat(TypedDict, total=False):
 
 
 class _Start(TypedDict, total=False):
+    """`start`, and any other options that just the same commands take."""
+
     start: str | int | date | None
     end: str | int | date | None
     interval: Literal["1m", "2m", "5m", "15m", "30m", "1h", "1d", "1wk", "1mo"] | None
 
 
 class _Train(TypedDict, total=False):
+    """`train`, and any other options that just the same commands take."""
+
     train: int | None
 
 
 class _Alpha(TypedDict, total=False):
+    """`alpha`, and any other options that just the same commands take."""
+
     alpha: float | None
     rho: float | Literal["auto"] | None
     center: bool | None
@@ -47,12 +55,16 @@ class _Alpha(TypedDict, total=False):
 
 
 class _Fit(TypedDict, total=False):
+    """`fit`, and any other options that just the same commands take."""
+
     fit: Literal["ls", "mle"] | None
     rule: Spec[Rule] | None
     threshold: float | Literal["auto"] | None
 
 
 class _Window(TypedDict, total=False):
+    """`window`, and any other options that just the same commands take."""
+
     window: int | None
     q_over_r: float | None
     g: float | None
@@ -60,6 +72,8 @@ class _Window(TypedDict, total=False):
 
 
 class _CostBps(TypedDict, total=False):
+    """`cost_bps`, and any other options that just the same commands take."""
+
     cost_bps: float | None
     slippage_bps: float | None
     borrow_bps: float | None
@@ -74,17 +88,23 @@ class _CostBps(TypedDict, total=False):
 
 
 class _Sizer(TypedDict, total=False):
+    """`sizer`, and any other options that just the same commands take."""
+
     sizer: str | None
     calendar: Literal["shared", "own"] | None
 
 
 class _Evidence(TypedDict, total=False):
+    """`evidence`, and any other options that just the same commands take."""
+
     evidence: Literal["auto", "full", "off"] | None
     simulations: int | None
     seed: int | None
 
 
 class _Workers(TypedDict, total=False):
+    """`workers`, and any other options that just the same commands take."""
+
     workers: int | None
     block_size: int | None
     scheduler: str | None
@@ -92,47 +112,55 @@ class _Workers(TypedDict, total=False):
 
 
 class _Top(TypedDict, total=False):
+    """`top`, and any other options that just the same commands take."""
+
     top: int | None
 
 
 class _Step(TypedDict, total=False):
+    """`step`, and any other options that just the same commands take."""
+
     step: int | None
 
 
 class _Lags(TypedDict, total=False):
+    """`lags`, and any other options that just the same commands take."""
+
     lags: int | None
 
 
 class _Engine(TypedDict, total=False):
+    """`engine`, and any other options that just the same commands take."""
+
     engine: Literal["backtrader", "compiled"] | None
 
 
 class ReproduceOptions(_DateFormat, _Engine):
-    """Of `reproduce`."""
+    """The options that `reproduce` takes as keywords."""
 
 
 class PricesOptions(_DateFormat, _Start):
-    """Of `prices`."""
+    """The options that `prices` takes as keywords."""
 
 
 class RunOptions(PricesOptions, _CostBps, _Evidence, _Sizer, _Engine):
-    """Of `run`."""
+    """The options that `run` takes as keywords."""
 
 
 class TrendOptions(PricesOptions, _CostBps, _Window, _Fit, _Evidence, _Train, _Engine):
-    """Of `trend`."""
+    """The options that `trend` takes as keywords."""
 
 
 class CompareOptions(PricesOptions, _Alpha, _CostBps, _Fit, _Evidence, _Train, _Engine):
-    """Of `compare`."""
+    """The options that `compare` takes as keywords."""
 
 
 class SignalOptions(PricesOptions, _Alpha, _CostBps, _Window, _Fit, _Sizer, _Train, _Engine):
-    """Of `signal`."""
+    """The options that `signal` takes as keywords."""
 
 
 class CheckOptions(SignalOptions, total=False):
-    """Of `check`."""
+    """The options that `check` takes as keywords."""
 
     cuts: int | None
 
@@ -140,24 +168,24 @@ class CheckOptions(SignalOptions, total=False):
 class ScanOptions(
     PricesOptions, _Alpha, _CostBps, _Workers, _Fit, _Evidence, _Top, _Lags, _Engine, total=False
 ):
-    """Of `scan`."""
+    """The options that `scan` takes as keywords."""
 
     fdr: float | None
 
 
 class SweepOptions(SignalOptions, _Workers, _Evidence, _Top):
-    """Of `sweep`."""
+    """The options that `sweep` takes as keywords."""
 
 
 class WalkforwardOptions(SignalOptions, _Workers, _Evidence, _Step, total=False):
-    """Of `walkforward`."""
+    """The options that `walkforward` takes as keywords."""
 
     lookback: int | None
     growing: bool | None
 
 
 class PortfolioOptions(CompareOptions, _Window, _Workers, _Top, _Step, _Lags, total=False):
-    """Of `portfolio`."""
+    """The options that `portfolio` takes as keywords."""
 
     rank: Literal["coint", "distance", "correlation"] | None
     per_symbol: int | None

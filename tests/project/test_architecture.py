@@ -1,5 +1,6 @@
 import ast
 import graphlib
+import re
 import tomllib
 
 import pytest
@@ -81,3 +82,37 @@ def test_other_packages_are_entered_by_their_front_doors(path):
     for name in imports(path):
         if name.startswith("kalmanbt.") and "._" in name.rpartition(".")[0]:
             assert own.startswith(name.partition("._")[0] + "."), name
+
+
+@pytest.mark.parametrize("folder", SOURCE_FOLDERS)
+def test_every_module_and_class_has_a_docstring(folder):
+    lacking = [
+        f"{path.name}: {getattr(node, 'name', 'the module')}"
+        for path in (ROOT / folder).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Module | ast.ClassDef) and not ast.get_docstring(node)
+    ]
+    assert lacking == []
+
+
+def test_the_tests_have_a_folder_for_each_package():
+    packages = {module_name(path).split(".")[1] for path in SOURCES if path.parent.name != "core"}
+    folders = {path.parent.name for path in (ROOT / "tests").rglob("test_*.py")}
+    assert folders == packages | {"project"}
+
+
+def test_the_code_that_a_docstring_or_page_points_to_exists():
+    """As in: `BasicKalman.step` in core/filters/_kalman_pair.py."""
+    pages = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *(ROOT / "docs").glob("*.md")]
+    file = rf"((?:{'|'.join(SOURCE_FOLDERS)}|examples|tests)/[\w/]+\.py)"
+    found = 0
+    for source in (*SOURCES, *pages):
+        text = re.sub(r"\s+(# )?", " ", source.read_text("utf-8"))
+        for name, path in re.findall(rf"(?:`([\w.]+)`,? in \[?`?)?(?<![\w/]){file}", text):
+            if path == "core/filters/_wide.py":  # The guide has its reader write this one.
+                continue
+            code = (ROOT / path).read_text("utf-8")
+            for part in filter(None, name.split(".")):
+                assert re.search(rf"(?m)((class|def) |^){part}\b", code), (source.name, name)
+                found += 1
+    assert found > 20

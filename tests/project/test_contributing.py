@@ -152,13 +152,36 @@ assert check("wide", "KO", "PEP", cuts=2, **pair).passed
 assert "--rho has no effect on wide." in signal("KO", "PEP", method="wide", rho=0.5, **pair).notes
 walkforward("KO", "PEP", methods="wide", grid="threshold=1,2", lookback=200, **pair).save("walk")
 scan(data="sample", end=2016, method="wide", top=2, lags=1)
+
+# Its new option, and its own default for one that it shares.
+assert one.results[0].params.items() >= {"alpha": 1e-4, "speeds": 40}.items()
+few, kalman = compare("KO", "PEP", methods="wide,kalman", speeds=3, evidence="off", **pair).results
+assert (few.params["speeds"], kalman.params["alpha"]) == (3, 1e-5)
+assert few.metrics["sharpe"] != one.results[0].metrics["sharpe"]
+swept = sweep("KO", "PEP", methods="wide", grid="speeds=3,40", evidence="off", **pair)
+sharpes = swept.tables["runs"].sort_values("speeds")["sharpe"]
+assert np.allclose(sharpes, [few.metrics["sharpe"], one.results[0].metrics["sharpe"]])
+assert "--speeds has no effect on ls." in signal("KO", "PEP", method="ls", speeds=3, **pair).notes
+
+from typer.testing import CliRunner
+from kalmanbt.indicators import Hedge
+from kalmanbt.runners import run
+from kalmanbt.runners.cli import app
+from kalmanbt.strategies import PairsStrategy
+command = "compare --methods wide --speeds 3 --end 2016 --train 200 --evidence off --json --out o"
+assert CliRunner().invoke(app, command).exit_code == 0
+assert compare(config="o").results[0].metrics == few.metrics
+assert "--speeds must be" in CliRunner().invoke(app, "compare --methods wide --speeds 1").stderr
+params = {"hedge": Hedge, "hedge_params": {"method": "wide", "speeds": 3, "train": 200}}
+plain = run(PairsStrategy, "KO", "PEP", data="sample", end=2016, params=params, evidence="off")
+assert plain.results[0].equity.equals(few.equity)
 print(one.results[0].metrics["trades"])
 """
 
 
 @pytest.mark.long
 def test_the_guides_filter_takes_one_file_and_one_entry_and_works_everywhere():
-    """Its state has 40 hedge filters."""
+    """Its state has 40 hedge filters, and it has a new option."""
     copy_package("site")
     file, entry = re.findall(r"```python\n(.*?)```", GUIDE, re.S)[:2]
     Path("site/kalmanbt/filters/_wide.py").write_text(file, "utf-8")
