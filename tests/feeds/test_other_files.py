@@ -10,8 +10,8 @@ import pytest
 
 from helpers import SHARED, cli, cli_json, closes_of, make_pair, needs_shared, shared_cases, write
 from kalmanbt import InputError
-from kalmanbt.feeds.files._lists import read_groups, read_members
 from kalmanbt.feeds.files._rates import read_rates
+from kalmanbt.feeds.files._symbol_lists import read_groups, read_members
 from kalmanbt.runners import compare, prices
 from kalmanbt.settings._groups import Reading
 

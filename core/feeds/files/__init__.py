@@ -1,10 +1,9 @@
 """Price files and pandas objects, in whatever layout they come."""
 
-from kalmanbt.feeds.files._daily import read_daily
+from kalmanbt.feeds.files._daily_files import read_daily
+from kalmanbt.feeds.files._date_order import settled_format
 from kalmanbt.feeds.files._dates import looks_like_date, looks_like_time, parse_dates
-from kalmanbt.feeds.files._days import settled_format
 from kalmanbt.feeds.files._frames import read_pandas
-from kalmanbt.feeds.files._lists import read_groups, read_members
 from kalmanbt.feeds.files._numbers import (
     decimal_mark,
     looks_like_number,
@@ -13,5 +12,6 @@ from kalmanbt.feeds.files._numbers import (
 )
 from kalmanbt.feeds.files._rates import read_rates
 from kalmanbt.feeds.files._read import Grid, grids_of_text, naming, read_file, symbol_of
+from kalmanbt.feeds.files._symbol_lists import read_groups, read_members
 from kalmanbt.feeds.files._table import NoTable
 from kalmanbt.feeds.files._vocabulary import meaning, plain

@@ -20,11 +20,10 @@ from kalmanbt.feeds.files._actions import (
     parse_actions,
     settle_actions,
 )
-from kalmanbt.feeds.files._beside import side_by_side
 from kalmanbt.feeds.files._columns import Layout, Roles, name_columns
+from kalmanbt.feeds.files._company_codes import Identities
 from kalmanbt.feeds.files._currency_marks import column_currency
 from kalmanbt.feeds.files._dates import Stamps, distinct_texts, looks_like_date, parse_dates
-from kalmanbt.feeds.files._identity import Identities
 from kalmanbt.feeds.files._local_time import bar_index, closing_hour, market_offsets
 from kalmanbt.feeds.files._numbers import (
     decimal_mark,
@@ -34,6 +33,7 @@ from kalmanbt.feeds.files._numbers import (
     parse_numbers,
     sample,
 )
+from kalmanbt.feeds.files._side_by_side import side_by_side
 from kalmanbt.feeds.files._table import Table
 from kalmanbt.feeds.files._vocabulary import meaning, signs_midpoints
 from kalmanbt.numerics import Bools, Floats, Ints

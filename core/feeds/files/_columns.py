@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from kalmanbt import InputError, listing
-from kalmanbt.feeds.files._contents import (
+from kalmanbt.feeds.files._column_values import (
     brackets,
     first_values,
     fullest,

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from kalmanbt import InputError
 from kalmanbt.feeds._price_series import localise, named_zone
-from kalmanbt.feeds.files._days import Times, are_six_digit_days, date_fields, read_days
+from kalmanbt.feeds.files._date_order import Times, are_six_digit_days, date_fields, read_days
 from kalmanbt.feeds.files._numbers import is_text, parse_numbers, sample
 from kalmanbt.numerics import Bools, Floats, Ints
 

@@ -12,8 +12,8 @@ import pyarrow as pa
 
 from kalmanbt import InputError, listing
 from kalmanbt.feeds._price_series import spelling
+from kalmanbt.feeds.files._date_order import Times
 from kalmanbt.feeds.files._dates import parse_dates
-from kalmanbt.feeds.files._days import Times
 from kalmanbt.feeds.files._read import grids_of_text, naming
 from kalmanbt.feeds.files._table import NoTable
 from kalmanbt.feeds.files._vocabulary import meaning, plain

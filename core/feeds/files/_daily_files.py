@@ -15,8 +15,8 @@ import pyarrow as pa
 from kalmanbt import InputError
 from kalmanbt.feeds._price_series import PriceSeries
 from kalmanbt.feeds.files._assemble import assemble
+from kalmanbt.feeds.files._date_order import read_days, settled_format
 from kalmanbt.feeds.files._dates import distinct_texts
-from kalmanbt.feeds.files._days import read_days, settled_format
 from kalmanbt.feeds.files._read import grids_of_text, naming, symbol_of, tables_of
 from kalmanbt.feeds.files._table import Table
 from kalmanbt.feeds.files._vocabulary import CLOSES, meaning
