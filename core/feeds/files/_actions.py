@@ -20,7 +20,7 @@ from kalmanbt.text import counted
 Actions = dict[str, Floats]
 
 
-def _amounts(column: pa.ChunkedArray, mark: str) -> Floats:
+def _parse_amounts(column: pa.ChunkedArray, mark: str) -> Floats:
     """Numbers, or ratios such as 4:1."""
     if not is_text(column):
         return parse_numbers(column, mark)[0]
@@ -29,7 +29,9 @@ def _amounts(column: pa.ChunkedArray, mark: str) -> Floats:
     return np.asarray(new / np.where(old > 0, old, 1.0))
 
 
-def lift_rows(table: Table, prices: Sequence[int]) -> tuple[Table, dict[str, pa.ChunkedArray]]:
+def extract_action_cells(
+    table: Table, prices: Sequence[int]
+) -> tuple[Table, dict[str, pa.ChunkedArray]]:
     """The table without cells such as "0.21 Dividend", and those cells for each kind."""
     columns = list(table.columns)
     lifted: dict[str, pa.ChunkedArray] = {}
@@ -46,7 +48,7 @@ def lift_rows(table: Table, prices: Sequence[int]) -> tuple[Table, dict[str, pa.
     return replace(table, columns=columns), lifted
 
 
-def in_columns(
+def action_columns(
     table: Table, headers: Sequence[str], columns: Sequence[int]
 ) -> dict[str, pa.ChunkedArray]:
     kinds = {meaning(re.sub(r"\.\d+$", "", headers[i]))[0]: i for i in reversed(columns)}
@@ -55,14 +57,14 @@ def in_columns(
 
 def parse_actions(cells: dict[str, pa.ChunkedArray], mark: str) -> Actions:
     """NaN on rows that have none, whether the file writes that as a blank, as 0 or as 1 for 1."""
-    amounts = {kind: _amounts(column, mark) for kind, column in cells.items()}
+    amounts = {kind: _parse_amounts(column, mark) for kind, column in cells.items()}
     return {
         kind: np.where((own > 0) & ((own != 1) | (kind == "dividend")), own, np.nan)
         for kind, own in amounts.items()
     }
 
 
-def settle_actions(
+def apply_actions(
     symbol: str, bars: pd.DataFrame, actions: Actions, dates: pd.DatetimeIndex, adjust: bool
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
     """For a symbol with no adjusted close: adjust its bars if asked to, or say that one could."""

@@ -15,15 +15,15 @@ from kalmanbt.feeds._frequency import instants
 from kalmanbt.feeds._price_series import FIELDS, REAL_CLOSE, Flaw, PriceSeries, stamp
 from kalmanbt.feeds.files._actions import (
     Actions,
-    in_columns,
-    lift_rows,
+    action_columns,
+    apply_actions,
+    extract_action_cells,
     parse_actions,
-    settle_actions,
 )
-from kalmanbt.feeds.files._columns import Layout, Roles, name_columns
-from kalmanbt.feeds.files._company_codes import Identities
+from kalmanbt.feeds.files._columns import Layout, Roles, find_layout
+from kalmanbt.feeds.files._company_codes import CompanyCodes
 from kalmanbt.feeds.files._currency_marks import column_currency
-from kalmanbt.feeds.files._dates import Stamps, distinct_texts, looks_like_date, parse_dates
+from kalmanbt.feeds.files._dates import Timestamps, distinct_texts, looks_like_date, parse_dates
 from kalmanbt.feeds.files._local_time import bar_index, closing_hour, market_offsets
 from kalmanbt.feeds.files._numbers import (
     decimal_mark,
@@ -31,11 +31,11 @@ from kalmanbt.feeds.files._numbers import (
     is_text,
     looks_like_number,
     parse_numbers,
-    sample,
+    sample_cells,
 )
-from kalmanbt.feeds.files._side_by_side import side_by_side
+from kalmanbt.feeds.files._side_by_side import split_tables
 from kalmanbt.feeds.files._table import Table
-from kalmanbt.feeds.files._vocabulary import meaning, signs_midpoints
+from kalmanbt.feeds.files._vocabulary import marks_midpoints, meaning
 from kalmanbt.numerics import Bools, Floats, Ints
 from kalmanbt.settings import Reading
 
@@ -53,7 +53,7 @@ def _price_columns(layout: Layout) -> list[int]:
 def _choose_decimal(table: Table, layout: Layout) -> str:
     prices = _price_columns(layout)
     taken = {*prices, layout.date, layout.time, layout.symbol}
-    dates = sample(table.columns[layout.date], 3)
+    dates = sample_cells(table.columns[layout.date], 3)
     continental = table.how.get("delimiter") == "semicolon" or any(
         re.match(r"\s*\d{1,2}\.\d{1,2}\.\d", cell) for cell in dates
     )
@@ -213,7 +213,7 @@ def _groups(table: Table, layout: Layout, dated: Bools) -> Iterator[tuple[str, R
 
 def _series(
     symbol: str,
-    stamps: Stamps,
+    stamps: Timestamps,
     values: dict[str, Floats],
     actions: Actions | None,
     reading: Reading,
@@ -241,7 +241,7 @@ def _series(
         dates = bar_index(stamps, reading.timezone)[0]
         if reading.real_close and reading.adjust:
             bars = bars.assign(**{REAL_CLOSE: bars["close"]})
-        bars, more = settle_actions(symbol, bars, actions, dates, reading.adjust)
+        bars, more = apply_actions(symbol, bars, actions, dates, reading.adjust)
         notes += more
     zoned = ("timezone",) if stamps.offset is not None or index.tz is not None else ()
     return PriceSeries(
@@ -258,7 +258,7 @@ def _series(
 
 
 def _unsign(values: dict[str, Floats], layout: Layout, roles: Roles) -> tuple[str, ...]:
-    signed = [role for role, i in roles.items() if signs_midpoints(layout.headers[i])]
+    signed = [role for role, i in roles.items() if marks_midpoints(layout.headers[i])]
     midpoints = int(np.sum(values["close"] < 0)) if "close" in signed else 0
     for role in signed:
         values[role] = np.where(values[role] == 0, np.nan, np.abs(values[role]))
@@ -298,7 +298,7 @@ def _row_flaws(
 
 def _companies(
     groups: Iterable[tuple[str, Rows]],
-    identities: Identities,
+    identities: CompanyCodes,
     unnamed: str,
     dates_of: Callable[[Rows], pd.DatetimeIndex],
 ) -> Iterator[tuple[str, Rows, list[Flaw], tuple[str, ...]]]:
@@ -315,23 +315,23 @@ def _companies(
 
 
 def _one_table(table: Table, name: str, reading: Reading) -> Iterator[PriceSeries]:
-    layout = name_columns(table, reading.price_column)
+    layout = find_layout(table, reading.price_column)
     time = None if layout.time is None else table.columns[layout.time]
     stamps = parse_dates(table.columns[layout.date], time, reading.date_format)
     dated = ~np.isnat(stamps.clock)
     not_bars, bad_dates = _undated(table, layout, dated, reading.date_format)
     mark, overruled = _decimal(table, layout, reading.decimal)
-    groups, identities = list(_groups(table, layout, dated)), Identities(table, layout)
+    groups, identities = list(_groups(table, layout, dated)), CompanyCodes(table, layout)
     alone = len(groups) == len(layout.symbols) - len(layout.counts) == 1
 
     def dates_of(rows: Rows) -> pd.DatetimeIndex:
         return bar_index(stamps.take(rows), reading.timezone)[0]
 
     for owner, roles in layout.symbols.items():
-        cells = in_columns(table, layout.headers, layout.others.get(owner, ()))
+        cells = action_columns(table, layout.headers, layout.others.get(owner, ()))
         values, errors = _values(table, layout, roles, mark, dated)
         if errors:  # Looking for dividends among the bars is slow, so only then.
-            table, lifted = lift_rows(table, list(roles.values()))
+            table, lifted = extract_action_cells(table, list(roles.values()))
             (values, errors), cells = _values(table, layout, roles, mark, dated), cells | lifted
         notes, actions = (
             table.notes + overruled + _unsign(values, layout, roles),
@@ -389,7 +389,7 @@ def _one_table(table: Table, name: str, reading: Reading) -> Iterator[PriceSerie
 
 def assemble(table: Table, source: str, name: str, reading: Reading) -> list[PriceSeries]:
     """`name` is the symbol of a table that does not give one."""
-    tables = side_by_side(table, reading)
+    tables = split_tables(table, reading)
     found = [
         replace(
             series,

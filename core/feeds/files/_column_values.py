@@ -21,32 +21,32 @@ def first_values(table: Table, column: int, rows: int = _ROWS) -> Floats:
     return other if len(other_bad) < len(bad) else values
 
 
-def _whole(values: Floats) -> Floats:
+def _whole_numbers(values: Floats) -> Floats:
     """The values, if all are positive or zero and whole; otherwise none."""
     known = values[np.isfinite(values)]
     return known if len(known) > 4 and ((known >= 0) & (known % 1 == 0)).all() else known[:0]
 
 
 def is_code(values: Floats) -> bool:
-    whole = _whole(values)
+    whole = _whole_numbers(values)
     return len(whole) > 0 and bool(np.mean(np.diff(whole) != 0) < 0.02)
 
 
 def is_count(values: Floats) -> bool:
     """Whole numbers that jump from row to row as volumes do, and as no price does."""
-    whole = _whole(values)
+    whole = _whole_numbers(values)
     if not len(whole) or np.median(whole) < 100:
         return False
     return bool(np.median(np.abs(np.diff(np.log1p(whole)))) > 0.15)
 
 
-def brackets(opens: Floats, high: Floats, low: Floats, close: Floats) -> bool:
+def is_ohlc(opens: Floats, high: Floats, low: Floats, close: Floats) -> bool:
     outside = (high < np.maximum(opens, close)) | (low > np.minimum(opens, close))
     is_wide = high > 3 * low  # No usual bar is, but other things' prices may well be.
     return bool(outside.mean() < 0.1 and np.mean(is_wide & (low > 0)) < 0.5)
 
 
-def holds_bars(columns: Sequence[Floats]) -> bool:
+def contains_ohlc(columns: Sequence[Floats]) -> bool:
     """Whether four neighbours are one symbol's open, high, low and close, in a usual order."""
     for four in (columns[at : at + 4] for at in range(len(columns) - 3)):
         values = np.array(four)[:, np.isfinite(four).all(axis=0)]
@@ -64,7 +64,7 @@ def holds_bars(columns: Sequence[Floats]) -> bool:
     return False
 
 
-def fullest(table: Table, closes: Sequence[int]) -> list[int]:
+def drop_sparse_closes(table: Table, closes: Sequence[int]) -> list[int]:
     """Without those that are mostly empty where another holds the same prices."""
     if len(closes) < 2:
         return list(closes)

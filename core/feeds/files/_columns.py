@@ -10,16 +10,22 @@ import pyarrow.compute as pc
 
 from kalmanbt import InputError, listing
 from kalmanbt.feeds.files._column_values import (
-    brackets,
+    contains_ohlc,
+    drop_sparse_closes,
     first_values,
-    fullest,
-    holds_bars,
     is_code,
     is_count,
+    is_ohlc,
 )
 from kalmanbt.feeds.files._dates import looks_like_date
-from kalmanbt.feeds.files._headers import header_rows, split_joined
-from kalmanbt.feeds.files._numbers import decimal_mark, is_numeric, is_text, parse_numbers, sample
+from kalmanbt.feeds.files._headers import header_rows, split_joined_headers
+from kalmanbt.feeds.files._numbers import (
+    decimal_mark,
+    is_numeric,
+    is_text,
+    parse_numbers,
+    sample_cells,
+)
 from kalmanbt.feeds.files._table import Table
 from kalmanbt.feeds.files._vocabulary import CLOSES, PRICE_ROLES, is_previous, meaning, plain
 
@@ -45,26 +51,26 @@ class Layout:
     counts: frozenset[str] = frozenset()
 
 
-def _best(headers: Sequence[str], columns: Sequence[int], role: str) -> list[int]:
+def _best_for_role(headers: Sequence[str], columns: Sequence[int], role: str) -> list[int]:
     ranks = {i: rank for i in columns for found, rank in [meaning(headers[i])] if found == role}
     return [i for i, rank in ranks.items() if rank == min(ranks.values())]
 
 
-def _chosen(headers: Sequence[str], columns: Sequence[int], name: str) -> list[int]:
+def _find_price_column(headers: Sequence[str], columns: Sequence[int], name: str) -> list[int]:
     for same in (lambda text: text == name, lambda text: plain(text) == plain(name)):
         if matches := [i for i in columns if same(headers[i])]:
             return matches
     return [i for i in columns if name == str(i + 1)]
 
 
-def _roles(
+def _assign_roles(
     table: Table, headers: Sequence[str], columns: Sequence[int], price_column: str | None
 ) -> Roles:
-    found = {role: _best(headers, columns, role) for role in PRICE_ROLES}
-    closes = fullest(table, [i for i in columns if meaning(headers[i])[0] == "close"])
-    found["close"] = _best(headers, closes, "close")
+    found = {role: _best_for_role(headers, columns, role) for role in PRICE_ROLES}
+    closes = drop_sparse_closes(table, [i for i in columns if meaning(headers[i])[0] == "close"])
+    found["close"] = _best_for_role(headers, closes, "close")
     if price_column is not None:
-        chosen = _chosen(headers, columns, price_column)
+        chosen = _find_price_column(headers, columns, price_column)
         if not chosen:
             names = listing(headers[i] or i + 1 for i in columns)
             raise InputError(f"--price-column {price_column!r} is not here. Columns: {names}.")
@@ -79,7 +85,7 @@ def _roles(
     return {role: matches[0] for role, matches in found.items() if matches}
 
 
-def _unnamed_roles(table: Table, columns: Sequence[int]) -> Roles:
+def _guess_roles(table: Table, columns: Sequence[int]) -> Roles:
     """Without a header: one column is the close; four that bracket each other are OHLC."""
     if len(columns) == 1:
         return {"close": columns[0]}
@@ -87,7 +93,7 @@ def _unnamed_roles(table: Table, columns: Sequence[int]) -> Roles:
         cells = [table.columns[i][:500] for i in columns[:5]]
         mark = decimal_mark(cells, [], continental=False)
         opens, high, low, close, *rest = (parse_numbers(c, mark)[0] for c in cells)
-        if brackets(opens, high, low, close):
+        if is_ohlc(opens, high, low, close):
             roles = dict(zip(("open", "high", "low", "close", "volume"), columns, strict=False))
             both = (rest[0] > 0) & (close > 0) if rest else np.zeros(0, bool)
             if len(columns) == 6 and both.sum() > 2:
@@ -109,11 +115,11 @@ def _describe_one_symbol(table: Table, headers: Sequence[str], columns: Sequence
     codes = [i for i in columns if is_code(values[i])]
     counts = [i for i in columns if is_count(values[i])]
     is_identified = any(meaning(headers[i])[0] == "symbol" for i in codes)
-    is_bars = len(columns) <= 12 and holds_bars(list(values.values()))
+    is_bars = len(columns) <= 12 and contains_ohlc(list(values.values()))
     return is_identified or bool(codes and counts) or is_bars
 
 
-def _wide(
+def _wide_symbols(
     table: Table, headers: Sequence[str], columns: Sequence[int], date: int
 ) -> dict[str, Roles]:
     """One close for each column. LOW and OPEN are tickers too, so one such name proves nothing."""
@@ -141,9 +147,9 @@ def _wide(
     return {headers[i]: {"close": i} for i in named}
 
 
-def _date_and_time(table: Table, headers: Sequence[str]) -> tuple[int, int | None]:
+def _date_and_time_columns(table: Table, headers: Sequence[str]) -> tuple[int, int | None]:
     every = range(len(headers))
-    named = _best(headers, every, "date")
+    named = _best_for_role(headers, every, "date")
     sure = named and meaning(headers[named[0]])[1] == 0 and table.date_column not in named
     date = named[0] if sure else table.date_column
     for i in every:
@@ -154,7 +160,7 @@ def _date_and_time(table: Table, headers: Sequence[str]) -> tuple[int, int | Non
         clock = r"\d{1,2}:\d\d.*|" + (r"\d{1,6}" if headers[i] else r"[0-2]\d[0-5]\d00")
         if not headers[i] and len(headers) == 2:
             continue
-        cells = sample(table.columns[i], 5)
+        cells = sample_cells(table.columns[i], 5)
         if cells and 2 * sum(bool(re.fullmatch(clock, c.strip())) for c in cells) > len(cells):
             return date, i
     return date, None
@@ -164,9 +170,9 @@ def _symbol_column(table: Table, headers: Sequence[str], rest: list[int], date: 
     # A column of fractions holds prices, even under the ticker SYM.
     named = [
         i
-        for i in _best(headers, rest, "symbol")
+        for i in _best_for_role(headers, rest, "symbol")
         if not any(
-            re.fullmatch(r"\d+[.,]\d*[1-9]\d*", cell) for cell in sample(table.columns[i], 9)
+            re.fullmatch(r"\d+[.,]\d*[1-9]\d*", cell) for cell in sample_cells(table.columns[i], 9)
         )
     ]
     if named and meaning(headers[named[0]])[1] == 0:
@@ -177,7 +183,7 @@ def _symbol_column(table: Table, headers: Sequence[str], rest: list[int], date: 
         for i in rest
         if is_text(table.columns[i])
         and not is_numeric(table.columns[i])
-        and any(not looks_like_date(cell) for cell in sample(table.columns[i], 5))
+        and any(not looks_like_date(cell) for cell in sample_cells(table.columns[i], 5))
     ]
     candidates = named or ([] if any(headers) else texts)
     dates = table.columns[date]
@@ -186,11 +192,11 @@ def _symbol_column(table: Table, headers: Sequence[str], rest: list[int], date: 
     return None
 
 
-def name_columns(table: Table, price_column: str | None) -> Layout:
+def find_layout(table: Table, price_column: str | None) -> Layout:
     headers, owners = header_rows(table)
     if len(headers) <= 10 and set("ohlc") <= {header.lower() for header in headers}:
         headers = [_INITIALS.get(header.lower(), header) for header in headers]
-    date, time = _date_and_time(table, headers)
+    date, time = _date_and_time_columns(table, headers)
     rest = [i for i in range(len(headers)) if i not in (date, time)]
     symbol = _symbol_column(table, headers, rest, date)
     rest = [i for i in rest if i != symbol]
@@ -198,12 +204,14 @@ def name_columns(table: Table, price_column: str | None) -> Layout:
     def closes(names: Sequence[str]) -> list[int]:
         return [i for i in rest if meaning(names[i])[0] in CLOSES]
 
-    if owners is None and not closes(headers) and closes(split_joined(headers)[0]):
-        headers, owners = split_joined(headers)
+    if owners is None and not closes(headers) and closes(split_joined_headers(headers)[0]):
+        headers, owners = split_joined_headers(headers)
     if owners is not None:
         groups = {name: [i for i in rest if owners[i] == name] for name in owners if name}
         symbols = {
-            n: _roles(table, headers, group, price_column) for n, group in groups.items() if group
+            n: _assign_roles(table, headers, group, price_column)
+            for n, group in groups.items()
+            if group
         }
         symbols = {n: roles for n, roles in symbols.items() if set(CLOSES) & set(roles)}
         others = {n: [i for i in groups[n] if i not in own.values()] for n, own in symbols.items()}
@@ -219,15 +227,15 @@ def name_columns(table: Table, price_column: str | None) -> Layout:
     if price_column is not None or (
         closes(headers) and (not is_ticker or _describe_one_symbol(table, headers, rest))
     ):
-        roles = _roles(table, headers, rest, price_column)
+        roles = _assign_roles(table, headers, rest, price_column)
         others = {"": [i for i in rest if i not in roles.values()]}
         return Layout(headers, date, time, symbol, {"": roles}, others)
     numeric = [i for i in rest if is_numeric(table.columns[i])]
     if not numeric:
         raise InputError("no column holds numbers. Check the file, or give --decimal.")
     if not any(headers[i] for i in numeric):
-        return Layout(headers, date, time, symbol, {"": _unnamed_roles(table, numeric)})
-    symbols = _wide(table, headers, numeric, date)
+        return Layout(headers, date, time, symbol, {"": _guess_roles(table, numeric)})
+    symbols = _wide_symbols(table, headers, numeric, date)
     if symbol is not None:
         if len(symbols) != 1:
             raise InputError(f"no column holds the close. Give --price-column: {listing(symbols)}.")

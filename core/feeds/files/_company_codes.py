@@ -15,7 +15,7 @@ from kalmanbt.feeds.files._vocabulary import OTHER_CODES, PERMANENT_CODES, plain
 from kalmanbt.numerics import Ints
 
 
-class Identities:
+class CompanyCodes:
     """`is_permanent` says that a new code proves a new company."""
 
     def __init__(self, table: Table, layout: Layout) -> None:

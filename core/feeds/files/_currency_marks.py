@@ -3,7 +3,7 @@
 import re
 
 from kalmanbt.feeds._currency import CODES, SIGNS, canonical
-from kalmanbt.feeds.files._numbers import is_text, sample
+from kalmanbt.feeds.files._numbers import is_text, sample_cells
 from kalmanbt.feeds.files._table import Table
 
 _MENTION = re.compile(
@@ -11,7 +11,7 @@ _MENTION = re.compile(
 )
 
 
-def _mentioned(text: str) -> str | None:
+def _currency_in(text: str) -> str | None:
     found = {canonical(match[0]) for match in _MENTION.finditer(text)}
     return found.pop() if len(found) == 1 else None
 
@@ -22,5 +22,5 @@ def column_currency(table: Table, column: int, symbol: str) -> str | None:
     # A symbol that is itself a code, or two of them, names a rate and not its unit.
     texts = [text for text in above if text.strip() != symbol or "(" in text]
     if is_text(table.columns[column]):
-        texts += sample(table.columns[column], 3)
-    return next(filter(None, map(_mentioned, texts)), None)
+        texts += sample_cells(table.columns[column], 3)
+    return next(filter(None, map(_currency_in, texts)), None)

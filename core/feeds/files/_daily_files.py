@@ -17,7 +17,7 @@ from kalmanbt.feeds._price_series import PriceSeries
 from kalmanbt.feeds.files._assemble import assemble
 from kalmanbt.feeds.files._date_order import read_days, settled_format
 from kalmanbt.feeds.files._dates import distinct_texts
-from kalmanbt.feeds.files._read import grids_of_text, naming, symbol_of, tables_of
+from kalmanbt.feeds.files._read import grids_of_text, naming, read_tables, symbol_of
 from kalmanbt.feeds.files._table import Table
 from kalmanbt.feeds.files._vocabulary import CLOSES, meaning
 from kalmanbt.settings import Reading
@@ -27,7 +27,7 @@ _DATE_IN_NAME = re.compile(
 )
 
 
-class _Day(NamedTuple):
+class _DayFile(NamedTuple):
     """`name` is the symbol, should the table have none."""
 
     path: Path
@@ -36,7 +36,7 @@ class _Day(NamedTuple):
     table: Table
 
 
-def _dated_by_name(path: Path, text: str, reading: Reading) -> Table | None:
+def _table_dated_by_name(path: Path, text: str, reading: Reading) -> Table | None:
     """A table of symbols and closes that has no dates of its own."""
     [day] = read_days([text])[0]
     for grid, mark, _ in grids_of_text(path, reading) if not np.isnat(day) else ():
@@ -57,11 +57,11 @@ def _dated_by_name(path: Path, text: str, reading: Reading) -> Table | None:
     return None
 
 
-def _day(path: Path, reading: Reading) -> _Day | None:
+def _read_day(path: Path, reading: Reading) -> _DayFile | None:
     in_name = _DATE_IN_NAME.search(name := symbol_of(path))
     with naming(path):
-        table = _dated_by_name(path, in_name[0], reading) if in_name else None
-        tables = [table] if table else [own for _, own in tables_of(path, reading)]
+        table = _table_dated_by_name(path, in_name[0], reading) if in_name else None
+        tables = [table] if table else [own for _, own in read_tables(path, reading)]
     if len(tables) != 1 or not (table := tables[0]).above:
         return None
     texts = distinct_texts(table.columns[table.date_column].cast(pa.string()))[0]
@@ -71,10 +71,10 @@ def _day(path: Path, reading: Reading) -> _Day | None:
     ):
         return None
     rest = _DATE_IN_NAME.sub("", name).strip("-_. ") if in_name else ""
-    return _Day(path, rest or path.parent.name, days.pop(), table)
+    return _DayFile(path, rest or path.parent.name, days.pop(), table)
 
 
-def _joined(days: Sequence[_Day], folder: Path, reading: Reading) -> list[PriceSeries]:
+def _assemble_days(days: Sequence[_DayFile], folder: Path, reading: Reading) -> list[PriceSeries]:
     columns = []
     for parts in zip(*(day.table.columns for day in days), strict=True):
         kind = parts[0].type if len({part.type for part in parts}) == 1 else pa.string()
@@ -101,7 +101,7 @@ def _joined(days: Sequence[_Day], folder: Path, reading: Reading) -> list[PriceS
     ]
 
 
-def _chained(parts: Sequence[PriceSeries]) -> list[PriceSeries]:
+def _merge_series(parts: Sequence[PriceSeries]) -> list[PriceSeries]:
     """One symbol from files in several layouts, unless their dates overlap."""
     if len(parts) == 1 or (bars := pd.concat([part.bars for part in parts])).index.has_duplicates:
         return list(parts)
@@ -116,9 +116,9 @@ def read_daily(
 ) -> tuple[list[PriceSeries], list[Path]]:
     """The prices in those files that hold one day each, and the other files."""
 
-    def tried(path: Path) -> _Day | None:
+    def tried(path: Path) -> _DayFile | None:
         with suppress(InputError):  # It is told of when the file is read on its own.
-            return _day(path, reading)
+            return _read_day(path, reading)
         return None
 
     # Other folders should not be read twice, so a few small files decide.
@@ -138,7 +138,7 @@ def read_daily(
     for own in layouts.values():
         # The few days in one layout may not show whether the day or the month comes first.
         date_format = reading.date_format or settled_format(own[0].day, every)
-        for series in _joined(own, folder, replace(reading, date_format=date_format)):
+        for series in _assemble_days(own, folder, replace(reading, date_format=date_format)):
             by_symbol[series.symbol].append(series)
-    found = [series for parts in by_symbol.values() for series in _chained(parts)]
+    found = [series for parts in by_symbol.values() for series in _merge_series(parts)]
     return found, [path for path, day in days.items() if day is None]

@@ -60,7 +60,7 @@ def _has_roc_year(text: str) -> bool:
     return bool(match and len(match[1]) == 3 and int(match[1]) < 150)
 
 
-def _day(fields: Fields | None, order: str) -> date | None:
+def _to_date(fields: Fields | None, order: str) -> date | None:
     if fields is None:
         return None
     named = dict(zip(order if order in fields[0] else fields[0][0], fields[1], strict=True))
@@ -73,29 +73,29 @@ def _day(fields: Fields | None, order: str) -> date | None:
         return None
 
 
-def _steps(days: Times) -> Floats:
+def _gaps_in_days(days: Times) -> Floats:
     known = days[~np.isnat(days)]
     return np.asarray(np.diff(known) / np.timedelta64(1, "D"), dtype=float)
 
 
 def _is_ordered(days: Times) -> bool:
-    steps = _steps(days)
+    steps = _gaps_in_days(days)
     return bool((steps >= 0).all() or (steps <= 0).all())
 
 
-def _on_edges(days: Times) -> bool:
+def _on_month_edges(days: Times) -> bool:
     into_month = (days - days.astype("datetime64[M]")) / np.timedelta64(1, "D")
     return not ((into_month > 0) & (into_month < 27)).any()
 
 
-def _either(text: str, readings: str, formats: Sequence[str]) -> InputError:
+def _ambiguity_error(text: str, readings: str, formats: Sequence[str]) -> InputError:
     return InputError(
         f"{text!r} could be {readings}, and no other date tells. "
         f"Give --date-format, such as {' or '.join(formats)}."
     )
 
 
-def _format(text: str, order: str) -> str:
+def _format_for(text: str, order: str) -> str:
     """The --date-format that reads a text in an order."""
     if text.isdecimal():
         return "".join(f"%{letter}" for letter in order)
@@ -113,9 +113,12 @@ def _format(text: str, order: str) -> str:
     return re.sub(r"\d+|[^\W\d_]+", code, text)
 
 
-def _place_the_year(days: dict[str, Times], text: str) -> list[str]:
+def _resolve_year_position(days: dict[str, Times], text: str) -> list[str]:
     """With two-digit years, the field that changes from row to row is rarely the year."""
-    pace = {o: np.median(np.abs(_steps(d))) if len(_steps(d)) else 0 for o, d in days.items()}
+    pace = {
+        o: np.median(np.abs(_gaps_in_days(d))) if len(_gaps_in_days(d)) else 0
+        for o, d in days.items()
+    }
     others = [order for order in days if order != "ymd"]
     if pace["ymd"] > min(pace[order] for order in others):
         return others
@@ -125,9 +128,11 @@ def _place_the_year(days: dict[str, Times], text: str) -> list[str]:
         return others
     # 20-Mar-12 is far more often day first. 20/03/12 is so only as yearly bars, on a month's edge.
     is_named = any(map(str.isalpha, text))
-    if rivals := [o for o in others if _is_ordered(days[o]) and (is_named or _on_edges(days[o]))]:
-        formats = [_format(text, order) for order in ("ymd", rivals[0])]
-        raise _either(text, "year first or year last", formats)
+    if rivals := [
+        o for o in others if _is_ordered(days[o]) and (is_named or _on_month_edges(days[o]))
+    ]:
+        formats = [_format_for(text, order) for order in ("ymd", rivals[0])]
+        raise _ambiguity_error(text, "year first or year last", formats)
     return ["ymd"]
 
 
@@ -148,30 +153,30 @@ def read_days(texts: list[str]) -> tuple[Times, str]:
     fields = [date_fields(text) for text in texts]
     unsure = {text: f[0] for text, f in zip(texts, fields, strict=True) if f and len(f[0]) > 1}
     orders = [order for order in _ORDERS if any(order in own for own in unsure.values())] or ["ymd"]
-    days = {o: np.array([_day(f, o) for f in fields], dtype="datetime64[D]") for o in orders}
+    days = {o: np.array([_to_date(f, o) for f in fields], dtype="datetime64[D]") for o in orders}
     if not unsure:
         return days["ymd"], "unambiguous"
     example = next(iter(unsure))
     failures = {order: int(np.isnat(days[order]).sum()) for order in orders}
     if (months := _as_months(texts)) is not None:
         if len(texts) <= 12 and failures["ymd"] == np.isnat(months).sum():
-            raise _either(example, "a month or a day", ["%Y%m", "%y%m%d"])
+            raise _ambiguity_error(example, "a month or a day", ["%Y%m", "%y%m%d"])
         return months, "year and month"
     orders = [order for order in orders if failures[order] == min(failures.values())]
     if "ymd" in orders and len(orders) > 1:
-        orders = _place_the_year({order: days[order] for order in orders}, example)
+        orders = _resolve_year_position({order: days[order] for order in orders}, example)
     if len(orders) > 1 and np.array_equal(days["dmy"], days["mdy"], equal_nan=True):
         orders = ["dmy"]
     if len(orders) > 1 and all("." in text for text in unsure):
         orders = ["dmy"]  # No country writes month.day.year with dots.
     if len(orders) > 1:
-        steps = {order: np.abs(_steps(np.sort(days[order]))) for order in orders}
+        steps = {order: np.abs(_gaps_in_days(np.sort(days[order]))) for order in orders}
         even = [
             o for o in orders if len(steps[o]) > 12 and steps[o].max() <= 5 * np.median(steps[o])
         ]
         if len(even) != 1:
-            raise _either(
-                example, "day first or month first", [_format(example, o) for o in orders]
+            raise _ambiguity_error(
+                example, "day first or month first", [_format_for(example, o) for o in orders]
             )
         orders = even
     return days[orders[0]], _ORDERS[orders[0]]
@@ -182,7 +187,7 @@ def settled_format(text: str, others: Sequence[str]) -> str | None:
     with suppress(InputError):
         how, fields = read_days(list(others))[1], date_fields(text)
         if fields and len(fields[0]) > 1:
-            return next((_format(text, o) for o, said in _ORDERS.items() if said == how), None)
+            return next((_format_for(text, o) for o, said in _ORDERS.items() if said == how), None)
     return None
 
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from kalmanbt import InputError
 from kalmanbt.feeds._price_series import localise, named_zone
 from kalmanbt.feeds.files._date_order import Times, are_six_digit_days, date_fields, read_days
-from kalmanbt.feeds.files._numbers import is_text, parse_numbers, sample
+from kalmanbt.feeds.files._numbers import is_text, parse_numbers, sample_cells
 from kalmanbt.numerics import Bools, Floats, Ints
 
 _MICROSECONDS = "datetime64[us]"
@@ -32,15 +32,15 @@ _RUN_TOGETHER = (
 
 
 @dataclass(frozen=True)
-class Stamps:
+class Timestamps:
     """Clock times as written, NaT where there is none, and their offsets from UTC if known."""
 
     clock: Times
     offset: NDArray[np.timedelta64] | None
     how: str
 
-    def take(self, rows: slice | Bools | Ints) -> "Stamps":
-        return Stamps(
+    def take(self, rows: slice | Bools | Ints) -> "Timestamps":
+        return Timestamps(
             self.clock[rows], None if self.offset is None else self.offset[rows], self.how
         )
 
@@ -103,7 +103,7 @@ def distinct_texts(column: pa.ChunkedArray) -> tuple[list[str], Ints]:
     return [text.strip() for text in encoded.dictionary.to_pylist()], encoded.indices.to_numpy()
 
 
-def _durations(
+def _parse_durations(
     column: pa.ChunkedArray, microseconds: Callable[[str], float]
 ) -> NDArray[np.timedelta64]:
     texts, rows = distinct_texts(column)
@@ -111,8 +111,8 @@ def _durations(
     return np.asarray(pd.to_timedelta(values, unit="us").to_numpy("timedelta64[us]")[rows])
 
 
-def _offsets(zones: pa.ChunkedArray, times: Times) -> NDArray[np.timedelta64]:
-    offsets = _durations(zones, _zone_microseconds)
+def _utc_offsets(zones: pa.ChunkedArray, times: Times) -> NDArray[np.timedelta64]:
+    offsets = _parse_durations(zones, _zone_microseconds)
     names, rows = distinct_texts(zones)
     for number, name in enumerate(names):
         if re.fullmatch(_PLACE, name) and (own := (rows == number) & ~np.isnat(times)).any():
@@ -121,9 +121,9 @@ def _offsets(zones: pa.ChunkedArray, times: Times) -> NDArray[np.timedelta64]:
     return offsets
 
 
-def _from_text(column: pa.ChunkedArray, date_format: str | None) -> Stamps:
+def _from_text(column: pa.ChunkedArray, date_format: str | None) -> Timestamps:
     for pattern, spelt_out in () if date_format else _RUN_TOGETHER:
-        if any(re.match(pattern, cell) for cell in sample(column, 5)):
+        if any(re.match(pattern, cell) for cell in sample_cells(column, 5)):
             column = pc.replace_substring_regex(column, pattern, spelt_out)
     parts = pc.extract_regex(column, _PARTS)
     day, clock, zone = (pc.struct_field(parts, name) for name in ("day", "clock", "zone"))
@@ -143,12 +143,12 @@ def _from_text(column: pa.ChunkedArray, date_format: str | None) -> Stamps:
         how = date_format
     else:
         days, how = read_days(texts)
-    times = days.astype(_MICROSECONDS)[rows] + _durations(clock, _clock_microseconds)
-    offset = _offsets(zone, times)
-    return Stamps(times, None if np.isnat(offset[~np.isnat(times)]).any() else offset, how)
+    times = days.astype(_MICROSECONDS)[rows] + _parse_durations(clock, _clock_microseconds)
+    offset = _utc_offsets(zone, times)
+    return Timestamps(times, None if np.isnat(offset[~np.isnat(times)]).any() else offset, how)
 
 
-def _from_numbers(values: Floats, kind: str | None) -> Stamps:
+def _from_numbers(values: Floats, kind: str | None) -> Timestamps:
     size = np.abs(values)
     typical = np.median(size[np.isfinite(size)]) if np.isfinite(size).any() else 0.0
     if kind is None and typical < 1e6 and are_six_digit_days(values):
@@ -168,7 +168,7 @@ def _from_numbers(values: Floats, kind: str | None) -> Stamps:
         raise InputError("no column of dates was found. In pandas, use a DatetimeIndex.")
     valid = np.abs(ticks) < 100_000 * _DAY
     times = np.where(valid, ticks, 0).round().astype(np.int64).view(_MICROSECONDS)
-    return Stamps(np.where(valid, times, np.datetime64("NaT", "us")), offset, how)
+    return Timestamps(np.where(valid, times, np.datetime64("NaT", "us")), offset, how)
 
 
 def _as_digits(values: Floats) -> pa.ChunkedArray:
@@ -176,27 +176,27 @@ def _as_digits(values: Floats) -> pa.ChunkedArray:
     return pa.chunked_array([pc.utf8_lpad(whole.cast(pa.string()), 6, "0")])
 
 
-def _from_times(column: pa.ChunkedArray) -> Stamps:
+def _from_times(column: pa.ChunkedArray) -> Timestamps:
     if not getattr(column.type, "tz", None):
-        return Stamps(
+        return Timestamps(
             column.cast(pa.timestamp("us"), safe=False).to_numpy(), None, "ISO 8601 or typed"
         )
     moments = pd.DatetimeIndex(column.to_pandas())
     clock = moments.tz_localize(None).to_numpy(_MICROSECONDS)
-    return Stamps(clock, clock - moments.tz_convert(None).to_numpy(_MICROSECONDS), "typed")
+    return Timestamps(clock, clock - moments.tz_convert(None).to_numpy(_MICROSECONDS), "typed")
 
 
-def _parse_column(column: pa.ChunkedArray, date_format: str | None) -> Stamps:
+def _parse_column(column: pa.ChunkedArray, date_format: str | None) -> Timestamps:
     if pa.types.is_temporal(column.type):
         return _from_times(column)
     # The option is for all of a command's files, and one with ISO dates has no need of it.
-    cells = sample(column, 20) if date_format else []
+    cells = sample_cells(column, 20) if date_format else []
     if cells and all(_ISO.match(cell) for cell in cells) and not str(date_format).startswith("%Y-"):
         date_format = None
     if date_format not in (None, "unix", "excel"):
         text = column if is_text(column) else _as_digits(parse_numbers(column, ".")[0])
         return _from_text(text, date_format)
-    cells = sample(column, 20)
+    cells = sample_cells(column, 20)
     numbers = sum(bool(re.fullmatch(r"\s*-?\d+([.,]\d+([eE].*)?)?\s*", cell)) for cell in cells)
     if not date_format and is_text(column) and any(re.fullmatch(r"0\d{5}", c) for c in cells):
         return _from_text(column, None)
@@ -204,18 +204,18 @@ def _parse_column(column: pa.ChunkedArray, date_format: str | None) -> Stamps:
         comma = any("," in cell for cell in cells)
         return _from_numbers(parse_numbers(column, "," if comma else ".")[0], date_format)
     try:
-        return Stamps(column.cast(pa.timestamp("us")).to_numpy(), None, "ISO 8601")
+        return Timestamps(column.cast(pa.timestamp("us")).to_numpy(), None, "ISO 8601")
     except pa.ArrowInvalid:
         return _from_text(column, None)
 
 
 def parse_dates(
     column: pa.ChunkedArray, time_column: pa.ChunkedArray | None, date_format: str | None
-) -> Stamps:
+) -> Timestamps:
     """`time_column`, if there is one, is added to dates that have no time of their own."""
     stamps = _parse_column(column, date_format)
     known = stamps.clock[~np.isnat(stamps.clock)] if time_column is not None else None
     if time_column is None or known is None or (known != known.astype("datetime64[D]")).any():
         return stamps
-    clock = stamps.clock + _durations(time_column.cast(pa.string()), _clock_microseconds)
-    return Stamps(clock, stamps.offset, stamps.how)
+    clock = stamps.clock + _parse_durations(time_column.cast(pa.string()), _clock_microseconds)
+    return Timestamps(clock, stamps.offset, stamps.how)

@@ -6,7 +6,7 @@ import re
 from kalmanbt import InputError
 from kalmanbt.feeds.files._vocabulary import meaning
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8"),
@@ -18,8 +18,8 @@ _LAST_RESORTS = ("cp850", "mac_roman")
 HEAD_BYTES = 1 << 16
 
 
-def _wide_encoding(head: bytes) -> str | None:
-    for mark, name in _MARKS:
+def _unicode_encoding(head: bytes) -> str | None:
+    for mark, name in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return name
     even, odd = head[0::2].count(0), head[1::2].count(0)
@@ -30,7 +30,9 @@ def _wide_encoding(head: bytes) -> str | None:
 
 def require_text(head: bytes) -> None:
     """Refuse what is not a text table, from its first bytes."""
-    text = head.decode(_wide_encoding(head) or "latin-1", errors="replace").lstrip("\ufeff \t\r\n")
+    text = head.decode(_unicode_encoding(head) or "latin-1", errors="replace").lstrip(
+        "\ufeff \t\r\n"
+    )
     if not text and len(head) < HEAD_BYTES:
         raise InputError("the file is empty.")
     if len(re.findall("[\x00-\x08\x0e-\x19]", text)) > len(text) / 100:
@@ -69,7 +71,7 @@ def _legacy_encoding(content: bytes) -> str:
 
 def to_utf8(content: bytes, encoding: str | None) -> tuple[bytes, str]:
     """The content as UTF-8 without a byte-order mark, and the encoding it had."""
-    encoding = encoding or _wide_encoding(content[:HEAD_BYTES])
+    encoding = encoding or _unicode_encoding(content[:HEAD_BYTES])
     if encoding is None:
         if content.isascii() or _decodes(content, "utf-8"):
             return content, "utf-8"

@@ -7,13 +7,13 @@ from kalmanbt import InputError
 from kalmanbt.feeds._price_series import PriceSeries
 from kalmanbt.feeds.files._assemble import assemble
 from kalmanbt.feeds.files._dates import looks_like_date
-from kalmanbt.feeds.files._numbers import cell_text, is_text, sample
+from kalmanbt.feeds.files._numbers import cell_text, is_text, sample_cells
 from kalmanbt.feeds.files._table import Table
 from kalmanbt.feeds.files._vocabulary import meaning
 from kalmanbt.settings import Reading
 
 
-def _column(values: pd.Series | pd.Index) -> pa.ChunkedArray:
+def _to_arrow(values: pd.Series | pd.Index) -> pa.ChunkedArray:
     if isinstance(values.dtype, pd.PeriodDtype):
         values = pd.PeriodIndex(values).to_timestamp()
     try:
@@ -35,7 +35,7 @@ def frame_table(frame: pd.DataFrame) -> Table:
     index, depth = frame.index, frame.columns.nlevels
     levels = [index.get_level_values(n) for n in range(index.nlevels)]
     levels = [v for v in levels if v.name is not None or not pd.api.types.is_integer_dtype(v)]
-    columns = [_column(values) for values in (*levels, *(v for _, v in frame.items()))]
+    columns = [_to_arrow(values) for values in (*levels, *(v for _, v in frame.items()))]
     above = [
         [str(level.name or "") if row == 0 else "" for level in levels]
         + [str(name) for name in frame.columns.get_level_values(row)]
@@ -43,7 +43,7 @@ def frame_table(frame: pd.DataFrame) -> Table:
     ]
     tests = (
         lambda i: pa.types.is_timestamp(columns[i].type) or pa.types.is_date(columns[i].type),
-        lambda i: is_text(columns[i]) and any(map(looks_like_date, sample(columns[i], 3))),
+        lambda i: is_text(columns[i]) and any(map(looks_like_date, sample_cells(columns[i], 3))),
         lambda i: meaning(above[0][i])[0] in ("date", "time"),
     )
     date = next((i for test in tests for i in range(len(columns)) if test(i)), None)

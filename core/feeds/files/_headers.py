@@ -62,7 +62,7 @@ def _fill_right(row: list[str], date: int) -> list[str]:
     return filled
 
 
-def split_joined(headers: Sequence[str]) -> tuple[list[str], list[str]]:
+def split_joined_headers(headers: Sequence[str]) -> tuple[list[str], list[str]]:
     """Headers such as KO_Close or Close KO, as a row of fields and a row of symbols."""
     fields, symbols = list(headers), [""] * len(headers)
     for i, header in enumerate(headers):

@@ -5,13 +5,13 @@ import pandas as pd
 
 from kalmanbt.feeds._frequency import instants, is_intraday
 from kalmanbt.feeds._price_series import USUAL_CLOSE, localise, named_zone, offsets_in
-from kalmanbt.feeds.files._dates import Stamps
+from kalmanbt.feeds.files._dates import Timestamps
 
 _HOUR = pd.Timedelta(hours=1)
 _MICROSECONDS_A_DAY = 86_400_000_000
 
 
-def _dates(clock: pd.DatetimeIndex) -> pd.DatetimeIndex:
+def _to_dates(clock: pd.DatetimeIndex) -> pd.DatetimeIndex:
     """Midnight in summer time, written with the winter's offset, is 23:00 the day before.
 
     The other way round it is 01:00, which is on the right day.
@@ -22,7 +22,7 @@ def _dates(clock: pd.DatetimeIndex) -> pd.DatetimeIndex:
     return (clock + _HOUR).normalize() if slips else dates
 
 
-def closing_hour(stamps: Stamps, dates: pd.DatetimeIndex) -> float | None:
+def closing_hour(stamps: Timestamps, dates: pd.DatetimeIndex) -> float | None:
     """When daily bars end, in hours after midnight UTC on their dates, if their stamps tell."""
     if stamps.offset is None or is_intraday(dates):
         return None
@@ -35,7 +35,7 @@ def closing_hour(stamps: Stamps, dates: pd.DatetimeIndex) -> float | None:
 
 
 def market_offsets(
-    index: pd.DatetimeIndex, stamps: Stamps, timezone: str | None
+    index: pd.DatetimeIndex, stamps: Timestamps, timezone: str | None
 ) -> pd.Series | None:
     """From UTC to the market's clock, for each of `bar_index`'s times."""
     if index.tz is None:
@@ -43,7 +43,7 @@ def market_offsets(
     return offsets_in(index, named_zone(timezone)) if timezone else pd.Series(stamps.offset, index)
 
 
-def bar_index(stamps: Stamps, timezone: str | None) -> tuple[pd.DatetimeIndex, tuple[str, ...]]:
+def bar_index(stamps: Timestamps, timezone: str | None) -> tuple[pd.DatetimeIndex, tuple[str, ...]]:
     """The index, and a note if the market's zone had to be guessed."""
     clock = pd.DatetimeIndex(stamps.clock, name="date")
     zone = named_zone(timezone) if timezone else None
@@ -55,11 +55,11 @@ def bar_index(stamps: Stamps, timezone: str | None) -> tuple[pd.DatetimeIndex, t
             utc = localise(clock, zone).tz_convert("UTC")
         return (clock if utc is None else utc), ()
     if utc is not None and zone:
-        return _dates(utc.tz_convert(zone).tz_localize(None)), ()
+        return _to_dates(utc.tz_convert(zone).tz_localize(None)), ()
     if stamps.offset is not None and not np.any(stamps.offset):
         # Midnight east of Greenwich is the evening before in UTC, which puts Mondays on Sundays.
         later = (clock + pd.Timedelta(hours=12)).normalize()
         if (clock.day_of_week == 6).any() and not (later.day_of_week >= 5).any():
             note = "UTC times on Sunday evenings were read as Mondays; --timezone overrides this."
             return later, (note,)
-    return _dates(clock), ()
+    return _to_dates(clock), ()

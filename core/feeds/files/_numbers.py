@@ -24,12 +24,12 @@ def is_text(column: pa.ChunkedArray) -> bool:
     return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
 
 
-def _shape(cell: str) -> re.Match[str] | None:
+def _match_number(cell: str) -> re.Match[str] | None:
     return _SHAPE.fullmatch(re.sub(_PADDING, "", unicodedata.normalize("NFKC", cell)))
 
 
 def looks_like_number(cell: str) -> bool:
-    return bool(_shape(cell))
+    return bool(_match_number(cell))
 
 
 def cell_text(cell: object) -> str:
@@ -42,7 +42,7 @@ def cell_text(cell: object) -> str:
     return f"{'-' if sign else ''}{''.join(map(str, digits))}e{exponent}"
 
 
-def sample(column: pa.ChunkedArray, size: int = _SAMPLE) -> list[str]:
+def sample_cells(column: pa.ChunkedArray, size: int = _SAMPLE) -> list[str]:
     """Some cells from all over a column, blanks left out."""
     filled = column.drop_null() if column.null_count else column
     if len(filled) > size:
@@ -55,14 +55,14 @@ def is_numeric(column: pa.ChunkedArray) -> bool:
     if not is_text(column):
         kinds = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
         return any(kind(column.type) for kind in kinds)
-    cells = [cell for cell in sample(column, 40) if re.search(r"\d", cell)]
-    cells = cells or sample(column.filter(pc.match_substring_regex(column, r"^[^#]*\d")), 40)
+    cells = [cell for cell in sample_cells(column, 40) if re.search(r"\d", cell)]
+    cells = cells or sample_cells(column.filter(pc.match_substring_regex(column, r"^[^#]*\d")), 40)
     return 2 * sum(map(looks_like_number, cells)) > len(cells)
 
 
-def _mark_shown(cell: str) -> str:
+def _mark_evidence(cell: str) -> str:
     """The decimal mark a cell proves; "?." or "?," if its one mark could be either; else ""."""
-    shape = _shape(cell)
+    shape = _match_number(cell)
     digits = shape[1] if shape else ""
     marks = re.findall("[.,]", digits)
     if not marks:
@@ -75,16 +75,19 @@ def _mark_shown(cell: str) -> str:
 
 
 def shows_decimal_point(cell: str) -> bool:
-    return _mark_shown(cell) == "."
+    return _mark_evidence(cell) == "."
 
 
 def marks_proved(cells: Iterable[str]) -> set[str]:
-    return set(map(_mark_shown, cells)) & {".", ","}
+    return set(map(_mark_evidence, cells)) & {".", ","}
 
 
-def _marks_shown(columns: Sequence[pa.ChunkedArray], size: int) -> dict[str, str]:
+def _sample_evidence(columns: Sequence[pa.ChunkedArray], size: int) -> dict[str, str]:
     return {
-        _mark_shown(c): c for column in columns if is_text(column) for c in sample(column, size)
+        _mark_evidence(c): c
+        for column in columns
+        if is_text(column)
+        for c in sample_cells(column, size)
     }
 
 
@@ -97,7 +100,7 @@ def decimal_mark(
     """
     doubtful: dict[str, str] = {}
     for columns, size in ((prices, _SAMPLE), (prices, 10 * _SAMPLE), (others, _SAMPLE)):
-        shown = _marks_shown(columns, size)
+        shown = _sample_evidence(columns, size)
         if "." in shown and "," in shown:
             raise InputError(
                 f"the numbers mix decimal marks ({shown['.']!r} and {shown[',']!r}). "
@@ -124,7 +127,7 @@ def _as_floats(column: pa.ChunkedArray) -> Floats:
     return np.asarray(pc.cast(column, pa.float64(), safe=False).to_numpy(), dtype=float)
 
 
-def _without(column: pa.ChunkedArray, blank: pa.ChunkedArray) -> pa.ChunkedArray:
+def _blank_out(column: pa.ChunkedArray, blank: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.if_else(blank, pa.scalar(None, column.type), column)
 
 
@@ -140,12 +143,12 @@ def parse_numbers(
     if mark == ".":
         for blanks in ((), _USUAL_BLANKS):
             try:
-                known = _without(column, pc.is_in(column, pa.array(blanks))) if blanks else column
+                known = _blank_out(column, pc.is_in(column, pa.array(blanks))) if blanks else column
                 return _as_floats(known), []
             except pa.ArrowInvalid:
                 continue
     column = pc.utf8_normalize(column, "NFKC")  # Full-width digits, from East Asian keyboards.
-    column = _without(column, pc.invert(pc.match_substring_regex(column, r"^[^#]*\d")))
+    column = _blank_out(column, pc.invert(pc.match_substring_regex(column, r"^[^#]*\d")))
     text = pc.replace_substring_regex(column, _PADDING, "")
     text = pc.replace_substring_regex(text, r"^(?:[−–](.*)|\((.*)\)|(.*)-)$", r"-\1\2\3")
     point, group = re.escape(mark), "," if mark == "." else "."
@@ -158,4 +161,4 @@ def parse_numbers(
     )
     text = pc.replace_substring(pc.replace_substring(text, group, ""), mark, ".")
     bad = pc.fill_null(pc.invert(valid), False)
-    return _as_floats(_without(text, bad)), np.flatnonzero(bad.to_numpy()).tolist()
+    return _as_floats(_blank_out(text, bad)), np.flatnonzero(bad.to_numpy()).tolist()

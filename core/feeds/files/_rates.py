@@ -37,39 +37,43 @@ def _first_block(grid: Sequence[Sequence[str]]) -> list[list[str]]:
     return [row + [""] * (max(map(len, kept)) - len(row)) for row in kept]
 
 
-def _tabular_rows(grid: Sequence[Sequence[str]]) -> int:
+def _count_dated_rows(grid: Sequence[Sequence[str]]) -> int:
     """How many start with a date and go on. A wrong delimiter leaves the right one in that cell."""
     return sum(bool(any(row[1:]) and re.fullmatch(r"\d[^;\t|]*", row[0])) for row in grid)
 
 
-def _columns(path: Path, reading: Reading) -> tuple[list[PriceSeries], list[list[str]]]:
+def _read_columns(path: Path, reading: Reading) -> tuple[list[PriceSeries], list[list[str]]]:
     """And the rows above the first rate. The options may be meant for the command's other files."""
     with naming(path):
         grids = [_first_block(grid.rows) for grid in grids_of_text(path, reading)]
-    rows = max(grids, key=_tabular_rows)
+    rows = max(grids, key=_count_dated_rows)
     above = list(takewhile(lambda row: not re.match(r"\d", "".join(row[:1])), rows))
     failure = None
     for each in dict.fromkeys(
         [replace(reading, price_column=None, adjust=False, other_columns=False), Reading()]
     ):
         try:
-            return _sound(read_file(path, each)), above
+            return _require_no_flaws(read_file(path, each)), above
         except InputError as error:
             failure = failure or error
         with suppress(InputError):
-            return _sound(assemble(sheet_table(rows, each), path.name, "rate", each)), above
+            return _require_no_flaws(
+                assemble(sheet_table(rows, each), path.name, "rate", each)
+            ), above
     assert failure is not None
     raise failure
 
 
-def _sound(columns: list[PriceSeries]) -> list[PriceSeries]:
+def _require_no_flaws(columns: list[PriceSeries]) -> list[PriceSeries]:
     for column in columns:
         for flaw in column.flaws:
             raise InputError(flaw.message)
     return columns
 
 
-def _chosen(columns: Sequence[PriceSeries], names: Sequence[str | None], file: str) -> PriceSeries:
+def _choose_column(
+    columns: Sequence[PriceSeries], names: Sequence[str | None], file: str
+) -> PriceSeries:
     by_name = {plain(column.symbol): column for column in columns}
     if named := [by_name[plain(name)] for name in names if name and plain(name) in by_name]:
         return named[0]
@@ -81,7 +85,7 @@ def _chosen(columns: Sequence[PriceSeries], names: Sequence[str | None], file: s
     return columns[0]
 
 
-def _unit(
+def _infer_unit(
     rates: PriceSeries, above: Sequence[Sequence[str]], is_factors: bool, file: str
 ) -> str | None:
     """None if nothing says what it is."""
@@ -113,13 +117,13 @@ def read_rates(source: str, reading: Reading) -> tuple[pd.Series, list[str]]:
         raise InputError(f"--cash-rate must be a number or a file; there is no file {file}.")
     parts = part.split(":")[1:]
     given = parts.pop() if parts and parts[-1] in _UNITS else None
-    columns, above = _columns(expanded(file), reading)
+    columns, above = _read_columns(expanded(file), reading)
     # Kenneth French's files, whose figures are all for one row's period.
     is_factors = {"mktrf", "rf"} <= {plain(column.symbol) for column in columns}
-    rates = _chosen(
+    rates = _choose_column(
         columns, [":".join(parts), "rf" if is_factors else None, reading.price_column], file
     )
-    unit = given or _unit(rates, above, is_factors, ":".join([file, *parts]))
+    unit = given or _infer_unit(rates, above, is_factors, ":".join([file, *parts]))
     percents, notes = rates.bars["close"] * _UNITS[unit or "year"], []
     if percents.abs().max() > 200:
         raise InputError(

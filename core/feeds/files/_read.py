@@ -21,7 +21,7 @@ from kalmanbt.feeds.files._assemble import assemble
 from kalmanbt.feeds.files._decode import HEAD_BYTES, require_text, to_utf8
 from kalmanbt.feeds.files._frames import frame_table
 from kalmanbt.feeds.files._numbers import cell_text
-from kalmanbt.feeds.files._sheets import OLD_EXCEL, naming_sheet, price_sheets, sheet_cells
+from kalmanbt.feeds.files._sheets import OLD_EXCEL, price_sheets, sheet_cells, sheet_in_errors
 from kalmanbt.feeds.files._table import NoTable, Table, text_table
 from kalmanbt.settings import SUFFIXES, Reading, is_price_file
 
@@ -87,17 +87,17 @@ def _declared_size(file: IO[bytes]) -> int:
     return declared if declared <= 1032 * packed else 0
 
 
-def _archive(file: IO[bytes]) -> Iterator[_Content]:
+def _unpack_zip(file: IO[bytes]) -> Iterator[_Content]:
     with zipfile.ZipFile(file) as archive:
         members = [m for m in archive.infolist() if is_price_file(PurePath(m.filename))]
         for member in members or archive.infolist()[:1]:  # pandas names a lone member bare.
             if member.flag_bits & 1:
                 raise InputError("the archive has a password. Unpack it first.")
-            inner = _contents(io.BytesIO(archive.read(member)), symbol_of(member.filename), True)
+            inner = _unpack(io.BytesIO(archive.read(member)), symbol_of(member.filename), True)
             yield from (content._replace(is_member=True) for content in inner)
 
 
-def _parquet(file: IO[bytes]) -> pd.DataFrame:
+def _read_parquet(file: IO[bytes]) -> pd.DataFrame:
     import pyarrow.parquet as pq
 
     parquet = pq.ParquetFile(file)
@@ -107,7 +107,7 @@ def _parquet(file: IO[bytes]) -> pd.DataFrame:
     return parquet.read().to_pandas()
 
 
-def _contents(file: IO[bytes], name: str, packed: bool = False) -> Iterator[_Content]:
+def _unpack(file: IO[bytes], name: str, packed: bool = False) -> Iterator[_Content]:
     head = file.read(HEAD_BYTES)
     is_workbook = head.startswith(OLD_EXCEL) or (head.startswith(_ZIP) and _is_workbook(file))
     if head.startswith(_ZIP):
@@ -119,21 +119,21 @@ def _contents(file: IO[bytes], name: str, packed: bool = False) -> Iterator[_Con
         raise InputError("it holds an archive within an archive. Unpack it first.")
     elif head.startswith(_GZIP):
         _require_small(_declared_size(file))
-        yield from _contents(io.BytesIO(_gunzip(file)), name, packed=True)
+        yield from _unpack(io.BytesIO(_gunzip(file)), name, packed=True)
     elif head.startswith(_ZIP):
-        yield from _archive(file)
+        yield from _unpack_zip(file)
     else:
         require_text(head)
         yield _Content(name, "text", file)
 
 
-def _tables(content: _Content, reading: Reading) -> Tables:
+def _tables_in(content: _Content, reading: Reading) -> Tables:
     name, kind, file, _ = content
     if kind == "workbook":
         sheets = price_sheets(file.read(), reading)
         yield from ((name if len(sheets) == 1 else title, own) for title, own in sheets.items())
     elif kind == "parquet":
-        yield name, frame_table(_parquet(file))
+        yield name, frame_table(_read_parquet(file))
     else:
         text, encoding = to_utf8(file.read(), reading.encoding)
         table = text_table(text, reading)
@@ -158,23 +158,23 @@ def naming(path: str | os.PathLike[str]) -> Iterator[None]:
         raise InputError(f"{path}: cannot be read ({error.strerror or error}).") from None
 
 
-def _opened(path: Path) -> Iterator[_Content]:
+def _open_contents(path: Path) -> Iterator[_Content]:
     _require_small(path.stat().st_size)
     with path.open("rb", buffering=0) as opened:
-        yield from _contents(
+        yield from _unpack(
             opened if opened.seekable() else io.BytesIO(opened.read()), symbol_of(path)
         )
 
 
-def tables_of(path: Path, reading: Reading) -> Tables:
-    for content in _opened(path):
+def read_tables(path: Path, reading: Reading) -> Tables:
+    for content in _open_contents(path):
         with suppress(*[NoTable] * content.is_member):
-            yield from _tables(content, reading)
+            yield from _tables_in(content, reading)
 
 
 def grids_of_text(path: Path, reading: Reading) -> Iterator[Grid]:
     """For a small table of any kind: each way to read it as rows of cells."""
-    for _, kind, file, _ in _opened(path):
+    for _, kind, file, _ in _open_contents(path):
         if kind == "text":
             text = to_utf8(file.read(), reading.encoding)[0].decode().lstrip("\ufeff")
             for mark in ",;\t|":
@@ -185,7 +185,7 @@ def grids_of_text(path: Path, reading: Reading) -> Iterator[Grid]:
             continue
         sheets: dict[str, Sequence[Sequence[object]]]
         if kind == "parquet":
-            frame = _parquet(file)
+            frame = _read_parquet(file)
             frame = frame.reset_index(drop=frame.index.names == [None]).astype(object)
             sheets = {"": [list(frame), *frame.where(frame.notna(), "").to_numpy().tolist()]}
         else:
@@ -196,7 +196,7 @@ def grids_of_text(path: Path, reading: Reading) -> Iterator[Grid]:
             yield Grid([[cell_text(cell).strip() for cell in row] for row in rows], title=title)
 
 
-def with_source(series: PriceSeries, place: str) -> PriceSeries:
+def _locate_flaws(series: PriceSeries, place: str) -> PriceSeries:
     flaws = tuple(flaw._replace(message=f"{place}: {flaw.message}") for flaw in series.flaws)
     return replace(series, flaws=flaws) if flaws else series
 
@@ -204,10 +204,12 @@ def with_source(series: PriceSeries, place: str) -> PriceSeries:
 def read_file(path: Path, reading: Reading) -> list[PriceSeries]:
     found: list[PriceSeries] = []
     with naming(path):
-        for name, table in tables_of(path, reading):
-            with naming_sheet(sheet := table.how.get("sheet")):
+        for name, table in read_tables(path, reading):
+            with sheet_in_errors(sheet := table.how.get("sheet")):
                 place = f"{path}: sheet {sheet!r}" if sheet else str(path)
-                found += (with_source(s, place) for s in assemble(table, path.name, name, reading))
+                found += (
+                    _locate_flaws(s, place) for s in assemble(table, path.name, name, reading)
+                )
         if not found:
             raise NoTable("no table with dates and prices was found in it.")
     return found

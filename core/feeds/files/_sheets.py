@@ -17,7 +17,7 @@ Cells = Sequence[Sequence[object]]
 
 
 @contextmanager
-def naming_sheet(title: str | None) -> Iterator[None]:
+def sheet_in_errors(title: str | None) -> Iterator[None]:
     try:
         yield
     except InputError as error:
@@ -26,13 +26,13 @@ def naming_sheet(title: str | None) -> Iterator[None]:
         raise type(error)(f"sheet {title!r}: {error}") from None
 
 
-def _chosen(titles: list[str], sheet: str | None) -> list[str]:
+def _select_sheets(titles: list[str], sheet: str | None) -> list[str]:
     if sheet is not None and sheet not in titles:
         raise InputError(f"it has no sheet {sheet!r}, only {listing(titles)}.")
     return [sheet] if sheet else titles
 
 
-def _by_xlrd(content: bytes, sheet: str | None) -> dict[str, Cells]:
+def _read_with_xlrd(content: bytes, sheet: str | None) -> dict[str, Cells]:
     import xlrd
 
     book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO())
@@ -45,7 +45,7 @@ def _by_xlrd(content: bytes, sheet: str | None) -> dict[str, Cells]:
 
     return {
         title: [[value(cell) for cell in row] for row in book.sheet_by_name(title).get_rows()]
-        for title in _chosen(book.sheet_names(), sheet)
+        for title in _select_sheets(book.sheet_names(), sheet)
     }
 
 
@@ -56,14 +56,14 @@ def sheet_cells(content: bytes, sheet: str | None) -> dict[str, Cells]:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         return {
             title: book.get_sheet_by_name(title).to_python(skip_empty_area=False)
-            for title in _chosen(book.sheet_names, sheet)
+            for title in _select_sheets(book.sheet_names, sheet)
         }
     except CalamineError as error:
         damaged = InputError(f"the workbook is damaged or locked ({error}). Save it again.")
     if not content.startswith(OLD_EXCEL):
         raise damaged
     try:  # Calamine is stricter about an old workbook's directory than Excel is.
-        return _by_xlrd(content, sheet)
+        return _read_with_xlrd(content, sheet)
     except InputError:
         raise
     except Exception:  # Damage surfaces in xlrd as whatever error it happens to cause.
@@ -87,7 +87,7 @@ def price_sheets(content: bytes, reading: Reading) -> dict[str, Table]:
     tables = {}
     for title, rows in sheet_cells(content, reading.sheet).items():
         try:
-            with naming_sheet(title):
+            with sheet_in_errors(title):
                 tables[title] = replace(sheet_table(rows, reading), how={"sheet": title})
         except NoTable:
             if reading.sheet:

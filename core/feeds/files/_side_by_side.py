@@ -15,13 +15,13 @@ from kalmanbt.feeds.files._dates import (
     looks_like_numeric_date,
     parse_dates,
 )
-from kalmanbt.feeds.files._numbers import is_numeric, is_text, sample
+from kalmanbt.feeds.files._numbers import is_numeric, is_text, sample_cells
 from kalmanbt.feeds.files._table import Table
 from kalmanbt.feeds.files._vocabulary import ACTION_WORDS, CLOSES, meaning, plain
 from kalmanbt.settings import Reading
 
 
-def _above(table: Table) -> list[list[str]]:
+def _clean_header_rows(table: Table) -> list[list[str]]:
     """Padded, and without what pandas adds to repeated and empty headers."""
     width, rows = len(table.columns), []
     for row in table.above:
@@ -31,7 +31,7 @@ def _above(table: Table) -> list[list[str]]:
     return rows
 
 
-def _roles(above: Sequence[Sequence[str]], columns: Sequence[int]) -> set[str]:
+def _header_roles(above: Sequence[Sequence[str]], columns: Sequence[int]) -> set[str]:
     return {meaning(row[i])[0] for row in above[-2:] for i in columns}
 
 
@@ -40,7 +40,7 @@ def _holds_dates(column: pa.ChunkedArray, is_named: bool, date_format: str | Non
     is_typed = pa.types.is_timestamp(column.type) or pa.types.is_date(column.type)
     if not (is_typed or is_named or is_text(column)):
         return False
-    cells = [cell.strip().removesuffix(".0") for cell in sample(column, 9)]
+    cells = [cell.strip().removesuffix(".0") for cell in sample_cells(column, 9)]
     dates = {
         c
         for c in cells
@@ -60,9 +60,9 @@ def _ends_the_same_bars(table: Table, first: int, second: int, reading: Reading)
     return bool(is_steady and np.timedelta64(0, "us") < length[0] <= np.abs(np.diff(starts)).min())
 
 
-def _blocks(table: Table, reading: Reading) -> list[tuple[int, range]]:
+def _find_blocks(table: Table, reading: Reading) -> list[tuple[int, range]]:
     """Each table's column of dates, and all its columns."""
-    above, width = _above(table), len(table.columns)
+    above, width = _clean_header_rows(table), len(table.columns)
     header = [plain(cell).removesuffix("s") for cell in above[-1]] if above else [""] * width
     own_header = header[table.date_column] or None
     dates = [
@@ -70,7 +70,7 @@ def _blocks(table: Table, reading: Reading) -> list[tuple[int, range]]:
         for i, column in enumerate(table.columns)
         if i == table.date_column
         or header[i] == own_header
-        or _holds_dates(column, "date" in _roles(above, [i]), reading.date_format)
+        or _holds_dates(column, "date" in _header_roles(above, [i]), reading.date_format)
     ]
     if len(dates) < 2:
         return []
@@ -89,17 +89,21 @@ def _blocks(table: Table, reading: Reading) -> list[tuple[int, range]]:
         if not above and _ends_the_same_bars(table, starts[-1], date, reading):
             continue
         # After a close, other dates are usually a fact about the bar, such as when it ended.
-        has_own_values = _roles(above, right) & set(CLOSES) or _are_actions(above, right)
-        repeats = header[date] == header[starts[-1]] and _roles(above, right) != {"volume"}
-        if has_own_values or repeats or not _roles(above, left) & set(CLOSES):
+        has_own_values = _header_roles(above, right) & set(CLOSES) or _are_actions(above, right)
+        repeats = header[date] == header[starts[-1]] and _header_roles(above, right) != {"volume"}
+        if has_own_values or repeats or not _header_roles(above, left) & set(CLOSES):
             starts.append(date)
     # A column of symbols may stand before its dates.
-    edges = [0, *(date - ("symbol" in _roles(above, [date - 1])) for date in starts[1:]), width]
+    edges = [
+        0,
+        *(date - ("symbol" in _header_roles(above, [date - 1])) for date in starts[1:]),
+        width,
+    ]
     return list(zip(starts, (range(a, b) for a, b in pairwise(edges)), strict=True))
 
 
 def _are_actions(above: Sequence[Sequence[str]], columns: Sequence[int]) -> bool:
-    roles = _roles(above[-1:], columns) - {"date", ""}
+    roles = _header_roles(above[-1:], columns) - {"date", ""}
     return bool(roles) and roles <= ACTION_WORDS.keys()
 
 
@@ -112,9 +116,9 @@ def _titles(tables: Sequence[Table]) -> list[str]:
     return [""] * len(tables)
 
 
-def side_by_side(table: Table, reading: Reading) -> list[tuple[str, Table, Reading]]:
+def split_tables(table: Table, reading: Reading) -> list[tuple[str, Table, Reading]]:
     """Each table with its title, if it has one, and how to read it."""
-    blocks, above = _blocks(table, reading), _above(table)
+    blocks, above = _find_blocks(table, reading), _clean_header_rows(table)
     if len(blocks) < 2:
         return [("", table, reading)]
     blocks = [(date, span) for date, span in blocks if not _are_actions(above, span)]

@@ -35,7 +35,7 @@ _OPEN_END = re.compile(
 )
 
 
-def _places(header: Sequence[str], name: str) -> list[int]:
+def _candidate_columns(header: Sequence[str], name: str) -> list[int]:
     """The columns that could hold something, the likeliest first."""
     words = [name, *_SYNONYMS.get(name, "").split()]
     ranks = {at: words.index(plain(cell)) for at, cell in enumerate(header) if plain(cell) in words}
@@ -46,7 +46,7 @@ def _places(header: Sequence[str], name: str) -> list[int]:
     return sorted(ranks, key=ranks.__getitem__)
 
 
-def _respelled(names: pd.Series, known: Sequence[str]) -> pd.Series:
+def _match_spelling(names: pd.Series, known: Sequence[str]) -> pd.Series:
     """As the prices spell them, in upper case. Two of those that are alike must match exactly."""
     exact, counts = (
         {symbol.upper() for symbol in known},
@@ -66,7 +66,7 @@ def _read(
     for grid in grids_of_text(expanded(file), reading):
         rows = {number: row for number, row in enumerate(grid.rows, 1) if any(row)}
         for line, header in list(rows.items())[:10]:
-            symbols, *others = (_places(header, name) for name in names)
+            symbols, *others = (_candidate_columns(header, name) for name in names)
             if not (symbols and all(others)):
                 continue
             body = {n: row + [""] * len(header) for n, row in rows.items() if n > line}
@@ -83,7 +83,7 @@ def _read(
     raise NoTable(f"it needs a header with the columns {listing(names)}.")
 
 
-def _column(texts: pd.Series) -> pa.ChunkedArray:
+def _to_arrow(texts: pd.Series) -> pa.ChunkedArray:
     return pa.chunked_array([pa.array([text or None for text in texts], pa.string())])
 
 
@@ -96,12 +96,12 @@ def read_groups(file: File, reading: Reading, known: Sequence[str]) -> dict[str,
     """By symbol, spelled as the `known` ones are, in upper case."""
     with naming(file):
         table = _read(file, ("symbol", "group"), reading, known).query("group != ''")
-        table = table.assign(symbol=_respelled(table["symbol"], known)).drop_duplicates()
+        table = table.assign(symbol=_match_spelling(table["symbol"], known)).drop_duplicates()
         _require(table, "group", ~table["symbol"].duplicated(), "its symbol's only group")
         return dict(zip(table["symbol"], table["group"], strict=True))
 
 
-def _dates(table: pd.DataFrame, names: list[str], reading: Reading) -> pd.DataFrame:
+def _parse_date_columns(table: pd.DataFrame, names: list[str], reading: Reading) -> pd.DataFrame:
     """NaT where a cell says that there is none."""
     table = table[names].mask(table[names].map(_OPEN_END.fullmatch).notna(), "")
     texts = pd.concat([table[name] for name in names])
@@ -109,7 +109,7 @@ def _dates(table: pd.DataFrame, names: list[str], reading: Reading) -> pd.DataFr
     # --date-format may be meant for another of the command's files.
     for date_format in dict.fromkeys([reading.date_format, None]) if texts.any() else ():
         with suppress(*[InputError] * bool(reading.date_format and not date_format)):
-            dates = parse_dates(_column(texts), None, date_format).clock
+            dates = parse_dates(_to_arrow(texts), None, date_format).clock
         if (np.isnat(dates) == (texts == "")).all():
             break
     found = pd.DataFrame(dates.reshape(len(names), -1).T, table.index, names)
@@ -121,7 +121,8 @@ def _dates(table: pd.DataFrame, names: list[str], reading: Reading) -> pd.DataFr
 def _from_snapshots(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     """Each date lists all who were members from then on, in one cell or in a row each."""
     listed = table.assign(
-        date=_dates(table, ["date"], reading)["date"], symbol=table["symbol"].str.split("[,;|]")
+        date=_parse_date_columns(table, ["date"], reading)["date"],
+        symbol=table["symbol"].str.split("[,;|]"),
     )
     _require(table, "date", listed["date"].notna(), "a date")
     listed = listed.explode("symbol")
@@ -150,6 +151,8 @@ def read_members(file: File, reading: Reading, known: Sequence[str]) -> pd.DataF
             except NoTable:
                 raise no_spells from None
         else:
-            members = _dates(table, ["start", "end"], reading).assign(symbol=table["symbol"])
+            members = _parse_date_columns(table, ["start", "end"], reading).assign(
+                symbol=table["symbol"]
+            )
             _require(table, "end", ~(members["end"] < members["start"]), "after the start")
-        return members.assign(symbol=_respelled(members["symbol"], known))
+        return members.assign(symbol=_match_spelling(members["symbol"], known))

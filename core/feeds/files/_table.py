@@ -67,7 +67,7 @@ def _date_cell(row: Sequence[str], date_format: str | None) -> int | None:
     return None
 
 
-def _numeric_dates(rows: Rows, bars: Sequence[int]) -> int | None:
+def _numeric_date_column(rows: Rows, bars: Sequence[int]) -> int | None:
     """Of the columns whose numbers could be dates, the one most like them. Volumes could too."""
     merits = {}
     for i in range(min(16, max(len(rows[n]) for n in bars))):
@@ -81,7 +81,7 @@ def _numeric_dates(rows: Rows, bars: Sequence[int]) -> int | None:
     return max(merits, key=merits.__getitem__, default=None)
 
 
-def _locate(rows: Rows, date_format: str | None) -> tuple[int, int, int]:
+def _locate_bars(rows: Rows, date_format: str | None) -> tuple[int, int, int]:
     """How many rows look like bars, the first of them, and the column of their dates."""
     dates = [_date_cell(row, date_format) for row in rows]
     bars = [
@@ -94,7 +94,7 @@ def _locate(rows: Rows, date_format: str | None) -> tuple[int, int, int]:
     column, count = Counter(dates[number] or 0 for number in bars).most_common(1)[0]
     cells = [rows[number][column].strip() for number in bars if dates[number] == column]
     if not date_format and all(map(looks_like_numeric_date, cells)):
-        if (best := _numeric_dates(rows, bars)) is None:
+        if (best := _numeric_date_column(rows, bars)) is None:
             return 0, 0, 0
         bars = [n for n in bars if looks_like_numeric_date("".join(rows[n][best:][:1]).strip())]
         column, count = best, len(bars)
@@ -107,14 +107,14 @@ def _locate(rows: Rows, date_format: str | None) -> tuple[int, int, int]:
     ]
     first = next(n for n in bars if n > (names[0] if names else -1))
     for number in reversed(range(first)):
-        if _continues(rows[number], dates[number], column):
+        if _belongs_to_table(rows[number], dates[number], column):
             first = number
-        elif _filled(rows[number]):
+        elif _filled_width(rows[number]):
             break
     return count, first, column
 
 
-def _continues(row: Sequence[str], date: int | None, column: int) -> bool:
+def _belongs_to_table(row: Sequence[str], date: int | None, column: int) -> bool:
     """Whether a row above the first bar still belongs to the table: dated, or all numbers."""
     others = [cell for i, cell in enumerate(row) if i != column and cell.strip()]
     if date == column:
@@ -130,21 +130,21 @@ def _no_table() -> NoTable:
     )
 
 
-def _split(content: bytes, delimiter: str) -> Iterator[list[str]]:
+def _split_rows(content: bytes, delimiter: str) -> Iterator[list[str]]:
     lines = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", errors="replace", newline=None)
     if delimiter == "  ":
         return (re.split(" {2,}", line.strip()) for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _head(content: bytes, delimiter: str, rows: int) -> list[list[str]]:
+def _first_rows(content: bytes, delimiter: str, rows: int) -> list[list[str]]:
     try:
-        return list(islice(_split(content[:_HEAD_BYTES], delimiter), rows))
+        return list(islice(_split_rows(content[:_HEAD_BYTES], delimiter), rows))
     except csv.Error:
         return []
 
 
-def _filled(row: Sequence[str]) -> int:
+def _filled_width(row: Sequence[str]) -> int:
     """A row's width without its empty cells on the right."""
     return next((i + 1 for i in reversed(range(len(row))) if row[i].strip()), 0)
 
@@ -195,15 +195,15 @@ def _ragged_columns(
     content: bytes, delimiter: str, skip: int, width: int, date_column: int, date_format: str | None
 ) -> tuple[list[pa.ChunkedArray], tuple[str, ...]]:
     """The slow way, for files in which rows differ in length."""
-    rows, chunks, short, line = islice(_split(content, delimiter), skip, None), [], [], skip
+    rows, chunks, short, line = islice(_split_rows(content, delimiter), skip, None), [], [], skip
     while batch := list(islice(rows, 50_000)):
         for row in batch:
             line += 1
             if len(row) == width or _date_cell(row[date_column:][:1], date_format) is None:
                 continue
-            if _filled(row) > width:
+            if _filled_width(row) > width:
                 raise InputError(
-                    f"line {line} has {_filled(row)} cells where {width} are expected. {_QUOTE_IT}"
+                    f"line {line} has {_filled_width(row)} cells where {width} are expected. {_QUOTE_IT}"
                 )
             if len(row) < width and sum(map(looks_like_number, row)):
                 short.append(line)
@@ -223,8 +223,8 @@ def _best_delimiter(content: bytes, date_format: str | None) -> tuple[str, Rows,
             present = (
                 d for d in _DELIMITERS if (" " in d) == spaces and d.encode() in content[:65536]
             )
-            heads = {d: _head(content, d, reach) for d in present}
-            found = {d: _locate(rows, date_format) for d, rows in heads.items()}
+            heads = {d: _first_rows(content, d, reach) for d in present}
+            found = {d: _locate_bars(rows, date_format) for d, rows in heads.items()}
             best = max(found, key=lambda d: found[d][0], default=None)
             if best and found[best][0] >= (
                 1 if len(heads[best]) < reach or reach > _HEAD_ROWS else 10
@@ -235,10 +235,10 @@ def _best_delimiter(content: bytes, date_format: str | None) -> tuple[str, Rows,
 
 def _width(above: list[list[str]], body: Rows, first_line: int) -> int:
     """How many cells make a row. Mends a header with no cell over row names, or over times."""
-    width = Counter(len(row) for row in body if _filled(row) > 1).most_common(1)[0][0]
-    if not above or _filled(above[-1]) < 2:
+    width = Counter(len(row) for row in body if _filled_width(row) > 1).most_common(1)[0][0]
+    if not above or _filled_width(above[-1]) < 2:
         return width
-    header, cells = above[-1], _filled(body[0])
+    header, cells = above[-1], _filled_width(body[0])
     roles = [meaning(cell)[0] for cell in header]
     if len(header) == cells - 1 and "date" in roles and "time" not in roles:
         after_date = roles.index("date") + 1
@@ -248,12 +248,12 @@ def _width(above: list[list[str]], body: Rows, first_line: int) -> int:
         return width
     if len(header) < cells:
         raise InputError(f"line {first_line} has more cells than the header. {_QUOTE_IT}")
-    return max(width, _filled(header))
+    return max(width, _filled_width(header))
 
 
 def text_table(content: bytes, reading: Reading) -> Table:
     delimiter, rows, first, date_column = _best_delimiter(content, reading.date_format)
-    above = [list(row) for row in rows[:first] if _filled(row)]
+    above = [list(row) for row in rows[:first] if _filled_width(row)]
     skipped = sum(cell.count("\n") for row in rows[:first] for cell in row) + first
     width = _width(above, rows[first:], skipped + 1)
     start = max((m.end() for m in islice(re.finditer(b"\r\n|\r|\n", content), skipped)), default=0)
@@ -298,10 +298,12 @@ def _sheet_column(cells: Sequence[object]) -> pa.ChunkedArray:
 
 def sheet_table(cells: Sequence[Sequence[object]], reading: Reading) -> Table:
     rows = [[str(cell).removesuffix(".0") for cell in row] for row in cells[: 5 * _HEAD_ROWS]]
-    count, first, date_column = _locate(rows, reading.date_format)
+    count, first, date_column = _locate_bars(rows, reading.date_format)
     if not count:
-        if cells and max(map(_filled, rows)) == 1:  # A CSV opened with the wrong delimiter.
+        if cells and max(map(_filled_width, rows)) == 1:  # A CSV opened with the wrong delimiter.
             return text_table("\n".join(str(row[0]) for row in cells).encode() + b"\n", reading)
         raise _no_table()
     columns = [_sheet_column(column) for column in zip(*cells[first:], strict=True)]
-    return Table([row for row in rows[:first] if _filled(row)], columns, date_column, first + 1)
+    return Table(
+        [row for row in rows[:first] if _filled_width(row)], columns, date_column, first + 1
+    )

@@ -97,7 +97,7 @@ def is_previous(header: str) -> bool:
     return bool(_PREVIOUS.search(plain(header).replace("前复权", "")))
 
 
-def signs_midpoints(header: str) -> bool:
+def marks_midpoints(header: str) -> bool:
     """Under these headers a minus marks the middle of bid and ask, and zero a missing price."""
     return plain(header) in ("prc", "askhi", "bidlo")
 
