@@ -1,4 +1,16 @@
-"""Price files and pandas objects, in whatever layout they come."""
+"""Read price files and pandas objects, in whatever layout they come.
+
+A file goes through these steps:
+
+    _read, _decode, _sheets   unpack it into text or cells (_frames does so for pandas)
+    _table                    find the table among its titles and notes
+    _headers, _columns        work out what each column holds
+    _dates, _price_values     parse the dates and the numbers
+    _bars                     sort and check each symbol's bars
+
+`_assemble` drives the last three. Files of interest rates, groups and index members are read with
+the same parts.
+"""
 
 from kalmanbt.feeds.files._daily_files import read_daily
 from kalmanbt.feeds.files._date_order import settled_format

@@ -17,68 +17,101 @@ from kalmanbt.feeds.files._vocabulary import ACTION_WORDS, meaning
 from kalmanbt.numerics import Floats
 from kalmanbt.text import counted
 
+# Under "dividend", cash per share; under "split", new shares per old one. Each has a value for
+# every row of the table, which is NaN on rows that have no such action.
 Actions = dict[str, Floats]
+# The same before parsing.
+ActionCells = dict[str, pa.ChunkedArray]
+
+_AMOUNT_OR_RATIO = r"(?P<new>\d[\d.,]*)(?:\s*(?:[:/]|-?for-?)\s*(?P<old>\d+))?"
+_SHORTEST_ACTION_CELL = 8  # Bytes.
 
 
 def _parse_amounts(column: pa.ChunkedArray, mark: str) -> Floats:
-    """Numbers, or ratios such as 4:1."""
+    """Parse the number in each cell. A ratio such as 4:1 or 4-for-1 becomes its quotient."""
     if not is_text(column):
         return parse_numbers(column, mark)[0]
-    parts = pc.extract_regex(column, r"(?P<new>\d[\d.,]*)(?:\s*(?:[:/]|-?for-?)\s*(?P<old>\d+))?")
-    new, old = (parse_numbers(pc.struct_field(parts, n), mark)[0] for n in ("new", "old"))
+
+    parts = pc.extract_regex(column, _AMOUNT_OR_RATIO)
+    new = parse_numbers(pc.struct_field(parts, "new"), mark)[0]
+    old = parse_numbers(pc.struct_field(parts, "old"), mark)[0]
     return np.asarray(new / np.where(old > 0, old, 1.0))
 
 
-def extract_action_cells(
-    table: Table, prices: Sequence[int]
-) -> tuple[Table, dict[str, pa.ChunkedArray]]:
-    """The table without cells such as "0.21 Dividend", and those cells for each kind."""
+def extract_action_cells(table: Table, prices: Sequence[int]) -> tuple[Table, ActionCells]:
+    """Take cells such as "0.21 Dividend" out of the columns numbered in `prices`.
+
+    Returns the table with those cells blank, and a column of them for each kind of action.
+    """
     columns = list(table.columns)
-    lifted: dict[str, pa.ChunkedArray] = {}
+    extracted: ActionCells = {}
     for i in prices:
-        if not is_text(columns[i]) or (pc.max(pc.binary_length(columns[i])).as_py() or 0) < 8:
+        if not is_text(columns[i]):
             continue
-        for kind, words in ACTION_WORDS.items():
-            hits = pc.match_substring_regex(columns[i], words, ignore_case=True)
-            if pc.any(hits).as_py():
-                nothing = pa.scalar(None, columns[i].type)
-                cells = pc.if_else(hits, columns[i], nothing)
-                lifted[kind] = pc.coalesce(lifted[kind], cells) if kind in lifted else cells
-                columns[i] = pc.if_else(hits, nothing, columns[i])
-    return replace(table, columns=columns), lifted
+        longest_cell = pc.max(pc.binary_length(columns[i])).as_py() or 0
+        if longest_cell < _SHORTEST_ACTION_CELL:
+            continue
+
+        for action, words in ACTION_WORDS.items():
+            is_action = pc.match_substring_regex(columns[i], words, ignore_case=True)
+            if not pc.any(is_action).as_py():
+                continue
+            blank = pa.scalar(None, columns[i].type)
+            cells = pc.if_else(is_action, columns[i], blank)
+            if action in extracted:
+                cells = pc.coalesce(extracted[action], cells)
+            extracted[action] = cells
+            columns[i] = pc.if_else(is_action, blank, columns[i])
+    return replace(table, columns=columns), extracted
 
 
-def action_columns(
-    table: Table, headers: Sequence[str], columns: Sequence[int]
-) -> dict[str, pa.ChunkedArray]:
-    kinds = {meaning(re.sub(r"\.\d+$", "", headers[i]))[0]: i for i in reversed(columns)}
-    return {kind: table.columns[i] for kind, i in kinds.items() if kind in ACTION_WORDS}
+def action_columns(table: Table, headers: Sequence[str], columns: Sequence[int]) -> ActionCells:
+    """Find the first column of dividends and the first of splits among `columns`, by header."""
+    first_with_role = {}
+    for i in reversed(columns):
+        header = re.sub(r"\.\d+$", "", headers[i])  # pandas numbers a repeated header.
+        first_with_role[meaning(header).role] = i
+    return {role: table.columns[i] for role, i in first_with_role.items() if role in ACTION_WORDS}
 
 
-def parse_actions(cells: dict[str, pa.ChunkedArray], mark: str) -> Actions:
-    """NaN on rows that have none, whether the file writes that as a blank, as 0 or as 1 for 1."""
-    amounts = {kind: _parse_amounts(column, mark) for kind, column in cells.items()}
-    return {
-        kind: np.where((own > 0) & ((own != 1) | (kind == "dividend")), own, np.nan)
-        for kind, own in amounts.items()
-    }
+def parse_actions(cells: ActionCells, mark: str) -> Actions:
+    """Parse the amounts of dividends and splits, with NaN on the rows that have none.
+
+    A file may write "none" as a blank, as 0, or as a split of 1 for 1.
+    """
+    actions = {}
+    for action, column in cells.items():
+        amounts = _parse_amounts(column, mark)
+        is_action = amounts > 0
+        if action != "dividend":
+            is_action &= amounts != 1
+        actions[action] = np.where(is_action, amounts, np.nan)
+    return actions
 
 
 def apply_actions(
     symbol: str, bars: pd.DataFrame, actions: Actions, dates: pd.DatetimeIndex, adjust: bool
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """For a symbol with no adjusted close: adjust its bars if asked to, or say that one could."""
+    """Adjust a symbol's bars for its dividends and splits if asked to, or note that one could.
+
+    This is for a symbol with no adjusted close. `dates` has the date of each row of `actions`.
+    Returns the bars, and notes for the user.
+    """
     events = {}
-    for kind in ACTION_WORDS:
-        listed = pd.Series(actions.get(kind, np.nan), dates, dtype=float).dropna()
-        events[kind] = listed[~listed.reset_index().duplicated().to_numpy()]
-    counts = listing(counted(len(e), kind) for kind, e in events.items() if len(e))
+    for action in ACTION_WORDS:
+        amounts = pd.Series(actions.get(action, np.nan), dates, dtype=float).dropna()
+        is_repeat = amounts.reset_index().duplicated().to_numpy()
+        events[action] = amounts[~is_repeat]
+    counts = listing(counted(len(found), action) for action, found in events.items() if len(found))
+
     if not any(map(len, events.values())):
-        return bars, (f"--adjust found no dividends or splits for {symbol}.",) if adjust else ()
+        notes = (f"--adjust found no dividends or splits for {symbol}.",) if adjust else ()
+        return bars, notes
     if adjust:
         note = f"{symbol} was adjusted for the {counts} that the file lists."
         return adjusted(bars, events["dividend"], events["split"]), (note,)
-    return bars, (
+    note = (
         f"{symbol} lists {counts} but no adjusted close, so its prices are used as they are. "
-        "Unless they are adjusted already, give --adjust.",
+        "Unless they are adjusted already, give --adjust."
     )
+    return bars, (note,)

@@ -1,13 +1,12 @@
 """Tell apart companies that have had the same ticker, by a column of their codes."""
 
-from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from kalmanbt.feeds._price_series import stamp
+from kalmanbt.feeds._price_series import Flaw, stamp
 from kalmanbt.feeds.files._columns import Layout
 from kalmanbt.feeds.files._dates import distinct_texts
 from kalmanbt.feeds.files._table import Table
@@ -16,43 +15,60 @@ from kalmanbt.numerics import Ints
 
 
 class CompanyCodes:
-    """`is_permanent` says that a new code proves a new company."""
+    """A table's column of codes that identify companies, such as PERMNO or ISIN.
+
+    `header` is empty if there is no such column, or if several symbols have columns of their own.
+    `is_permanent` says that the code stays with a company, so a new code proves a new company.
+    """
 
     def __init__(self, table: Table, layout: Layout) -> None:
-        names = {plain(header): i for i, header in enumerate(layout.headers) if i != layout.symbol}
-        found = next((name for name in (*PERMANENT_CODES, *OTHER_CODES) if name in names), None)
-        self.header, self.is_permanent = "", found in PERMANENT_CODES
-        if found and len(layout.symbols) == 1:
-            self.header = layout.headers[names[found]]
-            self._codes, self._of_row = distinct_texts(
-                table.columns[names[found]].cast(pa.string())
-            )
-
-    def holders(self, rows: slice | Ints) -> dict[str, Ints]:
-        """The rows under each code, if these rows have several."""
-        if not self.header or len(own := np.unique(self._of_row[rows])) < 2:
-            return {}
-        numbers = np.arange(len(self._of_row))[rows]
-        found = {
-            self._codes[at]: numbers[self._of_row[rows] == at] for at in own if self._codes[at]
+        columns = {
+            plain(header): i for i, header in enumerate(layout.headers) if i != layout.symbol
         }
-        return found if len(found) > 1 else {}
+        name = next((name for name in (*PERMANENT_CODES, *OTHER_CODES) if name in columns), None)
 
-    def changes(
-        self, symbol: str, dates: dict[str, pd.DatetimeIndex]
-    ) -> Iterator[tuple[str, pd.DatetimeIndex]]:
-        """What to say of each change of code, with the dates on either side of it."""
-        in_order = sorted(dates.items(), key=lambda item: item[1].min())
-        for (old, before), (new, after) in pairwise(in_order):
-            said = (
-                f"{symbol} is {self.header} {old} until {stamp(before.max())}, and {new} from "
-                f"{stamp(after.min())}."
+        self.header = ""
+        self.is_permanent = name in PERMANENT_CODES
+        if name and len(layout.symbols) == 1:
+            column = columns[name]
+            self.header = layout.headers[column]
+            self._codes, self._code_of_row = distinct_texts(table.columns[column].cast(pa.string()))
+
+    def rows_by_code(self, rows: slice | Ints) -> dict[str, Ints]:
+        """Split a symbol's rows by company code. The result is empty unless there are several."""
+        if not self.header:
+            return {}
+        code_numbers = np.unique(self._code_of_row[rows])
+        if len(code_numbers) < 2:
+            return {}
+
+        row_numbers = np.arange(len(self._code_of_row))[rows]
+        groups = {
+            self._codes[number]: row_numbers[self._code_of_row[rows] == number]
+            for number in code_numbers
+            if self._codes[number]
+        }
+        return groups if len(groups) > 1 else {}
+
+    def describe_changes(
+        self, symbol: str, dates_by_code: dict[str, pd.DatetimeIndex]
+    ) -> list[Flaw]:
+        """Describe each change of a symbol's company code, as a flaw on the two dates around it."""
+        in_order = sorted(dates_by_code.items(), key=lambda item: item[1].min())
+        changes = []
+        for (old_code, old_dates), (new_code, new_dates) in pairwise(in_order):
+            last_old = old_dates.max()
+            first_new = new_dates.min()
+            message = (
+                f"{symbol} is {self.header} {old_code} until {stamp(last_old)}, and {new_code} "
+                f"from {stamp(first_new)}."
             )
             if self.is_permanent:
-                said += (
+                message += (
                     f" Those are two companies. Name one by its {self.header}, or give --start "
                     "or --end."
                 )
             else:
-                said += " If those are two companies, give --start or --end."
-            yield said, pd.DatetimeIndex([before.max(), after.min()])
+                message += " If those are two companies, give --start or --end."
+            changes.append(Flaw(message, pd.DatetimeIndex([last_old, first_new])))
+        return changes

@@ -1,4 +1,4 @@
-"""The currency of a price column, where the file tells."""
+"""Find the currency of a price column, from the codes and signs that a file puts near it."""
 
 import re
 
@@ -6,18 +6,19 @@ from kalmanbt.feeds._currency import CODES, SIGNS, canonical
 from kalmanbt.feeds.files._numbers import is_text, sample_cells
 from kalmanbt.feeds.files._table import Table
 
-_MENTION = re.compile(
+_CODE_OR_SIGN = re.compile(
     rf"(?<![A-Za-z])({'|'.join(CODES)}|GB[pXx]|ZAc|[Pp]ence)(?![A-Za-z])|[{''.join(SIGNS)}]"
 )
 
 
 def _currency_in(text: str) -> str | None:
-    found = {canonical(match[0]) for match in _MENTION.finditer(text)}
-    return found.pop() if len(found) == 1 else None
+    """Return the currency that a text mentions, or None unless it mentions exactly one."""
+    currencies = {canonical(match[0]) for match in _CODE_OR_SIGN.finditer(text)}
+    return currencies.pop() if len(currencies) == 1 else None
 
 
 def column_currency(table: Table, column: int, symbol: str) -> str | None:
-    """From a header such as "Close (EUR)", a row of units, or signs beside the numbers."""
+    """Find a column's currency in a header such as "Close (EUR)", a row of units, or its cells."""
     above = [row[column] for row in table.above[-2:] if len(row) > column]
     # A symbol that is itself a code, or two of them, names a rate and not its unit.
     texts = [text for text in above if text.strip() != symbol or "(" in text]

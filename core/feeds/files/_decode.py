@@ -1,4 +1,4 @@
-"""Bytes to UTF-8."""
+"""Work out a text file's encoding, and convert its bytes to UTF-8."""
 
 import codecs
 import re
@@ -13,29 +13,45 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_LEGACY = ("cp1252", "cp1250", "cp1251", "cp1254", "gb18030", "cp932", "cp950", "cp949", "euc_jp")
-_LAST_RESORTS = ("cp850", "mac_roman")
+_CODE_PAGES = (
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1254",
+    "gb18030",
+    "cp932",
+    "cp950",
+    "cp949",
+    "euc_jp",
+)
+_LAST_RESORTS = ("cp850", "mac_roman")  # These can decode any bytes.
+# How much of a file's start is looked at to tell what it holds.
 HEAD_BYTES = 1 << 16
 
 
 def _unicode_encoding(head: bytes) -> str | None:
+    """Recognise an encoding by its byte-order mark, or UTF-16 by its zero bytes. Else None."""
     for mark, name in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return name
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
-        return "utf-16-le" if odd > even else "utf-16-be"
+
+    # In UTF-16, every other byte of ASCII text is zero.
+    even_zeros = head[0::2].count(0)
+    odd_zeros = head[1::2].count(0)
+    if max(even_zeros, odd_zeros) > len(head) / 4 > 4 * min(even_zeros, odd_zeros):
+        return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
     return None
 
 
 def require_text(head: bytes) -> None:
-    """Refuse what is not a text table, from its first bytes."""
-    text = head.decode(_unicode_encoding(head) or "latin-1", errors="replace").lstrip(
-        "\ufeff \t\r\n"
-    )
+    """Raise an error if a file's first bytes show that it is empty, binary, HTML or JSON."""
+    encoding = _unicode_encoding(head) or "latin-1"
+    text = head.decode(encoding, errors="replace").lstrip("\ufeff \t\r\n")
     if not text and len(head) < HEAD_BYTES:
         raise InputError("the file is empty.")
-    if len(re.findall("[\x00-\x08\x0e-\x19]", text)) > len(text) / 100:
+
+    control_characters = re.findall("[\x00-\x08\x0e-\x19]", text)
+    if len(control_characters) > len(text) / 100:
         raise InputError("this is a binary file. Use CSV, TSV, xlsx or Parquet.")
     if re.match(r"<(!doctype|!--|html|head|body|\?xml|h1|title|div|table)\b", text, re.IGNORECASE):
         raise InputError(
@@ -47,6 +63,7 @@ def require_text(head: bytes) -> None:
 
 
 def _decodes(content: bytes, encoding: str) -> bool:
+    """Whether bytes are valid text in an encoding."""
     try:
         content.decode(encoding)
     except UnicodeError:
@@ -55,22 +72,25 @@ def _decodes(content: bytes, encoding: str) -> bool:
 
 
 def _legacy_encoding(content: bytes) -> str:
-    """The code page in which most headers are known words.
+    """Guess the code page of text that is not UTF-8: the one that makes most headers known words.
 
     Statistical detectors fail on files that are nearly all digits. A wrong choice here can
     garble a name, but not a digit.
     """
 
-    def known_words(encoding: str) -> int:
+    def count_known_words(encoding: str) -> int:
         cells = re.split('[,;\t|"\r\n]+', content[:4096].decode(encoding, errors="ignore"))
-        return sum(1 for cell in cells if not cell.isascii() and meaning(cell)[0])
+        return sum(1 for cell in cells if not cell.isascii() and meaning(cell).role)
 
-    ranked = sorted(_LEGACY + _LAST_RESORTS, key=known_words, reverse=True)
+    ranked = sorted(_CODE_PAGES + _LAST_RESORTS, key=count_known_words, reverse=True)
     return next(encoding for encoding in ranked if _decodes(content, encoding))
 
 
 def to_utf8(content: bytes, encoding: str | None) -> tuple[bytes, str]:
-    """The content as UTF-8 without a byte-order mark, and the encoding it had."""
+    """Convert text to UTF-8 without a byte-order mark, and say which encoding it had.
+
+    If `encoding` is None, it is detected or guessed.
+    """
     encoding = encoding or _unicode_encoding(content[:HEAD_BYTES])
     if encoding is None:
         if content.isascii() or _decodes(content, "utf-8"):

@@ -1,4 +1,4 @@
-"""A file of interest rates, as percent a year."""
+"""Read the file of interest rates that --cash-rate names, as percent a year."""
 
 import re
 from collections.abc import Sequence
@@ -14,95 +14,123 @@ from kalmanbt.feeds._frequency import infer_frequency
 from kalmanbt.feeds._price_series import PriceSeries
 from kalmanbt.feeds.files._assemble import assemble
 from kalmanbt.feeds.files._read import grids_of_text, naming, read_file
-from kalmanbt.feeds.files._table import sheet_table
+from kalmanbt.feeds.files._table import TextRows, sheet_table
 from kalmanbt.feeds.files._vocabulary import plain
 from kalmanbt.settings import Reading, file_and_part
 from kalmanbt.storage import expanded
 
-# How many of each there are in a year.
-_UNITS = {"year": 1, "month": 12, "week": 52, "day": 252}
+# A rate's unit is the period that it is paid for.
+_PERIODS_A_YEAR = {"year": 1, "month": 12, "week": 52, "day": 252}
 _UNIT_OF_BARS = {"monthly": "month", "weekly": "week", "daily": "day"}
-_STATED = re.compile(r"(?i)(?:\bper|\ba|/)[ _]*(annum|year|month|week|day)\b|(annual|p\.a\.)")
+_STATED_UNIT = re.compile(r"(?i)(?:\bper|\ba|/)[ _]*(annum|year|month|week|day)\b|(annual|p\.a\.)")
 # Under these headers a rate is usually that of one row's period.
 _PER_PERIOD = re.compile(r"rfr?|riskfree.*|.*(monthly|daily|weekly).*|.*ret(urn)?s?|t(30|90)ret")
-_LEAST_USUAL = 1.3
+# In percent a year. Rates that never reach the first may be in another unit, and rates above the
+# second are not percentages.
+_LOWEST_USUAL_PEAK = 1.3
+_MAX_RATE = 200
 
 
-def _first_block(grid: Sequence[Sequence[str]]) -> list[list[str]]:
-    """Without percent signs, or a second table under the first with a header of its own."""
+def _first_block(grid: TextRows) -> list[list[str]]:
+    """Keep a file's rows up to any repeat of its header, padded and without percent signs.
+
+    A repeated header begins a second table under the first.
+    """
     rows = [[re.sub(r"(?<=\d)\s?%$", "", cell) for cell in row] for row in grid]
-    first = next((at for at, row in enumerate(rows) if row[1:] and re.match(r"\d", row[0])), 0)
-    header = next((row for row in reversed(rows[:first]) if any(row)), None)
-    kept = [*rows[:first], *takewhile(lambda row: row != header, rows[first:])]
-    return [row + [""] * (max(map(len, kept)) - len(row)) for row in kept]
+    first_rate = next((i for i, row in enumerate(rows) if row[1:] and re.match(r"\d", row[0])), 0)
+    above = rows[:first_rate]
+    header = next((row for row in reversed(above) if any(row)), None)
+
+    kept = [*above, *takewhile(lambda row: row != header, rows[first_rate:])]
+    width = max(map(len, kept), default=0)
+    return [row + [""] * (width - len(row)) for row in kept]
 
 
-def _count_dated_rows(grid: Sequence[Sequence[str]]) -> int:
-    """How many start with a date and go on. A wrong delimiter leaves the right one in that cell."""
+def _count_dated_rows(grid: TextRows) -> int:
+    """Count the rows that start with a date and have more cells.
+
+    Rows that were split on the wrong delimiter do not count: the right one is in their first cell.
+    """
     return sum(bool(any(row[1:]) and re.fullmatch(r"\d[^;\t|]*", row[0])) for row in grid)
 
 
-def _read_columns(path: Path, reading: Reading) -> tuple[list[PriceSeries], list[list[str]]]:
-    """And the rows above the first rate. The options may be meant for the command's other files."""
-    with naming(path):
-        grids = [_first_block(grid.rows) for grid in grids_of_text(path, reading)]
-    rows = max(grids, key=_count_dated_rows)
-    above = list(takewhile(lambda row: not re.match(r"\d", "".join(row[:1])), rows))
-    failure = None
-    for each in dict.fromkeys(
-        [replace(reading, price_column=None, adjust=False, other_columns=False), Reading()]
-    ):
-        try:
-            return _require_no_flaws(read_file(path, each)), above
-        except InputError as error:
-            failure = failure or error
-        with suppress(InputError):
-            return _require_no_flaws(
-                assemble(sheet_table(rows, each), path.name, "rate", each)
-            ), above
-    assert failure is not None
-    raise failure
-
-
 def _require_no_flaws(columns: list[PriceSeries]) -> list[PriceSeries]:
+    """Raise the first flaw in any of the columns as an error. Return them if there is none."""
     for column in columns:
-        for flaw in column.flaws:
-            raise InputError(flaw.message)
+        if column.flaws:
+            raise InputError(column.flaws[0].message)
     return columns
 
 
+def _read_columns(path: Path, reading: Reading) -> tuple[list[PriceSeries], list[list[str]]]:
+    """Read each column of rates as a series of closes. Also return the rows above the first rate.
+
+    The file is tried as a price file, and then as its first block alone. If both fail they are
+    tried without the user's options, which may be meant for the command's other files.
+    """
+    with naming(path):
+        grids = [_first_block(grid.rows) for grid in grids_of_text(path, reading)]
+    rows = max(grids, key=_count_dated_rows)
+    above = list(takewhile(lambda row: not (row and re.match(r"\d", row[0])), rows))
+
+    with_options = replace(reading, price_column=None, adjust=False, other_columns=False)
+    first_error = None
+    for attempt in dict.fromkeys([with_options, Reading()]):  # Once, if the two are equal.
+        try:
+            return _require_no_flaws(read_file(path, attempt)), above
+        except InputError as error:
+            first_error = first_error or error
+        with suppress(InputError):
+            columns = assemble(sheet_table(rows, attempt), path.name, "rate", attempt)
+            return _require_no_flaws(columns), above
+    assert first_error is not None
+    raise first_error
+
+
 def _choose_column(
-    columns: Sequence[PriceSeries], names: Sequence[str | None], file: str
+    columns: Sequence[PriceSeries], requested: str, defaults: Sequence[str | None], file: str
 ) -> PriceSeries:
+    """Pick the column of rates that was `requested`, else the first of `defaults` that exists.
+
+    Failing those, a file's only column is taken, unless some other was requested.
+    """
     by_name = {plain(column.symbol): column for column in columns}
-    if named := [by_name[plain(name)] for name in names if name and plain(name) in by_name]:
-        return named[0]
-    if len(columns) > 1 or names[0]:
+    for name in (requested, *defaults):
+        if name and plain(name) in by_name:
+            return by_name[plain(name)]
+
+    if len(columns) > 1 or requested:
+        names = listing((column.symbol for column in columns), 30)
         raise InputError(
-            f"{file} has the columns {listing((c.symbol for c in columns), 30)}. Choose one, as in "
+            f"{file} has the columns {names}. Choose one, as in "
             f'--cash-rate "{file}:{columns[0].symbol}".'
         )
     return columns[0]
 
 
-def _infer_unit(
-    rates: PriceSeries, above: Sequence[Sequence[str]], is_factors: bool, file: str
-) -> str | None:
-    """None if nothing says what it is."""
+def _units_stated_in(text: str) -> set[str]:
+    """Find the units that a text states in words such as "per month" or "annual"."""
+    periods = (period or "year" for period, _ in _STATED_UNIT.findall(text))
+    return {period.lower().replace("annum", "year") for period in periods}
+
+
+def _infer_unit(rates: PriceSeries, above: TextRows, is_factors: bool, file: str) -> str | None:
+    """Work out whether rates are for a year, a month, a week or a day. None if nothing says which.
+
+    The headers decide, then the titles above them. In a file of factors, a rate is for one row's
+    period. Small rates under a header that only hints at that are an error.
+    """
     titles = " ".join(" ".join(row) for row in above[:-1])
     for text in (rates.how.get("columns", ""), titles):
-        if stated := {
-            (word or "year").lower().replace("annum", "year") for word, _ in _STATED.findall(text)
-        }:
-            return str(stated.pop()) if len(stated) == 1 else None
+        if units := _units_stated_in(text):
+            return units.pop() if len(units) == 1 else None
+
     period = _UNIT_OF_BARS.get(infer_frequency(rates.bars.index).name)
-    if period and is_factors:
+    if period is None or is_factors:
         return period
-    if (
-        period
-        and _PER_PERIOD.fullmatch(plain(rates.symbol))
-        and rates.bars["close"].max() < 2 * _LEAST_USUAL
-    ):
+
+    hints_per_period = _PER_PERIOD.fullmatch(plain(rates.symbol))
+    if hints_per_period and rates.bars["close"].max() < 2 * _LOWEST_USUAL_PEAK:
         raise InputError(
             f"{file}: {rates.symbol} could be percent a {period} or percent a year. Say which, "
             f'as in --cash-rate "{file}:{period}" or "{file}:year".'
@@ -110,30 +138,44 @@ def _infer_unit(
     return None
 
 
-def read_rates(source: str, reading: Reading) -> tuple[pd.Series, list[str]]:
-    """From FILE, which may be followed by :COLUMN and by :UNIT. Also gives notes."""
-    file, part = (source, "") if expanded(source).is_file() else file_and_part("cash_rate", source)
+def _split_source(source: str) -> tuple[str, list[str], str | None]:
+    """Split FILE[:COLUMN][:UNIT] into the file, the column's name split on colons, and the unit."""
+    if expanded(source).is_file():
+        return source, [], None
+
+    file, suffix = file_and_part("cash_rate", source)
     if not expanded(file).is_file():
         raise InputError(f"--cash-rate must be a number or a file; there is no file {file}.")
-    parts = part.split(":")[1:]
-    given = parts.pop() if parts and parts[-1] in _UNITS else None
+    parts = suffix.split(":")[1:]
+    unit = parts.pop() if parts and parts[-1] in _PERIODS_A_YEAR else None
+    return file, parts, unit
+
+
+def read_rates(source: str, reading: Reading) -> tuple[pd.Series, list[str]]:
+    """Read interest rates as percent a year, by date. Also return notes on how they were read.
+
+    `source` is FILE, which may be followed by :COLUMN and by :UNIT (year, month, week or day).
+    """
+    file, column_parts, requested_unit = _split_source(source)
     columns, above = _read_columns(expanded(file), reading)
-    # Kenneth French's files, whose figures are all for one row's period.
+
+    # Kenneth French's files of factors, whose figures are all for one row's period.
     is_factors = {"mktrf", "rf"} <= {plain(column.symbol) for column in columns}
-    rates = _choose_column(
-        columns, [":".join(parts), "rf" if is_factors else None, reading.price_column], file
-    )
-    unit = given or _infer_unit(rates, above, is_factors, ":".join([file, *parts]))
-    percents, notes = rates.bars["close"] * _UNITS[unit or "year"], []
-    if percents.abs().max() > 200:
+    defaults = ["rf" if is_factors else None, reading.price_column]
+    rates = _choose_column(columns, ":".join(column_parts), defaults, file)
+
+    unit = requested_unit or _infer_unit(rates, above, is_factors, ":".join([file, *column_parts]))
+    periods_a_year = _PERIODS_A_YEAR[unit or "year"]
+    percents = rates.bars["close"] * periods_a_year
+    if percents.abs().max() > _MAX_RATE:
         raise InputError(
             f"{file}: --cash-rate needs percentages, and got {percents.abs().max():g} a year."
         )
-    if unit not in (None, "year") and not given:
-        notes.append(
-            f"The rates in {file} are read as percent a {unit}, times {_UNITS[unit or 'year']}."
-        )
-    elif unit is None and 0 < percents.max() < _LEAST_USUAL:
+
+    notes = []
+    if unit not in (None, "year") and not requested_unit:
+        notes.append(f"The rates in {file} are read as percent a {unit}, times {periods_a_year}.")
+    elif unit is None and 0 < percents.max() < _LOWEST_USUAL_PEAK:
         notes.append(
             f"The rates in {file} are at most {percents.max():g}, and are read as percent a year. "
             f'If they are percent a month, give --cash-rate "{source}:month"; if fractions, '

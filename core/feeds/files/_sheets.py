@@ -1,4 +1,4 @@
-"""Workbooks: which of their sheets hold prices."""
+"""Read workbooks, and find which of their sheets hold prices."""
 
 import io
 from collections.abc import Iterator, Sequence
@@ -12,12 +12,14 @@ from kalmanbt.feeds.files._table import NoTable, Table, sheet_table
 from kalmanbt.feeds.files._vocabulary import meaning
 from kalmanbt.settings import Reading
 
-OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+OLD_EXCEL = b"\xd0\xcf\x11\xe0"  # The bytes that an .xls file starts with.
+# A sheet's rows of typed cells.
 Cells = Sequence[Sequence[object]]
 
 
 @contextmanager
 def sheet_in_errors(title: str | None) -> Iterator[None]:
+    """Put a sheet's title, if there is one, before any InputError raised inside the block."""
     try:
         yield
     except InputError as error:
@@ -27,21 +29,26 @@ def sheet_in_errors(title: str | None) -> Iterator[None]:
 
 
 def _select_sheets(titles: list[str], sheet: str | None) -> list[str]:
+    """Return the titles to read: the one that --sheet names, which must exist, or else all."""
     if sheet is not None and sheet not in titles:
         raise InputError(f"it has no sheet {sheet!r}, only {listing(titles)}.")
     return [sheet] if sheet else titles
 
 
 def _read_with_xlrd(content: bytes, sheet: str | None) -> dict[str, Cells]:
+    """Read the cells of an .xls workbook with xlrd, by sheet title. An error's cell is empty."""
     import xlrd
 
     book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO())
 
     def value(cell: xlrd.sheet.Cell) -> object:
+        """Convert a cell to a Python value. xlrd holds dates and times as numbers."""
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return ""
         if cell.ctype != xlrd.XL_CELL_DATE:
-            return "" if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
+            return cell.value
         moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
-        return moment.time() if cell.value < 1 else moment
+        return moment.time() if cell.value < 1 else moment  # Under a day is a time of day.
 
     return {
         title: [[value(cell) for cell in row] for row in book.sheet_by_name(title).get_rows()]
@@ -50,6 +57,7 @@ def _read_with_xlrd(content: bytes, sheet: str | None) -> dict[str, Cells]:
 
 
 def sheet_cells(content: bytes, sheet: str | None) -> dict[str, Cells]:
+    """Read the cells of a workbook by sheet title: those of `sheet`, or of all if that is None."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -60,6 +68,7 @@ def sheet_cells(content: bytes, sheet: str | None) -> dict[str, Cells]:
         }
     except CalamineError as error:
         damaged = InputError(f"the workbook is damaged or locked ({error}). Save it again.")
+
     if not content.startswith(OLD_EXCEL):
         raise damaged
     try:  # Calamine is stricter about an old workbook's directory than Excel is.
@@ -71,31 +80,38 @@ def sheet_cells(content: bytes, sheet: str | None) -> dict[str, Cells]:
 
 
 def _is_cover(table: Table, most_dates: int) -> bool:
-    """A list of contents has a date or a few, under a header such as "Last updated"."""
-    dates, at = _distinct_dates(table), table.date_column
-    header = table.above[-1][at] if table.above and len(table.above[-1]) > at else ""
-    if at > 0 and header and meaning(header)[0] != "date":
+    """Whether a sheet is only a list of contents, beside another that has `most_dates` dates.
+
+    Such a sheet has one date, or a few under a header such as "Last updated".
+    """
+    dates = _count_distinct_dates(table)
+    column = table.date_column
+    headers = table.above[-1] if table.above else []
+    header = headers[column] if len(headers) > column else ""
+    if column > 0 and header and meaning(header).role != "date":
         return 3 * dates <= most_dates
     return dates == 1 and most_dates > 2
 
 
-def _distinct_dates(table: Table) -> int:
+def _count_distinct_dates(table: Table) -> int:
     return int(pc.count_distinct(table.columns[table.date_column]).as_py())
 
 
 def price_sheets(content: bytes, reading: Reading) -> dict[str, Table]:
+    """Find the table in each sheet of a workbook that holds prices, and return them by title."""
     tables = {}
     for title, rows in sheet_cells(content, reading.sheet).items():
         try:
             with sheet_in_errors(title):
-                tables[title] = replace(sheet_table(rows, reading), how={"sheet": title})
+                tables[title] = replace(sheet_table(rows, reading), read_as={"sheet": title})
         except NoTable:
             if reading.sheet:
                 raise
-    most_dates = max(map(_distinct_dates, tables.values()), default=0)
+
+    most_dates = max(map(_count_distinct_dates, tables.values()), default=0)
     covers = [title for title, table in tables.items() if _is_cover(table, most_dates)]
     notes = tuple(
-        f"sheet {t!r} has too few dates to hold prices; --sheet reads it." for t in covers
+        f"sheet {title!r} has too few dates to hold prices; --sheet reads it." for title in covers
     )
     return {
         title: replace(table, notes=table.notes + notes)

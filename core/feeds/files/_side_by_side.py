@@ -1,9 +1,10 @@
-"""Tables that stand side by side, each with its own dates."""
+"""Separate tables that stand side by side, each with its own dates."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -16,99 +17,143 @@ from kalmanbt.feeds.files._dates import (
     parse_dates,
 )
 from kalmanbt.feeds.files._numbers import is_numeric, is_text, sample_cells
-from kalmanbt.feeds.files._table import Table
+from kalmanbt.feeds.files._table import Table, TextRows, fit_to_width
 from kalmanbt.feeds.files._vocabulary import ACTION_WORDS, CLOSES, meaning, plain
 from kalmanbt.settings import Reading
 
 
+class _Block(NamedTuple):
+    """Where one of several tables stands: its column of dates, and the span of all its columns."""
+
+    date_column: int
+    span: range
+
+
 def _clean_header_rows(table: Table) -> list[list[str]]:
-    """Padded, and without what pandas adds to repeated and empty headers."""
-    width, rows = len(table.columns), []
+    """Pad the rows above a table, and remove what pandas adds to empty and repeated headers."""
+    width = len(table.columns)
+    rows = []
     for row in table.above:
-        cells = [re.sub(r"^Unnamed: .*", "", c.strip()) for c in [*row, *[""] * width][:width]]
-        bare = [re.sub(r"\.\d+$", "", cell) for cell in cells]
-        rows.append([b if b in cells else cell for b, cell in zip(bare, cells, strict=True)])
+        cells = [re.sub(r"^Unnamed: .*", "", cell.strip()) for cell in fit_to_width(row, width)]
+        # "Close.1" repeats a header only if "Close" is in the row too.
+        stems = [re.sub(r"\.\d+$", "", cell) for cell in cells]
+        rows.append(
+            [stem if stem in cells else cell for stem, cell in zip(stems, cells, strict=True)]
+        )
     return rows
 
 
-def _header_roles(above: Sequence[Sequence[str]], columns: Sequence[int]) -> set[str]:
-    return {meaning(row[i])[0] for row in above[-2:] for i in columns}
+def _header_roles(above: TextRows, columns: Sequence[int]) -> set[str]:
+    """Collect the roles that the last two rows above a table give to some of its columns."""
+    return {meaning(row[i]).role for row in above[-2:] for i in columns}
 
 
-def _holds_dates(column: pa.ChunkedArray, is_named: bool, date_format: str | None) -> bool:
-    """Dates that change. One that stays the same, such as an expiry, describes the bars."""
-    is_typed = pa.types.is_timestamp(column.type) or pa.types.is_date(column.type)
-    if not (is_typed or is_named or is_text(column)):
-        return False
-    cells = [cell.strip().removesuffix(".0") for cell in sample_cells(column, 9)]
-    dates = {
-        c
-        for c in cells
-        if looks_like_date(c)
-        or is_in_format(c, date_format)
-        or (is_named and looks_like_numeric_date(c))
-    }
-    return 2 * len(dates) > len(cells) or (is_named and len(dates) > 1)
-
-
-def _ends_the_same_bars(table: Table, first: int, second: int, reading: Reading) -> bool:
-    starts, ends = (
-        parse_dates(table.columns[i], None, reading.date_format).clock for i in (first, second)
-    )
-    length = ends - starts
-    is_steady = len(length) > 1 and (length == length[0]).all()
-    return bool(is_steady and np.timedelta64(0, "us") < length[0] <= np.abs(np.diff(starts)).min())
-
-
-def _find_blocks(table: Table, reading: Reading) -> list[tuple[int, range]]:
-    """Each table's column of dates, and all its columns."""
-    above, width = _clean_header_rows(table), len(table.columns)
-    header = [plain(cell).removesuffix("s") for cell in above[-1]] if above else [""] * width
-    own_header = header[table.date_column] or None
-    dates = [
-        i
-        for i, column in enumerate(table.columns)
-        if i == table.date_column
-        or header[i] == own_header
-        or _holds_dates(column, "date" in _header_roles(above, [i]), reading.date_format)
-    ]
-    if len(dates) < 2:
-        return []
-    numeric = [i for i in range(width) if i not in dates and is_numeric(table.columns[i])]
-    if numeric and numeric[-1] < dates[-1] and len({header[i] for i in dates}) == 1:
-        spans = [range(a + 1, b + 1) for a, b in pairwise([-1, *dates])]
-        if all(set(span) & set(numeric) for span in spans):
-            return list(zip(dates, spans, strict=True))
-    starts = dates[:1]
-    for date, following in pairwise([*dates[1:], width]):
-        left, right = (
-            [i for i in numeric if a < i < b] for a, b in ((starts[-1], date), (date, following))
-        )
-        if not left or not right:
-            continue
-        if not above and _ends_the_same_bars(table, starts[-1], date, reading):
-            continue
-        # After a close, other dates are usually a fact about the bar, such as when it ended.
-        has_own_values = _header_roles(above, right) & set(CLOSES) or _are_actions(above, right)
-        repeats = header[date] == header[starts[-1]] and _header_roles(above, right) != {"volume"}
-        if has_own_values or repeats or not _header_roles(above, left) & set(CLOSES):
-            starts.append(date)
-    # A column of symbols may stand before its dates.
-    edges = [
-        0,
-        *(date - ("symbol" in _header_roles(above, [date - 1])) for date in starts[1:]),
-        width,
-    ]
-    return list(zip(starts, (range(a, b) for a, b in pairwise(edges)), strict=True))
-
-
-def _are_actions(above: Sequence[Sequence[str]], columns: Sequence[int]) -> bool:
+def _are_actions(above: TextRows, columns: Sequence[int]) -> bool:
+    """Whether these columns' headers name dividends or splits, and no other role but the date."""
     roles = _header_roles(above[-1:], columns) - {"date", ""}
     return bool(roles) and roles <= ACTION_WORDS.keys()
 
 
+def _holds_dates(column: pa.ChunkedArray, has_date_header: bool, date_format: str | None) -> bool:
+    """Whether a column holds dates that change from row to row.
+
+    A date that stays the same, such as an expiry, only describes the bars.
+    """
+    is_typed = pa.types.is_timestamp(column.type) or pa.types.is_date(column.type)
+    if not (is_typed or has_date_header or is_text(column)):
+        return False
+
+    cells = [cell.strip().removesuffix(".0") for cell in sample_cells(column, 9)]
+    distinct_dates = {
+        cell
+        for cell in cells
+        if looks_like_date(cell)
+        or is_in_format(cell, date_format)
+        or (has_date_header and looks_like_numeric_date(cell))
+    }
+    return 2 * len(distinct_dates) > len(cells) or (has_date_header and len(distinct_dates) > 1)
+
+
+def _ends_the_same_bars(table: Table, first: int, second: int, reading: Reading) -> bool:
+    """Whether column `second` holds the ends of the bars whose starts are in column `first`.
+
+    The bars must all have one length, which is no more than the shortest step between starts.
+    """
+    starts = parse_dates(table.columns[first], None, reading.date_format).clock
+    ends = parse_dates(table.columns[second], None, reading.date_format).clock
+    lengths = ends - starts
+    if len(lengths) < 2 or not (lengths == lengths[0]).all():
+        return False
+    return bool(np.timedelta64(0, "us") < lengths[0] <= np.abs(np.diff(starts)).min())
+
+
+def _dates_that_start_tables(
+    table: Table,
+    above: TextRows,
+    header: Sequence[str],
+    date_columns: Sequence[int],
+    numeric_columns: Sequence[int],
+    reading: Reading,
+) -> list[int]:
+    """Pick the columns of dates that each begin a table, from those that only describe a bar."""
+    starts = [date_columns[0]]
+    for date, next_date in pairwise([*date_columns[1:], len(table.columns)]):
+        start = starts[-1]
+        left = [i for i in numeric_columns if start < i < date]
+        right = [i for i in numeric_columns if date < i < next_date]
+        if not left or not right:
+            continue
+        if not above and _ends_the_same_bars(table, start, date, reading):
+            continue
+
+        # After a close, other dates are usually a fact about the bar, such as when it ended.
+        follows_close = _header_roles(above, left) & set(CLOSES)
+        right_roles = _header_roles(above, right)
+        has_own_values = right_roles & set(CLOSES) or _are_actions(above, right)
+        repeats_header = header[date] == header[start] and right_roles != {"volume"}
+        if has_own_values or repeats_header or not follows_close:
+            starts.append(date)
+    return starts
+
+
+def _find_blocks(table: Table, reading: Reading) -> list[_Block]:
+    """Find where each of the tables stands. Fewer than two blocks mean that there is one table."""
+    above = _clean_header_rows(table)
+    width = len(table.columns)
+    header = [plain(cell).removesuffix("s") for cell in above[-1]] if above else [""] * width
+    date_header = header[table.date_column] or None
+    date_columns = [
+        i
+        for i, column in enumerate(table.columns)
+        if i == table.date_column
+        or header[i] == date_header
+        or _holds_dates(column, "date" in _header_roles(above, [i]), reading.date_format)
+    ]
+    if len(date_columns) < 2:
+        return []
+
+    # Each table may have its dates on the right of its numbers.
+    numeric = [i for i in range(width) if i not in date_columns and is_numeric(table.columns[i])]
+    ends_with_dates = numeric and numeric[-1] < date_columns[-1]
+    if ends_with_dates and len({header[i] for i in date_columns}) == 1:
+        spans = [range(previous + 1, date + 1) for previous, date in pairwise([-1, *date_columns])]
+        if all(set(span) & set(numeric) for span in spans):
+            return [_Block(date, span) for date, span in zip(date_columns, spans, strict=True)]
+
+    starts = _dates_that_start_tables(table, above, header, date_columns, numeric, reading)
+    edges = [0]
+    for date in starts[1:]:  # A table's column of symbols may stand before its dates.
+        follows_symbols = "symbol" in _header_roles(above, [date - 1])
+        edges.append(date - 1 if follows_symbols else date)
+    spans = [range(left, right) for left, right in pairwise([*edges, width])]
+    return [_Block(date, span) for date, span in zip(starts, spans, strict=True)]
+
+
 def _titles(tables: Sequence[Table]) -> list[str]:
-    """From the first row above the headers in which every table has a text of its own."""
+    """Take the tables' titles from the first row above their headers that gives each its own.
+
+    Without such a row, every title is empty.
+    """
     for rows in zip(*(table.above[:-1] for table in tables), strict=True):
         titles = [next(filter(None, reversed(row)), "") for row in rows]
         if all(titles) and len(set(titles)) == len(titles):
@@ -117,33 +162,41 @@ def _titles(tables: Sequence[Table]) -> list[str]:
 
 
 def split_tables(table: Table, reading: Reading) -> list[tuple[str, Table, Reading]]:
-    """Each table with its title, if it has one, and how to read it."""
-    blocks, above = _find_blocks(table, reading), _clean_header_rows(table)
+    """Split a table into those that stand side by side, each with its title and reading options.
+
+    A title may be empty. Tables of dividends or splits are left out, and so are those that lack
+    the column that --price-column asks for.
+    """
+    blocks = _find_blocks(table, reading)
     if len(blocks) < 2:
         return [("", table, reading)]
-    blocks = [(date, span) for date, span in blocks if not _are_actions(above, span)]
-    tables = [
+
+    above = _clean_header_rows(table)
+    blocks = [block for block in blocks if not _are_actions(above, block.span)]
+    subtables = [
         replace(
             table,
             above=[row[span.start : span.stop] for row in above],
             columns=table.columns[span.start : span.stop],
-            date_column=date - span.start,
+            date_column=date_column - span.start,
         )
-        for date, span in blocks
+        for date_column, span in blocks
     ]
-    found = list(zip(_titles(tables) if len(tables) > 1 else [""], tables, strict=True))
-    if (chosen := reading.price_column) is None:
-        return [(title, own, reading) for title, own in found]
-    named = [
-        (title, own, reading)
-        for title, own in found
-        if any(plain(cell) == plain(chosen) for row in own.above for cell in row)
-    ]
-    numbered = [
-        (title, own, replace(reading, price_column=str(int(chosen) - span.start)))
-        for (title, own), (_, span) in zip(found, blocks, strict=True)
-        if chosen.isdecimal() and int(chosen) - 1 in span
-    ]
-    if not (named or numbered):
-        raise InputError(f"--price-column {chosen!r} is in none of the tables that stand here.")
-    return named or numbered
+    titles = _titles(subtables) if len(subtables) > 1 else [""]
+    titled = list(zip(titles, subtables, strict=True))
+
+    wanted = reading.price_column
+    if wanted is None:
+        return [(title, subtable, reading) for title, subtable in titled]
+
+    by_header = []
+    by_number = []
+    for (title, subtable), (_, span) in zip(titled, blocks, strict=True):
+        if any(plain(cell) == plain(wanted) for row in subtable.above for cell in row):
+            by_header.append((title, subtable, reading))
+        if wanted.isdecimal() and int(wanted) - 1 in span:
+            number_within = str(int(wanted) - span.start)
+            by_number.append((title, subtable, replace(reading, price_column=number_within)))
+    if not (by_header or by_number):
+        raise InputError(f"--price-column {wanted!r} is in none of the side-by-side tables.")
+    return by_header or by_number

@@ -3,9 +3,10 @@
 import re
 import unicodedata
 from functools import lru_cache
+from typing import NamedTuple
 
 # Within a role, an earlier line beats a later one: "Close" wins over "Last", and that over "Price".
-_WORDS = {
+_WORDS_BY_ROLE = {
     "date": (
         "date dates datetime dateandtime tradedate tradingdate tradingday datum data fecha dato "
         "päivämäärä tarih handelstag дата 日期 交易日期 日付 年月日 日時 날짜 일자 observationdate "
@@ -60,7 +61,11 @@ _ADJUSTED = re.compile(
     "rettificat[oa]|aangepaste?|skorygowan[ye]|[前后]?复权|调整后?|調整後|調整済み?|수정"
 )
 _PREVIOUS = re.compile("prev|prior|^pre$|yesterday|vortag|veille|preced|anterior|poprz|vorig|前|昨")
-_UNIT = re.compile(r"\s*([(\[].*[)\]]|\b(in\s+)?(usd|eur|gbp|chf|jpy|cny|inr))\s*$", re.IGNORECASE)
+# A unit at the end of a header, as in "Close (USD)" or "Price in EUR".
+_UNIT_SUFFIX = re.compile(
+    r"\s*([(\[].*[)\]]|\b(in\s+)?(usd|eur|gbp|chf|jpy|cny|inr))\s*$", re.IGNORECASE
+)
+
 # Codes that stay with a company for good, and others that may change while it goes on.
 PERMANENT_CODES = ("permno", "lpermno", "gvkey", "secid", "permid", "figi", "kypermno")
 OTHER_CODES = (
@@ -74,48 +79,74 @@ OTHER_CODES = (
     "companyname",
     "company",
 )
+
+# The roles that can give a symbol's close, and all those that make up a bar.
 CLOSES = ("adjusted", "close")
 PRICE_ROLES = (*CLOSES, "open", "high", "low", "volume")
-# What a row among the bars calls them.
+# Patterns for what a row among the bars calls each corporate action.
 ACTION_WORDS = {"dividend": "divid|distribution|capital gain", "split": "split"}
 
 
+class HeaderMeaning(NamedTuple):
+    """What a column's header says that it holds.
+
+    `role` is a word such as "date" or "close", and is empty for an unknown header. Of two headers
+    with one role, that with the lower `rank` is preferred.
+    """
+
+    role: str
+    rank: int
+
+
+_UNKNOWN = HeaderMeaning("", 0)
+
+
 def plain(text: str) -> str:
-    """Letters and digits only, without case or accents."""
-    return "".join(c for c in unicodedata.normalize("NFKD", text.casefold()) if c.isalnum())
+    """Reduce a text to its letters and digits, without case or accents, for loose matching."""
+    decomposed = unicodedata.normalize("NFKD", text.casefold())
+    return "".join(character for character in decomposed if character.isalnum())
 
 
-_ROLES = {
-    plain(word): (role, rank)
-    for role, lines in _WORDS.items()
+_MEANINGS = {
+    plain(word): HeaderMeaning(role, rank)
+    for role, lines in _WORDS_BY_ROLE.items()
     for rank, line in enumerate(lines)
     for word in line.split()
 }
 
 
 def is_previous(header: str) -> bool:
+    """Whether a header names a value of the bar before, as "Prev Close" does."""
+    # 前 means "previous", but 前复权 means "forward adjusted".
     return bool(_PREVIOUS.search(plain(header).replace("前复权", "")))
 
 
 def marks_midpoints(header: str) -> bool:
-    """Under these headers a minus marks the middle of bid and ask, and zero a missing price."""
+    """Whether a header is one of CRSP's, under which a minus marks a midpoint of bid and ask.
+
+    A zero under such a header is a missing price.
+    """
     return plain(header) in ("prc", "askhi", "bidlo")
 
 
 @lru_cache(maxsize=1 << 14)
-def meaning(header: str) -> tuple[str, int]:
-    """A header's role and its rank within that role; the role is empty for any other header."""
+def meaning(header: str) -> HeaderMeaning:
+    """Look up the role that a column's header names, such as "close", and its rank in that role."""
     if is_previous(header) or "%" in header:
-        return "", 0
-    header = re.sub(r"^\s*\d\.\s", "", unicodedata.normalize("NFKC", header))
-    for key in (plain(header), plain(_UNIT.sub("", header))):
-        if key in _ROLES:
-            return _ROLES[key]
-        if _ROLES.get(_ADJUSTED.sub("", key), ("", 0))[0] == "close":
-            return "adjusted", 0
+        return _UNKNOWN
+
+    header = unicodedata.normalize("NFKC", header)
+    header = re.sub(r"^\s*\d\.\s", "", header)  # Some vendors number them, as in "4. close".
+    for key in (plain(header), plain(_UNIT_SUFFIX.sub("", header))):
+        if key in _MEANINGS:
+            return _MEANINGS[key]
+        if _MEANINGS.get(_ADJUSTED.sub("", key), _UNKNOWN).role == "close":
+            return HeaderMeaning("adjusted", 0)
+
     plural = plain(header)
-    # LOWS and NAVS could be tickers.
-    return _ROLES.get(plural.removesuffix("s"), ("", 0)) if len(plural) > 5 else ("", 0)
+    if len(plural) <= 5:  # LOWS and NAVS could be tickers.
+        return _UNKNOWN
+    return _MEANINGS.get(plural.removesuffix("s"), _UNKNOWN)
 
 
 _MONTHS = (
@@ -136,9 +167,14 @@ _MONTH_NAMES = [[plain(name) for name in line.split()] for line in _MONTHS]
 
 
 def month_number(word: str) -> int | None:
-    """The month that a name, or three or more of its first letters, stands for."""
-    start = plain(word)
+    """Return the month, from 1 to 12, that a name or its first three or more letters stand for.
+
+    Returns None if the word fits no month, or several.
+    """
+    prefix = plain(word)
     months = [
-        n for n, names in enumerate(_MONTH_NAMES, 1) if any(m.startswith(start) for m in names)
+        number
+        for number, names in enumerate(_MONTH_NAMES, 1)
+        if any(name.startswith(prefix) for name in names)
     ]
-    return months[0] if len(start) >= 3 and len(months) == 1 else None
+    return months[0] if len(prefix) >= 3 and len(months) == 1 else None
