@@ -11,10 +11,10 @@ import pandas as pd
 from kalmanbt import InputError, __version__, reject_unknown
 from kalmanbt.brokers import Held, SymbolMap, symbol_map
 from kalmanbt.feeds import Data, Progress, quiet, span
-from kalmanbt.journal._appending import download, with_real_closes
 from kalmanbt.journal._database import creation, require_new, transaction
-from kalmanbt.journal._evening import Brought, Draft, draft_of
+from kalmanbt.journal._draft import Brought, Draft, draft_of
 from kalmanbt.journal._facts import EVENING, OPENING, Evening, Opening, Records
+from kalmanbt.journal._price_history import download, with_real_closes
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import Answer, evening_report
 from kalmanbt.research.following import carried_on, loaded, request_and_settings

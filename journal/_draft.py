@@ -10,10 +10,10 @@ import pandas as pd
 from kalmanbt import InputError, listing
 from kalmanbt.feeds import PriceSeries, Progress, bad_ticks, lagging_legs, stamp, timing_of
 from kalmanbt.journal import _safeguards
-from kalmanbt.journal._appending import Prices
 from kalmanbt.journal._cashbook import STATED, Cashbook
 from kalmanbt.journal._facts import Evening, Records, Sized
 from kalmanbt.journal._model import Model, code_hash
+from kalmanbt.journal._price_history import Prices
 from kalmanbt.journal._quotes import Quotes
 from kalmanbt.journal._schedule import schedule_of
 from kalmanbt.journal._statements import difference_notes, export_in, stated_in

@@ -8,13 +8,13 @@ import pandas as pd
 from kalmanbt import InputError
 from kalmanbt.engines.books import Books
 from kalmanbt.feeds import Progress, quiet
-from kalmanbt.journal._appending import Prices
 from kalmanbt.journal._cashbook import STATED, Cashbook, Fill
 from kalmanbt.journal._database import transaction
-from kalmanbt.journal._evening import Following
-from kalmanbt.journal._evenings import stored_settings
+from kalmanbt.journal._draft import Following
 from kalmanbt.journal._facts import Records, Shares
 from kalmanbt.journal._model import code_hash
+from kalmanbt.journal._open_and_update import stored_settings
+from kalmanbt.journal._price_history import Prices
 from kalmanbt.journal._quotes import Quotes
 from kalmanbt.journal._schedule import NEAR_BARS, Order, Schedule, orders_of, schedule_of
 from kalmanbt.numerics import Bools, Floats
