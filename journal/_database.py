@@ -14,10 +14,11 @@ from typing import NamedTuple
 from kalmanbt import InputError
 
 FORMAT = 1
-_APPLICATION = int.from_bytes(b"kbtj")
+_APPLICATION_ID = int.from_bytes(b"kbtj")
+# How long to wait for another program to finish with the file.
 _PATIENCE_SECONDS = 120.0
 _SCHEMA = f"""
-PRAGMA application_id = {_APPLICATION};
+PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {FORMAT};
 CREATE TABLE records (
     id INTEGER PRIMARY KEY AUTOINCREMENT, written TEXT NOT NULL, kind TEXT NOT NULL,
@@ -30,26 +31,30 @@ CREATE TRIGGER no_delete BEFORE DELETE ON records
 """
 
 
-class Stored(NamedTuple):
-    """`facts` is JSON."""
+class Row(NamedTuple):
+    """One record as the file stores it: its kind, its facts as JSON, and any packed new bars."""
 
     kind: str
     facts: str
     prices: bytes
 
 
-def _digest(before: str, written: str, record: Stored) -> str:
-    """Each covers all the records before it. SQLite itself has no checksums."""
-    text = "\n".join([before, written, record.kind, record.facts])
-    return hashlib.sha256(text.encode() + record.prices).hexdigest()
+def _digest(previous_digest: str, written: str, row: Row) -> str:
+    """Hash a row, its time of writing and the digest of the row before it.
+
+    Each digest thus covers all earlier rows. SQLite itself has no checksums.
+    """
+    text = "\n".join([previous_digest, written, row.kind, row.facts])
+    return hashlib.sha256(text.encode() + row.prices).hexdigest()
 
 
-def _damaged(path: Path, why: object) -> InputError:
+def _damage_error(path: Path, why: object) -> InputError:
     return InputError(f"{path} is damaged ({why}), and was left as it is. Restore a copy of it.")
 
 
 @contextmanager
-def _explaining(path: Path) -> Iterator[None]:
+def _explain_sqlite_errors(path: Path) -> Iterator[None]:
+    """Turn SQLite's errors into an `InputError` that tells the user what to do."""
     try:
         yield
     except sqlite3.Error as error:
@@ -63,38 +68,46 @@ def _explaining(path: Path) -> Iterator[None]:
                 f"{path} cannot be used ({error}), and nothing was recorded. Check the path, its "
                 "permissions and the free space."
             ) from None
-        raise _damaged(path, error) from None
+        raise _damage_error(path, error) from None
 
 
 class Database:
-    """Within one transaction."""
+    """Reads and appends the rows of a journal's file, within one open transaction."""
 
     def __init__(self, connection: sqlite3.Connection, path: Path) -> None:
-        self._connection, self._path, self._last_digest = connection, path, ""
+        self._connection = connection
+        self._path = path
+        self._last_digest = ""
 
-    def records(self) -> list[Stored]:
-        found: list[Stored] = []
+    def read_rows(self) -> list[Row]:
+        """Read every row, oldest first, and refuse the file if one is altered or missing."""
+        rows: list[Row] = []
         query = "SELECT written, kind, facts, prices, digest FROM records ORDER BY id"
         for written, kind, facts, prices, digest in self._connection.execute(query):
-            record, kinds = Stored(kind, facts, prices), map(type, (written, kind, facts, prices))
-            is_typed = tuple(kinds) == (str, str, str, bytes)
-            if not is_typed or digest != _digest(self._last_digest, written, record):
-                raise _damaged(self._path, f"record {len(found) + 1} is not as it was written")
-            found.append(record)
+            row = Row(kind, facts, prices)
+            is_well_typed = tuple(map(type, (written, *row))) == (str, str, str, bytes)
+            if not is_well_typed or digest != _digest(self._last_digest, written, row):
+                raise _damage_error(self._path, f"record {len(rows) + 1} is not as it was written")
+            rows.append(row)
             self._last_digest = digest
-        counted = self._connection.execute("SELECT seq FROM sqlite_sequence").fetchall()
-        if counted != [(len(found),)]:
-            raise _damaged(self._path, "its last records are missing")
-        return found
+
+        # Digests cannot show that the last rows are gone, but SQLite counts all that were added.
+        rows_ever_added = self._connection.execute("SELECT seq FROM sqlite_sequence").fetchall()
+        if rows_ever_added != [(len(rows),)]:
+            raise _damage_error(self._path, "its last records are missing")
+        return rows
 
     def add(self, kind: str, facts: Mapping[str, object], prices: bytes = b"") -> None:
-        """After `records`, whose last one it is chained to."""
-        record = Stored(kind, json.dumps(facts, allow_nan=False), prices)
+        """Append a record, with a digest that is chained to the last row's.
+
+        Unless the file is new, call `read_rows` first, which finds that last digest.
+        """
+        row = Row(kind, json.dumps(facts, allow_nan=False), prices)
         written = datetime.now(UTC).isoformat(timespec="seconds")
-        self._last_digest = _digest(self._last_digest, written, record)
+        self._last_digest = _digest(self._last_digest, written, row)
         self._connection.execute(
             "INSERT INTO records (written, kind, facts, prices, digest) VALUES (?, ?, ?, ?, ?)",
-            (written, *record, self._last_digest),
+            (written, *row, self._last_digest),
         )
 
 
@@ -105,30 +118,34 @@ def _connect(path: Path, mode: str) -> closing[sqlite3.Connection]:
 
 @contextmanager
 def transaction(path: Path, *, writes: bool) -> Iterator[Database]:
-    """What is added is kept if the block ends well. A second writer waits for the first."""
+    """Open an existing journal, check its format, and begin a transaction on it.
+
+    Added rows are kept only if the block raises nothing. A second writer waits for the first.
+    """
     if not path.is_file():
         raise InputError(f"{path}: there is no such journal. Start one with: kalmanbt journal open")
-    with _explaining(path), _connect(path, "rw") as connection:
-        [application], [version] = (
-            connection.execute(f"PRAGMA {name}").fetchone()
-            for name in ("application_id", "user_version")
-        )
+    with _explain_sqlite_errors(path), _connect(path, "rw") as connection:
+        [application_id] = connection.execute("PRAGMA application_id").fetchone()
+        [version] = connection.execute("PRAGMA user_version").fetchone()
         if version > FORMAT:
             raise InputError(
                 f"{path} is in journal format {version}, which is newer than this kalmanbt reads. "
                 "Upgrade kalmanbt to use it."
             )
-        if (application, version) != (_APPLICATION, FORMAT):
+        if (application_id, version) != (_APPLICATION_ID, FORMAT):
             raise InputError(f"{path} is not a journal, or its beginning is damaged.")
+
         connection.execute("PRAGMA synchronous = EXTRA")
         connection.execute("BEGIN IMMEDIATE" if writes else "BEGIN")
-        if (finding := connection.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
-            raise _damaged(path, " ".join(str(finding).split()))
+        finding = connection.execute("PRAGMA quick_check(1)").fetchone()[0]
+        if finding != "ok":
+            raise _damage_error(path, " ".join(str(finding).split()))
         yield Database(connection, path)
         connection.execute("COMMIT")
 
 
 def require_new(path: Path) -> None:
+    """Refuse a path at which anything exists, even a broken link."""
     if os.path.lexists(path):
         raise InputError(
             f"{path} exists already. Go on with `kalmanbt journal update`, or choose another name."
@@ -136,21 +153,25 @@ def require_new(path: Path) -> None:
 
 
 @contextmanager
-def creation(path: Path) -> Iterator[Database]:
-    """The file appears whole or not at all, and never in another's place."""
+def create_database(path: Path) -> Iterator[Database]:
+    """Make a new journal's file from the rows that the block adds.
+
+    It is written under a temporary name, so it appears whole or not at all, and never replaces
+    another file.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with _explaining(path), _connect(draft, "rwc") as connection:
+        with _explain_sqlite_errors(path), _connect(temporary, "rwc") as connection:
             connection.executescript(_SCHEMA)
             connection.execute("BEGIN")
             yield Database(connection, path)
             connection.execute("COMMIT")
         try:
-            os.link(draft, path)
+            os.link(temporary, path)
         except OSError:  # It exists after all, or this drive has no links.
             require_new(path)
-            draft.rename(path)
+            temporary.rename(path)
     finally:
         with suppress(OSError):
-            draft.unlink()
+            temporary.unlink()

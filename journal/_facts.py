@@ -1,18 +1,35 @@
-"""What a journal's records hold. Dates are ISO text, and shares are those of their own day."""
+"""What a journal's records hold. Dates are ISO text, and shares are those of their own day.
+
+Each `TypedDict` here is stored as JSON under its keys. Old journals must still open, so a key is
+never renamed.
+"""
 
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Self, TypedDict
 
-from kalmanbt.journal._database import Stored
+from kalmanbt.journal._database import Row
 
+# Shares by symbol. A short position, or an order to sell, is negative.
 Shares = dict[str, float]
-OPENING, EVENING, ENTRY = "opening", "evening", "entry"
+
+# The kinds of record, whose facts are an `Opening`, an `Evening` and an `Adjustment`.
+OPENING = "opening"
+EVENING = "evening"
+ENTRY = "entry"
+
+# Cuts an ISO date down to its day, without any time. Days compare correctly as text.
+DAY_PART = slice(len("YYYY-MM-DD"))
 
 
 class Opening(TypedDict):
-    """`settings` is a settings.toml. One that `takes_new_symbols` selects from all it sees."""
+    """A journal's first record, which says what strategy it follows.
+
+    `version` is kalmanbt's, and `settings` is the text of a settings.toml. `sleeves` has the
+    symbols of each sleeve that the user named for a portfolio. A journal that `takes_new_symbols`
+    selects its pairs from all the symbols that it is ever given.
+    """
 
     version: str
     settings: str
@@ -21,10 +38,10 @@ class Opening(TypedDict):
 
 
 class Adjustment(TypedDict):
-    """A deposit, split, dividend, interest, fee or correction.
+    """A deposit, split, dividend, interest payment, fee or corrected price, as `kind` says.
 
-    `amount` is a split's ratio, or a corrected price. A dividend's is for each share, but in a
-    broker's export it is the whole payment.
+    `amount` is the cash that came in, a split's new shares for one old, or the corrected price. A
+    dividend's amount is for each share, but in a broker's export it is the whole payment.
     """
 
     date: str
@@ -34,6 +51,8 @@ class Adjustment(TypedDict):
 
 
 class Trade(TypedDict):
+    """One fill, as a broker's export lists it. A sale has negative `shares`."""
+
     date: str
     symbol: str
     shares: float
@@ -42,7 +61,10 @@ class Trade(TypedDict):
 
 
 class Export(TypedDict):
-    """A broker's account of the time from `first` to `last`."""
+    """The fills and cash payments that a broker lists from the date `first` to `last`.
+
+    Only an export that `lists_trades` replaces the fills that were assumed on its dates.
+    """
 
     first: str
     last: str
@@ -51,15 +73,19 @@ class Export(TypedDict):
     cash: list[Adjustment]
 
 
-class Sized(TypedDict):
-    """A position of the model's, at the journal's own size."""
+class SizedPosition(TypedDict):
+    """One of the model's positions, in the shares that the journal's equity bought on `date`."""
 
     date: str
     shares: Shares
 
 
 class Listing(TypedDict):
-    """What is needed of a symbol beside its bars. `factor` turns a download into stored prices."""
+    """What a journal stores about a symbol, apart from its bars.
+
+    `factor` turns a download's prices into stored ones. `is_utc` says whether the bars' times have
+    a zone. `closes_at` is the hour of the daily close in UTC, if the source gave it.
+    """
 
     factor: float
     is_utc: bool
@@ -68,34 +94,46 @@ class Listing(TypedDict):
 
 
 class Evening(TypedDict):
-    """The answer that was given, and all that lay behind it and was new."""
+    """The record of one `open` or `update`: the orders that it gave, and the new facts it used."""
 
+    # The account at the last close, before this evening's orders.
     date: str
     cash: float
     equity: float
     holdings: Shares
+    # The shares to hold, the orders that get there, and the positions that add up to the target.
     target: Shares
     orders: Shares
-    positions: dict[str, Sized]
+    positions: dict[str, SizedPosition]
     # The columns of the record's prices, and the symbols that are new or have changed.
     columns: list[str]
     listings: dict[str, Listing]
+    # The splits, dividends and corrections that the download showed.
     found: list[Adjustment]
+    # The broker's fills, the holdings that the user stated, and those less the journal's.
     export: Export | None
     stated: Shares | None
     differences: Shares
+    # New or changed entries of the map from the broker's symbols to the journal's.
     symbol_map: dict[str, str]
     # Hashes of the user's code, and of the model's decisions before this date.
     code: str
     past: str
+    # How many newer bars should have existed.
     bars_behind: int
+    # The doubts that the user accepted, and the notes that are given only once. Later evenings
+    # recognise both by their text.
     accepted: list[str]
     notes: list[str]
 
 
 @dataclass
 class Records:
-    """Oldest first. `prices` go with the `evenings`, and `entries` are the user's own."""
+    """All of a journal's records, parsed and sorted by kind, oldest first.
+
+    `prices[i]` holds the packed bars that `evenings[i]` added. `entries` are the deposits, splits
+    and dividends that the user gave to `journal record`.
+    """
 
     opening: Opening
     evenings: list[Evening] = field(default_factory=list)
@@ -103,38 +141,50 @@ class Records:
     entries: list[Adjustment] = field(default_factory=list)
 
     @classmethod
-    def of(cls, stored: Sequence[Stored]) -> Self:
-        evenings = [record for record in stored if record.kind == EVENING]
+    def of(cls, rows: Sequence[Row]) -> Self:
+        """Parse the rows of a journal's file. The first is its opening."""
+        evening_rows = [row for row in rows if row.kind == EVENING]
         return cls(
-            json.loads(stored[0].facts),
-            [json.loads(record.facts) for record in evenings],
-            [record.prices for record in evenings],
-            [json.loads(record.facts) for record in stored if record.kind == ENTRY],
+            opening=json.loads(rows[0].facts),
+            evenings=[json.loads(row.facts) for row in evening_rows],
+            prices=[row.prices for row in evening_rows],
+            entries=[json.loads(row.facts) for row in rows if row.kind == ENTRY],
         )
 
-    def in_force(self) -> Iterator[tuple[int, Evening]]:
-        """With their numbers. An evening that was repeated has only its last answer's orders."""
+    def evenings_in_force(self) -> Iterator[tuple[int, Evening]]:
+        """Yield the last evening of each date, with its index in `evenings`.
+
+        When an evening was run more than once, only the orders of its last run count.
+        """
         for number, evening in enumerate(self.evenings):
-            following = self.evenings[number + 1 : number + 2]
-            if not following or following[0]["date"] != evening["date"]:
+            is_last = number == len(self.evenings) - 1
+            if is_last or self.evenings[number + 1]["date"] != evening["date"]:
                 yield number, evening
 
     @property
-    def found(self) -> list[Adjustment]:
-        """What the prices showed."""
-        return [each for evening in self.evenings for each in evening["found"]]
+    def found_in_prices(self) -> list[Adjustment]:
+        """The splits, dividends and corrections that the downloads of all evenings showed."""
+        return [adjustment for evening in self.evenings for adjustment in evening["found"]]
 
     @property
-    def entered(self) -> list[Adjustment]:
-        """A later split or dividend replaces one of the same symbol and date."""
-        latest = {
-            number
-            if each["kind"] == "deposit"
-            else (each["kind"], each["symbol"], each["date"]): each
-            for number, each in enumerate(self.entries)
-        }
+    def entries_in_force(self) -> list[Adjustment]:
+        """The user's entries that still count.
+
+        Every deposit does. A split or dividend replaces an earlier one of the same symbol and date.
+        """
+        latest: dict[object, Adjustment] = {}
+        for number, entry in enumerate(self.entries):
+            if entry["kind"] == "deposit":
+                latest[number] = entry
+            else:
+                latest[entry["kind"], entry["symbol"], entry["date"]] = entry
         return list(latest.values())
 
     @property
     def symbol_map(self) -> dict[str, str]:
-        return {k: v for evening in self.evenings for k, v in evening["symbol_map"].items()}
+        """The journal's name for each broker's symbol that the user has ever mapped."""
+        return {
+            theirs: ours
+            for evening in self.evenings
+            for theirs, ours in evening["symbol_map"].items()
+        }

@@ -1,4 +1,4 @@
-"""The backtest that a journal follows, run on the stored prices, and its positions at our size."""
+"""The model: the backtest that a journal follows, run on the journal's stored prices."""
 
 import hashlib
 from collections.abc import Mapping
@@ -13,124 +13,167 @@ from kalmanbt.engines.compiled import Course, Decision
 from kalmanbt.feeds import Market, Progress, stamp
 from kalmanbt.jobs import digest
 from kalmanbt.journal._cashbook import Cashbook
-from kalmanbt.journal._facts import Sized
+from kalmanbt.journal._facts import SizedPosition
 from kalmanbt.journal._quotes import Quotes
 from kalmanbt.reports import CERTAIN, ordered_shares
 from kalmanbt.research.backtests import Backtest, SleeveBacktest, open_ended_books
 from kalmanbt.research.following import Subject
 from kalmanbt.settings import AccountSettings
 
-_NOT_WORTH_IT = "one run is quicker than compiling"
+_WHY_NOT_COMPILED = "one run is quicker than compiling"
 
 
 def code_hash(backtest: Backtest) -> str:
+    """Hash the user's code in a backtest, so that an edit shows. With no such code, it is empty."""
     return digest([code.fingerprint for code in backtest.user_code]) if backtest.user_code else ""
 
 
-def _course_of_strategy(market: Market, books: Books) -> Course:
-    """Each symbol that it holds, or has ordered at the market, is a position of its own."""
+def _decisions_of_strategy(market: Market, books: Books) -> Course:
+    """Read a `bt.Strategy`'s books as the equity and decisions that a run of sleeves would give.
+
+    Each symbol that it holds, or has ordered at the market, is a position of its own. Each fill
+    counts as a decision.
+    """
     if set(books.multipliers) != {1.0}:
         raise InputError("A journal holds shares, and this strategy trades contracts.")
-    last, equity = len(market) - 1, float(books.equity[-1])
-    wanted = ordered_shares(market, books)[1].tolist() if equity > 0 else []
-    standing = [
-        Decision(last, (leg,), shares * float(market.close[leg, last]) / equity, (1.0,), (shares,))
-        for leg, shares in enumerate(wanted)
-        if shares
-    ]
-    turns = [(e.bar, e.leg, np.sign(e.shares)) for e in books.entries if e.shares]
+
+    last = len(market) - 1
+    equity = float(books.equity[-1])
+    wanted_shares = ordered_shares(market, books)[1].tolist() if equity > 0 else []
+    positions = []
+    for leg, shares in enumerate(wanted_shares):
+        if shares:
+            stake = shares * float(market.close[leg, last]) / equity
+            positions.append(Decision(last, (leg,), stake, (1.0,), (shares,)))
+    fills = (entry for entry in books.entries if entry.shares)
+    decisions = [(fill.bar, fill.leg, np.sign(fill.shares)) for fill in fills]
+
     notes = list(books.notes)
-    if orders := listing(spelled(o, market) for o in books.pending if o.kind not in CERTAIN):
+    conditional = (order for order in books.pending if order.kind not in CERTAIN)
+    if orders := listing(spelled(order, market) for order in conditional):
         notes.append(
             f"The model has orders standing: {orders}. The journal follows them at the market, "
             "on the evening after they fill."
         )
-    return Course(books.equity, standing, np.array(turns, np.int64).reshape(-1, 3), notes)
+    return Course(books.equity, positions, np.array(decisions, np.int64).reshape(-1, 3), notes)
 
 
 @dataclass(frozen=True)
 class Model:
-    """`account` has the terms that applied. Only a `bt.Strategy` needs its `books` to be run."""
+    """The backtest that a journal follows, after it has been run up to the latest bar.
 
-    subject: Subject
+    `followed` has the backtest and its market, `account` the terms that it ran on, and `run` its
+    equity and decisions. `is_repeatable` is False if two runs of the user's code differed. `books`
+    are a `bt.Strategy`'s, and None for sleeves, which can be followed without them.
+    """
+
+    followed: Subject
     account: AccountSettings
-    course: Course
-    repeats: bool
+    run: Course
+    is_repeatable: bool
     books: Books | None = None
 
     @classmethod
-    def of(cls, subject: Subject, progress: Progress) -> "Model":
-        market, backtest = subject.market, subject.backtest
+    def of(cls, followed: Subject, progress: Progress) -> "Model":
+        """Run the backtest. One with the user's code runs twice, to see that it repeats itself."""
+        market = followed.market
+        backtest = followed.backtest
         if not isinstance(backtest, SleeveBacktest):
-            books, repeats = open_ended_books(backtest, market, progress)
-            return cls(subject, books.account, _course_of_strategy(market, books), repeats, books)
+            books, is_repeatable = open_ended_books(backtest, market, progress)
+            run = _decisions_of_strategy(market, books)
+            return cls(followed, books.account, run, is_repeatable, books)
+
         for code in backtest.user_code:
-            code.stepper.refusal = _NOT_WORTH_IT
+            code.stepper.refusal = _WHY_NOT_COMPILED
+        is_repeatable = True
         with backtest.blaming():
-            runs = range(2 if backtest.user_code else 1)
-            first, *again = (backtest.compiled(market).course(backtest.account) for _ in runs)
-        repeats = all(
-            np.array_equal(first.equity, other.equity) and first.standing == other.standing
-            for other in again
-        )
-        return cls(subject, backtest.account, first, repeats)
+            run = backtest.compiled(market).course(backtest.account)
+            if backtest.user_code:
+                rerun = backtest.compiled(market).course(backtest.account)
+                is_same_equity = np.array_equal(run.equity, rerun.equity)
+                is_repeatable = is_same_equity and run.standing == rerun.standing
+        return cls(followed, backtest.account, run, is_repeatable)
+
+    @property
+    def name(self) -> str:
+        """The names of its backtest and market, for a report's title."""
+        return f"{self.followed.backtest.name} on {self.followed.market.name}"
 
     @property
     def is_ruined(self) -> bool:
-        return bool(self.course.equity[-1] <= 0)
+        """Whether the model has lost all its equity."""
+        return bool(self.run.equity[-1] <= 0)
 
-    def past(self, bar: int) -> str:
-        """A hash of which way it turned before a bar, which no later price may change."""
-        market, turns = self.subject.market, self.course.turns
-        turns = turns[turns[:, 0] < bar]
-        own = (turns[turns[:, 1] == leg] for leg in range(len(market.symbols)))
-        by_symbol = {
-            symbol: sorted(
-                zip(market.day_numbers[rows[:, 0]].tolist(), rows[:, 2].tolist(), strict=True)
-            )
-            for symbol, rows in zip(market.symbols, own, strict=True)
-            if len(rows)
-        }
+    def decisions_hash(self, bar: int) -> str:
+        """Hash the date and direction of every decision before `bar`.
+
+        If this changes later, the model has rewritten its past. Journals store the hash, so the
+        text that is hashed must stay exactly as it is.
+        """
+        market = self.followed.market
+        # Each row has a decision's bar, its first leg and its sign.
+        decisions = self.run.turns
+        decisions = decisions[decisions[:, 0] < bar]
+
+        by_symbol = {}
+        for leg, symbol in enumerate(market.symbols):
+            rows = decisions[decisions[:, 1] == leg]
+            if len(rows):
+                days = market.day_numbers[rows[:, 0]].tolist()
+                signs = rows[:, 2].tolist()
+                by_symbol[symbol] = sorted(zip(days, signs, strict=True))
         return hashlib.sha256(repr(sorted(by_symbol.items())).encode()).hexdigest()
 
     def leverage(self) -> float:
-        """Its own gross exposure, as a multiple of its equity."""
-        market, shares = self.subject.market, np.zeros(len(self.subject.market.symbols))
-        for decision in self.course.standing:
+        """Return the model's gross exposure at the last close, as a multiple of its equity."""
+        market = self.followed.market
+        shares = np.zeros(len(market.symbols))
+        for decision in self.run.standing:
             shares[list(decision.legs)] += decision.shares
-        return float(np.abs(shares) @ market.close[:, -1] / self.course.equity[-1])
+        return float(np.abs(shares) @ market.close[:, -1] / self.run.equity[-1])
 
-    def positions(
+    def size_positions(
         self,
         quotes: Quotes,
-        book: Cashbook,
-        earlier: Mapping[str, Sized],
-        is_own_size: bool,
-        whole: bool,
-    ) -> dict[str, Sized]:
-        """Each is sized once, and then keeps the shares that it had on an `earlier` evening.
+        cashbook: Cashbook,
+        earlier: Mapping[str, SizedPosition],
+        has_diverged: bool,
+        whole_shares: bool,
+    ) -> dict[str, SizedPosition]:
+        """Size the model's open positions on the journal's equity, at real closes.
 
-        A `bt.Strategy` chooses its own size, which is scaled only once the account `is_own_size`.
+        Each is sized once. It then keeps the shares that it had on an `earlier` evening, where it
+        is found by its key: its symbols, and the date of its decision. Keys are stored.
+
+        A `bt.Strategy` chooses its own shares, which take the date's place in the key. They are
+        scaled to the journal's equity only once the account `has_diverged` from the model's.
         """
-        market, found = quotes.market, {}
-        for bar, legs, stake, weights, shares in [] if self.is_ruined else self.course.standing:
-            date, equity = stamp(market.index[bar]), max(float(book.equity[bar]), 0.0)
+        if self.is_ruined:
+            return {}
+
+        market = quotes.market
+        positions: dict[str, SizedPosition] = {}
+        for bar, legs, stake, weights, model_shares in self.run.standing:
+            date = stamp(market.index[bar])
+            equity = max(float(cashbook.equity[bar]), 0.0)
             closes = tuple(quotes.close[list(legs), bar].tolist())
             if self.books is None:
-                key, sized = date, target_shares(stake * equity, weights, closes, whole)
+                key = f"{market.name_of(legs)} {date}"
+                shares = target_shares(stake * equity, weights, closes, whole_shares)
             else:
-                equity = equity if is_own_size else float(self.course.equity[bar])
-                key, sized = (
-                    f"{shares[0]:.9g}",
-                    target_shares(stake * equity, weights, closes, False),
-                )
-                sized = tuple(np.round(sized).tolist()) if shares[0].is_integer() else sized
-                sized = tuple(np.trunc(np.round(sized, 9)).tolist()) if whole else sized
+                key = f"{market.name_of(legs)} {model_shares[0]:.9g}"
+                if not has_diverged:
+                    equity = float(self.run.equity[bar])
+                shares = target_shares(stake * equity, weights, closes, False)
+                if model_shares[0].is_integer():
+                    shares = tuple(np.round(shares).tolist())
+                if whole_shares:  # Rounding first keeps 99.999... from becoming 99.
+                    shares = tuple(np.trunc(np.round(shares, 9)).tolist())
+
+            while key in positions:  # The same sleeve may be named twice.
+                key += "'"
             symbols = (market.symbols[leg] for leg in legs)
-            name = f"{market.name_of(legs)} {key}"
-            while name in found:  # The same sleeve may be named twice.
-                name += "'"
-            found[name] = earlier.get(name) or Sized(
-                date=date, shares=dict(zip(symbols, map(float, sized), strict=True))
+            positions[key] = earlier.get(key) or SizedPosition(
+                date=date, shares=dict(zip(symbols, map(float, shares), strict=True))
             )
-        return found
+        return positions

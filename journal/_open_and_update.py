@@ -1,4 +1,4 @@
-"""`journal open` and `journal update`."""
+"""`journal open` and `journal update`: the commands that give an evening's orders and record it."""
 
 import os
 from collections.abc import Mapping
@@ -11,10 +11,10 @@ import pandas as pd
 from kalmanbt import InputError, __version__, reject_unknown
 from kalmanbt.brokers import Held, SymbolMap, symbol_map
 from kalmanbt.feeds import Data, Progress, quiet, span
-from kalmanbt.journal._database import creation, require_new, transaction
-from kalmanbt.journal._draft import Brought, Draft, draft_of
+from kalmanbt.journal._database import create_database, require_new, transaction
+from kalmanbt.journal._draft import Draft, EveningInputs, draft_evening
 from kalmanbt.journal._facts import EVENING, OPENING, Evening, Opening, Records
-from kalmanbt.journal._price_history import download, with_real_closes
+from kalmanbt.journal._price_history import download_prices, with_real_closes
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import Answer, evening_report
 from kalmanbt.research.following import carried_on, loaded, request_and_settings
@@ -34,8 +34,10 @@ from kalmanbt.storage import File, expanded
 
 # A journal has dates and holdings of its own, and runs its model in its own way.
 _NOT_KEPT = ("end", "trade_from", "holdings", "map", "engine")
-_ANSWER = ("cash", "equity", "holdings", "target", "orders", "code", "past")
-_NEWS = ("columns", "found", "export", "symbol_map")
+# A repeated evening is recorded again if one of the first fields has changed, or one of the second
+# is not empty.
+_ANSWER_FIELDS = ("cash", "equity", "holdings", "target", "orders", "code", "past")
+_NEW_FACT_FIELDS = ("columns", "found", "export", "symbol_map")
 _NO_NEW_BAR = (
     "No new bar has come: a holiday, or a download that failed. The last evening's orders are "
     "not given again."
@@ -45,32 +47,50 @@ _NO_NEW_BAR = (
 def stored_settings(
     records: Records, path: Path, given: Mapping[str, object], needs_prices: bool = True
 ) -> tuple[TradeRequest, Settings]:
-    """With what is `given` for this once. Code and parameters are the journal's own."""
+    """Rebuild the request and settings that a journal was opened with.
+
+    The arguments `given` to this command override them for this once, but may not change the
+    method, the rule or their parameters. Python objects that the file could not hold must be given
+    again.
+    """
     stored = Arguments.parsed(records.opening["settings"].encode(), path.resolve().parent)
     for name in ("method", "params", "rule"):
         if is_given(given.get(name)) and name not in stored.unsaved:
             raise InputError(f"A journal keeps its {name}. Open another to change it.")
-    spared = ("symbols", "data") if given.get("data") is not None or not needs_prices else ()
-    unsaved = [n for n in stored.unsaved if n not in spared]
-    if lacking := [n.replace("symbols", "data") for n in unsaved if not is_given(given.get(n))]:
-        raise InputError(
-            f"The journal was opened with a Python object for {lacking[0]}. Give it again."
-        )
+
+    needed = list(stored.unsaved)
+    if given.get("data") is not None or not needs_prices:
+        needed = [name for name in needed if name not in ("symbols", "data")]
+    for name in needed:
+        if not is_given(given.get(name)):
+            keyword = "data" if name == "symbols" else name
+            raise InputError(
+                f"The journal was opened with a Python object for {keyword}. Give it again."
+            )
+
     stored = replace(stored, unsaved=())
     return request_and_settings(carried_on(stored, given) | {"engine": BACKTRADER}, stored)
 
 
-def _is_news(evening: Evening, last: Evening) -> bool:
-    """Whether a repeated evening has anything to add to the record."""
-    changed = any(evening.get(name) != last.get(name) for name in _ANSWER)
-    return changed or any(map(evening.get, _NEWS))
+def _require_end_not_before(end: str | None, reached: str) -> None:
+    """Refuse an --end that is earlier than the date that the journal has `reached`."""
+    if end and span(end, "end")[1].tz_localize(None) < pd.Timestamp(reached).tz_localize(None):
+        raise InputError(f"--end {end} is before {reached}, which the journal has reached.")
+
+
+def _adds_to_record(evening: Evening, previous_run: Evening) -> bool:
+    """Whether a repeated evening has another answer than its previous run, or any new facts."""
+    has_changed = any(evening.get(name) != previous_run.get(name) for name in _ANSWER_FIELDS)
+    return has_changed or any(evening.get(name) for name in _NEW_FACT_FIELDS)
 
 
 def _answer(path: Path, draft: Draft, evening: Evening) -> Answer:
-    model, quotes = draft.following.model, draft.following.quotes
-    market, closes = model.subject.market, quotes.close[:, quotes.bars[evening["date"]]].tolist()
+    """Gather what the report shows of an evening, which is the draft's or an earlier one."""
+    market = draft.model.followed.market
+    bar = draft.quotes.bars[evening["date"]]
+    closes = draft.quotes.close[:, bar].tolist()
     return Answer(
-        name=f"{model.subject.backtest.name} on {market.name}",
+        name=draft.model.name,
         file=str(path),
         market=market,
         closes=dict(zip(market.symbols, closes, strict=True)),
@@ -83,31 +103,47 @@ def _answer(path: Path, draft: Draft, evening: Evening) -> Answer:
     )
 
 
-def _concluded(
+def _conclude(
     path: Path, draft: Draft, settings: Settings, last: Evening | None, accept: bool
 ) -> tuple[Report, bool]:
-    """The report, and whether the evening is to be recorded."""
-    evening, action = draft.evening, "open" if last is None else "update"
-    repeated = last if last and last["date"] == evening["date"] else None
-    doubts = [doubt for doubt in draft.doubts if not repeated or doubt not in repeated["accepted"]]
+    """Give or withhold a draft's orders. Return the report, and whether to record the evening.
+
+    `last` is the latest evening that is stored, or None for a new journal. This also completes the
+    draft's record with the doubts that were accepted.
+    """
+    evening = draft.evening
+    action = "open" if last is None else "update"
+    previous_run = last if last and last["date"] == evening["date"] else None
+    accepted_before = previous_run["accepted"] if previous_run else []
+    doubts = [doubt for doubt in draft.doubts if doubt not in accepted_before]
+
     if doubts and not accept:
+        # The account is shown as it was last stored.
         answer = _answer(path, draft, last or evening)._replace(orders={}, withheld=doubts)
-        answer = answer if last else answer._replace(target={})
+        if last is None:
+            answer = answer._replace(target={})
         return evening_report(action, answer, evening["notes"], settings), False
+
     answer = _answer(path, draft, evening)._replace(
         waiting=draft.waiting,
         accepted=doubts,
-        is_repeat=bool(repeated),
+        is_repeat=bool(previous_run),
         differences=evening["differences"],
     )
-    evening["accepted"], notes = draft.doubts, draft.notes
-    is_new = not repeated or bool(doubts) or _is_news(evening, repeated)
-    if repeated and not doubts:
-        has_brought = evening["export"] is not None or evening["stated"] is not None
-        if evening["bars_behind"] > repeated["bars_behind"] and not (accept or has_brought):
-            answer, is_new, notes = answer._replace(orders={}), False, [_NO_NEW_BAR, *notes]
-        evening["bars_behind"] = repeated["bars_behind"]
-    return evening_report(action, answer, notes, settings), is_new
+    evening["accepted"] = draft.doubts
+    notes = draft.notes
+    should_record = True
+
+    if previous_run and not doubts:
+        should_record = _adds_to_record(evening, previous_run)
+        is_bar_overdue = evening["bars_behind"] > previous_run["bars_behind"]
+        has_broker_files = evening["export"] is not None or evening["stated"] is not None
+        if is_bar_overdue and not (accept or has_broker_files):
+            answer = answer._replace(orders={})
+            notes = [_NO_NEW_BAR, *notes]
+            should_record = False
+        evening["bars_behind"] = previous_run["bars_behind"]
+    return evening_report(action, answer, notes, settings), should_record
 
 
 @documented
@@ -134,12 +170,15 @@ def open(
         file: The journal's file, which must not exist.
         *symbols: Names in `data`, paths of files, or pandas objects.
     """
-    require_new(path := expanded(file))
+    path = expanded(file)
+    require_new(path)
     if options.get("trade_from") is not None:
         raise InputError("A journal starts on the last bar. For an earlier start, give --end.")
+
     given: dict[str, object] = {"symbols": symbols, "data": data, "method": method}
     given |= {"params": params, **options}
-    stored = None if (config := given.pop("config", None)) is None else Arguments.read(str(config))
+    config = given.pop("config", None)
+    stored = None if config is None else Arguments.read(str(config))
     if options.get("cash") is None and "cash" not in (stored.values if stored else ()):
         raise InputError("Give --cash: what the account starts with.")
     values = given if stored is None else carried_on(stored, given)
@@ -148,6 +187,7 @@ def open(
     request, settings = request_and_settings(
         values | {"end": options.get("end"), "engine": BACKTRADER}, stored
     )
+
     legs, sleeves = loaded(request, with_real_closes(settings), stored, progress)
     opening = Opening(
         version=__version__,
@@ -155,13 +195,14 @@ def open(
         sleeves=[list(sleeve) for sleeve in sleeves],
         takes_new_symbols=settings.command == "portfolio" and not (sleeves or request.symbols),
     )
-    brought = Brought(legs, symbol_map=mapping)
-    draft = draft_of(Records(opening), request, settings, brought, progress or quiet)
-    report, is_new = _concluded(path, draft, settings, None, accept)
-    if is_new:
-        with creation(path) as database:
+    inputs = EveningInputs(legs, symbol_map=mapping)
+    draft = draft_evening(Records(opening), request, settings, inputs, progress or quiet)
+
+    report, should_record = _conclude(path, draft, settings, None, accept)
+    if should_record:
+        with create_database(path) as database:
             database.add(OPENING, opening)
-            database.add(EVENING, draft.evening, draft.prices)
+            database.add(EVENING, draft.evening, draft.packed_bars)
     return report
 
 
@@ -192,32 +233,30 @@ def update(
     Args:
         file: The journal's file.
         method: Only for a journal that was opened with a class, which a file cannot hold.
-        params: Likewise, if they were Python objects.
-        rule: Likewise.
+        params: Only for a journal that was opened with Python objects among its parameters.
+        rule: Only for a journal that was opened with a Python object as its rule.
     """
     reject_unknown(options, options_of("journal.update"))
     given = {"data": data, "method": method, "params": params, "rule": rule, **options}
-    with transaction(path := expanded(file), writes=True) as database:
-        records = Records.of(database.records())
+    path = expanded(file)
+    with transaction(path, writes=True) as database:
+        records = Records.of(database.read_rows())
+        last = records.evenings[-1]
         request, settings = stored_settings(records, path, given)
-        last, end = records.evenings[-1], settings.data.end
-        if end and span(end, "end")[1].tz_localize(None) < pd.Timestamp(last["date"]).tz_localize(
-            None
-        ):
-            raise InputError(
-                f"--end {end} is before {last['date']}, which the journal has reached."
-            )
-        reading = (
-            replace(settings.data, has_other_files=True)
-            if fills or holdings is not None
-            else settings.data
-        )
-        reading = reading if data is None else replace(reading, interval="1d")  # It was for Yahoo.
-        settings = replace(settings, data=reading)
-        legs = download(records, request, settings, data, progress)
-        brought = Brought(legs, fills, holdings, symbol_map(map))
-        draft = draft_of(records, request, settings, brought, progress or quiet)
-        report, is_new = _concluded(path, draft, settings, last, accept)
-        if is_new:
-            database.add(EVENING, draft.evening, draft.prices)
+        _require_end_not_before(settings.data.end, last["date"])
+
+        data_settings = settings.data
+        if fills or holdings is not None:
+            data_settings = replace(data_settings, has_other_files=True)
+        if data is not None:  # Any stored --interval was for Yahoo, so it goes back to its default.
+            data_settings = replace(data_settings, interval="1d")
+        settings = replace(settings, data=data_settings)
+
+        legs = download_prices(records, request, settings, data, progress)
+        inputs = EveningInputs(legs, fills, holdings, symbol_map(map))
+        draft = draft_evening(records, request, settings, inputs, progress or quiet)
+
+        report, should_record = _conclude(path, draft, settings, last, accept)
+        if should_record:
+            database.add(EVENING, draft.evening, draft.packed_bars)
     return report

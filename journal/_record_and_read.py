@@ -1,4 +1,4 @@
-"""`journal record` and `journal read`."""
+"""`journal record` enters an event by hand, and `journal read` previews a broker's export."""
 
 import math
 from contextlib import suppress
@@ -17,58 +17,74 @@ from kalmanbt.brokers import (
 )
 from kalmanbt.feeds import REAL_CLOSE, Data, Progress, span, stamp
 from kalmanbt.feeds.files import naming
-from kalmanbt.journal._chain import SAME_EVENT, shows_split
+from kalmanbt.journal._chain import LEAST_VISIBLE_SPLIT, SAME_EVENT, shows_split
 from kalmanbt.journal._database import transaction
-from kalmanbt.journal._facts import ENTRY, Adjustment, Records
-from kalmanbt.journal._stored_prices import stored_bars
+from kalmanbt.journal._facts import DAY_PART, ENTRY, Adjustment, Records
+from kalmanbt.journal._stored_prices import unpack_bars
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import entry_report, export_report
 from kalmanbt.research.inputs import PricesOptions, Symbol, documented, load
 from kalmanbt.settings import DataSettings, options_of
 from kalmanbt.storage import File, expanded
 
+# One symbol's amount, as "KO=2", ("KO", 2) or {"KO": 2}.
 PerSymbol = str | tuple[str, float] | dict[str, float] | None
 _EXAMPLES = {"deposit": "20000 or -500", "split": "KO=2 or KO=1:10", "dividend": "KO=0.44"}
+_LARGEST_AMOUNT = 1e15
 
 
-def _parsed(kind: str, given: object) -> tuple[str, float]:
-    """The symbol, if there is one, and the amount."""
+def _parse_entry(kind: str, given: object) -> tuple[str, float]:
+    """Read the value of --deposit, --split or --dividend as a symbol and an amount.
+
+    A deposit's symbol is empty. A split's amount may be written as a ratio: NEW:OLD or NEW/OLD.
+    """
     if isinstance(given, dict) and len(given) == 1:
         [given] = given.items()
     text = "=".join(map(str, given)) if isinstance(given, tuple) else str(given)
     symbol, _, number = text.rpartition("=")
+    numerator, _, denominator = number.replace("/", ":").partition(":")
+
     with suppress(ValueError, ZeroDivisionError):
-        new, _, old = number.replace("/", ":").partition(":")
-        amount = float(new) / (float(old) if old and kind == "split" else 1.0)
-        is_in_range = {"deposit": amount != 0, "split": amount > 0, "dividend": amount >= 0}[kind]
-        is_well_formed = bool(symbol) == (kind != "deposit") and (kind == "split" or not old)
-        if is_in_range and is_well_formed and math.isfinite(amount) and abs(amount) < 1e15:
+        amount = float(numerator)
+        if kind == "deposit":
+            is_valid = not symbol and not denominator and amount != 0
+        elif kind == "dividend":
+            is_valid = bool(symbol) and not denominator and amount >= 0
+        else:
+            if denominator:
+                amount /= float(denominator)
+            is_valid = bool(symbol) and amount > 0
+        if is_valid and math.isfinite(amount) and abs(amount) < _LARGEST_AMOUNT:
             return symbol.strip(), amount
     raise InputError(f"--{kind} is written as {_EXAMPLES[kind]}; got {given!r}.")
 
 
-def _require_fit(entry: Adjustment, bars: pd.DataFrame, records: Records) -> None:
-    """A split on a date that is stored must show in the prices, or it would make money."""
-    symbol, date, closes = (
-        entry["symbol"],
-        pd.Timestamp(entry["date"]),
-        bars[REAL_CLOSE].tz_localize(None),
-    )
+def _require_plausible(entry: Adjustment, bars: pd.DataFrame, records: Records) -> None:
+    """Refuse a dividend or a split that the symbol's stored prices contradict.
+
+    A dividend must be below the price. A split on a date that is stored must show in the prices,
+    or it would make money.
+    """
+    symbol = entry["symbol"]
+    date = pd.Timestamp(entry["date"])
+    closes = bars[REAL_CLOSE].tz_localize(None)
     if entry["kind"] == "dividend":
-        if entry["amount"] >= closes.asof(date - pd.Timedelta(seconds=1)):
+        close_before = closes.asof(date - pd.Timedelta(seconds=1))
+        if entry["amount"] >= close_before:
             raise InputError(
                 f"--dividend is for each share, and this is more than {symbol}'s price."
             )
         return
-    is_near = [
-        each
-        for each in records.found
-        if each["symbol"] == symbol
-        and each["kind"] in ("split", "dividend")
-        and abs(pd.Timestamp(each["date"]).tz_localize(None) - date) <= SAME_EVENT
-    ]
+
+    is_found_nearby = any(
+        found["symbol"] == symbol
+        and found["kind"] in ("split", "dividend")
+        and abs(pd.Timestamp(found["date"]).tz_localize(None) - date) <= SAME_EVENT
+        for found in records.found_in_prices
+    )
     bar = int(closes.index.searchsorted(date))
-    if bar == len(closes) or is_near or abs(math.log(entry["amount"])) < 0.15:
+    is_still_to_come = bar == len(closes)
+    if is_still_to_come or is_found_nearby or abs(math.log(entry["amount"])) < LEAST_VISIBLE_SPLIT:
         return
     if not shows_split(closes.iloc[bar] / closes.iloc[bar - 1], entry["amount"]):
         raise InputError(
@@ -102,29 +118,40 @@ def record(
     given = {kind: value for kind, value in given.items() if value is not None}
     if len(given) != 1 or date is None:
         raise InputError("Give --date, and one of --deposit, --split and --dividend.")
-    [(kind, value)], (day, end) = given.items(), span(str(date), "date")
-    if end - day > pd.Timedelta(days=1):
+    [(kind, value)] = given.items()
+    start, end = span(str(date), "date")
+    if end - start > pd.Timedelta(days=1):
         raise InputError(f"--date must be a day, such as 2020-12-31; got {date!r}.")
-    symbol, amount = _parsed(kind, value)
-    with transaction(path := expanded(file), writes=True) as database:
-        records = Records.of(database.records())
-        opened, when = records.evenings[0]["date"][:10], stamp(day.tz_localize(None))
-        if when[:10] < opened or (symbol and when == opened):
+    symbol, amount = _parse_entry(kind, value)
+
+    path = expanded(file)
+    with transaction(path, writes=True) as database:
+        records = Records.of(database.read_rows())
+        opened = records.evenings[0]["date"][DAY_PART]
+        when = stamp(start.tz_localize(None))
+        # A deposit may be on the day of opening. A split or dividend then came before the close.
+        if when[DAY_PART] < opened or (symbol and when == opened):
             raise InputError(
                 f"The journal was opened at the close of {opened}, so {when} is too early."
             )
+
         entry = Adjustment(date=when, kind=kind, symbol=symbol, amount=amount)
         if symbol:
-            bars = stored_bars(records)
+            bars = unpack_bars(records)
             entry["symbol"] = Tickers(bars, records.symbol_map).of(symbol)
             if entry["symbol"] not in bars:
                 raise InputError(f"The journal has no {symbol}. It has: {listing(bars)}.")
-            _require_fit(entry, bars[entry["symbol"]], records)
-        is_twice = entry in records.entered
-        if kind == "deposit" or not is_twice:
+            _require_plausible(entry, bars[entry["symbol"]], records)
+
+        is_duplicate = entry in records.entries_in_force
+        if kind == "deposit" or not is_duplicate:
             database.add(ENTRY, entry)
-    again = "The same deposit was there already, and both count. To undo one, record its opposite."
-    notes = [again] if is_twice and kind == "deposit" else []
+
+    notes = []
+    if is_duplicate and kind == "deposit":
+        notes.append(
+            "The same deposit was there already, and both count. To undo one, record its opposite."
+        )
     return entry_report(str(path), dict(entry), notes)
 
 
@@ -148,28 +175,40 @@ def read(
     """
     reject_unknown(options, options_of("journal.read"))
     settings = DataSettings.of(options)
-    known = [str(symbol) for symbol in symbols]
+    known_symbols = [str(symbol) for symbol in symbols]
     if data is not None:
-        priced = load(symbols, data, DataSettings.of(dict(options) | {"sheet": None}), progress)
-        known = [series.symbol for series in priced]
+        # --sheet is for the export, and not for the prices.
+        price_settings = DataSettings.of(dict(options) | {"sheet": None})
+        known_symbols = [series.symbol for series in load(symbols, data, price_settings, progress)]
+
     with naming(file):
-        statement, mapping = read_statement(file, settings), symbol_map(map)
-        kinds = {table.lists_trades for table in statement.tables if table.lists_shares}
-        has_trades = True in kinds or kinds == {None} or (not kinds and bool(statement.tables))
-        activity, positions, refusals = None, None, []
-        try:
-            activity = activity_in(statement, Tickers(known, mapping)) if has_trades else None
-        except InputError as error:
-            if False not in kinds:
-                raise
-            refusals.append(f"Its trades would be refused by --fills: {error}")
-        try:
-            if False in kinds or not has_trades:
-                positions = positions_in(statement, Tickers(known, mapping))
-        except InputError as error:
-            if activity is None:
-                raise
-            refusals.append(f"Its positions would be refused by --holdings: {error}")
+        statement = read_statement(file, settings)
+        mapping = symbol_map(map)
+
+        # A table of shares lists trades (True) or positions (False), or does not show which (None).
+        table_kinds = {table.lists_trades for table in statement.tables if table.lists_shares}
+        has_only_cash = not table_kinds and bool(statement.tables)
+        has_activity = True in table_kinds or table_kinds == {None} or has_only_cash
+        has_positions = False in table_kinds
+
+        # Of a file that has both, the part that can be read is shown even if the other cannot.
+        activity = positions = None
+        refusals = []
+        if has_activity:
+            try:
+                activity = activity_in(statement, Tickers(known_symbols, mapping))
+            except InputError as error:
+                if not has_positions:
+                    raise
+                refusals.append(f"The file's trades would be refused by --fills: {error}")
+        if has_positions or not has_activity:
+            try:
+                positions = positions_in(statement, Tickers(known_symbols, mapping))
+            except InputError as error:
+                if activity is None:
+                    raise
+                refusals.append(f"The file's positions would be refused by --holdings: {error}")
+
     report = export_report(str(file), positions, activity)
     report.notes += refusals
     return report

@@ -10,13 +10,13 @@ from kalmanbt.engines.books import Books
 from kalmanbt.feeds import Progress, quiet
 from kalmanbt.journal._cashbook import STATED, Cashbook, Fill
 from kalmanbt.journal._database import transaction
-from kalmanbt.journal._draft import Following
-from kalmanbt.journal._facts import Records, Shares
-from kalmanbt.journal._model import code_hash
+from kalmanbt.journal._draft import run_model
+from kalmanbt.journal._facts import Evening, Records, Shares
+from kalmanbt.journal._model import Model, code_hash
 from kalmanbt.journal._open_and_update import stored_settings
-from kalmanbt.journal._price_history import Prices
+from kalmanbt.journal._price_history import PriceHistory
 from kalmanbt.journal._quotes import Quotes
-from kalmanbt.journal._schedule import NEAR_BARS, Order, Schedule, orders_of, schedule_of
+from kalmanbt.journal._schedule import NEAR_BARS, Order, Schedule, build_schedule, schedule_orders
 from kalmanbt.numerics import Bools, Floats
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import Review, journal_report
@@ -26,141 +26,244 @@ from kalmanbt.settings import COMPILED, AccountSettings, Settings
 from kalmanbt.storage import File, expanded
 
 
-def _as_ordered(
-    records: Records, schedule: Schedule, following: Following, factors: Floats
+def _replay_as_ordered(
+    records: Records,
+    schedule: Schedule,
+    quotes: Quotes,
+    account: AccountSettings,
+    split_factors: Floats,
 ) -> Cashbook:
-    """An account that held each evening's target, at no cost."""
-    quotes, account = following.quotes, following.model.account
-    answers, held = list[tuple[int, int, Shares]](), np.zeros(len(quotes.legs))
-    for number, evening in records.in_force():
+    """Replay an ideal account, which reached every evening's target with no fees or slippage."""
+    evenings: list[tuple[int, int, Shares]] = []
+    # `held` and `wanted` are in the shares of before all splits.
+    held = np.zeros(len(quotes.legs))
+    for number, evening in records.evenings_in_force():
         bar = quotes.bars[evening["date"]]
-        wanted = np.array([evening["target"].get(s, 0.0) for s in quotes.legs]) / factors[:, bar]
-        answers.append((number, bar, quotes.by_symbol((wanted - held) * factors[:, bar])))
+        target = np.array([evening["target"].get(symbol, 0.0) for symbol in quotes.legs])
+        wanted = target / split_factors[:, bar]
+        evenings.append((number, bar, quotes.by_symbol((wanted - held) * split_factors[:, bar])))
         held = wanted
-    ideal = replace(schedule, orders=orders_of(answers, quotes, account), executions=(), stated={})
+
+    orders = schedule_orders(evenings, quotes, account)
+    ideal = replace(schedule, orders=orders, executions=(), stated_holdings={})
     return Cashbook(ideal, quotes, account.changed({"cost_bps": 0.0, "slippage_bps": 0.0}))
 
 
-def _quoted(
+def _expected_prices(
     fills: list[Fill],
     orders: list[Order],
     quotes: Quotes,
     account: AccountSettings,
-    factors: Floats,
+    split_factors: Floats,
 ) -> Floats:
-    """For each fill, the price that the terms give for its order, or else its day's close."""
+    """Find, for each fill, the price at which the account's terms would have filled its order.
+
+    Its order is the latest one nearby in the same leg and direction. A fill that has none is
+    compared with the close of its own bar.
+    """
     prices = quotes.open if account.fill == "next-open" else quotes.close
-    given = {(order.leg, order.bar, order.shares > 0): order for order in orders}
-    found = []
+    order_at = {(order.leg, order.bar, order.shares > 0): order for order in orders}
+    # How many bars before a fill to look for its order, likeliest first. Unless orders fill at the
+    # close, an evening's order comes after that day's fills.
+    ages = [*range(NEAR_BARS + 1)] if account.fill == "close" else [*range(1, NEAR_BARS + 1), 0]
+
+    expected = []
     for bar, _, leg, shares, *_ in fills:
-        # Unless orders fill at the close, the evening's own comes after its day's fills.
-        ages = [*range(NEAR_BARS + 1)] if account.fill == "close" else [*range(1, NEAR_BARS + 1), 0]
-        order = next(filter(None, (given.get((leg, bar - age, shares > 0)) for age in ages)), None)
-        if order is None or order.priced > quotes.last:
-            found.append(quotes.close[leg, bar])
+        candidates = (order_at.get((leg, bar - age, shares > 0)) for age in ages)
+        order = next(filter(None, candidates), None)
+        if order is None or order.fill_bar > quotes.last:
+            expected.append(quotes.close[leg, bar])
         else:
-            found.append(prices[leg, order.priced] * factors[leg, order.priced] / factors[leg, bar])
-    return np.array(found)
+            before_splits = prices[leg, order.fill_bar] * split_factors[leg, order.fill_bar]
+            expected.append(before_splits / split_factors[leg, bar])
+    return np.array(expected)
 
 
-def _behind(records: Records, following: Following) -> Bools:
-    """The bars on which the account lacked a decision, because its evening was missed."""
-    quotes, model = following.quotes, following.model
-    evenings = np.array([quotes.bars[each["date"]] for each in records.evenings])
-    is_behind, late = np.zeros(len(quotes.market), bool), model.account.fill != "close"
-    decided = model.course.turns[:, 0] - (late and model.books is not None)
-    for bar in np.setdiff1d(decided[decided > quotes.first], evenings):
-        is_behind[bar + 1 : evenings[evenings.searchsorted(bar)] + 1 + late] = True
+def _fills_and_slippage(
+    records: Records, cashbook: Cashbook, quotes: Quotes, account: AccountSettings
+) -> tuple[pd.DataFrame, Floats]:
+    """Tabulate the account's fills, each with the `quote` that was expected for it.
+
+    Also return each bar's slippage: the money that its fills lost against those quotes. Differences
+    in stated holdings are left out, since their prices are not known.
+    """
+    market = quotes.market
+    evenings = [
+        (number, quotes.bars[evening["date"]], evening["orders"])
+        for number, evening in enumerate(records.evenings)
+    ]
+    orders = schedule_orders(evenings, quotes, account)
+    fills = [fill for fill in cashbook.fills if fill.source != STATED]
+
+    table = pd.DataFrame(fills, columns=Fill._fields)
+    table["quote"] = _expected_prices(fills, orders, quotes, account, cashbook.split_factors)
+    losses = (table["shares"] * (table["price"] - table["quote"])).to_numpy(float)
+    slippage = np.bincount(table["booked"].to_numpy(int), losses, len(market)).astype(float)
+
+    table.insert(0, "symbol", [market.symbols[fill.leg] for fill in fills])
+    table.insert(0, "date", [quotes.dates[fill.bar] for fill in fills])
+    return table.drop(columns=["bar", "booked", "leg"]), slippage
+
+
+def _bars_behind_model(records: Records, model: Model, quotes: Quotes) -> Bools:
+    """Mark the bars on which the account lacked a decision, because its evening was missed."""
+    evening_bars = np.array([quotes.bars[evening["date"]] for evening in records.evenings])
+    fill_delay = 0 if model.account.fill == "close" else 1
+    decision_bars = model.run.turns[:, 0]
+    if model.books is not None:  # A `bt.Strategy`'s decisions are known only by their fills.
+        decision_bars = decision_bars - fill_delay
+
+    is_behind = np.zeros(len(quotes.market), bool)
+    for missed in np.setdiff1d(decision_bars[decision_bars > quotes.first], evening_bars):
+        next_evening = evening_bars[evening_bars.searchsorted(missed)]
+        is_behind[missed + 1 : next_evening + 1 + fill_delay] = True
     return is_behind
 
 
-def _gross(book: Cashbook) -> Floats:
-    return book.gains + book.fees - book.income
+def _price_gains(cashbook: Cashbook) -> Floats:
+    """Return each bar's gain from prices alone: before fees, and without dividends or interest."""
+    return cashbook.gains + cashbook.fees - cashbook.income
 
 
-def _per_equity(amounts: Floats, invested: Floats, first: int) -> Floats:
-    """Each bar's after the first, over what was `invested` the bar before.
+def _as_returns(amounts: Floats, equity: Floats, first: int) -> Floats:
+    """Divide the amount of each bar after `first` by the equity of the bar before.
 
-    Fills on the day of opening count with the next.
+    The amount of `first` itself, from fills on the day of opening, counts with the next bar's.
+    Where there was no equity, the result is 0.
     """
-    before, own = invested[first:-1], amounts[first + 1 :].copy()
-    own[:1] += amounts[first]
-    return np.divide(own, before, out=np.zeros(len(before)), where=before > 0)
+    equity_before = equity[first:-1]
+    later = amounts[first + 1 :].copy()
+    later[:1] += amounts[first]
+    returns = np.zeros(len(equity_before))
+    return np.divide(later, equity_before, out=returns, where=equity_before > 0)
 
 
-def _gap(
-    book: Cashbook, ideal: Cashbook, books: Books, slipped: Floats, behind: Bools, first: int
-) -> pd.DataFrame:
-    """Each bar's return of the account and of the model, and the parts of their difference."""
-    bars, late = len(book.equity), books.account.fill == "close"
-    model = np.r_[books.equity, np.full(bars - len(books.equity), books.equity[-1])]
+def _model_costs(books: Books, bars: int) -> tuple[Floats, Floats]:
+    """Add up the model's fees, and its slippage, by the bar in whose equity they first show."""
     fees, slippage = np.zeros((2, bars + 1))
+    fills_at_close = books.account.fill == "close"
     for entry in books.entries:
-        bar = entry.bar + (late and bool(entry.shares))
-        fees[bar], slippage[bar] = (
-            fees[bar] + entry.commission + entry.borrow,
-            slippage[bar] + entry.slippage,
-        )
-
-    cash, invested = books.account.cash, book.equity.copy()
-    invested[first] = cash + book.flows[first]
-
-    def own(amounts: Floats) -> Floats:
-        return _per_equity(amounts, invested, first)
-
-    def models(amounts: Floats) -> Floats:
-        return _per_equity(amounts[:bars], model, first)
-
-    parts = {
-        "account": own(book.gains),
-        "model": models(np.diff(model, prepend=cash)),
-        "fill_prices": models(slippage) - own(slipped),
-        "fees": models(fees) - own(book.fees),
-        "missed_orders": own(_gross(book) + slipped - _gross(ideal)),
-    }
-    frame = pd.DataFrame(parts)
-    rest = frame["account"] - frame.iloc[:, 1:].sum(axis=1)
-    frame["missed_orders"] += rest.where(behind[first + 1 :], 0.0)
-    return frame.assign(rest=rest.where(~behind[first + 1 :], 0.0))
+        bar = entry.bar + 1 if fills_at_close and entry.shares else entry.bar
+        fees[bar] = fees[bar] + entry.commission + entry.borrow
+        slippage[bar] += entry.slippage
+    return fees[:bars], slippage[:bars]
 
 
-def _stretches(
+def _attribute_gap(
+    cashbook: Cashbook,
+    ideal: Cashbook,
+    model_books: Books,
+    slippage: Floats,
+    is_behind: Bools,
+    first: int,
+) -> pd.DataFrame:
+    """Tabulate the account's and the model's return on each bar after `first`, and why they differ.
+
+        account = model + fill_prices + fees + missed_orders + rest
+
+    `ideal` is the account that held every target, and `slippage` is the real account's by bar. On
+    bars where the account `is_behind` its model, what is left unexplained counts as missed orders.
+    """
+    bars = len(cashbook.equity)
+    cash = model_books.account.cash
+    # A ruined model's books end early.
+    padding = np.full(bars - len(model_books.equity), model_books.equity[-1])
+    model_equity = np.r_[model_books.equity, padding]
+    model_fees, model_slippage = _model_costs(model_books, bars)
+
+    # The first return is measured from before any fills on the day of opening.
+    account_equity = cashbook.equity.copy()
+    account_equity[first] = cash + cashbook.deposits[first]
+
+    def over_account(amounts: Floats) -> Floats:
+        return _as_returns(amounts, account_equity, first)
+
+    def over_model(amounts: Floats) -> Floats:
+        return _as_returns(amounts, model_equity, first)
+
+    returns = pd.DataFrame(
+        {
+            "account": over_account(cashbook.gains),
+            "model": over_model(np.diff(model_equity, prepend=cash)),
+            "fill_prices": over_model(model_slippage) - over_account(slippage),
+            "fees": over_model(model_fees) - over_account(cashbook.fees),
+            "missed_orders": over_account(_price_gains(cashbook) + slippage - _price_gains(ideal)),
+        }
+    )
+    unexplained = returns["account"] - returns.iloc[:, 1:].sum(axis=1)
+    returns["missed_orders"] += unexplained.where(is_behind[first + 1 :], 0.0)
+    return returns.assign(rest=unexplained.where(~is_behind[first + 1 :], 0.0))
+
+
+def _returns_before_opening(
     records: Records,
-    prices: Prices,
+    prices: PriceHistory,
     request: TradeRequest,
     settings: Settings,
     quotes: Quotes,
     progress: Progress,
 ) -> Floats:
-    """The backtest's return over each run of as many bars as the journal has, before it opened."""
-    opened, length = quotes.market.index[quotes.first], quotes.last - quotes.first
+    """Backtest the time before the opening, and return its gain over each journal-long stretch.
+
+    A stretch starts on every bar, so they overlap. The array is empty if none fits.
+    """
+    opened = quotes.market.index[quotes.first]
+    length = quotes.last - quotes.first
     legs = [replace(leg, bars=leg.bars.loc[:opened]) for leg in prices.legs]
+    legs = [leg for leg in legs if len(leg.bars)]
     try:
-        legs = [leg for leg in legs if len(leg.bars)]
-        subject = Subject.of(request, settings, legs, records.opening["sleeves"], progress)
+        followed = Subject.of(request, settings, legs, records.opening["sleeves"], progress)
     except InputError:  # There is no history to backtest.
         return np.zeros(0)
-    books = subject.backtest.by(COMPILED).books(subject.market, progress)
+
+    books = followed.backtest.by(COMPILED).books(followed.market, progress)
     growth = books.growth[books.first_bar :]
     growth = growth[growth > 0]
     return growth[length:] / growth[:-length] - 1 if length else np.zeros(0)
 
 
-def _adjustments(
-    records: Records, book: Cashbook, schedule: Schedule, quotes: Quotes
-) -> pd.DataFrame:
-    dates, symbols = quotes.dates, quotes.market.symbols
-    rows = [(dates[p.bar], p.kind, p.symbol, p.amount, p.source) for p in book.payments]
-    rows += [
-        (dates[bar], "split", symbols[leg], schedule.splits[leg, bar], "")
-        for leg, bar in np.argwhere(schedule.splits != 1)
+def _positions_table(last: Evening, cashbook: Cashbook, quotes: Quotes) -> pd.DataFrame:
+    """Tabulate each symbol's shares, its target on the `last` evening, and its real close."""
+    symbols = quotes.market.symbols
+    columns = {
+        "shares": cashbook.held,
+        "target": [last["target"].get(symbol, 0.0) for symbol in symbols],
+        "close": quotes.close[:, -1],
+    }
+    return pd.DataFrame(columns, pd.Index(symbols, name="symbol"))
+
+
+def _orders_table(records: Records) -> pd.DataFrame:
+    """Tabulate the orders that were given. Of a repeated evening, only the last run's count."""
+    rows = [
+        (evening["date"], symbol, shares)
+        for _, evening in records.evenings_in_force()
+        for symbol, shares in evening["orders"].items()
     ]
+    return pd.DataFrame(rows, columns=["date", "symbol", "shares"])
+
+
+def _adjustments_table(
+    records: Records, cashbook: Cashbook, schedule: Schedule, quotes: Quotes
+) -> pd.DataFrame:
+    """Tabulate payments, splits, differing holdings, accepted doubts and corrections, by date."""
+    dates = quotes.dates
+    symbols = quotes.market.symbols
+    rows = [
+        (dates[payment.bar], payment.kind, payment.symbol, payment.amount, payment.source)
+        for payment in cashbook.payments
+    ]
+    for leg, bar in np.argwhere(schedule.splits != 1):
+        rows.append((dates[bar], "split", symbols[leg], schedule.splits[leg, bar], ""))
     for evening in records.evenings:
-        date = evening["date"]
-        rows += [(date, "holdings differ", s, n, "you") for s, n in evening["differences"].items()]
-        rows += [(date, "accepted", "", np.nan, doubt) for doubt in evening["accepted"]]
-    corrected = (each for each in records.found if each["kind"] == "correction")
-    rows += [(e["date"], e["kind"], e["symbol"], e["amount"], "prices") for e in corrected]
+        for symbol, shares in evening["differences"].items():
+            rows.append((evening["date"], "holdings differ", symbol, shares, "you"))
+        for doubt in evening["accepted"]:
+            rows.append((evening["date"], "accepted", "", np.nan, doubt))
+    for found in records.found_in_prices:
+        if found["kind"] == "correction":
+            rows.append((found["date"], found["kind"], found["symbol"], found["amount"], "prices"))
+
     table = pd.DataFrame(rows, columns=["date", "kind", "symbol", "amount", "source"])
     return table.sort_values("date", kind="stable", ignore_index=True)
 
@@ -182,55 +285,48 @@ def report(
     Args:
         file: The journal's file.
         method: Only for a journal that was opened with a class, which a file cannot hold.
-        params: Likewise, if they were Python objects.
-        rule: Likewise.
+        params: Only for a journal that was opened with Python objects among its parameters.
+        rule: Only for a journal that was opened with a Python object as its rule.
     """
-    with transaction(path := expanded(file), writes=False) as database:
-        records, progress = Records.of(database.records()), progress or quiet
+    progress = progress or quiet
+    path = expanded(file)
+    with transaction(path, writes=False) as database:
+        records = Records.of(database.read_rows())
+    last = records.evenings[-1]
     given = {"method": method, "params": params, "rule": rule}
     request, settings = stored_settings(records, path, given, needs_prices=False)
-    following = Following.of(records, prices := Prices.stored(records), request, settings, progress)
-    model, quotes, last = following.model, following.quotes, records.evenings[-1]
-    schedule = schedule_of(records, quotes, model.account)
-    book, market = Cashbook(schedule, quotes, model.account), quotes.market
-    given_orders = [
-        (n, quotes.bars[e["date"]], e["orders"]) for n, e in enumerate(records.evenings)
-    ]
-    dealt = [fill for fill in book.fills if fill.source != STATED]
-    orders = orders_of(given_orders, quotes, model.account)
-    fills = pd.DataFrame(dealt, columns=Fill._fields)
-    fills["quote"] = _quoted(dealt, orders, quotes, model.account, book.factors)
-    against = (fills["shares"] * (fills["price"] - fills["quote"])).to_numpy(float)
-    slipped = np.bincount(fills["booked"].to_numpy(int), against, len(market)).astype(float)
-    ideal = _as_ordered(records, schedule, following, book.factors)
-    books = model.books or model.subject.backtest.by(COMPILED).books(market, progress)
-    gap = _gap(book, ideal, books, slipped, _behind(records, following), quotes.first)
-    fills.insert(0, "symbol", [market.symbols[fill.leg] for fill in dealt])
-    fills.insert(0, "date", [quotes.dates[fill.bar] for fill in dealt])
-    positions = {
-        "shares": book.held,
-        "target": [last["target"].get(symbol, 0.0) for symbol in market.symbols],
-        "close": quotes.close[:, -1],
-    }
+
+    # Run the model, and replay the account.
+    prices = PriceHistory.of(records)
+    model, quotes = run_model(records, prices, request, settings, progress)
+    market = quotes.market
+    backtest = model.followed.backtest
+    schedule = build_schedule(records, quotes, model.account)
+    cashbook = Cashbook(schedule, quotes, model.account)
+
+    # Explain the gap between their returns.
+    fills, slippage = _fills_and_slippage(records, cashbook, quotes, model.account)
+    ideal = _replay_as_ordered(records, schedule, quotes, model.account, cashbook.split_factors)
+    model_books = model.books or backtest.by(COMPILED).books(market, progress)
+    is_behind = _bars_behind_model(records, model, quotes)
+    returns = _attribute_gap(cashbook, ideal, model_books, slippage, is_behind, quotes.first)
+
     notes = []
-    if code_hash(model.subject.backtest) != last["code"] or model.past(quotes.last) != last["past"]:
+    if code_hash(backtest) != last["code"] or model.decisions_hash(quotes.last) != last["past"]:
         notes.append("The model has changed since the last evening, and is shown as it is now.")
     review = Review(
-        name=f"{model.subject.backtest.name} on {market.name}",
+        name=model.name,
         market=market,
         account=model.account,
-        equity=pd.Series(book.equity, market.index).iloc[quotes.first :],
-        cash=float(book.cash),
-        deposits=float(book.flows.sum()),
-        returns=gap.set_axis(market.index[quotes.first + 1 :]),
-        stretches=_stretches(records, prices, request, settings, quotes, progress),
-        positions=pd.DataFrame(positions, pd.Index(market.symbols, name="symbol")),
-        orders=pd.DataFrame(
-            [(e["date"], s, n) for _, e in records.in_force() for s, n in e["orders"].items()],
-            columns=["date", "symbol", "shares"],
-        ),
-        fills=fills.drop(columns=["bar", "booked", "leg"]),
-        adjustments=_adjustments(records, book, schedule, quotes),
-        evenings=len(list(records.in_force())),
+        equity=pd.Series(cashbook.equity, market.index).iloc[quotes.first :],
+        cash=float(cashbook.cash),
+        deposits=float(cashbook.deposits.sum()),
+        returns=returns.set_axis(market.index[quotes.first + 1 :]),
+        stretches=_returns_before_opening(records, prices, request, settings, quotes, progress),
+        positions=_positions_table(last, cashbook, quotes),
+        orders=_orders_table(records),
+        fills=fills,
+        adjustments=_adjustments_table(records, cashbook, schedule, quotes),
+        evenings=len(list(records.evenings_in_force())),
     )
     return journal_report(review, notes, settings)

@@ -1,30 +1,68 @@
-"""Reasons to withhold an evening's orders, beyond what the last bar alone shows."""
+"""Checks that each yield doubts: sentences that say why an evening's orders should be withheld.
+
+A doubt that the user accepts is stored, and is recognised by its text if the evening is repeated.
+"""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
+from kalmanbt.feeds import PriceSeries, bad_ticks, lagging_legs
 from kalmanbt.journal._cashbook import Cashbook
-from kalmanbt.journal._chain import shows_split
+from kalmanbt.journal._chain import LEAST_VISIBLE_SPLIT, shows_split
 from kalmanbt.journal._facts import Evening, Export
 from kalmanbt.journal._model import Model
+from kalmanbt.journal._price_history import PriceHistory
 from kalmanbt.journal._quotes import Quotes
 from kalmanbt.numerics import Floats
 from kalmanbt.research.backtests import unrepeatable_note
+from kalmanbt.research.following import Subject
 
-# An open position drifts with prices, and is not resized until its signal changes.
-_DRIFT = 1.2
+# A target may be this many times the leverage allowed, since an open position drifts with prices
+# and is not resized until its signal changes.
+_LEVERAGE_DRIFT = 1.2
+# A fill is doubted if |log(price / close)| is above this.
 _FAR_FROM_CLOSE = 0.2
+# Stands in for the equity of a ruined model, as a divisor.
+_LEAST_EQUITY = 1e-300
 
 
-def of_the_model(
-    model: Model, quotes: Quotes, code: str, earlier: Sequence[Evening]
+def price_doubts(
+    followed: Subject, prices: PriceHistory, download: Sequence[PriceSeries], first_new: int
 ) -> Iterator[str]:
-    if earlier and code != earlier[-1]["code"]:
+    """Doubt the traded symbols' prices if they do not chain, have a bad tick, or end too early.
+
+    `first_new` is the first bar that no earlier evening saw.
+    """
+    market = followed.market
+    live = {leg.symbol: leg for leg in followed.live_prices}
+    for leg in followed.live_legs:
+        yield from prices.doubts.get(market.symbols[leg], ())
+    yield from bad_ticks(market, followed.live_legs, first_new)
+
+    # Bars that only some legs have are not stored, so it takes the download to show them.
+    for series in download:
+        if series.symbol in live:
+            stored = live[series.symbol].bars
+            later = series.bars.loc[series.bars.index > stored.index[-1], ["close"]]
+            live[series.symbol] = replace(series, bars=pd.concat([stored[["close"]], later]))
+    last_seen = market.index[first_new - 1] if market.present is not None and first_new else None
+    if lag := lagging_legs(list(live.values()), last_seen):
+        yield lag
+
+
+def model_doubts(
+    model: Model, quotes: Quotes, code_hash: str, earlier: Sequence[Evening]
+) -> Iterator[str]:
+    """Doubt a model whose code or past has changed, that differs between runs, or is ruined."""
+    last = earlier[-1] if earlier else None
+    if last and code_hash != last["code"]:
         yield "Your code has changed since the last evening, so its positions may have too."
-    elif not model.repeats:
-        yield unrepeatable_note(model.subject.backtest)
-    elif earlier and model.past(quotes.bars[earlier[-1]["date"]]) != earlier[-1]["past"]:
+    elif not model.is_repeatable:
+        yield unrepeatable_note(model.followed.backtest)
+    elif last and model.decisions_hash(quotes.bars[last["date"]]) != last["past"]:
         yield (
             "The model no longer repeats its past decisions. Code that it imports, a file of "
             "members or groups, or the version of kalmanbt has changed, or it looks ahead."
@@ -33,49 +71,60 @@ def of_the_model(
         yield "The model has lost all its equity. If accepted, the orders close every position."
 
 
-def of_the_target(model: Model, quotes: Quotes, book: Cashbook, target: Floats) -> Iterator[str]:
-    gross, equity = float(np.abs(target) @ quotes.close[:, -1]), float(book.equity[-1])
+def leverage_doubts(
+    model: Model, quotes: Quotes, cashbook: Cashbook, target: Floats
+) -> Iterator[str]:
+    """Doubt a target that is too large for the account's equity, as after a large withdrawal."""
+    equity = float(cashbook.equity[-1])
     if equity <= 0:
         yield f"The account has no equity left: {equity:,.2f}."
         return
-    allowed = model.account.leverage
+
+    closes = quotes.close[:, -1]
     if model.books is None:
-        limit = max(allowed, model.leverage())
+        exposure = float(np.abs(target) @ closes)
+        model_leverage = model.leverage()
     else:  # Backtrader's broker lends nothing, but lets a short sale pay for a purchase.
-        values = target * quotes.close[:, -1]
-        gross = float(max(values[values > 0].sum(), -values[values < 0].sum()))
-        limit = max(
-            allowed, sum(map(abs, model.books.marks)) / max(model.course.equity[-1], 1e-300)
-        )
-    if gross > _DRIFT * limit * equity:
+        values = target * closes
+        exposure = float(max(values[values > 0].sum(), -values[values < 0].sum()))
+        model_leverage = sum(map(abs, model.books.marks)) / max(model.run.equity[-1], _LEAST_EQUITY)
+
+    allowed = model.account.leverage
+    if exposure > _LEVERAGE_DRIFT * max(allowed, model_leverage) * equity:
         yield (
-            f"The target is worth {gross:,.0f}, which is {gross / equity:.2f} times the equity, "
-            f"and the leverage allowed is {allowed:g}."
+            f"The target is worth {exposure:,.0f}, which is {exposure / equity:.2f} times the "
+            f"equity, and the leverage allowed is {allowed:g}."
         )
 
 
-def of_the_splits(splits: Floats, quotes: Quotes, first_new: int) -> Iterator[str]:
-    """One that was recorded ahead of its date must show in the prices."""
+def split_doubts(splits: Floats, quotes: Quotes, first_new: int) -> Iterator[str]:
+    """Doubt a split on a new bar whose real close does not show it.
+
+    The user may have recorded it ahead of its date, when it could not be checked.
+    """
     for leg, bar in np.argwhere(splits != 1):
+        ratio = splits[leg, bar]
         move = quotes.close[leg, bar] / quotes.close[leg, bar - 1]
-        if (
-            bar >= first_new
-            and abs(np.log(splits[leg, bar])) > 0.15
-            and not shows_split(move, splits[leg, bar])
-        ):
+        should_show = bar >= first_new and abs(np.log(ratio)) > LEAST_VISIBLE_SPLIT
+        if should_show and not shows_split(move, ratio):
             symbol = quotes.market.symbols[leg]
             yield (
-                f"{symbol} is to split {splits[leg, bar]:g} for 1 on {quotes.dates[bar]}, and its "
+                f"{symbol} is to split {ratio:g} for 1 on {quotes.dates[bar]}, and its "
                 f"price does not show it. To withdraw the split, record {symbol}=1 for that date."
             )
 
 
-def of_the_export(export: Export, quotes: Quotes, splits: Floats) -> Iterator[str]:
+def fill_doubts(export: Export, quotes: Quotes, splits: Floats) -> Iterator[str]:
+    """Doubt the first of a broker's fills whose price is far from the close.
+
+    It may be near the close of its bar or of the bar before, in the shares of before any split.
+    """
     for trade in export["fills"]:
-        leg, bar = quotes.legs[trade["symbol"]], min(quotes.bar_at(trade["date"]), quotes.last)
+        leg = quotes.legs[trade["symbol"]]
+        bar = min(quotes.bar_at(trade["date"]), quotes.last)
         closes = quotes.close[leg, max(bar - 1, 0) : bar + 1]
-        prices = np.outer(closes, np.unique(splits[leg]))
-        if np.abs(np.log(trade["price"] / prices)).min() > _FAR_FROM_CLOSE:
+        plausible_prices = np.outer(closes, np.unique(splits[leg]))
+        if np.abs(np.log(trade["price"] / plausible_prices)).min() > _FAR_FROM_CLOSE:
             yield (
                 f"A fill of {trade['symbol']} on {trade['date']} is at {trade['price']:g}, and its "
                 f"close is {closes[-1]:g}. Is it another listing, currency or unit?"

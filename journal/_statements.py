@@ -1,44 +1,61 @@
-"""What the user brings from their broker, as far as it concerns the journal."""
+"""Read a broker's fills and holdings, and keep what concerns the journal's dates and symbols."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import pandas as pd
 
 from kalmanbt import InputError, listing
 from kalmanbt.brokers import Tickers, positions_of, read_activity
 from kalmanbt.feeds import span, stamp
-from kalmanbt.journal._facts import Adjustment, Export, Shares, Trade
+from kalmanbt.journal._facts import DAY_PART, Adjustment, Export, Shares, Trade
 from kalmanbt.journal._quotes import Quotes
 from kalmanbt.reports import shares_text
 from kalmanbt.settings import DataSettings
 from kalmanbt.storage import File
 
+# A row that is dated further ahead than this is a mistake.
+_FURTHEST_AHEAD = pd.Timedelta(days=7)
+# The broker's cash may differ from the journal's by this fraction of equity without a note.
+_CASH_TOLERANCE = 0.01
 
-def export_in(
+
+def _left_alone_note(names: Sequence[str]) -> str:
+    return f"Left alone, since the model does not trade them: {listing(names, 50)}."
+
+
+def read_export(
     file: File, quotes: Quotes, settings: DataSettings, mapping: Mapping[str, str]
 ) -> tuple[Export | None, list[str]]:
-    """From the day of opening to any --end, and for the model's symbols."""
+    """Read a broker's fills and payments of the model's symbols, from the opening to any --end.
+
+    Return the export, or None if it has nothing from those dates, and notes for the user.
+    """
     activity = read_activity(file, settings, Tickers(quotes.legs, mapping))
-    opened = pd.Timestamp(quotes.dates[quotes.first][:10])
-    end = (
-        pd.Timestamp.max if settings.end is None else span(settings.end, "end")[1].tz_localize(None)
-    )
+    opened = pd.Timestamp(quotes.dates[quotes.first][DAY_PART])
+    if settings.end is None:
+        end = pd.Timestamp.max
+    else:
+        end = span(settings.end, "end")[1].tz_localize(None)
+
     notes = list(activity.notes)
     if activity.span is None or activity.span[1] < opened or activity.span[0] > end:
         return None, [*notes, f"{file} has nothing from the journal's dates."]
-    if settings.end is None and activity.span[1] > pd.Timestamp.now() + pd.Timedelta(days=7):
-        raise InputError(f"{file} has a row dated {stamp(activity.span[1])}, in the future.")
+    first, last = activity.span
+    if settings.end is None and last > pd.Timestamp.now() + _FURTHEST_AHEAD:
+        raise InputError(f"{file} has a row dated {stamp(last)}, in the future.")
+
     fills = [fill for fill in activity.fills if opened <= fill.time <= end]
     # What was paid in by the day of opening is the starting cash.
-    cash = [each for each in activity.cash if opened < each.time.normalize() and each.time <= end]
-    if activity.span[0] < opened:
+    cash = [paid for paid in activity.cash if opened < paid.time.normalize() and paid.time <= end]
+    if first < opened:
         notes.append(f"The rows of {file} from before the journal was opened are left out.")
-    named = {fill.symbol for fill in fills} | {each.symbol for each in cash}
-    if others := sorted(named - {"", *quotes.legs}):
-        notes.append(f"Left alone, since the model does not trade them: {listing(others, 50)}.")
+    symbols = {fill.symbol for fill in fills} | {paid.symbol for paid in cash}
+    if others := sorted(symbols - {"", *quotes.legs}):
+        notes.append(_left_alone_note(others))
+
     export = Export(
-        first=stamp(max(activity.span[0], opened)),
-        last=stamp(min(activity.span[1], end.floor("s"))),
+        first=stamp(max(first, opened)),
+        last=stamp(min(last, end.floor("s"))),
         lists_trades=activity.lists_trades,
         fills=[
             Trade(date=stamp(time), symbol=symbol, shares=shares, price=price, fee=fee)
@@ -48,39 +65,52 @@ def export_in(
         cash=[
             Adjustment(date=stamp(time), kind=kind, symbol=symbol, amount=amount)
             for time, kind, amount, symbol in cash
-            if symbol in quotes.legs or not (symbol or kind == "dividend")
+            if symbol in quotes.legs or (not symbol and kind != "dividend")
         ],
     )
     return export, notes
 
 
-def stated_in(
+def read_holdings(
     held: object, quotes: Quotes, settings: DataSettings, mapping: Mapping[str, str]
 ) -> tuple[Shares, float | None, list[str]]:
-    """The shares of each of the model's symbols; the cash, if it is all theirs; and notes."""
-    shares, cash, date, notes = positions_of(held, settings, Tickers(quotes.legs, mapping))
-    today = quotes.dates[quotes.last][:10]
-    if date is not None and stamp(date)[:10] < today:
+    """Read the holdings that the user states. Return the shares, the broker's cash, and notes.
+
+    There are shares for every symbol of the model. The cash is None if the holdings do not give it,
+    or if they have other symbols too, since it is then not the journal's alone.
+    """
+    shares, cash, date, file_notes = positions_of(held, settings, Tickers(quotes.legs, mapping))
+    today = quotes.dates[quotes.last][DAY_PART]
+    if date is not None and stamp(date)[DAY_PART] < today:
         raise InputError(
             f"The holdings are as of {stamp(date)}, before the bar of {today}, so they may lack "
             "the last orders. Export them again."
         )
-    if others := [f"{s} {shares_text(n)}" for s, n in shares.items() if n and s not in quotes.legs]:
-        notes += (f"Left alone, since the model does not trade them: {listing(others, 50)}.",)
-    return {s: shares.get(s, 0.0) for s in quotes.legs}, None if others else cash, list(notes)
+
+    notes = list(file_notes)
+    others = [
+        f"{symbol} {shares_text(size)}"
+        for symbol, size in shares.items()
+        if size and symbol not in quotes.legs
+    ]
+    if others:
+        notes.append(_left_alone_note(others))
+        cash = None
+    return {symbol: shares.get(symbol, 0.0) for symbol in quotes.legs}, cash, notes
 
 
 def difference_notes(
-    differences: Shares, cash: float | None, own: float, equity: float
+    differences: Shares, broker_cash: float | None, cash: float, equity: float
 ) -> Iterator[str]:
+    """Tell the user where their broker's shares or cash differ from the journal's."""
     if differences:
         listed = listing(f"{symbol} {shares:+,.8g}" for symbol, shares in differences.items())
         yield (
             f"Your holdings differ from the journal's: {listed}. It takes yours, as if the "
             "difference had been dealt at the close. Give --fills for the real prices."
         )
-    if cash is not None and abs(cash - own) > 0.01 * abs(equity):
+    if broker_cash is not None and abs(broker_cash - cash) > _CASH_TOLERANCE * abs(equity):
         yield (
-            f"Your broker shows {cash:,.2f} of cash, and the journal {own:,.2f}. If you paid in or "
-            "took out, tell it with: kalmanbt journal record --deposit"
+            f"Your broker shows {broker_cash:,.2f} of cash, and the journal {cash:,.2f}. If you "
+            "paid in or took out, tell it with: kalmanbt journal record --deposit"
         )

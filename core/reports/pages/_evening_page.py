@@ -14,16 +14,26 @@ from kalmanbt.settings import Settings
 from kalmanbt.text import counted
 
 Shares = Mapping[str, float]
-_ADVICE = "Nothing was stored. Mend the cause and run it again, or if all is well, add --accept."
+_WITHHELD_ADVICE = (
+    "Nothing was stored. Mend the cause and run it again, or if all is well, add --accept."
+)
+# The name under which each column of the table of orders is saved, and given in --json.
+_SAVED_COLUMNS = {"holdings": "held", "target": "target", "orders": "order"}
 
 
 class Answer(NamedTuple):
-    """`holdings` are before the `orders`, and without those `waiting` to be filled."""
+    """What a journal answers on one evening: the state of the account, and the orders to send.
+
+    `cash`, `equity` and `holdings` are as of the `closes` on `date`. They are before the `orders`,
+    and without the shares that are `waiting` to be filled. `withheld` has the reasons why there are
+    no orders, and `accepted` those that the user overruled. `differences` are the holdings that the
+    user stated, less the journal's. `is_repeat` says that this evening was run before.
+    """
 
     name: str
     file: str
     market: Market
-    closes: Shares
+    closes: Mapping[str, float]
     date: str
     cash: float
     equity: float
@@ -38,29 +48,41 @@ class Answer(NamedTuple):
 
 
 def _verdict(answer: Answer) -> list[str]:
-    equity = f"{answer.equity:,.2f}, of which {answer.cash:,.2f} is cash"
+    """List the verdict's sentences: why orders are withheld, or else how many there are."""
     if answer.withheld:
-        return ["The orders are withheld.", *answer.withheld, _ADVICE]
+        return ["The orders are withheld.", *answer.withheld, _WITHHELD_ADVICE]
+
     orders = counted(len(answer.orders), "order") if answer.orders else "no orders"
-    lines = [f"After the bar of {answer.date}: {orders}.", f"The account has {equity}."]
+    lines = [
+        f"After the bar of {answer.date}: {orders}.",
+        f"The account has {answer.equity:,.2f}, of which {answer.cash:,.2f} is cash.",
+    ]
     if answer.is_repeat and answer.orders:
         lines.append("This evening was run before. Do not send its orders twice.")
-    if waiting := listing(f"{s} {shares_text(n)}" for s, n in answer.waiting.items()):
+    waiting = listing(f"{symbol} {shares_text(size)}" for symbol, size in answer.waiting.items())
+    if waiting:
         lines.append(f"The orders allow for these, which are still to be filled: {waiting}.")
     return lines + [f"Accepted: {doubt}" for doubt in answer.accepted]
 
 
 def evening_report(action: str, answer: Answer, notes: Sequence[str], settings: Settings) -> Report:
+    """Build the report of an evening's orders, for the `action` "open" or "update"."""
     market = answer.market
-    columns = {"held": answer.holdings, "target": answer.target, "order": answer.orders}
-    table = pd.DataFrame(columns | {"close": answer.closes}, market.symbols, dtype=float).fillna(
-        0.0
-    )
-    is_listed = table[list(columns)].any(axis=1) | (not market.label)
-    orders = Orders(table[is_listed].rename_axis("symbol"), {}, [])
+    shares = {"held": answer.holdings, "target": answer.target, "order": answer.orders}
+    table = pd.DataFrame(shares | {"close": answer.closes}, market.symbols, dtype=float).fillna(0.0)
+    if market.label:  # A portfolio lists only the symbols that it holds, wants or orders.
+        table = table[table[list(shares)].any(axis=1)]
+    orders = Orders(table.rename_axis("symbol"), {}, [])
+
     facts = {"date": answer.date, "cash": answer.cash, "equity": answer.equity}
-    shares = {"holdings": "held", "target": "target", "orders": "order"}
-    said = {"withheld": answer.withheld, "accepted": answer.accepted, "repeated": answer.is_repeat}
+    json_shares = {name: orders.shares(column) for name, column in _SAVED_COLUMNS.items()}
+    status = {
+        "withheld": answer.withheld,
+        "accepted": answer.accepted,
+        "repeated": answer.is_repeat,
+        "waiting": answer.waiting,
+        "differences": answer.differences,
+    }
     return Report(
         command=f"journal {action}",
         title=f"Journal: {answer.name}",
@@ -70,28 +92,27 @@ def evening_report(action: str, answer: Answer, notes: Sequence[str], settings: 
         passed=not answer.withheld,
         _tables=lambda: (
             {"summary": pd.DataFrame([facts])}
-            | {name: orders.frame(column) for name, column in shares.items()}
+            | {name: orders.frame(column) for name, column in _SAVED_COLUMNS.items()}
         ),
         _sections=[Section("Orders", tables=[orders.shown("")], in_terminal=not answer.withheld)],
-        _json=facts
-        | {name: orders.shares(column) for name, column in shares.items()}
-        | said
-        | {"waiting": answer.waiting, "differences": answer.differences},
+        _json=facts | json_shares | status,
         _record=Record(settings=settings.values(), data=[market_record(market)]),
     )
 
 
 def entry_report(file: str, entry: Mapping[str, object], notes: Sequence[str]) -> Report:
-    what = {
+    """Build the report that confirms a deposit, split or dividend that the user has recorded."""
+    templates = {
         "deposit": "a deposit of {amount:,.2f}",
         "split": "a split of {symbol}, {amount:g} for 1,",
         "dividend": "a dividend of {amount:g} for each share of {symbol}",
-    }[str(entry["kind"])].format_map(entry)
+    }
+    description = templates[str(entry["kind"])].format_map(entry)
     return Report(
         command="journal record",
         title=f"Journal: {file}",
         context=[],
-        verdict=[f"Recorded {what} on {entry['date']}. The next update allows for it."],
+        verdict=[f"Recorded {description} on {entry['date']}. The next update allows for it."],
         notes=list(notes),
         _tables=lambda: {"summary": pd.DataFrame([entry])},
         _json=dict(entry),

@@ -17,25 +17,33 @@ from kalmanbt.reports.charts import stretches_chart, tracking_chart
 from kalmanbt.settings import BPS, AccountSettings, Settings
 from kalmanbt.text import counted
 
-_PARTS = {
+# The parts of the gap between the account's return and the model's: column and label.
+_GAP_PARTS = {
     "fill_prices": "Fill prices",
     "fees": "Fees",
     "missed_orders": "Missed orders",
-    "rest": "The rest",
+    "rest": "Sizing and other",
 }
-_MEANINGS = (
+_GAP_EXPLANATION = (
     "Fill prices and fees are the account's less the model's. Missed orders are shares that were "
-    "not held as ordered, and evenings that were skipped. The rest is mostly size: whole shares, "
-    "and deposits or dividends that wait for the next trade."
+    "not held as ordered, and evenings that were skipped. Sizing and other is the remainder: "
+    "mostly whole shares, and deposits or dividends that wait for the next trade."
 )
-_MOST_ROWS, _RARE = 60, 0.05
+_MOST_ROWS = 60
+# A return is rare if less than this fraction of the backtest's stretches did worse.
+_RARE = 0.05
+# A smaller return is shown as 0.00%.
+_LEAST_SHOWN = 5e-5
 
 
 @dataclass(frozen=True)
 class Review:
-    """`returns` has each bar's for the `account` and the `model`, and the parts of the difference.
+    """A journal's account beside its model, with all that `journal report` shows of them.
 
-    `stretches` are the backtest's returns over as many bars, before the journal was opened.
+    `equity` is by bar since the opening, `cash` is the latest, and `deposits` are the net total.
+    `returns` has each later bar's return for the `account` and the `model`, and a column for each
+    part of their difference. `stretches` are the backtest's returns over as many bars, before the
+    journal was opened. `evenings` counts the dates on which the journal was run.
     """
 
     name: str
@@ -54,54 +62,88 @@ class Review:
 
     @cached_property
     def curves(self) -> pd.DataFrame:
-        """Returns since the opening. Up to each bar, the parts add up to the gap exactly."""
+        """The returns since the opening, with parts that add up to their gap on every bar.
+
+        A bar's difference is earned on the account's growth so far, and then grows as the model:
+
+            part[t] = part[t-1] * (1 + model[t]) + difference[t] * account_growth[t-1]
+        """
         returns = self.returns.reindex(self.equity.index, fill_value=0.0)
         growth = (1 + returns[["account", "model"]]).cumprod()
-        # A bar's difference is earned on the account's growth so far, and then grows as the model.
-        earned = returns[list(_PARTS)].mul(growth["account"].shift(fill_value=1.0), axis=0)
+        growth_before = growth["account"].shift(fill_value=1.0)
+        earned = returns[list(_GAP_PARTS)].mul(growth_before, axis=0)
+
         parts = earned.to_numpy(copy=True)
-        for bar, change in enumerate(returns["model"].tolist()[1:], 1):
-            parts[bar] += parts[bar - 1] * (1 + change)
+        for bar, model_return in enumerate(returns["model"].tolist()[1:], 1):
+            parts[bar] += parts[bar - 1] * (1 + model_return)
         return (growth - 1).join(pd.DataFrame(parts, earned.index, earned.columns))
 
     @cached_property
-    def costs(self) -> dict[str, float]:
-        """In basis points of the value of the broker's fills."""
+    def costs_bps(self) -> dict[str, float]:
+        """The cost of the broker's fills, in basis points of their value, or NaN if there are none.
+
+        `fees` and `slippage` add up to `real`. `assumed` is the total that the backtest charges.
+        """
         real = self.fills[self.fills["source"] == "broker"]
         value = float((real["shares"].abs() * real["quote"]).sum()) or np.nan
-        slipped = float((real["shares"] * (real["price"] - real["quote"])).sum())
-        found = {"fees": float(real["fee"].sum()) / value / BPS, "slippage": slipped / value / BPS}
-        return found | {
-            "real": sum(found.values()),
+        slippage = float((real["shares"] * (real["price"] - real["quote"])).sum())
+        parts = {"fees": float(real["fee"].sum()) / value / BPS, "slippage": slippage / value / BPS}
+        return parts | {
+            "real": sum(parts.values()),
             "assumed": self.account.cost_bps + self.account.slippage_bps,
         }
 
     @property
     def rank(self) -> float:
-        """The share of the stretches that did worse, with ties counted half."""
+        """The fraction of the backtest's stretches that the account beat, with ties as half."""
         gaps = self.curves["account"].iloc[-1] - self.stretches
         return float(np.mean(np.sign(gaps.round(12)) + 1) / 2) if len(gaps) else np.nan
 
 
-def _signed(value: float) -> str:
-    return ("+" if value >= 5e-5 else "") + percent(value, 2)
+def _signed_percent(value: float) -> str:
+    """Format a return as a percentage, with a plus sign if it shows as above zero."""
+    return ("+" if value >= _LEAST_SHOWN else "") + percent(value, 2)
+
+
+def _rank_sentence(review: Review) -> str:
+    """Say how the account's return ranks among the backtest's stretches of the same length."""
+    if not len(review.stretches):
+        return "The backtest before the journal has no stretch this long to compare it with."
+
+    bars = len(review.returns)
+    rank = review.rank
+    place = f"above {rank:.0%}" if rank >= 0.5 else f"below {1 - rank:.0%}"
+    separate = (len(review.stretches) + bars - 1) // bars
+    caveat = f", though only {separate} of those fit end to end" if separate < 1 / _RARE else ""
+    warning = " The backtest rarely did this badly." if rank < _RARE else ""
+    return (
+        f"That return is {place} of the backtest's stretches of {counted(bars, 'bar')}{caveat}."
+        f"{warning}"
+    )
 
 
 def _verdict(review: Review) -> Iterator[str]:
-    last, bars, costs = review.curves.iloc[-1], len(review.returns), review.costs
+    """Yield the verdict's sentences: both returns, their gap, the cost of trading, and the rank."""
+    bars = len(review.returns)
     if not bars:
         yield "The journal has only its first evening, so there is nothing to compare yet."
         return
-    gap, largest = last["account"] - last["model"], last[list(_PARTS)].abs().idxmax()
+
+    last = review.curves.iloc[-1]
     yield (
-        f"Over {counted(bars, 'bar')} the account returned {_signed(last['account'])}, and the "
-        f"model {_signed(last['model'])}."
+        f"Over {counted(bars, 'bar')} the account returned {_signed_percent(last['account'])}, "
+        f"and the model {_signed_percent(last['model'])}."
     )
-    if abs(gap) >= 5e-5:
+
+    gap = last["account"] - last["model"]
+    if abs(gap) >= _LEAST_SHOWN:
+        largest = last[list(_GAP_PARTS)].abs().idxmax()
         yield (
-            f"The gap is {_signed(gap)}. Its largest part is {_PARTS[largest].lower()}, at "
-            f"{_signed(last[largest])}."
+            f"The gap is {_signed_percent(gap)}. Its largest part is "
+            f"{_GAP_PARTS[largest].lower()}, at {_signed_percent(last[largest])}."
         )
+
+    costs = review.costs_bps
     if np.isfinite(costs["real"]):
         yield (
             f"Trading has cost {number(costs['real'], 1)} bps, where the backtest assumed "
@@ -109,44 +151,71 @@ def _verdict(review: Review) -> Iterator[str]:
         )
     else:
         yield "Every fill is assumed, so this is a paper account. Give --fills for your real costs."
-    if not len(review.stretches):
-        yield "The backtest before the journal has no stretch this long to compare it with."
-        return
-    separate = (len(review.stretches) + bars - 1) // bars
-    place = f"above {review.rank:.0%}" if review.rank >= 0.5 else f"below {1 - review.rank:.0%}"
-    few = f", though only {separate} of those fit end to end" if separate < 1 / _RARE else ""
-    yield (
-        f"That return is {place} of the backtest's stretches of "
-        f"{counted(bars, 'bar')}{few}."
-        + (" The backtest rarely did this badly." if review.rank < _RARE else "")
+    yield _rank_sentence(review)
+
+
+def _format_cell(column: str, value: object) -> str:
+    """Format a table's cell as a price, as money or as shares, by the name of its column."""
+    if not isinstance(value, float):
+        return str(value)
+    if column in ("price", "quote", "close"):
+        return f"{value:.6g}"
+    if np.isnan(value):
+        return ""
+    if column in ("fee", "value"):
+        return number(value)
+    return shares_text(value)
+
+
+def _latest_rows(frame: pd.DataFrame, saved_name: str) -> Table:
+    """Show a frame's last rows. If there are more, a note names the saved table that has them."""
+    rows = [
+        [_format_cell(column, value) for column, value in row.items()]
+        for row in frame.tail(_MOST_ROWS).to_dict("records")
+    ]
+    if frame.empty:
+        note = "None."
+    elif len(frame) > _MOST_ROWS:
+        note = f"The last {_MOST_ROWS} of {len(frame):,}. The table {saved_name} has them all."
+    else:
+        note = ""
+    return Table("", [str(name).title() for name in frame.columns], rows, note)
+
+
+def _gap_section(review: Review) -> Section:
+    """Lead from the model's return to the account's, through each part of the gap."""
+    last = review.curves.iloc[-1]
+    labels = {"model": "Model", **_GAP_PARTS, "account": "Account, time-weighted"}
+    rows = [[label, _signed_percent(last[column])] for column, label in labels.items()]
+    charts = [tracking_chart(review.name, review.curves, _GAP_PARTS)] if len(review.returns) else []
+    return Section(
+        "From the model to the account",
+        [_GAP_EXPLANATION],
+        [Table("", ["", "Return"], rows)],
+        charts,
+        in_terminal=True,
     )
 
 
-def _latest(title: str, frame: pd.DataFrame, file: str) -> Table:
-    def cell(column: str, value: object) -> str:
-        if not isinstance(value, float):
-            return str(value)
-        if column in ("price", "quote", "close"):
-            return f"{value:.6g}"
-        return (
-            ""
-            if np.isnan(value)
-            else number(value)
-            if column in ("fee", "value")
-            else shares_text(value)
-        )
-
-    shown = frame.tail(_MOST_ROWS)
-    rows = [[cell(*pair) for pair in row.items()] for row in shown.to_dict("records")]
-    note = f"The last {_MOST_ROWS} of {len(frame):,}. The table {file} has them all."
-    note = "None." if frame.empty else note if len(frame) > _MOST_ROWS else ""
-    return Table(title, [str(name).title() for name in frame.columns], rows, note)
+def _cost_section(review: Review) -> Section:
+    """Set the real cost of trading beside the cost that the backtest assumed."""
+    costs = review.costs_bps
+    figures = [
+        ("Fees", costs["fees"], review.account.cost_bps),
+        ("Fill prices", costs["slippage"], review.account.slippage_bps),
+        ("Total cost", costs["real"], costs["assumed"]),
+    ]
+    rows = [[label, number(real, 1), number(assumed, 1)] for label, real, assumed in figures]
+    table = Table("", ["Bps of the value traded", "Real", "Assumed"], rows)
+    return Section("Cost of trading", tables=[table], in_terminal=bool(np.isfinite(costs["real"])))
 
 
 def journal_report(review: Review, notes: Sequence[str], settings: Settings) -> Report:
-    curves, costs, account = review.curves, review.costs, review.account
-    last, equity = curves.iloc[-1], float(review.equity.iloc[-1])
-    gap = {name: float(last[name]) for name in _PARTS}
+    """Build the report that compares a journal's account with its model, and lists its history."""
+    curves = review.curves
+    last = curves.iloc[-1]
+    equity = float(review.equity.iloc[-1])
+    gap = {name: float(last[name]) for name in _GAP_PARTS}
     facts = {
         "date": stamp(curves.index[-1]),
         "opened": stamp(curves.index[0]),
@@ -157,59 +226,33 @@ def journal_report(review: Review, notes: Sequence[str], settings: Settings) -> 
         "deposits": review.deposits,
         "account_return": last["account"],
         "model_return": last["model"],
-        "real_cost_bps": costs["real"],
-        "assumed_cost_bps": costs["assumed"],
+        "real_cost_bps": review.costs_bps["real"],
+        "assumed_cost_bps": review.costs_bps["assumed"],
         "percentile": 100 * review.rank,
     }
-    rows = {"Model": last["model"]} | {_PARTS[name]: part for name, part in gap.items()}
-    rows["Account, time-weighted"] = last["account"]
-    bridge = Table("", ["", "Return"], [[name, _signed(part)] for name, part in rows.items()])
-    by_kind = {
-        "Fees": ("fees", account.cost_bps),
-        "Fill prices": ("slippage", account.slippage_bps),
-    }
-    by_kind["Together"] = "real", costs["assumed"]
-    paid = [[name, number(costs[key], 1), number(bps, 1)] for name, (key, bps) in by_kind.items()]
-    cost_table = Table("", ["Bps of the value traded", "Real", "Assumed"], paid)
+
     positions = review.positions[review.positions[["shares", "target"]].any(axis=1)]
-    positions = positions.assign(value=positions["shares"] * positions["close"]).reset_index()
-    lists = {"positions": positions, "orders": review.orders, "fills": review.fills}
-    lists["adjustments"] = review.adjustments
-    has_bars, has_stretches = bool(len(review.returns)), bool(len(review.stretches))
-    sections = [
-        Section(
-            "From the model to the account",
-            [_MEANINGS],
-            [bridge],
-            [tracking_chart(review.name, curves, _PARTS)] if has_bars else [],
-            in_terminal=True,
-        ),
-        Section(
-            "Cost of trading", tables=[cost_table], in_terminal=bool(np.isfinite(costs["real"]))
-        ),
-        *(
-            [
-                Section(
-                    "Is this usual?",
-                    charts=[
-                        stretches_chart(review.stretches, last["account"], len(review.returns))
-                    ],
-                )
-            ]
-            if has_stretches
-            else []
-        ),
-        *(
-            Section(name.title(), tables=[_latest("", table, name)])
-            for name, table in lists.items()
-        ),
-    ]
+    tables = {
+        "positions": positions.assign(value=positions["shares"] * positions["close"]).reset_index(),
+        "orders": review.orders,
+        "fills": review.fills,
+        "adjustments": review.adjustments,
+    }
+    json_tables = {name: table.to_dict("records") for name, table in tables.items()}
+
+    sections = [_gap_section(review), _cost_section(review)]
+    if len(review.stretches):
+        chart = stretches_chart(review.stretches, last["account"], len(review.returns))
+        sections.append(Section("Is this return usual?", charts=[chart]))
+    for name, table in tables.items():
+        sections.append(Section(name.title(), tables=[_latest_rows(table, name)]))
+
     return Report(
         command="journal report",
         title=f"Journal: {review.name}",
         context=[
             f"{facts['opened']} to {facts['date']}, {counted(review.evenings, 'evening')}",
-            f"Started with {account.cash:,.0f}, paid in {review.deposits:,.0f}, "
+            f"Started with {review.account.cash:,.0f}, paid in {review.deposits:,.0f}, "
             f"and has {equity:,.0f}",
         ],
         verdict=list(_verdict(review)),
@@ -217,9 +260,9 @@ def journal_report(review: Review, notes: Sequence[str], settings: Settings) -> 
         _tables=lambda: {
             "summary": pd.DataFrame([facts | gap]),
             "returns": curves.assign(equity=review.equity).rename_axis("date"),
-            **lists,
+            **tables,
         },
         _sections=sections,
-        _json=facts | {"gap": gap} | {n: table.to_dict("records") for n, table in lists.items()},
+        _json=facts | {"gap": gap} | json_tables,
         _record=Record(settings=settings.values(), data=[market_record(review.market)]),
     )
