@@ -1,4 +1,4 @@
-"""Long work in blocks: on threads, processes or a cluster, and resumable."""
+"""Run long work in blocks, on threads, processes or a cluster, and resume it if it stops."""
 
 from kalmanbt.jobs._checkpoint import digest
 from kalmanbt.jobs._job import Job

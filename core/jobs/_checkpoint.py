@@ -20,7 +20,9 @@ FORMAT = 1
 FOLDER = "kalmanbt-blocks"
 
 
-class _Index(TypedDict):
+class _Manifest(TypedDict):
+    """The contents of job.json: which job a folder's blocks belong to, and whether it finished."""
+
     format: int
     identity: dict[str, str]
     block_size: int
@@ -28,91 +30,113 @@ class _Index(TypedDict):
 
 
 def digest(value: object) -> str:
-    """A hash of settings, arrays in full."""
+    """Hash any nesting of settings and arrays, with every element of the arrays.
 
-    def spell(item: object) -> object:
+    A class or function counts by its name, and any other object by its attributes or its repr.
+    """
+
+    def to_json(item: object) -> object:
         if isinstance(item, np.ndarray):
-            plain = item.dtype != object
-            return hashlib.sha256(item.tobytes()).hexdigest() if plain else item.tolist()
+            if item.dtype == object:
+                return item.tolist()
+            return hashlib.sha256(item.tobytes()).hexdigest()
         return getattr(item, "__qualname__", None) or getattr(item, "__dict__", None) or repr(item)
 
-    return hashlib.sha256(json.dumps(value, default=spell).encode()).hexdigest()
+    return hashlib.sha256(json.dumps(value, default=to_json).encode()).hexdigest()
 
 
 class Checkpoint:
-    """`identity` maps a name for each thing that must not change, such as "data", to its hash."""
+    """Saves a job's finished blocks under its `out` folder, and loads them when it resumes.
+
+    `identity` maps a name for each thing that must not change, such as "data", to its hash. A
+    resumed job keeps the `block_size` that it began with.
+    """
 
     def __init__(self, out: Path, identity: dict[str, str], block_size: int, resume: bool) -> None:
-        self._folder, self._index = out / FOLDER, out / FOLDER / "job.json"
-        self._job = _Index(format=FORMAT, identity=identity, block_size=block_size, done=False)
-        self._resumed = self._started = False
-        earlier = self._read()
-        if resume and earlier is None:
-            raise InputError(f"There is nothing to resume in {out}. Run without --resume.")
-        if resume and earlier is not None:
-            if changed := [k for k, v in identity.items() if earlier["identity"].get(k) != v]:
+        self._folder = out / FOLDER
+        self._manifest_path = self._folder / "job.json"
+        self._manifest = _Manifest(
+            format=FORMAT, identity=identity, block_size=block_size, done=False
+        )
+        self._is_resumed = resume
+        self._has_written = False
+
+        earlier = self._read_manifest()
+        if resume:
+            if earlier is None:
+                raise InputError(f"There is nothing to resume in {out}. Run without --resume.")
+            changed = [name for name in identity if earlier["identity"].get(name) != identity[name]]
+            if changed:
                 raise InputError(
                     f"Cannot resume: the {' and the '.join(changed)} differ from the job in {out}. "
                     "Repeat the original command, or choose another --out."
                 )
-            block_size, self._job, self._resumed = earlier["block_size"], earlier, True
-        elif earlier is not None and not earlier["done"] and self._blocks():
+            self._manifest = earlier
+        elif earlier is not None and not earlier["done"] and self._block_files():
             raise InputError(
                 f"{out} holds an unfinished job. Add --resume to continue it, or delete "
                 f"{self._folder} to start again."
             )
-        self.block_size, self._owner = block_size, digest([sorted(identity.items()), block_size])
 
-    def _blocks(self) -> list[Path]:
+        self.block_size = self._manifest["block_size"]
+        # Each block is stored with this, so that another job's is never taken for ours.
+        self._job_hash = digest([sorted(identity.items()), self.block_size])
+
+    def _block_files(self) -> list[Path]:
         return list(self._folder.glob("block-*.npz"))
 
-    def _read(self) -> _Index | None:
-        if not self._index.exists() and not self._blocks():
+    def _read_manifest(self) -> _Manifest | None:
+        """Read job.json, or return None if no job has used the folder. Refuse a damaged one."""
+        if not self._manifest_path.exists() and not self._block_files():
             return None
         try:
-            job: _Index = json.loads(self._index.read_bytes())
-            if job["format"] == FORMAT and job.keys() == self._job.keys():
-                return job
+            manifest: _Manifest = json.loads(self._manifest_path.read_bytes())
+            if manifest["format"] == FORMAT and manifest.keys() == self._manifest.keys():
+                return manifest
         except (OSError, ValueError, KeyError, TypeError):
             pass
         raise InputError(
             f"{self._folder} is damaged or not from this version. Choose another --out."
         )
 
-    def load(self, block: int) -> Floats | None:
-        """None if the block is missing, damaged or from another job."""
-        if not self._resumed:
+    def _write_manifest(self) -> None:
+        write_atomically(self._manifest_path, json.dumps(self._manifest, indent=1).encode())
+        self._has_written = True
+
+    def load(self, number: int) -> Floats | None:
+        """Load a resumed job's block. Return None if it is missing, damaged or another job's."""
+        if not self._is_resumed:
             return None
         try:
-            with (self._folder / f"block-{block}.npz").open("rb") as file, np.load(file) as stored:
-                is_ours = stored["owner"] == f"{self._owner}-{block}"
+            with (self._folder / f"block-{number}.npz").open("rb") as file, np.load(file) as stored:
+                is_ours = stored["owner"] == f"{self._job_hash}-{number}"
                 return np.asarray(stored["values"]) if is_ours else None
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
 
-    def keep(self, block: int, values: Floats) -> None:
-        # Only now, so that a job which fails at once leaves the folder as it was.
-        if not (self._resumed or self._started):
-            for path in self._blocks():
+    def save(self, number: int, values: Floats) -> None:
+        """Store a finished block. A new job's first block clears those of any earlier job."""
+        # Not sooner, so that a job which fails at once leaves the folder as it was.
+        if not (self._is_resumed or self._has_written):
+            for path in self._block_files():
                 path.unlink()
-            self._write()
+            self._write_manifest()
+
         content = io.BytesIO()
-        np.savez(content, values=values, owner=f"{self._owner}-{block}")
-        write_atomically(self._folder / f"block-{block}.npz", content.getvalue())
+        np.savez(content, values=values, owner=f"{self._job_hash}-{number}")
+        write_atomically(self._folder / f"block-{number}.npz", content.getvalue())
 
     def finish(self) -> None:
-        self._job["done"] = True
-        self._write()
-
-    def _write(self) -> None:
-        write_atomically(self._index, json.dumps(self._job, indent=1).encode())
-        self._started = True
+        """Mark the job as done, so that a later one may use the folder."""
+        self._manifest["done"] = True
+        self._write_manifest()
 
 
 @contextmanager
 def open_checkpoint(
     out: Path | None, identity: dict[str, str], block_size: int, resume: bool
 ) -> Iterator[Checkpoint | None]:
+    """Lock the blocks' folder under `out` and give its checkpoint, or give None with no `out`."""
     if out is None:
         yield None
         return

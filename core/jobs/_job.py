@@ -1,4 +1,4 @@
-"""Long work, cut into numbered blocks."""
+"""`Job`, which cuts long work into numbered blocks and runs them in parallel."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -14,8 +14,21 @@ from kalmanbt.settings import JobSettings
 from kalmanbt.storage import expanded
 
 
+def _cut_into_blocks(sizes: Sequence[int], block_size: int) -> list[Block]:
+    """Cut each part's items into blocks of `block_size`. A part's last block may be shorter."""
+    return [
+        (part, start, min(start + block_size, size))
+        for part, size in enumerate(sizes)
+        for start in range(0, size, block_size)
+    ]
+
+
 class Job:
-    """Cuts work into blocks, runs them, and with `out` keeps each one as it finishes."""
+    """Cuts work into blocks and runs them. With `out`, it saves each one, so that it can resume.
+
+    `identity` maps a name for each input, such as "data", to its hash. A job resumes only if those
+    and kalmanbt's version are unchanged. `block_size` applies unless the settings give one.
+    """
 
     def __init__(
         self,
@@ -25,7 +38,8 @@ class Job:
         block_size: int,
         progress: Progress | None,
     ) -> None:
-        self._settings, self._progress = settings, progress or quiet
+        self._settings = settings
+        self._progress = progress or quiet
         self._block_size = settings.block_size or block_size
         self._out = None if out is None else expanded(out)
         self._identity = identity | {"kalmanbt versions": code_version()}
@@ -35,44 +49,56 @@ class Job:
     def run(
         self, label: str, task: Task, sizes: Sequence[int], needs_processes: bool = False
     ) -> Iterator[tuple[Block, Floats]]:
-        """Yield each block with its result, in no fixed order. `sizes` has one for each part."""
-        with open_checkpoint(
-            self._out, self._identity, self._block_size, self._settings.resume
-        ) as kept:
-            step, done, todo = kept.block_size if kept else self._block_size, 0, {}
-            blocks = [
-                (p, s, min(s + step, n)) for p, n in enumerate(sizes) for s in range(0, n, step)
-            ]
+        """Run `task` on every block, and yield each block with its result, in no fixed order.
+
+        `sizes` has the number of items in each part of the work, and `label` names its progress.
+        A task that spends its time in Python `needs_processes` to gain from more cores.
+        """
+        total = sum(sizes)
+        resume = self._settings.resume
+        with open_checkpoint(self._out, self._identity, self._block_size, resume) as checkpoint:
+            block_size = checkpoint.block_size if checkpoint else self._block_size
+            blocks = _cut_into_blocks(sizes, block_size)
+            done = 0
+
+            # First the blocks that an earlier run saved. The others are noted with their numbers.
+            unfinished: dict[Block, int] = {}
             for number, block in enumerate(blocks):
-                if kept and (values := kept.load(number)) is not None:
-                    done += block[2] - block[1]
-                    yield block, values
+                values = checkpoint.load(number) if checkpoint else None
+                if values is None:
+                    unfinished[block] = number
                 else:
-                    todo[block] = number
-            self._progress(label, done, sum(sizes))
-            for block, values in self._compute(task, list(todo), needs_processes) if todo else ():
-                if kept:
-                    kept.keep(todo[block], values)
-                done += block[2] - block[1]
-                self._progress(label, done, sum(sizes))
+                    _, start, stop = block
+                    done += stop - start
+                    yield block, values
+            self._progress(label, done, total)
+
+            for block, values in self._compute(task, list(unfinished), needs_processes):
+                if checkpoint:
+                    checkpoint.save(unfinished[block], values)
+                _, start, stop = block
+                done += stop - start
+                self._progress(label, done, total)
                 yield block, values
-            if done != sum(sizes):
-                raise KalmanbtError(
-                    f"The job stopped after {done:,} of {sum(sizes):,}. Run it again."
-                )
-            if kept:
-                kept.finish()
+
+            if done != total:
+                raise KalmanbtError(f"The job stopped after {done:,} of {total:,}. Run it again.")
+            if checkpoint:
+                checkpoint.finish()
 
     def _compute(
         self, task: Task, blocks: list[Block], needs_processes: bool
     ) -> Iterator[tuple[Block, Floats]]:
+        """Run blocks on a pool of workers, and yield each with its result as it finishes."""
+        if not blocks:
+            return
         waiting = iter(blocks)
         running: dict[Future[Floats], Block] = {}
-        with open_pool(task, self._settings, needs_processes) as (submit, width):
+        with open_pool(task, self._settings, needs_processes) as (submit, capacity):
             try:
                 while True:
                     # Few at a time, so memory stays bounded and Ctrl-C takes effect quickly.
-                    for block in islice(waiting, 2 * width - len(running)):
+                    for block in islice(waiting, 2 * capacity - len(running)):
                         running[submit(block)] = block
                     if not running:
                         return
