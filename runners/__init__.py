@@ -36,16 +36,18 @@ __all__ = [
     "walkforward",
 ]
 
-# Loaded on first use, so that `kalmanbt --help` imports no NumPy.
-_HOMES = {"Report": "reports", "Result": "engines", "open_results": "reports.render"}
+# The packages of the public names that are not commands.
+_PACKAGES = {"Report": "reports", "Result": "engines", "open_results": "reports.render"}
 
 
 def __getattr__(name: str) -> object:
+    """Import a public name on first use, so that `kalmanbt --help` imports no NumPy."""
     if name == "journal":  # Not in __all__, where it could hide a user's own on `import *`.
         return import_module(f"{__name__}.journal")
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module("kalmanbt." + _HOMES.get(name, f"runners._{name}")), name)
+    module = _PACKAGES.get(name, f"runners._{name}")
+    return getattr(import_module(f"kalmanbt.{module}"), name)
 
 
 def __dir__() -> list[str]:

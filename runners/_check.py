@@ -34,8 +34,11 @@ from kalmanbt.settings import BACKTRADER, COMPILED, HEDGE_METHODS, TREND_METHODS
 from kalmanbt.user_code import NoSuchClass, Spec, UserClass, is_file_spec
 
 
-def _holds_estimator(file: object, hedged: bool) -> bool:
-    """Or a strategy. A model does not count, since in older files `model` is anybody's name."""
+def _has_estimator_or_strategy(file: object, hedged: bool) -> bool:
+    """Whether a user's file defines an estimator or a `bt.Strategy`.
+
+    A state-space model does not count, since older files may use the name `model` for anything.
+    """
     try:
         found = find_method(file, [hedged], is_strategy).load()
     except NoSuchClass:
@@ -43,15 +46,19 @@ def _holds_estimator(file: object, hedged: bool) -> bool:
     return is_strategy(found) or not isinstance(resolve_method(found, hedged=hedged), ModelMethod)
 
 
-def _backtest(spec: object, legs: int, settings: Settings, params: Params) -> Backtest:
-    """A file that holds only a rule is tried on the default method."""
+def _backtest_to_check(spec: object, legs: int, settings: Settings, params: Params) -> Backtest:
+    """Build the backtest of a strategy, a method or a rule, on `legs` symbols.
+
+    A file that holds only a rule is tried on the default method.
+    """
     hedged = legs > 1
     if isinstance(spec, str) and spec in HEDGE_METHODS | TREND_METHODS:
         hedged = spec in HEDGE_METHODS
-    if is_file_spec(spec) and not _holds_estimator(spec, hedged):
+    if is_file_spec(spec) and not _has_estimator_or_strategy(spec, hedged):
         with suppress(NoSuchClass):
             rule = replace(settings.rule, rule=UserClass.of(spec, RULE))
-            spec, settings = default_method(legs), replace(settings, rule=rule)
+            settings = replace(settings, rule=rule)
+            spec = default_method(legs)
     return backtests_of([spec], settings, params, hedged=hedged)[0]
 
 
@@ -79,11 +86,14 @@ def check(
     settings = settings_of("check", options)
     require_symbols(symbols, data, "check")
     legs = load(symbols, data, settings.data, progress)
-    backtest = _backtest(strategy, len(legs), settings, params)
+    backtest = _backtest_to_check(strategy, len(legs), settings, params)
     market = market_for(legs, [backtest], settings)
-    offered = ["engine"] if backtest.engine == COMPILED else []
-    watched = Scope("check", offered, reason="it watches the orders in Backtrader")
+
+    # The check always runs in Backtrader, so --engine compiled is noted as having no effect.
+    unused_options = ["engine"] if backtest.engine == COMPILED else []
+    engine_scope = Scope("check", unused_options, reason="it watches the orders in Backtrader")
     backtest = backtest.by(BACKTRADER)
-    notes = backtest.require(market) + option_notes([backtest], settings, params, watched)
-    found = look_for_peeks(backtest, market, settings.search.cuts, progress or quiet)
-    return check_report(found, settings, notes)
+    notes = backtest.require(market) + option_notes([backtest], settings, params, engine_scope)
+
+    findings = look_for_peeks(backtest, market, settings.search.cuts, progress or quiet)
+    return check_report(findings, settings, notes)

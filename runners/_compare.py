@@ -47,7 +47,8 @@ def compare(
     settings = settings_of("compare", options)
     backtests = backtests_of(methods, settings, params, hedged=True)
     market = hedged_market(load(symbols, data, settings.data, progress, DEFAULT_PAIR))
+
     title = "Pairs trading" if len(market.symbols) == 2 else "Basket trading"
-    done = compared(market, backtests, settings, progress, settings.hedge.train)
+    comparison = compared(market, backtests, settings, progress, settings.hedge.train)
     notes = option_notes(backtests, settings, params)
-    return backtest_report(title, [done.noting(notes)], settings)
+    return backtest_report(title, [comparison.noting(notes)], settings)

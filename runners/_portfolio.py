@@ -26,22 +26,30 @@ from kalmanbt.research.selection import portfolio_of
 from kalmanbt.research.verdict import judged, side_by_side
 
 
-def _against(benchmark: PriceSeries | None, result: Result, market: Market) -> Result:
-    """With alpha and beta, on the bars for which the benchmark has a return too."""
+def _with_alpha_and_beta(benchmark: PriceSeries | None, result: Result, market: Market) -> Result:
+    """Add alpha and beta against any benchmark to a result's metrics.
+
+    They use the bars on which the benchmark has a return too. A result that never had two bars to
+    trade on is refused, with or without a benchmark.
+    """
     if result.first_bar >= len(market) - 1:
         raise InputError(" ".join(["No sleeve has two bars to trade on.", *result.notes[:1]]))
     if benchmark is None:
         return result
     if (benchmark.bars.index.tz is None) != (market.index.tz is None):
         raise InputError(f"--benchmark {benchmark.symbol} has other bars than the portfolio.")
+
     closes = benchmark.bars["close"].reindex(result.equity.index).to_numpy()
-    theirs = closes[1:] / closes[:-1] - 1 - result.riskless[result.first_bar + 1 :]
-    known, a_year = np.isfinite(theirs), market.bars_a_year(result.first_bar)
-    if 2 * known.sum() < len(known):
+    benchmark_excess = closes[1:] / closes[:-1] - 1 - result.riskless[result.first_bar + 1 :]
+    is_known = np.isfinite(benchmark_excess)
+    if 2 * is_known.sum() < len(is_known):
         raise InputError(
             f"--benchmark {benchmark.symbol} has prices for under half of the traded bars."
         )
-    figures = alpha_and_beta(result.excess_returns[known], theirs[known], a_year)
+
+    bars_a_year = market.bars_a_year(result.first_bar)
+    portfolio_excess = result.excess_returns[is_known]
+    figures = alpha_and_beta(portfolio_excess, benchmark_excess[is_known], bars_a_year)
     return replace(result, metrics=result.metrics | figures)
 
 
@@ -70,8 +78,12 @@ def portfolio(
     """
     settings = settings_of("portfolio", options)
     request = TradeRequest(symbols, data, methods, params, trade, formation)
-    held = portfolio_of(request, settings, out, progress)
-    run = side_by_side(held.market, held.backtests, progress)
-    run = replace(run, results=[_against(held.benchmark, r, held.market) for r in run.results])
-    [comparison] = judged([run], held.backtests, settings, progress, held.reselected)
-    return portfolio_report(comparison.noting(held.notes), held.holdings, settings)
+    setup = portfolio_of(request, settings, out, progress)
+    market = setup.market
+
+    run = side_by_side(market, setup.backtests, progress)
+    results = [_with_alpha_and_beta(setup.benchmark, result, market) for result in run.results]
+    run = replace(run, results=results)
+
+    [comparison] = judged([run], setup.backtests, settings, progress, setup.reselected)
+    return portfolio_report(comparison.noting(setup.notes), setup.holdings, settings)

@@ -1,4 +1,4 @@
-"""`prices`: what was read, and how."""
+"""`prices`: show which prices were read from files or Yahoo, and how."""
 
 from typing import Unpack
 

@@ -1,4 +1,4 @@
-"""`reproduce`: the published experiments."""
+"""`reproduce`: run the published experiments again, with their own settings."""
 
 from dataclasses import replace
 from typing import Unpack
@@ -14,21 +14,31 @@ from kalmanbt.research.verdict import compared
 from kalmanbt.settings import BANK_START, BOOK_METHODS, SELF_TUNING, Settings
 
 
-def _chan(market: Market, usual: Settings, progress: Progress | None) -> Chan:
-    settings = replace(usual, hedge=replace(usual.hedge, train=0))
+def _run_chan(market: Market, settings: Settings, progress: Progress | None) -> Chan:
+    """Run Chan's strategy as published, then with costs, with fills a bar late, and with both."""
+    settings = replace(settings, hedge=replace(settings.hedge, train=0))
     [backtest] = backtests_of("kalman-chan", settings, None, hedged=True)
-    costly, late = backtest.on(cost_bps=TYPICAL_COST_BPS), backtest.on(fill="next-close")
-    others = (other.run(market) for other in (costly, late, costly.on(fill="next-close")))
-    return Chan(compared(market, [backtest], settings, progress, training_bars=0), *others)
+    costly = backtest.on(cost_bps=TYPICAL_COST_BPS)
+    late = backtest.on(fill="next-close")
+    costly_and_late = costly.on(fill="next-close")
+
+    published = compared(market, [backtest], settings, progress, training_bars=0)
+    return Chan(published, costly.run(market), late.run(market), costly_and_late.run(market))
 
 
-def _self_tuning(
-    market: Market, title: str, usual: Settings, progress: Progress | None
+def _run_self_tuning(
+    market: Market, title: str, settings: Settings, progress: Progress | None
 ) -> Comparison:
-    """Judged alone, so that the published methods keep their own verdict."""
-    hedged, soonest = len(market.symbols) > 1, replace(usual.hedge, train=BANK_START)
-    settings = replace(usual, hedge=soonest) if title == CHANS_TITLE else usual
-    backtests = backtests_of(SELF_TUNING[not hedged], settings, None, hedged=hedged)
+    """Run our self-tuning filter on an experiment's prices.
+
+    It is judged alone, so that the published methods keep their own verdict.
+    """
+    if title == CHANS_TITLE:  # Chan has no training period, so ours starts as soon as it can.
+        settings = replace(settings, hedge=replace(settings.hedge, train=BANK_START))
+    hedged = len(market.symbols) > 1
+    hedge_method, trend_method = SELF_TUNING
+    method = hedge_method if hedged else trend_method
+    backtests = backtests_of(method, settings, None, hedged=hedged)
     return compared(market, backtests, settings, progress)
 
 
@@ -39,32 +49,42 @@ def reproduce(
     """Run the book's two pairs, Chan's pair and the article's trends, with the published settings.
 
     Each is also run with our self-tuning filter, `kalman-auto` or `auto`. An experiment whose
-    prices are not in `data` (or on Yahoo) uses the sample if it can, and is
-    otherwise left out with a note.
+    prices are not in `data` (or on Yahoo) uses the sample if it can, and is otherwise left out with
+    a note.
 
     Example:
         print(reproduce(offline=True))
     """
     settings = Settings.of("reproduce", options)
     finder = Finder(data, settings.data, progress)
+
+    # The book's pairs, each with its published returns.
     hedges = backtests_of(BOOK_METHODS, settings, None, hedged=True)
-    train = settings.hedge.train
-    pairs = [
-        (compared(market, hedges, settings, progress, train), published)
-        for experiment, published in BOOK.items()
-        if (market := finder.find(experiment))
-    ]
-    chan = _chan(market, settings, progress) if (market := finder.find(CHAN)) else None
-    trends = {
-        title: compared(market, trend_backtests("adaptive", settings), settings, progress)
-        for title, experiment in ARTICLE.items()
-        if (market := finder.find(experiment))
-    }
+    pairs = []
+    for experiment, published in BOOK.items():
+        if market := finder.find(experiment):
+            comparison = compared(market, hedges, settings, progress, settings.hedge.train)
+            pairs.append((comparison, published))
+
+    chan = None
+    if market := finder.find(CHAN):
+        chan = _run_chan(market, settings, progress)
+
+    trends = {}
+    for title, experiment in ARTICLE.items():
+        if market := finder.find(experiment):
+            backtests = trend_backtests("adaptive", settings)
+            trends[title] = compared(market, backtests, settings, progress)
+
+    # The self-tuning filter runs on every market that was found.
     markets = {comparison.market.name: comparison.market for comparison, _ in pairs}
-    markets |= {CHANS_TITLE: chan.published.market} if chan else {}
+    if chan:
+        markets[CHANS_TITLE] = chan.published.market
     markets |= {title: comparison.market for title, comparison in trends.items()}
-    tuned = {
-        title: _self_tuning(market, title, settings, progress) for title, market in markets.items()
+    self_tuned = {
+        title: _run_self_tuning(market, title, settings, progress)
+        for title, market in markets.items()
     }
-    record = settings.values(["compare", "trend"])
-    return reproduce_report(pairs, chan, trends, tuned, record, finder.notes)
+
+    used_settings = settings.values(["compare", "trend"])
+    return reproduce_report(pairs, chan, trends, self_tuned, used_settings, finder.notes)

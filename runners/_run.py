@@ -1,4 +1,4 @@
-"""`run`: a Backtrader strategy of the user's."""
+"""`run`: backtest a user's own Backtrader strategy."""
 
 from typing import Unpack
 
@@ -47,6 +47,7 @@ def run(
     require_symbols(symbols, data, "run")
     backtest = strategy_backtest(strategy, settings, params)
     market = market_for(load(symbols, data, settings.data, progress), [backtest], settings)
+
     comparison = compared(market, [backtest], settings, progress)
     notes = check_options(settings.running.chosen, backtest.scopes())
     return backtest_report(backtest.name, [comparison.noting(notes)], settings)

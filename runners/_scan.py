@@ -1,12 +1,16 @@
 """`scan`: test every pair on a formation period, then trade the best on later bars only."""
 
 import math
+from collections.abc import Sequence
 from datetime import date
 from typing import Unpack
+
+import pandas as pd
 
 from kalmanbt import InputError
 from kalmanbt.feeds import (
     Data,
+    PriceSeries,
     Progress,
     by_period,
     calendar_of,
@@ -41,6 +45,22 @@ from kalmanbt.research.selection import (
 from kalmanbt.research.verdict import unit_warning
 
 
+def _trading_dates(after_formation: pd.DatetimeIndex, trade_from: str | None) -> pd.DatetimeIndex:
+    """Keep those of the dates after the formation period that are not before any --trade-from."""
+    if not trade_from:
+        return after_formation
+    start = on_clock_of(span(trade_from, "trade_from")[0], after_formation)
+    dates = after_formation[after_formation >= start]
+    if len(dates) < 2:
+        raise InputError(f"--trade-from {trade_from} leaves no bars to trade.")
+    return dates
+
+
+def _prices_hash(legs: Sequence[PriceSeries]) -> str:
+    """Hash every symbol's name, dates and prices."""
+    return digest([(leg.symbol, instants(leg.bars.index), leg.bars.to_numpy()) for leg in legs])
+
+
 @repeatable
 def scan(
     *symbols: Symbol,
@@ -70,24 +90,36 @@ def scan(
     if others or not isinstance(backtest, SleeveBacktest):
         raise InputError("scan trades with one hedge method. Give one, such as kalman.")
     backtest.sleeves[0].rule.check(levels=True)
+
     legs = by_period(load(symbols, data, settings.data, progress))
-    if (count := math.comb(len(legs), 2)) > MOST_RUNS:
+    count = math.comb(len(legs), 2)
+    if count > MOST_RUNS:
         raise InputError(f"That is {count:,} pairs; the limit is {MOST_RUNS:,}. Use fewer symbols.")
+
+    # Divide the dates into those for testing and those for trading.
     calendar = calendar_of(legs)
-    bars, a_year = formation_bars(calendar, formation), infer_frequency(calendar).bars_a_year
-    later = calendar[bars:]
-    if start := settings.account.trade_from:
-        later = later[later >= on_clock_of(span(start, "trade_from")[0], later)]
-        if len(later) < 2:
-            raise InputError(f"--trade-from {start} leaves no bars to trade.")
-    data_hash = digest([(s.symbol, instants(s.bars.index), s.bars.to_numpy()) for s in legs])
-    identity = {"data": data_hash, "settings": digest([bars, settings.search, backtest.identity])}
+    formation_length = formation_bars(calendar, formation)
+    bars_a_year = infer_frequency(calendar).bars_a_year
+    formation_dates = calendar[:formation_length]
+    trading_dates = _trading_dates(calendar[formation_length:], settings.account.trade_from)
+
+    # Test every pair, in a job that can resume on the same prices and settings.
+    data_hash = _prices_hash(legs)
+    settings_hash = digest([formation_length, settings.search, backtest.identity])
+    identity = {"data": data_hash, "settings": settings_hash}
     job = Job(settings.job, out, identity, PAIRS_A_BLOCK, progress)
-    pairs, left_out = test_all(legs, calendar[:bars], settings.search, job)
+    pairs, left_out_notes = test_all(legs, formation_dates, settings.search, job)
+
     shortlist = shortlist_of(pairs, settings.search.top)
-    traded = trade_shortlist(backtest, shortlist, legs, later, a_year, settings, progress or quiet)
-    notes = [*traded.notes, *left_out, *(note for r in traded.results for note in r.notes)]
+    traded = trade_shortlist(
+        backtest, shortlist, legs, trading_dates, bars_a_year, settings, progress or quiet
+    )
+
+    notes = [*traded.notes, *left_out_notes]
+    notes += [note for result in traded.results for note in result.notes]
     notes += [note for leg in legs for note in leg.notes]
     notes += unit_warning([backtest]) + option_notes([backtest], settings, params)
-    found = Scan(backtest.name, pairs, len(shortlist), traded, calendar[:bars], a_year, data_hash)
-    return scan_report(found, settings, notes)
+    findings = Scan(
+        backtest.name, pairs, len(shortlist), traded, formation_dates, bars_a_year, data_hash
+    )
+    return scan_report(findings, settings, notes)

@@ -23,34 +23,40 @@ from kalmanbt.research.inputs import (
 from kalmanbt.settings import Arguments, Settings
 
 
-def _run(subject: Subject, progress: Progress) -> tuple[Books, Result, bool]:
-    """Also whether the user's code repeats itself."""
-    market, backtest = subject.market, subject.backtest
+def _run_backtest(followed: Subject, progress: Progress) -> tuple[Books, Result, bool]:
+    """Run the backtest to its last bar.
+
+    Return its books, its result, and whether a second run of any user's code gave the same.
+    """
+    market = followed.market
+    backtest = followed.backtest
     if not backtest.compiles:
-        books, repeats = open_ended_books(backtest, market, progress)
-        return books, backtest.result(market, books), repeats
-    result = backtest.result(market, books := backtest.books(market, progress))
-    return books, result, not backtest.user_code or repeats_itself(backtest, market, result)
+        books, is_repeatable = open_ended_books(backtest, market, progress)
+        return books, backtest.result(market, books), is_repeatable
+
+    books = backtest.books(market, progress)
+    result = backtest.result(market, books)
+    is_repeatable = not backtest.user_code or repeats_itself(backtest, market, result)
+    return books, result, is_repeatable
 
 
-def _followed(subject: Subject, settings: Settings, progress: Progress) -> Followed:
-    market = subject.market
-    timing = timing_of(market, subject.live_prices, settings.data, until_end=False)
+def _run_and_check(followed: Subject, settings: Settings, progress: Progress) -> Followed:
+    """Run the backtest, and gather the reasons to doubt the orders of its last bar."""
+    market = followed.market
+    timing = timing_of(market, followed.live_prices, settings.data, until_end=False)
     if timing.future and settings.data.end is None:
         raise InputError(f"{timing.future} Correct its date, or give --end.")
-    books, result, repeats = _run(subject, progress)
-    lag = lagging_legs(subject.live_prices)
-    doubts = [
-        timing.future,
-        timing.unfinished,
-        lag,
-        *bad_ticks(market, subject.live_legs, len(market) - 1),
-    ]
-    doubts += [] if repeats else [unrepeatable_note(subject.backtest)]
+    books, result, is_repeatable = _run_backtest(followed, progress)
+
+    lag = lagging_legs(followed.live_prices)
+    doubts = [doubt for doubt in (timing.future, timing.unfinished, lag) if doubt]
+    doubts += bad_ticks(market, followed.live_legs, len(market) - 1)
+    if not is_repeatable:
+        doubts.append(unrepeatable_note(followed.backtest))
+
+    # Where legs share their dates, one that lags holds them all back on an earlier bar.
     is_repeat = bool(lag) and market.present is None
-    return Followed(
-        market, result, books, subject.notes, timing, list(filter(None, doubts)), is_repeat
-    )
+    return Followed(market, result, books, followed.notes, timing, doubts, is_repeat)
 
 
 @documented
@@ -81,19 +87,28 @@ def signal(
     values: dict[str, object] = {"symbols": symbols, "data": data, "method": method}
     values |= {"params": params, "holdings": holdings, **options}
     values["map"] = [f"{theirs}={ours}" for theirs, ours in symbol_map(map).items()]
-    stored = None if (file := values.pop("config", None)) is None else Arguments.read(str(file))
-    values = values if stored is None else carried_on(stored, values)
+    config = values.pop("config", None)
+    stored = None
+    if config is not None:
+        stored = Arguments.read(str(config))
+        values = carried_on(stored, values)
+
     request, settings = request_and_settings(values, stored)
-    subject = Subject.of(request, settings, *loaded(request, settings, stored, progress), progress)
-    tickers = Tickers(subject.market.symbols, symbol_map(cast(SymbolMap, values.get("map"))))
-    held, shares = values.get("holdings") if holdings is None else holdings, None
+    legs, sleeves = loaded(request, settings, stored, progress)
+    followed = Subject.of(request, settings, legs, sleeves, progress)
+
+    # The holdings and the map of symbols may each come from the stored settings.
+    tickers = Tickers(followed.market.symbols, symbol_map(cast(SymbolMap, values.get("map"))))
+    held = values.get("holdings") if holdings is None else holdings
+    shares = None
     if held is not None:
         shares, _, _, notes = positions_of(held, settings.data, tickers)
-        subject.notes[:0] = notes
+        followed.notes[:0] = notes
     elif values.get("map"):
-        subject.notes.append("--map has no effect without --holdings.")
-    report = signal_report(_followed(subject, settings, progress or quiet), shares, settings)
+        followed.notes.append("--map has no effect without --holdings.")
+
+    report = signal_report(_run_and_check(followed, settings, progress or quiet), shares, settings)
     report._arguments = remembered("signal", values)
-    if stored is not None:  # Its prices are meant to have moved on.
+    if stored is not None:  # Prices are meant to have moved on since, so they are not compared.
         report.notes[:0] = drift_notes(stored, report, is_overridden=True, with_prices=False)
     return report

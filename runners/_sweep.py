@@ -1,4 +1,4 @@
-"""`sweep`: every combination of a grid, and how far to trust the best."""
+"""`sweep`: backtest every combination in a grid, and say how far to trust the best."""
 
 from typing import Unpack
 
@@ -44,11 +44,11 @@ def sweep(
             Default: KO and PEP from the sample.
     """
     settings = settings_of("sweep", options)
-    search = Search.of(TradeRequest(symbols, data, methods, params), grid, settings, out, progress)
-    found, winner = rank(search)
-    notes = (
-        unit_notes([found.winner], in_other_units([winner], search.market), search.market)
-        + search.notes
-    )
-    comparison = judged_sweep(search, found, winner).noting(notes)
-    return sweep_report(found, comparison, search.described(), settings)
+    request = TradeRequest(symbols, data, methods, params)
+    search = Search.of(request, grid, settings, out, progress)
+    ranking, winner = rank(search)
+
+    returns_in_other_units = in_other_units([winner], search.market)
+    notes = unit_notes([ranking.winner], returns_in_other_units, search.market) + search.notes
+    comparison = judged_sweep(search, ranking, winner).noting(notes)
+    return sweep_report(ranking, comparison, search.described(), settings)

@@ -1,4 +1,4 @@
-"""`trend`: each symbol followed with several filters."""
+"""`trend`: follow each symbol's trend with one or more filters."""
 
 from typing import Unpack
 
@@ -19,6 +19,7 @@ from kalmanbt.research.inputs import (
 )
 from kalmanbt.research.verdict import judged, side_by_side
 
+# If the data has more symbols than this, the user must name those to follow.
 _MOST_UNNAMED = 12
 
 
@@ -47,11 +48,11 @@ def trend(
     backtests = trend_backtests(filter, settings, params)
     legs = load(symbols, data, settings.data, progress, DEFAULT_TREND)
     if not symbols and len(legs) > _MOST_UNNAMED:
-        raise InputError(
-            f"Name the symbols to follow. The data has: {listing(s.symbol for s in legs)}."
-        )
+        available = listing(leg.symbol for leg in legs)
+        raise InputError(f"Name the symbols to follow. The data has: {available}.")
     require_distinct(legs)
-    each = [side_by_side(align([leg]), backtests, progress) for leg in legs]
-    comparisons = judged(each, backtests, settings, progress)
+
+    runs = [side_by_side(align([leg]), backtests, progress) for leg in legs]
+    comparisons = judged(runs, backtests, settings, progress)
     comparisons[-1] = comparisons[-1].noting(option_notes(backtests, settings, params))
     return backtest_report("Trend following", comparisons, settings)

@@ -1,4 +1,4 @@
-"""`walkforward`: what choosing a grid's best in time would have earned."""
+"""`walkforward`: choose a grid's best settings on the past, and trade the next bars with them."""
 
 from typing import Unpack
 
@@ -44,7 +44,11 @@ def walkforward(
             Default: KO and PEP from the sample.
     """
     settings = settings_of("walkforward", options)
-    search = Search.of(TradeRequest(symbols, data, methods, params), grid, settings, out, progress)
-    walked = walk(search)
-    done = judged_walk(search, walked).noting(unit_warning(search.backtests) + search.notes)
-    return walkforward_report(done, walked.folds, sum(search.sizes), search.described(), settings)
+    request = TradeRequest(symbols, data, methods, params)
+    search = Search.of(request, grid, settings, out, progress)
+    outcome = walk(search)
+
+    comparison = judged_walk(search, outcome)
+    comparison = comparison.noting(unit_warning(search.backtests) + search.notes)
+    runs = sum(search.sizes)
+    return walkforward_report(comparison, outcome.folds, runs, search.described(), settings)

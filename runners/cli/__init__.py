@@ -7,6 +7,7 @@ from kalmanbt.runners.cli._shell import CLOSED_PIPE
 
 
 def main() -> None:
+    """Run the `kalmanbt` command on the process's arguments, and exit with its code."""
     # Imports make a million objects that all stay. Searching them for garbage, as they come and
     # again at exit, would take a third of a short command.
     gc.set_threshold(200_000)

@@ -22,42 +22,58 @@ from kalmanbt.text import printable, wrapped
 if TYPE_CHECKING:
     from kalmanbt.feeds import Progress
 
-NOT_PASSED, BAD_INPUT, FAULT, INTERRUPTED, CLOSED_PIPE = 1, 2, 3, 130, 141
+# Exit codes. The last two are what a shell gives for SIGINT and SIGPIPE.
+NOT_PASSED = 1
+BAD_INPUT = 2
+FAULT = 3
+INTERRUPTED = 130
+CLOSED_PIPE = 141
+
+# These commands save their progress in --out, and take --resume.
 _RESUMABLE = ("sweep", "walkforward", "scan", "portfolio")
-_SLOW_TO_SAVE = 200_000
-_MOST_NOTES, _LOG_SECONDS = 12, 5
+# These save nothing without --out, except for `journal report`.
+_TERMINAL_ONLY = ("prices", "check", "signal", "journal")
+_SLOW_TO_SAVE_BARS = 200_000
+_LONGEST_FOLDER_NAME = 60
+_MOST_NOTES = 12
+_LOG_SECONDS = 5
 
 
 def _silence(stream: TextIO) -> None:
-    """Python would otherwise fail again as it flushes the stream at exit."""
+    """Point a stream whose pipe has closed at the null device.
+
+    Python would otherwise fail again as it flushes the stream at exit.
+    """
     with suppress(OSError), open(os.devnull, "w") as nowhere:
         os.dup2(nowhere.fileno(), stream.fileno())
 
 
-def _tell(text: str) -> None:
+def _print_stderr(text: str) -> None:
+    """Print a line on standard error, and carry on if its pipe has closed."""
     try:
         print(text, file=sys.stderr, flush=True)
     except BrokenPipeError:  # Nobody listens any more, but the report is still wanted.
         _silence(sys.stderr)
 
 
-def _logger() -> "Progress":
+def _progress_logger() -> "Progress":
+    """Make a progress callback that prints a line on standard error every few seconds."""
     due = time.monotonic() + _LOG_SECONDS
 
     def log(label: str, done: int, total: int) -> None:
         nonlocal due
         if time.monotonic() > due:
             due = time.monotonic() + _LOG_SECONDS
-            _tell(f"{printable(label)}: {done:,} of {total:,}")
+            _print_stderr(f"{printable(label)}: {done:,} of {total:,}")
 
     return log
 
 
 @contextmanager
-def _progress() -> Iterator["Progress"]:
-    """A bar on a terminal; in a log, a line now and then for work that takes a while."""
+def _show_progress() -> Iterator["Progress"]:
+    """Give a callback that shows progress: as a bar on a terminal, or else as occasional lines."""
     if not sys.stderr.isatty():
-        yield _logger()
+        yield _progress_logger()
         return
     from rich import progress
     from rich.console import Console
@@ -72,27 +88,30 @@ def _progress() -> Iterator["Progress"]:
 
 
 @contextmanager
-def _announcing_compilation() -> Iterator[None]:
-    """A first run compiles for a while, which would otherwise look like a hang."""
+def _announce_compilation() -> Iterator[None]:
+    """Tell the user when Numba starts to compile, since a first run would look like a hang."""
     from numba.core import event
 
     class Announcer(event.Listener):
-        said = False
+        """Listens to Numba, and prints one line when it first compiles a cached function."""
+
+        has_announced = False
 
         def on_start(self, started: event.Event) -> None:
-            # Users' code is compiled on every run, and quickly.
-            if not self.said and started.data["dispatcher"].stats.cache_path:
-                self.said = True
-                _tell("Compiling for this machine. Later runs will skip this.")
+            # Users' code has no cache. It is compiled on every run, and quickly.
+            if not self.has_announced and started.data["dispatcher"].stats.cache_path:
+                self.has_announced = True
+                _print_stderr("Compiling for this machine. Later runs will skip this.")
 
         def on_end(self, _: object) -> None:
-            """Required by Numba."""
+            """Do nothing. Numba requires a listener to have this method."""
 
     with event.install_listener("numba:compile", Announcer()):
         yield
 
 
-def _params(assignments: list[str]) -> dict[str, object]:
+def _parse_params(assignments: list[str]) -> dict[str, object]:
+    """Turn each `--param name=value` into a keyword. Values are read as literals, never run."""
     from kalmanbt.user_code import literal
 
     if bad := [text for text in assignments if "=" not in text]:
@@ -102,94 +121,113 @@ def _params(assignments: list[str]) -> dict[str, object]:
 
 
 def _default_folder(command: str, report: "runners.Report") -> Path:
+    """Choose the folder for a report that has no --out, such as kalmanbt-out/compare-KO-PEP."""
     if command == "reproduce":
         return Path("results")
+
     command = command.partition(".")[0]
-    symbols = dict.fromkeys(s for result in report.results for s in result.symbols)
-    name = "-".join([command, *(symbols if command not in ("scan", "portfolio") else ())])
-    return Path("kalmanbt-out") / re.sub(r"[^A-Za-z0-9-]", "_", name)[:60]
+    words = [command]
+    if command not in ("scan", "portfolio"):  # Those have too many symbols to name.
+        words += dict.fromkeys(symbol for result in report.results for symbol in result.symbols)
+    name = re.sub(r"[^A-Za-z0-9-]", "_", "-".join(words))
+    return Path("kalmanbt-out") / name[:_LONGEST_FOLDER_NAME]
 
 
-def _show(report: "runners.Report", as_json: bool, page: Path | None) -> None:
+def _print_report(report: "runners.Report", as_json: bool, page: Path | None) -> None:
+    """Print a report as text or JSON, then its notes on standard error, and its page's path."""
     print(json.dumps(report.to_dict(), allow_nan=False) if as_json else report, flush=True)
     for note in report.notes[:_MOST_NOTES]:
-        _tell(wrapped(f"Note: {note}"))
+        _print_stderr(wrapped(f"Note: {note}"))
     if len(report.notes) > _MOST_NOTES:
-        _tell(f"{len(report.notes) - _MOST_NOTES} more notes are in the report and in --json.")
+        hidden = len(report.notes) - _MOST_NOTES
+        _print_stderr(f"{hidden} more notes are in the report and in --json.")
     if page is not None:
         stream = sys.stderr if as_json else sys.stdout
         print(f"\nReport: {printable(str(page))}", file=stream, flush=True)
 
 
-def _perform(command: str, arguments: list[str], given: dict[str, Any]) -> int:
+def _run_command(command: str, arguments: list[str], given: dict[str, Any]) -> int:
+    """Call a command's runner, save and print its report, and return the exit code.
+
+    The options that concern only the output are removed from `given`, and the runner gets the rest.
+    """
     from kalmanbt.reports.render import require_usable
 
-    out, as_json = given.pop("out", None), given.pop("json", False)
-    is_brief = (
-        command.startswith(("prices", "check", "signal", "journal")) and "report" not in command
-    )
-    wants_report = not given.pop("no_report", is_brief)
+    out = given.pop("out", None)
+    as_json = given.pop("json", False)
+    is_terminal_only = command.startswith(_TERMINAL_ONLY) and "report" not in command
+    wants_report = not given.pop("no_report", is_terminal_only)
     output = OutputSettings(given.pop("table_format", None))
+
     for name in given.keys() & OPTIONS.keys():
         checked(name, given[name])
     if command in ("sweep", "walkforward"):
         given.setdefault("grid", ())
     if "param" in given:
-        given["params"] = _params(given.pop("param"))
+        given["params"] = _parse_params(given.pop("param"))
     if out is not None:
         require_usable(expanded(out))
-        given |= {"out": out} if command in _RESUMABLE else {}
+        if command in _RESUMABLE:
+            given["out"] = out
+
     # A user's strategy may print, and standard output is kept for the result.
-    with redirect_stdout(sys.stderr), _announcing_compilation(), _progress() as progress:
-        report = attrgetter(command)(runners)(*arguments, progress=progress, **given)
+    with redirect_stdout(sys.stderr), _announce_compilation(), _show_progress() as progress:
+        runner = attrgetter(command)(runners)
+        report = runner(*arguments, progress=progress, **given)
+
     saves = out is not None or (wants_report and (not as_json or command == "reproduce"))
-    unsaved, page = (
-        Scope("this run", [] if saves else output.options(), (), "it saves nothing"),
-        None,
-    )
-    report.notes += check_options(output.chosen, [unsaved])
+    unused_options = [] if saves else output.options()
+    scope = Scope("this run", unused_options, (), "it saves nothing")
+    report.notes += check_options(output.chosen, [scope])
+
+    page = None
     try:  # Saved first, so that a closed pipe loses nothing; shown even if saving fails.
         if saves:
-            if any(len(result.bars) > _SLOW_TO_SAVE for result in report.results):
-                _tell("Writing the report.")
-            page = report.save(
-                out or _default_folder(command, report), table_format=output.table_format
-            )
+            if any(len(result.bars) > _SLOW_TO_SAVE_BARS for result in report.results):
+                _print_stderr("Writing the report.")
+            folder = out or _default_folder(command, report)
+            page = report.save(folder, table_format=output.table_format)
     finally:
-        _show(report, as_json, page)
+        _print_report(report, as_json, page)
     return 0 if report.passed else NOT_PASSED
 
 
 def perform(command: str, arguments: list[str], options: dict[str, object]) -> None:
-    """Run a command with the options that the user gave, and exit."""
+    """Run a command with the options that the user gave, and exit with its code.
+
+    `command` is a name within `kalmanbt.runners`, such as "compare" or "journal.open". Every error
+    becomes a message on standard error.
+    """
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A console's code page may lack a symbol's letters.
             stream.reconfigure(errors="replace")
+
     given = {name: value for name, value in options.items() if value not in (None, False, [])}
     try:
-        code = _perform(command, arguments, dict(given))
+        code = _run_command(command, arguments, dict(given))
     except KalmanbtError as error:
-        _tell("Error: " + "\n".join(map(printable, str(error).split("\n"))))
+        _print_stderr("Error: " + "\n".join(map(printable, str(error).split("\n"))))
         code = BAD_INPUT
     except BrokenPipeError:
         _silence(sys.stdout)
         code = CLOSED_PIPE
     except OSError as error:
-        _tell(
+        _print_stderr(
             f"Error: {printable(str(error))}. Check the path, its permissions and the free space."
         )
         code = BAD_INPUT
     except KeyboardInterrupt:
-        advice = " Add --resume to the same command to continue."
-        _tell("Interrupted." + (advice if command in _RESUMABLE and "out" in given else ""))
+        can_resume = command in _RESUMABLE and "out" in given
+        advice = " Add --resume to the same command to continue." if can_resume else ""
+        _print_stderr(f"Interrupted.{advice}")
         code = INTERRUPTED
     except SystemExit as stop:
-        _tell(f"Error: your code ended the run with sys.exit({stop.code!r}).")
+        _print_stderr(f"Error: your code ended the run with sys.exit({stop.code!r}).")
         code = BAD_INPUT
     except MemoryError:
-        _tell("Error: out of memory. Use fewer bars, a smaller grid or fewer --workers.")
+        _print_stderr("Error: out of memory. Use fewer bars, a smaller grid or fewer --workers.")
         code = FAULT
     except Exception:  # Python's own exit code would be that of look-ahead, or of withheld orders.
-        _tell(f"{traceback.format_exc()}This is a fault in kalmanbt. Please report it.")
+        _print_stderr(f"{traceback.format_exc()}This is a fault in kalmanbt. Please report it.")
         code = FAULT
     raise typer.Exit(code)
