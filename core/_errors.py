@@ -1,4 +1,4 @@
-"""Errors. Each message names the cause and the remedy."""
+"""The errors that kalmanbt raises. Each message names the cause and the remedy."""
 
 import difflib
 from collections.abc import Iterable
@@ -25,22 +25,23 @@ class NetworkError(KalmanbtError):
 
 
 class KalmanbtWarning(UserWarning):
-    """Something a strategy in a plain Cerebro must not keep silent about."""
+    """A warning from a strategy that runs in a plain Cerebro, where no report can show a note."""
 
 
 def listing(names: Iterable[object], most: int = 30) -> str:
-    """Join names for a message, cut short where there are many."""
+    """Join names with commas for a message. Any after the first `most` become "and 3 more"."""
     texts = [str(name) for name in names]
     more = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + more
 
 
 def reject_unknown(given: Iterable[str], known: Iterable[str], what: str = "option") -> None:
+    """Raise an InputError for the first name that is not known, and suggest the closest one."""
     known = list(known)
     for name in given:
         if name not in known:
-            close = difflib.get_close_matches(name, known, n=1)
-            hint = f" Did you mean {close[0]}?" if close else ""
+            closest = difflib.get_close_matches(name, known, n=1)
+            hint = f" Did you mean {closest[0]}?" if closest else ""
             raise InputError(
                 f"Unknown {what} {name!r}.{hint} Available: {listing(known, 50) or 'none'}."
             )

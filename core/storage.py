@@ -16,11 +16,12 @@ File = str | os.PathLike[str]
 
 
 def cache_folder() -> Path:
+    """Return the folder for caches: KALMANBT_CACHE_DIR if it is set, or else the user's own."""
     return Path(os.environ.get("KALMANBT_CACHE_DIR") or user_cache_path("kalmanbt"))
 
 
 def write_atomically(path: Path, content: bytes | Iterable[bytes]) -> None:
-    """Readers, other processes included, see the old file or the new one and nothing between."""
+    """Write a file so that readers, in any process, see the old one or the whole new one."""
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as file:
@@ -34,13 +35,14 @@ def write_atomically(path: Path, content: bytes | Iterable[bytes]) -> None:
 
 @contextmanager
 def sole_writer(folder: Path, patience: float = 0.0) -> Iterator[None]:
-    """Keep other writers out of a folder, waiting `patience` seconds for one that is there.
+    """Lock a folder against other writers, waiting `patience` seconds if one holds the lock.
 
-    The system drops the lock if the process dies. Folders made for it go again if left empty.
+    The system drops the lock if the process dies. Folders that were made for the lock file are
+    removed afterwards if they are empty.
     """
     import filelock
 
-    made = [each for each in (folder, *folder.absolute().parents) if not each.exists()]
+    new_folders = [path for path in (folder, *folder.absolute().parents) if not path.exists()]
     lock = filelock.FileLock(folder / ".kalmanbt.lock")
     try:
         lock.acquire(timeout=patience)
@@ -51,19 +53,21 @@ def sole_writer(folder: Path, patience: float = 0.0) -> Iterator[None]:
     except OSError as error:  # Some network drives have no locks at all.
         if error.errno not in (errno.ENOLCK, errno.ENOTSUP):
             raise
+
     try:
         yield
     finally:
-        with suppress(OSError):  # Before the release, so that it is nobody else's file yet.
+        # Delete the file before the release, after which it could be another writer's.
+        with suppress(OSError):
             os.unlink(lock.lock_file)
         lock.release()
         with suppress(OSError):
-            for each in made:
-                each.rmdir()
+            for path in new_folders:
+                path.rmdir()
 
 
 def expanded(path: str | os.PathLike[str]) -> Path:
-    """A path of the user's, with ~ as their home."""
+    """Expand ~ in a path that the user gave. Raise an InputError if the path is not valid."""
     if "\0" in os.fspath(path):
         raise InputError(f"{os.fspath(path)!r} is not a valid path.")
     try:
@@ -73,5 +77,6 @@ def expanded(path: str | os.PathLike[str]) -> Path:
 
 
 def file_hash(path: Path) -> str:
+    """Return the SHA-256 of a file's content, in hexadecimal."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

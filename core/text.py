@@ -1,4 +1,7 @@
-"""Users' text, made safe for a terminal. The command line needs this before it imports NumPy."""
+"""Format text for a terminal.
+
+The command line uses this module before it imports NumPy, so keep its imports light.
+"""
 
 import textwrap
 
@@ -6,14 +9,21 @@ WIDTH = 80
 
 
 def printable(text: str) -> str:
-    """Control characters could move the cursor or recolour the screen."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    """Escape unprintable characters, which could move the cursor or recolour the screen."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 def wrapped(text: str, bullet: str = "") -> str:
-    indents = {"initial_indent": bullet, "subsequent_indent": " " * len(bullet)}
-    return textwrap.fill(printable(text), WIDTH, break_on_hyphens=False, **indents)  # type: ignore[arg-type]
+    """Escape a text and wrap it to WIDTH columns, with later lines indented past the `bullet`."""
+    return textwrap.fill(
+        printable(text),
+        WIDTH,
+        break_on_hyphens=False,
+        initial_indent=bullet,
+        subsequent_indent=" " * len(bullet),
+    )
 
 
 def counted(count: int, noun: str) -> str:
+    """Write a count with its noun, as in "1 bar" or "1,250 bars"."""
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
