@@ -1,4 +1,7 @@
-"""Prices from files, Yahoo, pandas or the bundled sample. `kalmanbt.runners.prices` is the door."""
+"""Load prices from files, Yahoo, pandas or the bundled sample, and line them up by date.
+
+Users reach this package through `kalmanbt.runners.prices`.
+"""
 
 from kalmanbt.feeds._calendar import (
     align,

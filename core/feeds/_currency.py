@@ -1,5 +1,6 @@
-"""Currency codes, and which of them may be the same money."""
+"""Currency codes and signs, and which of them may stand for the same currency."""
 
+# The currencies that each sign may stand for.
 SIGNS = {
     "$": ("USD", "CAD", "AUD", "NZD", "HKD", "SGD", "TWD", "BRL", "MXN"),
     "¥": ("JPY", "CNY"),
@@ -17,6 +18,7 @@ HUNDREDTHS = {"GBp": ("pence", "GBP"), "ZAc": ("cents", "ZAR"), "ILA": ("agorot"
 
 
 def canonical(text: str) -> str:
+    """Return the standard code for a currency's code or sign. An ambiguous sign, like $, stays."""
     if text.upper() in ("GBX", "PENCE"):
         return "GBp"
     if len(SIGNS.get(text, ())) == 1:
@@ -24,7 +26,9 @@ def canonical(text: str) -> str:
     return text if text in HUNDREDTHS else text.upper()
 
 
-def may_be_one(currencies: set[str]) -> bool:
-    return len(currencies) < 2 or bool(
-        set.intersection(*(set(SIGNS.get(currency, (currency,))) for currency in currencies))
-    )
+def may_be_same_currency(currencies: set[str]) -> bool:
+    """Whether all these codes and signs could stand for one currency, as $ and CAD could."""
+    if len(currencies) < 2:
+        return True
+    possible_codes = (set(SIGNS.get(currency, (currency,))) for currency in currencies)
+    return bool(set.intersection(*possible_codes))

@@ -1,11 +1,10 @@
-"""From what the user named to price series."""
+"""Turn what the user named, whether symbols, files or pandas objects, into price series."""
 
 import copy
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from operator import ge, le
 from pathlib import Path
 from typing import Self, TypeAlias
 
@@ -37,18 +36,26 @@ Source: TypeAlias = (
     "str | os.PathLike[str] | pd.Series | pd.DataFrame | Mapping[str, pd.Series | pd.DataFrame]"
 )
 Data: TypeAlias = "Source | Sequence[Source] | None"
-_DAYS = re.compile(r"\d{4}(-\d\d){0,2}( 00:00:00)?")
+
+# A year, a month or a day, with no time of day.
+_WHOLE_DAYS = re.compile(r"\d{4}(-\d\d){0,2}( 00:00:00)?")
 _SAMPLE_NOTE = "The sample prices come from skfolio and are for examples and tests only."
+# How many skipped files are named in a report's notes, and in an error.
+_SKIPPED_IN_NOTES = 10
+_SKIPPED_IN_ERROR = 3
 
 
 def quiet(task: str, done: int, total: int) -> None:
-    """The `Progress` that shows nothing."""
+    """Ignore a report of progress. This is the `Progress` for work that shows none."""
 
 
 def span(text: str, name: str) -> tuple[pd.Timestamp, pd.Timestamp]:
-    """The first and last moment of an option that gives a year, month, day or time."""
+    """Parse a year, month, day or time into its first and last moment.
+
+    `name` is the option that gave the text, for the error message.
+    """
     try:
-        if _DAYS.fullmatch(text):
+        if _WHOLE_DAYS.fullmatch(text):
             period = pd.Period(text[:10])
             return period.start_time, period.end_time.floor("us")
         if re.match(r"\d{4}-\d\d-\d\d[T ]\d", text):
@@ -58,32 +65,54 @@ def span(text: str, name: str) -> tuple[pd.Timestamp, pd.Timestamp]:
     raise InputError(f"{flag(name)} must be a date such as 2020-12-31; got {text!r}.")
 
 
+def _has_time_of_day(text: str | None) -> bool:
+    """Whether the text of --start or --end gives a time, and not just a year, month or day."""
+    return bool(text and not _WHOLE_DAYS.fullmatch(text))
+
+
 def on_clock_of(moment: pd.Timestamp, index: pd.DatetimeIndex) -> pd.Timestamp:
-    """Make a moment comparable with an index that has, or has not, a time zone."""
+    """Make a moment comparable with an index, by giving it the index's zone or dropping its own."""
     if (moment.tzinfo is None) == (index.tz is None):
         return moment
     return moment.tz_localize(index.tz)
 
 
 def sources_of(data: Data) -> list[Source]:
-    return [] if data is None else list(data) if isinstance(data, list | tuple) else [data]
+    """Turn a `data` argument, which is None, one source or several, into a list of sources."""
+    if data is None:
+        return []
+    return list(data) if isinstance(data, list | tuple) else [data]
+
+
+def _without_named_only(series_list: Sequence[PriceSeries]) -> list[PriceSeries]:
+    """Leave out the series that are loaded only when they are asked for by name."""
+    return [series for series in series_list if not series.by_name_only]
 
 
 class Loader:
-    """Finds symbols in `data`, or on Yahoo if there is none. It reads each file once."""
+    """Finds symbols' prices in `data`, or on Yahoo if there is none. It reads each file once.
+
+    `skipped` has a note for each file in a folder that could not be read.
+    """
 
     def __init__(self, data: Data, settings: DataSettings, progress: Progress | None) -> None:
         self._progress = progress or quiet
         self._files: dict[Path, list[PriceSeries]] = {}
         self.skipped: list[str] = []
-        self._aim(data, settings)
+        self._configure(data, settings)
 
-    def _aim(self, data: Data, settings: DataSettings) -> None:
-        self._sources, self._settings = sources_of(data), settings
+    def _configure(self, data: Data, settings: DataSettings) -> None:
+        """Set the sources and the range of dates to load, and check the options that give them."""
+        self._sources = sources_of(data)
+        self._settings = settings
+
         start = None if settings.start is None else span(settings.start, "start")[0]
         end = None if settings.end is None else span(settings.end, "end")[1]
-        self._start, self._end = start, end
-        self._timed = [bool(t and not _DAYS.fullmatch(t)) for t in (settings.start, settings.end)]
+        self._start = start
+        self._end = end
+        self._start_has_time = _has_time_of_day(settings.start)
+        self._end_has_time = _has_time_of_day(settings.end)
+
         if start and end and start.tz_localize(None) > end.tz_localize(None):
             raise InputError(f"--start {settings.start} is after --end {settings.end}.")
         if self._sources and settings.interval != DataSettings.interval:
@@ -92,119 +121,190 @@ class Loader:
             )
 
     def aimed_at(self, data: Data, settings: DataSettings) -> Self:
-        """For other sources or dates, keeping the files already read."""
+        """Return a loader for other sources or dates, which shares the files already read."""
         other = copy.copy(self)
-        other._aim(data, settings)
+        other._configure(data, settings)
         return other
 
     def load(self, symbols: Sequence[Source]) -> list[PriceSeries]:
-        """Each item is a symbol, a file or a pandas object. None at all means every symbol."""
-        first, *rest = found = self._found(symbols)
-        heeded = {(series.source, series.options) for series in found}
-        # A file of rates, members or groups may be what an option is for.
-        offered = set(FOR_SOURCES) - set(
-            Reading.options() if self._settings.has_other_files else ()
-        )
-        offered -= {"timezone"} if self._settings.latest else set()  # It tells when a day is over.
-        scopes = (Scope(source, offered, options) for source, options in sorted(heeded))
-        notes = (*first.notes, *self.skipped[:10], *check_options(self._settings.chosen, scopes))
+        """Load the prices of `symbols` between --start and --end.
+
+        Each item is a symbol, a file or a pandas object. None at all means every symbol in the
+        sources. Notes on skipped files and unused options are added to the first series.
+        """
+        found = self._load_named(symbols) if symbols else self._load_all()
+        first, *rest = found
+        notes = (*first.notes, *self.skipped[:_SKIPPED_IN_NOTES], *self._check_options(found))
         return [replace(first, notes=notes), *rest]
 
-    def _found(self, symbols: Sequence[Source]) -> list[PriceSeries]:
-        if not symbols:
-            every = [series for series in self._catalogue(()) if not series.by_name_only]
-            found = [self._pick(name, every) for name in dict.fromkeys(s.symbol for s in every)]
-            kept = [series for series in map(self._cut, found) if len(series.bars)]
-            return [self._sound(series) for series in kept] or [self._in_range(found[0])]
+    def _check_options(self, found: Sequence[PriceSeries]) -> Sequence[str]:
+        """Compare the options that the user chose with those that the sources used."""
+        offered = set(FOR_SOURCES)
+        if self._settings.has_other_files:
+            # A file of rates, members or groups may be what an option is for.
+            offered -= set(Reading.options())
+        if self._settings.latest:
+            offered -= {"timezone"}  # It tells when a day is over.
+
+        used = {(series.source, series.options) for series in found}
+        scopes = (Scope(source, offered, options) for source, options in sorted(used))
+        return check_options(self._settings.chosen, scopes)
+
+    def _load_all(self) -> list[PriceSeries]:
+        """Load every symbol in the sources that has bars between --start and --end."""
+        catalogue = _without_named_only(self._read_sources(()))
+        names = dict.fromkeys(series.symbol for series in catalogue)
+        found = [self._find_symbol(name, catalogue) for name in names]
+
+        in_range = [series for series in map(self._cut_to_range, found) if len(series.bars)]
+        if not in_range:
+            return [self._check_and_cut(found[0])]  # This raises, and gives the symbol's dates.
+        return [self._check_flaws(series) for series in in_range]
+
+    def _load_named(self, symbols: Sequence[Source]) -> list[PriceSeries]:
+        """Load each symbol, file or pandas object in turn. All must have bars in the range."""
         names = [item for item in symbols if isinstance(item, str) and not self._is_path(item)]
-        catalogue = self._catalogue(names) if names and self._sources else []
+        catalogue = self._read_sources(names) if names and self._sources else []
+
         found = []
         for number, item in enumerate(symbols, 1):
-            if isinstance(item, str) and item in names:
-                found.append(self._pick(item, catalogue) if self._sources else self._yahoo(item))
-                if not self._sources:
-                    self._progress("Downloading", number, len(symbols))
+            if not (isinstance(item, str) and item in names):
+                found += _without_named_only(self._read_source(item, (), f"asset{number}"))
+            elif self._sources:
+                found.append(self._find_symbol(item, catalogue))
             else:
-                found += [s for s in self._read(item, (), f"asset{number}") if not s.by_name_only]
-        return [self._in_range(series) for series in found]
+                found.append(self._download(item))
+                self._progress("Downloading", number, len(symbols))
+        return [self._check_and_cut(series) for series in found]
 
     def _is_path(self, text: str) -> bool:
+        """Whether a text in the place of a symbol names a file, a folder or the sample."""
         has_data = bool(self._sources)
         return stands_for_prices(text, has_data) or (text == SAMPLE and not has_data)
 
-    def _yahoo(self, symbol: str) -> PriceSeries:
+    def _download(self, symbol: str) -> PriceSeries:
+        """Get a symbol's prices from Yahoo, or its cache, for days that cover the range."""
         # A time of day is in UTC, and may fall on another date at the exchange.
-        start, end = (
-            moment and str((moment + pd.Timedelta(days=side if is_time else 0)).date())
-            for moment, side, is_time in zip(
-                (self._start, self._end), (-1, 1), self._timed, strict=True
-            )
-        )
+        start = end = None
+        if self._start:
+            margin = pd.Timedelta(days=1 if self._start_has_time else 0)
+            start = str((self._start - margin).date())
+        if self._end:
+            margin = pd.Timedelta(days=1 if self._end_has_time else 0)
+            end = str((self._end + margin).date())
+
         request = Request(symbol.upper(), self._settings.interval, start, end)
         return from_yahoo(request, self._settings)
 
-    def _catalogue(self, names: Sequence[str]) -> list[PriceSeries]:
-        return [s for source in self._sources for s in self._read(source, names, "asset")]
+    def _read_sources(self, names: Sequence[str]) -> list[PriceSeries]:
+        """Read the series of all the sources. Any `names` may spare reading a whole folder."""
+        found = []
+        for source in self._sources:
+            found += self._read_source(source, names, "asset")
+        return found
 
-    def _read(self, source: Source, names: Sequence[str], unnamed: str) -> list[PriceSeries]:
+    def _read_source(
+        self, source: Source, names: Sequence[str], default_name: str
+    ) -> list[PriceSeries]:
+        """Read the series of one source. A pandas object with no name takes `default_name`."""
         if isinstance(source, pd.Series | pd.DataFrame):
-            return read_pandas(source, unnamed, self._settings)
+            return read_pandas(source, default_name, self._settings)
         if isinstance(source, Mapping):
-            frames = {str(k): read_pandas(v, str(k), self._settings) for k, v in source.items()}
-            return [
-                replace(s, symbol=k) if len(f) == 1 else s for k, f in frames.items() for s in f
-            ]
+            return self._read_mapping(source)
         if not isinstance(source, str | os.PathLike):
             raise InputError(
                 f"Prices must be a symbol, a path or a pandas object; got {type(source).__name__}."
             )
+
         if source == SAMPLE:
-            found = self._file(Path(__file__).with_name(SAMPLE) / "prices.csv.gz", Reading())
-            return [replace(s, source=SAMPLE, notes=(_SAMPLE_NOTE,), options=()) for s in found]
+            sample = self._read_file(Path(__file__).with_name(SAMPLE) / "prices.csv.gz", Reading())
+            return [
+                replace(series, source=SAMPLE, notes=(_SAMPLE_NOTE,), options=())
+                for series in sample
+            ]
+
         path = expanded(source)
         if not os.path.exists(path):
             raise InputError(f"{path}: there is no such file or folder.")
-        return self._folder(path, names) if path.is_dir() else self._file(path, self._settings)
+        if path.is_dir():
+            return self._read_folder(path, names)
+        return self._read_file(path, self._settings)
 
-    def _file(self, path: Path, reading: Reading) -> list[PriceSeries]:
+    def _read_mapping(self, frames: Mapping[str, pd.Series | pd.DataFrame]) -> list[PriceSeries]:
+        """Read pandas objects by name. One that holds a single series takes its key as symbol."""
+        by_name = {
+            str(key): read_pandas(frame, str(key), self._settings) for key, frame in frames.items()
+        }
+        found = []
+        for name, series_list in by_name.items():
+            if len(series_list) == 1:
+                found.append(replace(series_list[0], symbol=name))
+            else:
+                found += series_list
+        return found
+
+    def _read_file(self, path: Path, reading: Reading) -> list[PriceSeries]:
+        """Read the series in a file, or return those that were read from it before."""
         if path not in self._files:
             self._files[path] = read_file(path, reading)
         return self._files[path]
 
-    def _folder(self, folder: Path, names: Sequence[str]) -> list[PriceSeries]:
-        paths = [p for p in sorted(folder.rglob("*")) if is_price_file(p.relative_to(folder))]
+    def _read_folder(self, folder: Path, names: Sequence[str]) -> list[PriceSeries]:
+        """Read the price files in and below a folder, and skip those that cannot be read.
+
+        If each of `names` has a file named after it, only those files are read. A file that is
+        named after one of `names` is never skipped.
+        """
+        paths = [
+            path for path in sorted(folder.rglob("*")) if is_price_file(path.relative_to(folder))
+        ]
         wanted = {name.casefold() for name in names}
-        own = [path for path in paths if symbol_of(path).casefold() in wanted]
-        if wanted and wanted == {symbol_of(path).casefold() for path in own}:
-            return [series for path in own for series in self._file(path, self._settings)]
+        named_paths = [path for path in paths if symbol_of(path).casefold() in wanted]
+        if wanted and wanted == {symbol_of(path).casefold() for path in named_paths}:
+            return [
+                series for path in named_paths for series in self._read_file(path, self._settings)
+            ]
+
         found, paths = read_daily(folder, paths, self._settings)
         for number, path in enumerate(paths, 1):
             try:
-                read = self._file(path, self._settings)
-                found += read if names else [s if s.by_name_only else self._sound(s) for s in read]
+                in_file = self._read_file(path, self._settings)
+                if not names:  # All its symbols will be used, so a flaw in one skips the file.
+                    for series in _without_named_only(in_file):
+                        self._check_flaws(series)
+                found += in_file
             except InputError as error:
-                if path in own:
+                if path in named_paths:
                     raise
                 self.skipped.append(f"Skipped {error}")
             self._progress("Reading files", number, len(paths))
+
         if not found:
-            raise InputError(" ".join([f"{folder} holds no price files.", *self.skipped[:3]]))
+            skipped = self.skipped[:_SKIPPED_IN_ERROR]
+            raise InputError(" ".join([f"{folder} holds no price files.", *skipped]))
         return found
 
-    def _pick(self, name: str, catalogue: list[PriceSeries]) -> PriceSeries:
-        folded = name.casefold()
+    def _find_symbol(self, name: str, catalogue: list[PriceSeries]) -> PriceSeries:
+        """Find a symbol by its exact name, or else in any case, in any spelling, or by an alias.
+
+        Several matches must have the same closes, and the one with the most columns is returned.
+        """
+        casefolded = name.casefold()
         matches = (
-            [s for s in catalogue if s.symbol == name]
-            or [s for s in catalogue if s.symbol.casefold() == folded]
-            or [s for s in catalogue if spelling(s.symbol) == spelling(name)]
+            [series for series in catalogue if series.symbol == name]
+            or [series for series in catalogue if series.symbol.casefold() == casefolded]
+            or [series for series in catalogue if spelling(series.symbol) == spelling(name)]
             or [
-                replace(s, symbol=name) for s in catalogue if folded in map(str.casefold, s.aliases)
+                replace(series, symbol=name)
+                for series in catalogue
+                if casefolded in map(str.casefold, series.aliases)
             ]
         )
         if not matches:
-            there = listing(dict.fromkeys(series.symbol for series in catalogue), 130)
-            unknown = f"Unknown symbol {name!r}. The data has: {there}."
-            raise UnknownSymbol(" ".join([unknown, *self.skipped[:3]]))
+            available = listing(dict.fromkeys(series.symbol for series in catalogue), 130)
+            unknown = f"Unknown symbol {name!r}. The data has: {available}."
+            raise UnknownSymbol(" ".join([unknown, *self.skipped[:_SKIPPED_IN_ERROR]]))
+
         for other in matches[1:]:
             if not other.bars["close"].equals(matches[0].bars["close"]):
                 raise AmbiguousSymbol(
@@ -213,33 +313,42 @@ class Loader:
                 )
         return max(matches, key=lambda series: series.bars.shape[1])
 
-    def _inside(self, series: PriceSeries, index: pd.DatetimeIndex) -> Bools:
-        """Days are those of the market's clock."""
-        clock = index
+    def _is_in_range(self, series: PriceSeries, index: pd.DatetimeIndex) -> Bools:
+        """Mark the times in `index` that lie between --start and --end.
+
+        A limit with no time of day is a day on the local clock of the series' market.
+        """
+        local = index
         if series.utc_offset is not None:
-            clock = index + offsets_at(series.utc_offset, index).to_numpy()
+            local = index + offsets_at(series.utc_offset, index).to_numpy()
+
         inside = np.ones(len(index), bool)
-        for moment, keeps, is_time in zip(
-            (self._start, self._end), (ge, le), self._timed, strict=True
-        ):
-            if moment:
-                inside &= keeps(index if is_time else clock, on_clock_of(moment, index))
+        if self._start:
+            times = index if self._start_has_time else local
+            inside &= times >= on_clock_of(self._start, index)
+        if self._end:
+            times = index if self._end_has_time else local
+            inside &= times <= on_clock_of(self._end, index)
         return inside
 
-    def _cut(self, series: PriceSeries) -> PriceSeries:
+    def _cut_to_range(self, series: PriceSeries) -> PriceSeries:
+        """Keep only the bars between --start and --end, even if that leaves none."""
         if not (self._start or self._end):
             return series
-        return replace(series, bars=series.bars[self._inside(series, series.bars.index)])
+        return replace(series, bars=series.bars[self._is_in_range(series, series.bars.index)])
 
-    def _sound(self, series: PriceSeries) -> PriceSeries:
+    def _check_flaws(self, series: PriceSeries) -> PriceSeries:
+        """Return the series, or raise the first of its flaws whose dates are all in the range."""
         for message, dates in series.flaws:
-            if dates.empty or self._inside(series, dates).all():
+            if dates.empty or self._is_in_range(series, dates).all():
                 raise InputError(message)
         return series
 
-    def _in_range(self, series: PriceSeries) -> PriceSeries:
-        cut, index = self._cut(self._sound(series)), series.bars.index
+    def _check_and_cut(self, series: PriceSeries) -> PriceSeries:
+        """Cut a series to --start and --end. Raise if it has a flaw there, or no bars."""
+        cut = self._cut_to_range(self._check_flaws(series))
         if cut.bars.empty:
+            index = series.bars.index
             raise UnknownSymbol(
                 f"{series.symbol} has no bars between --start and --end. Its prices run from "
                 f"{stamp(index[0])} to {stamp(index[-1])}."

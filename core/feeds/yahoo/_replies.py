@@ -11,9 +11,10 @@ import pandas as pd
 
 from kalmanbt import NetworkError, UnknownSymbol
 
-_WAITS = (2.0, 6.0, 18.0)
-INSTEAD = "Give --data FILE, or --data sample for the bundled prices."
-# Days on the exchange's clock, or moments. The end is left out.
+# Seconds to wait before each retry, when Yahoo's rate limit refuses a request.
+_RETRY_WAITS = (2.0, 6.0, 18.0)
+DATA_ADVICE = "Give --data FILE, or --data sample for the bundled prices."
+# A start and an end, as days on the exchange's clock or as moments. The end is left out.
 Span = tuple[str | pd.Timestamp | None, str | pd.Timestamp | None]
 
 
@@ -23,34 +24,40 @@ class NoPrices(Exception):
 
 @dataclass(frozen=True)
 class Reply:
-    """`closes` is the end of the latest session."""
+    """Yahoo's answer to one call: its raw bars, their currency, and the latest session's end."""
 
     frame: pd.DataFrame
     currency: str | None
-    closes: pd.Timestamp | None
+    session_end: pd.Timestamp | None
 
 
 @contextmanager
-def _loud_yfinance() -> Iterator[None]:
+def _raising_yfinance() -> Iterator[None]:
     """Make yfinance raise instead of log. Both settings are process-wide, so put them back."""
     import yfinance as yf
 
     logger = logging.getLogger("yfinance")
-    before = yf.config.debug.hide_exceptions, logger.disabled
-    yf.config.debug.hide_exceptions, logger.disabled = False, True
+    hid_exceptions = yf.config.debug.hide_exceptions
+    was_disabled = logger.disabled
+    yf.config.debug.hide_exceptions = False
+    logger.disabled = True
     try:
         yield
     finally:
-        yf.config.debug.hide_exceptions, logger.disabled = before
+        yf.config.debug.hide_exceptions = hid_exceptions
+        logger.disabled = was_disabled
 
 
-def _history(symbol: str, interval: str, span: Span) -> Reply:
+def _ask_once(symbol: str, interval: str, span: Span) -> Reply:
+    """Ask yfinance once for a symbol's raw bars. Raise NoPrices if the span has none."""
     import yfinance as yf
 
-    # Its memo would hand --refresh, or a retry, the earlier reply.
+    # yfinance's own cache would hand --refresh, or a retry, the earlier reply.
     yf.data.YfData.cache_get.cache_clear()
-    ticker, (start, end) = yf.Ticker(symbol), span
-    dates = ({"start": start} if start else {"period": "max"}) | {"end": end}
+
+    ticker = yf.Ticker(symbol)
+    start, end = span
+    dates = {"start": start, "end": end} if start else {"period": "max", "end": end}
     try:
         frame = ticker.history(interval=interval, auto_adjust=False, actions=True, **dates)
     except yf.exceptions.YFTzMissingError:
@@ -63,42 +70,47 @@ def _history(symbol: str, interval: str, span: Span) -> Reply:
         raise
     if frame.empty:
         raise NoPrices
-    about = ticker.get_history_metadata()
-    closes = ((about.get("currentTradingPeriod") or {}).get("regular") or {}).get("end")
-    if closes is not None and not isinstance(closes, pd.Timestamp):
-        closes = pd.Timestamp(closes, unit="s", tz="UTC")
-    return Reply(frame, about.get("currency"), closes)
+
+    metadata = ticker.get_history_metadata()
+    trading_period = metadata.get("currentTradingPeriod") or {}
+    session_end = (trading_period.get("regular") or {}).get("end")
+    if session_end is not None and not isinstance(session_end, pd.Timestamp):
+        session_end = pd.Timestamp(session_end, unit="s", tz="UTC")
+    return Reply(frame, metadata.get("currency"), session_end)
 
 
-def _explain(error: Exception, symbol: str) -> Exception:
+def _translate_error(error: Exception, symbol: str) -> Exception:
+    """Turn an error from yfinance into NoPrices, UnknownSymbol or NetworkError."""
     status = getattr(getattr(error, "response", None), "status_code", None)
     reason = getattr(error, "yahoo_reason", None) or ""
+
     # Yahoo suggests a delisting both for an unknown symbol and "for this date range".
     if re.search(r"range|start ?(time|date)|not available|doesn't exist", reason, re.IGNORECASE):
         return NoPrices(reason)
     if status == 404 or re.search("delisted|not found", reason, re.IGNORECASE):
         return UnknownSymbol(f"Yahoo does not know the symbol {symbol}. Check its spelling there.")
     if isinstance(error, OSError) and not isinstance(error, ValueError) and not status:
-        return NetworkError(f"No network: cannot reach Yahoo for {symbol}. {INSTEAD}")
-    what = reason or (f"status {status}" if status else "a reply that cannot be used")
-    return NetworkError(f"Yahoo had a server error for {symbol} ({what}). Try again later.")
+        return NetworkError(f"No network: cannot reach Yahoo for {symbol}. {DATA_ADVICE}")
+    detail = reason or (f"status {status}" if status else "a reply that cannot be used")
+    return NetworkError(f"Yahoo had a server error for {symbol} ({detail}). Try again later.")
 
 
-def ask(symbol: str, interval: str, span: Span) -> Reply:
+def ask_yahoo(symbol: str, interval: str, span: Span) -> Reply:
+    """Ask Yahoo for a symbol's raw bars over a span. Wait and retry if its rate limit refuses."""
     from yfinance.exceptions import YFRateLimitError
 
-    with _loud_yfinance():
-        for wait in (*_WAITS, None):
+    with _raising_yfinance():
+        for wait in (*_RETRY_WAITS, None):
             try:
-                return _history(symbol, interval, span)
+                return _ask_once(symbol, interval, span)
             except YFRateLimitError:
                 if wait is not None:
                     time.sleep(wait)
             except NoPrices:
                 raise
             except Exception as error:  # yfinance lets its transport's and parser's errors through.
-                raise _explain(error, symbol) from error
+                raise _translate_error(error, symbol) from error
     raise NetworkError(
-        f"Yahoo's rate limit refused {symbol} {len(_WAITS) + 1} times. Wait a few "
+        f"Yahoo's rate limit refused {symbol} {len(_RETRY_WAITS) + 1} times. Wait a few "
         "minutes and run again; symbols already downloaded are cached."
     )
