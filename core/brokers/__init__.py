@@ -1,4 +1,4 @@
-"""Brokers' exports of holdings and executions, in whatever layout they come."""
+"""Read brokers' exports of holdings and executions, in whatever layout they come."""
 
 from kalmanbt.brokers._executions import Activity, activity_in, read_activity
 from kalmanbt.brokers._holdings import Held, SymbolMap, positions_of

@@ -1,7 +1,7 @@
-"""A broker's export of what an account did: its fills, and other movements of cash."""
+"""Read a broker's export of what an account did: its fills, and other movements of cash."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,20 +10,29 @@ import pandas as pd
 from kalmanbt import listing
 from kalmanbt.brokers._statement import BrokerTable, Row, Statement, read_statement
 from kalmanbt.brokers._tickers import Tickers
-from kalmanbt.brokers._vocabulary import event_in
+from kalmanbt.brokers._vocabulary import find_event
 from kalmanbt.feeds.files import NoTable, naming, plain
 from kalmanbt.settings import Reading
 from kalmanbt.storage import File
 
 _CASH_EVENTS = ("deposit", "dividend", "interest", "fee")
 _UNFILLED = re.compile(r"(?i)cancel|reject|expire|pending|working|open|queued|submit|fail|new")
+# Levels of detail whose rows only restate other rows.
 _RESTATED = re.compile("lot|summary|wash")
 _VERB_FIRST = re.compile(r"(?i)(you )?(bought|sold|buy|sell|kauf|verkauf|koop|verkoop)\b")
-_NO_TRADE = re.compile(r"(?i)|fill|partial.fill|trade|exchtrade|execution|market|limit|stock|order")
+# Actions that fit a trade, but do not say whether it bought or sold.
+_NEUTRAL_ACTION = re.compile(
+    r"(?i)|fill|partial.fill|trade|exchtrade|execution|market|limit|stock|order"
+)
+_WITHDRAWAL = re.compile(r"(?i)withdraw|\bcsw\b|auszahlung")
+_TICKER_BEFORE_ISIN = re.compile(r"[A-Z][A-Z. ]*(?=\([A-Z]{2}\w{10}\))")
 
 
 class Execution(NamedTuple):
-    """`shares` are negative for a sale. `fee` is positive for a cost."""
+    """One fill in a broker's export.
+
+    `shares` are negative for a sale. `fee` is positive for a cost.
+    """
 
     time: pd.Timestamp
     symbol: str
@@ -33,7 +42,11 @@ class Execution(NamedTuple):
 
 
 class CashEntry(NamedTuple):
-    """`kind` is deposit, dividend, interest or fee. `amount` is what the account received."""
+    """A movement of cash in a broker's export, other than a trade.
+
+    `kind` is deposit, dividend, interest or fee. `amount` is what the account received, and is
+    negative if it paid. `symbol` is empty unless the row names one.
+    """
 
     time: pd.Timestamp
     kind: str
@@ -42,7 +55,11 @@ class CashEntry(NamedTuple):
 
 
 class Activity(NamedTuple):
-    """Oldest first. `span` is from the file's first date to its last, if it has any."""
+    """The fills and the movements of cash in a broker's export, oldest first.
+
+    `span` is from the file's first date to its last, if it has any. `lists_trades` says whether the
+    file has a table of trades, even an empty one. `notes` are warnings for the user.
+    """
 
     fills: list[Execution]
     cash: list[CashEntry]
@@ -52,87 +69,127 @@ class Activity(NamedTuple):
 
 
 def _has_negatives(table: BrokerTable, role: str) -> bool:
-    at = table.number_column(role)
-    return at is not None and bool((table.numbers(at) < 0).any())
+    """Whether the table's column for a role has a negative number, and so is signed."""
+    column = table.number_column(role)
+    return column is not None and bool((table.numbers(column) < 0).any())
 
 
-def _size(row: Row) -> float | None:
+def _quantity(row: Row) -> float | None:
+    """Return a row's shares as written: those filled if the table says, or else its quantity."""
     return row.number("filled" if row.table.has("filled") else "quantity")
 
 
-def _event(row: Row) -> str:
-    """What the row is, by the first of its cells that says. A company's name does not count."""
-    actions, name = row.texts("action"), row.text("name")
-    if _size(row) and any(re.search("(?i)reinvest", text) for text in actions):
+def _classify(row: Row) -> str:
+    """Return the event that a row records, such as "buy" or "dividend", or "" if nothing says.
+
+    The first cell that names an event decides. A company's name does not count.
+    """
+    actions = row.texts("action")
+    name = row.text("name")
+    quantity = _quantity(row)
+    if quantity and any(re.search("(?i)reinvest", text) for text in actions):
         return "buy"
-    named = [name] if not _size(row) or _VERB_FIRST.match(name) else []
-    headings = [] if row.table.lists_shares else [row.heading]
-    return next(filter(None, map(event_in, [*actions, *headings, *named])), "")
+
+    texts = list(actions)
+    if not row.table.lists_shares:
+        texts.append(row.heading)
+    if not quantity or _VERB_FIRST.match(name):
+        texts.append(name)
+    return next(filter(None, map(find_event, texts)), "")
 
 
-def _signed_shares(row: Row, event: str, size: float) -> float:
-    if event == "buy" and size < 0:
-        raise row.fault("it is a purchase of a negative quantity. Is it a cancellation?")
+def _signed_shares(row: Row, event: str, quantity: float) -> float:
+    """Return a trade's shares, negative for a sale. Raise if nothing says which side it was."""
+    if event == "buy" and quantity < 0:
+        raise row.error("it is a purchase of a negative quantity. Is it a cancellation?")
     if event:
-        return size if event == "buy" else -abs(size)
-    if strange := [t for t in row.texts("action")[:1] if not _NO_TRADE.fullmatch(t)]:
-        raise row.fault(
-            f"{strange[0]!r} is not a known kind of trade. Write Buy or Sell there, or delete it."
+        return quantity if event == "buy" else -abs(quantity)
+
+    action = row.text("action")
+    if not _NEUTRAL_ACTION.fullmatch(action):
+        raise row.error(
+            f"{action!r} is not a known kind of trade. Write Buy or Sell there, or delete it."
         )
+
     table = row.table
     if _has_negatives(table, "quantity"):
-        return size
-    if _has_negatives(table, "amount") and (amount := row.number("amount")):
-        return size if amount < 0 else -size
+        return quantity
+    if _has_negatives(table, "amount"):
+        amount = row.number("amount")
+        if amount:
+            return quantity if amount < 0 else -quantity
     if plain(table.headers[table.number_column("quantity") or 0]) == "shares":
-        return size  # Our own layout, in which a sale is negative.
-    raise row.fault(
+        return quantity  # Our own layout, in which a sale is negative.
+    raise row.error(
         "nothing says whether it bought or sold. Add a column 'side', or sign the sales."
     )
 
 
 def _fee(row: Row) -> float:
-    """Some brokers write a cost as negative and some as positive: most fees are costs."""
-    table, columns = row.table, row.table.columns("fee")
-    columns = [at for at in columns if "total" in plain(table.headers[at])][:1] or columns
-    signs = [-1 if np.nansum(np.sign(table.numbers(at))) < 0 else 1 for at in columns]
-    fees = ((row.number("fee", at) or 0.0) * sign for at, sign in zip(columns, signs, strict=True))
-    return round(sum(fees), 10) + 0.0
+    """Return a row's total fee, positive for a cost. A column of totals overrides the others.
+
+    Some brokers write a cost as negative and some as positive. Most fees are costs, so the sign
+    that is commoner in a column is taken to mean one.
+    """
+    table = row.table
+    columns = table.columns("fee")
+    if totals := [column for column in columns if "total" in plain(table.headers[column])]:
+        columns = totals[:1]
+
+    signs = [-1 if np.nansum(np.sign(table.numbers(column))) < 0 else 1 for column in columns]
+    fees = (
+        (row.number("fee", column) or 0.0) * sign
+        for column, sign in zip(columns, signs, strict=True)
+    )
+    return round(sum(fees), 10) + 0.0  # Adding zero makes a float, and never -0.0.
 
 
 def _cash_amount(row: Row, event: str) -> float:
+    """Return the cash that a row brought in. A withdrawal or an unsigned fee is made negative."""
     amount = row.number("amount")
     if amount is None:
         amount = -_fee(row) if event == "fee" else 0.0
-    said = " ".join([*row.texts("action"), row.text("name")])
-    goes_out = re.search(r"(?i)withdraw|\bcsw\b|auszahlung", said) and not re.search(
-        "(?i)depos", said
-    )
+
+    text = " ".join([*row.texts("action"), row.text("name")])
+    says_withdrawal = _WITHDRAWAL.search(text) and not re.search("(?i)depos", text)
+    is_withdrawal = event == "deposit" and says_withdrawal
     is_unsigned_fee = event == "fee" and not _has_negatives(row.table, "amount")
-    return -abs(amount) if (goes_out and event == "deposit") or is_unsigned_fee else amount
+    return -abs(amount) if is_withdrawal or is_unsigned_fee else amount
 
 
-def _rows(table: BrokerTable) -> Iterator[Row]:
-    """Oldest first, without totals, unfilled orders, or orders whose executions are listed too."""
+def _restates_others(row: Row, has_executions: bool) -> bool:
+    """Whether a row repeats others: a lot, a total, or an order whose executions are listed too."""
+    level = plain(row.text("level"))
+    if _RESTATED.search(level) or (level == "order" and has_executions):
+        return True
+    return row.is_total and not re.search(r"\d", row.text("date"))
+
+
+def _activity_rows(table: BrokerTable) -> Iterator[Row]:
+    """Yield a table's rows, oldest first, without unfilled orders or rows that restate others."""
     levels = {plain(row.text("level")) for row in table.rows}
-    has_executions = levels & {"execution", "trade"}
-    rows = [
-        row
-        for row in table.rows
-        if not _RESTATED.search(level := plain(row.text("level")))
-        and not (level == "order" and has_executions)
-        and not (row.is_total and not re.search(r"\d", row.text("date")))
-    ]
-    times = [time for row in rows if (time := row.time("date")) is not None]
-    for row in reversed(rows) if times and times[0] > times[-1] else rows:
-        status, knows_filled = row.text("status"), table.has("filled", "is_partial")
+    has_executions = bool(levels & {"execution", "trade"})
+    rows = [row for row in table.rows if not _restates_others(row, has_executions)]
+
+    times = [time for time in (row.time("date") for row in rows) if time is not None]
+    if times and times[0] > times[-1]:
+        rows.reverse()
+
+    knows_filled = table.has("filled", "is_partial")
+    for row in rows:
+        status = row.text("status")
         if re.search("(?i)partial", status) and not knows_filled:
-            raise row.fault("the order was partly filled, and no column says how much.")
+            raise row.error("the order was partly filled, and no column says how much.")
         if knows_filled or not _UNFILLED.search(status):
             yield row
 
 
-class _Collector:
+class _ActivityCollector:
+    """Sorts the rows of an export into `fills`, `cash` entries, and rows that are `left_out`.
+
+    `times` has the time of every row that moved shares or cash.
+    """
+
     def __init__(self, tickers: Tickers) -> None:
         self.tickers = tickers
         self.fills: dict[Row, Execution] = {}
@@ -141,76 +198,97 @@ class _Collector:
         self.left_out: list[Row] = []
 
     def add(self, row: Row, symbol: str) -> None:
-        time, size = row.time("date"), _size(row)
-        if not (size or row.number("amount") or _fee(row)):
+        """Record a row as a fill or a cash entry, or leave it out. Raise if it cannot be used."""
+        time = row.time("date")
+        quantity = _quantity(row)
+        if not (quantity or row.number("amount") or _fee(row)):
             return
         if time is None:
-            raise row.fault("it has no date.")
+            raise row.error("it has no date.")
         self.times.append(time)
-        event, price = _event(row), row.number("price")
-        moves_shares = size and symbol and event == "deposit"
-        if row.is_derivative or event == "split" or (price == 1 and row.says_cash):
+
+        event = _classify(row)
+        price = row.number("price")
+        transfers_shares = quantity and symbol and event == "deposit"
+        if row.is_derivative or event == "split" or (price == 1 and row.mentions_cash):
             self.left_out.append(row)
-        elif event in _CASH_EVENTS and not moves_shares:
-            # Some give the company in the description alone, as in "KO(US1912161007) Dividend".
-            named = re.match(r"[A-Z][A-Z. ]*(?=\([A-Z]{2}\w{10}\))", row.text("name"))
-            symbol = symbol or (self.tickers.of(named[0].strip()) if named else "")
+        elif event in _CASH_EVENTS and not transfers_shares:
+            symbol = symbol or self._symbol_in_description(row)
             self.cash.append(CashEntry(time, event, _cash_amount(row, event), symbol))
-        elif not size:
-            if event and not row.table.has("filled") and row.table.lists_shares and symbol:
-                raise row.fault("it is a trade with no quantity.")
-            self.left_out += [] if event else [row]
-        elif moves_shares:
-            raise row.fault("shares were transferred. Delete the line, and give --holdings.")
+        elif not quantity:
+            if not event:
+                self.left_out.append(row)
+            elif not row.table.has("filled") and row.table.lists_shares and symbol:
+                raise row.error("it is a trade with no quantity.")
+        elif transfers_shares:
+            raise row.error("shares were transferred. Delete the line, and give --holdings.")
         else:
-            shares = _signed_shares(row, event, size)
+            shares = _signed_shares(row, event, quantity)
             if not symbol or not price or price < 0:
-                raise row.fault("a trade needs a symbol, and a price above 0.")
+                raise row.error("a trade needs a symbol, and a price above 0.")
             row.require_consistent(shares, price, row.number("amount"))
             self.fills[row] = Execution(time, symbol, shares, price, _fee(row))
 
+    def _symbol_in_description(self, row: Row) -> str:
+        """Return the symbol in a description such as "KO(US1912161007) Dividend", or else ""."""
+        match = _TICKER_BEFORE_ISIN.match(row.text("name"))
+        return self.tickers.of(match[0].strip()) if match else ""
+
     def require_listed_once(self) -> None:
-        first: dict[tuple[object, ...], Row] = {}
+        """Raise an InputError if the same trade is in two tables with different headers."""
+        first_rows: dict[tuple[object, ...], Row] = {}
         for row, fill in self.fills.items():
-            twin = first.setdefault((fill.time.date(), *fill[1:4]), row)
-            if twin.table.headers != row.table.headers:
-                raise row.fault(f"the same trade is on line {twin.line}. Keep one of the tables.")
+            trade = (fill.time.date(), fill.symbol, fill.shares, fill.price)
+            first = first_rows.setdefault(trade, row)
+            if first.table.headers != row.table.headers:
+                raise row.error(f"the same trade is on line {first.line}. Keep one of the tables.")
+
+
+def _trade_tables(share_tables: Sequence[BrokerTable]) -> list[BrokerTable]:
+    """Choose the tables of trades: those that surely are, or else those that could be.
+
+    Tables of orders are taken only if there is no other.
+    """
+    tables = [table for table in share_tables if table.lists_trades]
+    if not tables:
+        tables = [table for table in share_tables if table.lists_trades is None]
+    return [table for table in tables if not re.search("(?i)order", table.title)] or tables
 
 
 def activity_in(statement: Statement, tickers: Tickers) -> Activity:
-    listed = [table for table in statement.tables if table.lists_shares]
-    trades = [t for t in listed if t.lists_trades] or [t for t in listed if t.lists_trades is None]
-    trades = [table for table in trades if not re.search("(?i)order", table.title)] or trades
-    others = [table for table in statement.tables if not table.lists_shares]
-    if not trades and (listed or not others):
-        raise NoTable(
-            "it lists holdings, and not trades. Export the account's executions."
-            if any(not table.has("date") or table.has("held") for table in listed)
-            else "it needs a header with the columns date, symbol, shares, price."
-        )
-    found = _Collector(tickers)
-    for table in (*trades, *others):
-        for row in _rows(table):
-            symbol = "" if row.is_derivative else tickers.in_row(row)
-            with tickers.excusing(symbol):
-                if table in others and _event(row) in ("buy", "sell") and not trades:
-                    raise row.fault("it is a trade, and no column gives the symbol and quantity.")
-                found.add(row, symbol)
-    found.require_listed_once()
-    tickers.require_tickers({fill.symbol: row for row, fill in found.fills.items()})
-    lines = listing(sorted(row.line for row in found.left_out))
-    notes = (
-        [f"Left out, as neither trades of shares nor known cash: lines {lines}."] if lines else []
-    )
+    """Extract the fills and movements of cash from a statement. Raise NoTable if it lists none."""
+    share_tables = [table for table in statement.tables if table.lists_shares]
+    trade_tables = _trade_tables(share_tables)
+    cash_tables = [table for table in statement.tables if not table.lists_shares]
+    if not trade_tables and (share_tables or not cash_tables):
+        if any(not table.has("date") or table.has("held") for table in share_tables):
+            raise NoTable("it lists holdings, and not trades. Export the account's executions.")
+        raise NoTable("it needs a header with the columns date, symbol, shares, price.")
+
+    collector = _ActivityCollector(tickers)
+    for table in (*trade_tables, *cash_tables):
+        for row in _activity_rows(table):
+            symbol = "" if row.is_derivative else tickers.symbol_in_row(row)
+            with tickers.skip_errors_if_untraded(symbol):
+                if table in cash_tables and _classify(row) in ("buy", "sell") and not trade_tables:
+                    raise row.error("it is a trade, and no column gives the symbol and quantity.")
+                collector.add(row, symbol)
+    collector.require_listed_once()
+    tickers.require_tickers({fill.symbol: row for row, fill in collector.fills.items()})
+
+    notes = []
+    if lines := listing(sorted(row.line for row in collector.left_out)):
+        notes.append(f"Left out, as neither trades of shares nor known cash: lines {lines}.")
     return Activity(
-        sorted(found.fills.values(), key=lambda fill: fill.time),
-        sorted(found.cash, key=lambda entry: entry.time),
-        (min(found.times), max(found.times)) if found.times else None,
-        bool(trades),
-        (*notes, *tickers.notes),
+        fills=sorted(collector.fills.values(), key=lambda fill: fill.time),
+        cash=sorted(collector.cash, key=lambda entry: entry.time),
+        span=(min(collector.times), max(collector.times)) if collector.times else None,
+        lists_trades=bool(trade_tables),
+        notes=(*notes, *tickers.notes),
     )
 
 
 def read_activity(file: File, reading: Reading, tickers: Tickers) -> Activity:
+    """Read the fills and movements of cash in a broker's file. Errors name the file."""
     with naming(file):
         return activity_in(read_statement(file, reading), tickers)

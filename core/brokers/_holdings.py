@@ -1,4 +1,4 @@
-"""What the user says that they hold, as a file or a mapping."""
+"""Read the holdings that the user gives, as a broker's file or as a mapping."""
 
 import math
 import os
@@ -13,20 +13,26 @@ from kalmanbt.brokers._positions import Positions, read_positions
 from kalmanbt.brokers._tickers import Tickers
 from kalmanbt.settings import Reading
 
+# The `holdings` argument: a broker's file, or shares by symbol.
 Held = str | os.PathLike[str] | Mapping[str, float] | None
+# The `map` argument: our symbols by the broker's, or texts like BROKER=OURS.
 SymbolMap = Mapping[str, str] | Sequence[str] | str | None
 
 
 def positions_of(held: object, reading: Reading, tickers: Tickers) -> Positions:
-    """Under the prices' own symbols, where it has them."""
+    """Read holdings from a broker's file, or from a mapping of symbols to shares.
+
+    Each is listed under the symbol that the prices have for it, if they have one.
+    """
     if isinstance(held, str | os.PathLike):
         return read_positions(held, reading, tickers)
     if not isinstance(held, Mapping | pd.Series):
         raise InputError("holdings must be a file, or a mapping from symbols to shares.")
+
     shares: dict[str, float] = {}
-    for theirs, size in held.items():
-        if not (isinstance(size, Real | Decimal) and math.isfinite(size)):
-            raise InputError(f"The holding of {theirs} is not a number: {size!r}.")
-        symbol = tickers.of(str(theirs))
-        shares[symbol] = shares.get(symbol, 0.0) + float(size)
+    for broker_symbol, quantity in held.items():
+        if not (isinstance(quantity, Real | Decimal) and math.isfinite(quantity)):
+            raise InputError(f"The holding of {broker_symbol} is not a number: {quantity!r}.")
+        symbol = tickers.of(str(broker_symbol))
+        shares[symbol] = shares.get(symbol, 0.0) + float(quantity)
     return Positions(shares, notes=tuple(tickers.notes))

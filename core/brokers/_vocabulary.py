@@ -1,4 +1,7 @@
-"""What the headers and cells of brokers' exports mean."""
+"""Recognise what the headers and cells of brokers' exports mean.
+
+A role is what a column is for, such as "symbol", "quantity" or "fee".
+"""
 
 import re
 from collections.abc import Sequence
@@ -40,6 +43,7 @@ _HEADERS = {
     "value": f"{_MARKET_VALUE} value totalvalue equity lokalewaarde wert waarde valeur valor",
     "amount": "netcash netamount amount proceeds total totalamount netvalue net betrag bedrag "
     "montant importe value",
+    # Columns that only a table of positions has.
     "held": f"{_MARK} {_MARKET_VALUE} unrealizedpl unrealizedpnl unrealizedgainloss costbasistotal",
     "date": "tradedate executiondate executiontime exectime filledtime filltime filledat "
     "executedat transactiontime transactiondate datetime date timestamp time activitydate rundate "
@@ -49,15 +53,18 @@ _HEADERS = {
     "entrydate opened buydate",
     "closed": "exitdate closedate closetime closeddate dateclosed datesold selldate exitprice",
     "status": "status state orderstatus positionstatus",
+    # Columns that show that each row is one execution, even if its order is partly filled.
     "is_partial": "leavesqty cumqty execid executionid",
     "level": "levelofdetail datadiscriminator",
     "asset": "assetclass assetcategory securitytype sectype instrumenttype assettype producttype "
     "investmenttype segment",
     "kind": "type category",
+    # Columns that only an option or a future fills in.
     "contract": "strike strikeprice expiry expiration expirationdate exp putcall callput right",
     "multiplier": "multiplier mult contractsize",
 }
-_RANKS = {role: [plain(word) for word in words.split()] for role, words in _HEADERS.items()}
+_PLAIN_HEADERS = {role: [plain(word) for word in words.split()] for role, words in _HEADERS.items()}
+# A unit or a remark at the end of a header, as in "Price (USD)".
 _UNIT = re.compile(r"(?i)\s*([(\[].*[)\]]|\b(in\s+)?(usd|eur|gbp|chf|jpy|cad|aud|inr))\s*$")
 _FEE = re.compile(
     "commission|^comm(s|fee|inusd)?$|fees?$|^fees?|taxe?s?$|stampduty|charges|brokerage|courtage|"
@@ -82,7 +89,7 @@ CASH = re.compile(
     r"money market|\bcash\W*$"
 )
 TOTAL = re.compile(r"(?i)^\W*((sub|grand )?totals?|summe|gesamt|totaal|合[计計])\b|\btotals?\W*$")
-# In what a row says of itself, the first of these counts: "You bought Dividend ETF" is a purchase.
+# The event that comes first in a row's text counts: "You bought Dividend ETF" is a purchase.
 _EVENTS = re.compile(
     r"(?i)\b(?:(?P<buy>close short|buy\w*|bought|bot|bt[oc]|cover|purchased?|kauf|koop|achat|"
     r"compra|acquisto|köp|买入|買付?|^b$|^bc$)|"
@@ -98,20 +105,33 @@ _EVENTS = re.compile(
 
 
 def columns_for(headers: Sequence[str], role: str) -> list[int]:
-    """The columns that could play a role, the likeliest first."""
-    words, ranks = _RANKS.get(role, []), {}
-    for at, header in enumerate(headers):
-        keys = [] if "%" in header else [plain(header), plain(_UNIT.sub("", header))]
-        if role == "fee" and keys and _FEE.search(keys[1]) and not _NO_FEE.search(keys[0]):
-            ranks[at] = 0
-        elif known := [key for key in keys if key in words]:
-            ranks[at] = words.index(known[0])
-        elif role == "symbol" and (found := meaning(header))[0] == role:
-            ranks[at] = len(words) * found[1] + (keys[0] in ("isin", "name", "company"))
+    """Return the numbers of the columns that could play a role, the likeliest first."""
+    role_headers = _PLAIN_HEADERS.get(role, [])
+    ranks = {}
+    for column, header in enumerate(headers):
+        if "%" in header:
+            continue
+        whole = plain(header)
+        without_unit = plain(_UNIT.sub("", header))
+
+        if role == "fee" and _FEE.search(without_unit) and not _NO_FEE.search(whole):
+            ranks[column] = 0
+        elif known := [key for key in (whole, without_unit) if key in role_headers]:
+            ranks[column] = role_headers.index(known[0])
+        elif role == "symbol":
+            # What price files call a symbol's column will do too.
+            price_file_role, rank = meaning(header)
+            if price_file_role == role:
+                penalty = 1 if whole in ("isin", "name", "company") else 0
+                ranks[column] = len(role_headers) * rank + penalty
     return sorted(ranks, key=ranks.__getitem__)
 
 
-def event_in(text: str) -> str:
-    """buy, sell, dividend, interest, split, fee or deposit; empty if the text names none."""
-    found = _EVENTS.search(re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", text))
-    return "" if found is None else str(found.lastgroup)
+def find_event(text: str) -> str:
+    """Return the event that a text names: buy, sell, dividend, interest, split, fee or deposit.
+
+    The result is empty if it names none. A withdrawal counts as a deposit.
+    """
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", text)  # Split CamelCase and snake_case.
+    match = _EVENTS.search(words)
+    return "" if match is None else str(match.lastgroup)
