@@ -1,4 +1,4 @@
-"""Users' own classes: loading them, and stepping them compiled or in plain Python."""
+"""Load users' own classes, and step them through prices, compiled or in plain Python."""
 
 from kalmanbt.user_code._classes import Spec, UserClass, arguments_needed, keyword_defaults
 from kalmanbt.user_code._files import (

@@ -13,7 +13,7 @@ from typing import Self, TypeAlias, TypeVar
 
 from kalmanbt import InputError
 from kalmanbt.numerics import Floats
-from kalmanbt.user_code._files import ClassInFile, blaming_user, find_class, is_file_spec
+from kalmanbt.user_code._files import ClassInFile, find_class, is_file_spec, locate_user_errors
 from kalmanbt.user_code._stepper import Role, Stepper
 
 Instance = TypeVar("Instance")
@@ -22,27 +22,35 @@ Spec: TypeAlias = str | os.PathLike[str] | type[Instance] | Instance
 
 
 def keyword_defaults(function: Callable[..., object]) -> dict[str, object]:
-    parameters = inspect.signature(function).parameters.values()
-    return {p.name: p.default for p in parameters if p.default is not p.empty}
+    """Return the parameters of a function or class that have defaults, with those defaults."""
+    return {
+        name: parameter.default
+        for name, parameter in inspect.signature(function).parameters.items()
+        if parameter.default is not parameter.empty
+    }
 
 
 @lru_cache(64)
-def arguments_needed(kind: type, method: str) -> int | None:
-    """How many a method must be given. None if the class has no such method."""
-    member = inspect.getattr_static(kind, method, None)
+def arguments_needed(cls: type, method: str) -> int | None:
+    """Count the arguments that a method requires beside `self`, or return None if it is absent."""
+    member = inspect.getattr_static(cls, method, None)
     function = getattr(member, "__func__", member)
     if not inspect.isfunction(function):
         return None
     needed = function.__code__.co_argcount - len(function.__defaults__ or ())
-    return needed - (not isinstance(member, staticmethod))
+    return needed if isinstance(member, staticmethod) else needed - 1
 
 
 @dataclass(frozen=True)
 class UserClass:
-    """`source` is a class, an instance or a `ClassInFile`. Copies share what was compiled.
+    """A user's estimator, rule or strategy, with the values of its parameters.
 
-    Only the `given` of its `params` are passed to it. A default may be a marker, as a dataclass's
-    factory is, which would not survive the way to a worker.
+    Attributes:
+        source: A class, an instance or a `ClassInFile`.
+        params: The value of each parameter, defaults included.
+        stepper: Holds the compiled code, which copies of this object share.
+        given: The parameters that were set. Only these are passed to the class, since a default
+            may be a marker, like a dataclass's factory, that cannot be sent to a worker.
     """
 
     source: object
@@ -52,11 +60,14 @@ class UserClass:
 
     @classmethod
     def of(cls, spec: object, role: Role) -> "UserClass":
+        """Resolve a file, class or instance, and check that it has the methods for a role."""
         if isinstance(spec, UserClass):
             return spec
+
         found = cls(find_class(spec, role.fits, role.what) if is_file_spec(spec) else spec)
         loaded = found.loaded
-        if missing := [name for name in role.needs if not callable(getattr(loaded, name, None))]:
+        missing = [name for name in role.needs if not callable(getattr(loaded, name, None))]
+        if missing:
             raise InputError(
                 f"{found.kind.__name__} has no {missing[0]} method. "
                 f"It needs: {', '.join(role.needs)}."
@@ -65,95 +76,119 @@ class UserClass:
 
     @property
     def loaded(self) -> object:
+        """The user's class or instance itself, loaded from its file if it has one."""
         return self.source.load() if isinstance(self.source, ClassInFile) else self.source
 
     @property
     def kind(self) -> type:
+        """The user's class, or the class of their instance."""
         loaded = self.loaded
         return loaded if inspect.isclass(loaded) else type(loaded)
 
     @property
     def name(self) -> str:
+        """The name to show in reports: the class's `name` attribute, or else its own name."""
         return str(getattr(self.loaded, "name", self.kind.__name__))
 
     @property
     def identity(self) -> object:
-        """Its code and parameters: what must not change if a job is to resume."""
+        """The class's code and parameters, which are what must not change if a job is to resume."""
         if isinstance(self.source, ClassInFile):
             return self.source.text, self.source.name, self.params
-        return self.source, self._bodies, self.params
+        return self.source, self._bytecode, self.params
 
     @property
     def fingerprint(self) -> object:
-        """Its source alone, which is the same in another process or after an upgrade of Python."""
+        """The lines of the class's source, or its bytecode if the source cannot be found.
+
+        The source is the same in another process, and after an upgrade of Python.
+        """
         if isinstance(self.source, ClassInFile):
             return self.source.text.splitlines()
         try:
             return inspect.getsource(self.kind).splitlines()
         except (OSError, TypeError):
-            return self._bodies
+            return self._bytecode
 
     @property
-    def _bodies(self) -> object:
-        codes = [m.__code__ for m in vars(self.kind).values() if inspect.isfunction(m)]
-        return [
-            (code.co_code.hex(), [k for k in code.co_consts if not inspect.iscode(k)])
-            for code in codes
-        ]
+    def _bytecode(self) -> object:
+        """The bytecode and constants of each method that the class itself defines."""
+        bodies = []
+        for member in vars(self.kind).values():
+            if inspect.isfunction(member):
+                code = member.__code__
+                constants = [value for value in code.co_consts if not inspect.iscode(value)]
+                bodies.append((code.co_code.hex(), constants))
+        return bodies
 
     def bound(self, values: Mapping[str, object]) -> Self:
-        """With those of the `values` that are its parameters."""
+        """Return a copy with its parameters set from `values`. Other names in it are ignored."""
         params = {name: values.get(name, value) for name, value in self.params.items()}
         given = {name for name, value in params.items() if value is not self.params[name]}
         return type(self)(self.source, params, self.stepper, self.given | given)
 
     @property
     def arguments(self) -> dict[str, object]:
+        """The keyword arguments to make an instance with: only the parameters that were set."""
         return {name: value for name, value in self.params.items() if name in self.given}
 
     def blaming(self) -> AbstractContextManager[None]:
-        return blaming_user(self.source)
+        """Return a context in which an error from the user's file is reported with its line."""
+        return locate_user_errors(self.source)
 
     @contextmanager
     def pointing_at(self, method: str) -> Iterator[None]:
-        """As `blaming`, and say where the method is if we refuse what it gave."""
+        """Report errors with the user's line, and our own refusals with the place of `method`.
+
+        We may refuse what a method gave after it has returned, when no line of it is running.
+        """
         try:
             with self.blaming():
                 yield
         except InputError as error:
-            if error.__cause__ is not None:
+            if error.__cause__ is not None:  # It already says where it arose.
                 raise
             code = getattr(self.kind, method).__code__
-            within = (line for frame, line in walk_tb(error.__traceback__) if frame.f_code is code)
-            place = f"{Path(code.co_filename).name}, line {next(within, code.co_firstlineno)}"
+            lines = (line for frame, line in walk_tb(error.__traceback__) if frame.f_code is code)
+            place = f"{Path(code.co_filename).name}, line {next(lines, code.co_firstlineno)}"
             raise InputError(f"{place}: {error}") from error
 
-    def instance(self, varied: Mapping[str, object]) -> object:
-        loaded = self.loaded
-        return (
-            loaded(**{**self.arguments, **varied})
-            if inspect.isclass(loaded)
-            else copy.deepcopy(loaded)
-        )
+    def instance(self, overrides: Mapping[str, object]) -> object:
+        """Make an untrained instance, with `overrides` in place of its own parameters.
 
-    def _made(self, role: Role, training: Floats, varied: Mapping[str, object]) -> object:
-        role.train(instance := self.instance(varied), training)
+        If the user gave an instance and not a class, this is a deep copy of it.
+        """
+        loaded = self.loaded
+        if inspect.isclass(loaded):
+            return loaded(**{**self.arguments, **overrides})
+        return copy.deepcopy(loaded)
+
+    def _make_trained(
+        self, role: Role, training: Floats, overrides: Mapping[str, object]
+    ) -> object:
+        """Make an instance with these `overrides`, and give it the training bars."""
+        instance = self.instance(overrides)
+        role.train(instance, training)
         return instance
 
     def make(self, role: Role, training: Floats) -> object:
-        """A new instance, which has seen the training bars if its role has any."""
+        """Make a new instance, which has seen the training bars if its role has any."""
         with self.blaming():
-            return self._made(role, training, {})
+            return self._make_trained(role, training, {})
 
     def run(
         self, role: Role, training: Floats, runs: Iterable[tuple[Mapping[str, object], Floats]]
     ) -> list[Floats]:
-        """For each set of parameters and of inputs, a new instance's outputs."""
-        each = [(partial(self._made, role, training, varied), inputs) for varied, inputs in runs]
+        """Step a new, trained instance for each (parameters, inputs), and return their outputs."""
+        prepared = [
+            (partial(self._make_trained, role, training, overrides), inputs)
+            for overrides, inputs in runs
+        ]
         with self.blaming():
-            return self.stepper.run(role, each)
+            return self.stepper.run(role, prepared)
 
     def notes(self) -> list[str]:
+        """Return a note on why the class is stepped in plain Python, if it is."""
         reason = self.stepper.refusal
         note = f"{self.name} is re-run in plain Python, which is slower: {reason}."
         return [note] if reason else []

@@ -18,17 +18,18 @@ from pathlib import Path
 from kalmanbt import InputError, KalmanbtError, listing
 from kalmanbt.storage import expanded
 
+# The paths of all the users' files that have been loaded.
 _USER_FILES: set[str] = set()
 _PROJECT_MARKERS = (".git", "pyproject.toml", "setup.py", "requirements.txt")
 
 
 class NoSuchClass(InputError):
-    """The file has no class of the kind that was looked for."""
+    """A user's file has no class of the kind that was looked for."""
 
 
 @contextmanager
-def blaming_user(running: object = None) -> Iterator[None]:
-    """Turn an error that passed through a user's file into a message with that line.
+def locate_user_errors(running: object = None) -> Iterator[None]:
+    """Turn an error that passed through a user's file into an InputError that quotes that line.
 
     If what is `running` came from a file, other errors name the file: Backtrader works out a
     strategy's indicators long after the line that made them.
@@ -36,55 +37,74 @@ def blaming_user(running: object = None) -> Iterator[None]:
     try:
         yield
     except (Exception, SystemExit) as error:
-        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename in _USER_FILES]
+        stack = traceback.extract_tb(error.__traceback__)
+        frames = [frame for frame in stack if frame.filename in _USER_FILES]
         if isinstance(error, SyntaxError) and error.filename in _USER_FILES:
-            path, line, code, reason = error.filename, error.lineno, error.text, error.msg
+            where = f"{Path(error.filename).name}, line {error.lineno}"
+            code = error.text
+            reason = error.msg
         elif frames:
-            last = frames[-1]
-            path, line, code, reason = last.filename, last.lineno, last.line, str(error)
+            where = f"{Path(frames[-1].filename).name}, line {frames[-1].lineno}"
+            code = frames[-1].line
+            reason = str(error)
         elif isinstance(running, ClassInFile) and not isinstance(error, KalmanbtError):
             where = f"{Path(running.path).name}, while running {running.name}"
             raise InputError(f"{where}: {type(error).__name__}: {error}") from error
         else:
             raise
-        where = f"{Path(path or '').name}, line {line}"
-        kind = "" if isinstance(error, InputError) and frames else f"{type(error).__name__}: "
-        message = f"{where}: {kind}{reason}\n    {(code or '').strip()}"
+
+        prefix = "" if isinstance(error, InputError) and frames else f"{type(error).__name__}: "
+        message = f"{where}: {prefix}{reason}\n    {(code or '').strip()}"
         raise InputError(message) from error
 
 
 def _make_importable(path: Path) -> str:
-    """Let the file import from its folder and its project's root. Return its package, if any."""
+    """Let a file import from its folder and its project's root. Return its package, if any."""
     folders = list(path.parents)
-    top = next((f for f in folders if not (f / "__init__.py").exists()), folders[-1])
-    marked = (f for f in folders if any((f / marker).exists() for marker in _PROJECT_MARKERS))
-    roots = [root for root in (top, Path.cwd(), next(marked, top)) if root in folders[1:]]
+    non_packages = (folder for folder in folders if not (folder / "__init__.py").exists())
+    above_package = next(non_packages, folders[-1])
+    projects = (
+        folder
+        for folder in folders
+        if any((folder / marker).exists() for marker in _PROJECT_MARKERS)
+    )
+    project = next(projects, above_package)
+    roots = [root for root in (above_package, Path.cwd(), project) if root in folders[1:]]
+
     for folder in map(str, [path.parent, *roots, Path.cwd()]):
         if folder not in sys.path:
             sys.path.append(folder)  # Last, so that it shadows nothing.
     return ".".join(path.parent.relative_to(roots[0]).parts) if roots else ""
 
 
-def _unguarded(nodes: Iterable[ast.AST]) -> Iterator[ast.Call]:
-    """The calls that run when the file is imported."""
+def _calls_on_import(nodes: Iterable[ast.AST]) -> Iterator[ast.Call]:
+    """Yield the calls outside any function, class or `if __name__` test, which an import runs."""
     for node in nodes:
         is_guard = isinstance(node, ast.If) and "__name__" in ast.unparse(node.test)
         if not (is_guard or isinstance(node, ast.FunctionDef | ast.ClassDef | ast.Lambda)):
-            yield from [node] if isinstance(node, ast.Call) else ()
-            yield from _unguarded(ast.iter_child_nodes(node))
+            if isinstance(node, ast.Call):
+                yield node
+            yield from _calls_on_import(ast.iter_child_nodes(node))
 
 
 def guard_advice(path: str, source: str) -> str:
-    """For a script that runs its own backtest, directly or by a function, when it is imported."""
+    """Advise a `__main__` guard if a script runs its own backtest on import, or else return "".
+
+    The script may make its Cerebro directly, or by calling one of its own functions.
+    """
     try:
         body = ast.parse(source).body
     except SyntaxError:
         return ""
-    runners = {
-        n.name for n in body if isinstance(n, ast.FunctionDef) and "Cerebro(" in ast.unparse(n)
-    }
-    for call in _unguarded(body):
-        if ast.unparse(call.func).rpartition(".")[2] in {"Cerebro", *runners}:
+
+    makes_cerebro = {"Cerebro"}
+    for node in body:
+        if isinstance(node, ast.FunctionDef) and "Cerebro(" in ast.unparse(node):
+            makes_cerebro.add(node.name)
+
+    for call in _calls_on_import(body):
+        called_name = ast.unparse(call.func).rpartition(".")[2]
+        if called_name in makes_cerebro:
             return (
                 f"{Path(path).name} starts its own Cerebro on line {call.lineno}, whenever it is "
                 'imported. Put that part under `if __name__ == "__main__":`, and move any sizers '
@@ -95,23 +115,28 @@ def guard_advice(path: str, source: str) -> str:
 
 @lru_cache(64)
 def _module_name(path: str, source: str) -> str:
+    """Name a user's module by a hash of its path and text, so that an edit makes a new one."""
     return "kalmanbt_user_" + hashlib.sha256((path + source).encode()).hexdigest()[:12]
 
 
-def _module(path: str, source: str) -> types.ModuleType:
+def _load_module(path: str, source: str) -> types.ModuleType:
+    """Run a user's source as a module, or return the module if it has been run before."""
     name = _module_name(path, source)
     if name not in sys.modules:
-        module = sys.modules[name] = types.ModuleType(name)  # Backtrader looks modules up here.
+        module = types.ModuleType(name)
+        sys.modules[name] = module  # Backtrader looks modules up here.
         module.__file__ = path
         _USER_FILES.add(path)
         linecache.cache[path] = (len(source), None, source.splitlines(keepends=True), path)
         module.__package__ = _make_importable(Path(path))
+
         try:
-            with blaming_user():
+            with locate_user_errors():
                 exec(compile(source, path, "exec", dont_inherit=True), module.__dict__)
         except BaseException as error:
             del sys.modules[name]
-            if isinstance(error, InputError) and (advice := guard_advice(path, source)):
+            advice = guard_advice(path, source) if isinstance(error, InputError) else ""
+            if advice:
                 raise InputError(f"{error}\n{advice}") from error
             raise
     return sys.modules[name]
@@ -119,7 +144,7 @@ def _module(path: str, source: str) -> types.ModuleType:
 
 @dataclass(frozen=True)
 class ClassInFile:
-    """A class by its file's text, so that a worker can load it without the file."""
+    """A class's name, with its file's path and text, so that a worker can load it with no file."""
 
     path: str
     text: str
@@ -127,49 +152,72 @@ class ClassInFile:
 
     @property
     def module(self) -> types.ModuleType:
-        return _module(self.path, self.text)
+        """The module made from the file's text, which is run the first time that it is needed."""
+        return _load_module(self.path, self.text)
 
     def load(self) -> type:
+        """Return the class, and run its file's text if this process has not yet done so."""
         found: type = getattr(self.module, self.name)
         return found
 
 
 def is_file_spec(spec: object) -> bool:
+    """Whether a user's choice of code names a file: as a path, or as a text with .py in it."""
     return isinstance(spec, os.PathLike) or (isinstance(spec, str) and ".py" in spec)
 
 
-def find_class(spec: object, fits: Callable[[type], bool], what: str) -> ClassInFile:
-    """From FILE.py or FILE.py:Class."""
-    file, marker, name = str(spec).rpartition(".py:")
-    path, name = (Path(file + ".py"), name) if marker else (Path(str(spec)), "")
+def _read_source(path: Path) -> str:
+    """Read a Python file in the encoding that it declares, or raise an InputError."""
     try:
         with tokenize.open(expanded(path)) as opened:
-            source = opened.read()
+            return opened.read()
     except (OSError, SyntaxError, UnicodeError) as error:
         reason = getattr(error, "strerror", None) or "it is not Python text"
         raise InputError(f"{path}: cannot be read ({reason}).") from None
-    full = str(expanded(path).resolve())
-    module = _module(full, source)
-    found = {n: c for n, c in vars(module).items() if inspect.isclass(c) and fits(c)}
-    own = {n: c for n, c in found.items() if c.__module__ == module.__name__} or found
+
+
+def find_class(spec: object, fits: Callable[[type], bool], what: str) -> ClassInFile:
+    """Find the class that FILE.py:Class names, or the only one in FILE.py that `fits`.
+
+    The file is run to find it. `what` describes the kind of class, for messages.
+    """
+    file, separator, name = str(spec).rpartition(".py:")
+    if separator:
+        path = Path(file + ".py")
+    else:
+        path = Path(str(spec))
+        name = ""
+
+    source = _read_source(path)
+    full_path = str(expanded(path).resolve())
+    module = _load_module(full_path, source)
+
+    fitting = {
+        key: item for key, item in vars(module).items() if inspect.isclass(item) and fits(item)
+    }
+    defined_here = {key: cls for key, cls in fitting.items() if cls.__module__ == module.__name__}
+    candidates = defined_here or fitting
     # A base class that the file's other classes extend is not the one meant.
-    leaves = [
-        n for n, c in own.items() if not any(c in other.__mro__[1:] for other in own.values())
-    ]
-    if name and name not in found:
-        raise NoSuchClass(f"{path} has no {what} called {name}. It has: {listing(own) or 'none'}.")
+    bases = [base for cls in candidates.values() for base in cls.__mro__[1:]]
+    leaves = [key for key, cls in candidates.items() if cls not in bases]
+
+    if name and name not in fitting:
+        available = listing(candidates) or "none"
+        raise NoSuchClass(f"{path} has no {what} called {name}. It has: {available}.")
     if not name and not leaves:
         raise NoSuchClass(f"{path} defines no {what}.")
     if not name and len(leaves) > 1:
         raise InputError(f"{path} has several: {listing(leaves)}. Choose one: {path}:{leaves[0]}")
-    return ClassInFile(full, source, name or leaves[0])
+    return ClassInFile(full_path, source, name or leaves[0])
 
 
 def literal(text: str) -> object:
-    """A number, True, False or None where the text spells one; otherwise the text."""
+    """Parse a text as a Python literal, such as a number, or else return the text as it is.
+
+    True, False and None may be written in any case.
+    """
+    is_keyword = text.lower() in ("true", "false", "none")
     try:
-        return ast.literal_eval(
-            text.capitalize() if text.lower() in ("true", "false", "none") else text
-        )
+        return ast.literal_eval(text.capitalize() if is_keyword else text)
     except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
         return text

@@ -1,7 +1,7 @@
-"""Tell a user's own names from those that they wrote for us.
+"""Tell the names that users chose for themselves from those that they wrote for us.
 
 A release that gives a name a meaning must not take it from code that already had it. The name
-alone cannot say which it is, so these look at what the code does with it.
+alone cannot say which it is, so these functions look at what the code does with it.
 """
 
 import inspect
@@ -10,41 +10,56 @@ from contextlib import suppress
 from types import CodeType, FunctionType
 
 
-def code_names(code: CodeType) -> Iterator[str]:
-    """The attributes and globals that some code refers to."""
+def _names_in_code(code: CodeType) -> Iterator[str]:
+    """Yield the attributes and globals that some code, or any code nested in it, refers to."""
     yield from code.co_names
     for constant in code.co_consts:
-        yield from code_names(constant) if isinstance(constant, CodeType) else ()
+        if isinstance(constant, CodeType):
+            yield from _names_in_code(constant)
 
 
 def is_users(item: object) -> bool:
+    """Whether a class or function is the user's: not kalmanbt's, Backtrader's or built in."""
     package = str(getattr(item, "__module__", "builtins")).partition(".")[0]
     return package not in ("kalmanbt", "backtrader", "builtins")
 
 
+def _reached_from(function: FunctionType) -> list[object]:
+    """Return a function's code, its closure's values, and the globals that it uses.
+
+    Globals that belong to another module, such as imported functions, are left out.
+    """
+    module = function.__module__
+    used_globals = (function.__globals__.get(name) for name in _names_in_code(function.__code__))
+    reached = [value for value in used_globals if getattr(value, "__module__", module) == module]
+    reached.append(function.__code__)
+    with suppress(ValueError):  # A variable that is not yet set.
+        reached += [cell.cell_contents for cell in function.__closure__ or ()]
+    return reached
+
+
 def mentioned(items: Iterable[object]) -> set[str]:
-    """The names and texts in these functions and classes, and in the helpers beside them."""
-    found, seen, waiting = set[str](), set[int](), list(items)
+    """Collect the names and strings in some functions and classes, and in the helpers they use."""
+    found: set[str] = set()
+    seen: set[int] = set()
+    waiting = list(items)
     while waiting:
         item = waiting.pop()
         if id(item) in seen:
             continue
         seen.add(id(item))
+
         if isinstance(item, str):
             found.add(item)
-        elif isinstance(item, property | staticmethod | classmethod):
-            waiting.append(item.fget if isinstance(item, property) else item.__func__)
+        elif isinstance(item, property):
+            waiting.append(item.fget)
+        elif isinstance(item, staticmethod | classmethod):
+            waiting.append(item.__func__)
         elif inspect.isclass(item) and is_users(item):
             waiting += [value for name, value in vars(item).items() if name != "params"]
         elif isinstance(item, CodeType):
             found.update(item.co_names)
             waiting += item.co_consts
         elif isinstance(item, FunctionType):
-            outer = (item.__globals__.get(name) for name in code_names(item.__code__))
-            waiting += [
-                v for v in outer if getattr(v, "__module__", item.__module__) == item.__module__
-            ]
-            waiting.append(item.__code__)
-            with suppress(ValueError):  # A variable that is not yet set.
-                waiting += [cell.cell_contents for cell in item.__closure__ or ()]
+            waiting += _reached_from(item)
     return found

@@ -13,31 +13,39 @@ from kalmanbt.numerics import Floats
 from kalmanbt.user_code._compile import (
     CompiledLoop,
     Values,
+    build_program,
     compile_loop,
-    key_of,
-    program_of,
-    values_of,
+    snapshot_values,
+    types_key,
 )
 from kalmanbt.user_code._subset import Program, Uncompilable
 
-AGREEMENT = 1e-9
+_TOLERANCE = 1e-9
+# The reason for refusing compiled code that gives a wrong answer.
 DIFFERENT = "compiled, it gave other numbers than in plain Python"
 # Each new set of attribute types is compiled anew, which must not go on for every run.
-_MOST_VERSIONS = 8
+_MAX_VERSIONS = 8
 # Users' Python may touch shared state, such as NumPy's seed, so one thread runs it at a time.
 USERS_PYTHON = threading.RLock()
 
-# How to make a new instance, and what to give it.
+# A function that makes a new instance, and the (input, bar) array to step it through.
 Run = tuple[Callable[[], object], Floats]
 
 
 @dataclass(frozen=True)
 class Role:
-    """What a user's class is for, and how it is stepped.
+    """What a user's class is for, such as a rule or a trend filter, and how it is stepped.
 
-    `stepped` gives each method that is called on every bar, with its number of arguments.
-    `plain(instance, inputs)` gives the outputs or a clear error. `loop(instance, inputs, out)`
-    does the same for Numba, and raises at anything unusual, which leaves that run to `plain`.
+    Attributes:
+        what: The role in words, for messages.
+        needs: The methods that the class must have.
+        stepped: Each method that is called on every bar, with its number of arguments.
+        plain: Takes (instance, inputs), and gives the outputs or a clear error in plain Python.
+        loop: Takes (instance, inputs, out), and does the same for Numba. It raises at anything
+            unusual, which leaves that run to plain Python.
+        outputs: How many values the class gives on each bar.
+        train: Takes (instance, training bars), before the first bar is stepped.
+        lacks: Methods that mark a class in a file as meant for another role.
     """
 
     what: str
@@ -55,17 +63,20 @@ class Role:
         def has(name: str) -> bool:
             return callable(getattr(candidate, name, None))
 
-        ours = candidate.__module__.startswith(("kalmanbt.", "collections", "builtins"))
-        return not ours and all(map(has, self.stepped)) and not any(map(has, self.lacks))
+        if candidate.__module__.startswith(("kalmanbt.", "collections", "builtins")):
+            return False
+        return all(map(has, self.stepped)) and not any(map(has, self.lacks))
 
 
 def agree(first: Floats, second: Floats) -> bool:
-    return bool(np.allclose(first, second, AGREEMENT, AGREEMENT, equal_nan=True))
+    """Whether two arrays are equal to within 1e-9, relative or absolute. NaN equals NaN."""
+    return bool(np.allclose(first, second, rtol=_TOLERANCE, atol=_TOLERANCE, equal_nan=True))
 
 
 class Stepper:
-    """Holds one class's compiled code for one command. None is kept longer, so none is stale.
+    """Steps instances of one user's class through their inputs, compiled where that is safe.
 
+    It keeps the compiled code for only one command, so none is ever stale.
     `refusal` says why the class is stepped in plain Python, once that is known.
     """
 
@@ -80,7 +91,7 @@ class Stepper:
 
     @contextmanager
     def verifying(self) -> Iterator[None]:
-        """Within this, every compiled run is compared with a plain one."""
+        """Compare every compiled run with one in plain Python, while this context lasts."""
         self._verifying = True
         try:
             yield
@@ -88,52 +99,64 @@ class Stepper:
             self._verifying = False
 
     def run(self, role: Role, runs: Sequence[Run]) -> list[Floats]:
+        """Step a new instance through each run's inputs, and return its (output, bar) array."""
         # All the Python first, and then all the compiled code: threads that took turns at the two
         # would spend most of their time waiting for each other.
         with USERS_PYTHON:
-            started = [self._started(role, *run) for run in runs]
+            started = [self._start_run(role, *run) for run in runs]
         outputs = [start() if callable(start) else start for start in started]
+
+        # A compiled run that raised gave None, and is repeated in plain Python.
         with USERS_PYTHON:
             return [
-                role.plain(make(), inputs) if done is None else done
-                for done, (make, inputs) in zip(outputs, runs, strict=True)
+                role.plain(make(), inputs) if output is None else output
+                for output, (make, inputs) in zip(outputs, runs, strict=True)
             ]
 
-    def _started(
+    def _start_run(
         self, role: Role, make: Callable[[], object], inputs: Floats
     ) -> Floats | Callable[[], Floats | None]:
-        """The outputs, or the compiled call that gives them."""
+        """Do a run's work in Python. Return its outputs, or a compiled call that gives them."""
         instance = make()
         try:
             if not self.refusal:
-                program = self._program = self._program or program_of(type(instance), role.stepped)
-                values = values_of(program, instance)
-                loop = self._loops.get(key_of(values))
+                if self._program is None:
+                    self._program = build_program(type(instance), role.stepped)
+                program = self._program
+                values = snapshot_values(program, instance)
+                loop = self._loops.get(types_key(values))
                 if loop is None or self._verifying:
-                    return self._verified(role, program, values, instance, inputs)
+                    return self._run_and_verify(role, program, values, instance, inputs)
                 return partial(loop.run, values, inputs, role.outputs)
         except Uncompilable as reason:
-            self.refusal, instance = str(reason), make()
+            instance = make()  # The first may have been stepped already.
+            self.refusal = str(reason)
         return role.plain(instance, inputs)
 
-    def _verified(
+    def _run_and_verify(
         self, role: Role, program: Program, values: Values, instance: object, inputs: Floats
     ) -> Floats:
-        """Run in plain Python first, which also shows the types that the attributes take."""
-        expected, key = role.plain(instance, inputs), key_of(values)
+        """Return a run's outputs from plain Python. Raise Uncompilable if compiled ones differ.
+
+        The plain run comes first, since it shows the types that the attributes take.
+        """
+        expected = role.plain(instance, inputs)
+        key = types_key(values)
         if key not in self._loops:
-            if len(self._loops) == _MOST_VERSIONS:
+            if len(self._loops) == _MAX_VERSIONS:
                 raise Uncompilable("the types of its attributes keep changing")
-            after = values_of(program, instance)
+            after = snapshot_values(program, instance)
             self._loops[key] = compile_loop(program, role.stepped, role.loop, values, after)
-        if (outputs := self._loops[key].run(values, inputs, role.outputs)) is None:
+
+        outputs = self._loops[key].run(values, inputs, role.outputs)
+        if outputs is None:
             raise Uncompilable("one of its numbers is too large for compiled code, or undefined")
-        if not _alike(outputs, expected):
+        if not _agree_in_scale(outputs, expected):
             raise Uncompilable(DIFFERENT)
         return expected
 
 
-def _alike(compiled: Floats, plain: Floats) -> bool:
-    """To AGREEMENT of each output's own scale, since prices come in any unit."""
+def _agree_in_scale(compiled: Floats, plain: Floats) -> bool:
+    """Whether outputs agree, relative to each one's largest size, since prices come in any unit."""
     scale = np.abs(np.nan_to_num(plain)).max(axis=1, keepdims=True, initial=1e-300)
     return agree(compiled / scale, plain / scale)

@@ -345,7 +345,7 @@ def test_a_difference_that_only_backtrader_shows_sends_it_to_the_plain_path(comm
         )
 
     right = report().to_dict()
-    monkeypatch.setattr(_stepper, "_alike", lambda compiled, plain: True)
+    monkeypatch.setattr(_stepper, "_agree_in_scale", lambda compiled, plain: True)
     assert report().to_dict() == right
     assert any("gave other numbers than in plain Python" in note for note in right["notes"])
 
