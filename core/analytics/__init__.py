@@ -8,6 +8,7 @@ from kalmanbt.analytics._cointegration import (
     johansen,
     numbered_pairs,
 )
+from kalmanbt.analytics._data_faults import Fault, Together, misalignments, repairs
 from kalmanbt.analytics._diagnostics import (
     autocorrelation,
     half_life,
@@ -17,19 +18,6 @@ from kalmanbt.analytics._diagnostics import (
     split_spread_return,
     variance_removed,
 )
-from kalmanbt.analytics._edge import (
-    FEWEST_TRADED_BARS,
-    LEVEL,
-    TYPICAL_COST_BPS,
-    Best,
-    Edge,
-    is_too_narrow,
-    merit,
-    spread_width_bps,
-    tradable_cost,
-    tradable_terms,
-)
-from kalmanbt.analytics._faults import Fault, Together, misalignments, repairs
 from kalmanbt.analytics._metrics import (
     alpha_and_beta,
     annualised,
@@ -61,6 +49,18 @@ from kalmanbt.analytics._significance import (
     stale_notes,
 )
 from kalmanbt.analytics._smoother import smooth
+from kalmanbt.analytics._verdict import (
+    FEWEST_TRADED_BARS,
+    LEVEL,
+    TYPICAL_COST_BPS,
+    Best,
+    Edge,
+    is_too_narrow,
+    merit,
+    spread_width_bps,
+    tradable_cost,
+    tradable_terms,
+)
 
 __all__ = ["smooth"]
-from kalmanbt.analytics._cross_products import pair_correlations, pair_products
+from kalmanbt.analytics._pair_products import pair_correlations, pair_products

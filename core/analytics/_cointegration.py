@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanbt import InputError
-from kalmanbt.analytics._cross_products import sums_by_products
 from kalmanbt.analytics._diagnostics import half_life_of_slope
 from kalmanbt.analytics._dickey_fuller import (
     dot,
@@ -17,6 +16,7 @@ from kalmanbt.analytics._dickey_fuller import (
     statistics_of,
 )
 from kalmanbt.analytics._p_values import TRACE_AT_5_PERCENT, largest_p_value
+from kalmanbt.analytics._pair_products import sums_by_products
 from kalmanbt.filters import fit_line, johansen_of, persistence
 from kalmanbt.numerics import Floats, Ints, kernel
 

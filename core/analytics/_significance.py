@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from kalmanbt.analytics._diagnostics import autocorrelation
-from kalmanbt.analytics._edge import FEWEST_TRADED_BARS
 from kalmanbt.analytics._metrics import annualised, sharpe
+from kalmanbt.analytics._verdict import FEWEST_TRADED_BARS
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Bools, Floats, Ints, compiled
 

@@ -25,8 +25,8 @@ from kalmanbt.filters._bank import (
     surprise,
 )
 from kalmanbt.filters._line import fit_changes
-from kalmanbt.filters._scalar_update import deviation
 from kalmanbt.filters._stream import Fitted
+from kalmanbt.filters._unrolled_update import deviation
 from kalmanbt.numerics import (
     Floats,
     PerLeg,

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from kalmanbt.filters._kalman_basket import BasketKalman, HedgeModel
-from kalmanbt.filters._scalar_update import deviation, observe
 from kalmanbt.filters._stream import CompiledStream, PairOutputs, Stream
+from kalmanbt.filters._unrolled_update import deviation, observe
 from kalmanbt.numerics import Floats, PerLeg
 
 

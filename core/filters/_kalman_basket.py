@@ -5,7 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from kalmanbt.filters._running_model import Linear, RunningModel
+from kalmanbt.filters._running_filter import Linear, RunningModel
 from kalmanbt.filters._stream import Fitted
 from kalmanbt.numerics import Floats
 

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanbt import InputError
-from kalmanbt.filters._general_steps import predict_step, run_series, state_noise, update_step
-from kalmanbt.filters._matrices import identity, numbers, stacked
-from kalmanbt.filters._running_model import Linear
+from kalmanbt.filters._kalman_steps import predict_step, run_series, state_noise, update_step
+from kalmanbt.filters._matrix_checks import identity, numbers, stacked
+from kalmanbt.filters._running_filter import Linear
 from kalmanbt.numerics import Floats
 
 _SINGULAR = (

@@ -6,8 +6,8 @@ observation noise. The filters see y - y0 and x - x0; both are zero unless the p
 
 from typing import NamedTuple
 
-from kalmanbt.filters._scalar_update import deviation, observe
 from kalmanbt.filters._stream import PairOutputs
+from kalmanbt.filters._unrolled_update import deviation, observe
 from kalmanbt.numerics import Floats, PerLeg
 
 

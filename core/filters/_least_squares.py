@@ -5,7 +5,7 @@ import numpy as np
 from kalmanbt import InputError
 from kalmanbt.filters._johansen import fewest_johansen_bars, johansen_of
 from kalmanbt.filters._line import Line, fit_line
-from kalmanbt.filters._rolling_fit import RollingFit
+from kalmanbt.filters._rolling_least_squares import RollingFit
 from kalmanbt.filters._stream import Fitted, Stream
 from kalmanbt.numerics import Floats
 

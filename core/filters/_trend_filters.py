@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt.filters._scalar_update import observe
 from kalmanbt.filters._stream import CompiledStream
+from kalmanbt.filters._unrolled_update import observe
 from kalmanbt.numerics import Floats, Number, PerLeg, formula, stored_whole
 
 TrendOutputs = tuple[float, float, float, float, float, float]

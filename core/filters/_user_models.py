@@ -15,7 +15,7 @@ import numpy as np
 from kalmanbt import InputError
 from kalmanbt.filters._kalman_filter import KalmanFilter, linear_of
 from kalmanbt.filters._likelihood import absorption_notes, fit_positive
-from kalmanbt.filters._running_model import RunningModel, is_sound, prepared_together
+from kalmanbt.filters._running_filter import RunningModel, is_sound, prepared_together
 from kalmanbt.filters._stream import Fitted
 from kalmanbt.numerics import Floats, store_column
 from kalmanbt.user_code import USERS_PYTHON, Role, UserClass, arguments_needed

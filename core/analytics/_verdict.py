@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from kalmanbt.analytics._faults import Fault
+from kalmanbt.analytics._data_faults import Fault
 from kalmanbt.filters import fit_line
 from kalmanbt.numerics import Floats
 from kalmanbt.rules import leg_weights

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt.filters._general_steps import absorb, advance, departures
-from kalmanbt.filters._scalar_update import deviation
+from kalmanbt.filters._kalman_steps import absorb, advance, departures
+from kalmanbt.filters._unrolled_update import deviation
 from kalmanbt.numerics import Floats, Ints, PerLeg, compiled, formula, kernel
 
 
