@@ -8,12 +8,12 @@ import numpy as np
 from kalmanbt import InputError
 from kalmanbt.analytics._diagnostics import half_life_of_slope
 from kalmanbt.analytics._dickey_fuller import (
+    adf_statistics,
+    allocate_sums,
+    ar1_slopes,
     dot,
     fill_sums,
-    most_lags,
-    room_for_sums,
-    slopes_of,
-    statistics_of,
+    max_lags,
 )
 from kalmanbt.analytics._p_values import TRACE_AT_5_PERCENT, largest_p_value
 from kalmanbt.analytics._pair_products import sums_by_products
@@ -92,11 +92,11 @@ def numbered_pairs(symbols: int, start: int, stop: int) -> tuple[Ints, Ints]:
 def engle_granger(logs: Floats, firsts: Ints, seconds: Ints, lags: int | None) -> PairTests:
     """Test pairs of rows of `logs`, each on the bars where neither is NaN."""
     out, length = PairTests.of(np.full((7, len(firsts)), np.nan)), logs.shape[1]
-    most = max(int(most_lags(length)) if lags is None else min(lags, length // 2), 0)
+    most = max(int(max_lags(length)) if lags is None else min(lags, length // 2), 0)
 
     def conclude(places: Ints, ratios: Floats, sums: Floats) -> None:
-        out.statistics[:, places] = statistics_of(sums, lags).reshape(2, -1)
-        out.hedge_ratios[:, places], out.slopes[:, places] = ratios, slopes_of(sums).reshape(2, -1)
+        out.statistics[:, places] = adf_statistics(sums, lags).reshape(2, -1)
+        out.hedge_ratios[:, places], out.slopes[:, places] = ratios, ar1_slopes(sums).reshape(2, -1)
 
     if len(logs) > 2 and length >= FEWEST_BARS:
         for places, ratios, sums in sums_by_products(logs, firsts, seconds, most):
@@ -106,7 +106,7 @@ def engle_granger(logs: Floats, firsts: Ints, seconds: Ints, lags: int | None) -
     for start in range(0, len(rest), step):
         places = rest[start : start + step]
         bars, ratios = np.empty(len(places)), np.full((2, len(places)), np.nan)
-        sums = room_for_sums(2 * len(places), most)
+        sums = allocate_sums(2 * len(places), most)
         pairs, scratch = (firsts[places], seconds[places]), np.empty((4, length))
         _sums_pair_by_pair(np.ascontiguousarray(logs), *pairs, bars, ratios, sums, scratch)
         out.bars[places] = bars
@@ -126,10 +126,10 @@ def _basket_tests(logs: Floats) -> tuple[Floats, float]:
         lines = [fit_line(np.roll(logs, -leg, axis=0)) for leg in range(len(logs))]
     except InputError:  # Only kalman-chan gets this far with flat or collinear legs.
         return np.full(len(logs), np.nan), math.nan
-    sums = room_for_sums(len(lines), int(most_lags(logs.shape[1])))
+    sums = allocate_sums(len(lines), int(max_lags(logs.shape[1])))
     for line, own in zip(lines, sums, strict=True):
         fill_sums(line.residuals, np.empty(logs.shape[1]), own)
-    return statistics_of(sums, None), persistence(lines[0].residuals)
+    return adf_statistics(sums, None), persistence(lines[0].residuals)
 
 
 def cointegration_tests(logs: Floats) -> dict[str, float]:

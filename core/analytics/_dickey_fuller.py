@@ -18,13 +18,13 @@ COUNT, SQUARES, PRODUCTS = range(3)
 _LANES = 64
 
 
-def most_lags(bars: Floats | int) -> Ints:
+def max_lags(bars: Floats | int) -> Ints:
     """Schwert's rule, as statsmodels applies it."""
     usual = np.ceil(12 * (np.asarray(bars) / 100) ** 0.25)
     return np.asarray(np.minimum(usual, np.asarray(bars) // 2 - 2), np.int64)
 
 
-def room_for_sums(series: int, lags: int) -> Floats:
+def allocate_sums(series: int, lags: int) -> Floats:
     """A series whose count is left at 0 is not tested."""
     return np.zeros((series, PRODUCTS + 3 * (lags + 1)))
 
@@ -210,15 +210,15 @@ def _regressed(sums: Floats, lags: Ints, chooses: bool) -> Floats:
     return out
 
 
-def statistics_of(sums: Floats, lags: int | None) -> Floats:
+def adf_statistics(sums: Floats, lags: int | None) -> Floats:
     """With no `lags`, those with the best AIC. NaN where a series is too short for them."""
     if lags is not None:
         return _regressed(sums, np.full(len(sums), lags), False)
-    chosen = _regressed(sums, most_lags(sums[:, COUNT] + 1), True)
+    chosen = _regressed(sums, max_lags(sums[:, COUNT] + 1), True)
     return _regressed(sums, np.nan_to_num(chosen, nan=-1).astype(np.int64), False)
 
 
-def slopes_of(sums: Floats) -> Floats:
+def ar1_slopes(sums: Floats) -> Floats:
     """Of each level on the one before, for series whose levels sum to zero."""
     run = (sums.shape[1] - PRODUCTS) // 3
     n, squares, changes, first, last = sums.T[

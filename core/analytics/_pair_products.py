@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kalmanbt.analytics._dickey_fuller import COUNT, PRODUCTS, SQUARES, fill_sums, room_for_sums
+from kalmanbt.analytics._dickey_fuller import COUNT, PRODUCTS, SQUARES, allocate_sums, fill_sums
 from kalmanbt.numerics import Floats, Ints, compiled
 
 # Symbols whose products with all later ones are taken together. It is fixed, so that the rounding
@@ -14,7 +14,7 @@ _STRIP = 16
 _LEAST_RESIDUAL = 1e-4
 
 
-def strips(firsts: Ints, seconds: Ints) -> Iterator[tuple[int, Ints]]:
+def group_by_strip(firsts: Ints, seconds: Ints) -> Iterator[tuple[int, Ints]]:
     """Each strip's first symbol, and the places of the pairs that begin in it and end later."""
     numbers = np.where(firsts < seconds, firsts // _STRIP, -1)
     order = np.argsort(numbers, kind="stable")
@@ -26,7 +26,7 @@ def strips(firsts: Ints, seconds: Ints) -> Iterator[tuple[int, Ints]]:
 def pair_products(left: Floats, right: Floats, firsts: Ints, seconds: Ints) -> Floats:
     """Of a row of `left` and a later one of `right`, for each pair."""
     out = np.full(len(firsts), np.nan)
-    for top, places in strips(firsts, seconds):
+    for top, places in group_by_strip(firsts, seconds):
         strip = left[top : top + _STRIP] @ right[top:].T
         out[places] = strip[firsts[places] - top, seconds[places] - top]
     return out
@@ -86,17 +86,17 @@ def sums_by_products(
     Pairs with a missing price, and near copies, are left with a count of 0.
     """
     centred = np.ascontiguousarray(logs - logs.mean(axis=1, keepdims=True))
-    own, changes = room_for_sums(len(logs), lags), np.empty((len(logs), logs.shape[1] - 1))
+    own, changes = allocate_sums(len(logs), lags), np.empty((len(logs), logs.shape[1] - 1))
     for symbol in range(int(firsts.min(initial=len(logs))) // _STRIP * _STRIP, len(logs)):
         fill_sums(centred[symbol], changes[symbol], own[symbol])
-    for top, places in strips(firsts, seconds):
+    for top, places in group_by_strip(firsts, seconds):
         rows = slice(top, top + _STRIP)
         # Moved both ways, one symbol's changes give its products with another's at either's lag.
         padded = np.pad(changes[rows], ((0, 0), (lags, lags)))
         moved = np.lib.stride_tricks.sliding_window_view(padded, changes.shape[1], axis=1)
         both_ways = (moved[:, lags:] + moved[:, lags::-1]).reshape(-1, changes.shape[1])
         mixed = (changes[top:] @ both_ways.T).reshape(len(logs) - top, -1, lags + 1)
-        ratios, sums = np.full((2, len(places)), np.nan), room_for_sums(2 * len(places), lags)
+        ratios, sums = np.full((2, len(places)), np.nan), allocate_sums(2 * len(places), lags)
         pairs = firsts[places] - top, seconds[places] - top
         _residual_sums(own[top:], centred[top:] @ centred[rows].T, mixed, *pairs, ratios, sums)
         yield places, ratios, sums

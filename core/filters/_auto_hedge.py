@@ -17,16 +17,16 @@ import numpy as np
 
 from kalmanbt.filters._bank import (
     LEAST_VARIANCE,
-    ROOT_YEAR,
-    decay,
+    SQRT_BARS_A_YEAR,
+    assess_error,
+    decay_factor,
     first_changes,
+    mix_with_prior,
     next_variance,
-    reweighed,
-    surprise,
 )
-from kalmanbt.filters._line import fit_changes
+from kalmanbt.filters._line import regress_changes
 from kalmanbt.filters._stream import Fitted
-from kalmanbt.filters._unrolled_update import deviation
+from kalmanbt.filters._unrolled_update import standard_deviation
 from kalmanbt.numerics import (
     Floats,
     PerLeg,
@@ -71,7 +71,7 @@ def _covariance_row(legs: int, i: int, j: int) -> int:
 
 def _constants() -> Floats:
     half_life, s, q = np.array(list(product(_HALF_LIVES, _PERMANENT, _GAMMA_NOISE))).T
-    rows, rho = np.zeros((_STATE, _WIDTH)), decay(half_life)
+    rows, rho = np.zeros((_STATE, _WIDTH)), decay_factor(half_life)
     rows[_LEVEL_NOISE] = 1.0
     rows[[_RHO, _LEVEL_NOISE, _E_NOISE, _Q], :_REVERTING] = rho, s, (1 - s) * (1 + rho) / 2, q
     rows[_PULL] = rows[_RHO] * (1 - rows[_RHO])
@@ -103,7 +103,7 @@ def _predict(bank: Floats, k: int, changes: PerLeg, v: float) -> None:
 
 @formula
 def _weigh(bank: Floats, k: int) -> None:
-    standardised, likelihood, variance = surprise(bank[_at(_ERROR, k)], bank[_at(_VARIANCE, k)])
+    standardised, likelihood, variance = assess_error(bank[_at(_ERROR, k)], bank[_at(_VARIANCE, k)])
     bank[_at(_SURPRISE, k)], bank[_at(_VARIANCE, k)] = (
         bank[_at(_WEIGHT, k)] * standardised,
         variance,
@@ -138,7 +138,7 @@ def _step(bank: Floats, width: int, changes: PerLeg, v: float) -> float:
     scale = 1 / _summed(bank, (_WEIGHT,))
     for k in range(width):
         _update(bank, k, changes, v)
-        bank[_at(_WEIGHT, k)] = reweighed(bank[_at(_WEIGHT, k)] * scale, bank[_at(_PRIOR, k)])
+        bank[_at(_WEIGHT, k)] = mix_with_prior(bank[_at(_WEIGHT, k)] * scale, bank[_at(_PRIOR, k)])
     return _summed(bank, (_SURPRISE,))
 
 
@@ -150,7 +150,7 @@ def _score(sharpe: Floats, left: Floats, hurdle: float) -> Floats:
 @formula
 def _ratio_deviation(bank: Floats, legs: int, mean: float) -> float:
     own = _summed(bank, (_WEIGHT, _covariance_row(legs, 1, 1)))
-    return deviation(own + _summed(bank, (_WEIGHT, _STATE + 1, _STATE + 1)) - mean * mean)
+    return standard_deviation(own + _summed(bank, (_WEIGHT, _STATE + 1, _STATE + 1)) - mean * mean)
 
 
 @kernel
@@ -178,7 +178,7 @@ def _run_series(bank: Floats, carried: Floats, zeros: PerLeg, logs: Floats, out:
             gross += abs(carried[1, leg])
         for k in range(_REVERTING, _MODELS):
             reverting -= bank[_at(_WEIGHT, k)]
-        out[0, bar] = ROOT_YEAR * _summed(bank, (_WEIGHT, _PULL, _STATE)) / math.sqrt(v)
+        out[0, bar] = SQRT_BARS_A_YEAR * _summed(bank, (_WEIGHT, _PULL, _STATE)) / math.sqrt(v)
         out[legs, bar] = innovation
         out[legs + 3, bar] = abs(_summed(bank, (_WEIGHT, _RHO, _STATE))) / gross
         out[legs + 1, bar] = reverting
@@ -188,7 +188,7 @@ def _run_series(bank: Floats, carried: Floats, zeros: PerLeg, logs: Floats, out:
 
 class AutoHedgeBank:
     def __init__(self, logs: Floats, *, hurdle_bps: float) -> None:
-        gammas, v, unscaled = fit_changes(first_changes(logs))
+        gammas, v, unscaled = regress_changes(first_changes(logs))
         self.fitted = Fitted(notes=(_NO_SPREAD,) if v < LEAST_VARIANCE else ())
         legs, v = len(logs), max(v, LEAST_VARIANCE)
         covariance = np.zeros((legs, legs))

@@ -7,12 +7,12 @@ import numpy as np
 
 from kalmanbt.filters._bank import (
     LEAST_VARIANCE,
-    ROOT_YEAR,
-    decay,
+    SQRT_BARS_A_YEAR,
+    assess_error,
+    decay_factor,
     first_changes,
+    mix_with_prior,
     next_variance,
-    reweighed,
-    surprise,
 )
 from kalmanbt.filters._stream import Fitted
 from kalmanbt.numerics import Floats, kernel
@@ -26,7 +26,7 @@ def _starting_models() -> Floats:
     """Rows of prior, weight, rho, noise, drift and its variance. The last model has no drift."""
     half_life, strength = np.array([*product(_HALF_LIVES, _STRENGTHS), (1, 0)]).T
     prior = np.where(strength > 0, 0.5 / np.count_nonzero(strength), 0.5)
-    rho, stationary = decay(half_life), (strength / ROOT_YEAR) ** 2
+    rho, stationary = decay_factor(half_life), (strength / SQRT_BARS_A_YEAR) ** 2
     return np.array([prior, prior, rho, (1 - rho**2) * stationary, 0 * rho, stationary])
 
 
@@ -44,18 +44,18 @@ def _run_series(models: Floats, carried: Floats, logs: Floats, out: Floats) -> N
             scaled = change / math.sqrt(v)
             for k in range(len(rho)):
                 expected, unsure = rho[k] * drift[k], rho[k] * rho[k] * p[k] + noise[k]
-                standardised, likelihood, variance = surprise(scaled - expected, unsure + 1)
+                standardised, likelihood, variance = assess_error(scaled - expected, unsure + 1)
                 gain = unsure / variance
                 drift[k], p[k] = expected + gain * (scaled - expected), (1 - gain) * unsure
                 innovation += weight[k] * standardised
                 weight[k] *= likelihood
                 total += weight[k]
             for k in range(len(rho)):
-                weight[k] = reweighed(weight[k] * (1 / total), prior[k])
+                weight[k] = mix_with_prior(weight[k] * (1 / total), prior[k])
                 score += weight[k] * rho[k] * rho[k] * drift[k]
             v = next_variance(v, change)
         last = logs[bar]
-        out[0, bar], out[1, bar], out[2, bar] = ROOT_YEAR * score, 1 - weight[-1], innovation
+        out[0, bar], out[1, bar], out[2, bar] = SQRT_BARS_A_YEAR * score, 1 - weight[-1], innovation
     carried[0], carried[1] = last, v
 
 

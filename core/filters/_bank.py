@@ -9,7 +9,7 @@ from kalmanbt.numerics import Floats, formula
 from kalmanbt.settings import BANK_START
 
 # Turns a bar's Sharpe ratio into a year's, on daily bars.
-ROOT_YEAR = 16.0
+SQRT_BARS_A_YEAR = 16.0
 LEAST_VARIANCE = 1e-12
 # The share of the weights that goes back to the prior on each bar, so that a model can return.
 _FORGOTTEN = 0.001
@@ -23,12 +23,12 @@ def first_changes(logs: Floats) -> Floats:
     return np.diff(logs[:, :BANK_START], axis=1)
 
 
-def decay(half_life: Floats) -> Floats:
+def decay_factor(half_life: Floats) -> Floats:
     return 0.5 ** (1 / half_life)
 
 
 @formula
-def surprise(error: float, variance: float) -> tuple[float, float, float]:
+def assess_error(error: float, variance: float) -> tuple[float, float, float]:
     """The error in deviations, its likelihood, and the variance with which to learn from it.
 
     The likelihood is Student's t with 5 degrees of freedom, up to a constant, so that one wild bar
@@ -41,7 +41,7 @@ def surprise(error: float, variance: float) -> tuple[float, float, float]:
 
 
 @formula
-def reweighed(share: float, prior: float) -> float:
+def mix_with_prior(share: float, prior: float) -> float:
     return (1 - _FORGOTTEN) * share + _FORGOTTEN * prior
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from kalmanbt.filters._kalman_basket import BasketKalman, HedgeModel
 from kalmanbt.filters._stream import CompiledStream, PairOutputs, Stream
-from kalmanbt.filters._unrolled_update import deviation, observe
+from kalmanbt.filters._unrolled_update import kalman_update, standard_deviation
 from kalmanbt.numerics import Floats, PerLeg
 
 
@@ -21,11 +21,11 @@ class ChanKalman(NamedTuple):
 
     def step(self, memory: Floats, seen: PerLeg) -> tuple["ChanKalman", PairOutputs]:
         (y, x), (q, r, mu, gamma, p00, p01, p11) = seen, self
-        s, p, error, variance = observe(
+        s, p, error, variance = kalman_update(
             (mu, gamma, 0.0), (p00, p01, 0.0, p11, 0.0, 0.0), (1.0, x, 0.0), r, y, 2
         )
         after = ChanKalman(q, r, s[0], s[1], p[0] + q, p[1], p[3] + q)
-        return after, (s[0], s[1], error, variance, deviation(p[3]))
+        return after, (s[0], s[1], error, variance, standard_deviation(p[3]))
 
 
 def start_chan(prices: Floats, *, delta: float, ve: float) -> Stream:

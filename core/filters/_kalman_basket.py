@@ -5,12 +5,12 @@ from enum import IntEnum
 
 import numpy as np
 
-from kalmanbt.filters._running_filter import Linear, RunningModel
+from kalmanbt.filters._running_filter import RunningFilter, StateSpace
 from kalmanbt.filters._stream import Fitted
 from kalmanbt.numerics import Floats
 
 
-class Extra(IntEnum):
+class ExtraStates(IntEnum):
     """The states that follow mu and the gammas."""
 
     NONE = 0
@@ -31,7 +31,7 @@ class HedgeModel:
     q: tuple[float, ...]
     r: float
     origin: tuple[float, ...]
-    extra: Extra = Extra.NONE
+    extra: ExtraStates = ExtraStates.NONE
     rho: float = 1.0
     updated: bool = False
 
@@ -43,13 +43,13 @@ class BasketKalman:
         self.fitted = Fitted()
         legs, size = len(model.origin), len(model.state)
         F, h = np.eye(size), np.eye(size)[0]
-        if model.extra == Extra.VELOCITIES:
+        if model.extra == ExtraStates.VELOCITIES:
             F[1:legs, legs:] = np.eye(legs - 1)
-        elif model.extra == Extra.RESIDUAL:
+        elif model.extra == ExtraStates.RESIDUAL:
             F[legs, legs], h[legs] = model.rho, 1.0
         x, p, q = (np.array(values, float) for values in (model.state, model.p, model.q))
-        self._model = RunningModel(
-            Linear(x, np.diag(p), F, np.diag(q), h, model.r), updated=model.updated
+        self._model = RunningFilter(
+            StateSpace(x, np.diag(p), F, np.diag(q), h, model.r), updated=model.updated
         )
         self._origin = np.array(model.origin) if any(model.origin) else None
 

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanbt import InputError
-from kalmanbt.filters._kalman_steps import predict_step, run_series, state_noise, update_step
-from kalmanbt.filters._matrix_checks import identity, numbers, stacked
-from kalmanbt.filters._running_filter import Linear
+from kalmanbt.filters._kalman_steps import filter_series, predict_step, state_noise, update_step
+from kalmanbt.filters._matrix_checks import as_float_array, checked_stack, identity_stack
+from kalmanbt.filters._running_filter import StateSpace
 from kalmanbt.numerics import Floats
 
 _SINGULAR = (
@@ -87,16 +87,16 @@ class KalmanFilter:
         x0: ArrayLike | None = None,
         P0: ArrayLike | None = None,
     ) -> None:
-        moves = numbers("F", F)
+        moves = as_float_array("F", F)
         n = moves.shape[-1] if moves.ndim else 1
-        self._model = {"F": stacked("F", moves, n, n), "H": stacked("H", H, None, n)}
-        self._model["G"] = identity(n) if G is None else stacked("G", G, n, None)
+        self._model = {"F": checked_stack("F", moves, n, n), "H": checked_stack("H", H, None, n)}
+        self._model["G"] = identity_stack(n) if G is None else checked_stack("G", G, n, None)
         noises, self._observed = self._model["G"].shape[2], self._model["H"].shape[1]
-        self._model["Q"] = stacked("Q", Q, noises, noises)
-        self._model["R"] = stacked("R", R, self._observed, self._observed)
-        start = np.zeros(n) if x0 is None else numbers("x0", x0).ravel()
-        self._x0 = stacked("x0", start, 1, n)[0, 0]
-        self._P0 = (1e6 * identity(n) if P0 is None else stacked("P0", P0, n, n))[0]
+        self._model["Q"] = checked_stack("Q", Q, noises, noises)
+        self._model["R"] = checked_stack("R", R, self._observed, self._observed)
+        start = np.zeros(n) if x0 is None else as_float_array("x0", x0).ravel()
+        self._x0 = checked_stack("x0", start, 1, n)[0, 0]
+        self._P0 = (1e6 * identity_stack(n) if P0 is None else checked_stack("P0", P0, n, n))[0]
         self._time = 0
         self.x: Floats = self._x0.copy()
         self.P: Floats = self._P0.copy()
@@ -114,7 +114,7 @@ class KalmanFilter:
         self, z: ArrayLike, *, H: ArrayLike | None = None, R: ArrayLike | None = None
     ) -> Floats:
         """Take in one observation and return the posterior."""
-        observation = self._observations(numbers("z", z).reshape(1, -1))[0]
+        observation = self._observations(as_float_array("z", z).reshape(1, -1))[0]
         x, P, _, _, likelihood = update_step(self.x, self.P, observation, *self._now(H=H, R=R))
         if np.isnan(likelihood):
             raise InputError(_SINGULAR)
@@ -124,12 +124,12 @@ class KalmanFilter:
 
     def filter(self, z: ArrayLike) -> FilterResult:
         """Run over a series from `x0` and `P0`. The current state is left as it is."""
-        series = self._observations(numbers("z", z))
+        series = self._observations(as_float_array("z", z))
         for name, matrices in self._model.items():
             if len(matrices) not in (1, len(series)):
                 raise InputError(f"{name} has {len(matrices)} times, but z has {len(series)}.")
         model = (self._model[name] for name in "FGQHR")
-        result = FilterResult(*run_series(self._x0, self._P0, series, *model))
+        result = FilterResult(*filter_series(self._x0, self._P0, series, *model))
         if np.isnan(result.log_likelihood):
             raise InputError(_SINGULAR)
         return result
@@ -166,7 +166,7 @@ class KalmanFilter:
         for name, override in overrides.items():
             matrices = self._model[name]
             if override is not None:
-                matrices = stacked(name, override, matrices.shape[1], matrices.shape[2])
+                matrices = checked_stack(name, override, matrices.shape[1], matrices.shape[2])
             if 1 < len(matrices) <= self._time:
                 raise InputError(
                     f"{name} was given for {len(matrices)} steps, and they are used up."
@@ -175,7 +175,7 @@ class KalmanFilter:
         return current
 
 
-def linear_of(model: KalmanFilter) -> Linear:
+def constant_state_space(model: KalmanFilter) -> StateSpace:
     """Of a model that has one observation and constant matrices."""
     own = model._model
     for name, matrices in own.items():
@@ -185,4 +185,4 @@ def linear_of(model: KalmanFilter) -> Linear:
     if model._observed != 1:
         raise InputError(f"H must have one row, for the one price observed; got {model._observed}.")
     noise = state_noise(own["G"][0], own["Q"][0])
-    return Linear(model._x0, model._P0, own["F"][0], noise, own["H"][0, 0], own["R"].item())
+    return StateSpace(model._x0, model._P0, own["F"][0], noise, own["H"][0, 0], own["R"].item())

@@ -7,7 +7,7 @@ observation noise. The filters see y - y0 and x - x0; both are zero unless the p
 from typing import NamedTuple
 
 from kalmanbt.filters._stream import PairOutputs
-from kalmanbt.filters._unrolled_update import deviation, observe
+from kalmanbt.filters._unrolled_update import kalman_update, standard_deviation
 from kalmanbt.numerics import Floats, PerLeg
 
 
@@ -28,11 +28,11 @@ class BasicKalman(NamedTuple):
     def step(self, memory: Floats, seen: PerLeg) -> tuple["BasicKalman", PairOutputs]:
         y, x = seen
         mu, gamma, p00, p11, q_mu, q_gamma, r, y0, x0, p01 = self
-        s, p, error, variance = observe(
+        s, p, error, variance = kalman_update(
             (mu, gamma, 0.0), (p00, p01, 0.0, p11, 0.0, 0.0), (1.0, x - x0, 0.0), r, y - y0, 2
         )
         after = BasicKalman(s[0], s[1], p[0] + q_mu, p[3] + q_gamma, q_mu, q_gamma, r, y0, x0, p[1])
-        return after, (mu + y0 - gamma * x0, gamma, error, variance, deviation(p11))
+        return after, (mu + y0 - gamma * x0, gamma, error, variance, standard_deviation(p11))
 
 
 class MomentumKalman(NamedTuple):
@@ -59,14 +59,14 @@ class MomentumKalman(NamedTuple):
         mu, gamma, p00, p11, p22, q_mu, q_gamma, q_velocity, r, y0, x0, velocity, p01, p02, p12 = (
             self
         )
-        s, p, error, variance = observe(
+        s, p, error, variance = kalman_update(
             (mu, gamma, velocity), (p00, p01, p02, p11, p12, p22), (1.0, x - x0, 0.0), r, y - y0, 2
         )
         means = s[0], s[1] + s[2]
         diagonal = p[0] + q_mu, p[3] + (2.0 * p[4] + p[5]) + q_gamma, p[5] + q_velocity
         rest = q_mu, q_gamma, q_velocity, r, y0, x0, s[2], p[1] + p[2], p[2], p[4] + p[5]
         after = MomentumKalman(*(means + diagonal + rest))
-        return after, (mu + y0 - gamma * x0, gamma, error, variance, deviation(p11))
+        return after, (mu + y0 - gamma * x0, gamma, error, variance, standard_deviation(p11))
 
 
 class PartialKalman(NamedTuple):
@@ -94,10 +94,10 @@ class PartialKalman(NamedTuple):
         mu, gamma, p00, p11, p22, q_mu, q_gamma, q_spread, r, y0, x0, rho, spread, p01, p02, p12 = (
             self
         )
-        s, p, error, variance = observe(
+        s, p, error, variance = kalman_update(
             (mu, gamma, spread), (p00, p01, p02, p11, p12, p22), (1.0, x - x0, 1.0), r, y - y0, 3
         )
         diagonal = p[0] + q_mu, p[3] + q_gamma, rho * rho * p[5] + q_spread
         rest = q_mu, q_gamma, q_spread, r, y0, x0, rho, rho * s[2], p[1], rho * p[2], rho * p[4]
         after = PartialKalman(*((s[0], s[1]) + diagonal + rest))
-        return after, (mu + y0 - gamma * x0, gamma, error, variance, deviation(p11))
+        return after, (mu + y0 - gamma * x0, gamma, error, variance, standard_deviation(p11))

@@ -38,7 +38,7 @@ def _add_sandwich(total: Floats, outer: Floats, inner: Floats) -> None:
 
 
 @compiled
-def departures(F: Floats) -> Floats:
+def sparse_transition(F: Floats) -> Floats:
     """The row, column and value of each entry of F - I that is not zero. A usual F has few."""
     found, count = np.empty((F.size, 3)), 0
     for i in range(len(F)):
@@ -61,7 +61,9 @@ def _move(rows: Floats, moves: Floats, work: Floats, width: int) -> None:
 
 
 @formula
-def advance(x: Floats, P: Floats, moves: Floats, noise: Floats, work: Floats, n: int) -> None:
+def predict_in_place(
+    x: Floats, P: Floats, moves: Floats, noise: Floats, work: Floats, n: int
+) -> None:
     """x becomes F x, and P becomes F P F' + noise. `moves` are the `departures` of F."""
     _move(x[:, None], moves, work, 1)
     _move(P, moves, work, n)
@@ -72,7 +74,7 @@ def advance(x: Floats, P: Floats, moves: Floats, noise: Floats, work: Floats, n:
 
 
 @formula
-def absorb(
+def update_in_place(
     x: Floats, P: Floats, h: Floats, r: float, z: float, work: Floats, n: int, joseph: bool
 ) -> tuple[float, float]:
     """Take in z = h x + noise of variance r. Return the prediction error and its variance.
@@ -109,7 +111,9 @@ def state_noise(G: Floats, Q: Floats) -> Floats:
 @compiled
 def predict_step(x: Floats, P: Floats, F: Floats, G: Floats, Q: Floats) -> tuple[Floats, Floats]:
     x, P = x.copy(), P.copy()
-    advance(x, P, departures(F), state_noise(G, Q), np.empty((F.size, len(x))), len(x))
+    predict_in_place(
+        x, P, sparse_transition(F), state_noise(G, Q), np.empty((F.size, len(x))), len(x)
+    )
     return x, P
 
 
@@ -127,7 +131,7 @@ def update_step(
     for a in range(len(z)):
         if math.isnan(z[a]):
             continue
-        error, variance = absorb(x, P, H[a], R[a, a], z[a], work, len(x), True)
+        error, variance = update_in_place(x, P, H[a], R[a, a], z[a], work, len(x), True)
         if not variance > 1e-14 * S[a, a]:
             return x, P, innovation, S, math.nan
         likelihood -= 0.5 * (math.log(2 * math.pi * variance) + error * error / variance)
@@ -151,7 +155,7 @@ def _keep(means: Floats, covariances: Floats, t: int, mean: Floats, covariance: 
 
 
 @compiled
-def run_series(
+def filter_series(
     x: Floats, P: Floats, z: Floats, F: Floats, G: Floats, Q: Floats, H: Floats, R: Floats
 ) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats, float]:
     """The fields of `FilterResult`, in order."""

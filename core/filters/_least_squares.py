@@ -4,14 +4,14 @@ import numpy as np
 
 from kalmanbt import InputError
 from kalmanbt.filters._johansen import fewest_johansen_bars, johansen_of
-from kalmanbt.filters._line import Line, fit_line
-from kalmanbt.filters._rolling_least_squares import RollingFit
+from kalmanbt.filters._line import HedgeRegression, fit_line
+from kalmanbt.filters._rolling_least_squares import RollingLeastSquares
 from kalmanbt.filters._stream import Fitted, Stream
 from kalmanbt.numerics import Floats
 
 
 class _FixedLine:
-    def __init__(self, line: Line) -> None:
+    def __init__(self, line: HedgeRegression) -> None:
         self.fitted, self._line = Fitted(), line
 
     def run(self, seen: Floats) -> Floats:
@@ -41,4 +41,4 @@ def start_johansen(logs: Floats) -> Stream:
 
 
 def start_rolling(logs: Floats) -> Stream:
-    return RollingFit(fit_line(logs), logs.shape[1])
+    return RollingLeastSquares(fit_line(logs), logs.shape[1])

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanbt import InputError
-from kalmanbt.filters._kalman_basket import Extra, HedgeModel
+from kalmanbt.filters._kalman_basket import ExtraStates, HedgeModel
 from kalmanbt.filters._stream import Fitted, Stream
 from kalmanbt.numerics import Floats
 from kalmanbt.rules import for_each_hedge
@@ -27,7 +27,10 @@ _REFUSED = 1e6
 def _free(model: HedgeModel, fits_rho: bool) -> dict[str, float]:
     """What the search may move, under the names that the report uses."""
     legs = len(model.origin)
-    extra = {Extra.VELOCITIES: for_each_hedge("q_velocity", legs), Extra.RESIDUAL: ("q_spread",)}
+    extra = {
+        ExtraStates.VELOCITIES: for_each_hedge("q_velocity", legs),
+        ExtraStates.RESIDUAL: ("q_spread",),
+    }
     names = ("q_mu", *for_each_hedge("q_gamma", legs), *extra.get(model.extra, ()))
     free = dict(zip(names, model.q, strict=True))
     return free | ({"r": model.r} if model.r else {}) | ({"rho": model.rho} if fits_rho else {})
@@ -62,7 +65,7 @@ def _best_search(
     return best.x, Fitted(values, () if best.success else (failure,))
 
 
-def fit_positive(
+def fit_positive_parameters(
     errors_of: Callable[[Mapping[str, float]], Floats], given: Mapping[str, float]
 ) -> tuple[dict[str, float], Fitted]:
     """The values, from the `given` on, whose prediction errors and variances are likeliest."""

@@ -9,14 +9,14 @@ from kalmanbt import InputError, listing
 from kalmanbt.numerics import Floats
 
 # A variance of log prices below this is rounding, not movement.
-FLAT = 1e-20
+FLAT_VARIANCE = 1e-20
 # Variance inflation, 1 / (1 - R^2), of one leg on the others. A copy rounded to cents passes the
 # first of these, and two funds on one index the second.
 _COLLINEAR, _NEARLY_COLLINEAR = 1e5, 1e3
 
 
 @dataclass(frozen=True)
-class Line:
+class HedgeRegression:
     """ve is the residuals' variance, and vg is ve / Var(x) for each x."""
 
     mu: float
@@ -29,7 +29,7 @@ class Line:
 def _covariance(centred: Floats) -> Floats:
     # einsum, not BLAS, whose rounding depends on its thread count.
     covariance: Floats = np.einsum("it,jt->ij", centred, centred) / (centred.shape[1] - 1)
-    if covariance.diagonal().min() < FLAT:
+    if covariance.diagonal().min() < FLAT_VARIANCE:
         raise InputError(
             f"A leg is constant over the {centred.shape[1]} training bars, so no hedge ratio can "
             "be fitted. Move --start or lengthen --train."
@@ -67,7 +67,7 @@ def basket_notes(logs: Floats, symbols: Sequence[str]) -> list[str]:
     return [note] if entangled else []
 
 
-def fit_line(logs: Floats, gammas: Floats | None = None) -> Line:
+def fit_line(logs: Floats, gammas: Floats | None = None) -> HedgeRegression:
     """By least squares, or about the `gammas` given."""
     means = logs.mean(axis=1)
     centred = logs - means[:, np.newaxis]
@@ -81,20 +81,20 @@ def fit_line(logs: Floats, gammas: Floats | None = None) -> Line:
         )
     residuals = centred[0] - np.einsum("j,jt->t", gammas, centred[1:])
     ve = float(np.einsum("t,t", residuals, residuals)) / (len(residuals) - 1)
-    if ve < FLAT:
+    if ve < FLAT_VARIANCE:
         raise InputError(
             "One leg is an exact copy of the other over the training bars, so there is no spread "
             "to trade. Choose two different assets."
         )
     mu = float(means[0] - np.einsum("j,j", gammas, means[1:]))
-    return Line(mu, gammas, ve, ve / covariance.diagonal()[1:], residuals)
+    return HedgeRegression(mu, gammas, ve, ve / covariance.diagonal()[1:], residuals)
 
 
-def fit_changes(changes: Floats) -> tuple[Floats, float, Floats]:
+def regress_changes(changes: Floats) -> tuple[Floats, float, Floats]:
     """Of y's changes on the others', with no constant: gammas, mean squared residual, (X'X)^-1."""
     products, bars = np.einsum("it,jt->ij", changes, changes), changes.shape[1]
     among = products[1:, 1:]
-    is_flat = among.diagonal().min() < FLAT * bars
+    is_flat = among.diagonal().min() < FLAT_VARIANCE * bars
     if is_flat or (len(among) > 1 and _entangled(among, [""] * len(among), _COLLINEAR)):
         fault = "is constant" if is_flat else "moves as a copy or a mix of the others"
         raise InputError(

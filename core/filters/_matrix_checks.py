@@ -44,20 +44,20 @@ def _flaw(stack: Floats, of_covariances: bool) -> int:
 
 
 @cache
-def identity(size: int) -> Floats:
+def identity_stack(size: int) -> Floats:
     return np.eye(size)[np.newaxis]
 
 
-def numbers(name: str, value: ArrayLike) -> Floats:
+def as_float_array(name: str, value: ArrayLike) -> Floats:
     try:
         return np.array(value, dtype=float, order="C")
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a rectangular array of numbers.") from None
 
 
-def stacked(name: str, value: ArrayLike, rows: int | None, columns: int | None) -> Floats:
+def checked_stack(name: str, value: ArrayLike, rows: int | None, columns: int | None) -> Floats:
     """A checked (time, rows, columns) array; a constant matrix has one time."""
-    array = numbers(name, value)
+    array = as_float_array(name, value)
     given = array.shape
     if len(given) < 2:
         array = array.reshape(1, -1, 1) if name == "G" else array.reshape(1, 1, -1)

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import carray
 
-from kalmanbt.filters._line import FLAT, Line
+from kalmanbt.filters._line import FLAT_VARIANCE, HedgeRegression
 from kalmanbt.filters._stream import Fitted
 from kalmanbt.numerics import Floats, PerLeg, compiled, formula, stack_room
 
@@ -51,7 +51,7 @@ def _refit(sums: Floats, origin: Floats, n: int, work: Floats, fit: Floats, like
     for leg in range(1, legs):
         fit[0] -= fit[leg] * (origin[leg] + sums[legs, leg] * (1 / n))
         unexplained -= fit[leg] * (sums[leg, 0] - sums[legs, leg] * sums[legs, 0] * (1 / n))
-    fit[legs] = max(unexplained * (1 / (n - 1)), FLAT)
+    fit[legs] = max(unexplained * (1 / (n - 1)), FLAT_VARIANCE)
 
 
 @formula
@@ -95,8 +95,8 @@ def _run_series(
     _copy(state, kept, like)
 
 
-class RollingFit:
-    def __init__(self, line: Line, window: int) -> None:
+class RollingLeastSquares:
+    def __init__(self, line: HedgeRegression, window: int) -> None:
         self.fitted, legs = Fitted(), len(line.gammas) + 1
         self._kept, self._ring = np.zeros((legs + 3, legs + 1)), np.zeros((window, legs))
         self._kept[0] = line.mu, *line.gammas, line.ve

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt.filters._kalman_steps import absorb, advance, departures
-from kalmanbt.filters._unrolled_update import deviation
+from kalmanbt.filters._kalman_steps import predict_in_place, sparse_transition, update_in_place
+from kalmanbt.filters._unrolled_update import standard_deviation
 from kalmanbt.numerics import Floats, Ints, PerLeg, compiled, formula, kernel
 
 
-class Linear(NamedTuple):
+class StateSpace(NamedTuple):
     """In the symbols of `KalmanFilter`, with h for H's one row and `noise` for G Q G'."""
 
     x: Floats
@@ -28,7 +28,7 @@ def _publish(x: Floats, P: Floats, out: Floats, bar: int) -> None:
     for state in range(len(out) - 3):
         out[state, bar] = x[state]
     if len(out) > 4:
-        out[-1, bar] = deviation(P[1, 1])
+        out[-1, bar] = standard_deviation(P[1, 1])
 
 
 @kernel
@@ -47,21 +47,21 @@ def _run_series(
         for row in range(len(rows)):
             h[first + row] = rows[row, bar]
         _publish(x, P, out, bar)
-        out[-3, bar], out[-2, bar] = absorb(x, P, h, r, observed[bar], work, n, joseph)
+        out[-3, bar], out[-2, bar] = update_in_place(x, P, h, r, observed[bar], work, n, joseph)
         if updated:
             _publish(x, P, out, bar)
         if len(out) == 4:
             out[-1, bar] = work[1, 0]
-        advance(x, P, moves, noise, work, n)
+        predict_in_place(x, P, moves, noise, work, n)
 
 
-class RunningModel:
+class RunningFilter:
     """With `updated`, states are given after the bar is seen, and not before."""
 
-    def __init__(self, model: Linear, *, updated: bool, joseph: bool = False) -> None:
+    def __init__(self, model: StateSpace, *, updated: bool, joseph: bool = False) -> None:
         x, P, F, noise, h, r = model
         self._running = x.copy(), P.copy(), h.copy(), np.empty((F.size + 1, len(x)))
-        self._fixed = departures(F), noise, float(r), updated, joseph
+        self._fixed = sparse_transition(F), noise, float(r), updated, joseph
         self._states = (0.0,) * len(x)
 
     def run(self, observed: Floats, rows: Floats, first: int, shown: int) -> Floats:
@@ -101,7 +101,7 @@ def _run_each(
     for at in range(len(x)):
         running, fixed = (
             (x[at], P[at], h[at], work),
-            (departures(F[at]), noise[at], r[at], len(seen) == 1, True),
+            (sparse_transition(F[at]), noise[at], r[at], len(seen) == 1, True),
         )
         _run_series(running, fixed, states, seen[0], rows[row_of[at]], 0, out)
         if not is_sound(out):
@@ -112,8 +112,8 @@ def _run_each(
     return True
 
 
-def prepared_together(
-    models: Sequence[Linear], seen: Floats, rows: Sequence[Floats], outputs: int
+def prepare_batch(
+    models: Sequence[StateSpace], seen: Floats, rows: Sequence[Floats], outputs: int
 ) -> Callable[[], Floats | None]:
     """A call that gives the first `outputs` of models of one size, or None if any is unsound.
 

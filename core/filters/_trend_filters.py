@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanbt.filters._stream import CompiledStream
-from kalmanbt.filters._unrolled_update import observe
+from kalmanbt.filters._unrolled_update import kalman_update
 from kalmanbt.numerics import Floats, Number, PerLeg, formula, stored_whole
 
 TrendOutputs = tuple[float, float, float, float, float, float]
@@ -112,7 +112,7 @@ class VelocityTrend(NamedTuple):
         q, level, velocity, p00, p01, p11, r = self
         r = _seeded(r, z)
         prior = (z if np.isnan(level) else level, velocity, 0.0)
-        s, p, _, variance = observe(
+        s, p, _, variance = kalman_update(
             prior, (p00, p01, 0.0, p11, 0.0, 0.0), (1.0, 0.0, 0.0), 1.0, z, 2
         )
         after = VelocityTrend(

@@ -16,7 +16,7 @@ def _dot(a: Vector, h: Vector, states: int) -> float:
 
 
 @formula
-def observe(
+def kalman_update(
     state: Vector, p: Covariance, h: Vector, r: float, z: float, states: int
 ) -> tuple[Vector, Covariance, float, float]:
     """Return the posterior state and covariance, the prediction error and its variance.
@@ -43,6 +43,6 @@ def observe(
 
 
 @formula
-def deviation(variance: float) -> float:
+def standard_deviation(variance: float) -> float:
     """Rounding can leave a variance just under zero."""
     return math.sqrt(max(variance, 0.0))

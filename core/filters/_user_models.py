@@ -13,9 +13,9 @@ from typing import NoReturn, Protocol
 import numpy as np
 
 from kalmanbt import InputError
-from kalmanbt.filters._kalman_filter import KalmanFilter, linear_of
-from kalmanbt.filters._likelihood import absorption_notes, fit_positive
-from kalmanbt.filters._running_filter import RunningModel, is_sound, prepared_together
+from kalmanbt.filters._kalman_filter import KalmanFilter, constant_state_space
+from kalmanbt.filters._likelihood import absorption_notes, fit_positive_parameters
+from kalmanbt.filters._running_filter import RunningFilter, is_sound, prepare_batch
 from kalmanbt.filters._stream import Fitted
 from kalmanbt.numerics import Floats, store_column
 from kalmanbt.user_code import USERS_PYTHON, Role, UserClass, arguments_needed
@@ -117,7 +117,7 @@ class BuiltModel:
             model = instance.model(*training.copy())  # type: ignore[attr-defined]
             if not isinstance(model, KalmanFilter):
                 raise InputError(f"model must return a KalmanFilter; got {type(model).__name__}.")
-            self.linear = linear_of(model)
+            self.linear = constant_state_space(model)
             if len(model.x) < len(training):
                 raise InputError("F must have two states or more: the first are mu and gamma.")
         kind: type = type(instance)
@@ -147,7 +147,7 @@ class ModelStream:
 
     def __init__(self, built: BuiltModel, hedged: bool, fitted: Fitted) -> None:
         self.fitted, self._built = fitted, built
-        self._model = RunningModel(built.linear, updated=not hedged, joseph=True)
+        self._model = RunningFilter(built.linear, updated=not hedged, joseph=True)
 
     def run(self, seen: Floats) -> Floats:
         built = self._built
@@ -175,9 +175,7 @@ def run_models(
         built = [BuiltModel(code, params, training) for params in varied]
         sizes = (list(own) for _, own in groupby(built, lambda each: len(each.linear.x)))
         calls = [
-            prepared_together(
-                [each.linear for each in own], seen, _rows(own, seen, compiles), outputs
-            )
+            prepare_batch([each.linear for each in own], seen, _rows(own, seen, compiles), outputs)
             for own in sizes
         ]
     found = [_break_down(code) if (out := call()) is None else out for call in calls]
@@ -212,7 +210,7 @@ def fit_model(
         own, outputs = [{**params, **values}], len(training) + 2
         return run_models(code, training, training, own, outputs, compiles=compiles)[0, -2:]
 
-    found, fitted = fit_positive(errors_of, starts)
+    found, fitted = fit_positive_parameters(errors_of, starts)
     before, r = (BuiltModel(code, {**params, **own}, training).linear.r for own in ({}, found))
     if r != before:
         notes = absorption_notes(r, errors_of(found)[1], "spread" if len(training) > 1 else "price")
