@@ -1,4 +1,7 @@
-"""The filter of E. Chan, Algorithmic Trading (2013), chapter 3: on prices, and from zero."""
+"""The `kalman-chan` hedge filter, from E. Chan, Algorithmic Trading (2013), chapter 3.
+
+It works on prices, not their logs. It needs no training: the state and its covariance start at 0.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +12,17 @@ from kalmanbt.numerics import Floats, PerLeg
 
 
 class ChanKalman(NamedTuple):
-    """It gives mu and gamma after the bar is seen, since those are what he trades on."""
+    """Chan's Kalman filter for a pair of prices y and x, as predicted for the next bar.
+
+    State, whose covariance has the entries p00, p01 and p11:
+        mu[t+1]    = mu[t] + noise                      of variance q
+        gamma[t+1] = gamma[t] + noise                   of variance q
+
+    Observation:
+        y[t]       = mu[t] + gamma[t] x[t] + noise      of variance r
+
+    It outputs mu and gamma as updated by the bar itself, since Chan trades on those.
+    """
 
     q: float
     r: float
@@ -20,16 +33,36 @@ class ChanKalman(NamedTuple):
     p11: float = 0.0
 
     def step(self, memory: Floats, seen: PerLeg) -> tuple["ChanKalman", PairOutputs]:
-        (y, x), (q, r, mu, gamma, p00, p01, p11) = seen, self
-        s, p, error, variance = kalman_update(
-            (mu, gamma, 0.0), (p00, p01, 0.0, p11, 0.0, 0.0), (1.0, x, 0.0), r, y, 2
+        """Update with one bar's prices, and return the next bar's filter and the outputs."""
+        y, x = seen
+
+        # Update, with H = [1, x].
+        prior = (self.mu, self.gamma, 0.0)
+        prior_covariance = (self.p00, self.p01, 0.0, self.p11, 0.0, 0.0)
+        h = (1.0, x, 0.0)
+        posterior, covariance, error, variance = kalman_update(
+            prior, prior_covariance, h, self.r, y, states=2
         )
-        after = ChanKalman(q, r, s[0], s[1], p[0] + q, p[1], p[3] + q)
-        return after, (s[0], s[1], error, variance, standard_deviation(p[3]))
+        mu, gamma, _ = posterior
+        p00, p01, _, p11, _, _ = covariance
+
+        # Predict, with F = I: the state stays, and P becomes P + Q.
+        predicted = ChanKalman(
+            q=self.q, r=self.r, mu=mu, gamma=gamma, p00=p00 + self.q, p01=p01, p11=p11 + self.q
+        )
+        return predicted, (mu, gamma, error, variance, standard_deviation(p11))
 
 
 def start_chan(prices: Floats, *, delta: float, ve: float) -> Stream:
-    q, zeros = delta / (1 - delta), (0.0,) * len(prices)
-    if len(prices) == 2:
+    """Start `kalman-chan`, with Q = delta / (1 - delta) for each state and R = ve.
+
+    The training `prices` only give the number of legs.
+    """
+    legs = len(prices)
+    q = delta / (1 - delta)
+    if legs == 2:
         return CompiledStream(ChanKalman(q, ve))
-    return BasketKalman(HedgeModel(zeros, zeros, (q,) * len(prices), ve, zeros, updated=True))
+
+    zeros = (0.0,) * legs
+    model = HedgeModel(state=zeros, p=zeros, q=(q,) * legs, r=ve, origin=zeros, posterior=True)
+    return BasketKalman(model)

@@ -1,4 +1,4 @@
-"""The built-in filters over a whole series, without Backtrader."""
+"""Run a filter over a whole series without a backtest, and give names to its outputs."""
 
 from typing import TYPE_CHECKING
 
@@ -22,7 +22,7 @@ _NOT_FINITE = "Prices must be one series of finite numbers. Drop the missing bar
 
 
 def filter_inputs(style: Style, prices: Floats) -> Floats:
-    """What a filter of this style sees of a (leg, bar) array of prices."""
+    """Check (leg, bar) prices, and return what a filter of this style sees: them, or their logs."""
     if not np.isfinite(prices).all():
         raise InputError(_NOT_FINITE)
     if (style.hedged or style.on_logs) and not (prices > 0).all():
@@ -31,22 +31,36 @@ def filter_inputs(style: Style, prices: Floats) -> Floats:
     return np.log(prices) if style.on_logs else prices
 
 
-def _frame(method: Method, prices: Floats, training: int, like: ArrayLike) -> "pd.DataFrame":
+def _run_to_frame(
+    method: Method, prices: Floats, train: int, index_source: ArrayLike
+) -> "pd.DataFrame":
+    """Start a method on the first `train` bars of (leg, bar) prices, and run it over all of them.
+
+    The frame has a column for each output, and the index of `index_source` if that is a Series.
+    """
     import pandas as pd
 
-    seen, style = filter_inputs(method.style, prices), method.style
-    method.require(len(seen), training)
-    if seen.shape[1] < training:
-        remedy = " Lower train." if method.trains and training > method.first_bars else ""
-        raise InputError(f"Training needs {training} bars, and there are {seen.shape[1]}.{remedy}")
-    outputs, names = method.start(seen[:, :training]).run(seen), style.output_names(len(seen))
-    # Programs rely on the columns that these hedges were released with.
-    kept = slice(-1 if "mean" in names else None)
-    index = getattr(like, "index") if isinstance(like, pd.Series) else None  # noqa: B009
-    return pd.DataFrame(outputs[kept].T, index=index, columns=names[kept], copy=False)
+    seen = filter_inputs(method.style, prices)
+    legs, bars = seen.shape
+    method.require(legs, train)
+    if bars < train:
+        remedy = " Lower train." if method.trains and train > method.first_bars else ""
+        raise InputError(f"Training needs {train} bars, and there are {bars}.{remedy}")
+
+    outputs = method.start(seen[:, :train]).run(seen)
+    names = method.style.output_names(legs)
+    if "mean" in names:
+        # Programs rely on these hedges' released columns, which do not include `hedge_ratio_sd`.
+        outputs = outputs[:-1]
+        names = names[:-1]
+
+    is_series = isinstance(index_source, pd.Series)
+    index = getattr(index_source, "index") if is_series else None  # noqa: B009
+    return pd.DataFrame(outputs.T, index=index, columns=names, copy=False)
 
 
 def training_bars(method: Method, train: object) -> int:
+    """Count the bars that a method starts from: `train` or its default, or else a fixed number."""
     return HedgeSettings.of({"train": train}).train if method.trains else method.first_bars
 
 
@@ -83,17 +97,23 @@ def estimate_hedge(
 
     chosen = resolve_method(method, hedged=True)
     reject_unknown(params, chosen.params, "parameter")
-    first, hedges = np.asarray(y, dtype=float), np.atleast_2d(np.asarray(x, dtype=float).T)
-    if (first.ndim, hedges.ndim) != (1, 2):
+
+    first_leg = np.asarray(y, dtype=float)
+    hedges = np.atleast_2d(np.asarray(x, dtype=float).T)
+    if first_leg.ndim != 1 or hedges.ndim != 2:
         raise InputError(_NOT_FINITE)
+
     dated = [leg for leg in (y, x) if isinstance(leg, pd.Series | pd.DataFrame)]
     dates = [getattr(leg, "index") for leg in dated]  # noqa: B009
-    if len(first) != hedges.shape[1] or (len(dates) == 2 and not dates[0].equals(dates[1])):
+    if len(first_leg) != hedges.shape[1] or (len(dates) == 2 and not dates[0].equals(dates[1])):
         raise InputError("y and x must have the same dates. Align them first.")
-    # A bank starts from its first bars alone, so a short series needs no `train`.
-    bars = chosen.first_bars if train is None else 0
-    bars = bars or training_bars(chosen, train)
-    return _frame(chosen.bound(params), np.vstack([first, hedges]), bars, y)
+
+    if train is None and chosen.first_bars:
+        # A bank starts from its first bars alone, so a short series needs no `train`.
+        bars = chosen.first_bars
+    else:
+        bars = training_bars(chosen, train)
+    return _run_to_frame(chosen.bound(params), np.vstack([first_leg, hedges]), bars, y)
 
 
 def estimate_trend(
@@ -120,28 +140,37 @@ def estimate_trend(
         The columns `estimate`, `gain`, `q`, `r`, and the prediction's `error` and `variance`. For
         `auto` they are the lines of `AutoTrend`.
     """
-    chosen, values = resolve_method(method, hedged=False), np.array(prices, dtype=float)
-    bars = training_bars(chosen, params.pop("train", None) if chosen.trains else None)
+    chosen = resolve_method(method, hedged=False)
+    values = np.array(prices, dtype=float)
+    train = params.pop("train", None) if chosen.trains else None
+    bars = training_bars(chosen, train)
     reject_unknown(params, chosen.params, "parameter")
     if values.ndim != 1:
         raise InputError(_NOT_FINITE)
-    return _frame(chosen.bound(params), values[np.newaxis], bars, prices)
+    return _run_to_frame(chosen.bound(params), values[np.newaxis], bars, prices)
 
 
 def filter_lines(style: Style, stream: Stream, seen: Floats) -> dict[str, Floats]:
-    """Run a filter on."""
+    """Run a filter over further (leg, bar) prices, and return its indicator's lines by name."""
     return named_lines(style, stream.run(seen), seen)
 
 
 def named_lines(style: Style, outputs: Floats, seen: Floats) -> dict[str, Floats]:
-    """A filter's outputs, as the indicators' lines are named."""
+    """Turn a filter's (output, bar) array into its indicator's lines, by name.
+
+    The prediction error and its variance become `innovation`, the error in standard deviations. A
+    hedge that has those also gets a `spread`.
+    """
     lines = dict(zip(style.output_names(len(seen)), outputs, strict=True))
     if "error" not in lines:
         return lines
+
     error = lines.pop("error")
     lines["innovation"] = error / np.sqrt(lines.pop("variance"))
     if not style.hedged:
         return lines
+
     value, first_weight, *_ = style.reader.step(tuple(outputs), tuple(seen))
     # On prices, the error as a share of the gross position takes the spread's place.
-    return lines | {"spread": value if style.on_logs else error * first_weight / seen[0]}
+    lines["spread"] = value if style.on_logs else error * first_weight / seen[0]
+    return lines

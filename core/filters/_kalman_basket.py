@@ -1,4 +1,11 @@
-"""The Kalman hedge filter for any number of legs."""
+"""The Kalman hedge model for any number of legs, and the filter that runs it for a basket.
+
+It extends the pair filters of `_kalman_pair.py`: y is the first leg, and each other leg x_j has a
+hedge ratio gamma_j of its own.
+
+    State:          mu and each gamma_j are random walks, unless `ExtraStates` adds more
+    Observation:    y[t] = mu[t] + sum(gamma_j[t] x_j[t]) + noise of variance r
+"""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -11,7 +18,7 @@ from kalmanbt.numerics import Floats
 
 
 class ExtraStates(IntEnum):
-    """The states that follow mu and the gammas."""
+    """Which states a hedge model has after mu and the gammas."""
 
     NONE = 0
     VELOCITIES = 1  # One for each gamma, and added to it on every bar.
@@ -20,10 +27,18 @@ class ExtraStates(IntEnum):
 
 @dataclass(frozen=True)
 class HedgeModel:
-    """The starting `state`, and the diagonals of its covariance and of the process noise.
+    """The starting values and noise variances of a Kalman hedge filter, for a pair or a basket.
 
-    The filter sees each leg less its `origin`. An entry of `q` may be an array, for the batch
-    engine. With `updated`, mu and the gammas are given after the bar is seen, and not before.
+    Attributes:
+        state: The starting mu, gammas and extra states, in that order.
+        p: The starting variance of each state: the diagonal of P.
+        q: The variance of each state's own noise: the diagonal of Q. In a sweep, an entry may be
+            an array with a value for each run.
+        r: The variance of the observation's noise.
+        origin: What is subtracted from each leg before the filter sees it.
+        extra: Which states follow the gammas.
+        rho: The share of the residual that is left after a bar, if the model has that state.
+        posterior: Whether mu and the gammas are output after the bar is seen, and not before.
     """
 
     state: tuple[float, ...]
@@ -33,30 +48,38 @@ class HedgeModel:
     origin: tuple[float, ...]
     extra: ExtraStates = ExtraStates.NONE
     rho: float = 1.0
-    updated: bool = False
+    posterior: bool = False
 
 
 class BasketKalman:
-    """A `HedgeModel` as matrices, for the general steps."""
+    """A stream that runs a `HedgeModel` of any number of legs, by turning it into matrices."""
 
     def __init__(self, model: HedgeModel) -> None:
         self.fitted = Fitted()
-        legs, size = len(model.origin), len(model.state)
-        F, h = np.eye(size), np.eye(size)[0]
+        legs = len(model.origin)
+        states = len(model.state)
+
+        # H is [1, x_1, x_2, ...]. The prices are filled in on each bar.
+        F = np.eye(states)
+        h = np.eye(states)[0]
         if model.extra == ExtraStates.VELOCITIES:
             F[1:legs, legs:] = np.eye(legs - 1)
         elif model.extra == ExtraStates.RESIDUAL:
-            F[legs, legs], h[legs] = model.rho, 1.0
-        x, p, q = (np.array(values, float) for values in (model.state, model.p, model.q))
-        self._model = RunningFilter(
-            StateSpace(x, np.diag(p), F, np.diag(q), h, model.r), updated=model.updated
-        )
+            F[legs, legs] = model.rho
+            h[legs] = 1.0
+
+        x = np.array(model.state, float)
+        P = np.diag(np.array(model.p, float))
+        Q = np.diag(np.array(model.q, float))
+        self._filter = RunningFilter(StateSpace(x, P, F, Q, h, model.r), posterior=model.posterior)
         self._origin = np.array(model.origin) if any(model.origin) else None
 
     def run(self, seen: Floats) -> Floats:
-        origin, legs = self._origin, len(seen)
+        """Filter further (leg, bar) prices, and return a hedge's outputs as (output, bar)."""
+        origin = self._origin
+        legs = len(seen)
         centred = seen if origin is None else seen - origin[:, np.newaxis]
-        out = self._model.run(centred[0], centred[1:], 1, legs)
-        if origin is not None:
+        out = self._filter.run(centred[0], centred[1:], h_offset=1, states_out=legs)
+        if origin is not None:  # Give mu for the prices as they were before centring.
             out[0] += origin[0] - np.einsum("j,jt->t", origin[1:], out[1:legs])
         return out

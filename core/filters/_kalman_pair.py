@@ -1,7 +1,21 @@
-"""Kalman hedge filters for a pair, unrolled for vector lanes.
+"""The Kalman hedge filters for a pair: `kalman`, `kalman-momentum` and `kalman-partial`.
 
-Each state holds the prediction for the next bar. p is its covariance, q the process noise and r the
-observation noise. The filters see y - y0 and x - x0; both are zero unless the prices are centred.
+They follow D. P. Palomar, Portfolio Optimization: Theory and Application (2025), section 15.6.
+docs/methods.md gives their starting values and noise variances. y and x are the legs' log prices,
+mu is the intercept, and gamma the hedge ratio.
+
+Each filter is a tuple of floats, so that a sweep can step many side by side in vector lanes. It
+holds the prediction for the next bar. These fields are common to all three:
+
+    mu, gamma       the first two states
+    p00, p01, ...   the entries of the states' covariance P
+    q_mu, ...       the variance of each state's own noise: the diagonal of Q
+    r               the variance of the observation's noise
+    y0, x0          what is subtracted from y and x: their training means with `center`, or else 0
+
+`step` takes one bar's (y, x), updates, and then predicts. It returns the filter for the next bar,
+and this bar's outputs: mu, gamma, the prediction error, its variance, and gamma's standard
+deviation. mu and gamma are those from before the bar was seen. These filters need no `memory`.
 """
 
 from typing import NamedTuple
@@ -12,7 +26,15 @@ from kalmanbt.numerics import Floats, PerLeg
 
 
 class BasicKalman(NamedTuple):
-    """mu and gamma are random walks."""
+    """The `kalman` filter for a pair, in which the intercept and the hedge ratio are random walks.
+
+    State:
+        mu[t+1]    = mu[t] + noise                      of variance q_mu
+        gamma[t+1] = gamma[t] + noise                   of variance q_gamma
+
+    Observation:
+        y[t]       = mu[t] + gamma[t] x[t] + noise      of variance r
+    """
 
     mu: float
     gamma: float
@@ -26,17 +48,48 @@ class BasicKalman(NamedTuple):
     p01: float = 0.0
 
     def step(self, memory: Floats, seen: PerLeg) -> tuple["BasicKalman", PairOutputs]:
+        """Update with one bar's log prices, and return the next bar's filter and the outputs."""
         y, x = seen
-        mu, gamma, p00, p11, q_mu, q_gamma, r, y0, x0, p01 = self
-        s, p, error, variance = kalman_update(
-            (mu, gamma, 0.0), (p00, p01, 0.0, p11, 0.0, 0.0), (1.0, x - x0, 0.0), r, y - y0, 2
+
+        # Update, with H = [1, x].
+        prior = (self.mu, self.gamma, 0.0)
+        prior_covariance = (self.p00, self.p01, 0.0, self.p11, 0.0, 0.0)
+        h = (1.0, x - self.x0, 0.0)
+        posterior, covariance, error, variance = kalman_update(
+            prior, prior_covariance, h, self.r, y - self.y0, states=2
         )
-        after = BasicKalman(s[0], s[1], p[0] + q_mu, p[3] + q_gamma, q_mu, q_gamma, r, y0, x0, p[1])
-        return after, (mu + y0 - gamma * x0, gamma, error, variance, standard_deviation(p11))
+        mu, gamma, _ = posterior
+        p00, p01, _, p11, _, _ = covariance
+
+        # Predict, with F = I: the state stays, and P becomes P + Q.
+        predicted = BasicKalman(
+            mu=mu,
+            gamma=gamma,
+            p00=p00 + self.q_mu,
+            p01=p01,
+            p11=p11 + self.q_gamma,
+            q_mu=self.q_mu,
+            q_gamma=self.q_gamma,
+            r=self.r,
+            y0=self.y0,
+            x0=self.x0,
+        )
+
+        uncentred_mu = self.mu + self.y0 - self.gamma * self.x0
+        return predicted, (uncentred_mu, self.gamma, error, variance, standard_deviation(self.p11))
 
 
 class MomentumKalman(NamedTuple):
-    """gamma has a `velocity`, which is a random walk too."""
+    """The `kalman-momentum` filter for a pair, in which the hedge ratio moves with a velocity.
+
+    State:
+        mu[t+1]       = mu[t] + noise                       of variance q_mu
+        gamma[t+1]    = gamma[t] + velocity[t] + noise      of variance q_gamma
+        velocity[t+1] = velocity[t] + noise                 of variance q_velocity
+
+    Observation:
+        y[t]          = mu[t] + gamma[t] x[t] + noise       of variance r
+    """
 
     mu: float
     gamma: float
@@ -55,22 +108,53 @@ class MomentumKalman(NamedTuple):
     p12: float = 0.0
 
     def step(self, memory: Floats, seen: PerLeg) -> tuple["MomentumKalman", PairOutputs]:
+        """Update with one bar's log prices, and return the next bar's filter and the outputs."""
         y, x = seen
-        mu, gamma, p00, p11, p22, q_mu, q_gamma, q_velocity, r, y0, x0, velocity, p01, p02, p12 = (
-            self
+
+        # Update, with H = [1, x, 0].
+        prior = (self.mu, self.gamma, self.velocity)
+        prior_covariance = (self.p00, self.p01, self.p02, self.p11, self.p12, self.p22)
+        h = (1.0, x - self.x0, 0.0)
+        posterior, covariance, error, variance = kalman_update(
+            prior, prior_covariance, h, self.r, y - self.y0, states=2
         )
-        s, p, error, variance = kalman_update(
-            (mu, gamma, velocity), (p00, p01, p02, p11, p12, p22), (1.0, x - x0, 0.0), r, y - y0, 2
+        mu, gamma, velocity = posterior
+        p00, p01, p02, p11, p12, p22 = covariance
+
+        # Predict, with F = [[1, 0, 0], [0, 1, 1], [0, 0, 1]]: P becomes F P F' + Q.
+        predicted = MomentumKalman(
+            mu=mu,
+            gamma=gamma + velocity,
+            velocity=velocity,
+            p00=p00 + self.q_mu,
+            p01=p01 + p02,
+            p02=p02,
+            p11=p11 + (2.0 * p12 + p22) + self.q_gamma,
+            p12=p12 + p22,
+            p22=p22 + self.q_velocity,
+            q_mu=self.q_mu,
+            q_gamma=self.q_gamma,
+            q_velocity=self.q_velocity,
+            r=self.r,
+            y0=self.y0,
+            x0=self.x0,
         )
-        means = s[0], s[1] + s[2]
-        diagonal = p[0] + q_mu, p[3] + (2.0 * p[4] + p[5]) + q_gamma, p[5] + q_velocity
-        rest = q_mu, q_gamma, q_velocity, r, y0, x0, s[2], p[1] + p[2], p[2], p[4] + p[5]
-        after = MomentumKalman(*(means + diagonal + rest))
-        return after, (mu + y0 - gamma * x0, gamma, error, variance, standard_deviation(p11))
+
+        uncentred_mu = self.mu + self.y0 - self.gamma * self.x0
+        return predicted, (uncentred_mu, self.gamma, error, variance, standard_deviation(self.p11))
 
 
 class PartialKalman(NamedTuple):
-    """y also holds a `spread`, which decays by `rho`."""
+    """The `kalman-partial` filter for a pair, in which the spread is a state that decays by rho.
+
+    State:
+        mu[t+1]     = mu[t] + noise                 of variance q_mu
+        gamma[t+1]  = gamma[t] + noise              of variance q_gamma
+        spread[t+1] = rho spread[t] + noise         of variance q_spread
+
+    Observation, which has no noise of its own (r = 0):
+        y[t]        = mu[t] + gamma[t] x[t] + spread[t]
+    """
 
     mu: float
     gamma: float
@@ -90,14 +174,39 @@ class PartialKalman(NamedTuple):
     p12: float = 0.0
 
     def step(self, memory: Floats, seen: PerLeg) -> tuple["PartialKalman", PairOutputs]:
+        """Update with one bar's log prices, and return the next bar's filter and the outputs."""
         y, x = seen
-        mu, gamma, p00, p11, p22, q_mu, q_gamma, q_spread, r, y0, x0, rho, spread, p01, p02, p12 = (
-            self
+
+        # Update, with H = [1, x, 1].
+        prior = (self.mu, self.gamma, self.spread)
+        prior_covariance = (self.p00, self.p01, self.p02, self.p11, self.p12, self.p22)
+        h = (1.0, x - self.x0, 1.0)
+        posterior, covariance, error, variance = kalman_update(
+            prior, prior_covariance, h, self.r, y - self.y0, states=3
         )
-        s, p, error, variance = kalman_update(
-            (mu, gamma, spread), (p00, p01, p02, p11, p12, p22), (1.0, x - x0, 1.0), r, y - y0, 3
+        mu, gamma, spread = posterior
+        p00, p01, p02, p11, p12, p22 = covariance
+
+        # Predict, with F = diag(1, 1, rho): P becomes F P F' + Q.
+        rho = self.rho
+        predicted = PartialKalman(
+            mu=mu,
+            gamma=gamma,
+            spread=rho * spread,
+            p00=p00 + self.q_mu,
+            p01=p01,
+            p02=rho * p02,
+            p11=p11 + self.q_gamma,
+            p12=rho * p12,
+            p22=rho * rho * p22 + self.q_spread,
+            q_mu=self.q_mu,
+            q_gamma=self.q_gamma,
+            q_spread=self.q_spread,
+            r=self.r,
+            y0=self.y0,
+            x0=self.x0,
+            rho=rho,
         )
-        diagonal = p[0] + q_mu, p[3] + q_gamma, rho * rho * p[5] + q_spread
-        rest = q_mu, q_gamma, q_spread, r, y0, x0, rho, rho * s[2], p[1], rho * p[2], rho * p[4]
-        after = PartialKalman(*((s[0], s[1]) + diagonal + rest))
-        return after, (mu + y0 - gamma * x0, gamma, error, variance, standard_deviation(p11))
+
+        uncentred_mu = self.mu + self.y0 - self.gamma * self.x0
+        return predicted, (uncentred_mu, self.gamma, error, variance, standard_deviation(self.p11))

@@ -1,7 +1,10 @@
-"""The Kalman steps for a state of any size, in the symbols that `KalmanFilter` explains.
+"""The Kalman predict and update for a state of any size, in the symbols of `KalmanFilter`.
 
-Plain loops that work in place: at these sizes they beat BLAS calls, and compile much faster. `n` is
-the size of the state. Where a caller gives it as a constant, the loops are unrolled.
+Start with `predict_in_place` and `update_in_place`. Baskets, users' matrices and `KalmanFilter`
+all go through those two.
+
+They are plain loops that work in place: at these sizes they beat BLAS calls, and compile much
+faster. `n` is the size of the state. Where a caller gives it as a constant, the loops are unrolled.
 """
 
 import math
@@ -10,64 +13,27 @@ import numpy as np
 
 from kalmanbt.numerics import Floats, compiled, formula
 
-
-@formula
-def _dot(a: Floats, b: Floats, n: int) -> float:
-    total = a[0] * b[0]
-    for i in range(1, n):
-        total += a[i] * b[i]
-    return float(total)
-
-
-@formula
-def _mirror(lower: Floats, n: int) -> None:
-    for i in range(n):
-        for j in range(i):
-            lower[j, i] = lower[i, j]
-
-
-@formula
-def _add_sandwich(total: Floats, outer: Floats, inner: Floats) -> None:
-    """total += outer inner outer', exactly symmetric."""
-    for i in range(len(outer)):
-        for b in range(len(inner)):
-            left = _dot(outer[i], inner[b], len(inner))
-            for j in range(i + 1):
-                total[i, j] += left * outer[j, b]
-    _mirror(total, len(outer))
-
-
-@compiled
-def sparse_transition(F: Floats) -> Floats:
-    """The row, column and value of each entry of F - I that is not zero. A usual F has few."""
-    found, count = np.empty((F.size, 3)), 0
-    for i in range(len(F)):
-        for k in range(len(F)):
-            found[count, 0], found[count, 1], found[count, 2] = i, k, F[i, k] - (i == k)
-            count += found[count, 2] != 0
-    return found[:count]
-
-
-@formula
-def _move(rows: Floats, moves: Floats, work: Floats, width: int) -> None:
-    for at in range(len(moves)):
-        source, share = np.uint64(moves[at, 1]), moves[at, 2]
-        for j in range(width):
-            work[at, j] = share * rows[source, j]
-    for at in range(len(moves)):
-        target = np.uint64(moves[at, 0])
-        for j in range(width):
-            rows[target, j] += work[at, j]
+# The columns of a sparse transition.
+_ROW, _COLUMN, _VALUE = range(3)
+# An observation is redundant if those before it leave no more than this share of its variance.
+_SINGULAR_SHARE = 1e-14
 
 
 @formula
 def predict_in_place(
-    x: Floats, P: Floats, moves: Floats, noise: Floats, work: Floats, n: int
+    x: Floats, P: Floats, transition: Floats, noise: Floats, work: Floats, n: int
 ) -> None:
-    """x becomes F x, and P becomes F P F' + noise. `moves` are the `departures` of F."""
-    _move(x[:, None], moves, work, 1)
-    _move(P, moves, work, n)
-    _move(P.T, moves, work, n)
+    """Do the Kalman predict step: move the state x and its covariance P on by one bar.
+
+        x = F x
+        P = F P F' + noise
+
+    `transition` is `sparse_transition(F)`, and `noise` is G Q G'. `work` is scratch space, with n
+    columns and a row for each of `transition`'s.
+    """
+    _apply_transition(x[:, None], transition, work, 1)  # F x
+    _apply_transition(P, transition, work, n)  # F P
+    _apply_transition(P.T, transition, work, n)  # (F P) F'
     for i in range(n):
         for j in range(i + 1):
             P[i, j] = P[j, i] = P[i, j] + noise[i, j]
@@ -77,43 +43,50 @@ def predict_in_place(
 def update_in_place(
     x: Floats, P: Floats, h: Floats, r: float, z: float, work: Floats, n: int, joseph: bool
 ) -> tuple[float, float]:
-    """Take in z = h x + noise of variance r. Return the prediction error and its variance.
+    """Do the Kalman update of x and P with one observation, z = h x + noise of variance r.
 
-    P becomes (I - k h) P. `joseph` goes on to (I - k h) P (I - k h)' + k r k', which is the same
-    but for rounding, and stays positive even from a very wide prior. The gain k is left in
-    the second row of `work`.
+        error    = z - h x
+        variance = h P h' + r
+        k        = P h' / variance          the gain
+        x        = x + k error
+        P        = (I - k h) P
+
+    With `joseph`, P goes on to (I - k h) P (I - k h)' + k r k'. That is the same but for rounding,
+    and stays positive even from a very wide prior.
+
+    Returns the prediction error and its variance. The gain is left in the second row of `work`.
     """
-    ph, gain = work[0], work[1]
+    ph = work[0]
+    gain = work[1]
     for i in range(n):
         ph[i] = _dot(P[i], h, n)
-    error, variance = z - _dot(h, x, n), _dot(h, ph, n) + r
+
+    error = z - _dot(h, x, n)
+    variance = _dot(h, ph, n) + r
     for i in range(n):
         gain[i] = ph[i] / variance
+
     for i in range(n):
         x[i] += gain[i] * error
-        for j in range(n if joseph else i + 1):
+        # Only the lower triangle is kept, but the Joseph form reads the whole row.
+        columns = n if joseph else i + 1
+        for j in range(columns):
             P[i, j] -= gain[i] * ph[j]
         if joseph:
             correction = gain[i] * r - _dot(P[i], h, n)
             for j in range(i + 1):
                 P[i, j] += correction * gain[j]
-    _mirror(P, n)
+    _mirror_lower_triangle(P, n)
     return error, variance
 
 
 @compiled
-def state_noise(G: Floats, Q: Floats) -> Floats:
-    noise = np.zeros((len(G), len(G)))
-    _add_sandwich(noise, G, Q)
-    return noise
-
-
-@compiled
 def predict_step(x: Floats, P: Floats, F: Floats, G: Floats, Q: Floats) -> tuple[Floats, Floats]:
-    x, P = x.copy(), P.copy()
-    predict_in_place(
-        x, P, sparse_transition(F), state_noise(G, Q), np.empty((F.size, len(x))), len(x)
-    )
+    """Return the predicted state F x and its covariance F P F' + G Q G', as new arrays."""
+    x = x.copy()
+    P = P.copy()
+    work = np.empty((F.size, len(x)))
+    predict_in_place(x, P, sparse_transition(F), state_noise(G, Q), work, len(x))
     return x, P
 
 
@@ -121,55 +94,157 @@ def predict_step(x: Floats, P: Floats, F: Floats, G: Floats, Q: Floats) -> tuple
 def update_step(
     x: Floats, P: Floats, z: Floats, H: Floats, R: Floats
 ) -> tuple[Floats, Floats, Floats, Floats, float]:
-    """Gives x, P, the innovation, its covariance, and the log-likelihood or NaN."""
-    innovation, S = z.copy(), R.copy()
-    _add_sandwich(S, H, P)
-    for a in range(len(z)):
-        innovation[a] -= _dot(H[a], x, len(x))
-    x, P, z, H, R = x.copy(), P.copy(), z.copy(), H.copy(), R.copy()
-    likelihood, work = 0.0, np.empty((2, len(x)))
-    for a in range(len(z)):
-        if math.isnan(z[a]):
+    """Do the Kalman update with a vector of observations z, in which NaN marks a missing one.
+
+    Returns a new x and P, the innovation z - H x, its covariance S = H P H' + R, and z's
+    log-likelihood. The last is NaN if S is singular.
+    """
+    innovation = z.copy()
+    S = R.copy()
+    _add_quadratic_form(S, H, P)
+    for row in range(len(z)):
+        innovation[row] -= _dot(H[row], x, len(x))
+
+    # All five are changed below.
+    x = x.copy()
+    P = P.copy()
+    z = z.copy()
+    H = H.copy()
+    R = R.copy()
+
+    log_likelihood = 0.0
+    work = np.empty((2, len(x)))
+    for row in range(len(z)):
+        if math.isnan(z[row]):
             continue
-        error, variance = update_in_place(x, P, H[a], R[a, a], z[a], work, len(x), True)
-        if not variance > 1e-14 * S[a, a]:
+        error, variance = update_in_place(x, P, H[row], R[row, row], z[row], work, len(x), True)
+        if not variance > _SINGULAR_SHARE * S[row, row]:
             return x, P, innovation, S, math.nan
-        likelihood -= 0.5 * (math.log(2 * math.pi * variance) + error * error / variance)
-        # One at a time is exact once each later observation has lost its share of this one's noise.
-        for b in range(a + 1, len(z)):
-            share = R[b, a] / R[a, a] if R[a, a] > 0 else 0.0
-            z[b] -= share * z[a]
+        log_likelihood -= 0.5 * (math.log(2 * math.pi * variance) + error * error / variance)
+
+        # Taking observations one at a time is exact if their noises are independent. So remove
+        # from each later observation its share of this one's noise.
+        for later in range(row + 1, len(z)):
+            share = R[later, row] / R[row, row] if R[row, row] > 0 else 0.0
+            z[later] -= share * z[row]
             for j in range(len(x)):
-                H[b, j] -= share * H[a, j]
+                H[later, j] -= share * H[row, j]
             for j in range(len(z)):
-                R[b, j] -= share * R[a, j]
-    return x, P, innovation, S, likelihood
-
-
-@compiled
-def _keep(means: Floats, covariances: Floats, t: int, mean: Floats, covariance: Floats) -> None:
-    for i in range(len(mean)):
-        means[t, i] = mean[i]
-        for j in range(len(mean)):
-            covariances[t, i, j] = covariance[i, j]
+                R[later, j] -= share * R[row, j]
+    return x, P, innovation, S, log_likelihood
 
 
 @compiled
 def filter_series(
     x: Floats, P: Floats, z: Floats, F: Floats, G: Floats, Q: Floats, H: Floats, R: Floats
 ) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats, float]:
-    """The fields of `FilterResult`, in order."""
-    (times, m), n = z.shape, len(x)
-    priors, prior_covariances = np.empty((times, n)), np.empty((times, n, n))
-    posteriors, posterior_covariances = np.empty((times, n)), np.empty((times, n, n))
-    errors, error_covariances = np.empty((times, m)), np.empty((times, m, m))
-    total = 0.0
+    """Update and predict over (time, observation) values z, and return `FilterResult`'s fields.
+
+    Each of F, G, Q, H and R has a first axis of time, whose length is 1 if the matrix is constant.
+    """
+    times, m = z.shape
+    n = len(x)
+    priors = np.empty((times, n))
+    prior_covariances = np.empty((times, n, n))
+    posteriors = np.empty((times, n))
+    posterior_covariances = np.empty((times, n, n))
+    innovations = np.empty((times, m))
+    innovation_covariances = np.empty((times, m, m))
+
+    total_log_likelihood = 0.0
     for t in range(times):
-        _keep(priors, prior_covariances, t, x, P)
-        x, P, error, S, likelihood = update_step(x, P, z[t], H[t % len(H)], R[t % len(R)])
-        _keep(posteriors, posterior_covariances, t, x, P)
-        _keep(errors, error_covariances, t, error, S)
-        total += likelihood
+        _store_moments(priors, prior_covariances, t, x, P)
+        x, P, innovation, S, log_likelihood = update_step(x, P, z[t], H[t % len(H)], R[t % len(R)])
+        _store_moments(posteriors, posterior_covariances, t, x, P)
+        _store_moments(innovations, innovation_covariances, t, innovation, S)
+        total_log_likelihood += log_likelihood
         x, P = predict_step(x, P, F[t % len(F)], G[t % len(G)], Q[t % len(Q)])
-    states = priors, prior_covariances, posteriors, posterior_covariances
-    return states + (errors, error_covariances, total)
+
+    return (
+        priors,
+        prior_covariances,
+        posteriors,
+        posterior_covariances,
+        innovations,
+        innovation_covariances,
+        total_log_likelihood,
+    )
+
+
+@compiled
+def state_noise(G: Floats, Q: Floats) -> Floats:
+    """Compute G Q G', the covariance of the noise that is added to the state on each step."""
+    noise = np.zeros((len(G), len(G)))
+    _add_quadratic_form(noise, G, Q)
+    return noise
+
+
+@compiled
+def sparse_transition(F: Floats) -> Floats:
+    """List the row, column and value of each entry of F - I that is not zero, as (entry, 3).
+
+    A usual F has few, so this is a quick way to multiply by it.
+    """
+    entries = np.empty((F.size, 3))
+    count = 0
+    for i in range(len(F)):
+        for j in range(len(F)):
+            entries[count, _ROW] = i
+            entries[count, _COLUMN] = j
+            entries[count, _VALUE] = F[i, j] - (i == j)
+            count += entries[count, _VALUE] != 0  # A zero is overwritten by the next entry.
+    return entries[:count]
+
+
+@formula
+def _apply_transition(matrix: Floats, transition: Floats, work: Floats, columns: int) -> None:
+    """Multiply `matrix` by F from the left, in place, by adding (F - I) times it to itself."""
+    # All the products are taken first, since a row may be both read and added to.
+    for entry in range(len(transition)):
+        source = np.uint64(transition[entry, _COLUMN])
+        factor = transition[entry, _VALUE]
+        for j in range(columns):
+            work[entry, j] = factor * matrix[source, j]
+    for entry in range(len(transition)):
+        target = np.uint64(transition[entry, _ROW])
+        for j in range(columns):
+            matrix[target, j] += work[entry, j]
+
+
+@formula
+def _dot(a: Floats, b: Floats, n: int) -> float:
+    """Take the dot product of the first `n` entries of `a` and `b`."""
+    total = a[0] * b[0]
+    for i in range(1, n):
+        total += a[i] * b[i]
+    return float(total)
+
+
+@formula
+def _mirror_lower_triangle(matrix: Floats, n: int) -> None:
+    """Make an n x n matrix symmetric, by copying its lower triangle to its upper one."""
+    for i in range(n):
+        for j in range(i):
+            matrix[j, i] = matrix[i, j]
+
+
+@formula
+def _add_quadratic_form(total: Floats, outer: Floats, inner: Floats) -> None:
+    """Add outer @ inner @ outer' to `total`, leaving it exactly symmetric. `inner` is symmetric."""
+    for i in range(len(outer)):
+        for k in range(len(inner)):
+            left = _dot(outer[i], inner[k], len(inner))
+            for j in range(i + 1):
+                total[i, j] += left * outer[j, k]
+    _mirror_lower_triangle(total, len(outer))
+
+
+@compiled
+def _store_moments(
+    means: Floats, covariances: Floats, t: int, mean: Floats, covariance: Floats
+) -> None:
+    """Copy a mean and its covariance into row `t` of their histories."""
+    for i in range(len(mean)):
+        means[t, i] = mean[i]
+        for j in range(len(mean)):
+            covariances[t, i, j] = covariance[i, j]

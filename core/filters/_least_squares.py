@@ -1,4 +1,7 @@
-"""Hedges of y = mu + gamma x + noise that are fitted once, or refitted on a window."""
+"""Start the hedges that are not Kalman filters: `ls`, `johansen` and `rolling-ls`.
+
+All fit y = mu + gamma x + noise to log prices. The first two fit it once, on the training bars.
+"""
 
 import numpy as np
 
@@ -10,26 +13,38 @@ from kalmanbt.filters._stream import Fitted, Stream
 from kalmanbt.numerics import Floats
 
 
-class _FixedLine:
-    def __init__(self, line: HedgeRegression) -> None:
-        self.fitted, self._line = Fitted(), line
+class _FixedHedge:
+    """A stream that gives the training regression's mu and gammas on every bar."""
+
+    def __init__(self, regression: HedgeRegression) -> None:
+        self.fitted = Fitted()
+        self._regression = regression
 
     def run(self, seen: Floats) -> Floats:
-        line, out = self._line, np.empty((len(seen) + 3, seen.shape[1]))
-        out.T[:] = line.mu, *line.gammas, 0.0, line.ve, np.nan
-        out[-3] = seen[0] - line.mu - np.einsum("j,jt->t", line.gammas, seen[1:])
+        """Take further (leg, bar) log prices, and return a hedge's outputs as (output, bar)."""
+        fit = self._regression
+        out = np.empty((len(seen) + 3, seen.shape[1]))
+        # The rows are mu, the gammas, the error, its variance and gamma's deviation.
+        # Only the error differs from bar to bar.
+        out.T[:] = (fit.mu, *fit.gammas, 0.0, fit.ve, np.nan)
+        out[-3] = seen[0] - fit.mu - np.einsum("j,jt->t", fit.gammas, seen[1:])
         return out
 
 
 def start_fixed(logs: Floats) -> Stream:
-    return _FixedLine(fit_line(logs))
+    """Start `ls`, which keeps the least-squares fit to the training log prices."""
+    return _FixedHedge(fit_line(logs))
 
 
 def start_johansen(logs: Floats) -> Stream:
-    """The combination that reverts most strongly, scaled to one unit of y."""
+    """Start `johansen`, which keeps the mix of legs that reverted most, scaled to one unit of y."""
     fit_line(logs)  # For its refusals of flat and collinear legs.
-    if logs.shape[1] < (least := fewest_johansen_bars(len(logs))):
-        raise InputError(f"--train must be at least {least} for johansen; got {logs.shape[1]}.")
+    fewest_bars = fewest_johansen_bars(len(logs))
+    if logs.shape[1] < fewest_bars:
+        raise InputError(
+            f"--train must be at least {fewest_bars} for johansen; got {logs.shape[1]}."
+        )
+
     vector = johansen_of(logs).vector
     with np.errstate(all="ignore"):
         gammas = -vector[1:] / vector[0]
@@ -37,8 +52,9 @@ def start_johansen(logs: Floats) -> Stream:
         raise InputError(
             "Johansen's method finds no hedge in the training bars. Lengthen --train, or use ls."
         )
-    return _FixedLine(fit_line(logs, gammas))
+    return _FixedHedge(fit_line(logs, gammas))
 
 
 def start_rolling(logs: Floats) -> Stream:
-    return RollingLeastSquares(fit_line(logs), logs.shape[1])
+    """Start `rolling-ls`, which refits at each bar on a window as long as the training."""
+    return RollingLeastSquares(fit_line(logs), window=logs.shape[1])

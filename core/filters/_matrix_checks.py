@@ -1,4 +1,7 @@
-"""Check a model's matrices. A sweep builds a model for every run, so the checks are compiled."""
+"""Check the matrices that a user gives to `KalmanFilter`, and bring them to one shape.
+
+A sweep builds a model for every run, so the checks are compiled.
+"""
 
 import math
 from functools import cache
@@ -9,46 +12,65 @@ from numpy.typing import ArrayLike
 from kalmanbt import InputError
 from kalmanbt.numerics import Floats, compiled
 
-# As shares of the largest entry: what rounding may do to a covariance, and to a variance.
-_ROUNDING, _BELOW_ZERO = 1e-10, 1e-14
-_FLAWS = ("", "hold finite numbers only", "be symmetric and positive semi-definite")
+# As shares of the largest entry: how far rounding may move a covariance, and a variance below zero.
+_COVARIANCE_ROUNDING = 1e-10
+_VARIANCE_ROUNDING = 1e-14
+# A matrix with no entry above this is all zeros, and so a valid covariance.
+_NEGLIGIBLE = 1e-290
+
+_COVARIANCE_NAMES = ("Q", "R", "P0")
+_NO_FLAW, _NOT_FINITE, _NOT_COVARIANCE = range(3)
+_REQUIREMENTS = {
+    _NOT_FINITE: "hold finite numbers only",
+    _NOT_COVARIANCE: "be symmetric and positive semi-definite",
+}
 
 
 @compiled
 def _is_covariance(matrix: Floats, largest: float) -> bool:
-    """With a little added to its diagonal, elimination must find only positive pivots."""
-    left, slack = matrix.copy(), _ROUNDING * largest
-    for k in range(len(left)):
-        pivot = left[k, k] + slack
-        if matrix[k, k] < -_BELOW_ZERO * largest or not pivot > 0:
+    """Whether a matrix is symmetric and positive semi-definite, but for rounding.
+
+    With a little added to its diagonal, elimination must find only positive pivots. `largest` is
+    the size of the largest entry, which sets the scale of rounding.
+    """
+    reduced = matrix.copy()
+    slack = _COVARIANCE_ROUNDING * largest
+    for k in range(len(reduced)):
+        pivot = reduced[k, k] + slack
+        if matrix[k, k] < -_VARIANCE_ROUNDING * largest or not pivot > 0:
             return False
-        for i in range(k + 1, len(left)):
+        for i in range(k + 1, len(reduced)):
             if abs(matrix[i, k] - matrix[k, i]) > slack:
                 return False
             for j in range(k + 1, i + 1):
-                left[i, j] -= left[i, k] / pivot * left[j, k]
+                reduced[i, j] -= reduced[i, k] / pivot * reduced[j, k]
     return True
 
 
 @compiled
-def _flaw(stack: Floats, of_covariances: bool) -> int:
+def _find_flaw(stack: Floats, must_be_covariances: bool) -> int:
+    """Check a (time, rows, columns) array, and return a key of `_REQUIREMENTS` or `_NO_FLAW`."""
     largest = 0.0
     for value in stack.flat:
         if not math.isfinite(value):
-            return 1
+            return _NOT_FINITE
         largest = max(largest, abs(value))
-    for time in range(len(stack) if of_covariances and largest > 1e-290 else 0):
-        if not _is_covariance(stack[time], largest):
-            return 2
-    return 0
+
+    if must_be_covariances and largest > _NEGLIGIBLE:
+        for time in range(len(stack)):
+            if not _is_covariance(stack[time], largest):
+                return _NOT_COVARIANCE
+    return _NO_FLAW
 
 
 @cache
 def identity_stack(size: int) -> Floats:
+    """Give the identity matrix as (1, size, size). Callers share the array, so do not change it."""
     return np.eye(size)[np.newaxis]
 
 
 def as_float_array(name: str, value: ArrayLike) -> Floats:
+    """Copy a user's value into an array of floats, or refuse it by its `name`."""
     try:
         return np.array(value, dtype=float, order="C")
     except (TypeError, ValueError):
@@ -56,19 +78,26 @@ def as_float_array(name: str, value: ArrayLike) -> Floats:
 
 
 def checked_stack(name: str, value: ArrayLike, rows: int | None, columns: int | None) -> Floats:
-    """A checked (time, rows, columns) array; a constant matrix has one time."""
+    """Check the model's matrix called `name`, and return it as (time, rows, columns).
+
+    A constant matrix has one time. A vector is taken as a column for G, and otherwise as a row.
+    None for `rows` or `columns` allows any number.
+    """
     array = as_float_array(name, value)
-    given = array.shape
-    if len(given) < 2:
+    given_shape = array.shape
+    if len(given_shape) < 2:
         array = array.reshape(1, -1, 1) if name == "G" else array.reshape(1, 1, -1)
-    elif len(given) == 2:
+    elif len(given_shape) == 2:
         array = array[np.newaxis]
-    wanted = (rows or array.shape[1], columns or array.shape[2])
-    if array.shape[1:] != wanted or not array.size:
+
+    wanted_shape = (rows or array.shape[1], columns or array.shape[2])
+    if array.shape[1:] != wanted_shape or not array.size:
         raise InputError(
-            f"{name} must have shape {wanted}, with time as an extra first axis if it varies; "
-            f"got {given}."
+            f"{name} must have shape {wanted_shape}, with time as an extra first axis if it "
+            f"varies; got {given_shape}."
         )
-    if flaw := _FLAWS[_flaw(array, name in ("Q", "R", "P0"))]:
-        raise InputError(f"{name} must {flaw}.")
+
+    flaw = _find_flaw(array, name in _COVARIANCE_NAMES)
+    if flaw != _NO_FLAW:
+        raise InputError(f"{name} must {_REQUIREMENTS[flaw]}.")
     return array

@@ -1,4 +1,4 @@
-"""The one way every filter is driven, a bar at a time or a whole series at once."""
+"""Streams: the one way in which every filter is run, a bar at a time or a whole series at once."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,55 +9,71 @@ import numpy as np
 from kalmanbt.numerics import Floats, PerLeg, State, column, dispatched, kernel, remade
 from kalmanbt.rules import LOG_SPREAD, PRICE_GAP
 
+# mu, gamma, the prediction error, its variance, and gamma's standard deviation.
 PairOutputs = tuple[float, float, float, float, float]
 MOST_LEGS = 8
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """What training found, for the report."""
+    """What a filter's training found, for the report: fitted `values` by name, and any `notes`."""
 
     values: Mapping[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
     def with_threshold(self, threshold: float) -> "Fitted":
+        """Return a copy whose values include the threshold that the rule was fitted to."""
         return Fitted({**self.values, "threshold": threshold}, self.notes)
 
 
 class Stream(Protocol):
-    """A filter that carries on from where its last call ended."""
+    """A running filter. It is given bars, one or many at a time, and carries on from the last."""
 
     fitted: Fitted
 
     def run(self, seen: Floats) -> Floats:
-        """From a row for each leg to one for each output of its style, with a column a bar."""
+        """Filter further bars, and return the outputs that its style names, as (output, bar).
+
+        `seen` is (leg, bar), and holds prices or their logs, whichever the style asks for.
+        """
 
 
 class FilterState(State, Protocol):
-    def step(self, memory: Floats, seen: PerLeg, /) -> tuple["FilterState", PerLeg]: ...
+    """A filter of one or two legs as a NamedTuple of floats, which compiled loops can step."""
+
+    def step(self, memory: Floats, seen: PerLeg, /) -> tuple["FilterState", PerLeg]:
+        """Take one bar's prices, and return the next state and the bar's outputs.
+
+        `memory` is the filter's own array, in which it may keep a window of past values.
+        """
 
 
 @dispatched
 def filter_step(state: FilterState, memory: Floats, seen: PerLeg) -> tuple[FilterState, PerLeg]:
+    """Call a filter's `step`. Compiled code goes through this, since it cannot call the method."""
     return state.step(memory, seen)
 
 
 @kernel
 def _run_series(
-    state: FilterState, memory: Floats, seen: Floats, legs: PerLeg, out: Floats
+    state: FilterState, memory: Floats, seen: Floats, leg_zeros: PerLeg, out: Floats
 ) -> FilterState:
+    """Step a filter through (leg, bar) prices, fill (output, bar) `out`, and return its last state.
+
+    `leg_zeros` has a zero for each leg, which tells the compiler how many there are.
+    """
     for bar in range(seen.shape[1]):
-        state, outputs = filter_step(state, memory, column(seen, bar, legs))
+        state, outputs = filter_step(state, memory, column(seen, bar, leg_zeros))
         for row in range(len(outputs)):
             out[row, bar] = outputs[row]
     return state
 
 
 class CompiledStream:
-    """A state of one or two legs, with the scratch memory that holds its window of past values.
+    """A stream that steps a `FilterState` in a compiled loop, with `memory` floats for its window.
 
-    The compiled engine builds states whose fields are arrays, one value for each run, and drives
-    them itself.
+    For a sweep, the state's fields may be arrays with a value for each run. The compiled engine
+    then takes `state` and steps it itself, without calling `run`.
     """
 
     def __init__(self, state: FilterState, memory: int = 0) -> None:
@@ -66,7 +82,10 @@ class CompiledStream:
         self.fitted = Fitted()
 
     def run(self, seen: Floats) -> Floats:
+        """Filter further (leg, bar) prices, and return the outputs as (output, bar)."""
         style = LOG_SPREAD if len(seen) > 1 else PRICE_GAP
-        out, legs = np.empty((len(style.outputs), seen.shape[1])), (0.0,) * len(seen)
-        self.state = _run_series(self.state, self.memory, np.ascontiguousarray(seen), legs, out)
+        out = np.empty((len(style.outputs), seen.shape[1]))
+        leg_zeros = (0.0,) * len(seen)
+        seen = np.ascontiguousarray(seen)
+        self.state = _run_series(self.state, self.memory, seen, leg_zeros, out)
         return out

@@ -1,4 +1,8 @@
-"""Users' own state-space models, which they give as matrices."""
+"""Run a user's own state-space model, which is given as matrices, with our Kalman filter.
+
+The user's class builds a `KalmanFilter` from the training bars, and may give each bar's row of H
+from an `observe` method. Only `observe` is called on every bar, so only that needs compiling.
+"""
 
 import inspect
 import math
@@ -22,7 +26,7 @@ from kalmanbt.user_code import USERS_PYTHON, Role, UserClass, arguments_needed
 
 
 class HedgeStateSpace(Protocol):
-    """What a hedge needs if you give it as matrices. It observes log y.
+    """The interface of a hedge of your own that is given as matrices, and observes log y.
 
     Its first two states are mu and gamma, which are read before each bar is seen. The keywords of
     its `__init__` are its parameters. It need not inherit from this; see
@@ -38,7 +42,7 @@ class HedgeStateSpace(Protocol):
 
 
 class TrendStateSpace(Protocol):
-    """What a trend filter needs if you give it as matrices. It observes the price.
+    """The interface of a trend filter of your own that is given as matrices, and observes a price.
 
     Its first state, once a bar is seen, is the estimate. `fitted` is as for `HedgeStateSpace`, and
     an `observe` may take the price or nothing. See `examples/local_linear_trend.py`.
@@ -49,47 +53,56 @@ class TrendStateSpace(Protocol):
 
 
 def is_model(kind: type, hedged: bool) -> bool:
+    """Whether a user's class has `model(y, x)` for a hedge, or `model(prices)` for a trend."""
     is_ours = kind.__module__.startswith("kalmanbt.")
-    return not is_ours and arguments_needed(kind, "model") == 1 + hedged
+    legs = 2 if hedged else 1
+    return not is_ours and arguments_needed(kind, "model") == legs
 
 
 def fitted_names(code: UserClass) -> tuple[str, ...]:
+    """List the parameters that a user's class names in `fitted`, for `--fit mle` to find."""
     names = getattr(code.loaded, "fitted", ())
     return (names,) if isinstance(names, str) else tuple(names or ())
 
 
 class _Observer(Protocol):
+    """A user's model that gives the row of H for each bar, from that bar's price or from none."""
+
     def observe(self, *x: float) -> Sequence[float]: ...
 
 
-def _plain_rows(states: int, arguments: int, instance: _Observer, series: Floats) -> Floats:
+def _plain_observe_loop(states: int, arguments: int, instance: _Observer, seen: Floats) -> Floats:
+    """Call `observe` in Python on each bar, and return the checked rows of H as (state, bar).
+
+    If `observe` takes `arguments`, it gets the last leg's price: a hedge's x, or a trend's own.
+    """
     observe = instance.observe if arguments else lambda _: instance.observe()
     # Copied, since it may fill the same list or array on every bar.
-    found = [
-        row if type(row) is tuple else deepcopy(row) for row in map(observe, series[-1].tolist())
-    ]
+    rows = [row if type(row) is tuple else deepcopy(row) for row in map(observe, seen[-1].tolist())]
     try:
-        rows: Floats = np.array(found, dtype=float).reshape(len(found), states).T
-        if np.isfinite(rows).all():
-            return rows
+        h_by_bar: Floats = np.array(rows, dtype=float).reshape(len(rows), states).T
+        if np.isfinite(h_by_bar).all():
+            return h_by_bar
     except (TypeError, ValueError):
         pass
     raise InputError(
         f"observe must return H's row on every bar: {states} finite numbers, one for each state. "
-        f"Its first was {found[0]!r}."
+        f"Its first was {rows[0]!r}."
     )
 
 
-def _rows_by_price(instance: _Observer, series: Floats, out: Floats) -> None:
-    for bar in range(series.shape[1]):
-        row = instance.observe(series[-1, bar])
+def _compiled_loop_with_price(instance: _Observer, seen: Floats, out: Floats) -> None:
+    """Fill (state, bar) `out` with the rows of H from a compiled `observe(price)`."""
+    for bar in range(seen.shape[1]):
+        row = instance.observe(seen[-1, bar])
         if len(row) != len(out):
             raise ValueError
         store_column(row, out, bar)
 
 
-def _rows_by_time(instance: _Observer, series: Floats, out: Floats) -> None:
-    for bar in range(series.shape[1]):
+def _compiled_loop_without_price(instance: _Observer, seen: Floats, out: Floats) -> None:
+    """Fill (state, bar) `out` with the rows of H from a compiled `observe()`."""
+    for bar in range(seen.shape[1]):
         row = instance.observe()
         if len(row) != len(out):
             raise ValueError
@@ -97,44 +110,57 @@ def _rows_by_time(instance: _Observer, series: Floats, out: Floats) -> None:
 
 
 @cache
-def _observing(arguments: int | None, states: int) -> Role | None:
+def _observe_role(arguments: int | None, states: int) -> Role | None:
+    """Say how to step an `observe` that takes so many `arguments`. None means there is none."""
     if arguments is None:
         return None
-    plain, loop = (
-        partial(_plain_rows, states, arguments),
-        _rows_by_price if arguments else _rows_by_time,
-    )
-    return Role("model", ("model",), {"observe": min(arguments, 1)}, plain, loop, states)
+    plain_loop = partial(_plain_observe_loop, states, arguments)
+    compiled_loop = _compiled_loop_with_price if arguments else _compiled_loop_without_price
+    stepped = {"observe": min(arguments, 1)}
+    return Role("model", ("model",), stepped, plain_loop, compiled_loop, states)
 
 
 class BuiltModel:
-    """A new instance of the user's class, and the model that it gives for the training bars."""
+    """A new instance of a user's model class, and the matrices that it gives for the training bars.
+
+    Attributes:
+        code: The user's class.
+        instance: Its instance, made with these parameters.
+        state_space: The matrices that the instance's `model` returned.
+        role: How to step the instance's `observe`, or None if it has none and H is constant.
+    """
 
     def __init__(self, code: UserClass, params: Mapping[str, object], training: Floats) -> None:
-        self.code, self._params, self._training = code, params, training
+        self.code = code
+        self._params = params
+        self._training = training
+
         with code.pointing_at("model"):
-            self.instance = instance = code.instance(params)
-            model = instance.model(*training.copy())  # type: ignore[attr-defined]
+            self.instance = code.instance(params)
+            model = self.instance.model(*training.copy())  # type: ignore[attr-defined]
             if not isinstance(model, KalmanFilter):
                 raise InputError(f"model must return a KalmanFilter; got {type(model).__name__}.")
-            self.linear = constant_state_space(model)
+            self.state_space = constant_state_space(model)
             if len(model.x) < len(training):
                 raise InputError("F must have two states or more: the first are mu and gamma.")
-        kind: type = type(instance)
-        self.role = _observing(arguments_needed(kind, "observe"), len(model.x))
+
+        model_class: type = type(self.instance)
+        self.role = _observe_role(arguments_needed(model_class, "observe"), len(model.x))
 
     def instances(self) -> Iterator[object]:
-        """Its own, and then as many fresh ones as are needed to check the compiled `observe`."""
+        """Yield this instance, and then any fresh ones needed to check the compiled `observe`."""
         yield self.instance
         while True:
             yield BuiltModel(self.code, self._params, self._training).instance
 
-    def plain_rows(self, seen: Floats) -> Floats:
+    def plain_h_by_bar(self, seen: Floats) -> Floats:
+        """Get each bar's row of H in plain Python, as (state, bar). Empty if H is constant."""
         with self.code.pointing_at("observe"):
             return self.role.plain(self.instance, seen) if self.role else seen[:0]
 
 
-def _break_down(code: UserClass) -> NoReturn:
+def _raise_breakdown(code: UserClass) -> NoReturn:
+    """Raise the error for a filter whose numbers became unsound, pointing at the user's `model`."""
     with code.pointing_at("model"):
         raise InputError(
             "The filter broke down: H P H' + R must stay above zero, and all numbers finite. "
@@ -143,21 +169,27 @@ def _break_down(code: UserClass) -> NoReturn:
 
 
 class ModelStream:
-    """With `observe` in plain Python."""
+    """A stream that filters with a user's matrices, and calls their `observe` in plain Python."""
 
     def __init__(self, built: BuiltModel, hedged: bool, fitted: Fitted) -> None:
-        self.fitted, self._built = fitted, built
-        self._model = RunningFilter(built.linear, updated=not hedged, joseph=True)
+        self.fitted = fitted
+        self._built = built
+        self._filter = RunningFilter(built.state_space, posterior=not hedged, joseph=True)
 
     def run(self, seen: Floats) -> Floats:
+        """Filter further (leg, bar) prices, and return a hedge's or a trend's outputs."""
         built = self._built
-        out = self._model.run(seen[0], built.plain_rows(seen), 0, len(seen))
+        legs = len(seen)
+        out = self._filter.run(seen[0], built.plain_h_by_bar(seen), h_offset=0, states_out=legs)
         if not is_sound(out):
-            _break_down(built.code)
-        if len(seen) > 1:
+            _raise_breakdown(built.code)
+        if legs > 1:
             return out
-        (estimate, error, variance, gain), linear = out, built.linear
-        q, r = (np.full(len(gain), noise or np.nan) for noise in (linear.noise[0, 0], linear.r))
+
+        # A trend also outputs its first state's Q, and R. One that is zero is given as NaN.
+        estimate, error, variance, gain = out
+        q = np.full(len(gain), built.state_space.noise[0, 0] or np.nan)
+        r = np.full(len(gain), built.state_space.r or np.nan)
         return np.array([estimate, gain, q, r, error, variance])
 
 
@@ -165,54 +197,88 @@ def run_models(
     code: UserClass,
     training: Floats,
     seen: Floats,
-    varied: Iterable[Mapping[str, object]],
+    param_sets: Iterable[Mapping[str, object]],
     outputs: int,
     *,
     compiles: bool,
 ) -> Floats:
-    """The first `outputs` of `RunningModel`, for each set of parameters."""
+    """Filter (leg, bar) prices with a user's model, once for each set of its parameters.
+
+    Returns the first `outputs` rows that `RunningFilter.run` gives, as (set, output, bar). With
+    `compiles`, the user's `observe` is compiled where it can be.
+    """
     with USERS_PYTHON:
-        built = [BuiltModel(code, params, training) for params in varied]
-        sizes = (list(own) for _, own in groupby(built, lambda each: len(each.linear.x)))
-        calls = [
-            prepare_batch([each.linear for each in own], seen, _rows(own, seen, compiles), outputs)
-            for own in sizes
-        ]
-    found = [_break_down(code) if (out := call()) is None else out for call in calls]
-    return found[0] if len(found) == 1 else np.concatenate(found)
+        models = [BuiltModel(code, params, training) for params in param_sets]
+        batches = []
+        # A parameter may change the size of the state, and a batch has one size.
+        for _, group in groupby(models, lambda model: len(model.state_space.x)):
+            same_size = list(group)
+            spaces = [model.state_space for model in same_size]
+            batches.append(
+                prepare_batch(spaces, seen, _h_by_bar(same_size, seen, compiles), outputs)
+            )
+
+    results = []
+    for run_batch in batches:
+        result = run_batch()
+        if result is None:
+            _raise_breakdown(code)
+        results.append(result)
+    return results[0] if len(results) == 1 else np.concatenate(results)
 
 
-def _rows(models: Sequence[BuiltModel], seen: Floats, compiles: bool) -> list[Floats]:
-    code, role = models[0].code, models[0].role
+def _h_by_bar(models: Sequence[BuiltModel], seen: Floats, compiles: bool) -> list[Floats]:
+    """Get each bar's row of H for models of one class and size, as a (state, bar) array each."""
+    code = models[0].code
+    role = models[0].role
     if not (compiles and role):
-        return [each.plain_rows(seen) for each in models]
+        return [model.plain_h_by_bar(seen) for model in models]
     with code.pointing_at("observe"):
-        return code.stepper.run(role, [(each.instances().__next__, seen) for each in models])
+        return code.stepper.run(role, [(model.instances().__next__, seen) for model in models])
 
 
-def fit_model(
-    code: UserClass, params: Mapping[str, object], training: Floats, *, compiles: bool
-) -> tuple[dict[str, object], Fitted]:
-    """The parameters, with those that the class names as `fitted` at their likeliest."""
-    if not inspect.isclass(code.loaded):
-        raise InputError(f"--fit mle needs the class {code.kind.__name__}, and not an instance.")
-    given, starts = {**code.params, **params}, {}
+def _starting_values(code: UserClass, params: Mapping[str, object]) -> dict[str, float]:
+    """Look up the value of each parameter that the class names in `fitted`. It must be positive."""
+    all_params = {**code.params, **params}
+    starts = {}
     for name in fitted_names(code):
-        if not (isinstance(value := given.get(name), Real) and 0 < float(value) < math.inf):
-            fault = f"it is {value!r}" if name in given else "there is none of that name"
+        value = all_params.get(name)
+        if not (isinstance(value, Real) and 0 < float(value) < math.inf):
+            fault = f"it is {value!r}" if name in all_params else "there is none of that name"
             raise InputError(
                 f"{code.kind.__name__}.fitted names {name!r}, which must be a keyword of __init__ "
                 f"with a positive number to start from; {fault}."
             )
         starts[name] = float(value)
+    return starts
+
+
+def fit_model(
+    code: UserClass, params: Mapping[str, object], training: Floats, *, compiles: bool
+) -> tuple[dict[str, object], Fitted]:
+    """Fit the parameters that a user's model names in `fitted`, by maximum likelihood.
+
+    Returns `params` with the fitted values put in, and what the report says of the fit.
+    """
+    if not inspect.isclass(code.loaded):
+        raise InputError(f"--fit mle needs the class {code.kind.__name__}, and not an instance.")
+    starts = _starting_values(code, params)
+    legs = len(training)
 
     def errors_of(values: Mapping[str, float]) -> Floats:
-        own, outputs = [{**params, **values}], len(training) + 2
-        return run_models(code, training, training, own, outputs, compiles=compiles)[0, -2:]
+        """Filter the training bars with these values, and return rows of errors and variances."""
+        param_sets = [{**params, **values}]
+        outputs = run_models(code, training, training, param_sets, legs + 2, compiles=compiles)
+        return outputs[0, -2:]
 
-    found, fitted = fit_positive_parameters(errors_of, starts)
-    before, r = (BuiltModel(code, {**params, **own}, training).linear.r for own in ({}, found))
-    if r != before:
-        notes = absorption_notes(r, errors_of(found)[1], "spread" if len(training) > 1 else "price")
+    best_values, fitted = fit_positive_parameters(errors_of, starts)
+    best_params = {**params, **best_values}
+
+    # A small R is only the fit's doing if the fit moved it.
+    initial_r = BuiltModel(code, params, training).state_space.r
+    fitted_r = BuiltModel(code, best_params, training).state_space.r
+    if fitted_r != initial_r:
+        traded = "spread" if legs > 1 else "price"
+        notes = absorption_notes(fitted_r, errors_of(best_values)[1], traded)
         fitted = replace(fitted, notes=(*fitted.notes, *notes))
-    return {**params, **found}, fitted
+    return best_params, fitted
