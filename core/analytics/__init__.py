@@ -1,4 +1,7 @@
-"""Analysis after the fact. What is here may use the whole sample, so no strategy should."""
+"""Measures and statistical tests of finished backtests, and of whole series of prices.
+
+What is here may use the whole sample, so no strategy should import it.
+"""
 
 from kalmanbt.analytics._cointegration import (
     FEWEST_BARS,
@@ -38,6 +41,7 @@ from kalmanbt.analytics._overfitting import (
     slice_sums,
 )
 from kalmanbt.analytics._p_values import largest_p_value, q_values
+from kalmanbt.analytics._pair_products import pair_correlations, pair_products
 from kalmanbt.analytics._significance import (
     RESAMPLES,
     NullHistories,
@@ -63,4 +67,3 @@ from kalmanbt.analytics._verdict import (
 )
 
 __all__ = ["smooth"]
-from kalmanbt.analytics._pair_products import pair_correlations, pair_products

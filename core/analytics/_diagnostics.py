@@ -1,4 +1,4 @@
-"""Is the filter's model right, and where does the spread return come from?"""
+"""Diagnose a filter: whether its model fits, how well it hedges, and what its spread earns."""
 
 import math
 from collections.abc import Mapping
@@ -9,22 +9,27 @@ from kalmanbt.filters import persistence
 from kalmanbt.numerics import Floats, Number
 from kalmanbt.rules import spread
 
-_LAGS_TESTED, _MOST_CORRELATED, _MOST_MISSIZED = 5, 0.15, 1.25
+# Innovations are white if no autocorrelation at so many lags is beyond this size.
+_LAGS_TESTED = 5
+_LARGEST_AUTOCORRELATION = 0.15
+# They are of the right size if their standard deviation is within this factor of 1.
+_LARGEST_SIZE_FACTOR = 1.25
 
 
 def half_life_of_slope(slope: Number) -> Number:
-    """Bars for a deviation to halve at this AR(1) slope. Infinite if it does not revert."""
+    """Count the bars in which a deviation halves at this AR(1) slope. Infinite if it never does."""
     with np.errstate(divide="ignore"):
         bars: Number = np.log(2) / np.abs(np.log(np.clip(slope, 0, 1)))
     return bars
 
 
 def half_life(series: Floats) -> float:
+    """Estimate the bars in which a series goes halfway back to its mean, by an AR(1) fit."""
     return float(half_life_of_slope(persistence(series))) if len(series) > 3 else math.nan
 
 
 def autocorrelation(series: Floats, lags: int) -> Floats:
-    """At lags 1 to `lags`."""
+    """Compute a series' autocorrelations at lags 1 to `lags`. They are NaN if it is constant."""
     centred = series - series.mean()
     products = [np.sum(centred[lag:] * centred[:-lag]) for lag in range(1, lags + 1)]
     squares = np.sum(centred**2)
@@ -32,7 +37,11 @@ def autocorrelation(series: Floats, lags: int) -> Floats:
 
 
 def innovation_summary(standardised: Floats) -> dict[str, float]:
-    """A right model gives mean 0, deviation 1 and no autocorrelation."""
+    """Measure the mean, deviation and autocorrelation of a filter's standardised prediction errors.
+
+    A right model gives mean 0, deviation 1 and no autocorrelation. With under three errors, the
+    summary is empty.
+    """
     known = standardised[np.isfinite(standardised)]
     if len(known) < 3:
         return {}
@@ -46,33 +55,44 @@ def innovation_summary(standardised: Floats) -> dict[str, float]:
 
 
 def innovation_fit(summary: Mapping[str, float], bars: int) -> tuple[bool, bool]:
-    """Whether innovations are white, and of the right size.
+    """Whether a filter's innovations are white, and whether they are of the right size.
 
-    No model of real prices is exact, so a long history is held to what matters in practice, and a
-    short one to three standard errors.
+    `summary` is from `innovation_summary`. No model of real prices is exact, so a long history is
+    held to what matters in practice, and a short one to three standard errors.
     """
-    chance, size = 3 / math.sqrt(bars), max(summary["innovation_std"], 1e-300)
-    is_white = not abs(summary["innovation_worst_autocorrelation"]) > max(_MOST_CORRELATED, chance)
-    return is_white, abs(math.log(size)) <= max(math.log(_MOST_MISSIZED), chance / math.sqrt(2))
+    three_errors = 3 / math.sqrt(bars)
+    correlation_limit = max(_LARGEST_AUTOCORRELATION, three_errors)
+    log_size_limit = max(math.log(_LARGEST_SIZE_FACTOR), three_errors / math.sqrt(2))
+
+    size = max(summary["innovation_std"], 1e-300)
+    # An autocorrelation of NaN counts as white.
+    is_white = not abs(summary["innovation_worst_autocorrelation"]) > correlation_limit
+    is_right_size = abs(math.log(size)) <= log_size_limit
+    return is_white, is_right_size
 
 
 def variance_removed(logs: Floats, weights: Floats) -> float:
-    """The share of the variance of y's moves that goes if each is hedged as of the bar before."""
+    """Measure the share of the variance of y's moves that a hedge removes.
+
+    That is 1 - Var(dy - gamma dx) / Var(dy), where each move is hedged by the weights of the bar
+    before. `logs` and `weights` are (leg, bar).
+    """
     moves = np.diff(logs, axis=1)
     hedged = (weights[:, :-1] * moves).sum(axis=0) / weights[0, :-1]
-    return (
-        float(1 - hedged.var() / moves[0].var()) if len(hedged) > 2 and moves[0].std() else math.nan
-    )
+    if len(hedged) > 2 and moves[0].std():
+        return float(1 - hedged.var() / moves[0].var())
+    return math.nan
 
 
 def split_spread_return(signal: Floats, logs: Floats, estimates: Floats) -> tuple[Floats, Floats]:
-    """Each bar's spread return, as what prices did to the position and what revision added.
+    """Split each bar's spread return into what prices gave, and what revising the hedge added.
 
-    `estimates` has rows for mu and the gammas. The two meet at today's prices under yesterday's
-    estimate, so they sum to the whole.
+    `logs` is (leg, bar), and `estimates` has rows for mu and the gammas. The two parts meet at
+    today's prices under yesterday's estimate, so they sum to the whole.
     """
     spreads = spread(tuple(logs), estimates[0], tuple(estimates[1:]))
     unrevised = spread(tuple(logs[:, 1:]), estimates[0, :-1], tuple(estimates[1:, :-1]))
     held = signal[:-1]
-    earned, revised = held * (unrevised - spreads[:-1]), held * (spreads[1:] - unrevised)
+    earned = held * (unrevised - spreads[:-1])
+    revised = held * (spreads[1:] - unrevised)
     return np.r_[0.0, np.nan_to_num(earned)], np.r_[0.0, np.nan_to_num(revised)]

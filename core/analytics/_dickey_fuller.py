@@ -1,9 +1,18 @@
 """The augmented Dickey-Fuller statistic of many series at once, from a few sums of each.
 
-The regression is of each change on the level and on earlier changes. All its cross-products, for
-any number of lags, follow from the series' `sums`: a row that holds the number of changes, the sum
-of the squared levels, and then three runs of equal length. Those are the changes' products at lags
-0, 1, 2 and so on, the first levels, and the last levels backwards.
+The test regresses each change of a series on the level before it and on earlier changes:
+
+    change[t] = b level[t-1] + c1 change[t-1] + ... + cp change[t-p] + noise
+
+The statistic is b over its standard error. All of the regression's cross-products, for any number
+of lags, follow from the series' `sums`. That is a row which holds:
+
+    COUNT           the number of changes
+    SQUARES         the sum of the squared levels
+    PRODUCTS on     three blocks of equal length: the sums of the changes' products at lags 0, 1, 2
+                    and so on; the first levels; and the last levels, backwards
+
+`fill_sums` makes that row, and `adf_statistics` takes many of them to statistics.
 """
 
 import math
@@ -19,211 +28,289 @@ _LANES = 64
 
 
 def max_lags(bars: Floats | int) -> Ints:
-    """Schwert's rule, as statsmodels applies it."""
-    usual = np.ceil(12 * (np.asarray(bars) / 100) ** 0.25)
-    return np.asarray(np.minimum(usual, np.asarray(bars) // 2 - 2), np.int64)
+    """Give the most lags to try on series of so many bars: Schwert's rule, as in statsmodels."""
+    schwert = np.ceil(12 * (np.asarray(bars) / 100) ** 0.25)
+    return np.asarray(np.minimum(schwert, np.asarray(bars) // 2 - 2), np.int64)
 
 
 def allocate_sums(series: int, lags: int) -> Floats:
-    """A series whose count is left at 0 is not tested."""
+    """Make a zeroed row of sums for each series. One whose count is left at 0 is not tested."""
     return np.zeros((series, PRODUCTS + 3 * (lags + 1)))
 
 
 @reordered
 def dot(a: Floats, b: Floats) -> float:
+    """Take a dot product, adding the terms in whichever order is fastest."""
     total = 0.0
-    for at in range(len(a)):
-        total += a[at] * b[at]
+    for i in range(len(a)):
+        total += a[i] * b[i]
     return total
 
 
 @kernel
 def fill_sums(level: Floats, change: Floats, sums: Floats) -> None:
-    """`change` is scratch space."""
-    n, run = len(level) - 1, (len(sums) - PRODUCTS) // 3
+    """Fill the row of `sums` for the series `level`. Its changes are left in `change`."""
+    n = len(level) - 1
+    block = (len(sums) - PRODUCTS) // 3
     later = level[1:]
     for t in range(n):
         change[t] = later[t] - level[t]
-    sums[COUNT], sums[SQUARES] = n, dot(level, level)
-    for lag in range(min(run, n)):
+
+    squares = dot(level, level)
+    sums[COUNT] = n
+    sums[SQUARES] = squares
+    for lag in range(min(block, n)):
         sums[PRODUCTS + lag] = dot(change[lag:n], change[: n - lag])
-        sums[PRODUCTS + run + lag], sums[PRODUCTS + 2 * run + lag] = level[lag], level[n - lag]
+        sums[PRODUCTS + block + lag] = level[lag]
+        sums[PRODUCTS + 2 * block + lag] = level[n - lag]
 
 
 @formula
-def _place(lag: int, lags: int, level_at: int) -> int:
-    """Of a lagged change among the variables. The change itself, at lag 0, comes last."""
+def _variable(lag: int, lags: int, level_at: int) -> int:
+    """Find the place of the change at `lag` among the regression's variables.
+
+    The level is at `level_at`, before the lagged changes or after them. The change at lag 0, which
+    is the dependent variable, comes last.
+    """
     return lags + 1 if lag == 0 else lag - (level_at > 0)
 
 
 @formula
 def _cell(i: int, j: int) -> int:
-    """In a triangle that is stored row by row."""
+    """Find the index of entry (i, j) of a symmetric matrix, stored as a triangle row by row."""
     high, low = (i, j) if i > j else (j, i)
     return high * (high + 1) // 2 + low
 
 
 @formula
-def _take_product(total: Floats, a: Floats, b: Floats, width: int) -> None:
+def _subtract_product(total: Floats, a: Floats, b: Floats, width: int) -> None:
+    """Subtract a x b from `total`, in each of the first `width` lanes."""
     for lane in range(width):
         total[lane] -= a[lane] * b[lane]
 
 
 @kernel
-def _cross_products(
-    sums: Floats, steps: Floats, lags: int, level_at: int, width: int, table: Floats
+def _fill_cross_products(
+    sums: Floats, end_changes: Floats, lags: int, level_at: int, width: int, table: Floats
 ) -> None:
-    """Over the bars that have all their lags. Arrays have a column for each series.
+    """Fill `table` with the regression's cross-products, over the bars that have all their lags.
 
-    `steps` is scratch space for the first changes, and the last ones backwards.
+    Every array has a last axis of lanes, one for each of `width` series. `table` is a triangle,
+    indexed by `_cell`. `end_changes` is scratch space for the first changes and the last ones.
     """
-    run, y = (len(sums) - PRODUCTS) // 3, lags + 1
-    first, last, early, late = (
-        sums[PRODUCTS + run :],
-        sums[PRODUCTS + 2 * run :],
-        steps[0],
-        steps[1],
-    )
+    block = (len(sums) - PRODUCTS) // 3
+    y = lags + 1  # The dependent variable.
+    first_levels = sums[PRODUCTS + block :]
+    last_levels = sums[PRODUCTS + 2 * block :]  # Backwards.
+    first_changes = end_changes[0]
+    last_changes = end_changes[1]  # Backwards.
     for t in range(lags):
         for lane in range(width):
-            early[t, lane] = first[t + 1, lane] - first[t, lane]
-            late[t, lane] = last[t, lane] - last[t + 1, lane]
+            first_changes[t, lane] = first_levels[t + 1, lane] - first_levels[t, lane]
+            last_changes[t, lane] = last_levels[t, lane] - last_levels[t + 1, lane]
+
+    # The change with each lagged change: the whole sum, less the first bars, which lack some lags.
     for j in range(lags + 1):
-        own = table[_cell(y, _place(j, lags, level_at))]
+        entry = table[_cell(y, _variable(j, lags, level_at))]
         for lane in range(width):
-            own[lane] = sums[PRODUCTS + j, lane]
+            entry[lane] = sums[PRODUCTS + j, lane]
         for t in range(j, lags):
-            _take_product(own, early[t], early[t - j], width)
-    # One more lag on both sides moves a sum by one bar.
+            _subtract_product(entry, first_changes[t], first_changes[t - j], width)
+
+    # Two lagged changes. One more lag on both sides moves a sum back by one bar, so it gains a
+    # product at the start and loses one at the end.
     for i in range(1, lags + 1):
-        a, c = early[lags - i], late[i - 1]
+        gained_i = first_changes[lags - i]
+        lost_i = last_changes[i - 1]
         for j in range(i, lags + 1):
-            b, d = early[lags - j], late[j - 1]
-            own = table[_cell(_place(i, lags, level_at), _place(j, lags, level_at))]
-            old = table[_cell(_place(i - 1, lags, level_at), _place(j - 1, lags, level_at))]
+            gained_j = first_changes[lags - j]
+            lost_j = last_changes[j - 1]
+            entry = table[_cell(_variable(i, lags, level_at), _variable(j, lags, level_at))]
+            old = table[_cell(_variable(i - 1, lags, level_at), _variable(j - 1, lags, level_at))]
             for lane in range(width):
-                own[lane] = old[lane] + a[lane] * b[lane] - c[lane] * d[lane]
-    # A level is the one before plus a change, so its sums follow from those of the changes.
+                gained = gained_i[lane] * gained_j[lane]
+                lost = lost_i[lane] * lost_j[lane]
+                entry[lane] = old[lane] + gained - lost
+
+    # The level. It is the one before plus a change, so its sums follow from those of the changes.
     for lane in range(width):
-        start, end = first[lags, lane], last[0, lane]
+        start = first_levels[lags, lane]
+        end = last_levels[0, lane]
         squares = sums[SQUARES, lane] - end * end
         total = (end * end - start * start - table[_cell(y, y), lane]) / 2
         table[_cell(level_at, y), lane] = total
         for j in range(1, lags + 1):
-            total += table[_cell(y, _place(j - 1, lags, level_at)), lane]
-            total += start * early[lags - j, lane] - end * late[j - 1, lane]
-            table[_cell(level_at, _place(j, lags, level_at)), lane] = total
-            squares -= first[j - 1, lane] ** 2
+            total += table[_cell(y, _variable(j - 1, lags, level_at)), lane]
+            total += start * first_changes[lags - j, lane] - end * last_changes[j - 1, lane]
+            table[_cell(level_at, _variable(j, lags, level_at)), lane] = total
+            squares -= first_levels[j - 1, lane] ** 2
         table[_cell(level_at, level_at), lane] = squares
 
 
 @kernel
-def _sweep_out(table: Floats, variable: int, size: int, width: int, factors: Floats) -> None:
-    """Take what the earlier variables explain out of this one's column, and it out of the last.
+def _eliminate(table: Floats, variable: int, size: int, width: int, factors: Floats) -> None:
+    """Add one `variable` to the regression, by one step of Gaussian elimination in `table`.
 
-    Four at a time, since most of the cost is in fetching and storing the column.
+    It takes what the earlier variables explain out of this one's column. Then it takes what this
+    one explains out of the last entry, which is so kept as the residual sum of squares.
     """
     for earlier in range(variable):
-        own, pivot = table[_cell(variable, earlier)], table[_cell(earlier, earlier)]
+        product = table[_cell(variable, earlier)]
+        pivot = table[_cell(earlier, earlier)]
         for lane in range(width):
-            factors[earlier, lane] = own[lane] / pivot[lane]
+            factors[earlier, lane] = product[lane] / pivot[lane]
+
     for i in range(variable, size):
-        row, total = table[_cell(i, 0) :], table[_cell(i, variable)]
-        for at in range(0, variable - 3, 4):
-            a, b = row[at:], factors[at:]
+        row = table[_cell(i, 0) :]
+        total = table[_cell(i, variable)]
+        # Four at a time, since most of the cost is in fetching and storing the column.
+        for earlier in range(0, variable - 3, 4):
+            a = row[earlier:]
+            b = factors[earlier:]
             for lane in range(width):
                 total[lane] -= (a[0, lane] * b[0, lane] + a[1, lane] * b[1, lane]) + (
                     a[2, lane] * b[2, lane] + a[3, lane] * b[3, lane]
                 )
-        for at in range(variable // 4 * 4, variable):
-            _take_product(total, row[at], factors[at], width)
-    own, pivot = table[_cell(size - 1, variable)], table[_cell(variable, variable)]
+        for earlier in range(variable // 4 * 4, variable):
+            _subtract_product(total, row[earlier], factors[earlier], width)
+
+    product = table[_cell(size - 1, variable)]
+    pivot = table[_cell(variable, variable)]
     unexplained = table[_cell(size - 1, size - 1)]
     for lane in range(width):
-        unexplained[lane] -= own[lane] / pivot[lane] * own[lane]
+        unexplained[lane] -= product[lane] / pivot[lane] * product[lane]
 
 
 class _Scratch(NamedTuple):
-    """Each has a column for every lane. Python makes them, which spares compiling that."""
+    """The working arrays of `_regress`, each with a last axis of lanes.
+
+    Python makes them, which spares compiling that.
+
+    Attributes:
+        table: The triangle of the regression's cross-products.
+        sums: The sums of the series that are in the lanes.
+        factors: The multipliers of one step of elimination.
+        end_changes: Each series' first changes, and its last ones backwards.
+        aic: For choosing lags: the best criterion so far, the penalty, and its factor for a lag.
+    """
 
     table: Floats
     sums: Floats
     factors: Floats
-    steps: Floats
-    choice: Floats
+    end_changes: Floats
+    aic: Floats
 
     @classmethod
-    def of(cls, sums: int, lags: int) -> "_Scratch":
-        size = lags + 2
-        rows = (size * (size + 1) // 2,), (sums,), (size,), (2, size), (3,)
-        return cls(*(np.empty((*shape, _LANES)) for shape in rows))
+    def allocate(cls, sums_length: int, lags: int) -> "_Scratch":
+        """Make room for regressions of up to so many `lags`."""
+        variables = lags + 2
+        return cls(
+            table=np.empty((variables * (variables + 1) // 2, _LANES)),
+            sums=np.empty((sums_length, _LANES)),
+            factors=np.empty((variables, _LANES)),
+            end_changes=np.empty((2, variables, _LANES)),
+            aic=np.empty((3, _LANES)),
+        )
 
 
 @kernel
 def _regress(
-    sums: Floats, order: Ints, lags: Ints, chooses: bool, scratch: _Scratch, out: Floats
+    sums: Floats, order: Ints, lags: Ints, choose_lags: bool, scratch: _Scratch, out: Floats
 ) -> None:
-    """For the series in `order`, which sorts them by their `lags`, give the statistic.
+    """Put in `out` the statistic of each series in `order`, which sorts them by their `lags`.
 
-    If it `chooses`, give instead the number of lags, up to those, with the best AIC.
+    With `choose_lags`, put there instead the number of lags, up to those, with the best AIC.
     """
-    table, own, factors, steps, choice = scratch
-    start, best, penalty, step = 0, choice[0], choice[1], choice[2]
+    table, lane_sums, factors, end_changes, aic = scratch
+    best = aic[0]
+    penalty = aic[1]
+    penalty_per_lag = aic[2]
+
+    start = 0
     while start < len(order):
-        p, width = lags[order[start]], 0
+        # Fill the lanes with the next series that have the same number of lags, p.
+        p = lags[order[start]]
+        width = 0
         while width < _LANES and start + width < len(order) and lags[order[start + width]] == p:
             width += 1
-        series, start, y = order[start : start + width], start + width, p + 1
-        run, level_at = (sums.shape[1] - PRODUCTS) // 3, 0 if chooses else p
+        series = order[start : start + width]
+        start = start + width
+
+        block = (sums.shape[1] - PRODUCTS) // 3
         for lane in range(width):
             row = sums[series[lane]]
-            own[COUNT, lane], own[SQUARES, lane] = row[COUNT], row[SQUARES]
-            for at in range(PRODUCTS, PRODUCTS + p + 1):
-                own[at, lane], own[at + run, lane] = row[at], row[at + run]
-                own[at + 2 * run, lane] = row[at + 2 * run]
-        _cross_products(own, steps, p, level_at, width, table)
+            lane_sums[COUNT, lane] = row[COUNT]
+            lane_sums[SQUARES, lane] = row[SQUARES]
+            for i in range(PRODUCTS, PRODUCTS + p + 1):
+                lane_sums[i, lane] = row[i]
+                lane_sums[i + block, lane] = row[i + block]
+                lane_sums[i + 2 * block, lane] = row[i + 2 * block]
+
+        # To choose lags, the level goes first, so that each later variable adds one lag. For the
+        # statistic it goes last, so that its coefficient can be read off the table.
+        level_at = 0 if choose_lags else p
+        y = p + 1
+        _fill_cross_products(lane_sums, end_changes, p, level_at, width, table)
         unexplained = table[_cell(y, y)]
-        for lane in range(width if chooses else 0):
-            # The criterion n log(unexplained) + 2 lags, without a log for each.
-            best[lane], penalty[lane] = math.inf, 1.0
-            step[lane] = math.exp(2 / (own[COUNT, lane] - p))
+
+        # The AIC is n log(unexplained) + 2 lags. It ranks as unexplained x exp(2 / n)^lags does,
+        # which needs no log for each number of lags.
+        choosing_lanes = width if choose_lags else 0
+        for lane in range(choosing_lanes):
+            best[lane] = math.inf
+            penalty[lane] = 1.0
+            penalty_per_lag[lane] = math.exp(2 / (lane_sums[COUNT, lane] - p))
         for variable in range(p + 1):
-            _sweep_out(table, variable, p + 2, width, factors)
-            for lane in range(width if chooses else 0):
-                if 0 < unexplained[lane] * penalty[lane] < best[lane]:
-                    best[lane], out[series[lane]] = unexplained[lane] * penalty[lane], variable
-                penalty[lane] *= step[lane]
-        level, fit = table[_cell(p, p)], table[_cell(y, p)]
-        for lane in range(0 if chooses else width):
-            scatter = level[lane] * unexplained[lane] / (own[COUNT, lane] - 2 * p - 1)
-            out[series[lane]] = fit[lane] / math.sqrt(scatter) if level[lane] > 0 else math.nan
+            _eliminate(table, variable, p + 2, width, factors)
+            for lane in range(choosing_lanes):
+                criterion = unexplained[lane] * penalty[lane]
+                if 0 < criterion < best[lane]:
+                    best[lane] = criterion
+                    out[series[lane]] = variable
+                penalty[lane] *= penalty_per_lag[lane]
+
+        # The level's t statistic, now that the lagged changes are taken out of it and of y.
+        squares = table[_cell(p, p)]
+        with_y = table[_cell(y, p)]
+        testing_lanes = 0 if choose_lags else width
+        for lane in range(testing_lanes):
+            degrees_of_freedom = lane_sums[COUNT, lane] - 2 * p - 1
+            scale = squares[lane] * unexplained[lane] / degrees_of_freedom
+            out[series[lane]] = with_y[lane] / math.sqrt(scale) if squares[lane] > 0 else math.nan
 
 
-def _regressed(sums: Floats, lags: Ints, chooses: bool) -> Floats:
+def _run_regressions(sums: Floats, lags: Ints, *, choose_lags: bool) -> Floats:
+    """Give each series' statistic, or its best number of lags. NaN if it is too short for them."""
     out = np.full(len(sums), np.nan)
     usable = np.flatnonzero((lags >= 0) & (sums[:, COUNT] >= 2 * lags + 2))
     if len(usable):
         # Narrow whole numbers are sorted without comparisons.
-        narrow = lags[usable].astype(np.min_scalar_type(lags[usable].max()))
-        scratch = _Scratch.of(sums.shape[1], int(narrow.max()))
-        _regress(sums, usable[np.argsort(narrow, kind="stable")], lags, chooses, scratch, out)
+        narrow_lags = lags[usable].astype(np.min_scalar_type(lags[usable].max()))
+        order = usable[np.argsort(narrow_lags, kind="stable")]
+        scratch = _Scratch.allocate(sums.shape[1], int(narrow_lags.max()))
+        _regress(sums, order, lags, choose_lags, scratch, out)
     return out
 
 
 def adf_statistics(sums: Floats, lags: int | None) -> Floats:
-    """With no `lags`, those with the best AIC. NaN where a series is too short for them."""
+    """Compute the augmented Dickey-Fuller statistic for each row of `sums`.
+
+    If `lags` is None, each series takes the number with the best AIC. The statistic is NaN where a
+    series is too short for its lags.
+    """
     if lags is not None:
-        return _regressed(sums, np.full(len(sums), lags), False)
-    chosen = _regressed(sums, max_lags(sums[:, COUNT] + 1), True)
-    return _regressed(sums, np.nan_to_num(chosen, nan=-1).astype(np.int64), False)
+        return _run_regressions(sums, np.full(len(sums), lags), choose_lags=False)
+
+    best_lags = _run_regressions(sums, max_lags(sums[:, COUNT] + 1), choose_lags=True)
+    whole_lags = np.nan_to_num(best_lags, nan=-1).astype(np.int64)
+    return _run_regressions(sums, whole_lags, choose_lags=False)
 
 
 def ar1_slopes(sums: Floats) -> Floats:
-    """Of each level on the one before, for series whose levels sum to zero."""
-    run = (sums.shape[1] - PRODUCTS) // 3
-    n, squares, changes, first, last = sums.T[
-        [COUNT, SQUARES, *range(PRODUCTS, sums.shape[1], run)]
-    ]
+    """Compute each series' AR(1) slope from its row of `sums`. Its levels must sum to zero."""
+    block = (sums.shape[1] - PRODUCTS) // 3
+    block_starts = range(PRODUCTS, sums.shape[1], block)
+    n, squares, squared_changes, first, last = sums.T[[COUNT, SQUARES, *block_starts]]
     with np.errstate(divide="ignore", invalid="ignore"):
-        lagged = squares - (first**2 + last**2 + changes) / 2 - first * last / n
-        return np.asarray(lagged / (squares - last**2 - last**2 / n))
+        lag_products = squares - (first**2 + last**2 + squared_changes) / 2 - first * last / n
+        return np.asarray(lag_products / (squares - last**2 - last**2 / n))

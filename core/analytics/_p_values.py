@@ -1,6 +1,7 @@
-"""From cointegration statistics to p-values. Tests hold all of this to statsmodels.
+"""Turn cointegration statistics into p-values, and many p-values into false-discovery rates.
 
-Importing that would take longer than a whole backtest.
+statsmodels does the same, and tests hold this to it. But importing statsmodels would take longer
+than a whole backtest.
 """
 
 import math
@@ -9,9 +10,9 @@ import numpy as np
 
 from kalmanbt.numerics import Floats
 
-# MacKinnon (1994), with a constant, by the number of series. The tables end at six. Each has the
-# least statistic, the join, the most, and the polynomials (highest power first) that give a normal
-# deviate to the left and to the right of the join.
+# MacKinnon's (1994) response surfaces, with a constant, by the number of series. The tables end at
+# six. Each has the least statistic, the join, the largest, and the polynomials (highest power
+# first) that give a normal deviate to the left and to the right of the join.
 _SURFACES = {
     2: (-18.86, -2.62, 0.92, (0.039796, 1.5012, 2.92), (-0.042377, -0.29198, 0.64695, 2.1945)),
     3: (-23.48, -3.13, 0.55, (0.03164, 1.4856, 3.4699), (-0.050074, -0.36529, 0.45168, 2.5893)),
@@ -20,38 +21,58 @@ _SURFACES = {
     6: (-23.27, -3.93, 1.0, (0.034445, 1.6036, 5.1399), (-0.02721, -0.25359, 0.58933, 3.9489)),
 }
 # The 5% critical values of Johansen's trace, by the number of series.
-TRACE_AT_5_PERCENT = dict(
-    enumerate((15.4943, 29.7961, 47.8545, 69.8189, 95.7542, 125.6185, 159.529), 2)
-)
+TRACE_AT_5_PERCENT = {
+    2: 15.4943,
+    3: 29.7961,
+    4: 47.8545,
+    5: 69.8189,
+    6: 95.7542,
+    7: 125.6185,
+    8: 159.529,
+}
 
 
-def _deviates(statistics: Floats, legs: int) -> Floats:
+def _normal_deviates(statistics: Floats, legs: int) -> Floats:
+    """Map Engle-Granger statistics to the normal deviates that have the same p-values."""
     if legs not in _SURFACES:
         return np.full_like(statistics, np.nan)
-    least, join, most, left, right = _SURFACES[legs]
-    values = np.where(statistics <= join, *(np.polyval(side, statistics) for side in (left, right)))
-    return np.select([statistics < least, statistics > most], [-np.inf, np.inf], values)
+    least, join, largest, left, right = _SURFACES[legs]
+    deviates = np.where(
+        statistics <= join, np.polyval(left, statistics), np.polyval(right, statistics)
+    )
+    return np.select([statistics < least, statistics > largest], [-np.inf, np.inf], deviates)
 
 
-def _below(deviates: Floats) -> Floats:
-    """The standard normal distribution function."""
+def _normal_cdf(deviates: Floats) -> Floats:
+    """Evaluate the standard normal distribution function on an array of any shape."""
     tails = map(math.erfc, np.ravel(-deviates / math.sqrt(2)).tolist())
     return np.asarray(np.fromiter(tails, float, deviates.size).reshape(deviates.shape) / 2)
 
 
 def p_values(statistics: Floats, legs: int = 2) -> Floats:
-    """Of Engle-Granger statistics."""
-    return _below(_deviates(statistics, legs))
+    """Give MacKinnon's p-values for Engle-Granger statistics. They are NaN beyond six legs."""
+    return _normal_cdf(_normal_deviates(statistics, legs))
 
 
 def largest_p_value(statistics: Floats) -> Floats:
-    """Over the rows, one for each leg taken as y. The smallest would be several tries at a test."""
-    return _below(np.asarray(_deviates(statistics, len(statistics)).max(axis=0)))
+    """Give the largest p-value of Engle-Granger `statistics` that have a row for each leg as y.
+
+    Taking the smallest would be several tries at one test.
+    """
+    largest_deviate = _normal_deviates(statistics, len(statistics)).max(axis=0)
+    return _normal_cdf(np.asarray(largest_deviate))
 
 
 def q_values(p: Floats) -> Floats:
-    """Benjamini and Hochberg's false-discovery rates. A NaN is no test, and stays one."""
-    order = np.argsort(p)[: np.count_nonzero(~np.isnan(p))]
-    rates, found = p[order] * len(order) / np.arange(1, len(order) + 1), np.full_like(p, np.nan)
-    found[order] = np.minimum.accumulate(rates[::-1])[::-1]
-    return found
+    """Turn p-values into Benjamini and Hochberg's false-discovery rates.
+
+    A NaN does not count as a test, and stays NaN.
+    """
+    tests = np.count_nonzero(~np.isnan(p))
+    order = np.argsort(p)[:tests]  # NaNs sort last.
+    rates = p[order] * len(order) / np.arange(1, len(order) + 1)
+
+    # Each takes the least rate among itself and the larger p-values.
+    q = np.full_like(p, np.nan)
+    q[order] = np.minimum.accumulate(rates[::-1])[::-1]
+    return q

@@ -1,4 +1,4 @@
-"""Could the result be noise? Bootstrap intervals and simulated histories."""
+"""Test whether a result could be luck, by bootstrapping returns or by simulating histories."""
 
 from dataclasses import replace
 
@@ -12,37 +12,45 @@ from kalmanbt.numerics import Bools, Floats, Ints, compiled
 
 CONFIDENCE = 0.95
 RESAMPLES = 2000
+# Blocks grow longer where a resample would otherwise have more than about this many.
 _MOST_BLOCKS = 1000
 # A move that spills into one more bar cannot give an autocorrelation above one half.
-_MOST_STALE = 0.49
+_LARGEST_AUTOCORRELATION = 0.49
+# A symbol whose late share is above this gets a note that its prices look stale.
 _NOTICEABLY_LATE = 0.2
 
 
 def bootstrap_sharpes(
     returns: Floats, bars_a_year: float, seed: int, resamples: int = RESAMPLES
 ) -> Floats:
-    """Sharpe of each row of `returns` on the same circular block resamples, as (row, resample).
+    """Resample (row, bar) returns in circular blocks, and give Sharpe ratios as (row, resample).
 
-    Blocks keep short-range dependence; sharing them keeps the rows' correlation.
+    Blocks keep short-range dependence. All rows take the same blocks, which keeps their
+    correlation.
     """
     bars = returns.shape[1]
-    length = max(round(bars ** (1 / 3)), bars // _MOST_BLOCKS, 1)
-    starts = np.random.default_rng(seed).integers(bars, size=(resamples, round(bars / length)))
+    block_length = max(round(bars ** (1 / 3)), bars // _MOST_BLOCKS, 1)
+    blocks = round(bars / block_length)
+    starts = np.random.default_rng(seed).integers(bars, size=(resamples, blocks))
 
-    def resampled_sum(values: Floats) -> Floats:
-        running = np.cumsum(np.r_[0.0, values, values[: length - 1]])
-        return np.asarray((running[length:] - running[:-length])[starts].sum(axis=1))
+    def resampled_sums(values: Floats) -> Floats:
+        """Sum the values over each resample's blocks, which may wrap round the end."""
+        running = np.cumsum(np.r_[0.0, values, values[: block_length - 1]])
+        block_sums = running[block_length:] - running[:-block_length]
+        return np.asarray(block_sums[starts].sum(axis=1))
 
-    count = starts.shape[1] * length
-    return np.array(
-        [annualised(resampled_sum(r), resampled_sum(r * r), count, bars_a_year)[0] for r in returns]
-    )
+    count = blocks * block_length
+    sharpes = []
+    for row in returns:
+        ratios, _ = annualised(resampled_sums(row), resampled_sums(row * row), count, bars_a_year)
+        sharpes.append(ratios)
+    return np.array(sharpes)
 
 
 def best_of_p_value(returns: Floats, best: int, seed: int, resamples: int) -> float:
-    """How often the best of the rows would match row `best` if none had any true gain.
+    """Estimate how often the best row of returns would match row `best` if none had a true gain.
 
-    This is White's reality check, on Sharpe ratios.
+    This is White's reality check, on Sharpe ratios. `returns` is (row, bar).
     """
     centred = returns - returns.mean(axis=1, keepdims=True)
     by_luck = bootstrap_sharpes(centred, 1.0, seed, max(resamples, RESAMPLES - 1))
@@ -50,6 +58,7 @@ def best_of_p_value(returns: Floats, best: int, seed: int, resamples: int) -> fl
 
 
 def interval(draws: Floats) -> tuple[float, float]:
+    """Give the ends of the central 95% of bootstrap draws, or NaN if most are not finite."""
     known = draws[np.isfinite(draws)]
     if 2 * len(known) < len(draws):
         return np.nan, np.nan
@@ -58,30 +67,35 @@ def interval(draws: Floats) -> tuple[float, float]:
 
 
 def late_shares(market: Market) -> Floats:
-    """For each leg, the part of a move that shows a bar late, relative to the rest: MA(1)'s theta.
+    """Estimate, for each leg, the part of a move that shows a bar late, relative to the rest.
 
-    Zero unless its moves are clearly autocorrelated, as those of stale prices are.
+    This is theta in the MA(1) model move[t] = shock[t] + theta shock[t-1]. It is zero unless the
+    leg's moves are clearly autocorrelated, as those of stale prices are.
     """
     moves = np.diff(market.log_close, axis=1)
     if moves.shape[1] < FEWEST_TRADED_BARS:
         return np.zeros(len(moves))
+
     rho = np.nan_to_num([autocorrelation(leg, 1)[0] for leg in moves])
-    rho = np.where(rho > 2 / np.sqrt(moves.shape[1]), np.minimum(rho, _MOST_STALE), 0.0)
+    two_errors = 2 / np.sqrt(moves.shape[1])
+    rho = np.where(rho > two_errors, np.minimum(rho, _LARGEST_AUTOCORRELATION), 0.0)
+    # This solves rho = theta / (1 + theta^2).
     return np.asarray(2 * rho / (1 + np.sqrt(1 - 4 * rho**2)))
 
 
 def stale_notes(market: Market) -> list[str]:
-    each = zip(market.symbols, late_shares(market), strict=True)
+    """Write a warning for each symbol whose moves show late enough to fool a trend rule."""
     return [
         f"{symbol}'s prices look stale or smoothed: about {late / (1 + late):.0%} of each move "
         "shows a bar late. Trend rules then seem to work, at prices that nobody could trade at."
-        for symbol, late in each
+        for symbol, late in zip(market.symbols, late_shares(market), strict=True)
         if late > _NOTICEABLY_LATE
     ]
 
 
 @compiled
-def _shocks(moves: Floats, late: Floats) -> Floats:
+def _recover_shocks(moves: Floats, late: Floats) -> Floats:
+    """Undo each leg's MA(1) in (leg, bar) moves: shock[t] = move[t] - late x shock[t-1]."""
     shocks = moves.copy()
     for leg in range(len(moves)):
         for bar in range(1, moves.shape[1]):
@@ -90,19 +104,24 @@ def _shocks(moves: Floats, late: Floats) -> Floats:
 
 
 @compiled
-def _walks(moves: Floats, bars: Ints, late: Floats, out: Floats) -> None:
-    """Each leg's running sum of its moves on the drawn `bars`, from zero."""
-    for leg in range(len(moves)):
-        total = out[leg, 0] = 0.0
-        before = moves[leg, bars[0]]
-        for at in range(1, len(bars)):
-            move = moves[leg, bars[at]]
-            total = out[leg, at] = total + (move + late[leg] * before)
-            before = move
+def _fill_walks(shocks: Floats, drawn_bars: Ints, late: Floats, out: Floats) -> None:
+    """Fill (leg, bar) `out` with running sums, from zero, of each leg's shocks on the drawn bars.
+
+    The leg's `late` share of each shock shows again on the next bar.
+    """
+    for leg in range(len(shocks)):
+        total = 0.0
+        out[leg, 0] = total
+        previous = shocks[leg, drawn_bars[0]]
+        for bar in range(1, len(drawn_bars)):
+            shock = shocks[leg, drawn_bars[bar]]
+            total = total + (shock + late[leg] * previous)
+            out[leg, bar] = total
+            previous = shock
 
 
 class NullHistories:
-    """Histories made of the market's own bars, drawn independently and with replacement.
+    """Histories with no edge, made of a market's own bars drawn at random and with replacement.
 
     All legs take the same bar, so drift, volatility, fat tails and correlation stay. Order is
     lost, and with it any mean reversion or trend. With `late`, each move still spills into the
@@ -112,48 +131,64 @@ class NullHistories:
     def __init__(self, market: Market, seed: int, late: Floats | None = None) -> None:
         if market.present is not None and market.present.all():
             market = replace(market, present=None)
-        self._market, self._seed = market, seed
+        self._market = market
+        self._seed = seed
+
         moves = np.diff(market.log_close, axis=1)
         self._late = np.zeros(len(moves)) if late is None else late
-        self._moves = moves if late is None else _shocks(moves, late)
+        self._shocks = moves if late is None else _recover_shocks(moves, late)
+
+        # A drawn bar keeps its open, high and low, as ratios to its close.
+        names = ("open", "high", "low")
         with np.errstate(divide="ignore", invalid="ignore"):
-            shapes = {f: getattr(market, f) / market.close for f in ("open", "high", "low")}
+            ratios = {name: getattr(market, name) / market.close for name in names}
         if market.present is not None:  # A leg may draw a bar that it lacks.
-            shapes = {f: np.where(market.present, shape, 1.0) for f, shape in shapes.items()}
-        self._shapes = {f: shape for f, shape in shapes.items() if not np.isnan(shape).all()}
+            ratios = {name: np.where(market.present, ratio, 1.0) for name, ratio in ratios.items()}
+        self._ratios = {name: ratio for name, ratio in ratios.items() if not np.isnan(ratio).all()}
 
     def draw(self, number: int) -> Market:
+        """Make the history with this number. The same seed and number always give the same one."""
         market = self._market
         rng = np.random.default_rng([self._seed, number])
         bars = rng.integers(len(market) - 1, size=len(market))
         if market.present is not None:
-            bars = self._among_the_listed(market.present, rng)
+            bars = self._draw_within_listings(market.present, rng)
+
         close = np.empty(market.close.shape)
-        _walks(self._moves, bars, self._late, close)
+        _fill_walks(self._shocks, bars, self._late, close)
         np.exp(close, out=close)
         close *= market.close[:, :1]
         if market.present is not None:  # Over a gap a close is carried, as the real one is.
             latest = np.maximum.accumulate(market.present * np.arange(len(market)), axis=1)
             close = np.take_along_axis(close, latest, axis=1)
-        others = {f: close * shape.take(bars + 1, axis=1) for f, shape in self._shapes.items()}
+
+        # Move t ends on bar t + 1.
+        others = {
+            name: close * ratio.take(bars + 1, axis=1) for name, ratio in self._ratios.items()
+        }
         drawn = {"close": close, **others}
+
         if not market.is_positive.all():  # A leg that is only read stays as it is.
-            traded = market.is_positive[:, np.newaxis]
-            drawn = {f: np.where(traded, prices, getattr(market, f)) for f, prices in drawn.items()}
+            is_traded = market.is_positive[:, np.newaxis]
+            drawn = {
+                name: np.where(is_traded, prices, getattr(market, name))
+                for name, prices in drawn.items()
+            }
         return replace(market, **drawn)
 
     @staticmethod
-    def _among_the_listed(present: Bools, rng: np.random.Generator) -> Ints:
-        """Each bar is drawn from the stretch in which the same legs had prices."""
+    def _draw_within_listings(present: Bools, rng: np.random.Generator) -> Ints:
+        """Draw a move for each bar, from the stretch in which the same legs had prices."""
         bars = present.shape[1]
-        firsts, lasts = present.argmax(axis=1), bars - 1 - present[:, ::-1].argmax(axis=1)
-        edges = np.unique(np.r_[0, firsts, lasts, bars - 1])
+        first_bars = present.argmax(axis=1)
+        last_bars = bars - 1 - present[:, ::-1].argmax(axis=1)
+        edges = np.unique(np.r_[0, first_bars, last_bars, bars - 1])
         stretch = np.clip(np.searchsorted(edges, np.arange(bars)) - 1, 0, len(edges) - 2)
         return np.asarray(rng.integers(edges[stretch], edges[stretch + 1]))
 
 
 def luck_p_value(real: float, simulated: Floats) -> float:
-    """The share of histories, the real one among them, that did at least as well."""
+    """Give the share of histories, the real one among them, that did at least as well as it did."""
     if not np.isfinite(real):
         return np.nan
     return float(1 + np.sum(np.nan_to_num(simulated) >= real)) / (1 + len(simulated))

@@ -1,4 +1,4 @@
-"""The verdict: is there an edge that can be traded, allowing for everything that was tried?"""
+"""The verdict on a search: whether it found an edge that can be traded, allowing for luck."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,43 +13,69 @@ from kalmanbt.numerics import Floats
 from kalmanbt.rules import leg_weights
 from kalmanbt.settings import BPS, AccountSettings
 
+# The largest p-value that counts as an edge.
 LEVEL = 0.05
+# The commission that is assumed where the user gave no costs.
 TYPICAL_COST_BPS = 5.0
-FEWEST_TRADED_BARS, FEWEST_TRADES = 60, 5
+# With less than these, the verdict is "untested".
+FEWEST_TRADED_BARS = 60
+FEWEST_TRADES = 5
 Verdict = Literal["tradable", "untradable", "luck", "untested"]
 
 
 def tradable_cost(cost_bps: float | Floats, slippage_bps: float | Floats) -> Floats:
+    """Give the verdict's commission: the user's, or a typical one if trading would be free."""
     return np.where(cost_bps + slippage_bps > 0, cost_bps, TYPICAL_COST_BPS)
 
 
-def tradable_terms(given: AccountSettings) -> AccountSettings:
-    """No order fills at the close that gave its signal, and none is free."""
-    cost = float(tradable_cost(given.cost_bps, given.slippage_bps))
-    is_free = cost != given.cost_bps and not given.has_own_fees
-    changes: dict[str, object] = {"cost_bps": cost} if is_free else {}
-    return given.changed(changes | ({"fill": "next-close"} if given.fill == "close" else {}))
+def tradable_terms(account: AccountSettings) -> AccountSettings:
+    """Change an account's terms to those that a real order could get.
+
+    No order fills at the close that gave its signal, and none is free.
+    """
+    changes: dict[str, object] = {}
+    cost = float(tradable_cost(account.cost_bps, account.slippage_bps))
+    is_free = cost != account.cost_bps and not account.has_own_fees
+    if is_free:
+        changes["cost_bps"] = cost
+    if account.fill == "close":
+        changes["fill"] = "next-close"
+    return account.changed(changes)
 
 
 def spread_width_bps(logs: Floats, threshold: float) -> float:
-    """At the threshold, of the least-squares spread, which is the pair's and no filter's."""
-    line = fit_line(logs)
-    return threshold * math.sqrt(line.ve) * float(leg_weights(tuple(line.gammas))[0]) / BPS
+    """Measure how far a spread is from its mean at `threshold` deviations, in bps of the position.
+
+    It takes the least-squares spread of the (leg, bar) `logs`, which depends on no filter.
+    """
+    regression = fit_line(logs)
+    first_weight = float(leg_weights(tuple(regression.gammas))[0])
+    return threshold * math.sqrt(regression.ve) * first_weight / BPS
 
 
 def is_too_narrow(width_bps: float, terms: AccountSettings) -> bool:
-    """A round trip pays twice, and needs a move of twice that to be worth making."""
+    """Whether a spread of this width is too narrow to be worth its costs.
+
+    A round trip pays twice, and needs a move of twice that to be worth making.
+    """
     return width_bps < 4 * (terms.cost_bps + terms.slippage_bps)
 
 
 def merit(sharpe: Floats, total_return: Floats) -> Floats:
-    """What runs are ranked by. A ruined account can have a fine Sharpe up to the day it dies."""
+    """Score runs for ranking: by Sharpe ratio, then those that have none, and ruined ones last.
+
+    A ruined account can have a fine Sharpe up to the day it dies.
+    """
     return np.where(total_return <= -1, -np.inf, np.nan_to_num(sharpe, nan=-1e300))
 
 
 @dataclass(frozen=True)
 class Best:
-    """The best run of a search on one set of terms, and how often luck does as well."""
+    """The best run of a search on one set of account `terms`, and how often luck does as well.
+
+    `symbol` names what was traded, and `params` is the run's point in its grid. `p_value` is how
+    often the same search, with no edge to find, reaches as high a Sharpe ratio. NaN if untested.
+    """
 
     method: str
     symbol: str
@@ -62,15 +88,23 @@ class Best:
 
     @property
     def passes(self) -> bool:
+        """Whether the run beat luck, and made money with a Sharpe ratio above zero."""
         return self.p_value <= LEVEL and self.total_return > 0 and self.sharpe > 0
 
 
 @dataclass(frozen=True)
 class Edge:
-    """`search` says what was tried and `test` how it was judged, as phrases for the report.
+    """The evidence on whether a search found an edge, from which its `verdict` follows.
 
-    `obstacle` says why there is no verdict, if there is none. `faults` are those in the data on
-    which an edge rested, and `repaired` is the best run without them, where they can be taken out.
+    Attributes:
+        terms: The account's terms as a real order could get them.
+        search: What was tried, as a phrase for the report.
+        test: How it was judged, as a phrase for the report.
+        tradable: The best run on those terms.
+        given: The best run on the terms that the user gave.
+        obstacle: Why there is no verdict, if there is none.
+        faults: The faults in the data on which an edge rested.
+        repaired: The best run without those faults, where they can be taken out.
     """
 
     terms: AccountSettings
@@ -86,22 +120,40 @@ class Edge:
     def judged(
         cls, tradable: Best, given: Best, bars: int, most_trades: int, search: str, test: str
     ) -> "Edge":
-        """`bars` is how many were traded, and `most_trades` the most that any run made."""
-        passing = next((best for best in (tradable, given) if best.passes), None)
-        trades, obstacle = passing.trades if passing else most_trades, ""
+        """Make the evidence from a search's best runs, leaving it untested if there is too little.
+
+        `bars` is how many were traded, and `most_trades` the most that any run made.
+        """
+        if tradable.passes:
+            trades = tradable.trades
+        elif given.passes:
+            trades = given.trades
+        else:
+            trades = most_trades
+
+        obstacle = ""
         if bars < FEWEST_TRADED_BARS:
             obstacle = f"{bars} traded bars are too few ({FEWEST_TRADED_BARS} are needed)"
         elif trades < FEWEST_TRADES:
             counted = f"{trades} trades are" if trades != 1 else "1 trade is"
             obstacle = f"{counted} too few ({FEWEST_TRADES} are needed)"
+
         if obstacle:
-            tradable, given = (replace(best, p_value=math.nan) for best in (tradable, given))
+            tradable = replace(tradable, p_value=math.nan)
+            given = replace(given, p_value=math.nan)
         return cls(tradable.terms, search, test, tradable, given, obstacle)
 
     @property
     def verdict(self) -> Verdict:
+        """The search's conclusion in one word: tradable, untradable, luck or untested.
+
+        An edge is untradable if it rests on faults in the data, or needs terms that no real order
+        could get.
+        """
         if self.obstacle or self.tradable is None or self.given is None:
             return "untested"
         if self.faults:
             return "untradable"
-        return "tradable" if self.tradable.passes else "untradable" if self.given.passes else "luck"
+        if self.tradable.passes:
+            return "tradable"
+        return "untradable" if self.given.passes else "luck"
