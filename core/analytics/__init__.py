@@ -1,4 +1,7 @@
-"""Analysis after the fact. What is here may use the whole sample, so no strategy should."""
+"""Measures and statistical tests of finished backtests, and of whole series of prices.
+
+What is here may use the whole sample, so no strategy should import it.
+"""
 
 from kalmanbt.analytics._cointegration import (
     FEWEST_BARS,
@@ -8,6 +11,7 @@ from kalmanbt.analytics._cointegration import (
     johansen,
     numbered_pairs,
 )
+from kalmanbt.analytics._data_faults import Fault, Together, misalignments, repairs
 from kalmanbt.analytics._diagnostics import (
     autocorrelation,
     half_life,
@@ -17,19 +21,6 @@ from kalmanbt.analytics._diagnostics import (
     split_spread_return,
     variance_removed,
 )
-from kalmanbt.analytics._edge import (
-    FEWEST_TRADED_BARS,
-    LEVEL,
-    TYPICAL_COST_BPS,
-    Best,
-    Edge,
-    is_too_narrow,
-    merit,
-    spread_width_bps,
-    tradable_cost,
-    tradable_terms,
-)
-from kalmanbt.analytics._faults import Fault, Together, misalignments, repairs
 from kalmanbt.analytics._metrics import (
     alpha_and_beta,
     annualised,
@@ -50,6 +41,7 @@ from kalmanbt.analytics._overfitting import (
     slice_sums,
 )
 from kalmanbt.analytics._p_values import largest_p_value, q_values
+from kalmanbt.analytics._pair_products import pair_correlations, pair_products
 from kalmanbt.analytics._significance import (
     RESAMPLES,
     NullHistories,
@@ -61,6 +53,17 @@ from kalmanbt.analytics._significance import (
     stale_notes,
 )
 from kalmanbt.analytics._smoother import smooth
+from kalmanbt.analytics._verdict import (
+    FEWEST_TRADED_BARS,
+    LEVEL,
+    TYPICAL_COST_BPS,
+    Best,
+    Edge,
+    is_too_narrow,
+    merit,
+    spread_width_bps,
+    tradable_cost,
+    tradable_terms,
+)
 
 __all__ = ["smooth"]
-from kalmanbt.analytics._cross_products import pair_correlations, pair_products
