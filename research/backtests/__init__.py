@@ -1,9 +1,8 @@
 """The one way to run a backtest, and the way to it from the methods that a user names."""
 
 from kalmanbt.research.backtests._backtest import Backtest, Measure, ScriptedBacktest
-from kalmanbt.research.backtests._of_sleeves import PortfolioBacktest, SleeveBacktest
 from kalmanbt.research.backtests._open_ended import open_ended_books
-from kalmanbt.research.backtests._rehearsal import (
+from kalmanbt.research.backtests._repeatability import (
     ENGINES_DISAGREE,
     UNREPEATABLE,
     doubt_about,
@@ -26,4 +25,5 @@ from kalmanbt.research.backtests._resolve import (
     strategy_backtest,
     trend_backtests,
 )
+from kalmanbt.research.backtests._sleeve_backtests import PortfolioBacktest, SleeveBacktest
 from kalmanbt.research.backtests._user_strategy import is_strategy

@@ -8,7 +8,7 @@ from kalmanbt.engines import Sleeve
 from kalmanbt.feeds import Market, PriceSeries, Progress, align, own_calendars
 from kalmanbt.filters import find_method
 from kalmanbt.research.backtests._backtest import Backtest
-from kalmanbt.research.backtests._of_sleeves import SleeveBacktest
+from kalmanbt.research.backtests._sleeve_backtests import SleeveBacktest
 from kalmanbt.research.backtests._user_strategy import StrategyBacktest, is_strategy
 from kalmanbt.research.inputs import (
     DEFAULT_PAIR,

@@ -8,8 +8,8 @@ from kalmanbt.feeds import Data, PriceSeries, Progress, by_period, require_disti
 from kalmanbt.filters import MOST_LEGS
 from kalmanbt.research.backtests import option_notes
 from kalmanbt.research.inputs import Folder, Loaded, TradeRequest, load
-from kalmanbt.research.selection._combinations import combinations_of
-from kalmanbt.research.selection._holdings import Portfolio, named_portfolio, selected_portfolio
+from kalmanbt.research.selection._portfolio import Portfolio, named_portfolio, selected_portfolio
+from kalmanbt.research.selection._portfolio_methods import combinations_of
 from kalmanbt.settings import JOB, SAMPLE, SELECTION, Scope, Settings, check_options
 
 _USUAL_FORMATION = 504

@@ -13,7 +13,7 @@ from kalmanbt.engines.compiled import ONE_RUN
 from kalmanbt.feeds import Market
 from kalmanbt.reports import gain
 from kalmanbt.research.backtests import Backtest, Measure
-from kalmanbt.research.verdict._meanwhile import begun, suits_threads
+from kalmanbt.research.verdict._threads import begun, suits_threads
 from kalmanbt.settings import AccountSettings
 
 _COSTS = (0.0, 1.0, 2.0, 3.0, TYPICAL_COST_BPS, 7.5, 10.0, 15.0, 20.0, 30.0)

@@ -26,8 +26,8 @@ from kalmanbt.jobs import usable_cores
 from kalmanbt.numerics import Columns, Floats, release_memory
 from kalmanbt.research.backtests import Backtest
 from kalmanbt.research.search import Grid
-from kalmanbt.research.verdict._meanwhile import suits_threads
 from kalmanbt.research.verdict._repairs import Repairer, despite_faults
+from kalmanbt.research.verdict._threads import suits_threads
 from kalmanbt.settings import COMPILED, AccountSettings, EvidenceSettings
 
 GIVEN, TRADABLE = 0, 1

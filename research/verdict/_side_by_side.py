@@ -27,7 +27,7 @@ from kalmanbt.research.verdict._bootstrap import Candidate, OutOfSample
 from kalmanbt.research.verdict._frictions import frictions, in_other_units, unit_notes, unit_warning
 from kalmanbt.research.verdict._intervals import sharpe_intervals
 from kalmanbt.research.verdict._judge import Judgement, Trial, judge, tradable_figures
-from kalmanbt.research.verdict._meanwhile import begun, suits_threads
+from kalmanbt.research.verdict._threads import begun, suits_threads
 from kalmanbt.settings import (
     COMPILED,
     AccountSettings,

@@ -17,8 +17,8 @@ from kalmanbt.jobs import Job, digest
 from kalmanbt.reports.pages import Holdings
 from kalmanbt.research.backtests import PortfolioBacktest
 from kalmanbt.research.inputs import Folder
-from kalmanbt.research.selection._formation import PAIRS_A_BLOCK
-from kalmanbt.research.selection._selection import (
+from kalmanbt.research.selection._pair_tests import PAIRS_A_BLOCK
+from kalmanbt.research.selection._rolling_selection import (
     LEAST_PRICED,
     TAKEN,
     Pick,
