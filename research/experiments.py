@@ -1,4 +1,4 @@
-"""The published experiments, and where to find their prices."""
+"""The published experiments that `reproduce` repeats, and where to find their prices."""
 
 from dataclasses import dataclass, replace
 
@@ -6,18 +6,23 @@ from kalmanbt import AmbiguousSymbol, NetworkError, UnknownSymbol
 from kalmanbt.feeds import Data, Loader, Market, Progress, align, sources_of
 from kalmanbt.settings import SAMPLE, DataSettings
 
-_ON_YAHOO = {"SP500": "^GSPC", "EURUSD": "EURUSD=X", "VIX": "^VIX"}
+_YAHOO_TICKERS = {"SP500": "^GSPC", "EURUSD": "EURUSD=X", "VIX": "^VIX"}
 
 
 @dataclass(frozen=True)
 class Experiment:
+    """The symbols of a published backtest, and its first and last dates as YYYY-MM-DD."""
+
     symbols: tuple[str, ...]
     start: str = "2013-01-01"
     end: str = "2022-12-31"
 
     @property
     def years(self) -> str:
-        return "-".join(dict.fromkeys([self.start[:4], self.end[:4]]))
+        """The experiment's period as a label, such as "2013-2022" or "2020"."""
+        first = self.start[:4]
+        last = self.end[:4]
+        return first if first == last else f"{first}-{last}"
 
 
 def _in_2020(symbol: str) -> Experiment:
@@ -29,6 +34,7 @@ BOOK = {
     Experiment(("EWA", "EWC")): ("0.6", "2.0", "3.2"),
     Experiment(("KO", "PEP")): ("about 0.26", "about 1.55", "above 2"),
 }
+# The article's trend-following experiments, by their titles in the report.
 ARTICLE = {
     "S&P 500, 2020": _in_2020("SP500"),
     "Bonds (AGG), 2020": _in_2020("AGG"),
@@ -37,68 +43,88 @@ ARTICLE = {
     "VIX, 2020": _in_2020("VIX"),
     "S&P 500, 2013-2022": Experiment(("SP500",)),
 }
+# The pair that Chan trades with his Kalman filter.
 CHAN = Experiment(("EWC", "EWA"), "2006-04-26", "2012-04-09")
 
 
 class Finder:
-    """Tries the user's data or Yahoo, then the sample, and notes what it had to do."""
+    """Finds each experiment's prices: in the user's data or else on Yahoo, and then in the sample.
+
+    Its `notes` say where it had to fall back, and which prices it could not find.
+    """
 
     def __init__(self, data: Data, settings: DataSettings, progress: Progress | None) -> None:
-        self._data, self._settings = sources_of(data), settings
+        self._sources = sources_of(data)
+        self._settings = settings
         self._loader = Loader(data, settings, progress)
         self._notes: list[str] = []
         self._missing: list[str] = []
 
     @property
     def notes(self) -> list[str]:
-        missing = (
+        """Notes for the report on where prices came from, and on experiments that have none."""
+        if not self._missing:
+            return self._notes
+        missing_note = (
             f"Not run for lack of prices: {', '.join(self._missing)}. To get them, run "
             "`kalmanbt reproduce` online (Yahoo), or add --data FILE with adjusted closes under "
             "those names."
         )
-        return [*self._notes, missing] if self._missing else self._notes
+        return [*self._notes, missing_note]
 
-    def _load(self, data: Data, wanted: Experiment) -> Market | None:
-        period = replace(self._settings, start=wanted.start, end=wanted.end)
+    def _load(self, data: Data, experiment: Experiment) -> Market | None:
+        """Load an experiment's prices from `data`, or None unless they reach both its end years."""
+        settings = replace(self._settings, start=experiment.start, end=experiment.end)
         try:
-            market = align(self._loader.aimed_at(data, period).load(wanted.symbols))
+            market = align(self._loader.aimed_at(data, settings).load(experiment.symbols))
         except UnknownSymbol:
             return None
         except NetworkError as error:
             if not self._settings.is_offline:
                 self._notes.append(str(error))
-            # Do not wait for it again.
+            # Do not wait for the network again.
             self._settings = replace(self._settings, offline=True, refresh=False)
             return None
-        years = str(market.index[0].year), str(market.index[-1].year)
-        return market if years == (wanted.start[:4], wanted.end[:4]) else None
 
-    def _load_from_one(self, wanted: Experiment) -> Market | None:
-        """Where sources disagree: of those that cover the period, the one that holds least else."""
-        covering = {}
-        for source in self._data:
-            if market := self._load(source, wanted):
-                whole = self._loader.aimed_at(source, self._settings).load(wanted.symbols)
-                covering[len(whole[0].bars)] = market
-        if len(covering) > 1:
-            market = covering[min(covering)]
+        years_found = (str(market.index[0].year), str(market.index[-1].year))
+        years_wanted = (experiment.start[:4], experiment.end[:4])
+        return market if years_found == years_wanted else None
+
+    def _load_from_best_source(self, experiment: Experiment) -> Market | None:
+        """Load prices that several sources have, from the shortest one that covers the period."""
+        by_source_length = {}
+        for source in self._sources:
+            if market := self._load(source, experiment):
+                uncut = self._loader.aimed_at(source, self._settings).load(experiment.symbols)
+                by_source_length[len(uncut[0].bars)] = market
+        if not by_source_length:
+            return None
+
+        market = by_source_length[min(by_source_length)]
+        if len(by_source_length) > 1:
             self._notes.append(
-                f"Several sources have {market.name} for {wanted.years}; {market.sources[0]} is "
-                "used, since its dates fit best."
+                f"Several sources have {market.name} for {experiment.years}; {market.sources[0]} "
+                "is used, since its dates fit best."
             )
-        return covering[min(covering)] if covering else None
+        return market
 
-    def find(self, wanted: Experiment) -> Market | None:
-        on_yahoo = replace(wanted, symbols=tuple(_ON_YAHOO.get(s, s) for s in wanted.symbols))
-        for attempt in dict.fromkeys([wanted, on_yahoo] if self._data else [on_yahoo]):
+    def find(self, experiment: Experiment) -> Market | None:
+        """Return the experiment's prices, or None if no source covers its years."""
+        tickers = tuple(_YAHOO_TICKERS.get(symbol, symbol) for symbol in experiment.symbols)
+        on_yahoo = replace(experiment, symbols=tickers)
+        # The user's files may go by our names or by Yahoo's.
+        attempts = [experiment, on_yahoo] if self._sources else [on_yahoo]
+        for attempt in dict.fromkeys(attempts):
             try:
-                market = self._load(self._data, attempt)
+                market = self._load(self._sources, attempt)
             except AmbiguousSymbol:
-                market = self._load_from_one(attempt)
+                market = self._load_from_best_source(attempt)
             if market:
                 return market
-        if market := self._load(SAMPLE, wanted):
-            self._notes.append(f"{market.name} for {wanted.years} comes from the bundled sample.")
+
+        years = experiment.years
+        if market := self._load(SAMPLE, experiment):
+            self._notes.append(f"{market.name} for {years} comes from the bundled sample.")
         else:
-            self._missing.append(f"{'/'.join(wanted.symbols)} ({wanted.years})")
+            self._missing.append(f"{'/'.join(experiment.symbols)} ({years})")
         return market

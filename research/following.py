@@ -1,16 +1,16 @@
-"""The one backtest that `signal` and the journal follow, from arguments and stored settings."""
+"""Build the one backtest that `signal` and the journal follow, from arguments or saved settings."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import NamedTuple, Self, cast
 
 from kalmanbt import InputError, listing
 from kalmanbt.feeds import Data, Market, PriceSeries, Progress, require_distinct, sources_of
 from kalmanbt.research.backtests import (
     Backtest,
     SleeveBacktest,
-    legs_of,
+    load_legs,
     market_and_backtests,
     option_notes,
 )
@@ -20,37 +20,50 @@ from kalmanbt.research.inputs import (
     Loaded,
     TradeRequest,
     is_given,
-    merged,
+    merge_arguments,
     settings_of,
 )
-from kalmanbt.research.selection import narrowed, portfolio_legs, portfolio_of
+from kalmanbt.research.selection import load_portfolio_legs, override_methods, portfolio_of
 from kalmanbt.research.verdict import unit_warning
 from kalmanbt.settings import SAMPLE, Arguments, EvidenceSettings, Settings
 
-_FOLLOWED = (None, "signal", "compare", "trend", "run", "portfolio")
+# The commands whose saved settings can be followed. None is a settings file that names no command.
+_FOLLOWABLE_COMMANDS = (None, "signal", "compare", "trend", "run", "portfolio")
 # Marks the settings.toml of a signal that was for a portfolio.
 IS_PORTFOLIO = "portfolio"
 
 
 def carried_on(stored: Arguments, given: Mapping[str, object]) -> dict[str, object]:
-    """The settings of a backtest, without those that would keep it from the latest bar."""
-    if stored.command not in _FOLLOWED:
+    """Adapt a backtest's saved arguments for following it live, with the `given` ones on top.
+
+    Its end date is dropped, so that it reaches the latest bar. So are the options of its verdict
+    and its benchmark. Whatever the command called its methods or strategy becomes `method`.
+    """
+    if stored.command not in _FOLLOWABLE_COMMANDS:
         raise InputError(
             f"This takes the settings of compare, trend, run or portfolio, not {stored.command}."
         )
+
     dropped = {*EvidenceSettings.options(), "benchmark"}
-    dropped |= set() if stored.command in (None, "signal") else {"end"}
-    renamed = dict.fromkeys(("strategy", *METHOD_NAMES), "method")
-    stored = replace(
-        stored,
-        values={renamed.get(n, n): v for n, v in stored.values.items() if n not in dropped},
-        unsaved=tuple(renamed.get(name, name) for name in stored.unsaved),
-    )
-    values = merged(stored, given)
+    if stored.command not in (None, "signal"):
+        dropped.add("end")
+    new_names = dict.fromkeys(("strategy", *METHOD_NAMES), "method")
+    kept = {
+        new_names.get(name, name): value
+        for name, value in stored.values.items()
+        if name not in dropped
+    }
+    unsaved = tuple(new_names.get(name, name) for name in stored.unsaved)
+    stored = replace(stored, values=kept, unsaved=unsaved)
+    values = merge_arguments(stored, given)
+
     if stored.command == "portfolio" or values.get(IS_PORTFOLIO):
-        values[IS_PORTFOLIO], earlier = True, stored.values_from(Path()).get("method")
-        if earlier and is_given(given.get("method")):
-            values["method"] = narrowed(earlier, given["method"])
+        values[IS_PORTFOLIO] = True
+        stored_methods = stored.values_from(Path()).get("method")
+        if stored_methods and is_given(given.get("method")):
+            values["method"] = override_methods(stored_methods, given["method"])
+
+    # With no symbols, `trend` traded the sample's index, where `signal` might trade its pair.
     sources = sources_of(cast(Data, values.get("data")))
     on_sample = all(isinstance(source, str) and source == SAMPLE for source in sources)
     if stored.command == "trend" and on_sample and "symbols" not in values:
@@ -61,24 +74,37 @@ def carried_on(stored: Arguments, given: Mapping[str, object]) -> dict[str, obje
 def request_and_settings(
     values: Mapping[str, object], stored: Arguments | None
 ) -> tuple[TradeRequest, Settings]:
+    """Split the arguments of `signal` or a journal into what to trade and the settings for it.
+
+    The settings ask for the latest prices, and for no verdict. Only saved settings, `stored`, can
+    describe a portfolio.
+    """
+    request_names = ("data", "method", "params", "trade", "formation")
+    request = TradeRequest._make([values.get("symbols", ()), *map(values.get, request_names)])
+
     is_portfolio = stored is not None and bool(values.get(IS_PORTFOLIO))
-    names = ["data", "method", "params", "trade", "formation"]
-    request = TradeRequest._make([values.get("symbols", ()), *map(values.get, names)])
-    taken = {"symbols", "holdings", "map", *([*names, IS_PORTFOLIO] if is_portfolio else names[:3])}
-    chosen = {name: value for name, value in values.items() if name not in taken}
-    settings = settings_of("portfolio" if is_portfolio else "signal", chosen)
-    has_files = settings.data.has_other_files or values.get("holdings") is not None
-    latest = replace(settings.data, latest=True, has_other_files=has_files)
-    return request, replace(settings, data=latest, evidence=EvidenceSettings("off"))
+    not_options = {"symbols", "holdings", "map", "data", "method", "params"}
+    if is_portfolio:
+        not_options |= {"trade", "formation", IS_PORTFOLIO}
+    options = {name: value for name, value in values.items() if name not in not_options}
+    settings = settings_of("portfolio" if is_portfolio else "signal", options)
+
+    has_other_files = settings.data.has_other_files or values.get("holdings") is not None
+    data_settings = replace(settings.data, latest=True, has_other_files=has_other_files)
+    return request, replace(settings, data=data_settings, evidence=EvidenceSettings("off"))
 
 
 def loaded(
     request: TradeRequest, settings: Settings, stored: Arguments | None, progress: Progress | None
 ) -> tuple[list[PriceSeries], list[tuple[str, ...]]]:
-    """The prices, and a portfolio's named sleeves as the prices spell them."""
+    """Load the prices to follow, and return them with the symbols of a portfolio's named sleeves.
+
+    Those symbols are spelled as the prices spell them. Any other backtest has no named sleeves.
+    """
     if settings.command == "portfolio":
-        return portfolio_legs(request, settings, progress)
-    legs = legs_of(request, settings, progress)
+        return load_portfolio_legs(request, settings, progress)
+
+    legs = load_legs(request, settings, progress)
     if stored and stored.command == "trend" and len(legs) > 1:
         raise InputError("trend gave each symbol an account of its own. Name the one to follow.")
     require_distinct(legs)
@@ -86,6 +112,11 @@ def loaded(
 
 
 class Subject(NamedTuple):
+    """The backtest that a real account follows, with the market that it runs on.
+
+    `legs` are the price series by symbol, before they were lined up. `notes` are for the report.
+    """
+
     market: Market
     backtest: Backtest
     legs: Mapping[str, PriceSeries]
@@ -99,14 +130,20 @@ class Subject(NamedTuple):
         legs: Sequence[PriceSeries],
         sleeves: Sequence[Sequence[str]],
         progress: Progress | None,
-    ) -> "Subject":
+    ) -> Self:
+        """Build the request's one backtest, on prices that are already loaded.
+
+        `sleeves` are the symbols of a portfolio's named sleeves. Several methods are an error.
+        """
         by_symbol = {leg.symbol: leg for leg in legs}
         request = request._replace(symbols=(), data=Loaded(by_symbol), trade=sleeves)
+
         backtests: Sequence[Backtest]
         if settings.command == "portfolio":
-            held = portfolio_of(request, settings, None, progress)
-            market, backtests = held.market, held.backtests
-            notes = [*held.notes, *unit_warning(backtests)]
+            portfolio = portfolio_of(request, settings, None, progress)
+            market = portfolio.market
+            backtests = portfolio.backtests
+            notes = [*portfolio.notes, *unit_warning(backtests)]
         else:
             market, backtests = market_and_backtests(request, settings, progress)
             notes = option_notes(backtests, settings, request.params)
@@ -115,22 +152,32 @@ class Subject(NamedTuple):
                 f"An account follows one method or strategy, and there are {len(backtests)}: "
                 f"{listing(backtest.name for backtest in backtests)}. Choose with --method."
             )
-        # Whole shares apply to the position shown, whoever sized the backtest's.
-        backtest = backtests[0] if backtests[0].compiles else backtests[0].on(whole_shares=False)
+
+        backtest = backtests[0]
+        if not backtest.compiles:
+            # A bt.Strategy sizes its own orders. Whole shares apply only to the position shown.
+            backtest = backtest.on(whole_shares=False)
         return cls(market, backtest, by_symbol, backtest.require(market, traded=1) + notes)
 
     @property
     def live_legs(self) -> list[int]:
-        """All but those of selected pairs whose term ended before the last bar."""
-        market, backtest = self.market, self.backtest
-        if not isinstance(backtest, SleeveBacktest):
+        """The indexes of the legs that can still be traded on the last bar.
+
+        That is all of them, except those that are only in selected pairs whose term has ended.
+        """
+        market = self.market
+        if not isinstance(self.backtest, SleeveBacktest):
             return list(range(len(market.symbols)))
-        live = (sleeve for sleeve in backtest.sleeves if sleeve.term.closes >= market.clock[-1])
+        sleeves = self.backtest.sleeves
+        live = (sleeve for sleeve in sleeves if sleeve.term.closes >= market.clock[-1])
         return sorted({leg for sleeve in live for leg in sleeve.legs_in(market)})
 
     @property
     def live_prices(self) -> list[PriceSeries]:
-        """Those that should end together, which feeds of different frequencies need not."""
+        """The price series of the legs that are still traded, which should all end on one bar.
+
+        The list is empty if the feeds have different frequencies, which need not end together.
+        """
         if len({frequency.name for frequency in self.market.own_frequencies}) > 1:
             return []
         return [self.legs[self.market.symbols[leg]] for leg in self.live_legs]

@@ -1,27 +1,27 @@
-"""The one way to run a backtest, and the way to it from the methods that a user names."""
+"""`Backtest`, which every command runs, and how one is built from the methods that a user names."""
 
 from kalmanbt.research.backtests._backtest import Backtest, Measure, ScriptedBacktest
 from kalmanbt.research.backtests._open_ended import open_ended_books
 from kalmanbt.research.backtests._repeatability import (
     ENGINES_DISAGREE,
     UNREPEATABLE,
-    doubt_about,
+    disagreement_reason,
     engines_agree,
     is_compiled,
-    rehearse,
     repeats_itself,
     speed_notes,
     stop_compiling,
     unrepeatable_note,
+    verify_and_time,
 )
 from kalmanbt.research.backtests._resolve import (
     backtests_of,
     default_method,
-    legs_of,
+    load_legs,
     market_and_backtests,
     market_for,
+    method_specs,
     option_notes,
-    specs_of,
     strategy_backtest,
     trend_backtests,
 )

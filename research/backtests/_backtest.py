@@ -1,4 +1,4 @@
-"""The interface that every command goes through: a way of trading, in an account."""
+"""`Backtest`, the interface that every command goes through: a way of trading, in an account."""
 
 import gc
 from collections.abc import Callable, Iterator, Mapping
@@ -25,20 +25,27 @@ from kalmanbt.strategies import (
 )
 from kalmanbt.user_code import UserClass
 
-# From an account, the levels that differ by run, the bars to mark, and the bar to measure from.
+# Runs a prepared backtest for its metrics. It takes the account, the numeric options that differ
+# from run to run, the bars at which to record running sums, and the bar to measure from.
 Measure = Callable[[AccountSettings, Columns, Ints, int], Runs]
-_LONG_HISTORY = 100_000
+
+# Above this many bars, the garbage of a Backtrader run is collected at once.
+_COLLECT_ABOVE_BARS = 100_000
 # Bars, times slots, from which Backtrader takes over a second.
 _WORTH_COMPILING = 25_000
-_QUICKER = "--engine compiled gives the same result, and on this many bars is far quicker."
+_COMPILED_IS_QUICKER = (
+    "--engine compiled gives the same result, and on this many bars is far quicker."
+)
 
 
 @dataclass(frozen=True)
 class Backtest:
-    """`run` gives one whole result, and `measure` only the metrics, of one run or many.
+    """A way of trading and the terms of its account, ready to be run on any market.
 
-    A subclass says what is traded, by the `session` that it opens in Backtrader. One that
-    `compiles` can use the compiled engine too. `engine` is the user's choice, if they made one.
+    `run` gives one whole result, and `measure` only the metrics, of one run or many. A subclass
+    says what is traded, by the `session` that it opens in Backtrader. One that `compiles` can use
+    the compiled engine too. `name` labels the result, and `engine` is the user's choice of engine,
+    if they made one.
     """
 
     account: AccountSettings
@@ -48,90 +55,122 @@ class Backtest:
 
     @property
     def sleeve(self) -> Sleeve | None:
-        """The sleeve that has the account to itself, if there is one."""
+        """The sleeve that has the account to itself, or None for any other kind of backtest."""
         return None
 
     @property
     def user_code(self) -> tuple[UserClass, ...]:
+        """The user's classes that this backtest runs: estimators, rules or a strategy."""
         return ()
 
     @property
     def user_params(self) -> dict[str, object]:
-        """These hide any built-in option of the same name from `params` and `changed`."""
+        """The parameters of the user's classes. Each hides any built-in option of its name."""
         return {name: value for code in self.user_code for name, value in code.params.items()}
 
     @property
     def options(self) -> dict[str, object]:
-        """The built-in options in force."""
+        """The built-in options that apply to this backtest, with their values."""
         return self.account.values()
 
     @property
     def params(self) -> dict[str, object]:
-        own = self.user_params
-        return own | self.options | own
+        """All of the backtest's settings: the user's parameters, then the built-in options."""
+        user_params = self.user_params
+        # The first copy puts the user's names first, and the second makes their values win.
+        return user_params | self.options | user_params
 
     @property
     def identity(self) -> object:
-        """What must not change if a job is to resume."""
-        return self.name, self.options, self.account.rates, [c.identity for c in self.user_code]
+        """The settings and user's code that must be unchanged for an interrupted job to resume."""
+        code_identities = [code.identity for code in self.user_code]
+        return self.name, self.options, self.account.rates, code_identities
 
     def scopes(self) -> Iterator[Scope]:
+        """Declare which options this backtest uses, so that the user is told of those it skips."""
         return method_scopes(self.name, self.options, self.user_params)
 
     def by(self, engine: str | None) -> Self:
+        """Return a copy of the backtest that runs on `engine`."""
         return replace(self, engine=engine)
 
     def engine_notes(self, bars: int) -> list[str]:
-        return [_QUICKER] if self.compiles and not self.engine and bars >= _WORTH_COMPILING else []
+        """Suggest the compiled engine for a long run, unless the user has chosen an engine."""
+        if self.compiles and not self.engine and bars >= _WORTH_COMPILING:
+            return [_COMPILED_IS_QUICKER]
+        return []
 
     def on(self, **terms: object) -> Self:
-        """With another account, and never another value for a user's parameter of that name."""
+        """Return a copy with these account options changed, such as `cost_bps` or `fill`.
+
+        A parameter of the user's that has the same name keeps its value.
+        """
         return replace(self, account=self.account.changed(terms))
 
     def changed(self, values: Mapping[str, object]) -> Self:
-        hidden = self.user_params
-        return self.on(**{name: value for name, value in values.items() if name not in hidden})
+        """Return a copy with new values for some settings, as at one point of a grid.
 
-    def first_traded(self, market: Market) -> int:
-        return max(self.sleeve.first_bar if self.sleeve else 0, starting_bar(self.account, market))
+        A name that is both a parameter of the user's and a built-in option sets only the parameter.
+        """
+        user_params = self.user_params
+        options = {name: value for name, value in values.items() if name not in user_params}
+        return self.on(**options)
 
-    def traded(self, market: Market) -> list[Together]:
-        """The legs that it may hold against each other. A strategy has to be run to find out."""
+    def first_tradable_bar(self, market: Market) -> int:
+        """Return the first bar after a lone sleeve's training that --trade-from also allows."""
+        first_trained = self.sleeve.first_bar if self.sleeve else 0
+        return max(first_trained, starting_bar(self.account, market))
+
+    def traded_groups(self, market: Market) -> list[Together]:
+        """List the groups of legs that the backtest may hold against each other.
+
+        A `bt.Strategy` has to be run to find out. If it trades more legs than a basket can hold,
+        each leg is a group of its own.
+        """
         legs = tuple(sorted({entry.leg for entry in self.books(market).entries}))
-        return [Together(own) for own in ([legs] if 0 < len(legs) <= MOST_LEGS else zip(legs))]
+        if 0 < len(legs) <= MOST_LEGS:
+            return [Together(legs)]
+        return [Together((leg,)) for leg in legs]
 
     def fillable(self, market: Market) -> Market:
-        """With the bars on which each leg's orders can be filled."""
+        """Return the market, marked with the bars on which each leg's orders can be filled."""
         return replace(market, fillable=market.present)
 
     def idle_bars(self, market: Market) -> int:
-        """How many of the first bars it never sees."""
+        """Count the bars at the start of the market that the backtest never sees."""
         return 0
 
     def require(self, market: Market, traded: int = 2, in_grid: bool = False) -> list[str]:
-        """Refuse what cannot be run with `traded` bars to trade on, and return any warnings."""
+        """Refuse a market or settings that cannot be run, and return any warnings.
+
+        At least `traded` bars must be left to trade on. `in_grid` relaxes the check of the rule's
+        levels, for a backtest that is one point of a grid.
+        """
         if self.account.fill == "next-open":
             market.require_opens()
-        start, first = starting_bar(self.account, market), self.first_traded(market)
+
+        start = starting_bar(self.account, market)
+        first_bar = self.first_tradable_bar(market)
         if start:
             market.require_bars(start + traded, f"{start} before --trade-from, {traded} to trade")
-        if self.account.trade_from and start < first < len(market):
-            begins = stamp(market.index[first])
-            return [f"Trading begins on {begins}: --trade-from leaves too few bars to prepare on."]
+        if self.account.trade_from and start < first_bar < len(market):
+            date = stamp(market.index[first_bar])
+            return [f"Trading begins on {date}: --trade-from leaves too few bars to prepare on."]
         return []
 
     @contextmanager
     def blaming(self) -> Iterator[None]:
-        """Report a fault in the user's code as theirs, with its file and line."""
+        """Within this block, report an error in the user's code with its file and line."""
         with ExitStack() as stack:
             for code in self.user_code:
                 stack.enter_context(code.blaming())
             yield
 
     def session(self, market: Market, last_bar: int | None = None) -> Session:
+        """Set up a Backtrader run on the market, which stops after `last_bar` if that is given."""
         raise NotImplementedError
 
-    def _open(
+    def _open_session(
         self,
         market: Market,
         strategy: type,
@@ -139,49 +178,71 @@ class Backtest:
         last_bar: int | None,
         setup: Setup | None = None,
     ) -> Session:
-        if signalled := issubclass(strategy, TradedStrategy):
-            sizing, theirs = sizing_params(self.account, market), users_own_params(strategy)
-            arguments = {**arguments, **{n: v for n, v in sizing.items() if n not in theirs}}
-        return open_session(market, strategy, arguments, self.account, signalled, last_bar, setup)
+        """Set up Backtrader for a strategy class. A subclass of ours gets the account's sizing."""
+        trades_signals = issubclass(strategy, TradedStrategy)
+        if trades_signals:
+            sizing = sizing_params(self.account, market)
+            users_names = users_own_params(strategy)
+            sizing = {name: value for name, value in sizing.items() if name not in users_names}
+            arguments = {**arguments, **sizing}
+        return open_session(
+            market, strategy, arguments, self.account, trades_signals, last_bar, setup
+        )
 
     def books(self, market: Market, progress: Progress = quiet) -> Books:
+        """Run the backtest, and return its raw fills, fees and equity."""
         hint = " (--engine compiled is quicker)" if self.engine_notes(len(market)) else ""
         with self.blaming():
             session = self.session(market)
-            return session.run(self.name, lambda task, *done: progress(task + hint, *done))
+            return session.run(self.name, lambda task, *counts: progress(task + hint, *counts))
 
     def result(self, market: Market, books: Books) -> Result:
-        return result_of(market, books, self.name, replace(self, account=books.account).params)
+        """Read a run's books into a `Result`, with the account terms that the run really used."""
+        params = replace(self, account=books.account).params
+        return result_of(market, books, self.name, params)
 
     def run(self, market: Market, progress: Progress = quiet) -> Result:
+        """Run the backtest, and return its whole result: bars, trades, fills and metrics."""
         result = self.result(market, self.books(market, progress))
         # A Cerebro is full of cycles, which nothing else frees.
-        if len(market) > _LONG_HISTORY and result.engine != COMPILED:
+        if len(market) > _COLLECT_ABOVE_BARS and result.engine != COMPILED:
             gc.collect()
         return result
 
-    def prepared(self, market: Market, variation: Variation) -> Measure:
-        """Ready for any fees and fills, on the quicker engine. Only a lone sleeve can vary."""
-        return lambda account, _, marks, since: Runs.of(
-            replace(self, account=account).run(market), market, marks, since
-        )
+    def measurer(self, market: Market, variation: Variation) -> Measure:
+        """Return a function that measures this backtest on the market, at any fees and fills.
+
+        Subclasses that compile do the work that those terms cannot affect here, once, and use the
+        compiled engine. Only a lone sleeve can have a `variation` of several runs.
+        """
+
+        def measure(account: AccountSettings, levels: Columns, marks: Ints, since: int) -> Runs:
+            result = replace(self, account=account).run(market)
+            return Runs.of(result, market, marks, since)
+
+        return measure
 
     def measure(
         self, market: Market, marks: Ints = NO_MARKS, since: int = 0, variation: Variation = ONE_RUN
     ) -> Runs:
-        return self.prepared(market, variation)(self.account, variation.levels, marks, since)
+        """Run the backtest for its metrics alone, once for each run of the `variation`.
+
+        Returns are measured from bar `since`, and their running sums are kept at the bars `marks`.
+        """
+        return self.measurer(market, variation)(self.account, variation.levels, marks, since)
 
 
 @dataclass(frozen=True)
 class ScriptedBacktest(Backtest):
-    """Follows signals that were worked out beforehand."""
+    """A backtest of signals worked out beforehand, as for buy and hold or a walk-forward."""
 
     script: Script
 
     def session(self, market: Market, last_bar: int | None = None) -> Session:
-        return self._open(market, ScriptedStrategy, {"script": self.script}, last_bar)
+        return self._open_session(market, ScriptedStrategy, {"script": self.script}, last_bar)
 
     def books(self, market: Market, progress: Progress = quiet) -> Books:
+        """Trade the script on the chosen engine, and return the raw fills, fees and equity."""
         if self.engine != COMPILED:
             return super().books(market, progress)
         script = self.script

@@ -1,4 +1,7 @@
-"""From the methods that a user names to backtests."""
+"""Build backtests from the methods that a user names, and the market for them to run on.
+
+A *spec* is a method as the user gives it: a built-in name, a class, or a .py file that holds one.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,9 +24,11 @@ from kalmanbt.research.inputs import (
 from kalmanbt.settings import TREND_METHODS, Scope, Settings, check_options
 from kalmanbt.user_code import UserClass, find_class, is_file_spec
 
+_TREND_BASELINE = "moving-average"
 
-def specs_of(methods: object) -> list[object]:
-    """One method, several, or names joined by commas."""
+
+def method_specs(methods: object) -> list[object]:
+    """List the methods in an argument, which may be one, a sequence, or names joined by commas."""
     if isinstance(methods, str):
         methods = [name.strip() for name in methods.split(",") if name.strip()]
     specs = list(methods) if isinstance(methods, list | tuple) else [methods]
@@ -33,9 +38,11 @@ def specs_of(methods: object) -> list[object]:
 
 
 def strategy_backtest(spec: object, settings: Settings, params: Params) -> Backtest:
+    """Build the backtest of a user's `bt.Strategy`, given as a class or a file that holds one."""
     source = find_class(spec, is_strategy, "bt.Strategy") if is_file_spec(spec) else spec
     if not is_strategy(UserClass(source).loaded):
         raise InputError(f"{spec!r} is not a bt.Strategy class, nor a .py file that holds one.")
+
     backtest = StrategyBacktest.of(source, settings, params or {})
     reject_unknown(params or {}, backtest.user_params, "parameter")
     return backtest
@@ -44,14 +51,15 @@ def strategy_backtest(spec: object, settings: Settings, params: Params) -> Backt
 def backtests_of(
     methods: object, settings: Settings, params: Params, *, hedged: bool, strict: bool = True
 ) -> list[Backtest]:
-    """Each method is a built-in name, or an estimator or a `bt.Strategy` of the user's.
+    """Build a backtest for each method: a built-in name, or a user's estimator or `bt.Strategy`.
 
-    Unless `strict`, parameters that none of them has are left for the caller to judge.
+    `hedged` asks for methods that trade a pair or basket, and not one symbol's trend. If `strict`,
+    a name in `params` that no method has is an error. Otherwise the caller must check for those.
     """
     params = params or {}
     backtests: list[Backtest] = []
-    accepted: dict[str, object] = {}
-    for spec in specs_of(methods):
+    known_params: dict[str, object] = {}
+    for spec in method_specs(methods):
         if is_file_spec(spec):
             spec = find_method(spec, [hedged], is_strategy)
         if is_strategy(UserClass(spec).loaded):
@@ -60,11 +68,13 @@ def backtests_of(
             sleeve = Sleeve.of(spec, hedged, settings, params)
             backtest = SleeveBacktest(settings.account, sleeve.method.name, (sleeve,))
             backtests.append(backtest.by(settings.running.engine))
-            accepted |= sleeve.method.params
-            if sleeve.rule.code:  # So that it is compiled once for all the methods.
+            known_params |= sleeve.method.params
+            if sleeve.rule.code:  # Later methods share the user's rule, so it is compiled once.
                 settings = replace(settings, rule=replace(settings.rule, rule=sleeve.rule.code))
-        accepted |= backtests[-1].user_params
-    reject_unknown(params if strict else (), accepted, "parameter")
+        known_params |= backtests[-1].user_params
+
+    if strict:
+        reject_unknown(params, known_params, "parameter")
     names = [backtest.name for backtest in backtests]
     if len(set(names)) < len(names):
         raise InputError(f"A method is named twice: {listing(names)}. Give each a different name.")
@@ -72,65 +82,90 @@ def backtests_of(
 
 
 def trend_backtests(filters: object, settings: Settings, params: Params = None) -> list[Backtest]:
-    """The chosen filters, and the moving average to set them against."""
-    specs = specs_of(filters)
-    baseline = [] if "moving-average" in specs else ["moving-average"]
-    *backtests, last = backtests_of([*specs, *baseline], settings, params, hedged=False)
-    if baseline and (first := backtests[0].sleeve) and last.sleeve:
-        # Over the same bars, where the first filter has to train.
-        sleeves = (replace(last.sleeve, first_bar=first.first_bar),)
-        last = SleeveBacktest(last.account, last.name, sleeves, engine=last.engine)
-    return [*backtests, last]
+    """Build a backtest for each trend filter, and one of a moving average to set them against."""
+    specs = method_specs(filters)
+    if _TREND_BASELINE in specs:
+        return backtests_of(specs, settings, params, hedged=False)
+
+    *backtests, baseline = backtests_of([*specs, _TREND_BASELINE], settings, params, hedged=False)
+    first_sleeve = backtests[0].sleeve
+    if first_sleeve and baseline.sleeve:
+        # The first filter may have to train. The baseline waits, so both trade the same bars.
+        sleeves = (replace(baseline.sleeve, first_bar=first_sleeve.first_bar),)
+        baseline = SleeveBacktest(baseline.account, baseline.name, sleeves, engine=baseline.engine)
+    return [*backtests, baseline]
 
 
 def default_method(legs: int) -> str:
+    """Name the method that trades this many symbols when the user names none."""
     return "kalman" if legs > 1 else "adaptive"
 
 
 def market_for(
     legs: Sequence[PriceSeries], backtests: Sequence[Backtest], settings: Settings
 ) -> Market:
-    """A `bt.Strategy` takes any number of feeds, and need not trade them all."""
-    keeps_own = settings.strategy.calendar == "own"
-    if not any(backtest.compiles for backtest in backtests):
-        return own_calendars(legs) if keeps_own else align(legs, all_traded=False)
-    if keeps_own:
+    """Line up price series as the market that these backtests need.
+
+    A sleeve needs the same dates in all its legs. A `bt.Strategy` takes any number of feeds, need
+    not trade them all, and may leave each on its own calendar.
+    """
+    keeps_calendars = settings.strategy.calendar == "own"
+    has_sleeves = any(backtest.compiles for backtest in backtests)
+    if not has_sleeves:
+        return own_calendars(legs) if keeps_calendars else align(legs, all_traded=False)
+    if keeps_calendars:
         raise InputError(
             "--calendar own is for a bt.Strategy. A hedge needs the same dates in all legs."
         )
     return hedged_market(legs) if len(legs) > 1 else align(legs)
 
 
-def legs_of(
+def load_legs(
     request: TradeRequest, settings: Settings, progress: Progress | None
 ) -> list[PriceSeries]:
-    trend_named = request.methods is not None and any(
-        isinstance(spec, str) and spec in TREND_METHODS for spec in specs_of(request.methods)
+    """Load a request's prices: by default the sample's pair, or its index for a trend method."""
+    names_trend_method = request.methods is not None and any(
+        isinstance(spec, str) and spec in TREND_METHODS for spec in method_specs(request.methods)
     )
-    default = DEFAULT_TREND if trend_named else DEFAULT_PAIR
+    default = DEFAULT_TREND if names_trend_method else DEFAULT_PAIR
     return load(request.symbols, request.data, settings.data, progress, default)
 
 
 def market_and_backtests(
     request: TradeRequest, settings: Settings, progress: Progress | None
 ) -> tuple[Market, list[Backtest]]:
-    """One symbol is followed as a trend; more are a pair or a basket."""
-    legs = legs_of(request, settings, progress)
-    hedged, methods = len(legs) > 1, request.methods or default_method(len(legs))
-    backtests = backtests_of(methods, settings, request.params, hedged=hedged)
+    """Load a request's prices, and build a backtest for each of its methods.
+
+    One symbol is followed as a trend. More are traded as a pair or a basket.
+    """
+    legs = load_legs(request, settings, progress)
+    methods = request.methods or default_method(len(legs))
+    backtests = backtests_of(methods, settings, request.params, hedged=len(legs) > 1)
     return market_for(legs, backtests, settings), backtests
 
 
 def option_notes(
-    backtests: Sequence[Backtest], settings: Settings, params: Params, *more: Scope
+    backtests: Sequence[Backtest], settings: Settings, params: Params, *more_scopes: Scope
 ) -> list[str]:
-    """Say which backtests, or `more` parts of the run, skip which options."""
-    scopes = [scope for backtest in backtests for scope in backtest.scopes()]
-    own = {name for backtest in backtests for name in backtest.user_params}
-    built_in = [name for name in params or {} if name not in own]
-    others = [*more, Scope("the filters", built_in, reason="--param takes its place")]
+    """Return a note on each option or --param that the user set and some backtest ignores.
+
+    `more_scopes` declare what other parts of the run ignore. Any notes from reading the file of
+    interest rates come first.
+    """
+    backtest_scopes = [scope for backtest in backtests for scope in backtest.scopes()]
+    user_params = {name for backtest in backtests for name in backtest.user_params}
+    built_in_params = [name for name in params or {} if name not in user_params]
+
+    other_scopes = [
+        *more_scopes,
+        Scope("the filters", built_in_params, reason="--param takes its place"),
+    ]
     if settings.job.scheduler:
-        others.append(Scope("the cluster", ["workers"], reason="its scheduler shares out the work"))
-    as_params = check_options(built_in, scopes, "--param {}".format)
-    of_rates = settings.account.rates.notes if settings.account.rates else ()
-    return [*of_rates, *as_params, *check_options(settings.chosen, scopes + others)]
+        other_scopes.append(
+            Scope("the cluster", ["workers"], reason="its scheduler shares out the work")
+        )
+
+    rate_notes = settings.account.rates.notes if settings.account.rates else ()
+    param_notes = check_options(built_in_params, backtest_scopes, "--param {}".format)
+    flag_notes = check_options(settings.chosen, backtest_scopes + other_scopes)
+    return [*rate_notes, *param_notes, *flag_notes]

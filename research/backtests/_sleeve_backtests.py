@@ -1,7 +1,8 @@
-"""Backtests of sleeves, one or many, on either engine."""
+"""Backtests of one sleeve or of a portfolio of sleeves, on either engine."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from kalmanbt.engines.compiled import CompiledSleeves, Variation, fillable_bars,
 from kalmanbt.engines.event import Session
 from kalmanbt.feeds import Market, Progress, quiet
 from kalmanbt.indicators import Hedge, Trend
+from kalmanbt.numerics import Bools
 from kalmanbt.research.backtests._backtest import Backtest, Measure
 from kalmanbt.settings import COMPILED, Scope
 from kalmanbt.strategies import BasketStrategy, CrossoverStrategy, PortfolioStrategy
@@ -23,7 +25,10 @@ from kalmanbt.user_code import UserClass
 
 @dataclass(frozen=True)
 class SleeveBacktest(Backtest):
-    """A sleeve that trades the whole market, with all the equity."""
+    """A backtest of one sleeve, which trades all the market's symbols with all the equity.
+
+    `sleeves` holds that one sleeve. Only the subclass for portfolios has more, or more `slots`.
+    """
 
     sleeves: tuple[Sleeve, ...]
     slots: int = 1
@@ -34,65 +39,87 @@ class SleeveBacktest(Backtest):
         return self.sleeves[0]
 
     @property
-    def _kinds(self) -> list[Sleeve]:
-        """A trend sleeve and a hedged one, if there are such. Others differ only in their legs."""
-        kinds = {sleeve.method.style.hedged: sleeve for sleeve in self.sleeves}
-        return [kinds[hedged] for hedged in sorted(kinds)]
+    def _representative_sleeves(self) -> list[Sleeve]:
+        """One trend sleeve and one hedged sleeve, of those that the backtest has.
+
+        The other sleeves of each kind have the same method and rule, on other legs.
+        """
+        by_hedged = {sleeve.method.style.hedged: sleeve for sleeve in self.sleeves}
+        return [by_hedged[hedged] for hedged in sorted(by_hedged)]
 
     @property
     def user_code(self) -> tuple[UserClass, ...]:
-        return tuple(code for sleeve in self._kinds for code in sleeve.user_code)
+        return tuple(code for sleeve in self._representative_sleeves for code in sleeve.user_code)
 
     @property
     def options(self) -> dict[str, object]:
-        return {n: v for sleeve in self._kinds for n, v in sleeve.options.items()} | super().options
+        """The built-in options of the sleeves and of the account, with their values."""
+        options: dict[str, object] = {}
+        for sleeve in self._representative_sleeves:
+            options |= sleeve.options
+        return options | super().options
 
     def scopes(self) -> Iterator[Scope]:
         return (scope for sleeve in self.sleeves for scope in sleeve.scopes())
 
-    def traded(self, market: Market) -> list[Together]:
-        terms = ((tuple(each.legs_in(market)), each.term) for each in self.sleeves)
-        return [Together(legs, term.since, term.closes) for legs, term in dict.fromkeys(terms)]
+    def traded_groups(self, market: Market) -> list[Together]:
+        """List each sleeve's legs, with the dates between which it trains and trades on them."""
+        groups = ((tuple(sleeve.legs_in(market)), sleeve.term) for sleeve in self.sleeves)
+        return [Together(legs, term.since, term.closes) for legs, term in dict.fromkeys(groups)]
 
     def changed(self, values: Mapping[str, object]) -> Self:
         sleeves = tuple(sleeve.changed(values) for sleeve in self.sleeves)
         return replace(super().changed(values), sleeves=sleeves)
 
     def require(self, market: Market, traded: int = 2, in_grid: bool = False) -> list[str]:
-        notes = self.sleeves[0].require(market, traded) + super().require(market, traded)
-        self.sleeves[0].rule.check(levels=not in_grid)
+        """Refuse a market or settings that the sleeve cannot run on, and return any warnings."""
+        sleeve = self.sleeves[0]
+        notes = sleeve.require(market, traded) + super().require(market, traded)
+        sleeve.rule.check(levels=not in_grid)
         return notes + self.engine_notes(len(market))
 
     def session(self, market: Market, last_bar: int | None = None) -> Session:
+        """Set up Backtrader with the sleeve's strategy: a basket's, or a trend's crossover."""
         [sleeve] = self.sleeves
-        method, rule = sleeve.method, sleeve.rule
-        training = {"train": sleeve.first_bar} if method.style.hedged or method.trains else {}
-        arguments: dict[str, object] = {n: getattr(rule.settings, n) for n in method.style.options}
-        if not method.style.hedged:
-            arguments |= {"warmup": sleeve.first_bar, "rule": rule.code}
-            arguments |= {"trend": Trend, "trend_params": {"method": method, **training}}
-            return self._open(market, CrossoverStrategy, arguments, last_bar)
-        arguments |= {"hedge": Hedge, "hedge_params": {"method": method, **training}}
-        arguments["rule"] = rule.code or rule.settings.rule
-        return self._open(market, BasketStrategy, arguments, last_bar)
+        method = sleeve.method
+        rule = sleeve.rule
+
+        indicator_params: dict[str, object] = {"method": method}
+        if method.style.hedged or method.trains:
+            indicator_params["train"] = sleeve.first_bar
+        arguments = {name: getattr(rule.settings, name) for name in method.style.options}
+
+        if method.style.hedged:
+            arguments["hedge"] = Hedge
+            arguments["hedge_params"] = indicator_params
+            arguments["rule"] = rule.code or rule.settings.rule
+            return self._open_session(market, BasketStrategy, arguments, last_bar)
+
+        arguments["warmup"] = sleeve.first_bar
+        arguments["rule"] = rule.code
+        arguments["trend"] = Trend
+        arguments["trend_params"] = indicator_params
+        return self._open_session(market, CrossoverStrategy, arguments, last_bar)
 
     def compiled(self, market: Market) -> CompiledSleeves:
+        """Score the sleeves on the market, ready for the compiled engine to run on any terms."""
         return CompiledSleeves(self.sleeves, self.slots, market, starting_bar(self.account, market))
 
     def books(self, market: Market, progress: Progress = quiet) -> Books:
+        """Trade the sleeves on the chosen engine, and return the raw fills, fees and equity."""
         if self.engine != COMPILED:
             return super().books(market, progress)
         with self.blaming():
             return self.compiled(market).books(self.account)
 
-    def prepared(self, market: Market, variation: Variation) -> Measure:
+    def measurer(self, market: Market, variation: Variation) -> Measure:
         batch = prepare(self.sleeves[0], market, variation, starting_bar(self.account, market))
-        return lambda account, levels, *bars: run_batch(market, batch, account, levels, *bars)
+        return partial(run_batch, market, batch)
 
 
 @dataclass(frozen=True)
 class PortfolioBacktest(SleeveBacktest):
-    """Sleeves that name their own symbols, each with one of the account's `slots`."""
+    """A backtest of sleeves that each trade their own symbols, in one of the account's `slots`."""
 
     @property
     def sleeve(self) -> None:
@@ -100,54 +127,89 @@ class PortfolioBacktest(SleeveBacktest):
 
     @property
     def options(self) -> dict[str, object]:
-        trends = [s.method.name for s in self._kinds if not s.method.style.hedged]
-        return super().options | ({"filter": trends[0]} if trends else {})
+        """The built-in options in force, with `filter` naming the method of any trend sleeves."""
+        options = super().options
+        for sleeve in self._representative_sleeves:
+            if not sleeve.method.style.hedged:
+                options["filter"] = sleeve.method.name
+        return options
 
-    def holding(self, members: Iterable[tuple[tuple[str, ...], Term]], slots: int) -> Self:
-        """The same methods, on these symbols for these terms."""
-        kinds = {sleeve.method.style.hedged: sleeve for sleeve in self.sleeves}
-        sleeves = (replace(kinds[len(legs) > 1], symbols=legs, term=term) for legs, term in members)
+    def with_sleeves(self, specs: Iterable[tuple[tuple[str, ...], Term]], slots: int) -> Self:
+        """Return a copy with a sleeve for each (symbols, term) in `specs`, and this many `slots`.
+
+        A single symbol gets this backtest's trend method, and several get its hedge method.
+        """
+        by_hedged = {sleeve.method.style.hedged: sleeve for sleeve in self.sleeves}
+        sleeves = []
+        for symbols, term in specs:
+            hedged = len(symbols) > 1
+            sleeves.append(replace(by_hedged[hedged], symbols=symbols, term=term))
         return replace(self, sleeves=tuple(sleeves), slots=slots)
 
     def idle_bars(self, market: Market) -> int:
+        """Count the bars before any sleeve has a price for all of its legs."""
         shared = (market.shared_bars(sleeve.legs_in(market)) for sleeve in self.sleeves)
         return min(int(bars[0]) for bars in shared if len(bars))
 
     def require(self, market: Market, traded: int = 2, in_grid: bool = False) -> list[str]:
-        """Refuse what no sleeve could run, and name those whose prices are too few."""
+        """Refuse a market on which no sleeve can trade, and warn of each that has too few bars."""
         if self.account.fill == "next-open":
             market.require_opens()
+
         notes = []
-        for sleeve in (sleeve for sleeve in self.sleeves if sleeve.term.opens is None):
+        for sleeve in self.sleeves:
+            if sleeve.term.opens is not None:  # A selected pair trains on its formation bars.
+                continue
             sleeve.method.require(len(sleeve.symbols), sleeve.first_bar)
-            if (
-                bars := len(market.shared_bars(sleeve.legs_in(market)))
-            ) < sleeve.first_bar + traded:
+            bars = len(market.shared_bars(sleeve.legs_in(market)))
+            if bars < sleeve.first_bar + traded:
                 notes.append(
                     f"{sleeve.name} has {bars:,} bars, too few to prepare on "
                     f"{sleeve.first_bar:,} and trade. Its share stays in cash."
                 )
+
         if len(notes) == len(self.sleeves):
             remedy = "Give more history or shorter windows."
             raise InputError(f"No sleeve can trade. {notes[0]} {remedy}")
         return notes + self.engine_notes(len(market) * self.slots)
 
-    def session(self, market: Market, last_bar: int | None = None) -> Session:
-        """A feed runs while its sleeves do. It carries its close over gaps, and flags them."""
-        market, needed = self.fillable(market), np.zeros(market.close.shape, bool)
-        booked = booking_bars(self.account, market)
+    def _needed_bars(self, market: Market) -> Bools:
+        """Mark the bars that each leg's feed must deliver to Backtrader, as (leg, bar).
+
+        A feed runs while its sleeves do, and until their closing orders are booked.
+        """
+        needed = np.zeros(market.close.shape, bool)
+        booked_on = booking_bars(self.account, market)
         for sleeve in self.sleeves:
             first, end = np.searchsorted(market.clock, [sleeve.term.since, sleeve.term.closes])
+            closing_bar = min(end, len(market) - 1)
             for leg in sleeve.legs_in(market):
-                needed[leg, first : booked[leg % len(booked), min(end, len(market) - 1)] + 1] = True
-        needed[0] = needed[:, -1] = True  # The first feed keeps the time.
+                row = leg % len(booked_on)  # There may be one row for all the legs.
+                needed[leg, first : booked_on[row, closing_bar] + 1] = True
+        needed[0] = True  # The first feed keeps the time.
+        needed[:, -1] = True
+        return needed
+
+    def session(self, market: Market, last_bar: int | None = None) -> Session:
+        """Set up Backtrader with a feed for each symbol, which runs while its sleeves do.
+
+        Over a gap in its prices a feed repeats its last close. Its `priced` and `fillable` lines
+        tell the strategy which bars are real, and on which an order can be filled.
+        """
+        market = self.fillable(market)
+        needed = self._needed_bars(market)
+
         priced = np.asarray(market.present, float)
         fillable = np.ones(priced.shape) if market.fillable is None else 1.0 * market.fillable
-        flags = tuple({"priced": p, "fillable": f} for p, f in zip(priced, fillable, strict=True))
+        flags = tuple(
+            {"priced": leg_priced, "fillable": leg_fillable}
+            for leg_priced, leg_fillable in zip(priced, fillable, strict=True)
+        )
         opens = np.where(market.open > 0, market.open, market.close)
-        carried = replace(market, present=needed, other_columns=flags, open=opens)
+        feeds = replace(market, present=needed, other_columns=flags, open=opens)
+
         arguments = {"sleeves": self.sleeves, "slots": self.slots}
-        return self._open(carried, PortfolioStrategy, arguments, last_bar)
+        return self._open_session(feeds, PortfolioStrategy, arguments, last_bar)
 
     def fillable(self, market: Market) -> Market:
         return replace(market, fillable=fillable_bars(market, self.sleeves))
@@ -158,6 +220,6 @@ class PortfolioBacktest(SleeveBacktest):
     def result(self, market: Market, books: Books) -> Result:
         return super().result(self.fillable(market), books)
 
-    def prepared(self, market: Market, variation: Variation) -> Measure:
+    def measurer(self, market: Market, variation: Variation) -> Measure:
         scored = self.compiled(market)
-        return lambda account, _, marks, since: scored.measure(account, marks, since)
+        return lambda account, _levels, marks, since: scored.measure(account, marks, since)

@@ -1,4 +1,4 @@
-"""A user's `bt.Strategy` as a backtest."""
+"""The backtest of a user's `bt.Strategy`, with its `setup(cerebro)` hook and its sizer."""
 
 import inspect
 import sys
@@ -23,52 +23,78 @@ _SIZER_NOTE = "--sizer has no effect: every order gives its own size."
 
 
 def is_strategy(spec: object) -> bool:
+    """Whether `spec` is a subclass of `bt.Strategy`, other than that class itself."""
     return inspect.isclass(spec) and issubclass(spec, bt.Strategy) and spec is not bt.Strategy
 
 
-def _is_hook(setup: Setup, strategy: type) -> bool:
-    """Whether a function of one argument is meant for our Cerebro, or for the user's own ends."""
-    used = mentioned([setup])
-    on_cerebro = used & {"broker", *dir(bt.Cerebro)} - {"Cerebro", "run"}
-    return bool(on_cerebro) and "Cerebro" not in used and "setup" not in mentioned([strategy])
+def _configures_cerebro(setup: Setup, strategy: type) -> bool:
+    """Guess whether a `setup` function of one argument is meant to be given our Cerebro.
+
+    It is if it uses a Cerebro's attributes, makes no Cerebro of its own, and is not a helper that
+    the strategy calls.
+    """
+    names_used = mentioned([setup])
+    cerebro_attributes = {"broker", *dir(bt.Cerebro)} - {"Cerebro", "run"}
+    return (
+        bool(names_used & cerebro_attributes)
+        and "Cerebro" not in names_used
+        and "setup" not in mentioned([strategy])
+    )
 
 
-def _setup_beside(code: UserClass) -> tuple[Setup | None, list[str]]:
-    """The function `setup(cerebro)`, or a note that one of that name is left alone."""
+def _find_setup(code: UserClass) -> tuple[Setup | None, list[str]]:
+    """Find the hook `setup(cerebro)` in a strategy's module, and return it or None, with notes.
+
+    There is a note if the file has a `setup` of one argument that is not taken for the hook.
+    """
     source = code.source
-    in_file = source.module if isinstance(source, ClassInFile) else None
-    setup = getattr(in_file or sys.modules.get(code.kind.__module__), "setup", None)
+    file_module = source.module if isinstance(source, ClassInFile) else None
+    module = file_module or sys.modules.get(code.kind.__module__)
+    setup = getattr(module, "setup", None)
     if not inspect.isfunction(setup):
         return None, []
-    needed = [n for n in inspect.signature(setup).parameters if n not in keyword_defaults(setup)]
-    is_near = in_file is not None and setup.__module__ == in_file.__name__ and len(needed) == 1
-    if needed == ["cerebro"] or (is_near and _is_hook(setup, code.kind)):
+
+    parameters = inspect.signature(setup).parameters
+    required = [name for name in parameters if name not in keyword_defaults(setup)]
+    if required == ["cerebro"]:
         return setup, []
-    return None, [_SETUP_NOTE] if is_near else []
+
+    is_defined_in_file = file_module is not None and setup.__module__ == file_module.__name__
+    if not is_defined_in_file or len(required) != 1:
+        return None, []
+    if _configures_cerebro(setup, code.kind):
+        return setup, []
+    return None, [_SETUP_NOTE]
 
 
-class _Watched(bt.Sizer):
-    """A sizer that leaves a note with the broker, and takes it back once it is asked."""
+class _WarnsIfUnused(bt.Sizer):
+    """A base for sizers that leaves a note in the result if no order ever asks for a size."""
 
     def set(self, strategy: bt.Strategy, broker: AccountBroker) -> None:
         super().set(strategy, broker)
         broker.notes.append(_SIZER_NOTE)
 
     def getsizing(self, data: bt.DataBase, isbuy: bool) -> object:
+        """Size an order, and withdraw the note that says that the sizer is unused."""
         with suppress(ValueError):
             self.broker.notes.remove(_SIZER_NOTE)
         return super().getsizing(data, isbuy)
 
 
+# For each NAME in --sizer NAME:SIZE, the sizer's class and the parameter that takes the size.
 _SIZERS = {
-    "percent": (type("Percent", (bt.sizers.PercentSizer, _Watched), {}), "percents"),
-    "fixed": (type("Fixed", (bt.sizers.FixedSize, _Watched), {}), "stake"),
+    "percent": (type("Percent", (bt.sizers.PercentSizer, _WarnsIfUnused), {}), "percents"),
+    "fixed": (type("Fixed", (bt.sizers.FixedSize, _WarnsIfUnused), {}), "stake"),
 }
 
 
 @dataclass(frozen=True)
 class StrategyBacktest(Backtest):
-    """Only Backtrader can run it. `setup` is kept here only for a class that has no file."""
+    """A backtest of a user's `bt.Strategy`, which only Backtrader can run.
+
+    `code` is the class with its parameters' values. `setup` is the user's hook for the Cerebro. It
+    is kept here only for a class that has no file, and is otherwise looked up in that file.
+    """
 
     code: UserClass
     settings: StrategySettings
@@ -76,17 +102,23 @@ class StrategyBacktest(Backtest):
 
     @classmethod
     def of(cls, source: object, settings: Settings, params: Mapping[str, object]) -> Self:
-        """Its parameters are its `params` and the keywords of its `__init__`."""
+        """Build the backtest of a strategy class, with those of the `params` that it accepts.
+
+        A strategy accepts its Backtrader `params` and the keywords of its `__init__`.
+        """
         strategy: type[bt.Strategy] = UserClass(source).kind
         keywords = keyword_defaults(strategy.__init__)
         defaults = keywords | dict(strategy.params._getitems())
         if issubclass(strategy, TradedStrategy):
-            defaults |= {n: keywords[n] for n in init_keywords(strategy) & keywords.keys()}
+            # The user's keyword wins over a parameter of that name which we added to its base.
+            defaults |= {name: keywords[name] for name in init_keywords(strategy) & keywords.keys()}
+
         code = UserClass(source, defaults).bound(params)
-        setup = None if isinstance(source, ClassInFile) else _setup_beside(code)[0]
-        return cls(settings.account, strategy.__name__, code, settings.strategy, setup).by(
-            settings.running.engine
-        )
+        setup = None
+        if not isinstance(source, ClassInFile):
+            setup, _ = _find_setup(code)
+        backtest = cls(settings.account, strategy.__name__, code, settings.strategy, setup)
+        return backtest.by(settings.running.engine)
 
     @property
     def user_code(self) -> tuple[UserClass, ...]:
@@ -94,10 +126,12 @@ class StrategyBacktest(Backtest):
 
     @property
     def options(self) -> dict[str, object]:
-        return super().options | {n: getattr(self.settings, n) for n in self.settings.chosen}
+        chosen = {name: getattr(self.settings, name) for name in self.settings.chosen}
+        return super().options | chosen
 
     @property
     def identity(self) -> object:
+        # An option that the user gave wins over what the strategy sets, even at its default value.
         return super().identity, sorted(self.account.given)
 
     def scopes(self) -> Iterator[Scope]:
@@ -106,38 +140,54 @@ class StrategyBacktest(Backtest):
             yield Scope(self.name, ["engine"], reason="a bt.Strategy always uses Backtrader")
 
     def changed(self, values: Mapping[str, object]) -> Self:
-        ours = {name: value for name, value in values.items() if name not in self.user_params}
-        if "calendar" in ours:
+        """Return a copy with new values for some of the strategy's parameters or our options."""
+        options = {name: value for name, value in values.items() if name not in self.user_params}
+        if "calendar" in options:
             raise InputError("--calendar cannot be in a --grid: all runs share their bars.")
-        settings = self.settings.changed(ours)
+        settings = self.settings.changed(options)
         return replace(super().changed(values), code=self.code.bound(values), settings=settings)
 
     def require(self, market: Market, traded: int = 2, in_grid: bool = False) -> list[str]:
+        """Refuse a market or options that the strategy cannot take, and return any warnings."""
         market.require_bars(traded, f"{traded} to trade")
         if not issubclass(self.code.kind, TradedStrategy):
             reason = "does not apply: your strategy sizes its own orders"
             check_options(self.account.chosen, [Scope(self.name, SIZING, (), reason, refuses=True)])
         elif market.present is not None or self.settings.sizer:
             raise InputError(f"{self.name} takes no --sizer, and needs its legs on one calendar.")
-        source, offsets, notes = self.code.source, market.utc_offsets, _setup_beside(self.code)[1]
-        if isinstance(source, ClassInFile) and (advice := guard_advice(source.path, source.text)):
-            notes.append(advice)
+
+        _, notes = _find_setup(self.code)
+        source = self.code.source
+        if isinstance(source, ClassInFile):
+            advice = guard_advice(source.path, source.text)
+            if advice:
+                notes.append(advice)
+
+        offsets = market.utc_offsets
         if market.index.tz is not None and (offsets is None or not offsets.any()):
             notes.append(_UTC_NOTE)
-        alone = Scope(
-            self.name, [] if market.symbols[1:] else ["calendar"], (), "it has one symbol"
-        )
-        notes += check_options(self.settings.chosen, [alone])
+
+        ignored = [] if len(market.symbols) > 1 else ["calendar"]
+        scope = Scope(self.name, ignored, reason="it has one symbol")
+        notes += check_options(self.settings.chosen, [scope])
         return notes + super().require(market, traded)
 
-    def _set_up(self, cerebro: bt.Cerebro) -> None:
-        if setup := self.setup or _setup_beside(self.code)[0]:
+    def _configure_cerebro(self, cerebro: bt.Cerebro) -> None:
+        """Call the user's `setup` hook, then let any --sizer replace the sizers that it added."""
+        setup = self.setup
+        if not setup:
+            setup, _ = _find_setup(self.code)
+        if setup:
             setup(cerebro)
+
         if self.settings.sizer:
-            kind, _, size = self.settings.sizer.partition(":")
-            sizer, keyword = _SIZERS[kind]
+            name, _, size = self.settings.sizer.partition(":")
+            sizer, keyword = _SIZERS[name]
             cerebro.sizers.clear()
             cerebro.addsizer(sizer, **{keyword: float(size)})
 
     def session(self, market: Market, last_bar: int | None = None) -> Session:
-        return self._open(market, self.code.kind, self.code.arguments, last_bar, self._set_up)
+        code = self.code
+        return self._open_session(
+            market, code.kind, code.arguments, last_bar, self._configure_cerebro
+        )

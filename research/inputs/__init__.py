@@ -1,10 +1,10 @@
-"""From a command's arguments, or a saved settings.toml, to its settings and prices."""
+"""Turn a command's arguments, or a saved settings.toml, into its settings and prices."""
 
 from kalmanbt.research.inputs._config import (
     METHOD_NAMES,
     documented,
     is_given,
-    merged,
+    merge_arguments,
     remembered,
     repeatable,
 )

@@ -1,4 +1,4 @@
-"""Runners remember their arguments for settings.toml, and take them back with `config`."""
+"""Decorators with which runners save their arguments for settings.toml, and read them back."""
 
 import inspect
 import os
@@ -14,102 +14,168 @@ from kalmanbt.research.inputs._drift import drift_notes
 from kalmanbt.settings import ARGUMENTS, COMMANDS, OPTIONS, Arguments, checked, document, options_of
 
 Parameters = ParamSpec("Parameters")
-# How and where a run was carried out, which has no bearing on its result.
-_PASSING = ("progress", "out", "refresh", "resume", "scheduler", "workers", "block_size", "config")
+# Arguments that say how and where a run is carried out. They cannot change its result.
+_NOT_SAVED = (
+    "progress",
+    "out",
+    "refresh",
+    "resume",
+    "scheduler",
+    "workers",
+    "block_size",
+    "config",
+)
+# What the different commands call the argument that names their methods.
 METHOD_NAMES = ("methods", "method", "filter")
 
 
 def is_given(value: object) -> bool:
-    return value is not None and not (isinstance(value, tuple | list | dict) and not value)
+    """Whether an argument has a value: it is neither None nor an empty tuple, list or dict."""
+    is_empty = isinstance(value, tuple | list | dict) and not value
+    return value is not None and not is_empty
 
 
-def merged(stored: Arguments, given: Mapping[str, object]) -> dict[str, object]:
-    """The caller's arguments over the file's."""
+def merge_arguments(stored: Arguments, given: Mapping[str, object]) -> dict[str, object]:
+    """Combine a settings file's arguments with the caller's, which win.
+
+    The two sets of `params` are merged by name. The file's paths are changed to count from the
+    working directory.
+    """
     given = {name: value for name, value in given.items() if is_given(value)}
-    replaced = {*given, *(METHOD_NAMES if given.keys() & set(METHOD_NAMES) else ())}
-    if missing := [name for name in stored.unsaved if name not in replaced]:
+    overridden = set(given)
+    if overridden & set(METHOD_NAMES):
+        overridden.update(METHOD_NAMES)
+    if missing := [name for name in stored.unsaved if name not in overridden]:
         raise InputError(
             f"That run had Python objects for {listing(missing)}, which --config cannot hold. "
             "Give them again."
         )
-    kept = {n: value for n, value in stored.values.items() if n not in replaced or n == "data"}
+
+    # `data` stays even if it is overridden, since it decides whether a symbol is read as a path.
+    kept = {
+        name: value
+        for name, value in stored.values.items()
+        if name not in overridden or name == "data"
+    }
     values = replace(stored, values=kept).values_from(Path())
-    old, new = stored.values.get("params"), given.get("params")
-    if isinstance(old, Mapping) and isinstance(new, Mapping):
-        given["params"] = {**old, **new}
+
+    stored_params = stored.values.get("params")
+    given_params = given.get("params")
+    if isinstance(stored_params, Mapping) and isinstance(given_params, Mapping):
+        given["params"] = {**stored_params, **given_params}
     if not isinstance(values.get("symbols", []), list):
         values["symbols"] = [values["symbols"]]
     return values | given
 
 
 def documented(runner: Callable[Parameters, Report]) -> Callable[Parameters, Report]:
-    """Its docstring gains its keywords and its command's options, as `--help` describes them."""
-    own = [
+    """Add a runner's keywords and its command's options to its docstring, in `--help`'s words."""
+    undescribed = [
         name
         for name in inspect.signature(runner).parameters
         if name in ARGUMENTS and f"  {name}: " not in (runner.__doc__ or "")
     ]
-    group = "journal." if ".journal." in runner.__module__ else ""
-    document(runner, [*own, *options_of(group + runner.__name__)])
+    prefix = "journal." if ".journal." in runner.__module__ else ""
+    document(runner, [*undescribed, *options_of(prefix + runner.__name__)])
     return runner
 
 
-def repeatable(runner: Callable[Parameters, Report]) -> Callable[Parameters, Report]:
-    command, parameters = runner.__name__, inspect.signature(runner).parameters
-    takes_strategy = "strategy" in parameters
-    defaults = {n: p.default for n, p in parameters.items() if p.default is not p.empty}
+def _arguments_from_config(
+    stored: Arguments,
+    given: Mapping[str, object],
+    command: str,
+    parameters: Mapping[str, inspect.Parameter],
+) -> dict[str, object]:
+    """Merge a settings file with the caller's arguments, for a runner with these `parameters`.
 
-    def from_file(stored: Arguments, given: Mapping[str, object]) -> dict[str, object]:
-        values = merged(stored, given)
-        own = next((name for name in METHOD_NAMES if name in parameters), None)
-        for name in set(METHOD_NAMES) & values.keys() if own else ():
-            values[str(own)] = values.pop(name)
-        if stored.command in COMMANDS and stored.command != command:
-            foreign = set(options_of(stored.command)) - set(options_of(command))
-            foreign |= {"strategy", "trade", "grid"} - parameters.keys()
-            if unused := foreign & values.keys():
-                raise InputError(
-                    f"These settings are of {stored.command}, and {command} has no "
-                    f"{listing(sorted(unused))}. Run kalmanbt {stored.command} --config instead."
-                )
-        if "symbols" in values and "symbols" not in parameters:
-            raise InputError(f"{command} takes no symbols.")
-        return ({"grid": ()} if "grid" in parameters else {}) | values
+    The file may be another command's, if it holds nothing that this command lacks.
+    """
+    values = merge_arguments(stored, given)
+
+    method_keyword = next((name for name in METHOD_NAMES if name in parameters), None)
+    if method_keyword:
+        for name in set(METHOD_NAMES) & values.keys():
+            values[method_keyword] = values.pop(name)
+
+    if stored.command in COMMANDS and stored.command != command:
+        foreign = set(options_of(stored.command)) - set(options_of(command))
+        foreign |= {"strategy", "trade", "grid"} - parameters.keys()
+        if unusable := foreign & values.keys():
+            raise InputError(
+                f"These settings are of {stored.command}, and {command} has no "
+                f"{listing(sorted(unusable))}. Run kalmanbt {stored.command} --config instead."
+            )
+    if "symbols" in values and "symbols" not in parameters:
+        raise InputError(f"{command} takes no symbols.")
+
+    if "grid" in parameters:  # An empty grid gets our own error, and a missing one a TypeError.
+        return {"grid": ()} | values
+    return values
+
+
+def repeatable(runner: Callable[Parameters, Report]) -> Callable[Parameters, Report]:
+    """Let a runner take its arguments from a `config` file, and keep them on its report.
+
+    The report saves them as settings.toml. A run that repeats such a file gets a note if its prices
+    or code have changed since. The runner's options are also added to its docstring.
+    """
+    command = runner.__name__
+    parameters = inspect.signature(runner).parameters
+    takes_strategy = "strategy" in parameters
+    defaults = {
+        name: parameter.default
+        for name, parameter in parameters.items()
+        if parameter.default is not parameter.empty
+    }
 
     @wraps(runner)
-    def remembering(*arguments: object, **keywords: object) -> Report:
-        given: dict[str, object] = (
-            {"strategy": arguments[0]} if takes_strategy and arguments else {}
-        )
-        given |= {"symbols": arguments[takes_strategy:], **keywords}
-        stored, is_overridden = (
-            None,
-            any(is_given(given[name]) for name in given.keys() - set(_PASSING)),
-        )
+    def run_and_record(*arguments: object, **keywords: object) -> Report:
+        """Call the runner with any `config` file merged in, and record its arguments."""
+        # Give the positional arguments the names that they have in settings.toml.
+        given: dict[str, object] = {}
+        if takes_strategy and arguments:
+            given["strategy"] = arguments[0]
+            arguments = arguments[1:]
+        given |= {"symbols": arguments, **keywords}
+        is_overridden = any(is_given(given[name]) for name in given.keys() - set(_NOT_SAVED))
+
+        stored = None
         if (file := given.pop("config", None)) is not None:
             if not isinstance(file, str | os.PathLike):
                 raise InputError(f"--config must be a file; got {file!r}.")
-            given = from_file(stored := Arguments.read(file), given)
-        values, own = defaults | given, dict(given)
+            stored = Arguments.read(file)
+            given = _arguments_from_config(stored, given, command, parameters)
         if takes_strategy and not is_given(given.get("strategy")):
             raise InputError(f"Name your file, as in: kalmanbt {command} idea.py KO --data sample")
-        leading = [own.pop("strategy")] if takes_strategy else []
-        symbols = own.pop("symbols", ())
+
+        runner_keywords = dict(given)
+        strategy = [runner_keywords.pop("strategy")] if takes_strategy else []
+        symbols = runner_keywords.pop("symbols", ())
         assert isinstance(symbols, list | tuple)
         call: Callable[..., Report] = runner
-        report = call(*leading, *symbols, **own)
-        report._arguments = remembered(command, values)
+        report = call(*strategy, *symbols, **runner_keywords)
+
+        report._arguments = remembered(command, defaults | given)
         if stored is not None:
-            report.notes[:0] = drift_notes(
-                stored, report, is_overridden or stored.command != command
-            )
+            is_changed_call = is_overridden or stored.command != command
+            report.notes[:0] = drift_notes(stored, report, is_changed_call)
         return report
 
-    return documented(remembering)
+    return documented(run_and_record)
 
 
 def remembered(command: str, values: Mapping[str, object]) -> Arguments:
-    kept = {name: v for name, v in values.items() if name not in _PASSING and is_given(v)}
-    numbers = {n: checked(n, v) for n, v in kept.items() if n in OPTIONS and isinstance(v, str)}
-    kept |= {name: value for name, value in numbers.items() if isinstance(value, int | float)}
-    return Arguments.of(command, kept)
+    """Pick the arguments that a settings.toml saves: those that are set, and can affect the result.
+
+    A numeric option that was given as text is saved as a number.
+    """
+    saved = {
+        name: value for name, value in values.items() if name not in _NOT_SAVED and is_given(value)
+    }
+    parsed = {
+        name: checked(name, value)
+        for name, value in saved.items()
+        if name in OPTIONS and isinstance(value, str)
+    }
+    saved |= {name: value for name, value in parsed.items() if isinstance(value, int | float)}
+    return Arguments.of(command, saved)

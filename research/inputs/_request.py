@@ -1,4 +1,4 @@
-"""From the symbols that a runner is given to prices."""
+"""The types of the runners' arguments, and how those arguments become settings and prices."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -38,19 +38,26 @@ Params = Mapping[str, object] | None
 Trades = str | Sequence[str | Sequence[str]] | None
 Folder = str | os.PathLike[str] | None
 
-DEFAULT_PAIR, DEFAULT_TREND = ("KO", "PEP"), ("SP500",)
+# The symbols of the sample that are traded when the user names none.
+DEFAULT_PAIR = ("KO", "PEP")
+DEFAULT_TREND = ("SP500",)
+# After loading more prices than this, the memory that parsing them took is given back.
 _MANY_PRICES = 500_000
 
 
 @dataclass(frozen=True)
 class Loaded:
-    """Prices that have been read already, by symbol."""
+    """Price series that have been read already, by symbol. They can stand in for `data`."""
 
     legs: Mapping[str, PriceSeries]
 
 
 class TradeRequest(NamedTuple):
-    """What a command is asked to trade. Only a portfolio has `trade` or `formation`."""
+    """What a command is asked to trade, as the user gave it: symbols, their source, and methods.
+
+    `params` are the values of --param. Only a portfolio has `trade`, which names its sleeves, or
+    `formation`, the number of bars on which it selects pairs.
+    """
 
     symbols: Sequence[Symbol] = ()
     data: "Data | Loaded" = None
@@ -61,10 +68,12 @@ class TradeRequest(NamedTuple):
 
 
 def settings_of(command: str, options: Mapping[str, object]) -> Settings:
-    """With any file of interest rates read."""
+    """Build a command's settings from its options, and read any file of interest rates."""
     settings = Settings.of(command, options)
-    if not isinstance(source := settings.account.cash_rate, str):
+    source = settings.account.cash_rate
+    if not isinstance(source, str):
         return settings
+
     rates, notes = read_rates(source, settings.data)
     history = RateHistory(source, day_numbers_of(rates.index), rates.to_numpy(), tuple(notes))
     return replace(settings, account=replace(settings.account, rates=history))
@@ -77,29 +86,44 @@ def load(
     progress: Progress | None,
     default: Sequence[str] = (),
 ) -> list[PriceSeries]:
-    """With no symbols: `default` from the sample, or else all that `data` holds."""
+    """Load a price series for each symbol.
+
+    With no symbols, load all that `data` holds. If `data` is the sample or is not given either,
+    load the sample's `default` symbols.
+    """
     if isinstance(data, Loaded):
         return [data.legs[str(symbol)] for symbol in symbols or data.legs]
-    named = [source for item in symbols for source in sources_of(item)]
-    if not named and all(isinstance(s, str) and s == SAMPLE for s in sources_of(data)):
-        named, data = list(default), SAMPLE
-    legs = Loader(data, settings, progress).load(named)
+
+    wanted = [source for symbol in symbols for source in sources_of(symbol)]
+    if not wanted and all(_is_sample(source) for source in sources_of(data)):
+        wanted = list(default)
+        data = SAMPLE
+
+    legs = Loader(data, settings, progress).load(wanted)
     if sum(len(leg.bars) for leg in legs) > _MANY_PRICES:
         release_memory()
     return legs
 
 
+def _is_sample(source: Source) -> bool:
+    return isinstance(source, str) and source == SAMPLE
+
+
 def hedged_market(legs: Sequence[PriceSeries]) -> Market:
+    """Line up the legs of a pair or basket by date, or refuse if they are too few or too many."""
     if not 2 <= len(legs) <= MOST_LEGS:
+        verb = "are" if len(legs) > 1 else "is"
+        symbols = listing(leg.symbol for leg in legs)
         raise InputError(
             f"A pair is two symbols and a basket up to {MOST_LEGS}, and there "
-            f"{'are' if len(legs) > 1 else 'is'} {len(legs)}: {listing(s.symbol for s in legs)}. "
+            f"{verb} {len(legs)}: {symbols}. "
             "Name them, as in: kalmanbt compare KO PEP --data sample"
         )
     return align(legs)
 
 
 def require_symbols(symbols: Sequence[Symbol], data: Data, command: str) -> None:
+    """Refuse a call that gives neither symbols nor data, for a command that has no default."""
     if not symbols and data is None:
         raise InputError(
             f"Name the symbols to trade, as in: kalmanbt {command} idea.py KO --data sample"

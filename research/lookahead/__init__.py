@@ -1,3 +1,3 @@
-"""Finding look-ahead, by altering later bars and comparing earlier orders."""
+"""Find look-ahead in a strategy, by altering later bars and comparing its earlier orders."""
 
 from kalmanbt.research.lookahead._peeks import look_for_peeks

@@ -1,4 +1,8 @@
-"""Re-run a strategy with later bars altered, and compare the orders that came before them."""
+"""Re-run a strategy with later bars altered, and compare the orders that came before them.
+
+A *cut* is the last bar that is left as it was. An honest strategy gives the same orders up to the
+cut, whatever comes after it.
+"""
 
 import random
 from collections.abc import Sequence
@@ -12,23 +16,31 @@ from kalmanbt.engines.books import Placed, spelled
 from kalmanbt.feeds import Market, Progress, stamp
 from kalmanbt.reports.pages import Check, Wraparound
 from kalmanbt.research.backtests import Backtest
-from kalmanbt.research.lookahead._alterations import after_bar, after_open
-from kalmanbt.research.lookahead._leaks import suspects
-from kalmanbt.research.lookahead._wraparound import held_at_first_bar
+from kalmanbt.research.lookahead._alterations import alter_after_bar, alter_after_open
+from kalmanbt.research.lookahead._leaks import suspect_inputs
+from kalmanbt.research.lookahead._wraparound import clamp_reads_to_first_bar
 
-_OTHER_INPUTS = (
+_OTHER_INPUTS_NOTE = (
     "check cannot see how your other columns and feeds were made, and finds only a blatant leak in "
     "them. Make sure that each value was known on its own bar."
 )
+# Orders whose sizes and prices differ by less than this share are the same.
+_ORDER_TOLERANCE = 1e-9
 
 
 def _orders(
     backtest: Backtest, market: Market, last_bar: int | None, notes: list[str] | None = None
 ) -> tuple[list[Placed], Exception | None]:
-    """The orders up to `last_bar`, and the error if the strategy read past the end of the data."""
-    states = random.getstate(), np.random.get_state()
+    """Run a backtest up to `last_bar` with the global random seeds fixed, and return its orders.
+
+    With them comes the error if the strategy read past the end of the data, or else None. The run's
+    notes are added to `notes`, if that is given.
+    """
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()
     random.seed(0)
     np.random.seed(0)
+
     placed: list[Placed] = []
     try:
         with backtest.blaming():
@@ -38,112 +50,160 @@ def _orders(
             if notes is not None:
                 notes += (f"{backtest.name}: {note}" for note in books.notes)
     except (IndexError, InputError) as error:
-        if not (isinstance(error.__cause__ or error, IndexError) and placed):
+        read_past_end = isinstance(error.__cause__ or error, IndexError)
+        if not (read_past_end and placed):
             raise
         return placed, error
     finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
     return placed, None
 
 
-def _cuts(orders: Sequence[Placed], bars: int, count: int) -> list[int]:
-    """Mostly bars with an order, where a peek would show, and some spread over the rest."""
-    busy = sorted({order.bar for order in orders if order.bar < bars - 1}) or [0]
-    at_orders = {busy[round(at)] for at in np.linspace(0, len(busy) - 1, count - count // 3)}
-    spread = np.linspace(0, bars - 2, count // 3 + 2)[1:-1].round().astype(int)
-    return sorted(at_orders | set(spread.tolist()))
+def _choose_cuts(orders: Sequence[Placed], bars: int, count: int) -> list[int]:
+    """Choose up to `count` bars after which to alter the prices.
+
+    Two thirds are bars with an order, where a peek would show. The others are evenly spaced.
+    """
+    evenly_spaced_count = count // 3
+    order_bars = sorted({order.bar for order in orders if order.bar < bars - 1}) or [0]
+    positions = np.linspace(0, len(order_bars) - 1, count - evenly_spaced_count)
+    at_orders = {order_bars[round(position)] for position in positions}
+    evenly_spaced = np.linspace(0, bars - 2, evenly_spaced_count + 2)[1:-1].round().astype(int)
+    return sorted(at_orders | set(evenly_spaced.tolist()))
+
+
+def _is_same_order(first: Placed, second: Placed) -> bool:
+    """Whether two orders are the same, but for rounding in their sizes and prices."""
+    numbers = np.array([[order.shares, *order.prices] for order in (first, second)], dtype=float)
+    is_close = np.allclose(numbers[0], numbers[1], rtol=_ORDER_TOLERANCE, atol=0, equal_nan=True)
+    return (first.bar, first.leg, first.kind) == (second.bar, second.leg, second.kind) and is_close
 
 
 def _first_difference(before: Sequence[Placed], after: Sequence[Placed]) -> int | None:
-    def same(a: Placed, b: Placed) -> bool:
-        numbers = np.array([[o.shares, *o.prices] for o in (a, b)], dtype=float)
-        close = np.allclose(numbers[0], numbers[1], rtol=1e-9, atol=0, equal_nan=True)
-        return (a.bar, a.leg, a.kind) == (b.bar, b.leg, b.kind) and close
-
-    for a, b in zip(before, after, strict=False):
-        if a != b and not same(a, b):
-            return min(a.bar, b.bar)
+    """Return the first bar on which two lists of orders differ, or None if they are the same."""
+    for old, new in zip(before, after, strict=False):
+        if old != new and not _is_same_order(old, new):
+            return min(old.bar, new.bar)
     extra = [*before[len(after) :], *after[len(before) :]]
     return extra[0].bar if extra else None
 
 
+def _changes_orders(backtest: Backtest, market: Market, original: Sequence[Placed]) -> bool:
+    """Whether a whole run on this market gives other orders than the `original` ones."""
+    orders, _ = _orders(backtest, market, None)
+    return _first_difference(original, orders) is not None
+
+
 class _Trial(NamedTuple):
-    """Bars after `cut` are altered; or with `at_open`, all that follows that bar's open."""
+    """One test for a peek, which alters the bars after `cut`.
+
+    With `at_open`, it also alters what is not yet known at the open of that bar.
+    """
 
     cut: int
     at_open: bool
 
-    def settled(self, orders: Sequence[Placed]) -> list[Placed]:
-        """The orders that were decided before anything that is altered."""
+    def settled_orders(self, orders: Sequence[Placed]) -> list[Placed]:
+        """Keep the orders that were decided before anything that this trial alters."""
         return [
-            o
-            for o in orders
-            if o.bar < self.cut or (o.bar == self.cut and (o.early or not self.at_open))
+            order
+            for order in orders
+            if order.bar < self.cut or (order.bar == self.cut and (order.early or not self.at_open))
         ]
 
 
-def _trials(orders: Sequence[Placed], bars: int, count: int) -> list[_Trial]:
-    early = [order for order in orders if order.early]
-    trials = [_Trial(cut, False) for cut in _cuts(orders, bars, count)]
-    trials += [_Trial(cut, True) for cut in (_cuts(early, bars, count) if early else ())]
+def _plan_trials(orders: Sequence[Placed], bars: int, count: int) -> list[_Trial]:
+    """List the trials in order of time, with some at the open if orders can fill within a bar."""
+    trials = [_Trial(cut, at_open=False) for cut in _choose_cuts(orders, bars, count)]
+    if early_orders := [order for order in orders if order.early]:
+        trials += [_Trial(cut, at_open=True) for cut in _choose_cuts(early_orders, bars, count)]
     return sorted(trials, key=lambda trial: (trial.cut, not trial.at_open))
 
 
-def _differences(
+def _describe_orders(orders: Sequence[Placed], bar: int, market: Market) -> str:
+    """Put the orders that were given on one bar into words."""
+    return ", ".join(spelled(order, market) for order in orders if order.bar == bar) or "no order"
+
+
+def _find_differences(
     backtest: Backtest, market: Market, original: Sequence[Placed], count: int, progress: Progress
 ) -> pd.DataFrame:
-    """Those of the earliest trial that has any."""
+    """Run trials until one changes an earlier order, and tabulate each of its alterations that did.
+
+    The table is empty if no trial changes any of the `original` orders.
+    """
     rows: list[tuple[object, ...]] = []
-    trials = _trials(original, len(market), count)
-    # Our own strategies read nothing but closes.
-    each_field = not backtest.compiles
+    trials = _plan_trials(original, len(market), count)
+    each_field = not backtest.compiles  # Our own strategies read nothing but closes.
+
     for done, trial in enumerate(trials, 1):
-        cut, before = trial.cut, trial.settled(original)
-        every = after_open(market, cut) if trial.at_open else after_bar(market, cut, each_field)
-        for what, altered in every:
-            after = trial.settled(_orders(backtest, altered, cut)[0])
-            if (bar := _first_difference(before, after)) is not None:
-                texts = (
-                    ", ".join(spelled(o, market) for o in orders if o.bar == bar) or "no order"
-                    for orders in (before, after)
-                )
-                dates = stamp(market.index[bar]), stamp(market.index[cut])
-                rows.append((bar, *dates, *texts, what, trial.at_open))
+        cut = trial.cut
+        before = trial.settled_orders(original)
+        if trial.at_open:
+            alterations = alter_after_open(market, cut)
+        else:
+            alterations = alter_after_bar(market, cut, each_field)
+
+        for field, altered_market in alterations:
+            after = trial.settled_orders(_orders(backtest, altered_market, cut)[0])
+            bar = _first_difference(before, after)
+            if bar is None:
+                continue
+            date = stamp(market.index[bar])
+            cut_date = stamp(market.index[cut])
+            old_orders = _describe_orders(before, bar, market)
+            new_orders = _describe_orders(after, bar, market)
+            rows.append((bar, date, cut_date, old_orders, new_orders, field, trial.at_open))
+
         progress("Altering later bars", done, len(trials))
         if rows:
             break
+
     columns = ["bar", "date", "altered_after", "original", "altered", "field", "at_open"]
     return pd.DataFrame(rows, columns=columns).sort_values("bar", kind="stable", ignore_index=True)
 
 
 def look_for_peeks(backtest: Backtest, market: Market, count: int, progress: Progress) -> Check:
-    name, notes = backtest.name, list[str]()
+    """Test whether a backtest's orders depend on the future, by altering it after `count` bars.
+
+    Those bars are spread over the history. A `bt.Strategy` is also tested for reading a column or
+    feed that already holds the future.
+    """
+    name = backtest.name
+    notes: list[str] = []
     original, overrun = _orders(backtest, market, None, notes)
     if not original:
         raise InputError(f"{name} placed no orders on {market.name}, so there is nothing to check.")
-    if _first_difference(original, _orders(backtest, market, None)[0]) is not None:
+    if _changes_orders(backtest, market, original):
         raise InputError(
             f"{name} gives different orders on the same data. Seed it, then check again."
         )
-    table, wraps = _differences(backtest, market, original, count, progress), None
-    if overrun and table.empty:
+
+    differences = _find_differences(backtest, market, original, count, progress)
+    if overrun and differences.empty:
         raise InputError(f"{name} read past the end of the data. {overrun}") from overrun
-    if not table.empty:
-        with held_at_first_bar() as places:
-            held = _orders(backtest, market, None)[0]
+
+    # The peek may be only a read before the first bar. Prevent those, and see if any other is left.
+    wraparound = None
+    if not differences.empty:
+        with clamp_reads_to_first_bar() as places:
+            clamped_orders, _ = _orders(backtest, market, None)
             if places:
-                others = _differences(backtest, market, held, count, progress)
-                table = table if others.empty else others
-                wraps = Wraparound(places[0], others.empty)
-    orders = sum(order.kind != "Cancel" for order in original)
-    cuts = len(_cuts(original, len(market), count))
-    traded = sorted({order.leg for order in original})
-    leaks = [
-        leak
-        for leak, shuffled in (() if backtest.compiles else suspects(market, traded))
-        if _first_difference(original, _orders(backtest, shuffled, None)[0]) is not None
-    ]
-    if not backtest.compiles and (any(market.other_columns) or len(traded) < len(market.symbols)):
-        notes.append(_OTHER_INPUTS)
-    return Check(name, market, orders, cuts, table, wraps, notes, leaks)
+                remaining = _find_differences(backtest, market, clamped_orders, count, progress)
+                wraparound = Wraparound(places[0], remaining.empty)
+                if not remaining.empty:
+                    differences = remaining
+
+    leaks = []
+    if not backtest.compiles:
+        traded_legs = sorted({order.leg for order in original})
+        for leak, shuffled in suspect_inputs(market, traded_legs):
+            if _changes_orders(backtest, shuffled, original):
+                leaks.append(leak)
+        if any(market.other_columns) or len(traded_legs) < len(market.symbols):
+            notes.append(_OTHER_INPUTS_NOTE)
+
+    order_count = sum(order.kind != "Cancel" for order in original)
+    cut_count = len(_choose_cuts(original, len(market), count))
+    return Check(name, market, order_count, cut_count, differences, wraparound, notes, leaks)

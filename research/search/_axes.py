@@ -1,4 +1,4 @@
-"""From `--grid` to the values of each axis."""
+"""Parse `--grid` into axes: for each setting, the array of values that it takes."""
 
 import math
 import re
@@ -13,102 +13,140 @@ from kalmanbt.research.backtests import Backtest
 from kalmanbt.settings import BUILT_IN_RULES, OPTIONS, checked
 from kalmanbt.user_code import literal
 
-_RANGE = re.compile(r"([^:,]+):([^:,]+):(log)?(\d+)")
-_FORMS = "Write NAME=0.5,1,2 or NAME=20:200:10 (10 values) or NAME=1e-7:1e-3:log50."
-# Numbers, or for anything else, objects.
+# LOW:HIGH:COUNT for evenly spaced values, or LOW:HIGH:logCOUNT for evenly spaced logs.
+_RANGE = re.compile(r"(?P<low>[^:,]+):(?P<high>[^:,]+):(?P<log>log)?(?P<count>\d+)")
+_SYNTAX_HINT = "Write NAME=0.5,1,2 or NAME=20:200:10 (10 values) or NAME=1e-7:1e-3:log50."
+# A range of up to this many values is rounded, so that 0.3 is not shown as 0.30000000000000004.
+_MAX_TIDIED_VALUES = 10_000
+# An array of more floats than this is checked only at its ends.
+_MAX_CHECKED_VALUES = 1000
+# Options for which None leaves the default to the method, where it has its own.
+_METHOD_DEFAULT_OPTIONS = ("alpha", "q_over_r", "threshold")
+
+# An array of numbers, or of objects if any value is not a number.
 Axis = NDArray[Any]
+# An axis as the user gave it: text that is still to be parsed, or the values themselves.
 Values = str | Sequence[object] | Axis
 GridSpec = Mapping[str, object] | str | Iterable[str]
 
 
-def named_values(grid: GridSpec) -> dict[str, Values]:
+def parse_grid(grid: GridSpec) -> dict[str, Values]:
+    """Split a grid, a mapping or NAME=VALUES texts, into each name's values as they were given."""
     items: list[Sequence[Any]]
     if isinstance(grid, Mapping):
         items = list(grid.items())
     else:
         texts = [grid] if isinstance(grid, str) else list(grid or ())
-        if bad := [text for text in texts if "=" not in text]:
-            raise InputError(f"--grid {bad[0]!r} has no values. {_FORMS}")
+        if malformed := [text for text in texts if "=" not in text]:
+            raise InputError(f"--grid {malformed[0]!r} has no values. {_SYNTAX_HINT}")
         items = [text.split("=", 1) for text in texts]
-    named = {name.strip().replace("-", "_"): values for name, values in items}
-    if not named:
-        raise InputError(f"Give at least one --grid. {_FORMS}")
-    if len(named) < len(items):
+
+    by_name = {name.strip().replace("-", "_"): values for name, values in items}
+    if not by_name:
+        raise InputError(f"Give at least one --grid. {_SYNTAX_HINT}")
+    if len(by_name) < len(items):
         raise InputError("A parameter is in --grid twice. Give all its values at once.")
-    return {name: v if hasattr(v, "__len__") else [v] for name, v in named.items()}
+    return {
+        name: values if hasattr(values, "__len__") else [values] for name, values in by_name.items()
+    }
 
 
-def length_of(values: Sized) -> int:
-    """Without building the axis, which may be far too long."""
+def axis_length(values: Sized) -> int:
+    """Count the values that an axis asks for, without building it, since it may be far too long."""
     if not isinstance(values, str):
         return len(values)
-    spaced = _RANGE.fullmatch(values)
-    return int(spaced[4]) if spaced else values.count(",") + 1
+    match = _RANGE.fullmatch(values)
+    return int(match["count"]) if match else values.count(",") + 1
 
 
-def _parsed(name: str, text: str, whole: bool) -> Sequence[object] | Axis:
-    spaced = _RANGE.fullmatch(text)
+def _parse_values(name: str, text: str, whole: bool) -> Sequence[object] | Axis:
+    """Parse an axis's text: a list with commas, or a range, which is rounded if `whole`."""
+    match = _RANGE.fullmatch(text)
     try:
-        if spaced is None and (":" in text or not all(map(str.strip, text.split(",")))):
-            raise ValueError
-        if spaced is None:
-            return [literal(value.strip()) for value in text.split(",")]
-        low, high = float(spaced[1]), float(spaced[2])
-        if not math.isfinite(low + high) or (spaced[3] and min(low, high) <= 0):
+        if match is None:
+            items = [item.strip() for item in text.split(",")]
+            if ":" in text or not all(items):
+                raise ValueError
+            return [literal(item) for item in items]
+        low = float(match["low"])
+        high = float(match["high"])
+        if not math.isfinite(low + high) or (match["log"] and min(low, high) <= 0):
             raise ValueError
     except ValueError:
-        raise InputError(f"--grid {name}={text} is not valid. {_FORMS}") from None
-    values = (np.geomspace if spaced[3] else np.linspace)(low, high, int(spaced[4]))
-    if len(values) <= 10_000:  # So that 0.3 is not reported as 0.30000000000000004.
+        raise InputError(f"--grid {name}={text} is not valid. {_SYNTAX_HINT}") from None
+
+    spacing = np.geomspace if match["log"] else np.linspace
+    values = spacing(low, high, int(match["count"]))
+    if len(values) <= _MAX_TIDIED_VALUES:
         values = np.array([float(f"{value:.12g}") for value in values])
     return values.round().astype(np.int64) if whole else values
 
 
-def _checked(name: str, value: object, backtest: Backtest) -> object:
+def _check_option(name: str, value: object, backtest: Backtest) -> object:
+    """Validate one grid value of a built-in option, and return it as the option takes it."""
     if name == "rule" and (
         value not in BUILT_IN_RULES or backtest.options[name] not in BUILT_IN_RULES
     ):
         raise InputError("--grid rule takes built-in rules only. Give your own with --rule.")
-    # None leaves the default to the method, where it has its own.
-    own_default = value is None and name in ("alpha", "q_over_r", "threshold")
-    return backtest.options[name] if own_default else checked(name, value)
+    if value is None and name in _METHOD_DEFAULT_OPTIONS:
+        return backtest.options[name]
+    return checked(name, value)
 
 
-def _stays_whole(default: object, given: Values) -> bool:
-    """A default of 0 says little. A range with a fraction at either end asks for fractions."""
-    spaced = _RANGE.fullmatch(given) if isinstance(given, str) else None
-    ends = [literal(end) for end in spaced.group(1, 2)] if spaced else []
-    return type(default) is int and not any(isinstance(end, float) and end % 1 for end in ends)
+def _takes_whole_numbers(default: object, given: Values) -> bool:
+    """Whether a range for a user's parameter is rounded: it is if the default is an int.
+
+    But a default such as 0 says little, so a range with a fraction at either end keeps fractions.
+    """
+    match = _RANGE.fullmatch(given) if isinstance(given, str) else None
+    ends = [literal(end) for end in match.group("low", "high")] if match else []
+    has_fraction = any(isinstance(end, float) and end % 1 for end in ends)
+    return type(default) is int and not has_fraction
 
 
 def rounding_notes(grid: GridSpec, name: str, values: Axis) -> list[str]:
-    """For a parameter of the user's."""
-    given = named_values(grid)[name]
+    """Return a note if rounding left a user's parameter fewer values than its range asks for."""
+    given = parse_grid(grid)[name]
     is_rounded = isinstance(given, str) and _RANGE.fullmatch(given) and values.dtype.kind == "i"
-    note = (
-        f"--grid {name} has {len(values)} values, not {length_of(given)}: they are rounded, "
+    if not is_rounded or len(values) >= axis_length(given):
+        return []
+    return [
+        f"--grid {name} has {len(values)} values, not {axis_length(given)}: they are rounded, "
         "since its default is a whole number. For fractions, make the default a float."
-    )
-    return [note] if is_rounded and len(values) < length_of(given) else []
+    ]
 
 
-def axis_of(name: str, given: Values, backtest: Backtest) -> Axis:
-    ours = name not in backtest.user_params
-    whole = (
-        OPTIONS[name].metavar == "N" if ours else _stays_whole(backtest.user_params[name], given)
-    )
-    values = _parsed(name, given, whole) if isinstance(given, str) else given
+def build_axis(name: str, given: Values, backtest: Backtest) -> Axis:
+    """Build the array of distinct values that a setting takes in a backtest's grid.
+
+    Numbers are sorted, and other values keep their order. Those of a built-in option are validated.
+    """
+    is_option = name not in backtest.user_params
+    if is_option:
+        whole = OPTIONS[name].metavar == "N"
+    else:
+        whole = _takes_whole_numbers(backtest.user_params[name], given)
+
+    values = _parse_values(name, given, whole) if isinstance(given, str) else given
     if not len(values):
-        raise InputError(f"--grid {name} has no values. {_FORMS}")
-    fine = isinstance(values, np.ndarray) and len(values) > 1000 and values.dtype.kind == "f"
-    if fine and not (ours and whole):
+        raise InputError(f"--grid {name} has no values. {_SYNTAX_HINT}")
+
+    is_fine = (
+        isinstance(values, np.ndarray)
+        and len(values) > _MAX_CHECKED_VALUES
+        and values.dtype.kind == "f"
+    )
+    if is_fine and not (is_option and whole):
         axis = np.unique(np.asarray(values))
-        for end in axis[[0, -1]] if ours else ():  # Each check on so fine a number is a range.
-            checked(name, end)
+        if is_option:  # An option that takes fractions accepts a range, so its ends settle it.
+            checked(name, axis[0])
+            checked(name, axis[-1])
         return axis
-    listed = [v.item() if isinstance(v, np.generic) else v for v in values]
-    listed = [_checked(name, value, backtest) for value in listed] if ours else listed
-    if all(type(value) in (int, float) for value in listed):
-        return np.unique(np.array(listed))
-    distinct = list({repr(value): value for value in listed}.values())
+
+    items = [value.item() if isinstance(value, np.generic) else value for value in values]
+    if is_option:
+        items = [_check_option(name, value, backtest) for value in items]
+    if all(type(value) in (int, float) for value in items):
+        return np.unique(np.array(items))
+    distinct = list({repr(value): value for value in items}.values())
     return np.fromiter(distinct, object, len(distinct))

@@ -1,4 +1,4 @@
-"""What a sweep and a walk-forward share: grids on a market, run as a job."""
+"""`Search`, which a sweep and a walk-forward share: grids on a market, run as a resumable job."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -14,46 +14,72 @@ from kalmanbt.research.backtests import (
     is_compiled,
     market_and_backtests,
     option_notes,
-    rehearse,
     speed_notes,
     stop_compiling,
+    verify_and_time,
 )
 from kalmanbt.research.inputs import Folder, TradeRequest
 from kalmanbt.research.search._axes import GridSpec, rounding_notes
 from kalmanbt.research.search._grid import LARGEST_BATCH, Grid, grids_of
 from kalmanbt.settings import Scope, Settings, check_options
 
-Found = TypeVar("Found")
+Outcome = TypeVar("Outcome")
+
+# A block is short enough to show progress and bound memory, and long enough to hide the overhead.
 _BLOCK_SECONDS = 0.25
+_MAX_BARS_PER_BLOCK = 12_000_000  # Summed over the block's runs, as the marks are.
+_MAX_MARKS_PER_BLOCK = 1_000_000
+_MIN_RUNS_PER_BLOCK = 2
 # Plain Python goes to other processes if it would take longer than they need to start.
 _WORTH_PROCESSES_SECONDS = 4.0
+# The record gives a longer axis by its ends and its count.
+_MAX_RECORDED_VALUES = 200
 _STRATEGY_NOTE = "A bt.Strategy runs through Backtrader in worker processes, which is much slower."
 
 
-def seconds_a_run(grid: Grid, market: Market) -> float:
-    """Roughly. Zero where the kernel does all the work."""
-    backtest, sleeve = grid.extremes[0], grid.extremes[0].sleeve
+def seconds_per_run(grid: Grid, market: Market) -> float:
+    """Estimate how long one of a grid's runs takes, by timing it. Any user's code is verified too.
+
+    The estimate is zero where the compiled kernel does all the work. A `bt.Strategy` is not timed,
+    but taken to be slow enough for worker processes.
+    """
+    backtest = grid.extremes[0]
+    sleeve = backtest.sleeve
     if not backtest.compiles:
         return _WORTH_PROCESSES_SECONDS
     if sleeve and not most_filters(sleeve, market):
         return 0.0
-    return rehearse(grid.probes, market) / (
-        1 if sleeve and sleeve.rule.code else grid.runs_a_filter
-    )
+
+    seconds = verify_and_time(grid.probes, market)
+    if sleeve and sleeve.rule.code:  # A user's rule is stepped for every run.
+        return seconds
+    return seconds / grid.runs_per_filter
 
 
 def _axis_notes(grids: Sequence[Grid]) -> list[str]:
-    axes, scopes = [name for grid in grids for name in grid.axes], list[Scope]()
+    """Return a note on each --grid axis that some method ignores."""
+    axes = [name for grid in grids for name in grid.axes]
+    scopes: list[Scope] = []
     for grid in grids:
-        own = grid.backtest.user_params  # In a grid, these names are the user's and no option's.
-        each = (scope for backtest in grid.extremes for scope in backtest.scopes())
-        scopes += [s if s.covers_own else s._replace(used=(*s.used, *own)) for s in each]
+        user_params = grid.backtest.user_params
+        for backtest in grid.extremes:
+            for scope in backtest.scopes():
+                if not scope.covers_own:
+                    # In a grid, these names are the user's parameters, and never our options.
+                    scope = scope._replace(used=(*scope.used, *user_params))
+                scopes.append(scope)
         scopes.append(Scope(grid.backtest.name, axes, grid.axes))
     return check_options(axes, scopes, lambda name: f"--grid {name.replace('_', '-')}")
 
 
 @dataclass(frozen=True)
 class Search:
+    """The grids that a sweep or a walk-forward tries on a market, one for each method.
+
+    `out` is the folder that keeps finished blocks, so that the job can be resumed. `warnings` are
+    the notes from checking the grids.
+    """
+
     market: Market
     grids: Sequence[Grid]
     settings: Settings
@@ -64,92 +90,139 @@ class Search:
     @classmethod
     def of(
         cls,
-        asked: TradeRequest,
-        grid: GridSpec,
+        request: TradeRequest,
+        grid_spec: GridSpec,
         settings: Settings,
         out: Folder,
         progress: Progress | None,
     ) -> Self:
-        market, backtests = market_and_backtests(asked, settings, progress)
-        grids = grids_of(grid, backtests)
-        ends = [backtest for each in grids for backtest in each.extremes]
-        notes = [note for end in ends for note in end.require(market, in_grid=True)]
-        axes = [name for g in grids for name in g.axes if name not in g.backtest.user_params]
-        replaced = Scope("the grid's runs", axes, reason="its --grid values take its place")
-        notes += option_notes(ends, settings, asked.params, replaced) + _axis_notes(grids)
-        own = ((n, v) for g in grids for n, v in g.axes.items() if n in g.backtest.user_params)
-        notes += [note for axis in own for note in rounding_notes(grid, *axis)]
+        """Load a request's prices, build each method's grid, and check that it can be run."""
+        market, backtests = market_and_backtests(request, settings, progress)
+        grids = grids_of(grid_spec, backtests)
+        extremes = [backtest for grid in grids for backtest in grid.extremes]
+        notes = [note for backtest in extremes for note in backtest.require(market, in_grid=True)]
+
+        option_axes = [
+            name for grid in grids for name in grid.axes if name not in grid.backtest.user_params
+        ]
+        replaced = Scope("the grid's runs", option_axes, reason="its --grid values take its place")
+        notes += option_notes(extremes, settings, request.params, replaced)
+        notes += _axis_notes(grids)
+
+        for grid in grids:
+            for name, values in grid.axes.items():
+                if name in grid.backtest.user_params:
+                    notes += rounding_notes(grid_spec, name, values)
         return cls(market, grids, settings, out, progress, notes)
 
     @property
     def backtests(self) -> list[Backtest]:
+        """Each method's backtest with its settings as given, before any grid changes them."""
         return [grid.backtest for grid in self.grids]
 
     @property
     def sizes(self) -> list[int]:
+        """The number of runs in each grid."""
         return [len(grid) for grid in self.grids]
 
-    def as_used(self) -> list[Grid]:
-        """With the terms that each `bt.Strategy` sets for itself in its backtest."""
-        return [
-            grid if grid.backtest.compiles else grid.on(grid.extremes[0].books(self.market).account)
-            for grid in self.grids
-        ]
+    def grids_with_actual_terms(self) -> list[Grid]:
+        """Return the grids, with the account terms that each `bt.Strategy` sets for itself."""
+        grids = []
+        for grid in self.grids:
+            if not grid.backtest.compiles:
+                grid = grid.with_account(grid.extremes[0].books(self.market).account)
+            grids.append(grid)
+        return grids
 
     @cached_property
     def first_bars(self) -> set[int]:
-        """Where runs begin to trade. A `bt.Strategy` has to be run to find out."""
-        return {
-            end.first_traded(self.market) if end.compiles else end.books(self.market).first_bar
-            for grid in self.grids
-            for end in (*grid.extremes, grid.backtest_at(len(grid) - 1))
-        }
+        """The bars on which the runs at the grids' extremes begin to trade."""
+        bars = set()
+        for grid in self.grids:
+            for backtest in (*grid.extremes, grid.backtest_at(len(grid) - 1)):
+                if backtest.compiles:
+                    bars.add(backtest.first_tradable_bar(self.market))
+                else:  # A bt.Strategy has to be run to find out.
+                    bars.add(backtest.books(self.market).first_bar)
+        return bars
 
     @property
     def first_common_bar(self) -> int:
+        """The first bar on which every run can trade, and from which the runs are compared."""
         # A strategy that never trades has no first bar to speak of.
         return max((bar for bar in self.first_bars if bar < len(self.market) - 1), default=0)
 
     @property
     def notes(self) -> list[str]:
-        slow = [_STRATEGY_NOTE for backtest in self.backtests if not backtest.compiles]
-        return [*self.warnings, *speed_notes(self.backtests), *slow]
+        """The search's notes for the report: its warnings, and why any of its code runs slowly."""
+        strategy_notes = [_STRATEGY_NOTE for backtest in self.backtests if not backtest.compiles]
+        return [*self.warnings, *speed_notes(self.backtests), *strategy_notes]
 
     def described(self) -> dict[str, object]:
-        """The axes for the record: in full, or their ends and count where they are long."""
+        """Describe the axes for the run's record: in full, or if long by their ends and count."""
         axes = {name: values for grid in self.grids for name, values in grid.axes.items()}
-        ends = {n: {"from": v[0], "to": v[-1], "count": len(v)} for n, v in axes.items()}
-        return {n: values.tolist() if len(values) <= 200 else ends[n] for n, values in axes.items()}
+        description: dict[str, object] = {}
+        for name, values in axes.items():
+            if len(values) <= _MAX_RECORDED_VALUES:
+                description[name] = values.tolist()
+            else:
+                description[name] = {"from": values[0], "to": values[-1], "count": len(values)}
+        return description
 
-    def blocks(self, task: Task, marks: Ints, *also: Ints) -> Iterator[tuple[Block, Floats]]:
-        """Run the task over all the grids. The marks, and `also`, are part of its identity."""
-        seconds = [seconds_a_run(grid, self.market) for grid in self.grids]
-        compiled = [is_compiled(backtest) for backtest in self.backtests]
-        each = zip(seconds, self.sizes, compiled, strict=True)
-        in_python = sum(one * size for one, size, is_fast in each if not is_fast)
-        # Short enough to show progress and bound memory, long enough to hide the overhead.
-        runs = min(12_000_000 // len(self.market), 1_000_000 // len(marks), LARGEST_BATCH)
+    def _runs_per_block(self, mark_count: int, slowest_seconds: float) -> int:
+        """Choose the runs in a job's block: whole sets of lanes, or fewer if runs are slow."""
+        runs = min(
+            _MAX_BARS_PER_BLOCK // len(self.market),
+            _MAX_MARKS_PER_BLOCK // mark_count,
+            LARGEST_BATCH,
+        )
         runs = max(runs // LANES * LANES, LANES)
-        runs = max(min(runs, int(_BLOCK_SECONDS / max(*seconds, 1e-9))), 2)
+        runs_in_time = int(_BLOCK_SECONDS / max(slowest_seconds, 1e-9))
+        return max(min(runs, runs_in_time), _MIN_RUNS_PER_BLOCK)
+
+    def run_blocks(
+        self, task: Task, marks: Ints, *other_inputs: Ints
+    ) -> Iterator[tuple[Block, Floats]]:
+        """Run a task over all the grids in blocks, and yield each with its result, in any order.
+
+        A block is (grid number, first run, end run). `marks` are the bars at which the task records
+        sums. A job resumes only if they and its `other_inputs` are unchanged.
+        """
         market = self.market
+        seconds = [seconds_per_run(grid, market) for grid in self.grids]
+        compiled = [is_compiled(backtest) for backtest in self.backtests]
+        python_seconds = sum(
+            run_seconds * size
+            for run_seconds, size, is_fast in zip(seconds, self.sizes, compiled, strict=True)
+            if not is_fast
+        )
+        needs_processes = python_seconds >= _WORTH_PROCESSES_SECONDS
+        block_size = self._runs_per_block(len(marks), max(seconds))
+
+        data = [market.fingerprint, market.other_columns, market.clock, market.present]
+        grid_identities = [(grid.backtest.identity, grid.axes) for grid in self.grids]
         identity = {
-            "data": digest(
-                [market.fingerprint, market.other_columns, market.clock, market.present]
-            ),
-            "settings": digest([[(g.backtest.identity, g.axes) for g in self.grids], marks, also]),
+            "data": digest(data),
+            "settings": digest([grid_identities, marks, other_inputs]),
             "ways of running your code": digest(compiled),
         }
-        job = Job(self.settings.job, self.out, identity, runs, self.progress)
-        return job.run("Backtests", task, self.sizes, in_python >= _WORTH_PROCESSES_SECONDS)
+        job = Job(self.settings.job, self.out, identity, block_size, self.progress)
+        return job.run("Backtests", task, self.sizes, needs_processes)
 
-    def agreed(self, attempt: Callable[["Search"], tuple[Found, bool]]) -> tuple[Found, bool]:
-        """If Backtrader disagrees with what was found, try again without compiling users' code."""
-        found, agrees = attempt(self)
+    def run_with_fallback(
+        self, attempt: Callable[["Search"], tuple[Outcome, bool]]
+    ) -> tuple[Outcome, bool]:
+        """Make an attempt at the search, and if the engines disagree, another in plain Python.
+
+        `attempt` returns its outcome and whether a full re-run agreed with it, and so does this.
+        There is a second attempt only if some of the user's code was compiled for the first.
+        """
+        outcome, agrees = attempt(self)
         if agrees or not stop_compiling(self.backtests):
-            return found, agrees
-        return attempt(self.afresh())
+            return outcome, agrees
+        return attempt(self.without_resume())
 
-    def afresh(self) -> Self:
-        """Without the blocks of an earlier attempt."""
+    def without_resume(self) -> Self:
+        """Return a copy of the search that ignores the blocks that an earlier attempt saved."""
         job = replace(self.settings.job, resume=False)
         return replace(self, settings=replace(self.settings, job=job))

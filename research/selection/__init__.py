@@ -1,11 +1,16 @@
-"""Choosing what to trade from many symbols: a scan's shortlist and a portfolio's sleeves."""
+"""Choose what to trade from many symbols: a scan's shortlist, and a portfolio's sleeves.
 
-from kalmanbt.research.selection._arguments import portfolio_legs, portfolio_of
+`scan` tests every pair once, on a formation period (_pair_tests.py), and trades the best on the
+later bars (_shortlist.py). `portfolio` starts in _arguments.py, and trades the sleeves that the
+user names or pairs that it selects again and again (_rolling_selection.py).
+"""
+
+from kalmanbt.research.selection._arguments import load_portfolio_legs, portfolio_of
 from kalmanbt.research.selection._pair_tests import (
     PAIRS_A_BLOCK,
     formation_bars,
     shortlist_of,
     test_all,
 )
-from kalmanbt.research.selection._portfolio_methods import narrowed
+from kalmanbt.research.selection._portfolio_methods import override_methods
 from kalmanbt.research.selection._shortlist import trade_shortlist

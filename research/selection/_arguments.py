@@ -1,4 +1,4 @@
-"""From the arguments of `portfolio` to its backtests."""
+"""Turn the arguments of `portfolio` into its prices and backtests."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,53 +9,28 @@ from kalmanbt.filters import MOST_LEGS
 from kalmanbt.research.backtests import option_notes
 from kalmanbt.research.inputs import Folder, Loaded, TradeRequest, load
 from kalmanbt.research.selection._portfolio import Portfolio, named_portfolio, selected_portfolio
-from kalmanbt.research.selection._portfolio_methods import combinations_of
+from kalmanbt.research.selection._portfolio_methods import method_combinations
 from kalmanbt.settings import JOB, SAMPLE, SELECTION, Scope, Settings, check_options
 
-_USUAL_FORMATION = 504
+_DEFAULT_FORMATION_BARS = 504
 
 
-def _symbols(sleeve: str | Sequence[str]) -> tuple[str, ...]:
-    symbols = tuple(
-        str(s).strip() for s in (sleeve.split(",") if isinstance(sleeve, str) else sleeve)
-    )
-    if not (
-        all(symbols) and 1 <= len({s.casefold() for s in symbols}) == len(symbols) <= MOST_LEGS
-    ):
+def _parse_sleeve(sleeve: str | Sequence[str]) -> tuple[str, ...]:
+    """Read one value of --trade, such as "KO,PEP", as the symbols of a sleeve."""
+    items = sleeve.split(",") if isinstance(sleeve, str) else sleeve
+    symbols = tuple(str(item).strip() for item in items)
+    are_distinct = len({symbol.casefold() for symbol in symbols}) == len(symbols)
+    if not (all(symbols) and are_distinct and 1 <= len(symbols) <= MOST_LEGS):
         raise InputError(
             f"--trade takes one to {MOST_LEGS} different symbols, such as KO,PEP; got {sleeve!r}."
         )
     return symbols
 
 
-def _named(
-    sleeves: Sequence[tuple[str, ...]],
-    data: "Data | Loaded",
-    settings: Settings,
-    progress: Progress | None,
-) -> tuple[list[PriceSeries], list[tuple[str, ...]]]:
-    """The prices, and the sleeves with their symbols spelled as the prices have them."""
-    names = list(dict.fromkeys(symbol for symbols in sleeves for symbol in symbols))
-    loaded = load(names, data, settings.data, progress)
-    if len(loaded) != len(names):
-        raise InputError(
-            "A file in --trade holds several symbols. Give it as --data, and name them."
-        )
-    own = dict(zip(names, loaded, strict=True))
-    legs = by_period(list({leg.symbol: leg for leg in reversed(loaded)}.values())[::-1])
-    require_distinct(list({name.casefold(): leg for name, leg in own.items()}.values()))
-    return legs, [tuple(own[name].symbol for name in each) for each in sleeves]
-
-
-def _bars(formation: object) -> int:
-    if not str(formation or _USUAL_FORMATION).isdecimal():
-        raise InputError(f"A portfolio's --formation is a number of bars; got {formation!r}.")
-    return _USUAL_FORMATION if formation is None else int(str(formation))
-
-
-def _sleeves(request: TradeRequest) -> list[tuple[str, ...]]:
-    trade = request.trade
-    sleeves = [_symbols(each) for each in ([trade] if isinstance(trade, str) else trade or ())]
+def _named_sleeves(request: TradeRequest) -> list[tuple[str, ...]]:
+    """List the symbols of each sleeve that --trade names. There are none if pairs are selected."""
+    trades = [request.trade] if isinstance(request.trade, str) else request.trade
+    sleeves = [_parse_sleeve(trade) for trade in trades or ()]
     if sleeves and request.symbols:
         raise InputError(
             "Give --trade for sleeves of your own, or symbols to select from; not both."
@@ -63,34 +38,86 @@ def _sleeves(request: TradeRequest) -> list[tuple[str, ...]]:
     return sleeves
 
 
-def portfolio_legs(
+def _parse_formation(formation: object) -> int:
+    """Read a portfolio's --formation, which unlike a scan's must be a number of bars."""
+    if not str(formation or _DEFAULT_FORMATION_BARS).isdecimal():
+        raise InputError(f"A portfolio's --formation is a number of bars; got {formation!r}.")
+    return _DEFAULT_FORMATION_BARS if formation is None else int(str(formation))
+
+
+def _load_named_sleeves(
+    sleeves: Sequence[tuple[str, ...]],
+    data: "Data | Loaded",
+    settings: Settings,
+    progress: Progress | None,
+) -> tuple[list[PriceSeries], list[tuple[str, ...]]]:
+    """Load the sleeves' prices, and return them with the sleeves as those prices spell them."""
+    names = list(dict.fromkeys(name for sleeve in sleeves for name in sleeve))
+    prices = load(names, data, settings.data, progress)
+    if len(prices) != len(names):
+        raise InputError(
+            "A file in --trade holds several symbols. Give it as --data, and name them."
+        )
+    by_name = dict(zip(names, prices, strict=True))
+
+    # Names that differ only in case share one leg. Any other two for one symbol are refused.
+    by_symbol = {leg.symbol: leg for leg in reversed(prices)}
+    legs = by_period(list(reversed(by_symbol.values())))
+    by_folded_name = {name.casefold(): leg for name, leg in by_name.items()}
+    require_distinct(list(by_folded_name.values()))
+
+    return legs, [tuple(by_name[name].symbol for name in sleeve) for sleeve in sleeves]
+
+
+def _data_or_sample(request: TradeRequest) -> "Data | Loaded":
+    """Return the source to select pairs from, which is the sample if the user gave no prices."""
+    return SAMPLE if request.data is None and not request.symbols else request.data
+
+
+def load_portfolio_legs(
     request: TradeRequest, settings: Settings, progress: Progress | None
 ) -> tuple[list[PriceSeries], list[tuple[str, ...]]]:
-    """The prices, and any named sleeves."""
-    if sleeves := _sleeves(request):
-        return _named(sleeves, request.data, settings, progress)
-    data = SAMPLE if request.data is None and not request.symbols else request.data
-    return by_period(load(request.symbols, data, settings.data, progress)), []
+    """Load a portfolio's prices, and return them with the symbols of any sleeves in --trade."""
+    if sleeves := _named_sleeves(request):
+        return _load_named_sleeves(sleeves, request.data, settings, progress)
+    legs = load(request.symbols, _data_or_sample(request), settings.data, progress)
+    return by_period(legs), []
 
 
 def portfolio_of(
     request: TradeRequest, settings: Settings, out: Folder, progress: Progress | None
 ) -> Portfolio:
-    symbols, data, methods, params, _, formation = request
-    legs_of = [len(symbols) for symbols in _sleeves(request)] or [2]
-    combined = combinations_of(methods, max(legs_of) > 1, min(legs_of) == 1, settings, params)
-    legs, sleeves = portfolio_legs(request, settings, progress)
+    """Load a portfolio's prices, name or select its sleeves, and build a backtest for each method.
+
+    `out` is the folder that keeps the finished blocks of a selection, so that it can be resumed.
+    """
+    # Without --trade, every sleeve is a pair.
+    leg_counts = [len(symbols) for symbols in _named_sleeves(request)] or [2]
+    has_hedges = max(leg_counts) > 1
+    has_trends = min(leg_counts) == 1
+    methods = method_combinations(request.methods, has_hedges, has_trends, settings, request.params)
+
+    legs, sleeves = load_portfolio_legs(request, settings, progress)
     if sleeves:
-        found = named_portfolio(legs, sleeves, combined)
+        data = request.data
+        portfolio = named_portfolio(legs, sleeves, methods)
     else:
-        data = SAMPLE if data is None and not symbols else data
-        found = selected_portfolio(legs, _bars(formation), combined, settings, out, progress)
-    idle = ("formation", *SELECTION, *JOB) if sleeves else ()
-    scope = Scope("this portfolio", idle, reason="--trade names the sleeves, so none is selected")
-    notes = [*found.notes, *check_options([] if formation is None else ["formation"], [scope])]
-    notes += option_notes(found.backtests, settings, params, scope)
+        data = _data_or_sample(request)
+        formation = _parse_formation(request.formation)
+        portfolio = selected_portfolio(legs, formation, methods, settings, out, progress)
+
+    ignored = ("formation", *SELECTION, *JOB) if sleeves else ()
+    reason = "--trade names the sleeves, so none is selected"
+    scope = Scope("this portfolio", ignored, reason=reason)
+    notes = list(portfolio.notes)
+    if request.formation is not None:
+        notes += check_options(["formation"], [scope])
+    notes += option_notes(portfolio.backtests, settings, request.params, scope)
+
     benchmark = None
     if name := settings.portfolio.benchmark:
-        loaded = [leg for leg in legs if leg.symbol.casefold() == name.casefold()]
-        benchmark = (loaded or load([name], data, settings.data, progress))[0]
-    return replace(found, notes=notes, benchmark=benchmark)
+        matches = [leg for leg in legs if leg.symbol.casefold() == name.casefold()]
+        if not matches:
+            matches = load([name], data, settings.data, progress)
+        benchmark = matches[0]
+    return replace(portfolio, notes=notes, benchmark=benchmark)

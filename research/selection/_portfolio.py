@@ -1,4 +1,4 @@
-"""Which symbols a portfolio trades together, and when: as named, or as selected."""
+"""Build a portfolio's backtests, from sleeves that the user names or from selected pairs."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -14,33 +14,42 @@ from kalmanbt.engines import Term
 from kalmanbt.feeds import Market, PriceSeries, Progress, all_dates, mismatches, stamp, symbol_notes
 from kalmanbt.feeds.files import read_groups, read_members
 from kalmanbt.jobs import Job, digest
+from kalmanbt.numerics import Ints
 from kalmanbt.reports.pages import Holdings
 from kalmanbt.research.backtests import PortfolioBacktest
 from kalmanbt.research.inputs import Folder
 from kalmanbt.research.selection._pair_tests import PAIRS_A_BLOCK
 from kalmanbt.research.selection._rolling_selection import (
-    LEAST_PRICED,
+    MIN_PRICED_SHARE,
     TAKEN,
+    PairRanking,
     Pick,
-    Ranking,
     Window,
     group_numbers,
-    select,
-    windows_of,
+    select_pairs,
+    selection_windows,
 )
 from kalmanbt.settings import Settings
 from kalmanbt.text import counted
 
-_RESELECTED = (
+_RESELECTED_NOTE = (
     "On tradable terms some pairs are too narrow for the cost, and the verdict uses those "
     "chosen in their place. The figures for cost or delay alone keep the pairs as run."
 )
-Members = Sequence[tuple[tuple[str, ...], Term]]
+# How many of an index's members without prices are named in the warning.
+_MAX_NAMED_MEMBERS = 8
+
+# For each sleeve, its symbols and the dates between which it trades them.
+SleeveSpecs = Sequence[tuple[tuple[str, ...], Term]]
 
 
 @dataclass(frozen=True)
 class Portfolio:
-    """A backtest for each method. `reselected` are the same with pairs chosen on tradable terms."""
+    """A portfolio that is ready to run: its market, and a backtest of its sleeves for each method.
+
+    `holdings` describes the sleeves for the report. Where pairs were selected, `reselected` has the
+    same backtests with the pairs that are chosen on tradable terms, for the verdict.
+    """
 
     market: Market
     backtests: Sequence[PortfolioBacktest]
@@ -50,12 +59,21 @@ class Portfolio:
     benchmark: PriceSeries | None = None
 
 
-def _notes(legs: Sequence[PriceSeries], members: Members) -> list[str]:
-    """Of the symbols that are traded. The rest of a universe cannot spoil the result."""
-    by_name, sleeves = {leg.symbol: leg for leg in legs}, dict.fromkeys(s for s, _ in members)
-    traded = [by_name[symbol] for symbol in dict.fromkeys(s for sleeve in sleeves for s in sleeve)]
-    within = (note for sleeve in sleeves for note in mismatches([by_name[s] for s in sleeve]))
-    return [*within, *mismatches(traded, same_moment=False), *legs[0].notes, *symbol_notes(traded)]
+def _data_notes(legs: Sequence[PriceSeries], specs: SleeveSpecs) -> list[str]:
+    """Return warnings about the prices of the traded symbols. No others can spoil the result."""
+    by_symbol = {leg.symbol: leg for leg in legs}
+    sleeves = dict.fromkeys(symbols for symbols, _ in specs)
+    traded_symbols = dict.fromkeys(symbol for symbols in sleeves for symbol in symbols)
+    traded = [by_symbol[symbol] for symbol in traded_symbols]
+
+    notes = []
+    for symbols in sleeves:
+        notes += mismatches([by_symbol[symbol] for symbol in symbols])
+    return [*notes, *mismatches(traded, same_moment=False), *legs[0].notes, *symbol_notes(traded)]
+
+
+def _sleeve_names(specs: SleeveSpecs) -> list[str]:
+    return list(dict.fromkeys("/".join(symbols) for symbols, _ in specs))
 
 
 def named_portfolio(
@@ -63,74 +81,136 @@ def named_portfolio(
     sleeves: Sequence[tuple[str, ...]],
     methods: Sequence[PortfolioBacktest],
 ) -> Portfolio:
-    members = [(symbols, Term()) for symbols in sleeves]
-    description = counted(len(members), "sleeve")
-    if (last := methods[0].sleeves[-1].method.name) not in methods[0].name:
-        description += f", with {last} for single symbols"
-    backtests = [method.holding(members, len(members)) for method in methods]
-    holdings = Holdings(description, _names(members))
-    return Portfolio(all_dates(legs), backtests, holdings, _notes(legs, members))
+    """Build a portfolio of the sleeves that the user names, each with a slot for the whole history.
+
+    `methods` are backtests whose sleeves have no symbols yet.
+    """
+    specs = [(symbols, Term()) for symbols in sleeves]
+    description = counted(len(specs), "sleeve")
+    # Any trend filter comes last, and is not in the backtest's name if it is the only one.
+    last_method = methods[0].sleeves[-1].method.name
+    if last_method not in methods[0].name:
+        description += f", with {last_method} for single symbols"
+
+    backtests = [method.with_sleeves(specs, slots=len(specs)) for method in methods]
+    holdings = Holdings(description, _sleeve_names(specs))
+    return Portfolio(all_dates(legs), backtests, holdings, _data_notes(legs, specs))
 
 
-def _names(members: Members) -> list[str]:
-    return list(dict.fromkeys("/".join(symbols) for symbols, _ in members))
+def _sleeve_specs(picks: Sequence[Pick], universe: Market) -> SleeveSpecs:
+    """Return the symbols and the term of each pair that was taken."""
+    clock = np.r_[universe.clock, np.inf]  # A term that outlasts the prices never closes.
+    specs = []
+    for pick in picks:
+        if pick.outcome == TAKEN:
+            symbols = (universe.symbols[pick.y], universe.symbols[pick.x])
+            bars = (pick.window.start, pick.window.bar, pick.window.end)
+            specs.append((symbols, Term(*clock.take(bars, mode="clip"))))
+    return specs
 
 
-def _members(picks: Sequence[Pick], universe: Market) -> Members:
-    clock, names = np.r_[universe.clock, np.inf], universe.symbols
-    return [
-        ((names[pick.y], names[pick.x]), Term(*clock.take(pick.window[:3], mode="clip")))
-        for pick in picks
-        if pick.outcome == TAKEN
-    ]
-
-
-def _table(picks: Sequence[Pick], universe: Market) -> pd.DataFrame:
-    names, dates = universe.symbols, universe.index
+def _selections_table(picks: Sequence[Pick], universe: Market) -> pd.DataFrame:
+    """Tabulate the pairs that each selection took or skipped, for the report."""
+    symbols = universe.symbols
     rows = [
-        (dates[window.bar], len(window.eligible), rank, names[y], names[x], *found)
-        for window, y, x, rank, *found in picks
+        (
+            universe.index[pick.window.bar],
+            len(pick.window.eligible),
+            pick.rank,
+            symbols[pick.y],
+            symbols[pick.x],
+            pick.p_value,
+            pick.width_bps,
+            pick.outcome,
+        )
+        for pick in picks
     ]
     columns = ["date", "eligible", "rank", "y", "x", "p_value", "width_bps", "outcome"]
     return pd.DataFrame(rows, columns=columns)
 
 
-def _survivorship(universe: Market, members: pd.DataFrame | None) -> tuple[str, int | None]:
+def _survivorship_warning(universe: Market, members: pd.DataFrame | None) -> tuple[str, int | None]:
+    """Return any warning of survivorship bias, and how many members of the index have no prices.
+
+    `members` is the table from --members. Without one, the count is None.
+    """
     if members is None:
-        return (
+        warning = (
             "With no --members, each symbol was a candidate from its first price on. If the list "
             "was drawn up later, the result has survivorship bias."
-        ), None
-    first, last = (moment.tz_localize(None) for moment in universe.index[[0, -1]])
-    during = set(members["symbol"][~(members["end"] <= first) & ~(members["start"] > last)])
-    unpriced = during - {symbol.upper() for symbol in universe.symbols}
-    if unpriced == during:
+        )
+        return warning, None
+
+    first_date = universe.index[0].tz_localize(None)
+    last_date = universe.index[-1].tz_localize(None)
+    left_before = members["end"] <= first_date
+    joined_after = members["start"] > last_date
+    in_period = set(members["symbol"][~left_before & ~joined_after])
+    unpriced = in_period - {symbol.upper() for symbol in universe.symbols}
+    if unpriced == in_period:
         raise InputError("--members names none of the symbols, on any of the dates, of the prices.")
-    text = (
-        f"{len(unpriced):,} of the {len(during):,} members in these years have no prices, so they "
-        "could never be chosen. That is survivorship bias: the missing are mostly those that "
-        f"failed or were taken over. They include {listing(sorted(unpriced)[:8])}."
+    if not unpriced:
+        return "", 0
+
+    examples = listing(sorted(unpriced)[:_MAX_NAMED_MEMBERS])
+    warning = (
+        f"{len(unpriced):,} of the {len(in_period):,} members in these years have no prices, so "
+        "they could never be chosen. That is survivorship bias: the missing are mostly those that "
+        f"failed or were taken over. They include {examples}."
     )
-    return text if unpriced else "", len(unpriced)
+    return warning, len(unpriced)
 
 
-def _shortages(
+def _shortage_notes(
     windows: Sequence[Window], picks: Sequence[Pick], universe: Market, slots: int
 ) -> list[str]:
-    present, notes = np.asarray(universe.present), []
-    taken = Counter(pick.window.bar for pick in picks if pick.outcome == TAKEN)
-    if short := [window for window in windows if taken[window.bar] < slots]:
+    """Return a note if some selections left slots empty, and one if most symbols lacked prices."""
+    notes = []
+    taken_by_bar = Counter(pick.window.bar for pick in picks if pick.outcome == TAKEN)
+    if short := [window for window in windows if taken_by_bar[window.bar] < slots]:
         notes.append(
             f"Fewer than {slots} pairs could be chosen on {len(short)} of {len(windows)} dates, "
             f"first on {stamp(universe.index[short[0].bar])}. The other slots stayed in cash."
         )
-    shares = (present[:, window.start : window.bar].mean(axis=1) for window in windows)
-    if any(np.median(own[own > 0]) < LEAST_PRICED for own in shares):
+
+    present = np.asarray(universe.present)
+    priced_shares = (present[:, window.start : window.bar].mean(axis=1) for window in windows)
+    if any(np.median(shares[shares > 0]) < MIN_PRICED_SHARE for shares in priced_shares):
         notes.append(
             "At times most symbols were not eligible, for lack of prices on dates that others "
             "have. Leave out those on another calendar, such as any that trade at weekends."
         )
     return notes
+
+
+def _pick_pairs(
+    universe: Market,
+    windows: Sequence[Window],
+    groups: Ints,
+    settings: Settings,
+    out: Folder,
+    progress: Progress | None,
+) -> tuple[list[Pick], list[Pick]]:
+    """Select pairs in every window, as a resumable job: on the given terms, and on tradable ones.
+
+    With --evidence off there is no verdict to need the second, so both lists are the first.
+    """
+    criterion = settings.portfolio.rank
+    lags = settings.search.lags
+    log_closes = np.where(np.asarray(universe.present), universe.log_close, np.nan)
+    ranking = PairRanking(log_closes, windows, criterion, lags, groups)
+
+    identity = {
+        "data": universe.fingerprint,
+        "settings": digest([windows, criterion, lags, groups]),
+    }
+    job = Job(settings.job, out, identity, PAIRS_A_BLOCK, progress)
+
+    accounts = [settings.account]
+    if settings.evidence.evidence != "off":
+        accounts.append(tradable_terms(settings.account))
+    picks = select_pairs(ranking, universe.symbols, accounts, settings, job)
+    return picks[0], picks[-1]
 
 
 def selected_portfolio(
@@ -141,52 +221,59 @@ def selected_portfolio(
     out: Folder,
     progress: Progress | None,
 ) -> Portfolio:
-    universe, search, own = all_dates(legs), settings.search, settings.portfolio
+    """Build a portfolio of the `top` pairs, selected every `step` bars on the `formation` before.
+
+    `methods` are backtests whose sleeves have no symbols yet. All of them trade the same pairs.
+    """
+    universe = all_dates(legs)
+    options = settings.portfolio
+    slots = settings.search.top
+    step = settings.search.step
     if len(legs) < 2 or not FEWEST_BARS <= formation < len(universe):
         raise InputError(
             f"Selection needs two symbols or more, and a --formation from {FEWEST_BARS} bars to "
             f"fewer than the prices have. There are {len(legs)}, with {len(universe):,} bars."
         )
-    members = (
-        None if own.members is None else read_members(own.members, settings.data, universe.symbols)
-    )
-    labels = (
-        None if own.groups is None else read_groups(own.groups, settings.data, universe.symbols)
-    )
-    warning, unpriced = _survivorship(universe, members)
-    groups = group_numbers(universe.symbols, labels)
+
+    members = None
+    if options.members is not None:
+        members = read_members(options.members, settings.data, universe.symbols)
+    group_labels = None
+    if options.groups is not None:
+        group_labels = read_groups(options.groups, settings.data, universe.symbols)
+    warning, unpriced_members = _survivorship_warning(universe, members)
+    groups = group_numbers(universe.symbols, group_labels)
+
     start = starting_bar(settings.account, universe)
-    every = windows_of(universe, formation, search.step, members, groups >= 0)
-    windows = [window for window in every if window.end > start]
-    logs = np.where(np.asarray(universe.present), universe.log_close, np.nan)
-    ranking = Ranking(logs, windows, own.rank, search.lags, groups)
-    ranked_by = digest([windows, own.rank, search.lags, groups])
-    identity = {"data": universe.fingerprint, "settings": ranked_by}
-    job = Job(settings.job, out, identity, PAIRS_A_BLOCK, progress)
-    terms = [settings.account]
-    if settings.evidence.evidence != "off":
-        terms.append(tradable_terms(settings.account))
-    picks = select(ranking, universe.symbols, terms, settings, job)
-    given, tradable = _members(picks[0], universe), _members(picks[-1], universe)
-    shortages = _shortages(windows, picks[0], universe, search.top)
-    if not given:
+    windows = selection_windows(universe, formation, step, members, allowed=groups >= 0)
+    windows = [window for window in windows if window.end > start]
+    picks, tradable_picks = _pick_pairs(universe, windows, groups, settings, out, progress)
+    specs = _sleeve_specs(picks, universe)
+    tradable_specs = _sleeve_specs(tradable_picks, universe)
+
+    shortage_notes = _shortage_notes(windows, picks, universe, slots)
+    if not specs:
+        # The first note would only say that slots stayed empty.
         raise InputError(
             "No pair could be selected: none was eligible, or all were too narrow for the costs. "
-            "Check --formation, --members, --groups and the costs. " + " ".join(shortages[1:])
+            "Check --formation, --members, --groups and the costs. " + " ".join(shortage_notes[1:])
         )
-    notes = shortages + _notes(legs, given)
+    notes = shortage_notes + _data_notes(legs, specs)
     if ungrouped := [universe.symbols[leg] for leg in np.flatnonzero(groups < 0)]:
         notes.insert(0, f"Left out for having no group: {listing(ungrouped)}.")
-    if tradable != given:
-        notes.append(_RESELECTED)
+    if tradable_specs != specs:
+        notes.append(_RESELECTED_NOTE)
+
     description = (
-        f"{search.top} pairs of {len(legs):,} symbols, chosen by {own.rank} "
-        f"every {search.step} bars on the last {formation}"
+        f"{slots} pairs of {len(legs):,} symbols, chosen by {options.rank} "
+        f"every {step} bars on the last {formation}"
     )
+    selections = _selections_table(picks, universe)
+    traded_symbols = {symbol for symbols, _ in (*specs, *tradable_specs) for symbol in symbols}
     return Portfolio(
-        universe.of_symbols({symbol for symbols, _ in (*given, *tradable) for symbol in symbols}),
-        [method.holding(given, search.top) for method in methods],
-        Holdings(description, _names(given), _table(picks[0], universe), warning, unpriced),
-        notes,
-        [method.holding(tradable, search.top) for method in methods],
+        market=universe.of_symbols(traded_symbols),
+        backtests=[method.with_sleeves(specs, slots) for method in methods],
+        holdings=Holdings(description, _sleeve_names(specs), selections, warning, unpriced_members),
+        notes=notes,
+        reselected=[method.with_sleeves(tradable_specs, slots) for method in methods],
     )

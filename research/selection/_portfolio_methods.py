@@ -1,69 +1,93 @@
-"""The methods of a portfolio: each hedge method with each trend filter."""
+"""Combine a portfolio's methods: each hedge method with each trend filter."""
 
-from collections.abc import Iterator
 from itertools import product
 
 from kalmanbt import InputError, listing, reject_unknown
 from kalmanbt.engines import Sleeve
 from kalmanbt.filters import find_method, is_method
-from kalmanbt.research.backtests import PortfolioBacktest, backtests_of, specs_of
+from kalmanbt.research.backtests import PortfolioBacktest, backtests_of, method_specs
 from kalmanbt.research.inputs import Params
 from kalmanbt.settings import BOOK_METHODS, TREND_METHODS, Settings
 from kalmanbt.user_code import UserClass, is_file_spec
 
 
-def _follows_trends(spec: object, otherwise: bool) -> bool:
+def _is_trend_method(spec: object, default: bool) -> bool:
+    """Whether a method follows one symbol's trend, and does not hedge.
+
+    A user's class that could do both, or neither, gets the `default`.
+    """
     if is_file_spec(spec):
         spec = find_method(spec, [True, False])
     if isinstance(spec, str):
         return spec in TREND_METHODS
-    fits = [is_method(UserClass(spec).kind, hedged) for hedged in (True, False)]
-    return fits[1] if fits[0] != fits[1] else otherwise
+
+    user_class = UserClass(spec).kind
+    can_hedge = is_method(user_class, True)
+    can_follow_trends = is_method(user_class, False)
+    return default if can_hedge == can_follow_trends else can_follow_trends
 
 
-def narrowed(earlier: object, chosen: object) -> list[object]:
-    """The `chosen` methods, and the earlier ones of a kind that none of those replaces."""
-    specs = specs_of(
-        chosen.replace("+", ",") if isinstance(chosen, str) and ".py" not in chosen else chosen
-    )
-    kinds = {_follows_trends(spec, False) for spec in specs}
-    return specs + [s for s in specs_of(earlier) if _follows_trends(s, False) not in kinds]
+def override_methods(stored: object, chosen: object) -> list[object]:
+    """Replace a portfolio's `stored` methods with the `chosen` ones, kind by kind.
+
+    If only a hedge method is chosen, the stored trend filters stay, and the other way round. The
+    two may be chosen as a result names them, such as "kalman+steady".
+    """
+    if isinstance(chosen, str) and ".py" not in chosen:
+        chosen = chosen.replace("+", ",")
+    specs = method_specs(chosen)
+    replaced = {_is_trend_method(spec, False) for spec in specs}
+    kept = [spec for spec in method_specs(stored) if _is_trend_method(spec, False) not in replaced]
+    return specs + kept
 
 
-def _sleeves(specs: object, hedged: bool, settings: Settings, params: Params) -> Iterator[Sleeve]:
+def _build_sleeves(specs: object, hedged: bool, settings: Settings, params: Params) -> list[Sleeve]:
+    """Build a sleeve with no symbols for each method, and refuse a `bt.Strategy`."""
+    sleeves = []
     for backtest in backtests_of(specs, settings, params, hedged=hedged, strict=False):
         if backtest.sleeve is None:
             raise InputError(
                 "A bt.Strategy sizes its own orders, so it cannot be a sleeve. Use run."
             )
         backtest.sleeve.rule.check(levels=True)
-        yield backtest.sleeve
+        sleeves.append(backtest.sleeve)
+    return sleeves
 
 
-def combinations_of(
+def method_combinations(
     methods: object, has_hedges: bool, has_trends: bool, settings: Settings, params: Params
 ) -> list[PortfolioBacktest]:
-    """Each has a sleeve of each kind, with no symbols yet."""
-    specs, kinds = [] if methods is None else specs_of(methods), []
-    for hedged, is_there, usual in (
+    """Build a backtest for each combination of a hedge method and a trend filter.
+
+    Each has a hedged sleeve if the portfolio `has_hedges`, and a trend sleeve if it `has_trends`.
+    Those have no symbols yet. A kind for which the user names no method gets the default ones.
+    """
+    specs = [] if methods is None else method_specs(methods)
+    sleeves_by_kind = []
+    for hedged, is_needed, default_specs in (
         (True, has_hedges, BOOK_METHODS),
         (False, has_trends, "adaptive"),
     ):
-        own = [spec for spec in specs if _follows_trends(spec, not has_hedges) != hedged]
-        if is_there:
-            kinds.append(list(_sleeves(own or usual, hedged, settings, params)))
-        elif own:
-            what = "a pair or basket" if hedged else "a single symbol"
-            raise InputError(f"{listing(map(str, own))} needs {what} to trade, given with --trade.")
-    accepted = {name for kind in kinds for s in kind for name in (*s.method.params, *s.user_params)}
-    reject_unknown(params or {}, accepted, "parameter")
-    named = 2 if len(kinds[-1]) > 1 else 1  # The one filter beside hedges goes without saying.
-    return [
-        PortfolioBacktest(
-            settings.account,
-            "+".join(s.method.name for s in each[:named]),
-            each,
-            engine=settings.running.engine,
-        )
-        for each in product(*kinds)
-    ]
+        named = [spec for spec in specs if _is_trend_method(spec, not has_hedges) != hedged]
+        if is_needed:
+            sleeves_by_kind.append(_build_sleeves(named or default_specs, hedged, settings, params))
+        elif named:
+            needs = "a pair or basket" if hedged else "a single symbol"
+            raise InputError(
+                f"{listing(map(str, named))} needs {needs} to trade, given with --trade."
+            )
+
+    known_params: set[str] = set()
+    for sleeves in sleeves_by_kind:
+        for sleeve in sleeves:
+            known_params.update(sleeve.method.params, sleeve.user_params)
+    reject_unknown(params or {}, known_params, "parameter")
+
+    # Beside hedge methods, a trend filter is in the backtests' names only if there are several.
+    kinds_in_name = 2 if len(sleeves_by_kind[-1]) > 1 else 1
+    engine = settings.running.engine
+    backtests = []
+    for combination in product(*sleeves_by_kind):
+        name = "+".join(sleeve.method.name for sleeve in combination[:kinds_in_name])
+        backtests.append(PortfolioBacktest(settings.account, name, combination, engine=engine))
+    return backtests

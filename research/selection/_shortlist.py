@@ -1,4 +1,4 @@
-"""Trade a scan's shortlist on the bars after its formation period."""
+"""Trade a scan's shortlist of pairs on the bars after its formation period, and judge them."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -22,70 +22,84 @@ from kalmanbt.engines import Result
 from kalmanbt.feeds import Market, PriceSeries, Progress, align, stamp
 from kalmanbt.reports.pages import Traded, Width
 from kalmanbt.research.backtests import SleeveBacktest
-from kalmanbt.research.verdict import Candidate, OutOfSample, judge
+from kalmanbt.research.verdict import Candidate, OutOfSampleSearch, judge
 from kalmanbt.settings import COMPILED, Z_THRESHOLD, AccountSettings, Settings
 
 
-class _Pair(NamedTuple):
+class _TradedPair(NamedTuple):
+    """One pair of a shortlist, run in an account of its own."""
+
     market: Market
     backtest: SleeveBacktest
     result: Result
 
 
-def _backtests(
+def _trade_pairs(
     backtest: SleeveBacktest,
     shortlist: pd.DataFrame,
     legs: Mapping[str, PriceSeries],
     progress: Progress,
-) -> tuple[list[_Pair], list[str]]:
-    """The pairs that could be traded, and a note for each of the others."""
-    pairs, notes = [], []
-    for done, pair in enumerate(shortlist.itertuples(), 1):
+) -> tuple[list[_TradedPair], list[str]]:
+    """Run the backtest on each pair of the shortlist, trained on that pair's formation bars.
+
+    Return the pairs that could be traded, and a note for each of the others.
+    """
+    pairs = []
+    notes = []
+    for done, row in enumerate(shortlist.itertuples(), 1):
         try:
-            market = align([legs[pair.y], legs[pair.x]])
-            own = replace(
-                backtest, sleeves=(replace(backtest.sleeves[0], first_bar=int(pair.bars)),)
-            )
-            own.require(market)
-            result = own.run(market)
-            pairs.append(_Pair(market, own, replace(result, notes=result.notes + market.notes)))
+            market = align([legs[row.y], legs[row.x]])
+            sleeve = replace(backtest.sleeves[0], first_bar=int(row.bars))
+            pair_backtest = replace(backtest, sleeves=(sleeve,))
+            pair_backtest.require(market)
+            result = pair_backtest.run(market)
+            result = replace(result, notes=result.notes + market.notes)
+            pairs.append(_TradedPair(market, pair_backtest, result))
         except KalmanbtError as error:
             notes.append(
-                f"{pair.y}/{pair.x} could not be traded, and its share stays in cash: {error}"
+                f"{row.y}/{row.x} could not be traded, and its share stays in cash: {error}"
             )
         progress("Trading the best pairs", done, len(shortlist))
     return pairs, notes
 
 
-def _width(pair: _Pair) -> Width:
+def _spread_width(pair: _TradedPair) -> Width:
+    """Measure how far a pair's spread is from its mean on entry, and if costs would eat that."""
     [sleeve] = pair.backtest.sleeves
-    chosen = "threshold" in sleeve.options and sleeve.rule.settings.threshold
-    threshold = pair.result.fitted.get("threshold", chosen or Z_THRESHOLD)
-    width = spread_width_bps(pair.market.log_close[:, : sleeve.first_bar], float(threshold))
-    return Width(width, is_too_narrow(width, tradable_terms(pair.backtest.account)))
+    given_threshold = sleeve.rule.settings.threshold if "threshold" in sleeve.options else None
+    threshold = pair.result.fitted.get("threshold", given_threshold or Z_THRESHOLD)
+    formation_logs = pair.market.log_close[:, : sleeve.first_bar]
+    width_bps = spread_width_bps(formation_logs, float(threshold))
+    return Width(width_bps, is_too_narrow(width_bps, tradable_terms(pair.backtest.account)))
 
 
-def _candidates(results: Iterable[Result], later: pd.DatetimeIndex, cash: float) -> list[Candidate]:
-    """Each pair, then the portfolio of them all, which starts with this much `cash`.
+def _candidates(results: Iterable[Result], dates: pd.DatetimeIndex, cash: float) -> list[Candidate]:
+    """List the accounts to judge: each pair's, and last their portfolio, which starts with `cash`.
 
     A pair keeps its last value on dates it has no price, and its share is cash until it starts.
     """
-    each = [Candidate.of(result, later) for result in results]
-    return [*each, Candidate.portfolio(each, cash, len(later))]
+    pairs = [Candidate.of(result, dates) for result in results]
+    return [*pairs, Candidate.portfolio(pairs, cash, len(dates))]
 
 
-def _selection_tests(
-    results: Sequence[Result], pairs: Sequence[Candidate], a_year: float
+def _selection_bias_tests(
+    results: Sequence[Result], pairs: Sequence[Candidate], bars_a_year: float
 ) -> tuple[float, float]:
-    """Deflated Sharpe and overfitting among the traded pairs: only they were seen to trade."""
+    """Return the best pair's deflated Sharpe ratio, and the probability of overfitting.
+
+    Both count only the shortlisted pairs as tries, since no others were seen to trade.
+    """
     sharpes = np.array([result.metrics["sharpe"] for result in results])
     if not np.isfinite(sharpes).any():
         return np.nan, np.nan
+    best = results[int(np.nanargmax(sharpes))]
+
     ends = slice_ends(0, len(pairs[0].equity))
     sums = [slice_sums(simple_returns(pair.equity), ends) for pair in pairs]
+    slice_lengths = np.diff(ends, prepend=0).astype(float)
     return (
-        deflated_sharpe(results[int(np.nanargmax(sharpes))].excess_returns, sharpes, a_year),
-        overfitting_probability(np.stack(sums, -1), np.diff(ends, prepend=0).astype(float)),
+        deflated_sharpe(best.excess_returns, sharpes, bars_a_year),
+        overfitting_probability(np.stack(sums, -1), slice_lengths),
     )
 
 
@@ -93,40 +107,57 @@ def trade_shortlist(
     backtest: SleeveBacktest,
     shortlist: pd.DataFrame,
     legs: Sequence[PriceSeries],
-    later: pd.DatetimeIndex,
+    dates: pd.DatetimeIndex,
     bars_a_year: float,
     settings: Settings,
     progress: Progress,
 ) -> Traded:
-    """Each pair gets an equal share of the cash."""
+    """Trade each shortlisted pair with an equal share of the cash, and judge them and their sum.
+
+    `dates` are those of the trading period, which follows the formation period.
+    """
     backtest = backtest.by(backtest.engine or COMPILED)
-    share, by_name = backtest.account.cash / len(shortlist), {leg.symbol: leg for leg in legs}
-    pairs, failures = _backtests(backtest.on(cash=share), shortlist, by_name, progress)
-    results, given = [pair.result for pair in pairs], settings.account
-    accounts = _candidates(results, later, given.cash)
+    cash_per_pair = backtest.account.cash / len(shortlist)
+    by_symbol = {leg.symbol: leg for leg in legs}
+    pairs, failures = _trade_pairs(backtest.on(cash=cash_per_pair), shortlist, by_symbol, progress)
+    results = [pair.result for pair in pairs]
+    cash = settings.account.cash
+    candidates = _candidates(results, dates, cash)
+    pair_candidates = candidates[:-1]
 
-    def again(terms: AccountSettings) -> list[Candidate]:
+    def rerun(terms: AccountSettings) -> list[Candidate]:
+        """Trade the same pairs again, with the commission and the fill of these terms."""
         changes = {"cost_bps": terms.cost_bps, "fill": terms.fill}
-        return _candidates(
-            (p.backtest.on(**changes).run(p.market) for p in pairs), later, given.cash
-        )
+        reruns = (pair.backtest.on(**changes).run(pair.market) for pair in pairs)
+        return _candidates(reruns, dates, cash)
 
-    tried = f"{len(pairs)} pairs and their portfolio" if len(pairs) > 1 else ""
-    markets = {pair.market.name: (pair.market, pair.backtest) for pair in pairs}
-    search = OutOfSample(tried, accounts, given, again, bars_a_year, markets)
-    found = judge(search, settings, progress, "" if pairs else "no pair could be traded")
-    ended = [
-        f"{r.name} has no prices after {stamp(r.bars.index[-1])}, and keeps its value from then."
-        for r in results
-        if r.bars.index[-1] < later[-1]
+    search = OutOfSampleSearch(
+        description=f"{len(pairs)} pairs and their portfolio" if len(pairs) > 1 else "",
+        candidates=candidates,
+        terms=settings.account,
+        rerun=rerun,
+        bars_a_year=bars_a_year,
+        markets={pair.market.name: (pair.market, pair.backtest) for pair in pairs},
+    )
+    obstacle = "" if pairs else "no pair could be traded"
+    judgement = judge(search, settings, progress, obstacle)
+
+    ended_early = [
+        f"{result.name} has no prices after {stamp(result.bars.index[-1])}, and keeps its value "
+        "from then."
+        for result in results
+        if result.bars.index[-1] < dates[-1]
     ]
+    widths = {pair.market.name: _spread_width(pair) for pair in pairs}
+    deflated, overfitting = _selection_bias_tests(results, pair_candidates, bars_a_year)
     return Traded(
         results,
-        pd.DataFrame({each.symbol: each.equity for each in accounts}, later),
-        sum(each.riskless for each in accounts[:-1]) / len(shortlist),
-        {pair.market.name: _width(pair) for pair in pairs},
-        found.edge,
-        {symbol: figures for (symbol, _), figures in found.tradable.items()},
-        *_selection_tests(results, accounts[:-1], bars_a_year),
-        [*failures, *ended, *found.notes],
+        pd.DataFrame({candidate.symbol: candidate.equity for candidate in candidates}, dates),
+        sum(candidate.riskless for candidate in pair_candidates) / len(shortlist),
+        widths,
+        judgement.edge,
+        {symbol: figures for (symbol, _), figures in judgement.tradable.items()},
+        deflated,
+        overfitting,
+        [*failures, *ended_early, *judgement.notes],
     )

@@ -1,146 +1,154 @@
-"""What a backtest earns at other costs, with later fills, and with prices in other units."""
+"""Measure what a backtest earns at other commissions and with later fills."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from kalmanbt.analytics import TYPICAL_COST_BPS, tradable_terms
-from kalmanbt.engines import NO_MARKS, Result
+from kalmanbt.engines import NO_MARKS
 from kalmanbt.engines.compiled import ONE_RUN
 from kalmanbt.feeds import Market
-from kalmanbt.reports import gain
 from kalmanbt.research.backtests import Backtest, Measure
-from kalmanbt.research.verdict._threads import begun, suits_threads
+from kalmanbt.research.verdict._threads import start_work, suits_threads
 from kalmanbt.settings import AccountSettings
 
-_COSTS = (0.0, 1.0, 2.0, 3.0, TYPICAL_COST_BPS, 7.5, 10.0, 15.0, 20.0, 30.0)
-_HIGHEST_COST, _COMPOUNDED = 5000.0, 10.0
-# What a 4:1 split does to a leg's earlier prices, and what quoting it in cents does.
-_SPLIT, _CENTS = 0.25, 100.0
-_NOTICEABLE = 0.01
-_CENTER = "--center removes that, and then needs a larger --alpha. kalman-auto needs neither."
+# The commissions at which every backtest is re-run.
+_COSTS_BPS = (0.0, 1.0, 2.0, 3.0, TYPICAL_COST_BPS, 7.5, 10.0, 15.0, 20.0, 30.0)
+_DELAYS_IN_BARS = (1, 2, 3, 5)
+
+# The search for the commission at which a backtest breaks even.
+_MAX_COST_BPS = 5000.0
+_MAX_ITERATIONS = 40
+_RETURN_TOLERANCE = 1e-9
+_COST_TOLERANCE_BPS = 1e-6
+# Above this total return, the log of growth is straighter in the commission than the return is.
+_COMPOUNDED_RETURN = 10.0
+
+# New values for some of an account's options.
 Changes = Mapping[str, object]
 
 
-def _earned(measure: Measure, account: AccountSettings, changes: Changes) -> float:
-    return float(
-        measure(account.changed(changes), ONE_RUN.levels, NO_MARKS, 0).metrics.total_return[0]
-    )
+class _Frictions(NamedTuple):
+    """One backtest's total returns by commission in bps and by bars of delay, and their summary."""
+
+    figures: dict[str, float]
+    by_cost: dict[float, float]
+    by_delay: dict[float, float]
+
+
+def _total_return(measure: Measure, account: AccountSettings, changes: Changes) -> float:
+    """Re-run a backtest with some of its account's options changed, for its total return."""
+    runs = measure(account.changed(changes), ONE_RUN.levels, NO_MARKS, 0)
+    return float(runs.metrics.total_return[0])
 
 
 def _log_growth(total_return: float) -> float:
+    """Return log(1 + total_return), which is kept finite for an account that lost everything."""
     return math.log1p(max(total_return, -1 + 1e-15))
 
 
-def _break_even(earned: Callable[[Changes], float], known: Mapping[float, float]) -> float:
-    """The commission at which the return is zero. NaN if it never profits, or never loses."""
-    tried = list(known.items())
-    if not tried[0][1] > 0:
+def _break_even_bps(
+    return_with: Callable[[Changes], float], by_cost: Mapping[float, float]
+) -> float:
+    """Find the commission, in basis points, at which a backtest's total return is zero.
+
+    It is NaN if the backtest never profits, or never loses. `by_cost` has the returns that are
+    already known, by rising commission.
+    """
+    costs = list(by_cost)
+    returns = list(by_cost.values())
+    if not returns[0] > 0:
         return np.nan
-    while tried[-1][1] > 0 and tried[-1][0] < _HIGHEST_COST:
-        cost = min(3 * tried[-1][0], _HIGHEST_COST)
-        tried.append((cost, earned({"cost_bps": cost})))
-    crossing = next((at for at, (_, value) in enumerate(tried) if value <= 0), None)
-    if crossing is None:
+
+    # Raise the commission until the backtest loses.
+    while returns[-1] > 0 and costs[-1] < _MAX_COST_BPS:
+        costs.append(min(3 * costs[-1], _MAX_COST_BPS))
+        returns.append(return_with({"cost_bps": costs[-1]}))
+    first_loss = next((index for index, value in enumerate(returns) if value <= 0), None)
+    if first_loss is None:
         return np.nan
+
     # False position, since importing a solver costs more than this. The curve is nearly straight,
     # or where a long history has compounded, its log is.
-    straightened = _log_growth if tried[crossing - 1][1] > _COMPOUNDED else float
-    (low, gain), (high, loss) = ((cost, straightened(r)) for cost, r in tried[crossing - 1 :][:2])
-    for _ in range(40):
-        cost = low + (high - low) * gain / (gain - loss)
-        value = straightened(earned({"cost_bps": cost}))
-        if abs(value) < 1e-9 or high - low < 1e-6:
+    straighten = _log_growth if returns[first_loss - 1] > _COMPOUNDED_RETURN else float
+    low = costs[first_loss - 1]
+    high = costs[first_loss]
+    gain_at_low = straighten(returns[first_loss - 1])
+    gain_at_high = straighten(returns[first_loss])
+    for _ in range(_MAX_ITERATIONS):
+        cost = low + (high - low) * gain_at_low / (gain_at_low - gain_at_high)
+        gain = straighten(return_with({"cost_bps": cost}))
+        if abs(gain) < _RETURN_TOLERANCE or high - low < _COST_TOLERANCE_BPS:
             break
-        low, gain, high, loss = (
-            (cost, value, high, loss / 2) if value > 0 else (low, gain / 2, cost, value)
-        )
+        # The gain at the end that stays is halved, so that the bracket closes from both sides.
+        if gain > 0:
+            low = cost
+            gain_at_low = gain
+            gain_at_high /= 2
+        else:
+            high = cost
+            gain_at_high = gain
+            gain_at_low /= 2
     return float(cost)
 
 
-def _delays(market: Market, may_wait: bool) -> dict[float, Changes]:
-    """By bars of delay; the next open counts as half a bar."""
+def _delayed_fills(market: Market, can_wait: bool) -> dict[float, Changes]:
+    """Map bars of delay to the account options that give them. The next open counts as half a bar.
+
+    Delays over one bar are only for a backtest that `can_wait`. A plain `bt.Strategy` that sees no
+    position yet would order again while its order waits.
+    """
     fills: dict[float, Changes] = {0: {"fill": "close"}}
     if market.opens_problem() is None:
         fills[0.5] = {"fill": "next-open"}
-    # A plain strategy that sees no position yet would order again while its order waits.
-    for bars in (1, 2, 3, 5) if may_wait else (1,):
+    delays = _DELAYS_IN_BARS if can_wait else (1,)
+    for bars in delays:
         fills[bars] = {"fill": "next-close", "delay": bars - 1}
     return fills
 
 
-def _frictions_of(
-    backtest: Backtest, market: Market
-) -> tuple[dict[str, float], dict[float, float], dict[float, float]]:
-    given, tradable = backtest.account, tradable_terms(backtest.account)
-    earned = partial(_earned, backtest.prepared(market, ONE_RUN), given)
-    by_cost = {cost: earned({"cost_bps": cost}) for cost in _COSTS}
-    by_delay = {n: earned(to) for n, to in _delays(market, backtest.compiles).items()}
-    figures = {"break_even_bps": _break_even(earned, by_cost)}
+def _measure_one(backtest: Backtest, market: Market) -> _Frictions:
+    """Re-run one backtest at each commission and each delay, and find where it breaks even."""
+    given = backtest.account
+    tradable = tradable_terms(given)
+    return_with = partial(_total_return, backtest.measurer(market, ONE_RUN), given)
+
+    by_cost = {cost: return_with({"cost_bps": cost}) for cost in _COSTS_BPS}
+    fills = _delayed_fills(market, can_wait=backtest.compiles)
+    by_delay = {bars: return_with(changes) for bars, changes in fills.items()}
+
+    figures = {"break_even_bps": _break_even_bps(return_with, by_cost)}
     if tradable.cost_bps != given.cost_bps and tradable.fill != given.fill:
-        figures |= {"costly_return": by_cost[tradable.cost_bps], "late_return": by_delay[1]}
-    return figures, by_cost, by_delay
+        # Tradable terms add both a cost and a delay, so show what each does alone.
+        figures["costly_return"] = by_cost[tradable.cost_bps]
+        figures["late_return"] = by_delay[1]
+    return _Frictions(figures, by_cost, by_delay)
 
 
-def frictions(
+def measure_frictions(
     backtests: Sequence[Backtest], market: Market
 ) -> tuple[dict[str, dict[str, float]], pd.DataFrame, pd.DataFrame]:
-    """Each backtest's figures, and the returns by commission and by delay that they come from."""
-    by_cost, by_delay, figures, is_long = {}, {}, {}, suits_threads(market, backtests)
-    each = {b.name: begun(partial(_frictions_of, b, market), is_long) for b in backtests}
-    for name, found in each.items():
-        figures[name], by_cost[name], by_delay[name] = found()
-    costs = pd.DataFrame(by_cost, dtype=float).rename_axis("cost_bps")
-    delays = pd.DataFrame(by_delay, dtype=float).sort_index().rename_axis("bars_late")
-    return figures, costs, delays
+    """Re-run the backtests at a range of commissions and delays.
 
-
-def _depends_on_units(backtest: Backtest) -> bool:
-    options = backtest.options
-    return options.get("center") is False or "ve" in options
-
-
-def unit_warning(backtests: Iterable[Backtest]) -> list[str]:
-    """For searches, which are too costly to repeat in other units."""
-    names = [backtest.name for backtest in backtests if backtest.options.get("center") is False]
-    note = (
-        f"The results of {', '.join(names)} depend on the unit of the hedge's price, and so on any "
-        f"later split; `kalmanbt compare` shows how much. {_CENTER}"
-    )
-    return [note] if names else []
-
-
-def in_other_units(backtests: Iterable[Backtest], market: Market) -> dict[str, list[float]]:
-    """By name, the returns of those that depend on the unit of the hedges' prices.
-
-    In the present unit there is one only for a backtest whose own result has whole shares.
+    Return each one's figures by its name, such as `break_even_bps`. Then come two tables of total
+    returns with a column for each backtest: one by `cost_bps`, and one by `bars_late`.
     """
-    found = {}
-    for backtest in filter(_depends_on_units, backtests):
-        fractional, others = backtest.on(whole_shares=False), len(market.symbols) - 1
-        units = (1.0, _SPLIT, _CENTS)[not backtest.account.whole_shares :]
-        markets = (market.scaled(np.r_[1.0, [unit] * others][:, np.newaxis]) for unit in units)
-        found[backtest.name] = [fractional.measure(m).metrics.total_return[0] for m in markets]
-    return found
+    use_threads = suits_threads(market, backtests)
+    pending = {
+        backtest.name: start_work(partial(_measure_one, backtest, market), use_threads)
+        for backtest in backtests
+    }
 
+    figures = {}
+    by_cost = {}
+    by_delay = {}
+    for name, finish in pending.items():
+        figures[name], by_cost[name], by_delay[name] = finish()
 
-def unit_notes(
-    results: Iterable[Result], in_others: Mapping[str, list[float]], market: Market
-) -> list[str]:
-    """Say how far the returns move when the hedges are quoted in other units."""
-    ranges, centrable = [], False
-    for result in (result for result in results if result.method in in_others):
-        returns = [result.metrics["total_return"], *in_others[result.method]][-3:]
-        if np.ptp(returns) > _NOTICEABLE:
-            ranges.append(f"{result.method} {', '.join(map(gain, returns))}")
-            centrable |= "center" in result.params
-    hedges = "/".join(market.symbols[1:])
-    remedy = f" {_CENTER}" if centrable else ""
-    note = (
-        f"The result depends on the unit of {hedges}'s price. As it is, after a 4:1 split, and in "
-        f"cents: {'; '.join(ranges)}.{remedy}"
-    )
-    return [note] if ranges else []
+    cost_table = pd.DataFrame(by_cost, dtype=float).rename_axis("cost_bps")
+    delay_table = pd.DataFrame(by_delay, dtype=float).sort_index().rename_axis("bars_late")
+    return figures, cost_table, delay_table

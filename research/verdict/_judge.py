@@ -1,7 +1,8 @@
-"""The one judge: give it a search, and get a verdict.
+"""The judge, which tests whether the best run of a search did better than luck.
 
-A search that can be repeated is run again, whole, on histories with no edge. One that cannot is
-bootstrapped. Which command asked plays no part, so one backtest has one verdict.
+A search is all that one command tried. One that can be repeated is run again, whole, on simulated
+histories with no edge. One that is too costly to repeat has its out-of-sample returns bootstrapped.
+Which command asked plays no part, so one backtest has one verdict.
 """
 
 from collections.abc import Sequence
@@ -13,39 +14,57 @@ import pandas as pd
 from kalmanbt.analytics import RESAMPLES, Edge, tradable_terms
 from kalmanbt.engines.compiled import most_filters
 from kalmanbt.feeds import Market, Progress, quiet
-from kalmanbt.research.backtests import Backtest, doubt_about, is_compiled
-from kalmanbt.research.search import Grid, seconds_a_run, thinned
-from kalmanbt.research.verdict._bootstrap import OutOfSample
-from kalmanbt.research.verdict._histories import GIVEN, TRADABLE, Repeated, edge_of, repeat
+from kalmanbt.research.backtests import Backtest, disagreement_reason, is_compiled
+from kalmanbt.research.search import Grid, seconds_per_run, thin_grid
+from kalmanbt.research.verdict._bootstrap import OutOfSampleSearch
+from kalmanbt.research.verdict._histories import (
+    GIVEN,
+    TRADABLE,
+    SimulatedRuns,
+    repeat,
+    simulated_edge,
+)
 from kalmanbt.settings import EvidenceSettings, Scope, Settings, check_options
 
-# Points that are repeated on every history. On two sets of terms and 199 histories, the first
-# comes to about 100,000 backtests. The others are for runs that cost more.
-_IN_KERNEL, _COMPILED, _IN_PYTHON = 256, 64, 12
-_MOST_BATCHES = 12
+# The most grid points that are repeated on every history. On two sets of terms and 199 histories,
+# the first comes to about 100,000 backtests. The others are for runs that cost more.
+_MAX_POINTS_IN_KERNEL = 256
+_MAX_POINTS_COMPILED = 64
+_MAX_POINTS_IN_PYTHON = 12
+# Grids share those points, but each may keep this many.
+_MIN_POINTS = 4
+# The most combinations of settings that need a batch of their own, such as `train`.
+_MAX_BATCHES = 12
+
 # `--evidence auto` re-runs the user's code if that should take no longer than this for a single
-# run, or three times as long for a grid.
+# run, or a multiple of it for a grid.
 PATIENCE_SECONDS = 10.0
-_VERDICT = "the verdict"
+_GRID_PATIENCE_FACTOR = 3
+
+# What the judge is called in notes on options that have no effect.
+_SCOPE_NAME = "the verdict"
 
 
-class Trial(NamedTuple):
-    """The grids that were tried on one market, measured from bar `since`. Most hold one run.
+class MarketSearch(NamedTuple):
+    """What a search tried on one market, in a form that can be repeated on simulated histories.
 
-    Re-runs of the `doubted` backtests gave other numbers than Backtrader did.
+    There is a grid for each method, and a plain backtest is a grid of one point. Returns are
+    measured from bar `since`. Re-runs of the `unrepeatable` backtests differed from their results.
     """
 
     market: Market
     grids: Sequence[Grid]
     since: int
-    doubted: Sequence[Backtest] = ()
+    unrepeatable: Sequence[Backtest] = ()
 
 
 @dataclass(frozen=True)
 class Judgement:
-    """`tradable` has each single run's figures on tradable terms, by its symbols and method.
+    """The judge's verdict on a search, `edge`, and the figures that it found on the way.
 
-    `luck` has, for each market, what the methods that were re-run made of each history.
+    `tradable` has each plain backtest's return and Sharpe ratio on tradable terms, by (market name,
+    method). `luck` has a table for each market, of what each method made on each simulated history.
+    `scopes` declare the options that the test ignored, and `notes` name those that the user set.
     """
 
     edge: Edge
@@ -55,89 +74,160 @@ class Judgement:
     notes: Sequence[str] = ()
 
 
-def tradable_figures(total_return: float, sharpe: float) -> dict[str, float]:
-    return {"tradable_return": float(total_return), "tradable_sharpe": float(sharpe)}
-
-
-def _affordable(grid: Grid, market: Market, among: int) -> Grid:
-    backtest, most = grid.extremes[0], _IN_PYTHON
-    if backtest.sleeve and is_compiled(backtest):
-        most = _COMPILED if most_filters(backtest.sleeve, market) else _IN_KERNEL
-    return thinned(grid, max(most // among, 4), _MOST_BATCHES)
-
-
-def _is_slow(grid: Grid, market: Market, simulations: int) -> bool:
-    if not (grid.backtest.compiles and grid.backtest.user_code):
-        return not grid.backtest.compiles
-    seconds = seconds_a_run(grid, market) * len(grid) * simulations
-    return seconds > PATIENCE_SECONDS * (3 if len(grid) > 1 else 1)
-
-
-def _tried(trials: Sequence[Trial], kept: int) -> str:
-    grids, count = trials[0].grids, sum(map(len, trials[0].grids))
-    if len(trials) > 1:
-        return f"{count} methods on {len(trials)} symbols"
-    if kept < count:
-        return f"{kept:,} settings spread over the {count:,}"
-    what = "settings" if any(grid.axes for grid in grids) else "methods"
-    return f"{count:,} {what}" if count > 1 else ""
-
-
-def _luck_table(part: Repeated) -> pd.DataFrame:
-    """Each method on each history, on the given terms."""
-    names, runs = [grid.backtest.name for grid in part.grids], part.simulated_metrics(GIVEN)
-    kept = {n: getattr(runs, n).ravel() for n in ("sharpe", "total_return", "spread_return")}
-    table = pd.DataFrame({"method": names * len(part.simulated), **kept})
-    return table.dropna(subset="total_return").reset_index(drop=True)
-
-
-def _simulated(trials: Sequence[Trial], settings: Settings, progress: Progress) -> Judgement:
-    evidence, parts, obstacles, any_slow = settings.evidence, list[Repeated](), list[str](), False
-    for market, every, since, doubted in trials:
-        grids = [_affordable(grid, market, len(every)) for grid in every]
-        slow = [g.backtest.name for g in grids if _is_slow(g, market, evidence.simulations)]
-        left = {backtest.name: doubt_about(backtest) for backtest in doubted}
-        for name in slow if evidence.evidence == "auto" else ():
-            left.setdefault(name, f"re-running {name} is slow (--evidence full does it)")
-        obstacles += left.values()
-        any_slow |= bool(slow)
-        for on_noise in (evidence, None):
-            if own := [g for g in grids if (g.backtest.name in left) == (on_noise is None)]:
-                parts.append(repeat(market, own, since, on_noise, progress, settings.job.workers))
-    tried = _tried(trials, sum(map(len, grids)))
-    scope = Scope(_VERDICT, [] if any_slow else ["evidence"], reason="no code is slow to re-run")
-    found = Judgement(edge_of(parts, tried, next(iter(obstacles), "")), scopes=[scope])
-    for part in (part for part in parts if not any(grid.axes for grid in part.grids)):
-        found.luck.setdefault(part.market.name, _luck_table(part))
-        runs = part.metrics(TRADABLE)
-        for grid, *measures in zip(part.grids, runs.total_return, runs.sharpe, strict=True):
-            found.tradable[part.market.name, grid.backtest.name] = tradable_figures(*measures)
-    return found
-
-
-def _bootstrapped(search: OutOfSample, settings: EvidenceSettings) -> Judgement:
-    terms = tradable_terms(search.terms)
-    again = search.given if terms == search.terms else search.again(terms)
-    figures = {(c.symbol, c.method): tradable_figures(*search.measures(c)) for c in again}
-    idle = ["evidence"] if settings.simulations >= RESAMPLES else ["evidence", "simulations"]
-    reason = f"it is a bootstrap, of {RESAMPLES - 1:,} samples at the least"
-    return Judgement(search.edge(again, settings), figures, {}, [Scope(_VERDICT, idle, (), reason)])
-
-
 def judge(
-    search: Sequence[Trial] | OutOfSample,
+    search: Sequence[MarketSearch] | OutOfSampleSearch,
     settings: Settings,
     progress: Progress | None,
     obstacle: str = "",
 ) -> Judgement:
-    """`obstacle` is any reason, already known, why there can be no verdict."""
-    if settings.evidence.evidence == "off" or obstacle:
-        reason = "--evidence is off" if settings.evidence.evidence == "off" else obstacle
-        found = Judgement(Edge(tradable_terms(settings.account), obstacle=reason))
-    elif isinstance(search, OutOfSample):
-        found = _bootstrapped(search, settings.evidence)
+    """Test whether the best run of a search did better than luck, after costs and delay.
+
+    `obstacle` is any reason, already known, why there can be no verdict. With one, or with
+    --evidence off, nothing is run and the verdict is "untested".
+    """
+    if settings.evidence.evidence == "off":
+        obstacle = "--evidence is off"
+
+    if obstacle:
+        judgement = Judgement(Edge(tradable_terms(settings.account), obstacle=obstacle))
+    elif isinstance(search, OutOfSampleSearch):
+        judgement = _judge_by_bootstrap(search, settings.evidence)
     else:
-        found = _simulated(search, settings, progress or quiet)
-    reason = found.edge.obstacle
-    untested = Scope(_VERDICT, ["simulations", "seed"] if reason else [], reason=reason)
-    return replace(found, notes=check_options(settings.evidence.chosen, [untested, *found.scopes]))
+        judgement = _judge_by_simulation(search, settings, progress or quiet)
+
+    why_untested = judgement.edge.obstacle
+    ignored = ["simulations", "seed"] if why_untested else []
+    scopes = [Scope(_SCOPE_NAME, ignored, reason=why_untested), *judgement.scopes]
+    return replace(judgement, notes=check_options(settings.evidence.chosen, scopes))
+
+
+def tradable_figures(total_return: float, sharpe: float) -> dict[str, float]:
+    """Name a run's return and Sharpe ratio on tradable terms, as a result's metrics have them."""
+    return {"tradable_return": float(total_return), "tradable_sharpe": float(sharpe)}
+
+
+def _judge_by_simulation(
+    searches: Sequence[MarketSearch], settings: Settings, progress: Progress
+) -> Judgement:
+    """Judge a search by repeating it on simulated histories of each of its markets.
+
+    A backtest that is unrepeatable, or too slow, is run on the real history only. The search then
+    gets no verdict, but the other methods still get their figures.
+    """
+    evidence = settings.evidence
+    workers = settings.job.workers
+    parts: list[SimulatedRuns] = []
+    obstacles: list[str] = []
+    any_slow = False
+
+    for market, full_grids, since, unrepeatable in searches:
+        grids = [_affordable_grid(grid, market, len(full_grids)) for grid in full_grids]
+        slow_names = [
+            grid.backtest.name for grid in grids if _is_slow(grid, market, evidence.simulations)
+        ]
+        any_slow |= bool(slow_names)
+
+        why_skipped = {backtest.name: disagreement_reason(backtest) for backtest in unrepeatable}
+        if evidence.evidence == "auto":
+            for name in slow_names:
+                why_skipped.setdefault(name, f"re-running {name} is slow (--evidence full does it)")
+        obstacles += why_skipped.values()
+
+        to_simulate = [grid for grid in grids if grid.backtest.name not in why_skipped]
+        skipped = [grid for grid in grids if grid.backtest.name in why_skipped]
+        if to_simulate:
+            parts.append(repeat(market, to_simulate, since, evidence, progress, workers))
+        if skipped:
+            parts.append(repeat(market, skipped, since, None, progress, workers))
+
+    description = _describe_search(searches, points_kept=sum(map(len, grids)))
+    edge = simulated_edge(parts, description, obstacles[0] if obstacles else "")
+    tradable, luck = _figures_by_method(parts)
+    ignored = [] if any_slow else ["evidence"]
+    scope = Scope(_SCOPE_NAME, ignored, reason="no code is slow to re-run")
+    return Judgement(edge, tradable, luck, [scope])
+
+
+def _affordable_grid(grid: Grid, market: Market, grid_count: int) -> Grid:
+    """Thin one of `grid_count` grids to a size that can be repeated on every simulated history."""
+    backtest = grid.extremes[0]
+    if not (backtest.sleeve and is_compiled(backtest)):
+        max_points = _MAX_POINTS_IN_PYTHON
+    elif most_filters(backtest.sleeve, market):  # The filter is stepped outside the kernel.
+        max_points = _MAX_POINTS_COMPILED
+    else:
+        max_points = _MAX_POINTS_IN_KERNEL
+    return thin_grid(grid, max(max_points // grid_count, _MIN_POINTS), _MAX_BATCHES)
+
+
+def _is_slow(grid: Grid, market: Market, simulations: int) -> bool:
+    """Whether repeating a grid on every history would take too long for `--evidence auto`.
+
+    A `bt.Strategy` always would, and a built-in method never. A user's estimator or rule is timed.
+    """
+    if not grid.backtest.compiles:
+        return True
+    if not grid.backtest.user_code:
+        return False
+    seconds = seconds_per_run(grid, market) * len(grid) * simulations
+    return seconds > PATIENCE_SECONDS * (_GRID_PATIENCE_FACTOR if len(grid) > 1 else 1)
+
+
+def _describe_search(searches: Sequence[MarketSearch], points_kept: int) -> str:
+    """Say what was tried, as in "3 methods", for the verdict's sentence. A lone run gives ""."""
+    grids = searches[0].grids
+    points = sum(map(len, grids))
+    if len(searches) > 1:
+        return f"{points} methods on {len(searches)} symbols"
+    if points_kept < points:
+        return f"{points_kept:,} settings spread over the {points:,}"
+    noun = "settings" if any(grid.axes for grid in grids) else "methods"
+    return f"{points:,} {noun}" if points > 1 else ""
+
+
+def _figures_by_method(
+    parts: Sequence[SimulatedRuns],
+) -> tuple[dict[tuple[str, str], dict[str, float]], dict[str, pd.DataFrame]]:
+    """Collect the `tradable` figures and `luck` tables of a `Judgement`. A sweep has neither."""
+    tradable: dict[tuple[str, str], dict[str, float]] = {}
+    luck: dict[str, pd.DataFrame] = {}
+    for part in parts:
+        if any(grid.axes for grid in part.grids):
+            continue
+        # Where a market has two parts, the one that was simulated comes first.
+        luck.setdefault(part.market.name, _luck_table(part))
+        metrics = part.metrics(TRADABLE)
+        runs = zip(part.grids, metrics.total_return, metrics.sharpe, strict=True)
+        for grid, total_return, sharpe in runs:
+            tradable[part.market.name, grid.backtest.name] = tradable_figures(total_return, sharpe)
+    return tradable, luck
+
+
+def _luck_table(part: SimulatedRuns) -> pd.DataFrame:
+    """Tabulate what each method made on each simulated history, on the given terms."""
+    methods = [grid.backtest.name for grid in part.grids]
+    metrics = part.simulated_metrics(GIVEN)
+    table = pd.DataFrame(
+        {
+            "method": methods * len(part.simulated),
+            "sharpe": metrics.sharpe.ravel(),
+            "total_return": metrics.total_return.ravel(),
+            "spread_return": metrics.spread_return.ravel(),
+        }
+    )
+    return table.dropna(subset="total_return").reset_index(drop=True)
+
+
+def _judge_by_bootstrap(search: OutOfSampleSearch, settings: EvidenceSettings) -> Judgement:
+    """Judge a search by a bootstrap of its out-of-sample accounts, as run on tradable terms."""
+    terms = tradable_terms(search.terms)
+    candidates = search.candidates if terms == search.terms else search.rerun(terms)
+    tradable = {
+        (candidate.symbol, candidate.method): tradable_figures(*search.return_and_sharpe(candidate))
+        for candidate in candidates
+    }
+
+    ignored = ["evidence"] if settings.simulations >= RESAMPLES else ["evidence", "simulations"]
+    reason = f"it is a bootstrap, of {RESAMPLES - 1:,} samples at the least"
+    scope = Scope(_SCOPE_NAME, ignored, reason=reason)
+    return Judgement(search.edge(candidates, settings), tradable, scopes=[scope])

@@ -1,4 +1,14 @@
-"""Backtests side by side, with the judge's verdict and the evidence behind it."""
+"""Run several methods on one market, and judge them: the work of `compare`, `trend` and `run`.
+
+The functions are in the order of the steps:
+
+1. Run each backtest once, on the user's terms. These are the results that the report shows.
+2. Check that re-runs give the same numbers, since the verdict rests on re-runs.
+3. Hand all the backtests to `judge` as one search. The best of several tries looks good even when
+   none has an edge, so there is one verdict, on the best, and it allows for how many were tried.
+4. Add the evidence on each method: an interval for its Sharpe ratio, how often luck matches it, and
+   what it earns at other costs and delays.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -11,23 +21,21 @@ from kalmanbt.analytics import Edge, cointegration_tests, luck_p_value, tradable
 from kalmanbt.engines import Result
 from kalmanbt.feeds import Market, Progress, quiet
 from kalmanbt.reports import BUY_AND_HOLD, Comparison, Evidence
-from kalmanbt.reports.pages import Sweep
 from kalmanbt.research.backtests import (
-    ENGINES_DISAGREE,
-    UNREPEATABLE,
     Backtest,
     ScriptedBacktest,
-    doubt_about,
+    disagreement_reason,
     repeats_itself,
     speed_notes,
     unrepeatable_note,
 )
-from kalmanbt.research.search import Grid, Search, Walk, thinned, walk
-from kalmanbt.research.verdict._bootstrap import Candidate, OutOfSample
-from kalmanbt.research.verdict._frictions import frictions, in_other_units, unit_notes, unit_warning
+from kalmanbt.research.search import Grid
+from kalmanbt.research.verdict._bootstrap import Candidate, OutOfSampleSearch
+from kalmanbt.research.verdict._frictions import measure_frictions
 from kalmanbt.research.verdict._intervals import sharpe_intervals
-from kalmanbt.research.verdict._judge import Judgement, Trial, judge, tradable_figures
-from kalmanbt.research.verdict._threads import begun, suits_threads
+from kalmanbt.research.verdict._judge import Judgement, MarketSearch, judge
+from kalmanbt.research.verdict._threads import start_work, suits_threads
+from kalmanbt.research.verdict._units import in_other_units, unit_notes, unit_warning
 from kalmanbt.settings import (
     COMPILED,
     AccountSettings,
@@ -39,87 +47,87 @@ from kalmanbt.settings import (
 )
 from kalmanbt.strategies import Script
 
-_MOST_WALKED_AGAIN = 100_000
+
+def compared(
+    market: Market,
+    backtests: Sequence[Backtest],
+    settings: Settings,
+    progress: Progress | None,
+    training_bars: int | None = None,
+) -> Comparison:
+    """Run the backtests side by side on one market, and judge them as one search.
+
+    With `training_bars`, also test the legs for cointegration, on that many bars and on all.
+    """
+    cointegration: Callable[[], dict[str, dict[str, float]]] = dict  # By default, no tests.
+    if training_bars is not None:
+        run_tests = partial(_test_cointegration, market, training_bars)
+        cointegration = start_work(run_tests, suits_threads(market, ()))
+
+    comparison = side_by_side(market, backtests, progress)
+    [comparison] = judged([comparison], backtests, settings, progress)
+    return replace(comparison, cointegration=cointegration())
 
 
-def _with_baseline(comparison: Comparison, first_bar: int) -> Comparison:
-    """A single symbol is set against buying and holding it."""
-    market, account = comparison.market, comparison.account
-    if len(market.symbols) > 1 or market.label:
-        return comparison
-    plain = replace(account, own=OwnTerms(), leverage=1.0, vol_target=None)
-    invested = (np.arange(len(market)) >= first_bar).astype(float)
-    script = Script(invested, np.ones((1, len(market))), first_bar)
-    held = ScriptedBacktest(plain, BUY_AND_HOLD, script, engine=comparison.results[0].engine).run(
-        market
-    )
-    notes = check_options(account.chosen, [Scope(BUY_AND_HOLD, ["leverage", "vol_target"])])
-    return replace(comparison, results=[*comparison.results, held]).noting(notes)
-
-
-def _unjudged(market: Market, results: list[Result], account: AccountSettings) -> Comparison:
-    return Comparison(market, results, account, Edge(tradable_terms(account)))
+def _test_cointegration(market: Market, training_bars: int) -> dict[str, dict[str, float]]:
+    """Test the log closes for cointegration, on any "training" bars and on "all" the bars."""
+    periods = {"training": market.log_close[:, :training_bars].copy(), "all": market.log_close}
+    return {name: cointegration_tests(logs) for name, logs in periods.items() if logs.size}
 
 
 def side_by_side(
     market: Market, backtests: Sequence[Backtest], progress: Progress | None
 ) -> Comparison:
-    """Not yet judged."""
+    """Run each backtest once on the market, and return the results together, with no verdict yet.
+
+    A single symbol also gets the result of buying and holding it.
+    """
     notes = [note for backtest in backtests for note in backtest.require(market)]
-    is_long = suits_threads(market, backtests)
-    units = begun(partial(in_other_units, [] if market.label else backtests, market), is_long)
-    begun(lambda: market.fingerprint, is_long)  # The market keeps it for the report.
+    is_portfolio = bool(market.label)
+
+    # On a long history, these two go on beside the backtests.
+    use_threads = suits_threads(market, backtests)
+    to_rescale = [] if is_portfolio else backtests
+    rescaled_returns = start_work(partial(in_other_units, to_rescale, market), use_threads)
+    start_work(lambda: market.fingerprint, use_threads)  # The market keeps it for the report.
+
     results = [backtest.run(market, progress or quiet) for backtest in backtests]
-    notes += unit_warning(backtests) if market.label else unit_notes(results, units(), market)
+    if is_portfolio:
+        notes += unit_warning(backtests)
+    else:
+        notes += unit_notes(results, rescaled_returns(), market)
+
+    # A bt.Strategy may set its own terms. If it runs alone, they are the comparison's too.
     account = results[0].account if len(results) == 1 else backtests[0].account
-    return _with_baseline(_unjudged(market, results, account).noting(notes), results[0].first_bar)
+    comparison = untested_comparison(market, results, account).noting(notes)
+    return add_buy_and_hold(comparison, results[0].first_bar)
 
 
-def _with_verdict(
-    comparison: Comparison, rerun: Sequence[Backtest], found: Judgement, settings: EvidenceSettings
+def untested_comparison(
+    market: Market, results: list[Result], account: AccountSettings
 ) -> Comparison:
-    """And the evidence behind it, for which the `rerun` backtests are tried on other terms."""
-    market, results = comparison.market, comparison.results
-    comparison = replace(comparison, edge=found.edge).noting(found.notes)
-    if settings.evidence == "off":
+    """Put results together in a comparison whose verdict is "untested"."""
+    return Comparison(market, results, account, Edge(tradable_terms(account)))
+
+
+def add_buy_and_hold(comparison: Comparison, first_bar: int) -> Comparison:
+    """Add the result of holding a single symbol from `first_bar` on, without leverage.
+
+    The comparison of a pair, a basket or a portfolio is returned as it is.
+    """
+    market = comparison.market
+    if len(market.symbols) > 1 or market.label:
         return comparison
-    luck = found.luck.get(market.name, pd.DataFrame(columns=["method", "sharpe"]))
-    simulated = {name: own.to_numpy(float) for name, own in luck.groupby("method")["sharpe"]}
-    rerun = [each for each in rerun if each.name in simulated or market.name not in found.luck]
-    figures, differences = sharpe_intervals(results, market, settings.seed)
-    costly, by_cost, by_delay = frictions(rerun, market)
-    for result, own in zip(results, figures.values(), strict=True):
-        own |= costly.get(result.method, {})
-        if result.method in simulated:
-            own["luck_p_value"] = luck_p_value(result.metrics["sharpe"], simulated[result.method])
-        own |= found.tradable.get((market.name, result.method), {})
-    evidence = Evidence(differences, by_cost, by_delay, luck)
-    return replace(comparison, evidence=evidence).with_figures(figures)
 
+    account = comparison.account
+    plain_account = replace(account, own=OwnTerms(), leverage=1.0, vol_target=None)
+    invested = (np.arange(len(market)) >= first_bar).astype(float)
+    script = Script(invested, np.ones((1, len(market))), first_bar)
+    engine = comparison.results[0].engine
+    result = ScriptedBacktest(plain_account, BUY_AND_HOLD, script, engine=engine).run(market)
 
-def _trial(comparison: Comparison, backtests: Sequence[Backtest], checks: bool) -> Trial:
-    """A strategy may have set its own terms, and its re-runs start from those."""
-    market, runs = comparison.market, list(zip(backtests, comparison.results, strict=False))
-    doubted = [b for b, result in runs if checks and not repeats_itself(b, market, result)]
-    grids = [Grid(backtest, {}).on(result.account) for backtest, result in runs]
-    since, idle = min(result.first_bar for _, result in runs), backtests[0].idle_bars(market)
-    return Trial(market.from_bar(idle) if idle else market, grids, since - idle, doubted)
-
-
-def _selection(
-    comparison: Comparison, reselected: Sequence[Backtest], account: AccountSettings
-) -> OutOfSample:
-    market, results = comparison.market, comparison.results
-    first = min(result.first_bar for result in results)
-
-    def again(terms: AccountSettings) -> list[Candidate]:
-        each = (replace(b, account=terms, engine=COMPILED).run(market) for b in reselected)
-        return [Candidate.of(result, market.index[first:]) for result in each]
-
-    tried = f"{len(results)} methods" if len(results) > 1 else ""
-    given = [Candidate.of(result, market.index[first:]) for result in results]
-    markets = {market.name: (market, reselected[0])}
-    return OutOfSample(tried, given, account, again, market.bars_a_year(first), markets)
+    notes = check_options(account.chosen, [Scope(BUY_AND_HOLD, ["leverage", "vol_target"])])
+    return replace(comparison, results=[*comparison.results, result]).noting(notes)
 
 
 def judged(
@@ -129,77 +137,113 @@ def judged(
     progress: Progress | None,
     reselected: Sequence[Backtest] = (),
 ) -> list[Comparison]:
-    """Judge the backtests on all the markets as one search.
+    """Judge the backtests on all the comparisons' markets as one search, and add the evidence.
 
-    Where a portfolio's pairs were selected, `reselected` holds those chosen on tradable terms.
+    Every comparison gets the same verdict. Where a portfolio's pairs were selected, `reselected`
+    holds the same backtests with the pairs that are chosen on tradable terms.
     """
-    trials = [_trial(each, backtests, settings.evidence.evidence != "off") for each in comparisons]
-    if reselected:
-        search = _selection(comparisons[0], reselected, settings.account)
-        found = judge(
-            search, settings, progress, max(map(doubt_about, trials[0].doubted), default="")
-        )
+    check_reruns = settings.evidence.evidence != "off"
+    searches = [_market_search(comparison, backtests, check_reruns) for comparison in comparisons]
+
+    if reselected:  # Selecting pairs on every simulated history would take too long.
+        out_of_sample = _selected_pairs_search(comparisons[0], reselected, settings.account)
+        obstacle = max(map(disagreement_reason, searches[0].unrepeatable), default="")
+        judgement = judge(out_of_sample, settings, progress, obstacle)
     else:
-        found = judge(trials, settings, progress)
-    done = []
-    for comparison, (_, grids, _, doubted) in zip(comparisons, trials, strict=True):
-        used = [grid.backtest for grid in grids]
-        comparison = comparison.noting([*map(unrepeatable_note, doubted), *speed_notes(used)])
-        done.append(_with_verdict(comparison, used, found, settings.evidence))
-    return done
+        judgement = judge(searches, settings, progress)
+
+    with_verdicts = []
+    for comparison, search in zip(comparisons, searches, strict=True):
+        as_run = [grid.backtest for grid in search.grids]
+        notes = [*map(unrepeatable_note, search.unrepeatable), *speed_notes(as_run)]
+        comparison = comparison.noting(notes)
+        with_verdicts.append(add_verdict(comparison, as_run, judgement, settings.evidence))
+    return with_verdicts
 
 
-def _cointegration(market: Market, training_bars: int) -> dict[str, dict[str, float]]:
-    periods = {"training": market.log_close[:, :training_bars].copy(), "all": market.log_close}
-    return {name: cointegration_tests(bars) for name, bars in periods.items() if bars.size}
+def _market_search(
+    comparison: Comparison, backtests: Sequence[Backtest], check_reruns: bool
+) -> MarketSearch:
+    """Describe one market's backtests to the judge, each as a grid of one point.
+
+    With `check_reruns`, also find those whose re-runs differ from their result.
+    """
+    market = comparison.market
+    runs = list(zip(backtests, comparison.results, strict=False))  # Leaves out buy and hold.
+
+    unrepeatable = []
+    if check_reruns:
+        unrepeatable = [
+            backtest for backtest, result in runs if not repeats_itself(backtest, market, result)
+        ]
+
+    # A bt.Strategy may have set its own terms, and its re-runs start from those.
+    grids = [Grid(backtest, {}).with_account(result.account) for backtest, result in runs]
+
+    first_bar = min(result.first_bar for _, result in runs)
+    idle_bars = backtests[0].idle_bars(market)
+    if idle_bars:
+        market = market.from_bar(idle_bars)
+    return MarketSearch(market, grids, first_bar - idle_bars, unrepeatable)
 
 
-def compared(
-    market: Market,
-    backtests: Sequence[Backtest],
-    settings: Settings,
-    progress: Progress | None,
-    training_bars: int | None = None,
-) -> Comparison:
-    """Side by side on one market, and judged. With `training_bars`, tested for cointegration."""
-    tests: Callable[[], dict[str, dict[str, float]]] = dict
-    if training_bars is not None:
-        tests = begun(partial(_cointegration, market, training_bars), suits_threads(market, ()))
-    [done] = judged([side_by_side(market, backtests, progress)], backtests, settings, progress)
-    return replace(done, cointegration=tests())
+def _selected_pairs_search(
+    comparison: Comparison, reselected: Sequence[Backtest], account: AccountSettings
+) -> OutOfSampleSearch:
+    """Describe a portfolio of selected pairs to the judge, as out-of-sample accounts."""
+    market = comparison.market
+    results = comparison.results
+    first_bar = min(result.first_bar for result in results)
+    dates = market.index[first_bar:]
 
+    def rerun(terms: AccountSettings) -> list[Candidate]:
+        backtests = (replace(backtest, account=terms, engine=COMPILED) for backtest in reselected)
+        return [Candidate.of(backtest.run(market), dates) for backtest in backtests]
 
-def judged_sweep(search: Search, swept: Sweep, winner: Backtest) -> Comparison:
-    """Of the best run, measured from the bar on which all runs trade."""
-    market, since, result = search.market, search.first_common_bar, swept.winner
-    tried, obstacle = (
-        [Trial(market, search.as_used(), since)],
-        "" if swept.agrees else ENGINES_DISAGREE,
+    return OutOfSampleSearch(
+        description=f"{len(results)} methods" if len(results) > 1 else "",
+        candidates=[Candidate.of(result, dates) for result in results],
+        terms=account,
+        rerun=rerun,
+        bars_a_year=market.bars_a_year(first_bar),
+        markets={market.name: (market, reselected[0])},
     )
-    found = judge(tried, search.settings, search.progress, obstacle)
-    comparison = Comparison(market, [result], result.account, found.edge).noting(found.notes)
-    if found.edge.tradable is not None:
-        run = replace(winner, account=tradable_terms(result.account)).measure(market, since=since)
-        figures = tradable_figures(run.metrics.total_return[0], run.metrics.sharpe[0])
-        comparison = comparison.with_figures({result.method: figures})
-    return _with_baseline(comparison, since)
 
 
-def judged_walk(search: Search, walked: Walk) -> Comparison:
-    """On tradable terms the walk is made again, and its choices with it."""
-    market, settings, account = search.market, search.settings, walked.accounts[0]
+def add_verdict(
+    comparison: Comparison,
+    backtests: Sequence[Backtest],
+    judgement: Judgement,
+    settings: EvidenceSettings,
+) -> Comparison:
+    """Add the judge's verdict to a comparison, and unless --evidence is off, the evidence for it.
 
-    def candidates(made: Walk) -> list[Candidate]:
-        return [Candidate.of(each, each.equity.index) for each in made.accounts]
+    Each result gains an interval for its Sharpe ratio, and any figures that the judge has on it.
+    The `backtests` are also re-run at other costs and delays.
+    """
+    market = comparison.market
+    results = comparison.results
+    comparison = replace(comparison, edge=judgement.edge).noting(judgement.notes)
+    if settings.evidence == "off":
+        return comparison
 
-    def again(terms: AccountSettings) -> list[Candidate]:
-        most = _MOST_WALKED_AGAIN // len(search.grids)
-        grids = [thinned(grid.on(terms), most, most) for grid in search.grids]
-        return candidates(walk(replace(search.afresh(), grids=grids, out=None)))
+    luck = judgement.luck.get(market.name, pd.DataFrame(columns=["method", "sharpe"]))
+    simulated_sharpes = {
+        method: sharpes.to_numpy(float) for method, sharpes in luck.groupby("method")["sharpe"]
+    }
+    if market.name in judgement.luck:
+        # A backtest that was too slow or unrepeatable to simulate is not re-run here either.
+        backtests = [backtest for backtest in backtests if backtest.name in simulated_sharpes]
 
-    a_year = market.bars_a_year(account.first_bar)
-    markets = {market.name: (market, search.backtests[0])}
-    tried = OutOfSample("2 accounts", candidates(walked), account.account, again, a_year, markets)
-    found = judge(tried, settings, search.progress, UNREPEATABLE if walked.notes else "")
-    done = _unjudged(market, walked.accounts, account.account).noting(walked.notes)
-    return _with_baseline(_with_verdict(done, [], found, settings.evidence), account.first_bar)
+    figures_by_method, differences = sharpe_intervals(results, market, settings.seed)
+    friction_figures, by_cost, by_delay = measure_frictions(backtests, market)
+    for result, figures in zip(results, figures_by_method.values(), strict=True):
+        method = result.method
+        figures.update(friction_figures.get(method, {}))
+        if method in simulated_sharpes:
+            sharpe = result.metrics["sharpe"]
+            figures["luck_p_value"] = luck_p_value(sharpe, simulated_sharpes[method])
+        figures.update(judgement.tradable.get((market.name, method), {}))
+
+    evidence = Evidence(differences, by_cost, by_delay, luck)
+    return replace(comparison, evidence=evidence).with_figures(figures_by_method)

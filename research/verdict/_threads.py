@@ -1,4 +1,4 @@
-"""On a long history, compiled work can go on beside the main thread's."""
+"""Run compiled work on a thread beside the main one, where a long history makes that pay."""
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -8,19 +8,28 @@ from kalmanbt.engines.compiled import LONG_HISTORY
 from kalmanbt.feeds import Market
 from kalmanbt.research.backtests import Backtest
 
-Done = TypeVar("Done")
+Value = TypeVar("Value")
 
 
 def suits_threads(market: Market, backtests: Iterable[Backtest]) -> bool:
-    """Otherwise the time goes to Python, and threads only hinder each other."""
-    return len(market) >= LONG_HISTORY and all(b.compiles and not b.user_code for b in backtests)
+    """Whether these backtests gain from running on threads.
+
+    Those on a short history, or with code of the user's, may spend their time in Python. There,
+    threads only hinder each other.
+    """
+    return len(market) >= LONG_HISTORY and all(
+        backtest.compiles and not backtest.user_code for backtest in backtests
+    )
 
 
-def begun(work: Callable[[], Done], on_a_thread: bool) -> Callable[[], Done]:
-    """Call what this returns, once, for the result."""
+def start_work(work: Callable[[], Value], on_a_thread: bool) -> Callable[[], Value]:
+    """Start `work` on a thread if asked to, and return a function that gives its result.
+
+    Without a thread, the work is only done when that function is called, so call it just once.
+    """
     if not on_a_thread:
         return work
     pool = ThreadPoolExecutor(1)
-    result = pool.submit(work).result
+    future = pool.submit(work)
     pool.shutdown(wait=False)
-    return result
+    return future.result

@@ -20,7 +20,7 @@ from helpers import (
 from kalmanbt.analytics._significance import NullHistories, best_of_p_value, late_shares
 from kalmanbt.filters import estimate_trend
 from kalmanbt.research.search._grid import grids_of
-from kalmanbt.research.search._thinning import thinned
+from kalmanbt.research.search._thinning import thin_grid
 from kalmanbt.runners import compare, run, scan, signal, sweep, trend, walkforward
 
 pytestmark = pytest.mark.slow
@@ -180,8 +180,8 @@ def test_thinning_keeps_the_ends_and_every_choice():
     _, backtest = market_and_backtest(PAIR, "kalman")
     axes = {"alpha": "1e-7:1e-3:log1000", "threshold": "0.5:2:100", "center": [False, True]}
     [grid] = grids_of(axes, [backtest])
-    few = thinned(grid, 256, 12)
-    assert 200 < len(few) <= 256 and thinned(few, 256, 12).shape == few.shape
+    few = thin_grid(grid, 256, 12)
+    assert 200 < len(few) <= 256 and thin_grid(few, 256, 12).shape == few.shape
     for name, values in grid.axes.items():
         assert list(few.axes[name][[0, -1]]) == list(values[[0, -1]])
 
