@@ -63,7 +63,7 @@ def _top_runs(scores: Floats, count: int) -> Ints:
     return contenders[np.argsort(-scores[contenders], kind="stable")][:count]
 
 
-def _run_sweep(search: Search) -> tuple[tuple[Sweep, Backtest], bool]:
+def _sweep_once(search: Search) -> tuple[tuple[Sweep, Backtest], bool]:
     """Sweep once. Return (findings, winner's backtest), and whether the winner's re-run agreed."""
     market = search.market
     grids = search.grids
@@ -123,5 +123,5 @@ def rank(search: Search) -> tuple[Sweep, Backtest]:
 
     Return the sweep's findings, and the backtest of its best run.
     """
-    (sweep, winner), _ = search.run_with_fallback(_run_sweep)
+    (sweep, winner), _ = search.run_with_fallback(_sweep_once)
     return sweep, winner
