@@ -1,4 +1,4 @@
-"""Terminal tables, charts, HTML and result folders."""
+"""Reports on backtests: terminal tables, charts, HTML pages and result folders."""
 
 from kalmanbt.reports._comparison import BUY_AND_HOLD, FIXED, WALK_FORWARD, Comparison, Evidence
 from kalmanbt.reports._format import gain

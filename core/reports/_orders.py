@@ -1,4 +1,4 @@
-"""From a backtest's last bar and a user's holdings to orders."""
+"""The orders that take a user's holdings to the position on a backtest's last bar."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,100 +12,154 @@ from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats
 from kalmanbt.reports._format import Table, number
 
+# The kinds of order that are sure to fill, unlike limits and stops.
 CERTAIN = ("Market", "Close")
-# A difference worth less than this is rounding in the user's file.
+# A difference worth less money than this is rounding in the user's file.
 LEAST_VALUE = 0.01
+# A position below this fraction of the symbol's largest is floating-point error.
+_DUST = 1e-9
+_MAX_UNTRADED_LISTED = 50
 
 
 def shares_text(shares: float) -> str:
+    """Format a number of shares: with no decimals if it is whole, and otherwise with four."""
     return number(shares, 0 if float(shares).is_integer() else 4)
 
 
+def _order_text(shares: float) -> str:
+    """Word an order for signed shares, as in "sell 83". No shares give an empty string."""
+    if not shares:
+        return ""
+    side = "buy" if shares > 0 else "sell"
+    return f"{side} {shares_text(abs(shares))}"
+
+
+def _list_shares(shares: Mapping[str, float]) -> list[str]:
+    return [f"{symbol} {shares_text(count)}" for symbol, count in shares.items()]
+
+
 def ordered_shares(market: Market, books: Books) -> tuple[Floats, Floats]:
-    """The backtest's shares a bar earlier and now, each once its market orders have filled."""
+    """Return the shares of each symbol that a backtest wanted a bar before its last, and wants now.
+
+    Both count the market orders given by then as filled, even those that are still pending.
+    """
     filled = holdings(market, books.entries)
-    before, now = filled[-1].copy(), filled[-1].copy()
-    for order in (order for order in books.pending if order.kind in CERTAIN):
-        now[order.leg] += order.shares
-        before[order.leg] += order.shares if order.bar < len(market) - 1 else 0.0
-    largest = np.maximum(np.abs(filled).max(axis=0), np.abs(now))
-    before, now = (np.where(np.abs(each) > 1e-9 * largest, each, 0.0) for each in (before, now))
-    return before, now
+    before = filled[-1].copy()
+    now = filled[-1].copy()
+    for order in books.pending:
+        if order.kind in CERTAIN:
+            now[order.leg] += order.shares
+            if order.bar < len(market) - 1:
+                before[order.leg] += order.shares
+
+    dust = _DUST * np.maximum(np.abs(filled).max(axis=0), np.abs(now))
+    return np.where(np.abs(before) > dust, before, 0.0), np.where(np.abs(now) > dust, now, 0.0)
 
 
 @dataclass(frozen=True)
 class Orders:
-    """`table` has a row for each symbol of the model that is held, wanted or ordered."""
+    """The orders that lead from the shares held to the model's target.
+
+    Attributes:
+        table: A row for each symbol of the model, or for a portfolio each that is held or wanted.
+            It has the shares `held`, the `target`, the signed `order`, and the last `close`.
+        others: The shares held of symbols that the model does not trade.
+        notes: Warnings for the report.
+    """
 
     table: pd.DataFrame
     others: dict[str, float]
     notes: list[str]
 
     @classmethod
-    def of(
-        cls,
-        market: Market,
-        books: Books,
-        stated: Mapping[str, float] | None,
+    def from_backtest(
+        cls, market: Market, books: Books, user_holdings: Mapping[str, float] | None
     ) -> "Orders":
-        before, target = ordered_shares(market, books)
-        table = pd.DataFrame(
-            {"expected": before, "target": target, "close": market.close[:, -1]}, market.symbols
-        )
-        held = {s: size for s, size in (stated or {}).items() if s in table.index}
-        others = {s: size for s, size in (stated or {}).items() if size and s not in held}
-        table["held"] = (
-            before if stated is None else pd.Series(held, table.index, float).fillna(0.0)
-        )
+        """Work out the orders that lead from a user's holdings to a backtest's last position.
 
-        def differs(column: str) -> pd.Series:
+        Without `user_holdings`, they lead from the position that the backtest had a bar earlier.
+        """
+        expected, target = ordered_shares(market, books)
+        table = pd.DataFrame(
+            {"expected": expected, "target": target, "close": market.close[:, -1]}, market.symbols
+        )
+        others = {}
+        if user_holdings is None:
+            table["held"] = expected
+        else:
+            held = {}
+            for symbol, shares in user_holdings.items():
+                if symbol in table.index:
+                    held[symbol] = shares
+                elif shares:
+                    others[symbol] = shares
+            table["held"] = pd.Series(held, table.index, float).fillna(0.0)
+
+        def differs_from_held(column: str) -> pd.Series:
             return ((table[column] - table["held"]) * table["close"]).abs() >= LEAST_VALUE
 
-        table["order"] = (table["target"] - table["held"]).where(differs("target"), 0.0)
-        astray, notes = table[differs("expected") & differs("target")].iterrows(), []
-        details = (f"{s} {shares_text(r.held)} for {shares_text(r.expected)}" for s, r in astray)
-        if listed := listing(details):
+        table["order"] = (table["target"] - table["held"]).where(differs_from_held("target"), 0.0)
+
+        notes = []
+        unexpected = table[differs_from_held("expected") & differs_from_held("target")]
+        mismatches = listing(
+            f"{symbol} {shares_text(row.held)} instead of {shares_text(row.expected)}"
+            for symbol, row in unexpected.iterrows()
+        )
+        if mismatches:
             notes.append(
-                f"Your holdings are not what the model held a bar earlier: {listed}. An order was "
-                "missed, revised prices changed a past decision, or --trade-from and --cash are "
-                "not your account's. The orders make up the difference."
+                f"Your holdings are not what the model held a bar earlier: {mismatches}. An order "
+                "was missed, revised prices changed a past decision, or --trade-from and --cash "
+                "are not your account's. The orders make up the difference."
             )
         if others:
-            listed = listing((f"{s} {shares_text(shares)}" for s, shares in others.items()), 50)
-            notes.append(f"Left alone, since the model does not trade them: {listed}.")
-        used = table[["target", "held"]].any(axis=1) | (not market.label)
-        return cls(table[used].rename_axis("symbol"), others, notes)
+            untraded = listing(_list_shares(others), _MAX_UNTRADED_LISTED)
+            notes.append(f"Left alone, since the model does not trade them: {untraded}.")
 
-    def as_given(self) -> "Orders":
-        """For a bar whose orders were given on an earlier evening."""
-        if not (
-            listed := listing(f"{s} {shares_text(n)}" for s, n in self.shares("order").items())
-        ):
+        # A market with a label is a portfolio's, and may have hundreds of idle symbols.
+        is_listed = table[["target", "held"]].any(axis=1) | (not market.label)
+        return cls(table[is_listed].rename_axis("symbol"), others, notes)
+
+    def as_already_placed(self) -> "Orders":
+        """Return a copy with nothing to order, for a bar whose orders an earlier evening gave.
+
+        The target counts as held, and a note lists the orders.
+        """
+        due = listing(_list_shares(self.shares("order")))
+        if not due:
             return self
         note = (
-            f"These orders were due on an earlier evening, and are not given again: {listed}. "
+            f"These orders were due on an earlier evening, and are not given again: {due}. "
             "Give --holdings to see what is still to do."
         )
         table = self.table.assign(held=self.table["target"], order=0.0)
         return Orders(table, self.others, [note, *self.notes])
 
     def shares(self, column: str) -> dict[str, float]:
-        values = self.table[column]
-        return {s: float(v) + 0.0 for s, v in values.items() if v or column == "target"}
+        """Return the "held", "target" or "order" shares by symbol. Only targets include zeros."""
+        keep_zeros = column == "target"
+        return {
+            symbol: float(shares) + 0.0  # Adding zero turns -0.0 into 0.0.
+            for symbol, shares in self.table[column].items()
+            if shares or keep_zeros
+        }
 
     def frame(self, column: str) -> pd.DataFrame:
-        """With the columns of a file of holdings."""
-        shares = self.shares(column)
-        table = pd.DataFrame(shares.items(), columns=["symbol", "shares"])
+        """Return the "held", "target" or "order" shares, laid out like a file of holdings."""
+        table = pd.DataFrame(self.shares(column).items(), columns=["symbol", "shares"])
         return table.astype({"symbol": str, "shares": float})
 
     def shown(self, title: str) -> Table:
-        def order(shares: float) -> str:
-            return f"{'buy' if shares > 0 else 'sell'} {shares_text(abs(shares))}" if shares else ""
-
+        """Make the table that users read: each symbol's holding, target, order and close."""
         rows = [
-            [str(s), shares_text(r.held), shares_text(r.target), order(r.order), f"{r.close:.8g}"]
-            for s, r in self.table.iterrows()
+            [
+                str(symbol),
+                shares_text(row.held),
+                shares_text(row.target),
+                _order_text(row.order),
+                f"{row.close:.8g}",
+            ]
+            for symbol, row in self.table.iterrows()
         ]
         note = "" if self.table["order"].any() else "There is nothing to order."
         return Table(title, ["Symbol", "Held", "Target", "Order", "Close"], rows, note)

@@ -1,4 +1,4 @@
-"""What every runner returns."""
+"""`Report`, which every runner returns."""
 
 import html
 import os
@@ -43,11 +43,11 @@ class Report(Content):
 
     @property
     def charts(self) -> list[str]:
-        """The names that `plot` takes."""
+        """The names of this report's charts, which `plot` takes."""
         return [chart.name for chart in self._charts]
 
     def plot(self, name: str | None = None) -> "Figure":
-        """One chart as a Matplotlib figure; by default the first."""
+        """Draw one chart, by default the first, and return it as a Matplotlib figure."""
         for chart in self._charts:
             if name in (None, chart.name):
                 return chart.draw()
@@ -64,6 +64,7 @@ class Report(Content):
         return terminal_text(self)
 
     def _repr_html_(self) -> str:
+        """Show the page in a notebook, inside a frame that keeps its scripts and styles apart."""
         source = html.escape(page(self, render_charts(self), framed=True))
         style = "width:100%;height:820px;border:0"
         return f'<iframe sandbox="allow-scripts" srcdoc="{source}" style="{style}"></iframe>'

@@ -1,4 +1,4 @@
-"""The findings: one sentence, a small table, and the warnings that apply."""
+"""A verdict as a report gives it: one sentence, a small table, and the warnings that apply."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -11,12 +11,13 @@ from kalmanbt.engines import Result
 from kalmanbt.feeds import stamp
 from kalmanbt.reports._content import Section
 from kalmanbt.reports._format import (
+    HEADINGS,
     Table,
     gain,
+    metric_text,
     number,
+    params_text,
     probability,
-    settings_text,
-    shown,
     whole_percent,
 )
 from kalmanbt.settings import AccountSettings
@@ -26,8 +27,13 @@ SPREAD_NOTE = (
     "The spread return is not money: it is usually larger because the spread also moves when the "
     "estimator revises its hedge, and no position earns that."
 )
-_FEWEST_YEARS, _FAULTS_NAMED = 0.5, 3
-_FAULTS = {
+# A shorter history gets a warning.
+_MIN_YEARS = 0.5
+# In a shorter history, it is no surprise that one month makes most of the gain.
+_MIN_MONTHS_FOR_CONCENTRATION = 24
+_MAX_FAULTS_NAMED = 3
+# By the kind of a fault in the data: the noun that is counted, and the words that explain it.
+_FAULT_WORDING = {
     "stale": ("stale price", "where a close repeats the last"),
     "ticks": ("jump", "out and back within days, which look like bad ticks"),
     "dividends": ("jump", "at regular intervals, which look like unadjusted dividends"),
@@ -35,131 +41,181 @@ _FAULTS = {
 }
 
 
-def _terms(terms: AccountSettings) -> str:
+def _terms_text(terms: AccountSettings) -> str:
+    """Word an account's cost and fill, as in "at 5 bps and filled at the next close"."""
     cost = terms.cost_bps + terms.slippage_bps
     fees = "with its own fees" if terms.has_own_fees else f"at {cost:g} bps"
     return f"{fees} and filled at the {terms.fill.replace('-', ' ')}"
 
 
-def _outcome(edge: Edge, best: Best, with_symbol: bool) -> str:
-    name = best.method + (f" on {best.symbol}" if with_symbol else "")
-    name = "the portfolio" if with_symbol and best.symbol == "portfolio" else name
-    name += f" with {settings_text(best.params)}" if best.params else ""
-    name = f"the best of {edge.search} ({name})" if edge.search else name
+def _outcome_text(edge: Edge, best: Best, with_symbol: bool) -> str:
+    """Say which run was the best of a search, on what terms, and what it made."""
+    if not with_symbol:
+        name = best.method
+    elif best.symbol == "portfolio":
+        name = "the portfolio"
+    else:
+        name = f"{best.method} on {best.symbol}"
+    if best.params:
+        name += f" with {params_text(best.params)}"
+    if edge.search:
+        name = f"the best of {edge.search} ({name})"
+
     earned = f"made {gain(best.total_return)}" if best.trades else "made no trade"
-    return f"{_terms(best.terms)}, {name} {earned}"
+    return f"{_terms_text(best.terms)}, {name} {earned}"
 
 
 def _fault_text(fault: Fault) -> str:
+    """Describe one fault in the data, as a clause with its symbol, dates and likely cause."""
     dates = list(map(stamp, fault.dates))
     if fault.kind == "misaligned":
         return (
             f"from {dates[0]} to {dates[1]}, {fault.symbol} moves as {fault.other} did "
             f"{counted(fault.bars, 'bar')} before, so their dates look misaligned"
         )
-    what, cause = _FAULTS[fault.kind]
-    return f"{fault.symbol} has {counted(fault.bars, what)}, as on {listing(dates)}, {cause}"
+    noun, explanation = _FAULT_WORDING[fault.kind]
+    return f"{fault.symbol} has {counted(fault.bars, noun)}, as on {listing(dates)}, {explanation}"
 
 
-def _faults_sentence(edge: Edge, outcome: str) -> str:
-    causes = "; ".join(map(_fault_text, edge.faults[:_FAULTS_NAMED]))
-    causes += "; and more" if edge.faults[_FAULTS_NAMED:] else ""
+def _faulty_data_verdict(edge: Edge, outcome: str) -> str:
+    """Word the verdict on an edge that rests on faults in the data."""
+    causes = "; ".join(map(_fault_text, edge.faults[:_MAX_FAULTS_NAMED]))
+    if len(edge.faults) > _MAX_FAULTS_NAMED:
+        causes += "; and more"
+
     text = f"Untradable: the edge may be a fault in the data; {outcome}, but {causes}."
-    if (best := edge.repaired) is None:
-        return f"{text} Check those prices."
-    rest = f"{gain(best.total_return)} (p = {probability(best.p_value)})"
-    return f"{text} Without its gains from those it made {rest}. Check those prices."
+    if edge.repaired is not None:
+        earned = f"{gain(edge.repaired.total_return)} (p = {probability(edge.repaired.p_value)})"
+        text += f" Without its gains from those faults it made {earned}."
+    return f"{text} Check those prices."
 
 
 def verdict_sentence(edge: Edge, *, with_symbol: bool = False) -> str:
+    """Word the verdict that leads a report: whether the best run could be traded, and why.
+
+    `with_symbol` also names the run's market, for a search that covered several.
+    """
     best = edge.tradable
     if best is None:
         return f"Untested, because {edge.obstacle}."
-    outcome, odds = _outcome(edge, best, with_symbol), f"(p = {probability(best.p_value)})"
+
+    outcome = _outcome_text(edge, best, with_symbol)
+    p_value = f"(p = {probability(best.p_value)})"
     if edge.verdict == "untested":
         return f"Untested, because {edge.obstacle}: {outcome}."
     if edge.faults:
-        return _faults_sentence(edge, f"{outcome} {odds}")
+        return _faulty_data_verdict(edge, f"{outcome} {p_value}")
     if edge.verdict == "tradable":
-        return f"Tradable: {outcome}, more than chance would give {odds}."
-    shortfall = f", no more than chance could give {odds}" if best.p_value > LEVEL else ""
+        return f"Tradable: {outcome}, more than chance would give {p_value}."
+
+    shortfall = f", no more than chance could give {p_value}" if best.p_value > LEVEL else ""
     if edge.verdict == "luck":
         return f"Luck could explain this: {outcome}{shortfall}."
     return f"Untradable: the edge goes once orders cost money and take time; {outcome}{shortfall}."
 
 
 def edge_json(edge: Edge) -> dict[str, object]:
-    best, terms = edge.tradable, edge.terms
-    found = ("p_value", "method", "total_return", "sharpe", "symbol", "params")
+    """Describe a verdict for `--json`. The best run's figures are None if there was no such run."""
+    best_run_keys = ("p_value", "method", "total_return", "sharpe", "symbol", "params")
     return {
         "verdict": edge.verdict,
-        **{name: getattr(best, name, None) for name in found},
-        "cost_bps": terms.cost_bps,
-        "slippage_bps": terms.slippage_bps,
-        "fill": terms.fill,
-        "given_p_value": edge.given and edge.given.p_value,
+        **{key: getattr(edge.tradable, key, None) for key in best_run_keys},
+        "cost_bps": edge.terms.cost_bps,
+        "slippage_bps": edge.terms.slippage_bps,
+        "fill": edge.terms.fill,
+        "given_p_value": edge.given.p_value if edge.given else None,
         "reason": edge.obstacle or None,
         "faults": [fault._asdict() | {"dates": list(fault.dates)} for fault in edge.faults],
-        "repaired_p_value": edge.repaired and edge.repaired.p_value,
+        "repaired_p_value": edge.repaired.p_value if edge.repaired else None,
     }
+
+
+def _findings_cell(name: str, metrics: Mapping[str, float]) -> str:
+    """Format one metric for the table of findings, which is blank where a run lacks it."""
+    if name not in metrics:
+        return ""
+    unit = " bps" if name.endswith("bps") and math.isfinite(metrics[name]) else ""
+    return metric_text(name, metrics) + unit
 
 
 def findings_table(
     runs: Mapping[str, Mapping[str, float]], edge: Edge, break_even: bool = True
 ) -> Table | None:
-    """Each run's return as the user asked for it, and as cost and delay are added."""
+    """Tabulate each run's return on the user's terms, and then as cost and delay are added.
+
+    `runs` has each one's metrics by its name. There is no table if the search was not judged.
+    """
     if edge.tradable is None:
         return None
-    is_split = any("late_return" in metrics for metrics in runs.values())
-    columns = {
+
+    headings = {
         "total_return": "As run",
         "costly_return": f"At {edge.terms.cost_bps:g} bps",
         "late_return": "Bar late",
-        "tradable_return": "Both" if is_split else "Cost and delay",
-        "tradable_sharpe": "Its Sharpe",
-    } | ({"break_even_bps": "Break-even"} if break_even else {})
-    columns = {key: title for key, title in columns.items() if any(key in m for m in runs.values())}
+        "tradable_return": HEADINGS["tradable_return"],
+        "tradable_sharpe": "Net Sharpe",
+    }
+    if break_even:
+        headings["break_even_bps"] = "Break-even"
+    columns = [name for name in headings if any(name in metrics for metrics in runs.values())]
 
-    def cell(key: str, metrics: Mapping[str, float]) -> str:
-        unit = " bps" if key.endswith("bps") and math.isfinite(metrics.get(key, math.nan)) else ""
-        return shown(key, metrics) + unit if key in metrics else ""
-
-    rows = [[name, *(cell(key, metrics) for key in columns)] for name, metrics in runs.items()]
-    note = f"The test is {edge.test}." if edge.verdict != "untested" else ""
-    return Table("", ["", *columns.values()], rows, note)
+    header = ["", *(headings[name] for name in columns)]
+    rows = [
+        [run, *(_findings_cell(name, metrics) for name in columns)] for run, metrics in runs.items()
+    ]
+    notes = []
+    if "tradable_sharpe" in columns:
+        notes.append("Net Sharpe is after cost and delay.")
+    if edge.verdict != "untested":
+        notes.append(f"The test is {edge.test}.")
+    return Table("", header, rows, " ".join(notes))
 
 
 def concentration_warnings(results: Iterable[Result]) -> list[str]:
-    """Say so when, in two years or more, one month made most of a gain."""
-    found = []
+    """Warn if, in a history of two years or more, one month made most of a method's gain.
+
+    Gains compound, so "most" means that the month's growth is above the square root of the whole.
+    """
+    clauses = []
     for result in results:
-        months, growth = period_returns(result.growth, "M"), 1 + result.metrics["total_return"]
-        if len(months) >= 24 and 1 < growth < (1 + months.max()) ** 2:
-            rest = gain(growth / (1 + months.max()) - 1)
-            found.append(f"without {months.idxmax()}, {result.method} made {rest} as run")
-    return [f"One month made most of the gain: {'; '.join(found)}."] if found else []
+        months = period_returns(result.growth, "M")
+        if len(months) < _MIN_MONTHS_FOR_CONCENTRATION:
+            continue
+        growth = 1 + result.metrics["total_return"]
+        best_month_growth = 1 + months.max()
+        if 1 < growth < best_month_growth**2:
+            remainder = gain(growth / best_month_growth - 1)
+            clauses.append(f"without {months.idxmax()}, {result.method} made {remainder} as run")
+    return [f"One month made most of the gain: {'; '.join(clauses)}."] if clauses else []
 
 
-def brevity_warnings(dates: pd.DatetimeIndex) -> list[str]:
-    """A Sharpe's error depends on the years it covers, however many bars they hold."""
+def short_history_warnings(dates: pd.DatetimeIndex) -> list[str]:
+    """Warn if the traded dates span less than half a year.
+
+    A Sharpe ratio's standard error is about 1 / sqrt(years), however many bars those years hold.
+    """
     years = years_spanned(dates)
-    if years >= _FEWEST_YEARS:
+    if years >= _MIN_YEARS:
         return []
+
     days = counted(math.ceil(years * 365.25), "day")
     text = f"Only {days} traded: too short to support a CAGR or a Sharpe."
     if years:
-        text += f" Chance alone moves a Sharpe by {number(1.96 / math.sqrt(years), 0)} either way."
+        margin_95 = 1.96 / math.sqrt(years)
+        text += f" Chance alone moves a Sharpe by {number(margin_95, 0)} either way."
     return [text]
 
 
-def overfitting_section(deflated: float, overfitting: float) -> Section:
+def overfitting_section(deflated_sharpe: float, overfitting_probability: float) -> Section:
+    """Make the section that gives a search's two measures of overfitting, and explains them."""
     rows = [
-        ["Deflated Sharpe ratio", number(deflated)],
-        ["Probability of backtest overfitting", whole_percent(overfitting)],
+        ["Deflated Sharpe ratio", number(deflated_sharpe)],
+        ["Probability of backtest overfitting", whole_percent(overfitting_probability)],
     ]
     note = (
-        "Neither is part of the verdict. Both are on the terms as run. The first takes trials as "
-        "independent, so it falls as a grid gets finer, and it counts a rising market as skill. "
-        "The second is how often the best on half of the history is below the median on the rest."
+        "These measures are on the terms as run, and are not part of the verdict. The deflated "
+        "Sharpe ratio takes trials as independent, so it falls as a grid gets finer, and it counts "
+        "a rising market as skill. The probability of overfitting is how often the best trial on "
+        "half of the history is below the median on the other half."
     )
-    return Section("Signs of overfitting", tables=[Table("", ["", ""], rows, note)])
+    return Section("Signs of overfitting", tables=[Table("", ["Measure", "Value"], rows, note)])

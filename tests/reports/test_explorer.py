@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from helpers import SHORT, make_pair
-from kalmanbt.reports._extremes import extremes
+from kalmanbt.reports._extremes import extreme_indices
 from kalmanbt.reports.explorer import _cells, _payload
 from kalmanbt.reports.render._html import page as page_of
 from kalmanbt.runners import compare, portfolio, run, scan, sweep, trend, walkforward
@@ -195,9 +195,9 @@ def test_a_heatmap_tells_each_cells_best_run(opened):
 
 @pytest.mark.long
 def test_a_long_history_is_thinned_and_keeps_its_extremes(opened, monkeypatch):
-    monkeypatch.setattr(_payload, "_MOST_BARS", 600)
-    monkeypatch.setattr(_payload, "_FEWEST_BARS", 20)
-    monkeypatch.setattr(_payload, "_MOST_TRADES", 20)
+    monkeypatch.setattr(_payload, "_MAX_BARS", 600)
+    monkeypatch.setattr(_payload, "_MIN_LIMIT", 20)
+    monkeypatch.setattr(_payload, "_MAX_TRADES", 20)
     prices = make_pair(bars=3000)
     prices.index = pd.date_range("2021-03-01", periods=3000, freq="min", tz="Europe/Paris")
     report = compare(prices, methods="kalman", **QUICK)
@@ -220,14 +220,14 @@ def test_a_long_history_is_thinned_and_keeps_its_extremes(opened, monkeypatch):
 
 def test_thinned_trades_include_those_from_when_the_account_was_small():
     trades = pd.DataFrame({"profit": [-5, 1, 20, -900], "return": [-0.5, 0.01, 0.02, -0.03]})
-    assert _payload._largest(trades, 2)["profit"].tolist() == [-5, -900]
+    assert _payload._largest_trades(trades, 2)["profit"].tolist() == [-5, -900]
 
 
 @pytest.mark.parametrize("count", [999, 1000, 1001, 5003])
 def test_thinning_keeps_every_series_high_and_low_even_at_the_end(count):
     series = np.random.default_rng(count).uniform(5, 6, (3, count))
     series[0, -2], series[1, -3], series[2, : count // 2] = 9, 1, np.nan
-    kept = extremes(series, 120)
+    kept = extreme_indices(series, 120)
     assert len(kept) <= 122 and kept[0] == 0 and kept[-1] == count - 1
     for extreme in (np.nanmin, np.nanmax):
         assert (extreme(series[:, kept], axis=1) == extreme(series, axis=1)).all()
@@ -235,7 +235,7 @@ def test_thinning_keeps_every_series_high_and_low_even_at_the_end(count):
 
 def test_a_huge_surface_keeps_its_best_and_worst_cells():
     values = np.random.default_rng(0).normal(size=(900, 700))
-    kept = values[np.ix_(*_cells._places(values))]
+    kept = values[np.ix_(*_cells._thin_axes(values))]
     assert kept.size < 42_000 and (kept.min(), kept.max()) == (values.min(), values.max())
 
 

@@ -51,7 +51,7 @@ def test_a_folder_holds_everything_and_opens_again(table_format):
 
 def test_a_long_table_is_written_in_pieces_to_the_same_bytes(monkeypatch):
     quick().save("whole")
-    monkeypatch.setattr(_folder, "_ROWS_AT_ONCE", 7)
+    monkeypatch.setattr(_folder, "_CHUNK_ROWS", 7)
     quick().save("pieces")
     assert snapshot("whole") == snapshot("pieces")
 

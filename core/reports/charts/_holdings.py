@@ -5,42 +5,65 @@ import pandas as pd
 
 from kalmanbt.engines import Result
 from kalmanbt.numerics import Ints
-from kalmanbt.reports.charts._canvas import LONG, SHORT, Canvas, times
+from kalmanbt.reports.charts._canvas import LONG, SHORT, Canvas, naive_times
 
-_MOST_NAMED = 30
+_MAX_NAMED_SLEEVES = 30
+_MAX_NAME_CHARS = 16
+_MAX_HEIGHT_INCHES = 7
 
 
-def _packed(trades: pd.DataFrame) -> Ints:
-    """As few rows as hold all trades side by side. A sleeve keeps its row while it can."""
-    busy_until: list[pd.Timestamp] = []
+def _pack_into_rows(trades: pd.DataFrame) -> Ints:
+    """Give each trade a row of the chart, using as few rows as keep trades from overlapping.
+
+    A sleeve goes back to its last row if that is free.
+    """
+    busy_until: list[pd.Timestamp] = []  # By row. An open trade's NaT never frees its row.
     last_row: dict[str, int] = {}
     rows = []
-    for name, entry, end in zip(trades["symbols"], trades["entry"], trades["exit"], strict=True):
-        free = [row for row, until in enumerate(busy_until) if until <= entry]
-        own = [row for row in free if row == last_row.get(name)]
-        last_row[name] = row = (own or free or [len(busy_until)])[0]
-        busy_until[row : row + 1] = [end]
+    for sleeve, entry, end in zip(trades["symbols"], trades["entry"], trades["exit"], strict=True):
+        free_rows = [row for row, until in enumerate(busy_until) if until <= entry]
+        if free_rows:
+            row = last_row[sleeve] if last_row.get(sleeve) in free_rows else free_rows[0]
+            busy_until[row] = end
+        else:
+            row = len(busy_until)
+            busy_until.append(end)
+        last_row[sleeve] = row
         rows.append(row)
     return np.array(rows)
 
 
-def holdings_chart(result: Result) -> Canvas:
-    """A row for each sleeve, or where there are many, for each slot."""
-    trades, dates = result.trades, result.equity.index
-    rows, names = pd.factorize(trades["symbols"])
-    if not (is_named := len(names) <= _MOST_NAMED):
-        rows = _packed(trades)
-        names = range(rows.max() + 1)
-    height = min((0.22 if is_named else 0.1) * len(names) + 0.5, 7)
-    canvas = Canvas(f"{result.method}: what was held when", [height], 1, 1.3 if is_named else 0.25)
+def draw_holdings(result: Result) -> Canvas:
+    """Draw a portfolio's trades as horizontal bars over time, coloured by their side.
+
+    Each sleeve has a named row. If there are too many for that, they share unnamed rows.
+    """
+    trades = result.trades
+    dates = result.equity.index
+    rows, sleeves = pd.factorize(trades["symbols"])
+    is_named = len(sleeves) <= _MAX_NAMED_SLEEVES
+    if is_named:
+        row_count = len(sleeves)
+    else:
+        rows = _pack_into_rows(trades)
+        row_count = int(rows.max()) + 1
+
+    row_height = 0.22 if is_named else 0.1
+    height = min(row_height * row_count + 0.5, _MAX_HEIGHT_INCHES)
+    title = f"{result.method}: what was held when"
+    canvas = Canvas(title, [height], right_margin=1.3 if is_named else 0.25)
     [ax] = canvas.axes
+
+    line_width = np.clip(40 * height / max(row_count, 1), 0.9, 7)
     for side, colour in (("long", LONG), ("short", SHORT)):
-        own = (trades["side"] == side).to_numpy()
-        spans = times(trades["entry"][own]), times(trades["exit"][own].fillna(dates[-1]))
-        width = np.clip(40 * height / max(len(names), 1), 0.9, 7)
-        ax.hlines(rows[own], *spans, colors=colour, linewidth=width)
-        [canvas.legend[side]] = ax.plot([], [], color=colour)
-    canvas.name_rows([name[:16] for name in names] if is_named else [])
+        is_on_side = (trades["side"] == side).to_numpy()
+        entries = naive_times(trades["entry"][is_on_side])
+        exits = naive_times(trades["exit"][is_on_side].fillna(dates[-1]))
+        ax.hlines(rows[is_on_side], entries, exits, colors=colour, linewidth=line_width)
+        [legend_sample] = ax.plot([], [], color=colour)
+        canvas.legend[side] = legend_sample
+
+    canvas.name_rows([name[:_MAX_NAME_CHARS] for name in sleeves] if is_named else [])
     canvas.label(0, "Sleeve" if is_named else "Open trades")
-    ax.set_ylim(max(len(names), 1) - 0.5, -0.5)
-    return canvas.dated(dates)
+    ax.set_ylim(max(row_count, 1) - 0.5, -0.5)  # The first row is at the top.
+    return canvas.with_date_axis(dates)

@@ -1,66 +1,97 @@
-"""A sweep's surface as cells, each with the settings and figures of its best run."""
+"""A sweep's surface as cells for the page's script, each with its best run's settings."""
 
 import numpy as np
 import pandas as pd
 
 from kalmanbt.numerics import Floats, Ints
-from kalmanbt.reports._extremes import extremes
-from kalmanbt.reports._format import setting
+from kalmanbt.reports._extremes import extreme_indices
+from kalmanbt.reports._format import setting_text
 from kalmanbt.reports._surface import Surface
-from kalmanbt.reports.explorer._packing import Buffer
+from kalmanbt.reports.explorer._packing import ArrayBuffer
 
-_MOST_CELLS, _MOST_ALONG_ONE = 40_000, 4_000
+_MAX_CELLS = 40_000
+_MAX_CELLS_ALONG_AXIS = 4_000
+# The metrics that hovering over a cell shows, beside its Sharpe ratio.
+_HOVER_METRICS = ("total_return", "max_drawdown", "trades")
 
 
-def _places(values: Floats) -> list[Ints]:
-    """Along each axis, few enough for a page, with the best and the worst cells among them."""
-    most = [min(size, _MOST_ALONG_ONE) for size in values.shape]
-    while np.prod(most) > _MOST_CELLS:
-        most[int(np.argmax(most))] = max(most) * 9 // 10
-    rows = (np.moveaxis(values, at, 0).reshape(size, -1) for at, size in enumerate(values.shape))
-    profiles = ([np.fmax.reduce(own, axis=1), np.fmin.reduce(own, axis=1)] for own in rows)
-    return list(map(extremes, profiles, most))
+def _thin_axes(sharpes: Floats) -> list[Ints]:
+    """Choose the indices to draw along each axis of a surface, so that its cells fit a page.
+
+    The best and the worst cells are among those drawn.
+    """
+    limits = [min(size, _MAX_CELLS_ALONG_AXIS) for size in sharpes.shape]
+    while np.prod(limits) > _MAX_CELLS:
+        longest = int(np.argmax(limits))
+        limits[longest] = limits[longest] * 9 // 10
+
+    indices = []
+    for axis, size in enumerate(sharpes.shape):
+        rows = np.moveaxis(sharpes, axis, 0).reshape(size, -1)
+        highs = np.fmax.reduce(rows, axis=1)
+        lows = np.fmin.reduce(rows, axis=1)
+        indices.append(extreme_indices([highs, lows], limits[axis]))
+    return indices
+
+
+def _pack_settings(surface: Surface, runs: Ints, buffer: ArrayBuffer) -> list[dict[str, object]]:
+    """Pack the value of each setting in some runs, as a list of labels and each run's code in it.
+
+    `runs` are flat indices into the surface.
+    """
+    settings: list[dict[str, object]] = []
+    indices_by_axis = np.unravel_index(runs, surface.sharpe.shape)
+    for (name, values), indices in zip(surface.axes.items(), indices_by_axis, strict=True):
+        used, codes = np.unique(indices, return_inverse=True)
+        labels = [setting_text(value) for value in values[used].tolist()]
+        settings.append({"name": name, "labels": labels, "codes": buffer.add(codes)})
+    return settings
 
 
 def surface_cells(
     surface: Surface,
-    kept: tuple[int, ...],
+    kept_axes: tuple[int, ...],
     title: str,
     table: pd.DataFrame,
     method: str,
-    buffer: Buffer,
+    buffer: ArrayBuffer,
 ) -> dict[str, object]:
-    """The `method` has a row in the `table` for each point of the surface's grid."""
-    runs = table[table["method"] == method]
-    values, best = surface.best_along(*kept), [surface.position[at] for at in kept]
-    places = [np.union1d(own, [at]) for own, at in zip(_places(values), best, strict=True)]
-    shown, axes = surface.best_runs(*kept)[np.ix_(*places)].ravel(), list(surface.axes.items())
-    settings = []
-    for (name, axis), picks in zip(
-        axes, np.unravel_index(shown, surface.sharpe.shape), strict=True
-    ):
-        used, codes = np.unique(picks, return_inverse=True)
-        labels = [setting(value) for value in axis[used].tolist()]
-        settings.append({"name": name, "labels": labels, "codes": buffer.add(codes)})
-    ticks = [
-        {
-            "name": axes[at][0],
-            "places": own.tolist(),
-            "labels": [setting(value, 3) for value in axes[at][1][own].tolist()],
-        }
-        for at, own in zip(kept, places, strict=True)
+    """Pack a sweep's surface over one or two axes, for render/surface.js to draw.
+
+    Each cell has the settings and metrics of its best run. The metrics come from the sweep's
+    `table` of runs, in which `method` has a row for each point of the surface's grid.
+    """
+    method_runs = table[table["method"] == method]
+    sharpes = surface.best_sharpes(*kept_axes)
+    winner = [surface.best_position[axis] for axis in kept_axes]
+    drawn_indices = [
+        np.union1d(indices, [winner_index])
+        for indices, winner_index in zip(_thin_axes(sharpes), winner, strict=True)
     ]
-    note = (
-        f"{len(shown):,} of {values.size:,} cells are drawn, the best and the worst among them. "
-        "The table runs has them all."
-    )
-    figures = ("total_return", "max_drawdown", "trades")
+    drawn_runs = surface.best_runs(*kept_axes)[np.ix_(*drawn_indices)].ravel()
+
+    grid_axes = list(surface.axes.items())
+    ticks = []
+    for axis, indices in zip(kept_axes, drawn_indices, strict=True):
+        name, values = grid_axes[axis]
+        labels = [setting_text(value, 3) for value in values[indices].tolist()]
+        ticks.append({"name": name, "places": indices.tolist(), "labels": labels})
+
+    note = ""
+    if len(drawn_runs) < sharpes.size:
+        note = (
+            f"{len(drawn_runs):,} of {sharpes.size:,} cells are drawn, the best and the worst "
+            'among them. The saved table "runs" has them all.'
+        )
+    star: list[float] = [*winner]
+    if len(kept_axes) == 1:  # On a line, the star's y is its Sharpe ratio.
+        star.append(float(np.nan_to_num(sharpes[winner[0]])))
     return {
         "title": title,
-        "note": note if len(shown) < values.size else "",
+        "note": note,
         "axes": ticks,
-        "settings": settings,
-        "best": best if len(kept) == 2 else [*best, float(np.nan_to_num(values[best[0]]))],
-        "sharpe": buffer.add(surface.sharpe.ravel()[shown]),
-        **{name: buffer.add(runs[name].to_numpy()[shown]) for name in figures},
+        "settings": _pack_settings(surface, drawn_runs, buffer),
+        "best": star,
+        "sharpe": buffer.add(surface.sharpe.ravel()[drawn_runs]),
+        **{name: buffer.add(method_runs[name].to_numpy()[drawn_runs]) for name in _HOVER_METRICS},
     }

@@ -1,4 +1,4 @@
-"""From results to views: panes of lines on the same bars, and the trades made on them."""
+"""Turning results into the explorer's views: panes of lines on the same bars, and their trades."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,11 +12,12 @@ from kalmanbt.engines import Result
 from kalmanbt.filters import MOST_LEGS
 from kalmanbt.numerics import Floats
 from kalmanbt.reports._comparison import colour_of
-from kalmanbt.reports.charts import BAND, INK
+from kalmanbt.reports.charts import BAND_SDS, INK
 from kalmanbt.rules import gap, ratio_names
 
-ACCOUNT = "The account"
+_ACCOUNT_VIEW = "The account"
 _LEG_COLOURS = (INK, "#8b949e", "#8C564B", "#6A3D9A", "#999933", "#882255", "#117733", "#44AA99")
+
 Unit = Literal["", "percent", "money"]
 # Each pane's title and unit, by the name of its line, from the top down. Estimates join the prices.
 PANES: dict[str, tuple[str, Unit]] = {
@@ -37,15 +38,25 @@ PANES: dict[str, tuple[str, Unit]] = {
     "drawdown": ("Drawdown", "percent"),
     "given_back": ("Drawdown", "money"),
 }
+# The columns of a basket's hedge ratios after the first.
 _LATER_RATIOS = ratio_names(MOST_LEGS)[1:]
-_COLUMNS = [*PANES, *_LATER_RATIOS, "hedge_ratio_sd", "score", "growth", "threshold"]
+# Every column of a result's bars that is drawn, or that something drawn is worked out from.
+_USED_COLUMNS = [*PANES, *_LATER_RATIOS, "hedge_ratio_sd", "score", "growth", "threshold"]
+# By the name of an option: the level of the score that it sets.
+_LEVELS = {"threshold": "entry", "exit_z": "exit", "stop_z": "stop"}
 
 
 @dataclass(frozen=True)
 class Line:
-    """It is one method's, one leg's, or both. A `level` is a threshold, drawn on both sides.
+    """One line in a pane of the explorer. The page's script reads these fields by name.
 
-    A `band` is shaded that far to either side of the values.
+    Attributes:
+        pane: A key of `PANES`.
+        values: One for each bar of the view, or a single number for a constant level.
+        method: The method that it belongs to. A price belongs to none.
+        leg: The index of the symbol that it belongs to, if it belongs to one.
+        level: "entry", "exit" or "stop" if it is a threshold, which is drawn on both sides of zero.
+        band: For each bar, how far to shade to either side of the value.
     """
 
     pane: str
@@ -59,9 +70,12 @@ class Line:
 
 @dataclass(frozen=True)
 class View:
-    """`trades` has the columns of a result's, its `method`, and the `leg` to mark it on.
+    """What the explorer shows at one time: the lines and trades of a market, sleeve or account.
 
-    `breaks` are the bars that follow a time in which nothing was watched.
+    Attributes:
+        trades: The columns of a result's trades, with each one's `method` and the `leg` on whose
+            price to mark it.
+        breaks: The bars that follow a gap, such as a time in which a sleeve was not selected.
     """
 
     name: str
@@ -72,103 +86,158 @@ class View:
     breaks: Sequence[int] = ()
 
 
-def _levels(result: Result) -> dict[str, float]:
-    own = {**result.params, **result.fitted}
-    names = {"threshold": "entry", "exit_z": "exit", "stop_z": "stop"}
-    levels = ((title, own.get(name)) for name, title in names.items())
-    return {title: float(at) for title, at in levels if isinstance(at, int | float) and at}
+def _constant_levels(result: Result) -> dict[str, float]:
+    """Return a result's entry, exit and stop levels, leaving out any that is unset or zero."""
+    params = {**result.params, **result.fitted}
+    levels = {}
+    for option, level in _LEVELS.items():
+        value = params.get(option)
+        if isinstance(value, int | float) and value:
+            levels[level] = float(value)
+    return levels
 
 
-def _lines(
-    result: Result, bars: Mapping[str, Floats], close: Floats | None, colour: str
+def _with_derived_columns(columns: Mapping[str, Floats], close: Floats | None) -> dict[str, Floats]:
+    """Add to a result's columns those that only the explorer shows: the gap, and drawdowns."""
+    # A method's own score goes in the z-score's pane.
+    series = {"zscore" if name == "score" else name: values for name, values in columns.items()}
+    if "estimate" in series and close is not None:
+        series["gap"] = gap(close, series["estimate"])
+    if "equity" in series:
+        growth = series.get("growth", series["equity"])
+        is_traded = ~np.isnan(growth)
+        series["drawdown"] = np.full(len(growth), np.nan)
+        series["drawdown"][is_traded] = drawdown(growth[is_traded])
+    if "profit" in series:  # A sleeve has no equity of its own, so its drawdown is in money.
+        peak_profit = np.fmax.accumulate(np.fmax(series["profit"], 0))
+        series["given_back"] = series["profit"] - peak_profit
+    return series
+
+
+def _method_lines(
+    result: Result, columns: Mapping[str, Floats], close: Floats | None, colour: str
 ) -> Iterator[Line]:
-    own = {"zscore" if name == "score" else name: values for name, values in bars.items()}
-    deviation = own.get("hedge_ratio_sd", np.array([np.nan]))
-    bands = {} if np.isnan(deviation).all() else {"hedge_ratio": BAND * deviation}
-    if "estimate" in own and close is not None:
-        own["gap"] = gap(close, own["estimate"])
-    if "equity" in own:
-        growth = own.get("growth", own["equity"])
-        traded = ~np.isnan(growth)
-        own["drawdown"] = np.full(len(growth), np.nan)
-        own["drawdown"][traded] = drawdown(growth[traded])
-    if "profit" in own:
-        own["given_back"] = own["profit"] - np.fmax.accumulate(np.fmax(own["profit"], 0))
-    for name in PANES:
-        if name in own and not np.isnan(own[name]).all():
-            yield Line(name, own[name], colour, result.method, band=bands.get(name))
+    """Yield one result's lines in a view: its series, a basket's further ratios, and its levels.
+
+    `columns` and `close`, which is the first symbol's, have a value for each bar of the view.
+    """
+    series = _with_derived_columns(columns, close)
+    bands = {}
+    if "hedge_ratio_sd" in series and not np.isnan(series["hedge_ratio_sd"]).all():
+        bands["hedge_ratio"] = BAND_SDS * series["hedge_ratio_sd"]
+
+    for pane in PANES:
+        if pane in series and not np.isnan(series[pane]).all():
+            yield Line(pane, series[pane], colour, result.method, band=bands.get(pane))
     for leg, name in enumerate(_LATER_RATIOS, 2):
-        if name in own:
-            yield Line("hedge_ratio", own[name], colour, result.method, leg)
-    if "zscore" in own:
-        fitted = [("entry", own["threshold"])] if "threshold" in own else []
-        for levels in (_levels(result).items(), fitted):
-            yield from (Line("zscore", at, colour, result.method, level=n) for n, at in levels)
+        if name in series:
+            yield Line("hedge_ratio", series[name], colour, result.method, leg)
+
+    if "zscore" in series:
+        for level, value in _constant_levels(result).items():
+            yield Line("zscore", value, colour, result.method, level=level)
+        if "threshold" in series:  # A fitted threshold, which may change over time.
+            yield Line("zscore", series["threshold"], colour, result.method, level="entry")
 
 
-def _view(
+def _first_leg(traded: str, symbols: Sequence[str]) -> int:
+    """Find the index in `symbols` of the first symbol in a trade's name, such as "KO/PEP".
+
+    A symbol may itself hold a slash, so the longest that matches is taken. No match gives 0.
+    """
+    matches = [symbol for symbol in symbols if f"{traded}/".startswith(f"{symbol}/")]
+    return symbols.index(max(matches, key=len)) if matches else 0
+
+
+def _build_view(
     name: str,
     frames: Sequence[tuple[Result, pd.DataFrame]],
     symbols: Sequence[str],
     trades: pd.DataFrame,
     methods: Sequence[str],
 ) -> View:
-    """Each frame has one result's lines, on some of the market's bars."""
-    closes = frames[0][0].closes
-    places, is_used = (
-        [closes.index.searchsorted(f.index) for _, f in frames],
-        np.zeros(len(closes), bool),
-    )
-    is_used[np.concatenate(places)] = True
-    bars, position = np.flatnonzero(is_used), is_used.cumsum() - 1
+    """Make a view of the prices of `symbols`, and of the lines in each result's frame.
+
+    A frame may cover only some of the market's bars. The view has every bar that any frame has.
+    `methods` are all those on the market, so that each has one colour in every view.
+    """
+    first_result, _ = frames[0]
+    closes = first_result.closes
+    bars_by_frame = [closes.index.searchsorted(frame.index) for _, frame in frames]
+    is_in_view = np.zeros(len(closes), bool)
+    is_in_view[np.concatenate(bars_by_frame)] = True
+    bars = np.flatnonzero(is_in_view)
+    row_of_bar = is_in_view.cumsum() - 1
+
     prices = [closes[symbol].to_numpy()[bars] for symbol in symbols]
-    lines = [Line("price", own, _LEG_COLOURS[leg], leg=leg) for leg, own in enumerate(prices)]
-    for (result, frame), own in zip(frames, places, strict=True):
-        columns = {
-            name: frame[name].to_numpy(float) for name in frame.columns.intersection(_COLUMNS)
-        }
-        for column, values in columns.items() if len(own) < len(bars) else ():
-            columns[column] = np.full(len(bars), np.nan)
-            columns[column][position[own]] = values
+    lines = [Line("price", price, _LEG_COLOURS[leg], leg=leg) for leg, price in enumerate(prices)]
+    for (result, frame), frame_bars in zip(frames, bars_by_frame, strict=True):
+        used_columns = frame.columns.intersection(_USED_COLUMNS)
+        columns = {column: frame[column].to_numpy(float) for column in used_columns}
+        if len(frame_bars) < len(bars):  # Fill the bars that this frame lacks with NaN.
+            for column, values in columns.items():
+                columns[column] = np.full(len(bars), np.nan)
+                columns[column][row_of_bar[frame_bars]] = values
         colour = colour_of(result.method, methods)
-        lines += _lines(result, columns, prices[0] if prices else None, colour)
-        # Only our own strategies have a signal.
-        for leg, symbol in enumerate(() if "signal" in columns else symbols):
-            shade = colour if len(symbols) == 1 else _LEG_COLOURS[leg]
-            held = result.positions[symbol].to_numpy()[bars]
-            lines.append(Line("shares", held, shade, result.method, leg))
-    legs = {name: _leg_of(name, symbols) for name in trades["symbols"].unique()}
+        lines += _method_lines(result, columns, prices[0] if prices else None, colour)
+
+        if "signal" not in columns:  # Only our own strategies have one. Show the shares instead.
+            for leg, symbol in enumerate(symbols):
+                leg_colour = colour if len(symbols) == 1 else _LEG_COLOURS[leg]
+                shares = result.positions[symbol].to_numpy()[bars]
+                lines.append(Line("shares", shares, leg_colour, result.method, leg))
+
+    legs = {traded: _first_leg(traded, symbols) for traded in trades["symbols"].unique()}
+    trades_with_legs = trades.assign(leg=trades["symbols"].map(legs))
     breaks = np.flatnonzero(np.diff(bars) > 1) + 1
-    marked = trades.assign(leg=trades["symbols"].map(legs))
-    return View(name, closes.index[bars], symbols, lines, marked, breaks.tolist())
+    return View(name, closes.index[bars], symbols, lines, trades_with_legs, breaks.tolist())
 
 
-def _leg_of(traded: str, symbols: Sequence[str]) -> int:
-    """The first of a trade's symbols, whose own names may hold a slash."""
-    leading = [symbol for symbol in symbols if f"{traded}/".startswith(f"{symbol}/")]
-    return symbols.index(max(leading, key=len)) if leading else 0
+def _sleeve_views(results: Sequence[Result], trades: pd.DataFrame) -> Iterator[View]:
+    """Yield a view of each sleeve that any of a portfolio's results had, in order of name."""
+    methods = [result.method for result in results]
+    trades_by_sleeve = dict(list(trades.groupby("symbols")))
+    names = {name for result in results for name, frame in result.sleeves.items() if len(frame)}
+    for name in sorted(names):
+        frames = [
+            (result, result.sleeves[name])
+            for result in results
+            if len(result.sleeves.get(name, ()))
+        ]
+        _, first_frame = frames[0]
+        sleeve_trades = trades_by_sleeve.get(name, trades[:0])
+        yield _build_view(name, frames, first_frame.attrs["symbols"], sleeve_trades, methods)
 
 
-def _parts(results: Sequence[Result], trades: pd.DataFrame) -> Iterator[View]:
-    """A portfolio's sleeves, or the symbols of a strategy that has too many for one pane."""
-    by_name, methods = dict(list(trades.groupby("symbols"))), [r.method for r in results]
-    for name in sorted({n for r in results for n, frame in r.sleeves.items() if len(frame)}):
-        frames = [(r, r.sleeves[name]) for r in results if len(r.sleeves.get(name, ()))]
-        yield _view(
-            name, frames, frames[0][1].attrs["symbols"], by_name.get(name, trades[:0]), methods
-        )
-    symbols = () if results[0].sleeves else results[0].symbols
-    legs = trades["symbols"].map({name: _leg_of(name, symbols) for name in by_name})
+def _symbol_views(results: Sequence[Result], trades: pd.DataFrame) -> Iterator[View]:
+    """Yield a view of each symbol's price, shares and trades, for a strategy that has many."""
+    methods = [result.method for result in results]
+    symbols = results[0].symbols
+    legs = {traded: _first_leg(traded, symbols) for traded in trades["symbols"].unique()}
+    trade_legs = trades["symbols"].map(legs)
+    # These frames have dates and no columns, since the account's view shows the lines.
+    frames = [(result, result.bars.iloc[result.first_bar :, :0]) for result in results]
     for leg, symbol in enumerate(symbols):
-        frames = [(r, r.bars.iloc[r.first_bar :, :0]) for r in results]
-        yield _view(symbol, frames, [symbol], trades[legs == leg], methods)
+        yield _build_view(symbol, frames, [symbol], trades[trade_legs == leg], methods)
 
 
-def views_of(name: str, results: Sequence[Result]) -> list[View]:
-    """For results on one market, from the first tradable bar. An account comes before its parts."""
-    frames = [(r, r.bars.iloc[r.first_bar :]) for r in results]
-    trades = pd.concat([r.trades.assign(method=r.method) for r in results], ignore_index=True)
-    first, methods = results[0], [result.method for result in results]
+def market_views(name: str, results: Sequence[Result]) -> list[View]:
+    """Make the explorer's views of the results on one market, from the first tradable bar on.
+
+    A pair, basket or trend has one view. A portfolio has one of its account and then one of each
+    sleeve. A strategy with too many symbols for one pane has its account's, and one of each symbol.
+    """
+    methods = [result.method for result in results]
+    frames = [(result, result.bars.iloc[result.first_bar :]) for result in results]
+    trades = pd.concat(
+        [result.trades.assign(method=result.method) for result in results], ignore_index=True
+    )
+    first = results[0]
     if not first.sleeves and len(first.symbols) <= MOST_LEGS:
-        return [_view(name, frames, first.symbols, trades, methods)]
-    return [_view(ACCOUNT, frames, (), trades[:0], methods), *_parts(results, trades)]
+        return [_build_view(name, frames, first.symbols, trades, methods)]
+
+    views = [_build_view(_ACCOUNT_VIEW, frames, (), trades[:0], methods)]
+    views += _sleeve_views(results, trades)
+    if not first.sleeves:
+        views += _symbol_views(results, trades)
+    return views

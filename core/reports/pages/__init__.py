@@ -1,4 +1,4 @@
-"""What each command's report says."""
+"""What each command's report says: a module for each, which builds a `Report`."""
 
 from kalmanbt.reports.pages._backtest_page import backtest_report
 from kalmanbt.reports.pages._check_page import Check, Leak, Wraparound, check_report

@@ -1,4 +1,4 @@
-"""The report of `compare`, `trend` and `run`."""
+"""The report of `compare`, `trend` and `run`, and the sections that other reports share with it."""
 
 import calendar
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -20,142 +20,191 @@ from kalmanbt.reports._format import (
     gain,
     metrics_table,
     number,
+    one_decimal,
+    params_text,
     percent,
     probability,
-    setting,
-    settings_text,
+    setting_text,
     slug,
-    tenths,
 )
 from kalmanbt.reports._report import Report
 from kalmanbt.reports._result_tables import evidence_tables, result_tables
 from kalmanbt.reports._verdict import (
     SPREAD_NOTE,
-    brevity_warnings,
     concentration_warnings,
     edge_json,
     findings_table,
+    short_history_warnings,
     verdict_sentence,
 )
 from kalmanbt.reports.charts import (
     drawdown_chart,
     evidence_charts,
     returns_chart,
-    rolling_chart,
+    rolling_sharpe_chart,
     signal_charts,
 )
 from kalmanbt.reports.pages._filter_fit import fit_sections
 from kalmanbt.settings import Settings
 
-_MOST_ROWS = 30
-_AS_RUN = (
+_DRAWDOWNS_SHOWN = 3
+_MAX_ANALYZER_ROWS = 30
+_MAX_ANALYZER_CHARS = 60
+_EVIDENCE_INTRODUCTION = (
     "These figures take each method alone, on the terms it was run with. They explain the verdict "
     "above, and do not replace it."
 )
 
 
+def _results_note(comparison: Comparison) -> str:
+    """Say when each method began to trade, on what terms, and what was fitted beforehand."""
+    dates = comparison.market.index
+    first_bar = min(result.first_bar for result in comparison.results)
+    starts = [f"Traded from {stamp(dates[first_bar])}"]
+    starts += [
+        f"{result.method} from {stamp(dates[result.first_bar])}"
+        for result in comparison.results
+        if result.first_bar > first_bar
+    ]
+    sentences = [f"{'; '.join(starts)}.", comparison.account.describe()]
+
+    if comparison.results_with("spread_return"):
+        sentences.append(SPREAD_NOTE)
+    fits = [
+        f"{result.method}: {params_text(result.fitted)}."
+        for result in comparison.results
+        if result.fitted
+    ]
+    if fits:
+        sentences += ["Fitted on training bars for", *fits]
+    return " ".join(sentences)
+
+
 def results_section(comparison: Comparison) -> Section:
-    dates, first = comparison.market.index, min(result.first_bar for result in comparison.results)
-    later = (
-        f"; {r.method} from {stamp(dates[r.first_bar])}"
-        for r in comparison.results
-        if r.first_bar > first
-    )
-    note = f"Traded from {stamp(dates[first])}{''.join(later)}. {comparison.account.describe()}"
-    note += f" {SPREAD_NOTE}" if comparison.having("spread_return") else ""
-    if fitted := [
-        f"{r.method}: {settings_text(r.fitted)}." for r in comparison.results if r.fitted
-    ]:
-        note = " ".join([note, "Fitted on training bars for", *fitted])
-    table = metrics_table(comparison.metrics, ACCOUNT_METRICS, note)
+    """Make the section with each method's metrics, and the charts of its return and drawdown."""
+    table = metrics_table(comparison.metrics, ACCOUNT_METRICS, _results_note(comparison))
     charts = [returns_chart(comparison), drawdown_chart(comparison)]
     return Section("Results", tables=[table], charts=charts, in_terminal=True)
 
 
 def evidence_section(comparison: Comparison, evidence: Evidence) -> Section:
+    """Make the section with the evidence on each method, and on the differences between them."""
     rows = [
-        [f"{d.better} over {d.worse}", number(d.difference), f"{number(d.low)} to {number(d.high)}"]
-        + ["more than noise" if d.low > 0 else "within noise"]
-        for d in evidence.differences.dropna().itertuples()
+        [
+            f"{lead.better} over {lead.worse}",
+            number(lead.difference),
+            f"{number(lead.low)} to {number(lead.high)}",
+            "more than noise" if lead.low > 0 else "within noise",
+        ]
+        for lead in evidence.differences.dropna().itertuples()
     ]
+    header = ["", "Lead in Sharpe", "95% interval", "Significance"]
     tables = [
         metrics_table(comparison.metrics, EVIDENCE_METRICS),
-        Table("Differences in Sharpe, as run", ["", "Lead", "95% interval", ""], rows),
+        Table("Differences in Sharpe, as run", header, rows),
     ]
-    return Section(
-        "The evidence in detail", [_AS_RUN], tables, evidence_charts(comparison, evidence)
-    )
+    charts = evidence_charts(comparison, evidence)
+    return Section("The evidence in detail", [_EVIDENCE_INTRODUCTION], tables, charts)
 
 
-def _returns_table(title: str, header: list[str], returns: pd.DataFrame) -> Table:
+def _shaded_returns_table(title: str, header: list[str], returns: pd.DataFrame) -> Table:
+    """Tabulate returns, each tinted by its size relative to the largest. NaN is left blank."""
     rows = [
-        [str(key), *("" if np.isnan(v) else gain(v) for v in row)]
-        for key, row in returns.iterrows()
+        [str(label), *("" if np.isnan(value) else gain(value) for value in row)]
+        for label, row in returns.iterrows()
     ]
     values = returns.fillna(0).to_numpy()
-    return Table(title, header, rows, shades=(values / (np.abs(values).max() or 1)).tolist())
+    largest = np.abs(values).max() or 1
+    return Table(title, header, rows, shades=(values / largest).tolist())
 
 
-def calendar_section(comparison: Comparison) -> Section:
-    yearly = pd.DataFrame({r.method: period_returns(r.growth, "Y") for r in comparison.results})
-    tables = [_returns_table("Return by year", ["Year", *yearly], yearly)]
-    spells = [
-        [result.method, percent(s.depth), stamp(s.peak), stamp(s.trough)]
-        + ["not yet" if pd.isna(s.recovery) else stamp(s.recovery), f"{s.bars:,}"]
-        for result in comparison.results
-        for s in drawdown_spells(result.growth, 3).itertuples()
+def _drawdowns_table(results: Iterable[Result]) -> Table:
+    """Tabulate the depth, dates and length of each result's deepest drawdowns."""
+    rows = [
+        [
+            result.method,
+            percent(spell.depth),
+            stamp(spell.peak),
+            stamp(spell.trough),
+            "not yet" if pd.isna(spell.recovery) else stamp(spell.recovery),
+            f"{spell.bars:,}",
+        ]
+        for result in results
+        for spell in drawdown_spells(result.growth, _DRAWDOWNS_SHOWN).itertuples()
     ]
-    tables.append(
-        Table("Worst drawdowns", ["", "Depth", "Peak", "Trough", "Recovered", "Bars"], spells)
-    )
-    for result in comparison.results:
-        monthly = period_returns(result.growth, "M")
-        grid = monthly.groupby([monthly.index.year, monthly.index.month]).first().unstack()
-        grid, header = grid.reindex(columns=range(1, 13)), ["Year", *calendar.month_abbr[1:]]
-        tables.append(_returns_table(f"Return by month: {result.method}", header, grid))
-    return Section("Over time", tables=tables, charts=[rolling_chart(comparison)])
+    header = ["", "Depth", "Peak", "Trough", "Recovered", "Length (bars)"]
+    return Table("Worst drawdowns", header, rows)
+
+
+def _monthly_table(result: Result) -> Table:
+    """Tabulate a result's returns, with a row for each year and a column for each month."""
+    monthly = period_returns(result.growth, "M")
+    by_year = monthly.groupby([monthly.index.year, monthly.index.month]).first().unstack()
+    by_year = by_year.reindex(columns=range(1, 13))
+    header = ["Year", *calendar.month_abbr[1:]]
+    return _shaded_returns_table(f"Return by month: {result.method}", header, by_year)
+
+
+def over_time_section(comparison: Comparison) -> Section:
+    """Make the section with yearly and monthly returns, worst drawdowns and the rolling Sharpe."""
+    results = comparison.results
+    yearly = pd.DataFrame({result.method: period_returns(result.growth, "Y") for result in results})
+    tables = [
+        _shaded_returns_table("Return by year", ["Year", *yearly], yearly),
+        _drawdowns_table(results),
+        *map(_monthly_table, results),
+    ]
+    return Section("Over time", tables=tables, charts=[rolling_sharpe_chart(comparison)])
 
 
 def _cointegration_table(comparison: Comparison) -> Table:
-    tests, is_pair = comparison.cointegration.values(), len(comparison.market.symbols) == 2
-    others = "The same, legs swapped" if is_pair else "The weakest, another leg as y"
-    largest = "larger of the two" if is_pair else "largest of all"
-    rows = [
-        [title, *(show(test[key]) for test in tests)]
-        for title, key, show in (
-            ("Engle-Granger statistic", "statistic", number),
-            (others, "statistic_reversed", number),
-            (f"p-value (the {largest})", "p_value", probability),
-            ("Johansen trace", "johansen_trace", number),
-            ("Its 5% critical value", "johansen_critical_5pct", number),
-            ("Half-life of the prices (bars)", "half_life", tenths),
-        )
-    ]
-    note = "A p-value under 0.05 suggests cointegration. Only the training test was known in time."
-    return Table(
-        "", ["Cointegration", *(f"{name} bars" for name in comparison.cointegration)], rows, note
+    """Tabulate the cointegration tests, with a column for each period that was tested."""
+    if len(comparison.market.symbols) == 2:
+        reversed_label = "Engle-Granger, legs swapped"
+        p_value_label = "p-value (larger of both tests)"
+    else:
+        reversed_label = "Engle-Granger, weakest other y"
+        p_value_label = "p-value (largest of all tests)"
+    figures = (
+        ("Engle-Granger statistic", "statistic", number),
+        (reversed_label, "statistic_reversed", number),
+        (p_value_label, "p_value", probability),
+        ("Johansen trace", "johansen_trace", number),
+        ("Johansen 5% critical value", "johansen_critical_5pct", number),
+        ("Half-life of the prices (bars)", "half_life", one_decimal),
     )
 
+    header = ["Cointegration", *(f"{period} bars" for period in comparison.cointegration)]
+    rows = [
+        [label, *(format_value(tests[key]) for tests in comparison.cointegration.values())]
+        for label, key, format_value in figures
+    ]
+    note = "A p-value under 0.05 suggests cointegration. Only the training test was known in time."
+    return Table("", header, rows, note)
 
-def _flattened(value: object, path: str) -> Iterator[list[str]]:
+
+def _flatten(value: object, path: str) -> Iterator[list[str]]:
+    """Yield a table's row for each leaf of nested mappings: its dotted path, and its value."""
     if isinstance(value, Mapping):
         for key, item in value.items():
-            yield from _flattened(item, f"{path}.{key}" if path else str(key))
+            yield from _flatten(item, f"{path}.{key}" if path else str(key))
     else:
-        yield [path, setting(value)[:60]]
+        yield [path, setting_text(value)[:_MAX_ANALYZER_CHARS]]
 
 
 def _analyzers_table(result: Result) -> Table:
-    each = (_flattened(found, name) for name, found in result.analyzers.items())
-    rows = [row for found in each for row in islice(found, _MOST_ROWS)]
-    note = f"The first {_MOST_ROWS} values of each. record.json has them all."
+    """Tabulate the first values from each of the user's Backtrader analyzers."""
+    rows: list[list[str]] = []
+    for name, analysis in result.analyzers.items():
+        rows += islice(_flatten(analysis, name), _MAX_ANALYZER_ROWS)
+    note = f"The first {_MAX_ANALYZER_ROWS} values of each analyzer. record.json has them all."
     return Table("", ["", result.method], rows, note)
 
 
 def _sections(comparison: Comparison) -> Iterator[Section]:
-    """A trend is read from the filter down, and a pair from its returns."""
+    """Yield the sections on one market. A trend's start with its filter, a pair's with returns."""
     signals = Section("Signals", charts=signal_charts(comparison))
-    is_trend = comparison.having("estimate") or comparison.having("trending")
+    is_trend = bool(comparison.results_with("estimate") or comparison.results_with("trending"))
     if is_trend:
         yield signals
     yield results_section(comparison)
@@ -164,7 +213,7 @@ def _sections(comparison: Comparison) -> Iterator[Section]:
     if signals.charts and not is_trend:
         yield signals
     if comparison.evidence:
-        yield calendar_section(comparison)
+        yield over_time_section(comparison)
     if comparison.cointegration:
         yield Section("Cointegration", tables=[_cointegration_table(comparison)], in_terminal=True)
     if tables := [_analyzers_table(result) for result in comparison.results if result.analyzers]:
@@ -172,22 +221,35 @@ def _sections(comparison: Comparison) -> Iterator[Section]:
     yield from fit_sections(comparison)
 
 
-def labelled(section: Section, title: str, prefix: str) -> Section:
-    """A section as one of several markets' in the same report. Its charts are renamed in place."""
+def label_with_market(section: Section, market_name: str, chart_prefix: str) -> Section:
+    """Mark a section as one market's, for a report that covers several.
+
+    The name goes in the title, and in each table's corner if that is empty. The charts are renamed
+    in place, with `chart_prefix`, so that their files differ from the other markets'.
+    """
     for chart in section.charts:
-        chart.name = f"{prefix}-{chart.name}"
-    tables = [replace(t, header=[t.header[0] or title, *t.header[1:]]) for t in section.tables]
-    return replace(section, title=f"{title}: {section.title}", tables=tables)
+        chart.name = f"{chart_prefix}-{chart.name}"
+    tables = [
+        replace(table, header=[table.header[0] or market_name, *table.header[1:]])
+        for table in section.tables
+    ]
+    return replace(section, title=f"{market_name}: {section.title}", tables=tables)
 
 
 def comparison_warnings(comparison: Comparison) -> list[str]:
-    return brevity_warnings(comparison.results[0].equity.index) + concentration_warnings(
-        comparison.tried
-    )
+    """List the warnings that follow a verdict: too short a history, or a gain made in one month."""
+    traded_dates = comparison.results[0].equity.index
+    return [
+        *short_history_warnings(traded_dates),
+        *concentration_warnings(comparison.strategy_results),
+    ]
 
 
 def baseline_json(comparison: Comparison) -> dict[str, object]:
-    """Apart from `runs`, whose length programs may rely on."""
+    """Give the `buy_and_hold` entry of `--json`, if the comparison has that baseline.
+
+    It is kept apart from `runs`, whose length programs may rely on.
+    """
     last = comparison.results[-1]
     return {"buy_and_hold": run_json(last)} if last.method == BUY_AND_HOLD else {}
 
@@ -197,45 +259,61 @@ def judged_report(
     comparisons: Sequence[Comparison],
     settings: Settings,
     sections: Iterable[Section],
-    **json: object,
+    **extra_json: object,
 ) -> Report:
-    """What every report on judged backtests has. A command's page then adds its own."""
+    """Make a report with what all those on judged backtests share, for a command's page to add to.
+
+    The comparisons, one for each market, were judged as one search and so share one verdict.
+    `extra_json` adds keys to `--json`, or replaces them.
+    """
     results = [result for comparison in comparisons for result in comparison.results]
-    edge, several = comparisons[0].edge, len(comparisons) > 1
+    edge = comparisons[0].edge
+    has_several_markets = len(comparisons) > 1
     evidence = evidence_tables(comparisons)
-    context, sentences = [], [verdict_sentence(edge, with_symbol=several)]
-    runs: dict[str, Mapping[str, float]] = {}
-    for each in comparisons:
-        of, on = (f"{each.market.name}: ", f"{each.market.name} ") if several else ("", "")
-        context.append(of + each.market.describe())
-        sentences += [of + text for text in comparison_warnings(each)]
-        runs |= {on + method: metrics for method, metrics in each.metrics.items()}
-    json = {"runs": [run_json(result) for result in results], "edge": edge_json(edge), **json}
+
+    context = []
+    verdict = [verdict_sentence(edge, with_symbol=has_several_markets)]
+    metrics_by_run: dict[str, Mapping[str, float]] = {}
+    for comparison in comparisons:
+        market = comparison.market
+        sentence_prefix = f"{market.name}: " if has_several_markets else ""
+        run_prefix = f"{market.name} " if has_several_markets else ""
+        context.append(sentence_prefix + market.describe())
+        verdict += [sentence_prefix + warning for warning in comparison_warnings(comparison)]
+        for method, metrics in comparison.metrics.items():
+            metrics_by_run[run_prefix + method] = metrics
+
+    json = {"runs": [run_json(result) for result in results], "edge": edge_json(edge), **extra_json}
     if "differences" in evidence:
         json["sharpe_differences"] = evidence["differences"].to_dict("records")
+    data = [market_record(comparison.market) for comparison in comparisons]
     return Report(
         command=settings.command,
         title=title,
         context=context,
-        verdict=sentences,
+        verdict=verdict,
         notes=[note for comparison in comparisons for note in comparison.notes],
         results=results,
         _tables=lambda: result_tables(results) | evidence,
         _sections=list(sections),
         _explored={comparison.market.name: comparison.results for comparison in comparisons},
-        _findings=findings_table(runs, edge, break_even=not several),
+        _findings=findings_table(metrics_by_run, edge, break_even=not has_several_markets),
         _json=json,
-        _record=Record(settings.values(), [market_record(each.market) for each in comparisons]),
+        _record=Record(settings.values(), data),
     )
 
 
 def backtest_report(title: str, comparisons: Sequence[Comparison], settings: Settings) -> Report:
-    names = [comparison.market.name for comparison in comparisons]
-    sections = [
-        labelled(section, name, f"{at}-{slug(name)}") if len(names) > 1 else section
-        for at, (name, comparison) in enumerate(zip(names, comparisons, strict=True), 1)
-        for section in _sections(comparison)
-    ]
-    tests = {"cointegration": found} if (found := comparisons[0].cointegration) else {}
-    title = f"{title}: {', '.join(names)}"
-    return judged_report(title, comparisons, settings, sections, **tests)
+    """Make the report of `compare`, `trend` or `run`, from a judged comparison for each market."""
+    sections = []
+    for position, comparison in enumerate(comparisons, 1):
+        name = comparison.market.name
+        for section in _sections(comparison):
+            if len(comparisons) > 1:
+                section = label_with_market(section, name, f"{position}-{slug(name)}")
+            sections.append(section)
+
+    cointegration = comparisons[0].cointegration
+    extra_json = {"cointegration": cointegration} if cointegration else {}
+    names = ", ".join(comparison.market.name for comparison in comparisons)
+    return judged_report(f"{title}: {names}", comparisons, settings, sections, **extra_json)

@@ -1,4 +1,4 @@
-"""The report of `check`."""
+"""The report of `check`: does a strategy look ahead?"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,14 +14,22 @@ from kalmanbt.text import counted
 
 
 class Wraparound(NamedTuple):
-    """Where the strategy reads before its first bar, and whether that is its only peek."""
+    """A strategy's read from before its first bar, which wraps round to the last bar.
+
+    `place` says where in the user's code it is. `is_only_lookahead` is true if no other was found
+    once that read was prevented.
+    """
 
     place: str
-    is_all: bool
+    is_only_lookahead: bool
 
 
 class Leak(NamedTuple):
-    """An input that the strategy uses, and its correlation with a return so many `bars` ahead."""
+    """An input that a strategy's orders depend on, and that foretells returns implausibly well.
+
+    `source` names the input. `correlation` is the size of its rank correlation with the return of
+    `symbol` over the next `bars` bars.
+    """
 
     correlation: float
     source: str
@@ -31,7 +39,16 @@ class Leak(NamedTuple):
 
 @dataclass(frozen=True)
 class Check:
-    """`differences` has a row for each alteration that changed earlier orders, earliest first."""
+    """What a look-ahead check found by altering later bars and watching the earlier orders.
+
+    Attributes:
+        name: The strategy's name.
+        orders: How many orders it placed on the real prices.
+        cuts: The number of dates after which the bars were altered.
+        differences: A row for each alteration that changed earlier orders, earliest first.
+        wraparound: Its read from before the first bar, if it makes one.
+        leaks: Its inputs that seem to hold the future already.
+    """
 
     name: str
     market: Market
@@ -43,67 +60,76 @@ class Check:
     leaks: Sequence[Leak]
 
 
-def _leak_findings(check: Check) -> list[str]:
-    return [
+def _leak_sentence(leak: Leak) -> str:
+    """Say which input seems to hold the future, and how strongly it foretells returns."""
+    return (
         f"Look-ahead found in the data: the orders depend on {leak.source}, which has a "
         f"correlation of {leak.correlation:.2f} with the return of {leak.symbol} over the next "
         f"{counted(leak.bars, 'bar')}. Check that it was not made from later prices."
-        for leak in check.leaks
-    ]
+    )
 
 
-def _findings(check: Check) -> list[str]:
-    if check.differences.empty:
-        return (
-            []
-            if check.leaks
-            else [
-                f"No look-ahead found: {check.orders} orders, and none changed when the bars after "
-                f"each of {check.cuts} dates were altered."
-            ]
+def _difference_sentence(difference: pd.Series) -> str:
+    """Say which order changed, and after what alteration, from a row of `Check.differences`."""
+    field = difference["field"]
+    cut_date = difference["altered_after"]
+    if difference["at_open"]:
+        alteration = (
+            f"the {field} changed from {cut_date} on. The order is filled within that bar, before "
+            "this is known"
         )
-    first, wraps = check.differences.iloc[0], check.wraparound
-    altered = (
-        f"the {first['field']} changed from {first['altered_after']} on. The order is filled "
-        "within that bar, before this is known"
-        if first["at_open"]
-        else f"the {first['field']} of bars after {first['altered_after']} changed"
+    else:
+        alteration = f"the {field} of bars after {cut_date} changed"
+    return (
+        f"The first order that differs is on {difference['date']} (bar {difference['bar']}): "
+        f"{difference['original']} became {difference['altered']} when only {alteration}."
     )
-    found = (
-        f"The first order that differs is on {first['date']} (bar {first['bar']}): "
-        f"{first['original']} became {first['altered']} when only {altered}."
-    )
-    if wraps is None:
-        return [f"Look-ahead found. {found}"]
-    wrapping = (
-        f"{wraps.place} reads before the first bar, as [-1] does on it, and that wraps round to "
-        "the last bar. Return early while len(self) is too small."
-    )
-    if wraps.is_all:
+
+
+def _alteration_findings(check: Check) -> list[str]:
+    """Word what altering later bars showed. If only the data leaks, there is nothing to say."""
+    if check.differences.empty:
+        if check.leaks:
+            return []
         return [
-            f"Look-ahead found, at the start only: {wrapping} Without that, no later order "
-            "changed.",
-            found,
+            f"No look-ahead found: {check.orders} orders, and none changed when the bars after "
+            f"each of {check.cuts} dates were altered."
         ]
-    return [f"Look-ahead found. {found}", f"Also, {wrapping}"]
+
+    first_difference = _difference_sentence(check.differences.iloc[0])
+    if check.wraparound is None:
+        return [f"Look-ahead found. {first_difference}"]
+
+    wraparound = (
+        f"{check.wraparound.place} reads before the first bar, as [-1] does on it, and that wraps "
+        "round to the last bar. Return early while len(self) is too small."
+    )
+    if check.wraparound.is_only_lookahead:
+        return [
+            f"Look-ahead found, at the start only: {wraparound} Without that, no later order "
+            "changed.",
+            first_difference,
+        ]
+    return [f"Look-ahead found. {first_difference}", f"Also, {wraparound}"]
 
 
 def check_report(check: Check, settings: Settings, notes: Sequence[str]) -> Report:
-    market, table = check.market, check.differences
-    passed = table.empty and not check.leaks
-    first = None if table.empty else table.iloc[0].to_dict()
+    """Make the report of `check`. It passes if no earlier order changed, and no input leaks."""
+    market = check.market
+    differences = check.differences
+    passed = differences.empty and not check.leaks
     return Report(
         command="check",
         title=f"Look-ahead check: {check.name} on {market.name}",
         context=[market.describe()],
-        verdict=_findings(check) + _leak_findings(check),
+        verdict=[*_alteration_findings(check), *map(_leak_sentence, check.leaks)],
         notes=[*market.notes, *notes, *check.notes],
-        _tables=lambda: {"summary": table},
+        _tables=lambda: {"summary": differences},
         passed=passed,
         _json={
             "passed": passed,
             "leaks": [leak._asdict() for leak in check.leaks],
-            "first_difference": first,
+            "first_difference": None if differences.empty else differences.iloc[0].to_dict(),
             "orders": check.orders,
             "cuts": check.cuts,
             "wraps_round": check.wraparound is not None,

@@ -1,7 +1,8 @@
-"""Does each filter fit the prices, and how well does it hedge?"""
+"""The sections of a report that say whether each filter fits the prices, and how well it hedges."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from typing import NamedTuple
 
 from kalmanbt import listing
 from kalmanbt.analytics import innovation_fit
@@ -9,92 +10,139 @@ from kalmanbt.engines import Result
 from kalmanbt.reports._comparison import Comparison
 from kalmanbt.reports._content import Section
 from kalmanbt.reports._format import FILTER_METRICS, Table, metrics_table, number, whole_percent
-from kalmanbt.reports.charts import Chart, innovation_chart
+from kalmanbt.reports.charts import Chart, draw_innovations
 from kalmanbt.settings import SELF_TUNING
 
-_MEANING = (
+_INTRODUCTION = (
     "A filter fits if its prediction errors, or innovations, are white (none foretells the next) "
     "and as large as it expects. A fit is no promise of profit."
 )
-_RIGHT = "A right model's innovations have mean 0, deviation 1 and no autocorrelation."
-_OWN_HALF_LIFE = (
+_DIAGNOSTICS_NOTE = (
+    "A right model's innovations have mean 0, standard deviation 1 and no autocorrelation."
+)
+_HALF_LIFE_NOTE = (
     " The half-life here is the filter's: a Kalman filter pulls its own spread back within a few "
-    "bars, even on random walks. The prices' own is under Cointegration."
+    "bars, even on random walks. The half-life of the prices is under Cointegration."
 )
 
 
-def _fit(result: Result) -> tuple[bool, bool] | None:
+class _Fit(NamedTuple):
+    """Whether a filter's innovations are free of autocorrelation, and as large as it expects."""
+
+    is_white: bool
+    is_right_size: bool
+
+    @property
+    def passes(self) -> bool:
+        return self.is_white and self.is_right_size
+
+
+def _test_fit(result: Result) -> _Fit | None:
+    """Test a result's innovations, or return None if its filter gives no variance to test."""
     if "innovation_std" not in result.metrics:
         return None
-    return innovation_fit(result.metrics, len(result.equity))
+    return _Fit(*innovation_fit(result.metrics, len(result.equity)))
 
 
-def _findings(result: Result) -> Iterator[str]:
-    metrics = result.metrics
-    if fit := _fit(result):
-        is_white, is_sized = fit
-        yield (
-            f"{'fits' if all(fit) else 'does not fit'}: its innovations are "
-            f"{'white' if is_white else 'not white'} (autocorrelation "
-            f"{number(metrics['innovation_worst_autocorrelation'])}), and "
-            f"{'of the right size' if is_sized else _wrong_size(metrics)} "
-            f"({number(metrics['innovation_std'])} times what it expects)."
-        )
+def _fit_sentence(result: Result) -> str:
+    """Say whether a result's filter fits, with the figures that decide it."""
+    fit = _test_fit(result)
+    if fit is None:
+        return f"{result.method} gives no variance, so its fit cannot be tested."
+
+    autocorrelation = result.metrics["innovation_worst_autocorrelation"]
+    deviation = result.metrics["innovation_std"]
+    outcome = "fits" if fit.passes else "does not fit"
+    whiteness = "white" if fit.is_white else "not white"
+    if fit.is_right_size:
+        size = "of the right size"
     else:
-        yield "gives no variance, so its fit cannot be tested."
-    if math.isfinite(share := metrics.get("variance_removed", math.nan)):
-        change = (
-            f"removed {whole_percent(share)} of"
-            if share >= 0
-            else f"added {whole_percent(-share)} to"
-        )
-        yield f"Its hedge {change} the variance of {result.symbols[0]}'s returns."
+        size = "too large" if deviation > 1 else "too small"
+    return (
+        f"{result.method} {outcome}: its innovations are {whiteness} (autocorrelation "
+        f"{number(autocorrelation)}), and {size} ({number(deviation)} times what it expects)."
+    )
 
 
-def _wrong_size(metrics: Mapping[str, float]) -> str:
-    return "too large" if metrics["innovation_std"] > 1 else "too small"
+def _fit_paragraph(result: Result) -> str:
+    """Say whether a result's filter fits and, if it hedges, how much variance that removed."""
+    text = _fit_sentence(result)
+    share = result.metrics.get("variance_removed", math.nan)
+    if not math.isfinite(share):
+        return text
+    if share >= 0:
+        change = f"removed {whole_percent(share)} of"
+    else:
+        change = f"added {whole_percent(-share)} to"
+    return f"{text} Its hedge {change} the variance of {result.symbols[0]}'s returns."
 
 
-def _advice(results: list[Result]) -> list[str]:
-    failing = [r.method for r in results if not all(_fit(r) or ()) and r.method not in SELF_TUNING]
-    hedge, trend = SELF_TUNING
-    name, flag = (hedge, "--methods") if "hedge_ratio" in results[0].bars else (trend, "--filter")
+def _advice(results: list[Result]) -> str:
+    """Point to the self-tuning filter if another fails its tests. Otherwise return ""."""
+    fits = {result.method: _test_fit(result) for result in results}
+    failing = [
+        method
+        for method, fit in fits.items()
+        if fit is not None and not fit.passes and method not in SELF_TUNING
+    ]
     if not failing:
-        return []
-    beside = next((result for result in results if result.method == name), None)
-    if beside is None:
-        return [f"In place of {listing(failing)}, try {flag} {name}, which tunes itself."]
-    return [f"{name} tunes itself, and does fit."] if all(_fit(beside) or [False]) else []
+        return ""
+
+    tuned_hedge, tuned_trend = SELF_TUNING
+    is_hedged = "hedge_ratio" in results[0].bars
+    tuned = tuned_hedge if is_hedged else tuned_trend
+    if tuned not in fits:
+        flag = "--methods" if is_hedged else "--filter"
+        return f"In place of {listing(failing)}, try {flag} {tuned}, which tunes itself."
+    tuned_fit = fits[tuned]
+    return f"{tuned} tunes itself, and does fit." if tuned_fit and tuned_fit.passes else ""
+
+
+def _yes_or_no(answer: bool) -> str:
+    return "yes" if answer else "no"
 
 
 def fit_table(comparison: Comparison) -> Table | None:
-    """In brief, for the terminal."""
-    results = [r for r in comparison.results if _fit(r) or "variance_removed" in r.metrics]
+    """Tabulate in brief whether each filter fits, and what share of variance its hedge removed.
+
+    There is no table if no method has innovations or a hedge.
+    """
+    results = [
+        result
+        for result in comparison.results
+        if _test_fit(result) is not None or "variance_removed" in result.metrics
+    ]
     if not results:
         return None
-    rows = [
-        [
-            title,
-            *("n/a" if (fit := _fit(r)) is None else "yes" if fit[at] else "no" for r in results),
-        ]
-        for at, title in enumerate(["Errors are white", "Of the right size"])
-    ]
+
+    fits = [_test_fit(result) for result in results]
+    whiteness = ["n/a" if fit is None else _yes_or_no(fit.is_white) for fit in fits]
+    sizes = ["n/a" if fit is None else _yes_or_no(fit.is_right_size) for fit in fits]
+    rows = [["Errors are white", *whiteness], ["Errors are the right size", *sizes]]
     if "variance_removed" in results[0].metrics:
-        shares = (whole_percent(r.metrics.get("variance_removed")) for r in results)
+        shares = (whole_percent(result.metrics.get("variance_removed")) for result in results)
         rows.append([f"{results[0].symbols[0]}'s variance hedged", *shares])
+
     header = ["Does the filter fit?", *(result.method for result in results)]
-    return Table("", header, rows, " ".join(_advice(results)))
+    return Table("", header, rows, _advice(results))
 
 
 def fit_sections(comparison: Comparison) -> Iterator[Section]:
-    if (table := fit_table(comparison)) is None:
+    """Yield a section that says whether each filter fits, and one with the diagnostics in full."""
+    brief_table = fit_table(comparison)
+    if brief_table is None:
         return
-    results = [result for result in comparison.results if result.method in table.header]
-    sentences = [f"{result.method} {' '.join(_findings(result))}" for result in results]
-    yield Section("Do the filters fit?", [_MEANING, *sentences], [table], in_terminal=True)
+    results = [result for result in comparison.results if result.method in brief_table.header]
+    text = [_INTRODUCTION, *map(_fit_paragraph, results)]
+    yield Section("Do the filters fit?", text, [brief_table], in_terminal=True)
+
+    note = _DIAGNOSTICS_NOTE
+    if any("half_life" in result.metrics for result in results):
+        note += _HALF_LIFE_NOTE
     runs = {result.method: result.metrics for result in results}
-    note = _RIGHT + (_OWN_HALF_LIFE if any("half_life" in each for each in runs.values()) else "")
-    caption = "Prediction errors, in the filter's own standard deviations."
-    chart = Chart("innovations", caption, innovation_chart, comparison)
-    charts = [chart] if comparison.having("innovation") else []
-    yield Section("Filter diagnostics", [], [metrics_table(runs, FILTER_METRICS, note)], charts)
+    charts = []
+    if comparison.results_with("innovation"):
+        caption = "Prediction errors, in the filter's own standard deviations."
+        charts.append(Chart("innovations", caption, draw_innovations, comparison))
+    full_table = metrics_table(runs, FILTER_METRICS, note)
+    yield Section("Filter diagnostics", tables=[full_table], charts=charts)

@@ -1,4 +1,7 @@
-"""The report of `reproduce`: statistics and charts, and no price series."""
+"""The report of `reproduce`: published experiments beside our runs of them.
+
+Its tables hold statistics, and no price series.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -15,16 +18,20 @@ from kalmanbt.reports._format import (
     HEADINGS,
     Table,
     gain,
+    metric_text,
     number,
     percent,
     probability,
-    shown,
     slug,
 )
 from kalmanbt.reports._report import Report
 from kalmanbt.reports._verdict import SPREAD_NOTE, edge_json, findings_table, verdict_sentence
-from kalmanbt.reports.charts import Chart, signal_charts, steady_gain_chart
-from kalmanbt.reports.pages._backtest_page import comparison_warnings, labelled, results_section
+from kalmanbt.reports.charts import Chart, draw_steady_gain, signal_charts
+from kalmanbt.reports.pages._backtest_page import (
+    comparison_warnings,
+    label_with_market,
+    results_section,
+)
 from kalmanbt.reports.pages._filter_fit import fit_table
 from kalmanbt.settings import BANK_START
 
@@ -36,12 +43,24 @@ _SOURCES = (
 _STAND_INS = "The funds AGG and DBC stand in for the article's bond and commodity indices."
 
 CHANS_TITLE = "Chan's EWC/EWA"
-_CHANS_RATE, _CHANS_SHARPE = 0.262252, 2.361162
+# The figures that Chan published, and the length of the year that he counts them by.
+_CHAN_ANNUAL_RATE = 0.262252
+_CHAN_SHARPE = 2.361162
+_CHAN_BARS_A_YEAR = 252
+# An annual rate further than this from his did not come from his prices.
+_CHAN_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
 class Chan:
-    """His experiment as published, then at the typical cost, filled a day late, and both."""
+    """Our runs of Chan's Kalman filter experiment on EWC/EWA, on his terms and on harder ones.
+
+    Attributes:
+        published: On his terms, with no cost or delay, and judged.
+        costly: At the typical cost.
+        late: Filled a day late.
+        tradable: At the typical cost, and filled a day late.
+    """
 
     published: Comparison
     costly: Result
@@ -49,114 +68,173 @@ class Chan:
     tradable: Result
 
 
-def _as_chan_counts(result: Result) -> tuple[float, float]:
-    """His annual rate and Sharpe, which count a return of zero on the first bar."""
+def _chan_rate_and_sharpe(result: Result) -> tuple[float, float]:
+    """Compute the annual rate and Sharpe as Chan does, with a zero return on the first bar."""
     returns = np.r_[0.0, result.returns]
-    return max(1 + result.metrics["total_return"], 0) ** (252 / len(returns)) - 1, sharpe(
-        returns, 252
-    )
+    growth = max(1 + result.metrics["total_return"], 0)
+    annual_rate = growth ** (_CHAN_BARS_A_YEAR / len(returns)) - 1
+    return annual_rate, sharpe(returns, _CHAN_BARS_A_YEAR)
 
 
 def _chan_table(chan: Chan) -> Table:
+    """Tabulate Chan's published figures above ours, as cost and delay are added."""
     cost = f"{TYPICAL_COST_BPS:g} bps"
+    as_published = chan.published.results[0]
     runs = {
-        "kalman-chan": chan.published.results[0],
+        "kalman-chan": as_published,
         f"at {cost}": chan.costly,
         "a day late": chan.late,
         f"at {cost}, a day late": chan.tradable,
     }
-    rows = [["published", percent(_CHANS_RATE, 2), number(_CHANS_SHARPE, 3), "", ""]]
-    for name, result in runs.items():
-        rate, ratio = _as_chan_counts(result)
-        shared = (shown(key, result.metrics) for key in ("total_return", "max_drawdown"))
-        rows.append([name, percent(rate, 2), number(ratio, 3), *shared])
+    header = [CHANS_TITLE, "Annual rate", "Sharpe", "Account return", "Drawdown"]
+    rows = [["published", percent(_CHAN_ANNUAL_RATE, 2), number(_CHAN_SHARPE, 3), "", ""]]
+    for label, result in runs.items():
+        annual_rate, sharpe_ratio = _chan_rate_and_sharpe(result)
+        ours = (metric_text(name, result.metrics) for name in ("total_return", "max_drawdown"))
+        rows.append([label, percent(annual_rate, 2), number(sharpe_ratio, 3), *ours])
+
     note = "The rate and Sharpe are counted as Chan does, over all bars, 252 to a year."
-    if abs(_as_chan_counts(chan.published.results[0])[0] - _CHANS_RATE) > 1e-4:
+    our_rate, _ = _chan_rate_and_sharpe(as_published)
+    if abs(our_rate - _CHAN_ANNUAL_RATE) > _CHAN_TOLERANCE:
         note += (
             " These are not his prices. The filter depends on their level, which every later "
             "dividend has changed, so only his own file gives his figures."
         )
-    return Table("", [CHANS_TITLE, "Annual rate", "Sharpe", "Account", "Drawdown"], rows, note)
+    return Table("", header, rows, note)
 
 
 def _book_table(comparison: Comparison, published: Sequence[str]) -> Table:
-    figures = {
+    """Tabulate the book's figure for each method on a pair, beside our returns for it."""
+    headings = {
         "spread_return": "Spread",
         "total_return": "Account",
         "costly_return": f"At {TYPICAL_COST_BPS:g} bps",
         "late_return": "Bar late",
-        "tradable_return": "Both",
+        "tradable_return": HEADINGS["tradable_return"],
     }
     rows = [
-        [result.method, book, *(shown(name, result.metrics) for name in figures)]
-        for result, book in zip(comparison.results, published, strict=True)
+        [result.method, book_figure, *(metric_text(name, result.metrics) for name in headings)]
+        for result, book_figure in zip(comparison.results, published, strict=True)
     ]
-    return Table("", [comparison.market.name, "Book", *figures.values()], rows)
+    return Table("", [comparison.market.name, "Published", *headings.values()], rows)
 
 
 def _article_table(trends: Mapping[str, Comparison]) -> Table:
-    figures = {name: HEADINGS[name] for name in ("total_return", "max_drawdown", "trades")}
-    rows = [
-        [title, *(shown(name, comparison.results[0].metrics) for name in figures)]
-        + [shown("total_return", result.metrics) for result in comparison.results[1:]]
-        for title, comparison in trends.items()
-    ]
+    """Tabulate the adaptive filter on each of the article's markets, beside its two baselines."""
+    metrics = ("total_return", "max_drawdown", "trades")
+    header = ["Trend following", *(HEADINGS[name] for name in metrics)]
+    header += ["Moving avg", "Buy-and-hold"]
+    rows = []
+    for title, comparison in trends.items():
+        adaptive, *baselines = comparison.results
+        row = [title, *(metric_text(name, adaptive.metrics) for name in metrics)]
+        row += [metric_text("total_return", baseline.metrics) for baseline in baselines]
+        rows.append(row)
     note = (
         "The adaptive filter, beside the returns of a moving average and of buy-and-hold. "
         f"{_STAND_INS} The VIX itself cannot be traded."
     )
-    return Table("", ["Trend following", *figures.values(), "Average", "Hold"], rows, note)
+    return Table("", header, rows, note)
 
 
-def _verdict_table(outcomes: Mapping[str, Comparison]) -> Table:
-    edges = {title: comparison.edge for title, comparison in outcomes.items()}
-    rows = [
-        [title, edge.verdict, best.method, gain(best.total_return), probability(best.p_value)]
-        for title, edge in edges.items()
-        if (best := edge.tradable)
-    ]
+def _verdict_table(experiments: Mapping[str, Comparison]) -> Table:
+    """Tabulate the verdict on each published experiment, with its best run on tradable terms."""
+    rows = []
+    for title, comparison in experiments.items():
+        verdict = comparison.edge.verdict
+        best = comparison.edge.tradable
+        if best is not None:
+            rows.append(
+                [title, verdict, best.method, gain(best.total_return), probability(best.p_value)]
+            )
     note = f"The best method at {TYPICAL_COST_BPS:g} bps and filled at the next close."
-    return Table("", ["Experiment", "Verdict", "Best", "Return", "p-value"], rows, note)
+    return Table("", ["Experiment", "Verdict", "Best method", "Return", "p-value"], rows, note)
 
 
-def _tuned_table(tuned: Mapping[str, Comparison]) -> Table:
-    rows = [
-        [
-            title,
-            *(
-                shown(name, own.results[0].metrics)
-                for name in ("total_return", "trades", "tradable_return")
-            ),
-        ]
-        + [own.edge.verdict, probability(getattr(own.edge.tradable, "p_value", None))]
-        for title, own in tuned.items()
-    ]
+def _self_tuning_table(tuned: Mapping[str, Comparison]) -> Table:
+    """Tabulate the returns of our self-tuning filter on each experiment, and the verdict on it."""
+    headings = {
+        "total_return": "Return",
+        "trades": "Trades",
+        "tradable_return": HEADINGS["tradable_return"],
+    }
+    rows = []
+    for title, comparison in tuned.items():
+        metrics = comparison.results[0].metrics
+        best = comparison.edge.tradable
+        row = [title, *(metric_text(name, metrics) for name in headings)]
+        row += [comparison.edge.verdict, probability(best.p_value if best else None)]
+        rows.append(row)
     note = (
         "Our own filters, kalman-auto on the pairs and auto on the trends, each judged alone. "
-        f'"Both" is at {TYPICAL_COST_BPS:g} bps and a day late. They need {BANK_START} bars to '
-        "start, so in 2020 auto does not trade until the spring's crash is over."
+        f"Cost+delay is the return at {TYPICAL_COST_BPS:g} bps and a day late. The filters need "
+        f"{BANK_START} bars to start, so in 2020 auto does not trade until the spring's crash is "
+        "over."
     )
-    return Table("", ["Self-tuning", "Account", "Trades", "Both", "Verdict", "p-value"], rows, note)
+    return Table("", ["Self-tuning", *headings.values(), "Verdict", "p-value"], rows, note)
 
 
-def _beside(published: Comparison, tuned: Comparison) -> Comparison:
-    tried = published.tried
-    return replace(published, results=[*tried, *tuned.tried, *published.results[len(tried) :]])
+def _with_self_tuning(published: Comparison, tuned: Comparison) -> Comparison:
+    """Add the self-tuning filter's result to a published experiment's, before any buy-and-hold."""
+    methods = published.strategy_results
+    baseline = published.results[len(methods) :]
+    return replace(published, results=[*methods, *tuned.strategy_results, *baseline])
 
 
-def _detail(title: str, published: Comparison, tuned: Comparison) -> Section:
-    comparison = _beside(published, tuned)
-    section, is_pair = results_section(comparison), bool(comparison.cointegration)
-    charts = [
-        *section.charts[: 2 if is_pair else 1],
-        *signal_charts(comparison)[: 3 if is_pair else 1],
-    ]
-    text = [verdict_sentence(each.edge) for each in (published, tuned)]
+def _experiment_section(title: str, published: Comparison, tuned: Comparison) -> Section:
+    """Make one experiment's section: its verdicts, its tables and its main charts."""
+    comparison = _with_self_tuning(published, tuned)
+    text = [verdict_sentence(published.edge), verdict_sentence(tuned.edge)]
     text += comparison_warnings(comparison)
+
+    results = results_section(comparison)
     findings = findings_table(comparison.metrics, comparison.edge)
-    tables = [*filter(None, [findings, *section.tables, fit_table(comparison)])]
-    section = Section(section.title, text, tables, charts)
-    return replace(labelled(section, title, slug(re.sub("[&']", "", title))), title=title)
+    tables = [table for table in (findings, *results.tables, fit_table(comparison)) if table]
+
+    # A trend gets only the charts of its returns and of its first filter.
+    is_pair = bool(comparison.cointegration)
+    if is_pair:
+        charts = [*results.charts[:2], *signal_charts(comparison)[:3]]
+    else:
+        charts = [*results.charts[:1], *signal_charts(comparison)[:1]]
+
+    chart_prefix = slug(re.sub("[&']", "", title))
+    section = label_with_market(Section(results.title, text, tables, charts), title, chart_prefix)
+    return replace(section, title=title)
+
+
+def _overview_section(
+    pairs: Sequence[tuple[Comparison, Sequence[str]]],
+    chan: Chan | None,
+    trends: Mapping[str, Comparison],
+    experiments: Mapping[str, Comparison],
+    tuned: Mapping[str, Comparison],
+) -> Section:
+    """Make the opening section, whose tables set every published figure beside ours."""
+    tables = []
+    for comparison, published in pairs:
+        extended = _with_self_tuning(comparison, tuned[comparison.market.name])
+        tables.append(_book_table(extended, [*published, ""]))  # The book lacks our filter.
+    note = f"The book's published figure is our spread return. {SPREAD_NOTE}"
+    tables[-1] = replace(tables[-1], note=note)
+
+    if chan is not None:
+        tables.append(_chan_table(chan))
+    tables += [_article_table(trends), _verdict_table(experiments), _self_tuning_table(tuned)]
+    return Section("Published and reproduced", tables=tables, in_terminal=True)
+
+
+def _published_figures(
+    pairs: Sequence[tuple[Comparison, Sequence[str]]],
+) -> dict[tuple[str, str], str]:
+    """Return what the book and Chan published, as text, by experiment and method."""
+    figures = {
+        (comparison.market.name, result.method): figure
+        for comparison, published in pairs
+        for result, figure in zip(comparison.results, published, strict=True)
+    }
+    figures[CHANS_TITLE, "kalman-chan"] = f"{_CHAN_ANNUAL_RATE} a year, Sharpe {_CHAN_SHARPE}"
+    return figures
 
 
 def reproduce_report(
@@ -167,50 +245,63 @@ def reproduce_report(
     settings: dict[str, object],
     notes: Sequence[str],
 ) -> Report:
-    tables = [
-        _book_table(_beside(book, tuned[book.market.name]), [*published, ""])
-        for book, published in pairs
-    ]
-    tables[-1] = replace(tables[-1], note=f"The book's figure is our spread return. {SPREAD_NOTE}")
-    outcomes = {outcome.market.name: outcome for outcome, _ in pairs}
-    books = {
-        (comparison.market.name, result.method): text
-        for comparison, published in pairs
-        for result, text in zip(comparison.results, published, strict=True)
-    }
+    """Make the report of `reproduce`, which sets published results beside our own.
+
+    Args:
+        pairs: Each of the book's pairs, with the figure that it published for each method.
+        chan: Chan's experiment, if its prices were found.
+        trends: The article's trend-following experiments, by title.
+        tuned: Our self-tuning filter on every one of those experiments, by title.
+    """
+    experiments = {comparison.market.name: comparison for comparison, _ in pairs}
     if chan is not None:
-        tables.append(_chan_table(chan))
-        outcomes[CHANS_TITLE] = chan.published
-        books[CHANS_TITLE, "kalman-chan"] = f"{_CHANS_RATE} a year, Sharpe {_CHANS_SHARPE}"
-    outcomes |= trends
-    tables += [_article_table(trends), _verdict_table(outcomes), _tuned_table(tuned)]
-    gains = Chart("steady-state-gain", "The gain that the filter settles to.", steady_gain_chart)
-    comparisons = list(outcomes.values())
-    each = [(title, r) for title, comparison in outcomes.items() for r in comparison.results]
-    # Last, so that the published methods keep their places.
-    each += [(title, comparison.results[0]) for title, comparison in tuned.items()]
-    runs = [
-        ({"experiment": title, "method": r.method, "book": books.get((title, r.method))}, r)
-        for title, r in each
+        experiments[CHANS_TITLE] = chan.published
+    experiments |= trends
+    comparisons = list(experiments.values())
+
+    sections = [_overview_section(pairs, chan, trends, experiments, tuned)]
+    explored = {}
+    for title, comparison in experiments.items():
+        sections.append(_experiment_section(title, comparison, tuned[title]))
+        explored[title] = _with_self_tuning(comparison, tuned[title]).results
+    caption = "The Kalman gain that the filter settles to."
+    gain_chart = Chart("steady-state-gain", caption, draw_steady_gain)
+    sections.append(Section("Steady-state gain", charts=[gain_chart]))
+
+    # The self-tuning runs come last, so that the published methods keep their places.
+    titled_results = [
+        (title, result)
+        for title, comparison in experiments.items()
+        for result in comparison.results
     ]
+    titled_results += [(title, comparison.results[0]) for title, comparison in tuned.items()]
+    published = _published_figures(pairs)
+    runs = []
+    for title, result in titled_results:
+        figure = published.get((title, result.method))
+        runs.append(({"experiment": title, "method": result.method, "book": figure}, result))
+
+    def make_tables() -> dict[str, pd.DataFrame]:
+        return {"summary": pd.DataFrame([{**keys, **result.metrics} for keys, result in runs])}
+
+    all_notes = list(notes)
+    for comparison in (*comparisons, *tuned.values()):
+        all_notes += comparison.notes
+    data = [market_record(comparison.market) for comparison in comparisons]
     return Report(
         command="reproduce",
         title="The published experiments",
         context=[_SOURCES, comparisons[0].account.describe()],
-        notes=[*notes, *(note for each in (*comparisons, *tuned.values()) for note in each.notes)],
-        _tables=lambda: {"summary": pd.DataFrame([{**keys, **r.metrics} for keys, r in runs])},
+        notes=all_notes,
+        _tables=make_tables,
         results=[result for _, result in runs],
-        _sections=[
-            Section("Published and reproduced", tables=tables, in_terminal=True),
-            *(_detail(title, outcome, tuned[title]) for title, outcome in outcomes.items()),
-            Section("Steady-state gain", charts=[gains]),
-        ],
+        _sections=sections,
         _json={
             "runs": [{**run_json(result), **keys} for keys, result in runs],
-            "edges": {title: edge_json(outcome.edge) for title, outcome in outcomes.items()},
-            "self_tuning_edges": {title: edge_json(own.edge) for title, own in tuned.items()},
+            "edges": {title: edge_json(judged.edge) for title, judged in experiments.items()},
+            "self_tuning_edges": {title: edge_json(judged.edge) for title, judged in tuned.items()},
         },
-        _record=Record(settings=settings, data=[market_record(s.market) for s in comparisons]),
-        _explored={title: _beside(own, tuned[title]).results for title, own in outcomes.items()},
+        _record=Record(settings=settings, data=data),
+        _explored=explored,
         _markdown=True,
     )

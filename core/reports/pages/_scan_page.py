@@ -1,4 +1,4 @@
-"""The report of `scan`."""
+"""The report of `scan`: which pairs look cointegrated, and what trading the best of them made."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -16,39 +16,42 @@ from kalmanbt.reports._content import Record, Section, run_json
 from kalmanbt.reports._format import (
     HEADINGS,
     Table,
+    metric_text,
     number,
+    one_decimal,
     percent,
     probability,
-    shown,
-    tenths,
-    whole,
+    whole_number,
 )
 from kalmanbt.reports._report import Report
 from kalmanbt.reports._result_tables import result_tables
 from kalmanbt.reports._verdict import (
     SPREAD_NOTE,
-    brevity_warnings,
     edge_json,
     findings_table,
     overfitting_section,
+    short_history_warnings,
     verdict_sentence,
 )
 from kalmanbt.reports.charts import GREY, INK, LONG, Canvas, Chart
 from kalmanbt.settings import Settings
 
-Accounts = Mapping[str, Mapping[str, float]]
-_BURSTS = (
+# The metrics of each traded pair by its name, and under "portfolio" those of them all together.
+AccountMetrics = Mapping[str, dict[str, float]]
+
+_HISTOGRAM_BINS = 40
+_FALSE_DISCOVERY_WARNING = (
     " The true rate is higher: when volatility comes in bursts, as it does in markets, unrelated "
     "prices pass two to three times as often."
 )
-_SURVIVORS = (
+_SURVIVORSHIP_WARNING = (
     "Beware of survivorship bias: if the data holds only symbols that still trade today, the "
     "pairs that broke down are missing, and these results are too good."
 )
 
 
 class Width(NamedTuple):
-    """How far a pair's spread is from its mean on entry, and whether costs would eat that."""
+    """How far a pair's spread is from its mean on entry, in bps, and if costs would eat that."""
 
     spread_bps: float
     too_narrow: bool
@@ -56,7 +59,18 @@ class Width(NamedTuple):
 
 @dataclass(frozen=True)
 class Traded:
-    """`equity` has a column, and `tradable` figures, for each pair and for the portfolio."""
+    """What came of trading a scan's shortlisted pairs after the formation period.
+
+    Attributes:
+        results: The backtest of each pair that could be traded.
+        equity: Equity by date, with a column for each pair and a last one for their "portfolio".
+        riskless: The portfolio's return on cash for each bar, which its Sharpe ratio is net of.
+        widths: The width of each traded pair's spread, by the pair's name.
+        edge: The verdict on the best of the pairs and their portfolio.
+        tradable: The metrics on tradable terms, by the names of the columns of `equity`.
+        deflated_sharpe: The deflated Sharpe ratio of the best traded pair.
+        overfitting: The probability of backtest overfitting among the traded pairs.
+    """
 
     results: list[Result]
     equity: pd.DataFrame
@@ -71,7 +85,15 @@ class Traded:
 
 @dataclass(frozen=True)
 class Scan:
-    """`pairs` is sorted, and its first `shortlisted` rows were to be traded."""
+    """The outcome of a scan: every pair's cointegration tests, and the trading of the best.
+
+    Attributes:
+        method: The method that the shortlist was traded with.
+        pairs: A row of test results for each pair, best first.
+        shortlisted: How many of the first `pairs` were to be traded.
+        formation: The dates on which the pairs were tested, before any was traded.
+        data_hash: The SHA-256 of all the prices, for the report's record.
+    """
 
     method: str
     pairs: pd.DataFrame
@@ -82,116 +104,170 @@ class Scan:
     data_hash: str
 
 
-def _portfolio_chart(scan: Scan) -> Canvas:
+def _draw_returns(scan: Scan) -> Canvas:
+    """Draw the cumulative return of each traded pair in grey, and of their portfolio over them."""
     canvas = Canvas("The shortlisted pairs after the formation period", [3.2])
-    *pairs, portfolio = (curve / curve.iloc[0] - 1 for _, curve in scan.traded.equity.items())
-    for curve in pairs:
-        canvas.line(0, "single pairs", curve, GREY, 0.6)
+    returns = [equity / equity.iloc[0] - 1 for _, equity in scan.traded.equity.items()]
+    *pairs, portfolio = returns
+    for pair in pairs:
+        canvas.line(0, "single pairs", pair, GREY, 0.6)
     canvas.line(0, "portfolio", portfolio, LONG, 2.0)
-    canvas.label(0, "Account return", percent=True, zero=True)
-    return canvas.dated(scan.formation.append(portfolio.index), len(scan.formation), "formation")
+    canvas.label(0, "Account return", percent=True, zero_line=True)
+
+    all_dates = scan.formation.append(portfolio.index)
+    return canvas.with_date_axis(all_dates, len(scan.formation), "formation")
 
 
-def _p_value_chart(scan: Scan) -> Canvas:
+def _draw_p_values(scan: Scan) -> Canvas:
+    """Draw the histogram of all pairs' p-values, with the level that uniform ones would have."""
     canvas = Canvas("Cointegration p-values of all pairs", [2.3])
-    [ax], values = canvas.axes, scan.pairs["p_value"].dropna()
-    counts, edges = np.histogram(values, 40, (0, 1))
-    bars = ax.bar(edges[:-1], counts, edges[1], align="edge", color=LONG, edgecolor="white")
-    even = ax.axhline(len(values) / 40, color=INK, linestyle="--", linewidth=0.8)
-    canvas.label(0, "Pairs", "p-value (the larger of the two orders)")
-    canvas.legend = {"pairs": bars[0], "an even spread": even}
+    [ax] = canvas.axes
+    p_values = scan.pairs["p_value"].dropna()
+    counts, edges = np.histogram(p_values, _HISTOGRAM_BINS, (0, 1))
+    bars = ax.bar(edges[:-1], counts, width=edges[1], align="edge", color=LONG, edgecolor="white")
+    uniform = ax.axhline(len(p_values) / _HISTOGRAM_BINS, color=INK, linestyle="--", linewidth=0.8)
+    canvas.label(0, "Pairs", "p-value (the larger of the tests with each leg as y)")
+    canvas.legend = {"pairs": bars[0], "if p-values were uniform": uniform}
     return canvas
 
 
-def _formation_section(scan: Scan, shortlist: pd.DataFrame) -> Section:
-    tests = [
-        [f"{p.y}/{p.x}", number(p.statistic), probability(p.p_value), probability(p.q_value)]
-        + [tenths(p.half_life), number(p.johansen_trace), whole(p.spread_bps)]
-        + ["yes" if p.significant else "no"]
-        for p in shortlist.itertuples()
+def _shortlist(scan: Scan) -> pd.DataFrame:
+    """Return the shortlisted pairs' tests, with the width of the spread of each that was traded."""
+    shortlist = scan.pairs.head(scan.shortlisted)
+    unknown = Width(np.nan, too_narrow=False)
+    widths = [
+        scan.traded.widths.get(f"{pair.y}/{pair.x}", unknown) for pair in shortlist.itertuples()
     ]
+    return shortlist.join(pd.DataFrame(widths))
+
+
+def _account_metrics(scan: Scan) -> AccountMetrics:
+    """Gather the metrics of each traded pair and of their portfolio, as run and as tradable."""
+    traded = scan.traded
+    portfolio = equity_metrics(traded.equity["portfolio"], scan.bars_a_year, traded.riskless)
+    for name in ("trades", "costs_paid"):
+        portfolio[name] = sum(result.metrics[name] for result in traded.results)
+
+    as_run = {"/".join(result.symbols): result.metrics for result in traded.results}
+    as_run["portfolio"] = portfolio
+    return {name: {**metrics, **traded.tradable.get(name, {})} for name, metrics in as_run.items()}
+
+
+def _formation_section(scan: Scan, shortlist: pd.DataFrame) -> Section:
+    """Make the section with the shortlisted pairs' tests, and the chart of all pairs' p-values."""
     header = ["Pair", "Statistic", "p-value", "q-value", "Half-life", "Johansen", "Width", "Passes"]
+    rows = [
+        [
+            f"{pair.y}/{pair.x}",
+            number(pair.statistic),
+            probability(pair.p_value),
+            probability(pair.q_value),
+            one_decimal(pair.half_life),
+            number(pair.johansen_trace),
+            whole_number(pair.spread_bps),
+            "yes" if pair.significant else "no",
+        ]
+        for pair in shortlist.itertuples()
+    ]
     note = (
         "q-values allow for testing many pairs. Johansen's trace rejects at 5% above "
-        f"{number(shortlist['johansen_critical_5pct'].max())}. Width is the spread on entry, "
-        "in bps."
+        f"{number(shortlist['johansen_critical_5pct'].max())}. Half-life is in bars. Width is the "
+        "spread on entry, in bps."
     )
+    table = Table("Engle-Granger tests", header, rows, note)
     caption = "Real cointegration shows as a pile-up near zero."
-    table = Table("Engle-Granger tests", header, tests, note)
-    chart = Chart("p-values", caption, _p_value_chart, scan)
+    chart = Chart("p-values", caption, _draw_p_values, scan)
     return Section("Formation", tables=[table], charts=[chart], in_terminal=True)
 
 
-def _trading_section(scan: Scan, accounts: Accounts, settings: Settings) -> Section:
-    figures = [name for name in HEADINGS if scan.traded.tradable or name != "tradable_return"]
-    rows = [[name, *(shown(key, own) for key in figures)] for name, own in accounts.items()]
-    header = ["Pair", *map(HEADINGS.__getitem__, figures)]
+def _trading_section(scan: Scan, accounts: AccountMetrics, settings: Settings) -> Section:
+    """Make the section with what each traded pair, and their portfolio, made after formation."""
+    columns = [name for name in HEADINGS if scan.traded.tradable or name != "tradable_return"]
+    header = ["Pair", *(HEADINGS[name] for name in columns)]
+    rows = [
+        [account, *(metric_text(name, metrics) for name in columns)]
+        for account, metrics in accounts.items()
+    ]
     note = f"{settings.account.describe()} {SPREAD_NOTE}"
-    caption = "Each pair starts with an equal share of the cash."
     table = Table(f"Traded with {scan.method}", header, rows, note)
-    chart = Chart("portfolio", caption, _portfolio_chart, scan)
+    caption = "Each pair starts with an equal share of the cash."
+    chart = Chart("portfolio", caption, _draw_returns, scan)
     return Section("Trading", tables=[table], charts=[chart], in_terminal=True)
 
 
-def _warnings(scan: Scan, shortlist: pd.DataFrame, fdr: float) -> list[str]:
-    tested, found = scan.pairs["p_value"].count(), scan.pairs["significant"].sum()
+def _discoveries_sentence(scan: Scan, shortlist: pd.DataFrame, fdr: float) -> str:
+    """Say how many pairs pass the cointegration test at the false-discovery rate `fdr`."""
+    tested = scan.pairs["p_value"].count()
+    passing = scan.pairs["significant"].sum()
     text = (
-        f"{found:,} of {tested:,} pairs {'passes' if found == 1 else 'pass'} the cointegration "
+        f"{passing:,} of {tested:,} pairs {'passes' if passing == 1 else 'pass'} the cointegration "
         f"test at a nominal false-discovery rate of {percent(fdr, 0)}."
     )
-    text += _BURSTS if found else ""
-    if doubtful := (~shortlist["significant"]).sum():
-        text += f" The test does not support {doubtful} of the {len(shortlist)} traded."
-    warnings = brevity_warnings(scan.traded.equity.index)
+    if passing:
+        text += _FALSE_DISCOVERY_WARNING
+    if unsupported := (~shortlist["significant"]).sum():
+        text += f" The test does not support {unsupported} of the {len(shortlist)} traded."
+    return text
+
+
+def _warnings(scan: Scan, shortlist: pd.DataFrame, fdr: float) -> list[str]:
+    """List the warnings that follow a scan's verdict."""
+    warnings = short_history_warnings(scan.traded.equity.index)
     if narrow := listing(name for name, width in scan.traded.widths.items() if width.too_narrow):
         warnings.append(
-            f"Too narrow for the costs, with a spread under four times one fill's: {narrow}."
+            "Too narrow for the costs, with a spread under four times the cost of one fill: "
+            f"{narrow}."
         )
-    return [*warnings, text, _SURVIVORS]
+    return [*warnings, _discoveries_sentence(scan, shortlist, fdr), _SURVIVORSHIP_WARNING]
+
+
+def _span_text(dates: pd.DatetimeIndex) -> str:
+    return f"{stamp(dates[0])} to {stamp(dates[-1])}"
 
 
 def scan_report(scan: Scan, settings: Settings, notes: Sequence[str]) -> Report:
-    traded, tested = scan.traded, int(scan.pairs["p_value"].count())
-    shortlist = scan.pairs.head(scan.shortlisted)
-    unknown = Width(np.nan, False)
-    widths = [traded.widths.get(f"{p.y}/{p.x}", unknown) for p in shortlist.itertuples()]
-    shortlist = shortlist.join(pd.DataFrame(widths))
-    portfolio = equity_metrics(traded.equity["portfolio"], scan.bars_a_year, traded.riskless)
-    portfolio |= {
-        key: sum(r.metrics[key] for r in traded.results) for key in ("trades", "costs_paid")
-    }
-    accounts = {"/".join(r.symbols): r.metrics for r in traded.results} | {"portfolio": portfolio}
-    accounts = {name: {**own, **traded.tradable.get(name, {})} for name, own in accounts.items()}
-    periods = [
-        f"{stamp(days[0])} to {stamp(days[-1])}" for days in (scan.formation, traded.equity.index)
-    ]
-    if untested := len(scan.pairs) - tested:
-        notes = [
-            f"{untested:,} pairs could not be tested: too few common bars, or no spread.",
-            *notes,
-        ]
-    best = traded.edge.tradable
-    findings = {name: accounts[name] for name in ([best.symbol, "portfolio"] if best else [])}
+    """Make the report of `scan`: the cointegration tests, and the verdict on trading the best."""
+    traded = scan.traded
+    shortlist = _shortlist(scan)
+    accounts = _account_metrics(scan)
+    symbols = list(scan.pairs["y"].cat.categories)
+    periods = (
+        f"Formation {_span_text(scan.formation)} ({len(scan.formation):,} bars); "
+        f"traded {_span_text(traded.equity.index)}"
+    )
 
-    def tables() -> dict[str, pd.DataFrame]:
+    tested = int(scan.pairs["p_value"].count())
+    if untested := len(scan.pairs) - tested:
+        note = f"{untested:,} pairs could not be tested: too few common bars, or no spread."
+        notes = [note, *notes]
+
+    findings = None
+    if best := traded.edge.tradable:
+        best_and_portfolio = {name: accounts[name] for name in (best.symbol, "portfolio")}
+        findings = findings_table(best_and_portfolio, traded.edge)
+
+    def make_tables() -> dict[str, pd.DataFrame]:
         summary = pd.DataFrame(accounts.values(), pd.Index(accounts, name="market"))
-        return {
+        tables = {
             "summary": summary.reset_index(),
             "pairs": scan.pairs,
             "equity": traded.equity.rename_axis("date"),
-        } | result_tables(traded.results, ["trades"] if traded.results else [])
+        }
+        if traded.results:
+            tables |= result_tables(traded.results, ["trades"])
+        return tables
 
-    symbols = list(scan.pairs["y"].cat.categories)
+    runs = [run_json(result) | accounts["/".join(result.symbols)] for result in traded.results]
     return Report(
         command="scan",
         title=f"Scan of {len(symbols):,} symbols",
-        context=[f"Formation {periods[0]} ({len(scan.formation):,} bars); traded {periods[1]}"],
+        context=[periods],
         verdict=[
             verdict_sentence(traded.edge, with_symbol=True),
             *_warnings(scan, shortlist, settings.search.fdr),
         ],
         notes=list(notes),
-        _tables=tables,
+        _tables=make_tables,
         results=traded.results,
         _sections=[
             _trading_section(scan, accounts, settings),
@@ -199,13 +275,13 @@ def scan_report(scan: Scan, settings: Settings, notes: Sequence[str]) -> Report:
             overfitting_section(traded.deflated_sharpe, traded.overfitting),
         ],
         _explored={result.name: [result] for result in traded.results},
-        _findings=findings_table(findings, traded.edge),
+        _findings=findings,
         _json={
             "count": tested,
             "discoveries": int(scan.pairs["significant"].sum()),
             "formation_end": scan.formation[-1],
             "pairs": shortlist.to_dict("records"),
-            "runs": [run_json(r) | accounts["/".join(r.symbols)] for r in traded.results],
+            "runs": runs,
             "portfolio": accounts["portfolio"],
             "edge": edge_json(traded.edge),
             "deflated_sharpe": traded.deflated_sharpe,

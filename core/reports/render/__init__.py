@@ -1,4 +1,4 @@
-"""From a report's content to terminal text, HTML and a result folder."""
+"""Showing a report's content as terminal text, as an HTML page, or as a result folder."""
 
 from kalmanbt.reports.render._folder import open_results, read_record, require_usable, save_report
 from kalmanbt.reports.render._html import page, render_charts

@@ -1,4 +1,7 @@
-"""Result folders. The record lists our files with their hashes, so no other file is touched."""
+"""Saving a report as a result folder, and reading one back.
+
+The folder's record.json lists our files with their hashes, so that no other file is touched.
+"""
 
 import io
 import json
@@ -21,148 +24,205 @@ import pyarrow.csv
 
 from kalmanbt import InputError, __version__
 from kalmanbt.numerics import release_memory
-from kalmanbt.reports._content import Content, jsonable
-from kalmanbt.reports._result_tables import Stack
-from kalmanbt.reports.render._html import markdown, page, render_charts
-from kalmanbt.settings import NAME as SETTINGS
+from kalmanbt.reports._content import Content, to_json_types
+from kalmanbt.reports._result_tables import LazyTable, as_frame
+from kalmanbt.reports.render._html import markdown_summary, page, render_charts
+from kalmanbt.settings import NAME as SETTINGS_FILE
 from kalmanbt.storage import expanded, file_hash, sole_writer, write_atomically
 
+# The version of the layout of a result folder.
 FORMAT = 1
-RECORD, PAGE = "record.json", "report.html"
-_STAGING = ".staging-"
-_ROWS_AT_ONCE, _WRITERS = 50_000, 2
-_SETTINGS_AS_RUN = "settings-as-run.toml"
+RECORD_FILE = "record.json"
+PAGE_FILE = "report.html"
+# The settings go here if the folder already has a settings.toml of the user's.
+_FALLBACK_SETTINGS_FILE = "settings-as-run.toml"
+_STAGING_PREFIX = ".staging-"
+_LOCK_WAIT_SECONDS = 60
+
+_CHUNK_ROWS = 50_000
+_CSV_THREADS = 2
 # A spreadsheet would run a cell that starts with one of these; a leading ' keeps it text.
-_FORMULA = r"^([=+\-@\t\r'])"
+_FORMULA_START = r"^([=+\-@\t\r'])"
+# A record may name only such files, and so nothing outside its folder.
+_PLAIN_FILE_NAME = r"\w[\w.-]*"
 
 
-def _header(name: str) -> str:
-    return re.sub(_FORMULA, r"'\1", name)
+def _escape_header(name: str) -> str:
+    return re.sub(_FORMULA_START, r"'\1", name)
 
 
-def _as_text(column: pd.Series) -> pd.Series:
+def _escape_text(column: pd.Series) -> pd.Series:
+    """Put a ' before each value of a text column that a spreadsheet would run as a formula."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.rename_categories(_as_text(column.cat.categories.to_series()).tolist())
-    return column.str.replace(_FORMULA, r"'\1", regex=True)
+        categories = _escape_text(column.cat.categories.to_series())
+        return column.cat.rename_categories(categories.tolist())
+    return column.str.replace(_FORMULA_START, r"'\1", regex=True)
 
 
 def _is_text(column: pd.Series) -> bool:
-    return column.dtype.kind in "OUT"
+    return column.dtype.kind in "OUT"  # NumPy's codes for objects, Unicode and strings.
 
 
-def _flat(frame: pd.DataFrame) -> pd.DataFrame:
-    """No index, and one type a column."""
+def _is_dates(column: pd.Series) -> bool:
+    return bool(column.dtype.kind == "M")
+
+
+def _flatten(frame: pd.DataFrame) -> pd.DataFrame:
+    """Make a frame fit to store: a named index becomes columns, and each column has one type."""
     flat = frame.reset_index(drop=frame.index.names == [None]).rename(columns=str)
     mixed = [name for name, column in flat.items() if column.dtype == object]
     return flat.astype(dict.fromkeys(mixed, "string"))
 
 
 def _dates_as_text(column: pd.Series) -> pd.Series:
-    """As pandas writes them. For times in whole seconds Arrow gives the same, and is quicker."""
+    """Convert a column of dates to text, as pandas writes them.
+
+    For naive times of day in whole seconds, Arrow gives the same text and is quicker.
+    """
     times = pd.DatetimeIndex(column)
     if times.tz is None and not times.is_normalized and (times.as_unit("s") == times).all():
         return pd.Series(pa.array(times.as_unit("s")).cast(pa.string()), dtype=str)
     return column.astype(str).where(column.notna())
 
 
-def _csv(rows: pd.DataFrame, with_header: bool) -> bytes:
+def _encode_csv(rows: pd.DataFrame, with_header: bool) -> bytes:
+    """Encode the rows of a flattened frame as CSV that is safe to open in a spreadsheet."""
     columns = {}
     for name, column in rows.items():
-        if column.dtype.kind == "M":
+        if _is_dates(column):
             column = _dates_as_text(column)
         elif _is_text(column):
-            column = _as_text(column)
-        columns[_header(name)] = pa.array(column, from_pandas=True)
+            column = _escape_text(column)
+        columns[_escape_header(name)] = pa.array(column, from_pandas=True)
+
     content = io.BytesIO()
-    pyarrow.csv.write_csv(
-        pa.table(columns), content, pyarrow.csv.WriteOptions(include_header=with_header)
-    )
+    options = pyarrow.csv.WriteOptions(include_header=with_header)
+    pyarrow.csv.write_csv(pa.table(columns), content, options)
     return content.getvalue()
 
 
-def _in_pieces(table: pd.DataFrame | Stack) -> Iterator[pd.DataFrame]:
-    """Flat, and at least one."""
-    if isinstance(table, Stack):
-        return map(_flat, table.pieces(_ROWS_AT_ONCE))
-    ends, flat = (
-        np.linspace(0, len(table), len(table) // _ROWS_AT_ONCE + 2, dtype=int),
-        _flat(table),
-    )
-    return (flat.iloc[start:stop] for start, stop in pairwise(ends))
+def _flat_chunks(table: pd.DataFrame | LazyTable) -> Iterator[pd.DataFrame]:
+    """Split a table into flattened chunks of rows. An empty DataFrame still gives one."""
+    if isinstance(table, LazyTable):
+        return map(_flatten, table.chunks(_CHUNK_ROWS))
+    chunk_count = len(table) // _CHUNK_ROWS + 1
+    bounds = np.linspace(0, len(table), chunk_count + 1, dtype=int)
+    flat = _flatten(table)
+    return (flat.iloc[start:stop] for start, stop in pairwise(bounds))
 
 
-def _table_pieces(table: pd.DataFrame | Stack, table_format: str) -> Iterator[bytes]:
-    """The text of a long table is several times its size, so it is never held whole."""
+def _encode_table(table: pd.DataFrame | LazyTable, table_format: str) -> Iterator[bytes]:
+    """Yield the bytes of a table's CSV or Parquet file, in order.
+
+    A long table's text is several times its size, so CSV is encoded a few chunks at a time.
+    """
     if table_format == "parquet":
-        yield _flat(table.whole() if isinstance(table, Stack) else table).to_parquet(index=False)
+        yield _flatten(as_frame(table)).to_parquet(index=False)
         return
-    pieces, waiting = _in_pieces(table), deque[Future[bytes]]()
-    yield _csv(next(pieces), with_header=True)
-    with ThreadPoolExecutor(_WRITERS) as pool:
-        for piece in pieces:
-            waiting.append(pool.submit(_csv, piece, with_header=False))
-            if len(waiting) > _WRITERS:
-                yield waiting.popleft().result()
-        yield from (piece.result() for piece in waiting)
+
+    chunks = _flat_chunks(table)
+    yield _encode_csv(next(chunks), with_header=True)
+    pending: deque[Future[bytes]] = deque()
+    with ThreadPoolExecutor(_CSV_THREADS) as pool:
+        for chunk in chunks:
+            pending.append(pool.submit(_encode_csv, chunk, with_header=False))
+            if len(pending) > _CSV_THREADS:
+                yield pending.popleft().result()
+        for job in pending:
+            yield job.result()
 
 
-def _contents(
-    report: Content, tables: Mapping[str, pd.DataFrame | Stack], table_format: str
-) -> dict[str, Iterable[bytes]]:
-    release_memory()
-    pngs = render_charts(report)
-    release_memory()
+def _table_layout(table: pd.DataFrame | LazyTable, file: str) -> dict[str, object]:
+    """Note for the record a table's file, and which columns to read back as dates or as text."""
+    sample = next(_flat_chunks(table))
     return {
-        PAGE: [page(report, pngs).encode(errors="replace")],
-        **{f"{name}.png": [png] for name, png in pngs.items()},
-        **{f"{n}.{table_format}": _table_pieces(own, table_format) for n, own in tables.items()},
-        **({"summary.md": [markdown(report).encode()]} if report._markdown else {}),
+        "file": file,
+        "dates": [name for name, column in sample.items() if _is_dates(column)],
+        "text": [name for name, column in sample.items() if _is_text(column)],
     }
 
 
+def _file_contents(
+    report: Content, tables: Mapping[str, pd.DataFrame | LazyTable], table_format: str
+) -> dict[str, Iterable[bytes]]:
+    """Give the content of a report's page, charts, tables and any summary, by file name.
+
+    The tables are encoded only as they are written.
+    """
+    release_memory()
+    pngs = render_charts(report)
+    release_memory()
+
+    contents: dict[str, Iterable[bytes]] = {}
+    contents[PAGE_FILE] = [page(report, pngs).encode(errors="replace")]
+    for name, png in pngs.items():
+        contents[f"{name}.png"] = [png]
+    for name, table in tables.items():
+        contents[f"{name}.{table_format}"] = _encode_table(table, table_format)
+    if report._markdown:
+        contents["summary.md"] = [markdown_summary(report).encode()]
+    return contents
+
+
+def _encode_record(record: Mapping[str, object]) -> bytes:
+    return json.dumps(record, indent=1).encode() + b"\n"
+
+
 def read_record(folder: Path) -> dict[str, Any] | None:
+    """Read a result folder's record.json, or return None if it has no valid one.
+
+    A record in another version of the format raises an `InputError`.
+    """
+    names = []
     try:
-        record: dict[str, Any] = json.loads((folder / RECORD).read_bytes())
+        record: dict[str, Any] = json.loads((folder / RECORD_FILE).read_bytes())
         version = record["kalmanbt_format"]
-        names = (
-            [*record["files"].keys(), *record.get("replacing", {}).keys()]
-            if version == FORMAT
-            else []
-        )
+        if version == FORMAT:
+            names = [*record["files"].keys(), *record.get("replacing", {}).keys()]
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return None
+
     if version != FORMAT:
         raise InputError(f"{folder} is in result format {version}. Upgrade kalmanbt to use it.")
-    return record if all(re.fullmatch(r"\w[\w.-]*", str(name)) for name in names) else None
+    return record if all(re.fullmatch(_PLAIN_FILE_NAME, str(name)) for name in names) else None
 
 
 def _our_files(folder: Path, among: Container[str] | None = None) -> dict[str, str]:
-    """The files there that we wrote and that nobody has changed since, with their hashes."""
+    """Find the files in a folder that we wrote and nobody has changed, with their hashes by name.
+
+    With `among`, only the files of those names are hashed and returned.
+    """
     record = read_record(folder) or {"files": {}}
     listed = [*record["files"].items(), *record.get("replacing", {}).items()]
-    listed = [item for item in listed if among is None or item[0] in among]
-    plain = (
-        item
-        for item in listed
-        if (folder / item[0]).is_file() and not (folder / item[0]).is_symlink()
-    )
-    return {name: sha for name, sha in plain if file_hash(folder / name) == sha}
+    ours = {}
+    for name, recorded_hash in listed:
+        if among is not None and name not in among:
+            continue
+        path = folder / name
+        if path.is_file() and not path.is_symlink() and file_hash(path) == recorded_hash:
+            ours[name] = recorded_hash
+    return ours
 
 
 def require_usable(
-    folder: Path, names: tuple[str, ...] = (PAGE,), ours: Container[str] | None = None
+    folder: Path, names: tuple[str, ...] = (PAGE_FILE,), ours: Container[str] | None = None
 ) -> None:
-    """Refuse a folder in which writing `names` would destroy anything but `ours`."""
+    """Raise an `InputError` unless `names` can be written to a folder without harming other files.
+
+    `ours` are the files that may be replaced. By default the folder's record says which those are.
+    """
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not existing.is_dir():
         raise InputError(f"{existing} is a file. Give --out a folder.")
     if not os.access(existing, os.W_OK):
         raise InputError(f"{existing} is not writable. Choose another --out.")
-    ours = _our_files(folder, names) if ours is None else ours
-    foreign = [name for name in names if name not in ours] + (
-        [] if read_record(folder) else [RECORD]
-    )
-    for name in foreign:
+
+    if ours is None:
+        ours = _our_files(folder, names)
+    must_be_absent = [name for name in names if name not in ours]
+    if not read_record(folder):
+        must_be_absent.append(RECORD_FILE)
+    for name in must_be_absent:
         if os.path.lexists(folder / name):
             raise InputError(
                 f"{folder / name} was not written by kalmanbt, or was changed since, so it is "
@@ -170,89 +230,138 @@ def require_usable(
             )
 
 
+def _settings_file(folder: Path) -> str:
+    """Name the file to save settings in: settings.toml, unless the user has their own there."""
+    exists = os.path.lexists(folder / SETTINGS_FILE)
+    if exists and not _our_files(folder, [SETTINGS_FILE]):
+        return _FALLBACK_SETTINGS_FILE
+    return SETTINGS_FILE
+
+
 def save_report(report: Content, folder: Path, table_format: str) -> Path:
+    """Write a report to a folder, in place of any earlier one, and return the page's path."""
     require_usable(folder)
-    # Those that were asked for may have been changed since.
+    # If the user has read `report.tables`, they may have edited them, so those are what is saved.
     tables = vars(report).get("tables") or report._tables()
-    contents = _contents(report, tables, table_format)
+    contents = _file_contents(report, tables, table_format)
     if report._arguments is not None:
-        is_users = os.path.lexists(folder / SETTINGS) and not _our_files(folder, [SETTINGS])
-        contents[_SETTINGS_AS_RUN if is_users else SETTINGS] = [report._arguments.toml(folder)]
-    layout = {
-        name: {
-            "file": f"{name}.{table_format}",
-            "dates": [c for c, column in flat.items() if column.dtype.kind == "M"],
-            "text": [c for c, column in flat.items() if _is_text(column)],
-        }
-        for name, table in tables.items()
-        for flat in [next(_in_pieces(table))]
+        settings_file = _settings_file(folder)
+        contents[settings_file] = [report._arguments.toml(folder)]
+
+    layouts = {
+        name: _table_layout(table, f"{name}.{table_format}") for name, table in tables.items()
     }
-    record = {"kalmanbt_format": FORMAT, "version": __version__, "command": report.command}
-    record |= jsonable(vars(report._record)) | {"result": report.to_dict(), "tables": layout}
-    record |= {"inputs": report._arguments.hashes} if report._arguments else {}
-    with sole_writer(folder, patience=60):
+    record: dict[str, object] = {
+        "kalmanbt_format": FORMAT,
+        "version": __version__,
+        "command": report.command,
+        **to_json_types(vars(report._record)),
+        "result": report.to_dict(),
+        "tables": layouts,
+    }
+    if report._arguments:
+        record["inputs"] = report._arguments.hashes
+
+    with sole_writer(folder, patience=_LOCK_WAIT_SECONDS):
         _swap_in(contents, record, folder)
-    return folder / PAGE
+    return folder / PAGE_FILE
 
 
-def _finish_swap(folder: Path) -> None:
-    """Once the record names the staged files, a save that was killed can still be completed."""
+def _finish_interrupted_swap(folder: Path) -> None:
+    """Complete a save that was killed while it swapped files, if the folder shows one.
+
+    Such a save left a record that names its staging folder, where its other new files still are.
+    """
     record = read_record(folder) or {}
-    staging = folder / Path(str(record.get("staging"))).name
-    if "staging" not in record or not staging.name.startswith(_STAGING) or not staging.is_dir():
+    if "staging" not in record:
         return
-    for name in _our_files(folder).keys() - record["files"].keys():
+    staging = folder / Path(str(record["staging"])).name
+    if not staging.name.startswith(_STAGING_PREFIX) or not staging.is_dir():
+        return
+
+    obsolete = _our_files(folder).keys() - record["files"].keys()
+    for name in obsolete:
         (folder / name).unlink()
     ours = _our_files(folder)
     for name in record["files"]:
         if (staging / name).exists() and (name in ours or not os.path.lexists(folder / name)):
             (staging / name).replace(folder / name)
+
     del record["staging"], record["replacing"]
-    write_atomically(folder / RECORD, json.dumps(record, indent=1).encode() + b"\n")
+    write_atomically(folder / RECORD_FILE, _encode_record(record))
     shutil.rmtree(staging)
 
 
+def _move_files(names: Iterable[str], source: Path, target: Path, undo: ExitStack) -> None:
+    """Move files from one folder to another, and put the moves that reverse that on `undo`."""
+    for name in names:
+        os.replace(source / name, target / name)
+        undo.callback(os.replace, target / name, source / name)
+
+
 def _swap_in(contents: dict[str, Iterable[bytes]], record: dict[str, object], folder: Path) -> None:
-    """All the old files go before a new one comes. If any step fails, all are undone."""
-    _finish_swap(folder)
-    old = _our_files(folder)
-    require_usable(folder, tuple(contents), old)
-    earlier = (folder / RECORD).read_bytes() if (folder / RECORD).exists() else None
-    with tempfile.TemporaryDirectory(dir=folder, prefix=_STAGING) as made, ExitStack() as undo:
-        staging, aside = Path(made), Path(made, ".old")
-        aside.mkdir()
-        for name, content in contents.items():  # A full disk stops us here, with nothing replaced.
+    """Replace a folder's earlier report with new files and their record, all or nothing.
+
+    The new files are written to a staging folder first. Then all the old ones go, before a new one
+    comes. If any step fails, all are undone.
+    """
+    _finish_interrupted_swap(folder)
+    old_files = _our_files(folder)
+    require_usable(folder, tuple(contents), old_files)
+    record_path = folder / RECORD_FILE
+    old_record = record_path.read_bytes() if record_path.exists() else None
+
+    with (
+        tempfile.TemporaryDirectory(dir=folder, prefix=_STAGING_PREFIX) as staging_name,
+        ExitStack() as undo,
+    ):
+        staging = Path(staging_name)
+        backup = staging / ".old"
+        backup.mkdir()
+
+        # A full disk stops us here, with nothing replaced.
+        for name, content in contents.items():
             write_atomically(staging / name, content)
         record = record | {"files": {name: file_hash(staging / name) for name in contents}}
-        write_atomically(staging / RECORD, json.dumps(record, indent=1).encode() + b"\n")
-        write_atomically(aside / RECORD, earlier or b"")
+        write_atomically(staging / RECORD_FILE, _encode_record(record))
+        write_atomically(backup / RECORD_FILE, old_record or b"")
+
         # While files are swapped, the record owns both sets, so a crash orphans none.
-        swapping = record | {"replacing": old, "staging": staging.name}
-        write_atomically(folder / RECORD, json.dumps(swapping).encode())
-        if earlier is None:
-            undo.callback(os.unlink, folder / RECORD)
+        interim_record = record | {"replacing": old_files, "staging": staging.name}
+        write_atomically(record_path, json.dumps(interim_record).encode())
+        if old_record is None:
+            undo.callback(os.unlink, record_path)
         else:
-            undo.callback(os.replace, aside / RECORD, folder / RECORD)
-        for names, source, target in ((old, folder, aside), (contents, staging, folder)):
-            for name in names:
-                os.replace(source / name, target / name)
-                undo.callback(os.replace, target / name, source / name)
-        os.replace(staging / RECORD, folder / RECORD)
-        undo.pop_all()
+            undo.callback(os.replace, backup / RECORD_FILE, record_path)
+
+        _move_files(old_files, folder, backup, undo)
+        _move_files(contents, staging, folder, undo)
+        os.replace(staging / RECORD_FILE, record_path)
+        undo.pop_all()  # It all worked, so nothing is undone.
 
 
 def _read_table(path: Path, layout: dict[str, Any]) -> pd.DataFrame:
+    """Read a saved table back. For CSV, its `layout` in the record names the text and the dates."""
     if path.suffix == ".parquet":
         return pd.read_parquet(path)
-    text = [_header(name) for name in layout["text"] + layout["dates"]]
-    types = pyarrow.csv.ConvertOptions(
-        column_types=dict.fromkeys(text, pa.string()), null_values=[""], strings_can_be_null=True
+
+    string_columns = [_escape_header(name) for name in layout["text"] + layout["dates"]]
+    converting = pyarrow.csv.ConvertOptions(
+        column_types=dict.fromkeys(string_columns, pa.string()),
+        null_values=[""],
+        strings_can_be_null=True,
     )
-    lines = pyarrow.csv.ParseOptions(newlines_in_values=True)
-    stored = pyarrow.csv.read_csv(path, parse_options=lines, convert_options=types)
+    parsing = pyarrow.csv.ParseOptions(newlines_in_values=True)
+    stored = pyarrow.csv.read_csv(path, parse_options=parsing, convert_options=converting)
+
     # A column with no values at all held undefined numbers.
-    fields = [f.with_type(pa.float64()) if pa.types.is_null(f.type) else f for f in stored.schema]
+    fields = [
+        field.with_type(pa.float64()) if pa.types.is_null(field.type) else field
+        for field in stored.schema
+    ]
     table = stored.cast(pa.schema(fields)).to_pandas()
+
+    # Take off the marks that kept text from being run as formulas.
     table = table.rename(columns=lambda name: name.removeprefix("'"))
     for name in layout["text"]:
         table[name] = table[name].str.removeprefix("'")
@@ -275,15 +384,22 @@ def open_results(folder: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[s
     """
     folder = expanded(folder)
     if "staging" in (read_record(folder) or {}):
-        with suppress(OSError), sole_writer(folder, patience=60):
-            _finish_swap(folder)
+        with suppress(OSError), sole_writer(folder, patience=_LOCK_WAIT_SECONDS):
+            _finish_interrupted_swap(folder)
+
     record = read_record(folder)
     if record is None:
-        raise InputError(f"{folder} is not a kalmanbt result folder: it has no valid {RECORD}.")
+        raise InputError(
+            f"{folder} is not a kalmanbt result folder: it has no valid {RECORD_FILE}."
+        )
     if "replacing" in record:
         raise InputError(f"The save into {folder} was interrupted. Run the command again.")
+
     try:
-        layouts = record["tables"].items()
-        return record, {n: _read_table(folder / Path(t["file"]).name, t) for n, t in layouts}
+        tables = {
+            name: _read_table(folder / Path(layout["file"]).name, layout)
+            for name, layout in record["tables"].items()
+        }
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"A table in {folder} is missing or damaged: {error}") from None
+    return record, tables

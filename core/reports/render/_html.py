@@ -1,93 +1,116 @@
-"""The self-contained page, and the Markdown summary."""
+"""A report as one self-contained HTML page, and as a Markdown summary."""
 
 import base64
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from importlib.resources import files
 from importlib.util import find_spec
 from pathlib import Path
 
 from kalmanbt import KalmanbtError, __version__
-from kalmanbt.reports._content import Content, jsonable
+from kalmanbt.reports._content import Content, to_json_types
 from kalmanbt.reports._format import Table
 from kalmanbt.reports.charts import encode_png, rasterise
-from kalmanbt.reports.explorer import Buffer, explorer_payload
+from kalmanbt.reports.explorer import ArrayBuffer, explorer_payload
 
+# These are joined into one script in this order, and so share one scope.
 _SCRIPTS = ("page.js", "surface.js", "panes.js", "explorer.js")
 
 
 def render_charts(report: Content) -> dict[str, bytes]:
-    """Each chart's PNG by name. One is compressed on a second thread while the next is drawn."""
+    """Draw every chart of a report, and return the PNGs by name.
+
+    Each is compressed on a second thread while the next is drawn.
+    """
     charts = report._charts
     with ThreadPoolExecutor(1) as pool:
         jobs = {chart.name: pool.submit(encode_png, rasterise(chart.draw())) for chart in charts}
     return {name: job.result() for name, job in jobs.items()}
 
 
-def _own_file(name: str) -> str:
+def _read_asset(name: str) -> str:
     return files("kalmanbt.reports.render").joinpath(name).read_text("utf-8")
 
 
-def _plotly() -> str:
-    """From the installed package, which is slow to import and not needed otherwise."""
+def _read_plotly_script() -> str:
+    """Read plotly.min.js from the installed package without importing it, which would be slow."""
     package = find_spec("plotly")
     if package is None or package.origin is None:
         raise KalmanbtError("The report needs Plotly. Install it with: pip install plotly")
-    return (
-        Path(package.origin).with_name("package_data").joinpath("plotly.min.js").read_text("utf-8")
-    )
+    script = Path(package.origin).parent / "package_data" / "plotly.min.js"
+    return script.read_text("utf-8")
 
 
-def _interactive(report: Content) -> dict[str, object]:
-    """The scripts and their data, if there is anything for them to draw."""
-    buffer = Buffer()
+def _policy_hash(script: str) -> str:
+    """Hash a script in the form by which a content security policy allows it to run."""
+    digest = hashlib.sha256(script.encode()).digest()
+    return f"'sha256-{base64.b64encode(digest).decode()}'"
+
+
+def _script_variables(report: Content) -> dict[str, object]:
+    """Give the template the page's scripts and their data, if they have anything to draw."""
+    buffer = ArrayBuffer()
     surfaces = {chart.name: chart.cells(buffer) for chart in report._charts if chart.cells}
     explorer = explorer_payload(report._explored, buffer) if report._explored else None
     if not (explorer or surfaces):
         return {}
-    scripts = [_plotly(), "\n".join(map(_own_file, _SCRIPTS))]
-    # Browsers run these two and no other, whatever else should get into the page.
-    digests = (base64.b64encode(hashlib.sha256(text.encode()).digest()) for text in scripts)
+
+    scripts = [_read_plotly_script(), "\n".join(map(_read_asset, _SCRIPTS))]
     return {
         "scripts": scripts,
-        "allowed": " ".join(f"'sha256-{digest.decode()}'" for digest in digests),
+        # Browsers run these two and no other, whatever else should get into the page.
+        "script_hashes": " ".join(map(_policy_hash, scripts)),
         "data": {"explorer": explorer, "surfaces": surfaces},
-        "numbers": buffer.text(),
+        "packed_arrays": buffer.to_base64(),
     }
 
 
 def page(report: Content, pngs: Mapping[str, bytes], *, framed: bool = False) -> str:
-    """`framed` is for a page that is shown inside another, as in a notebook."""
+    """Render a report as one HTML page that holds its charts, scripts and data.
+
+    `pngs` has each chart by name. `framed` is for a page shown inside another, as in a notebook.
+    """
     import jinja2
 
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    return environment.from_string(_own_file("page.html")).render(
+    return environment.from_string(_read_asset("page.html")).render(
         report=report,
         images={name: base64.b64encode(png).decode() for name, png in pngs.items()},
-        record=jsonable(vars(report._record)),
+        record=to_json_types(vars(report._record)),
         version=__version__,
         framed=framed,
-        style=_own_file("page.css"),
-        **_interactive(report),
+        style=_read_asset("page.css"),
+        **_script_variables(report),
     )
 
 
+def _markdown_row(cells: Sequence[str]) -> str:
+    return "| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |"
+
+
 def _markdown_table(table: Table) -> str:
-    def line(cells: list[str]) -> str:
-        return "| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |"
-
-    rule = ["---", *["---:"] * (len(table.header) - 1)]
-    return "\n".join(line(list(row)) for row in (table.header, rule, *table.rows))
+    """Write a table's header and rows in Markdown, with all but the first column aligned right."""
+    alignments = ["---", *["---:"] * (len(table.header) - 1)]
+    return "\n".join(_markdown_row(row) for row in (table.header, alignments, *table.rows))
 
 
-def markdown(report: Content) -> str:
-    blocks = [f"# {report.title}", *report.context, "\n".join(f"- {s}" for s in report.verdict)]
+def _markdown_list(items: Sequence[str]) -> str:
+    return "\n".join(f"- {item}" for item in items)
+
+
+def markdown_summary(report: Content) -> str:
+    """Render a report as Markdown, whose charts are links to the PNG files saved beside it."""
+    blocks = [f"# {report.title}", *report.context, _markdown_list(report.verdict)]
     for section in report._sections:
         blocks += [f"## {section.title}", *section.text]
         for table in section.tables:
-            blocks += [table.title and f"**{table.title}**", _markdown_table(table), table.note]
+            if table.title:
+                blocks.append(f"**{table.title}**")
+            blocks += [_markdown_table(table), table.note]
         blocks += [f"![{chart.caption}]({chart.name}.png)" for chart in section.charts]
     if report.notes:
-        blocks += ["## Notes", "\n".join(f"- {note}" for note in report.notes)]
-    return "\n\n".join(filter(None, blocks)).replace("<", "&lt;") + "\n"
+        blocks += ["## Notes", _markdown_list(report.notes)]
+
+    text = "\n\n".join(filter(None, blocks))
+    return text.replace("<", "&lt;") + "\n"  # Users' names must not become HTML.

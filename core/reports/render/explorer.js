@@ -1,180 +1,332 @@
 // The explorer's controls: which view, which methods, which dates, and the table of trades.
 
 const ROWS_AT_A_TIME = 300;
-const COLUMNS = [
-  ["Method", (trade) => trade.method],
-  ["Symbols", (trade) => trade.symbols],
-  ["Side", (trade) => (trade.long ? "long" : "short")],
-  ["Entry", (trade) => trade.view.times[trade.entry], (_, trade) => dateText(trade.view, trade.entry)],
-  ["Exit", (trade) => trade.view.times[trade.exit], (_, trade) => (trade.open ? "open" : dateText(trade.view, trade.exit))],
-  ["Bars", (trade) => trade.bars],
-  ["Profit", (trade) => trade.profit, (value) => shown(value, "money")],
-  ["Return", (trade) => trade.return, (value) => shown(value, "percent")],
-  ["Costs", (trade) => trade.costs, (value) => shown(value, "money")],
+const ALL_TIMES = [-Infinity, Infinity];
+// The sizes of the marks of trades, in pixels.
+const MIN_MARK_SIZE = 2.5;
+const MAX_MARK_SIZE = 10;
+// At least this many bars are shown on either side of a chosen trade.
+const MIN_BARS_AROUND_TRADE = 10;
+
+// The table of trades. A column is sorted by its `value`, which it shows unless it has a `text`.
+const TRADE_COLUMNS = [
+  { title: "Method", value: (trade) => trade.method },
+  { title: "Symbols", value: (trade) => trade.symbols },
+  { title: "Side", value: (trade) => (trade.long ? "long" : "short") },
+  {
+    title: "Entry",
+    value: (trade) => trade.view.times[trade.entry],
+    text: (trade) => dateText(trade.view, trade.entry),
+  },
+  {
+    title: "Exit",
+    value: (trade) => trade.view.times[trade.exit],
+    text: (trade) => (trade.open ? "open" : dateText(trade.view, trade.exit)),
+  },
+  { title: "Bars", value: (trade) => trade.bars },
+  {
+    title: "Profit",
+    value: (trade) => trade.profit,
+    text: (trade) => formatNumber(trade.profit, "money"),
+  },
+  {
+    title: "Return",
+    value: (trade) => trade.return,
+    text: (trade) => formatNumber(trade.return, "percent"),
+  },
+  {
+    title: "Costs",
+    value: (trade) => trade.costs,
+    text: (trade) => formatNumber(trade.costs, "money"),
+  },
 ];
 
+// Turns a view's columns of trades into an object for each. Its `entry` and `exit` are bars.
 function tradesOf(view) {
-  return view.traded.map((symbols, at) => {
-    const trade = Object.fromEntries(Object.entries(view.trades).map(([name, all]) => [name, all[at]]));
+  const columns = Object.entries(view.trades);
+  return view.traded.map((symbols, row) => {
+    const trade = Object.fromEntries(columns.map(([name, values]) => [name, values[row]]));
     return { ...trade, method: view.methods[trade.method], symbols, view };
   });
 }
 
+// Returns -1, 0 or 1 as `a` is below, level with or above `b`. They may be numbers or strings.
+function compareValues(a, b) {
+  if (a > b) return 1;
+  return a < b ? -1 : 0;
+}
+
+// Creates the short coloured line that stands for a series in the legend.
+function swatch(colour) {
+  return element("i", { style: `background:${colour}` });
+}
+
+// Returns a line's value at a bar as text, with the half-width of its band if it has one.
+function valueText(line, bar, unit) {
+  const halfWidth = line.band?.[bar];
+  const band = Number.isFinite(halfWidth) ? ` ± ${halfWidth.toPrecision(2)}` : "";
+  return formatNumber(line.values[bar], unit) + band;
+}
+
+// Returns the shape that shades all panes from a trade's entry to its exit.
+function tradeHighlight(trade) {
+  const { times } = trade.view;
+  return {
+    type: "rect",
+    xref: "x",
+    yref: "paper",
+    x0: timeToStamp(times[trade.entry]),
+    x1: timeToStamp(times[trade.exit]),
+    y0: 0,
+    y1: 1,
+    layer: "below",
+    line: { width: 0 },
+    fillcolor: "rgba(240,228,66,0.3)",
+  };
+}
+
+// Returns the [from, to] times that show a trade with some room on either side. They never reach
+// across a break, in which its sleeve was not held.
+function spanAround(trade) {
+  const { times, breaks } = trade.view;
+  const room = Math.max(MIN_BARS_AROUND_TRADE, Math.round((trade.exit - trade.entry) / 3));
+  const earlierStarts = breaks.filter((bar) => bar <= trade.entry);
+  const laterEnds = breaks.filter((bar) => bar > trade.exit).map((bar) => bar - 1);
+  const firstBar = Math.max(trade.entry - room, 0, ...earlierStarts);
+  const lastBar = Math.min(trade.exit + room, times.length - 1, ...laterEnds);
+  return [times[firstBar], times[lastBar]];
+}
+
+// The interactive part of the page. It is made from the data of explorer/_payload.py, and fills
+// the elements under #explorer in page.html.
 class Explorer {
   constructor({ panes, views }) {
-    Object.assign(this, { kinds: panes, views, hidden: new Set(), order: ["Entry", 1], chosen: null });
+    this.allPanes = panes;
+    this.views = views;
+    this.hiddenMethods = new Set();
+    this.sortTitle = "Entry";
+    this.sortDirection = 1; // 1 is ascending, and -1 descending.
+    this.chosenTrade = null;
+    for (const view of views) view.trades = tradesOf(view);
+
     this.root = document.getElementById("explorer");
     this.root.hidden = false;
     this.plot = this.part("plot");
-    for (const view of views) view.trades = tradesOf(view);
+
     const picker = this.part("picker");
     picker.append(...views.map((view) => element("option", { textContent: view.name })));
     picker.parentElement.hidden = views.length === 1;
-    picker.onchange = () => this.show(picker.selectedIndex);
+    picker.onchange = () => this.showView(picker.selectedIndex);
     for (const button of this.root.querySelectorAll("[data-scale]")) {
-      button.onclick = () => this.move(+button.dataset.scale, +(button.dataset.shift ?? 0));
+      const { scale, shift = 0 } = button.dataset;
+      button.onclick = () => this.zoomAndPan(Number(scale), Number(shift));
     }
     this.part("more").onclick = () => this.listTrades(this.rowsListed + ROWS_AT_A_TIME);
   }
 
-  part(name) {
-    return this.root.querySelector(`.${name}`);
+  // Finds one of the explorer's elements by its class.
+  part(className) {
+    return this.root.querySelector(`.${className}`);
   }
 
-  // `keepsList` leaves an account's trades listed while one of its sleeves is looked at.
-  async show(number, keepsList = false) {
-    const view = (this.view = this.views[number]), isFirst = !this.panes;
-    this.part("picker").selectedIndex = number;
+  // Shows the view with this index, over all its dates. `keepsTradeList` leaves an account's
+  // trades listed while one of its sleeves is looked at.
+  async showView(index, keepsTradeList = false) {
+    const isFirstView = !this.panes;
+    const view = this.views[index];
+    this.view = view;
+    this.part("picker").selectedIndex = index;
     this.part("note").textContent = view.note;
-    this.panes = new Panes(view, this.kinds);
+    this.panes = new Panes(view, this.allPanes);
     this.plot.style.height = `${this.panes.height}px`;
-    const own = view.lines.filter((line) => line.leg === null || view.symbols.length === 1);
-    this.colours = new Map(own.map((line) => [line.method, line.colour]));
+
+    // With several symbols, a leg's line may have the leg's colour and not its method's.
+    const methodLines = view.lines.filter((line) => line.leg === null || view.symbols.length === 1);
+    this.colours = new Map(methodLines.map((line) => [line.method, line.colour]));
     this.traces = this.panes.traces(view.trades, this.colours);
-    this.makeReadout();
-    if (!keepsList) {
-      this.chosen = null;
-      this.listed = (view.symbols.length ? [view] : this.views).flatMap((each) => each.trades);
+    this.buildReadout();
+
+    if (!keepsTradeList) {
+      // An account's view has no symbols, and lists the trades of all the views.
+      const isAccount = view.symbols.length === 0;
+      this.listedTrades = isAccount ? this.views.flatMap(({ trades }) => trades) : view.trades;
+      this.chosenTrade = null;
       this.listTrades();
     }
-    await this.zoom([-Infinity, Infinity]);
-    if (isFirst) this.listen();
+    await this.zoomTo(ALL_TIMES);
+    if (isFirstView) this.listenToPlot();
   }
 
-  listen() {
-    this.plot.on("plotly_hover", ({ points }) => this.readOut(barAt(this.view.times, timeOf(points[0].x))));
-    this.plot.on("plotly_doubleclick", () => this.zoom([-Infinity, Infinity]));
-    this.plot.on("plotly_relayout", (change) => {
-      if (Object.keys(change).some((key) => key.startsWith("xaxis.range"))) this.zoom(this.plot.layout.xaxis.range.map(timeOf));
+  // Follows the pointer, drags and double clicks. Plotly adds `on` only once it has drawn the plot.
+  listenToPlot() {
+    this.plot.on("plotly_hover", ({ points }) => {
+      this.updateReadout(barAt(this.view.times, stampToTime(points[0].x)));
+    });
+    this.plot.on("plotly_doubleclick", () => this.zoomTo(ALL_TIMES));
+    this.plot.on("plotly_relayout", (changes) => {
+      const datesChanged = Object.keys(changes).some((key) => key.startsWith("xaxis.range"));
+      if (datesChanged) this.zoomTo(this.plot.layout.xaxis.range.map(stampToTime));
     });
   }
 
-  zoom([from, to], bar) {
-    const { times } = this.view, trade = this.chosen?.view === this.view ? this.chosen : null;
-    const span = (this.span = [Math.max(from, times[0]), Math.min(to, times.at(-1))]);
-    const layout = this.panes.layout(span, this.hidden);
-    layout.shapes = trade ? [{
-      type: "rect", xref: "x", yref: "paper", y0: 0, y1: 1, layer: "below", line: { width: 0 },
-      x0: stampOf(times[trade.entry]), x1: stampOf(times[trade.exit]), fillcolor: "rgba(240,228,66,0.3)",
-    }] : [];
-    // Marks shrink as they crowd.
-    const marks = this.view.trades.filter((each) =>
-      !this.hidden.has(each.method) && times[each.entry] >= span[0] && times[each.entry] <= span[1]).length;
-    const size = Math.max(2.5, Math.min(10, (1.2 * this.plot.clientWidth) / marks));
+  // Returns the size for the marks of trades, which shrink as more of them come into view.
+  markSize() {
+    const { times, trades } = this.view;
+    const [from, to] = this.span;
+    const visible = trades.filter((trade) => {
+      const entryTime = times[trade.entry];
+      return !this.hiddenMethods.has(trade.method) && entryTime >= from && entryTime <= to;
+    });
+    const size = (1.2 * this.plot.clientWidth) / visible.length;
+    return Math.max(MIN_MARK_SIZE, Math.min(MAX_MARK_SIZE, size));
+  }
+
+  // Redraws the plot between two times. The values shown are those at `bar`, or else at the end.
+  zoomTo([from, to], bar) {
+    const { view } = this;
+    const { times } = view;
+    const span = [Math.max(from, times[0]), Math.min(to, times.at(-1))];
+    this.span = span;
+
+    const layout = this.panes.layout(span, this.hiddenMethods);
+    layout.shapes = this.chosenTrade?.view === view ? [tradeHighlight(this.chosenTrade)] : [];
+    const size = this.markSize();
     const traces = this.traces.map((trace) => ({
       ...trace,
-      visible: !this.hidden.has(trace.meta),
+      visible: !this.hiddenMethods.has(trace.meta),
       ...(trace.marker ? { marker: { ...trace.marker, size } } : {}),
     }));
-    this.part("span").textContent = span.map((time) => dateText(this.view, barAt(times, time))).join(" to ");
-    this.readOut(bar ?? barAt(times, span[1]));
-    return Plotly.react(this.plot, traces, layout, CONFIG);
+
+    const dates = span.map((time) => dateText(view, barAt(times, time)));
+    this.part("span").textContent = dates.join(" to ");
+    this.updateReadout(bar ?? barAt(times, span[1]));
+    return Plotly.react(this.plot, traces, layout, PLOT_CONFIG);
   }
 
-  move(scale, shift) {
-    const { times } = this.view, [from, to] = this.span;
-    const half = Math.min(Math.max((scale * (to - from)) / 2, 1), (times.at(-1) - times[0]) / 2);
-    const middle = (from + to) / 2 + shift * (to - from);
-    const centre = Math.min(Math.max(middle, times[0] + half), times.at(-1) - half);
-    this.zoom([centre - half, centre + half]);
+  // Multiplies the span of dates by `scale`, and moves it by `shift` times its length. It stays
+  // within the view's dates.
+  zoomAndPan(scale, shift) {
+    const start = this.view.times[0];
+    const end = this.view.times.at(-1);
+    const [from, to] = this.span;
+    const halfSpan = Math.min(Math.max((scale * (to - from)) / 2, 1), (end - start) / 2);
+    const wantedCentre = (from + to) / 2 + shift * (to - from);
+    const centre = Math.min(Math.max(wantedCentre, start + halfSpan), end - halfSpan);
+    this.zoomTo([centre - halfSpan, centre + halfSpan]);
   }
 
-  // The legend, the switches and the values at one bar, in one table.
-  makeReadout() {
-    const { view } = this, swatch = (colour) => element("i", { style: `background:${colour}` });
-    const kinds = this.panes.kinds.filter((kind) => kind.name !== "price");
-    this.cells = [];
-    const cell = (tag, lines, unit) => {
-      const made = element(tag);
-      this.cells.push([made, lines, unit]);
-      return made;
+  // Creates an element that `updateReadout` fills with the values of some lines.
+  readoutCell(tag, lines, unit) {
+    const cell = element(tag);
+    this.readoutCells.push({ cell, lines, unit });
+    return cell;
+  }
+
+  // Creates a method's row of the readout: its switch and colour, and a cell for each pane.
+  readoutRow(method, panes) {
+    const checked = !this.hiddenMethods.has(method);
+    const checkbox = element("input", { type: "checkbox", checked });
+    checkbox.onchange = () => {
+      if (checkbox.checked) this.hiddenMethods.delete(method);
+      else this.hiddenMethods.add(method);
+      this.listTrades();
+      this.zoomTo(this.span);
     };
-    this.date = element("b");
-    this.part("prices").replaceChildren(this.date, ...view.lines.filter((line) => line.pane === "price").map(
-      (line) => element("span", {}, swatch(line.colour), `${view.symbols[line.leg]} `, cell("span", [line], "price"))));
-    const rows = view.methods.map((method) => {
-      const box = element("input", { type: "checkbox", checked: !this.hidden.has(method) });
-      box.onchange = () => {
-        this.hidden[box.checked ? "delete" : "add"](method);
-        this.listTrades();
-        this.zoom(this.span);
-      };
-      const own = (kind) => view.lines.filter((line) => line.method === method && line.pane === kind.name && !line.level);
-      const name = element("th", { scope: "row" }, element("label", {}, box, swatch(this.colours.get(method)), method));
-      return element("tr", {}, name, ...kinds.map((kind) => cell("td", own(kind), kind.unit)));
+    const label = element("label", {}, checkbox, swatch(this.colours.get(method)), method);
+
+    const methodLines = this.view.lines.filter((line) => line.method === method && !line.level);
+    const cells = panes.map((pane) => {
+      const lines = methodLines.filter((line) => line.pane === pane.name);
+      return this.readoutCell("td", lines, pane.unit);
     });
-    const head = element("tr", {}, element("th"), ...kinds.map((kind) => element("th", { scope: "col" }, kind.title)));
-    this.part("readout").replaceChildren(element("thead", {}, head), element("tbody", {}, ...rows));
+    return element("tr", {}, element("th", { scope: "row" }, label), ...cells);
   }
 
-  readOut(bar) {
-    this.date.textContent = dateText(this.view, bar);
-    for (const [cell, lines, unit] of this.cells) {
-      cell.textContent = lines.map((line) => {
-        const reach = Number.isFinite(line.band?.[bar]) ? ` ± ${line.band[bar].toPrecision(2)}` : "";
-        return shown(line.values[bar], unit) + reach;
-      }).join(" / ");
+  // Builds the readout above the plot, which shows the values at one bar. It is also the legend,
+  // and has the switch that hides each method.
+  buildReadout() {
+    const { view } = this;
+    this.readoutCells = [];
+    this.readoutDate = element("b");
+
+    const priceLines = view.lines.filter((line) => line.pane === "price");
+    const prices = priceLines.map((line) => {
+      const cell = this.readoutCell("span", [line], "price");
+      return element("span", {}, swatch(line.colour), `${view.symbols[line.leg]} `, cell);
+    });
+    this.part("prices").replaceChildren(this.readoutDate, ...prices);
+
+    const panes = this.panes.used.filter((pane) => pane.name !== "price");
+    const headings = panes.map((pane) => element("th", { scope: "col" }, pane.title));
+    const rows = view.methods.map((method) => this.readoutRow(method, panes));
+    this.part("readout").replaceChildren(
+      element("thead", {}, element("tr", {}, element("th"), ...headings)),
+      element("tbody", {}, ...rows),
+    );
+  }
+
+  // Fills the readout with the date and the values at a bar.
+  updateReadout(bar) {
+    this.readoutDate.textContent = dateText(this.view, bar);
+    for (const { cell, lines, unit } of this.readoutCells) {
+      cell.textContent = lines.map((line) => valueText(line, bar, unit)).join(" / ");
     }
   }
 
-  listTrades(most = ROWS_AT_A_TIME) {
-    const [title, direction] = this.order, key = COLUMNS.find(([name]) => name === title)[1];
-    const trades = this.listed.filter((trade) => !this.hidden.has(trade.method));
-    trades.sort((a, b) => direction * ((key(a) > key(b)) - (key(a) < key(b))));
-    const isMixed = this.listed.some((trade) => trade.symbols !== this.listed[0].symbols);
-    const columns = COLUMNS.filter(([name]) => name !== "Symbols" || isMixed);
-    const heads = columns.map(([name]) => {
-      const onclick = () => {
-        this.order = [name, name === title ? -direction : 1];
-        this.listTrades();
-      };
-      const ariaSort = name !== title ? "none" : direction > 0 ? "ascending" : "descending";
-      return element("th", { scope: "col", ariaSort }, element("button", { onclick }, name));
-    });
-    const rows = trades.slice(0, most).map((trade) => {
-      const cells = columns.map(([, value, text = String]) => element("td", {}, text(value(trade), trade)));
-      const row = element("tr", { tabIndex: 0, ariaSelected: trade === this.chosen }, ...cells);
-      row.className = trade.profit < 0 ? "loss" : "";
-      row.onclick = () => this.choose(trade, row);
-      row.onkeydown = (event) => event.key === "Enter" && row.click();
-      return row;
-    });
-    this.part("trades").replaceChildren(
-      element("thead", {}, element("tr", {}, ...heads)), element("tbody", {}, ...rows));
-    this.rowsListed = rows.length;
-    const more = `Show more (${shown(rows.length)} of ${shown(trades.length, "price")})`;
-    Object.assign(this.part("more"), { hidden: rows.length === trades.length, textContent: more });
+  // Creates a heading of the table of trades. A click sorts by its column, and another reverses.
+  tradeHeading({ title }) {
+    const isSorted = title === this.sortTitle;
+    const onclick = () => {
+      this.sortDirection = isSorted ? -this.sortDirection : 1;
+      this.sortTitle = title;
+      this.listTrades();
+    };
+    const order = this.sortDirection > 0 ? "ascending" : "descending";
+    const button = element("button", { onclick }, title);
+    return element("th", { scope: "col", ariaSort: isSorted ? order : "none" }, button);
   }
 
-  async choose(trade, row) {
+  // Creates a trade's row of the table. A click on it, or Enter, goes to the trade.
+  tradeRow(trade, columns) {
+    const cells = columns.map(({ value, text }) =>
+      element("td", {}, text ? text(trade) : String(value(trade))),
+    );
+    const row = element("tr", { tabIndex: 0, ariaSelected: trade === this.chosenTrade }, ...cells);
+    row.className = trade.profit < 0 ? "loss" : "";
+    row.onclick = () => this.chooseTrade(trade, row);
+    row.onkeydown = (event) => event.key === "Enter" && row.click();
+    return row;
+  }
+
+  // Fills the table with the first `maxRows` trades of the visible methods, in the chosen order.
+  listTrades(maxRows = ROWS_AT_A_TIME) {
+    const { listedTrades, sortDirection } = this;
+    const { value } = TRADE_COLUMNS.find(({ title }) => title === this.sortTitle);
+    const trades = listedTrades.filter((trade) => !this.hiddenMethods.has(trade.method));
+    trades.sort((a, b) => sortDirection * compareValues(value(a), value(b)));
+
+    const symbolsDiffer = listedTrades.some((trade) => trade.symbols !== listedTrades[0].symbols);
+    const columns = TRADE_COLUMNS.filter(({ title }) => title !== "Symbols" || symbolsDiffer);
+    const headings = columns.map((column) => this.tradeHeading(column));
+    const rows = trades.slice(0, maxRows).map((trade) => this.tradeRow(trade, columns));
+    this.part("trades").replaceChildren(
+      element("thead", {}, element("tr", {}, ...headings)),
+      element("tbody", {}, ...rows),
+    );
+    this.rowsListed = rows.length;
+
+    const more = this.part("more");
+    const total = formatNumber(trades.length, "price"); // That format keeps seven digits.
+    more.textContent = `Show more (${formatNumber(rows.length)} of ${total})`;
+    more.hidden = rows.length === trades.length;
+  }
+
+  // Selects a trade's row, switches to the trade's view if need be, and zooms to the trade.
+  async chooseTrade(trade, row) {
     for (const other of row.parentElement.children) other.ariaSelected = other === row;
-    this.chosen = trade;
-    if (trade.view !== this.view) await this.show(this.views.indexOf(trade.view), true);
-    const { times } = trade.view, room = Math.max(10, Math.round((trade.exit - trade.entry) / 3));
-    // Never across a time in which the sleeve was not held.
-    const first = Math.max(trade.entry - room, 0, ...trade.view.breaks.filter((bar) => bar <= trade.entry));
-    const last = Math.min(trade.exit + room, times.length - 1, ...trade.view.breaks.filter((bar) => bar > trade.exit).map((bar) => bar - 1));
-    await this.zoom([times[first], times[last]], trade.entry);
+    this.chosenTrade = trade;
+    if (trade.view !== this.view) await this.showView(this.views.indexOf(trade.view), true);
+    await this.zoomTo(spanAround(trade), trade.entry);
     this.root.scrollIntoView({ block: "start" });
   }
 }

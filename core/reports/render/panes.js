@@ -1,24 +1,52 @@
-// One view as Plotly's traces and layout. Every pane shares the time axis.
+// Turns one view of the explorer into Plotly's traces and layout. Its panes share the time axis.
+// Views and their lines are described in explorer/_views.py. A time is in milliseconds since 1970.
 
-const DAY = 86_400_000;
-// In pixels: of each pane, of a title above it, and of the dates below them all.
-const HEIGHTS = { price: 210, hedge_ratio: 190, zscore: 170, signal: 70, equity: 160, profit: 160 };
-const USUAL_HEIGHT = 110, BETWEEN = 32, BELOW = 34;
-const TITLES = {
+const SECOND = 1000;
+const MINUTE = 60 * SECOND;
+const DAY = 24 * 60 * MINUTE;
+
+// Heights in pixels: of each pane, of the title above it, and of the dates below them all.
+const PANE_HEIGHTS = {
+  price: 210,
+  hedge_ratio: 190,
+  zscore: 170,
+  signal: 70,
+  equity: 160,
+  profit: 160,
+};
+const DEFAULT_PANE_HEIGHT = 110;
+const TITLE_HEIGHT = 32;
+const DATE_AXIS_HEIGHT = 34;
+
+// Titles for the panes whose headings in the table of values are too short to explain them.
+const LONG_TITLES = {
   reverting: "Weight on a reverting spread",
   trending: "Weight on a drift",
 };
-const DASHES = { entry: "dash", exit: "dot", stop: "longdash" };
+const LEVEL_DASHES = { entry: "dash", exit: "dot", stop: "longdash" };
 const FIXED_RANGES = { signal: [-1, 1], reverting: [0, 1], trending: [0, 1] };
-const STEPPED = ["signal", "shares"];
+const STEPPED_PANES = ["signal", "shares"];
+// The room above and below a pane's lines, as a share of their range.
+const RANGE_PADDING = 0.08;
+// A band's opacity, as two hex digits to follow its colour.
+const BAND_ALPHA = "26";
 
-// Plotly would read a number as a time in the reader's own zone.
-const stampOf = (time) => new Date(time).toISOString().replace("T", " ").slice(0, -1);
-const timeOf = (stamp) => Date.parse(stamp.length > 10 ? `${stamp.replace(" ", "T")}${stamp.length === 13 ? ":00" : ""}Z` : stamp);
+// Writes a time as Plotly's date text, in UTC. Plotly would read a number in the reader's own zone.
+function timeToStamp(time) {
+  return new Date(time).toISOString().replace("T", " ").slice(0, -1);
+}
 
-// The first bar at or after a time.
+// Reads Plotly's date text as a time in UTC. The text may end after the day, or after the hour.
+function stampToTime(stamp) {
+  if (stamp.length <= "YYYY-MM-DD".length) return Date.parse(stamp);
+  const minutes = stamp.length === "YYYY-MM-DD hh".length ? ":00" : "";
+  return Date.parse(`${stamp.replace(" ", "T")}${minutes}Z`);
+}
+
+// Finds the first bar at or after a time, or else the last bar.
 function barAt(times, time) {
-  let low = 0, high = times.length - 1;
+  let low = 0;
+  let high = times.length - 1;
   while (low < high) {
     const middle = (low + high) >> 1;
     if (times[middle] < time) low = middle + 1;
@@ -27,177 +55,307 @@ function barAt(times, time) {
   return low;
 }
 
-function dateText(view, bar) {
-  const all = (length) => view.times.every((time) => time % length === 0);
-  view.digits ??= all(DAY) ? 10 : all(60_000) ? 16 : all(1000) ? 19 : 23;
-  return stampOf(view.times[bar]).slice(0, view.digits);
+// Returns how many characters of a date's text are needed to show all of `times` exactly.
+function stampLength(times) {
+  const areWhole = (unit) => times.every((time) => time % unit === 0);
+  if (areWhole(DAY)) return "YYYY-MM-DD".length;
+  if (areWhole(MINUTE)) return "YYYY-MM-DD hh:mm".length;
+  if (areWhole(SECOND)) return "YYYY-MM-DD hh:mm:ss".length;
+  return "YYYY-MM-DD hh:mm:ss.sss".length;
 }
 
+// Returns a bar's date, with as much of the time of day as the view's bars need.
+function dateText(view, bar) {
+  view.stampLength ??= stampLength(view.times);
+  return timeToStamp(view.times[bar]).slice(0, view.stampLength);
+}
+
+// Returns the key in Plotly's layout of the y axis with this number, counted from 1.
+function yAxisKey(axis) {
+  return axis > 1 ? `yaxis${axis}` : "yaxis";
+}
+
+// The panes of one view, stacked from the top down. `allPanes` has the {name, title, unit} of every
+// pane that a view can have.
 class Panes {
-  constructor(view, kinds) {
+  constructor(view, allPanes) {
     this.view = view;
-    this.kinds = kinds.filter((kind) => view.lines.some((line) => line.pane === kind.name));
-    this.stacked = this.kinds.filter((kind) => kind.name !== "estimate");
-    this.stamps = Array.from(view.times, stampOf);
-    this.heights = this.stacked.map((kind) => HEIGHTS[kind.name] ?? USUAL_HEIGHT);
-    this.height = this.heights.reduce((sum, height) => sum + height + BETWEEN, BELOW);
+    this.used = allPanes.filter((pane) => view.lines.some((line) => line.pane === pane.name));
+    // Estimates are drawn over the prices, and take no room of their own.
+    this.stacked = this.used.filter((pane) => pane.name !== "estimate");
+    this.stamps = Array.from(view.times, timeToStamp);
+    this.heights = this.stacked.map((pane) => PANE_HEIGHTS[pane.name] ?? DEFAULT_PANE_HEIGHT);
+    this.height = this.heights.reduce((sum, pane) => sum + pane + TITLE_HEIGHT, DATE_AXIS_HEIGHT);
   }
 
+  // Returns the title above a pane. Where there are several legs, it says which line is whose.
   titleOf({ name, title }) {
     const { symbols, lines } = this.view;
-    if (name === "price" && symbols.length > 1) {
-      return title + (symbols.length === 2 ? ` (${symbols[0]} left, ${symbols[1]} right)` : ` (scale of ${symbols[0]})`);
+    if (name === "price" && symbols.length === 2) {
+      return `${title} (${symbols[0]} left, ${symbols[1]} right)`;
     }
-    if (name !== "hedge_ratio") return TITLES[name] ?? title;
-    const others = symbols.length > 2 ? ` of ${symbols[1]} (dotted: ${symbols.slice(2).join(", ")})` : "";
-    return title + others + (lines.some((line) => line.band) ? ", with the filter's 95% band" : "");
+    if (name === "price" && symbols.length > 2) return `${title} (scale of ${symbols[0]})`;
+    if (name !== "hedge_ratio") return LONG_TITLES[name] ?? title;
+
+    let text = title;
+    if (symbols.length > 2) text += ` of ${symbols[1]} (dotted: ${symbols.slice(2).join(", ")})`;
+    if (lines.some((line) => line.band)) text += ", with the filter's 95% band";
+    return text;
   }
 
-  // Each leg's price has a scale of its own, so that legs in any units can be compared.
+  // Returns the number of a line's y axis, counted from 1. The stacked panes' come first. Each
+  // later leg's price then has one of its own, so that legs in any units can be compared.
   axisOf({ pane, leg }) {
     if (pane === "price" && leg) return this.stacked.length + leg;
-    return 1 + this.stacked.findIndex((kind) => kind.name === (pane === "estimate" ? "price" : pane));
+    const name = pane === "estimate" ? "price" : pane;
+    return 1 + this.stacked.findIndex((stackedPane) => stackedPane.name === name);
   }
 
-  broken(values, filler) {
-    const all = Array.from(values);
-    for (const bar of this.view.breaks.toReversed()) all.splice(bar, 0, filler(bar));
-    return all;
+  // Copies a value for each bar, and inserts `filler(bar)` at each of the view's breaks.
+  withBreaks(values, filler) {
+    const copy = Array.from(values);
+    for (const bar of this.view.breaks.toReversed()) copy.splice(bar, 0, filler(bar));
+    return copy;
   }
 
+  // Returns Plotly's style for a line: its colour, width, dashes and shape.
+  lineStyle(line) {
+    const { methods } = this.view;
+    const isStepped = STEPPED_PANES.includes(line.pane) || line.level;
+    let width = 1.1;
+    if (line.level) {
+      width = 0.7;
+    } else if (isStepped) {
+      // Each method is thinner than the last, since two can lie on top of each other.
+      const laterMethods = methods.length - 1 - methods.indexOf(line.method);
+      width = 1 + Math.min(laterMethods, 3) * 0.8;
+    }
+    const isLaterRatio = line.pane === "hedge_ratio" && line.leg;
+    return {
+      color: line.colour,
+      width,
+      dash: isLaterRatio ? "dot" : LEVEL_DASHES[line.level],
+      shape: isStepped ? "hv" : "linear",
+    };
+  }
+
+  // Returns a line's trace in a list. A level has two, one on each side of zero.
   lineTraces(line) {
-    const { view, stamps } = this, isFixed = typeof line.values === "number";
-    // Each method is thinner than the last, since two can lie on top of each other.
-    const later = view.methods.length - 1 - view.methods.indexOf(line.method);
-    const isStepped = STEPPED.includes(line.pane) || line.level;
-    const width = line.level ? 0.7 : isStepped ? 1 + Math.min(later, 3) * 0.8 : 1.1;
-    const x = isFixed ? [stamps[0], stamps.at(-1)] : this.broken(stamps, (bar) => stamps[bar]);
-    const y = isFixed ? [line.values, line.values] : this.broken(line.values, () => NaN);
-    const unit = this.kinds.find((kind) => kind.name === line.pane).unit;
-    return (line.level ? [1, -1] : [1]).map((sign) => ({
+    const { stamps } = this;
+    const isConstant = typeof line.values === "number";
+    const x = isConstant
+      ? [stamps[0], stamps.at(-1)]
+      : this.withBreaks(stamps, (bar) => stamps[bar]);
+    const y = isConstant ? [line.values, line.values] : this.withBreaks(line.values, () => NaN);
+
+    const { unit } = this.used.find((pane) => pane.name === line.pane);
+    const format = unit === "percent" ? ".2%" : ",.6~r";
+    const hover = line.level
+      ? { hoverinfo: "skip" }
+      : { hovertemplate: `%{y:${format}}<extra></extra>` };
+    const signs = line.level ? [1, -1] : [1];
+    return signs.map((sign) => ({
       x,
       y: y.map((value) => sign * value),
       yaxis: `y${this.axisOf(line)}`,
       mode: "lines",
-      meta: line.method,
+      meta: line.method, // The explorer hides a method's traces by this.
       hoverlabel: { bgcolor: "#fff", bordercolor: line.colour, font: { color: INK } },
-      line: { color: line.colour, width, dash: line.pane === "hedge_ratio" && line.leg ? "dot" : DASHES[line.level], shape: isStepped ? "hv" : "linear" },
-      ...(line.level
-        ? { hoverinfo: "skip" }
-        : { hovertemplate: `%{y:${unit === "percent" ? ".2%" : ",.6~r"}}<extra></extra>` }),
+      line: this.lineStyle(line),
+      ...hover,
     }));
   }
 
-  // A closed shape for each unbroken stretch: out along its upper edge, and back along the lower.
-  bandTrace({ values, band, colour, method, ...line }) {
-    const breaks = new Set(this.view.breaks), x = [], y = [];
+  // Returns the trace that shades a line's band. It has a closed shape for each unbroken stretch.
+  bandTrace(line) {
+    const { values, band } = line;
+    const breaks = new Set(this.view.breaks);
+    const x = [];
+    const y = [];
+    const addEdge = (bars, side) => {
+      for (const bar of bars) {
+        x.push(this.stamps[bar]);
+        y.push(values[bar] + side * band[bar]);
+      }
+    };
+
     let stretch = [];
+    // The loop goes one past the last bar, which ends the last stretch.
     for (let bar = 0; bar <= values.length; bar++) {
       const isKnown = Number.isFinite(values[bar] + band[bar]);
       if (stretch.length && (!isKnown || breaks.has(bar))) {
-        for (const [side, bars] of [[1, stretch], [-1, stretch.toReversed()]]) {
-          for (const at of bars) x.push(this.stamps[at]), y.push(values[at] + side * band[at]);
-        }
-        x.push(null), y.push(null), (stretch = []);
+        // Go out along the upper edge and back along the lower. A null ends the shape.
+        addEdge(stretch, 1);
+        addEdge(stretch.toReversed(), -1);
+        x.push(null);
+        y.push(null);
+        stretch = [];
       }
       if (isKnown) stretch.push(bar);
     }
     return {
-      x, y, yaxis: `y${this.axisOf(line)}`, mode: "none", meta: method, hoverinfo: "skip",
-      fill: "toself", fillcolor: `${colour}26`,
+      x,
+      y,
+      yaxis: `y${this.axisOf(line)}`,
+      mode: "none",
+      meta: line.method,
+      hoverinfo: "skip",
+      fill: "toself",
+      fillcolor: line.colour + BAND_ALPHA,
     };
   }
 
+  // Returns a trace for each leg, which marks a method's entries and exits on that leg's price.
   markerTraces(method, colour, trades) {
     return this.view.symbols.map((_, leg) => {
       const price = this.view.lines.find((line) => line.pane === "price" && line.leg === leg);
-      const marks = trades
-        .filter((trade) => trade.method === method && trade.leg === leg)
-        .flatMap((trade) => [
-          ...(trade.open ? [] : [[trade.exit, "x-thin"]]),
-          [trade.entry, trade.long ? "triangle-up" : "triangle-down"],
-        ]);
+      const marks = [];
+      for (const trade of trades) {
+        if (trade.method !== method || trade.leg !== leg) continue;
+        if (!trade.open) marks.push({ bar: trade.exit, symbol: "x-thin" });
+        marks.push({ bar: trade.entry, symbol: trade.long ? "triangle-up" : "triangle-down" });
+      }
       return {
-        x: marks.map(([bar]) => this.stamps[bar]),
-        y: marks.map(([bar]) => price.values[bar]),
+        x: marks.map(({ bar }) => this.stamps[bar]),
+        y: marks.map(({ bar }) => price.values[bar]),
         yaxis: `y${this.axisOf(price)}`,
         mode: "markers",
         meta: method,
         hoverinfo: "skip",
-        marker: { symbol: marks.map(([, symbol]) => symbol), color: colour, line: { color: colour, width: 1.2 } },
+        marker: {
+          symbol: marks.map(({ symbol }) => symbol),
+          color: colour,
+          line: { color: colour, width: 1.2 },
+        },
       };
     });
   }
 
+  // Returns all of the view's traces, from back to front. `colours` maps each method to its own.
   traces(trades, colours) {
+    const { lines, methods } = this.view;
     return [
-      ...this.view.lines.filter((line) => line.band).map((line) => this.bandTrace(line)),
-      ...this.view.lines.flatMap((line) => this.lineTraces(line)),
-      ...this.view.methods.flatMap((method) => this.markerTraces(method, colours.get(method), trades)),
+      ...lines.filter((line) => line.band).map((line) => this.bandTrace(line)),
+      ...lines.flatMap((line) => this.lineTraces(line)),
+      ...methods.flatMap((method) => this.markerTraces(method, colours.get(method), trades)),
     ];
   }
 
-  // For each axis, the least and the most of the lines on show between two bars.
-  ranges(first, last, hidden) {
-    const found = new Map();
-    for (const line of this.view.lines.filter((line) => !hidden.has(line.method))) {
-      const values = typeof line.values === "number" ? [line.values] : line.values.subarray(first, last + 1);
-      let [low, high] = found.get(this.axisOf(line)) ?? [Infinity, -Infinity];
-      (FIXED_RANGES[line.pane] ?? values).forEach((value, at) => {
+  // Maps each y axis to a padded [low, high] that holds its visible lines between two bars.
+  yRanges(firstBar, lastBar, hiddenMethods) {
+    const extents = new Map();
+    for (const line of this.view.lines) {
+      if (hiddenMethods.has(line.method)) continue;
+      const axis = this.axisOf(line);
+      const isConstant = typeof line.values === "number";
+      const values = isConstant ? [line.values] : line.values.subarray(firstBar, lastBar + 1);
+      let [low, high] = extents.get(axis) ?? [Infinity, -Infinity];
+      (FIXED_RANGES[line.pane] ?? values).forEach((value, offset) => {
         if (!Number.isFinite(value)) return;
-        const reach = line.band?.[first + at] || 0;
-        low = Math.min(low, line.level ? -Math.abs(value) : value - reach);
-        high = Math.max(high, line.level ? Math.abs(value) : value + reach);
+        const halfWidth = line.band?.[firstBar + offset] || 0;
+        low = Math.min(low, line.level ? -Math.abs(value) : value - halfWidth);
+        high = Math.max(high, line.level ? Math.abs(value) : value + halfWidth);
       });
-      if (low <= high) found.set(this.axisOf(line), [low, high]);
+      if (low <= high) extents.set(axis, [low, high]);
     }
-    return new Map(Array.from(found, ([axis, [low, high]]) => {
-      const room = 0.08 * (high - low || Math.abs(high) || 1);
-      return [axis, [low - room, high + room]];
-    }));
+
+    const ranges = new Map();
+    for (const [axis, [low, high]] of extents) {
+      const padding = RANGE_PADDING * (high - low || Math.abs(high) || 1);
+      ranges.set(axis, [low - padding, high + padding]);
+    }
+    return ranges;
   }
 
-  layout(span, hidden) {
-    const { view, stacked } = this;
-    const ranges = this.ranges(Math.max(barAt(view.times, span[0]) - 1, 0), barAt(view.times, span[1]), hidden);
-    const { heights } = this, unit = 1 / (this.height - BELOW), between = BETWEEN * unit;
-    const scale = (axis) => ({ range: ranges.get(axis), fixedrange: true, anchor: "x", nticks: 5, automargin: "width" });
+  // Returns the layout of the shared time axis, which shows the times of `span`.
+  timeAxis(span) {
+    const hasTimeOfDay = dateText(this.view, 0).length > "YYYY-MM-DD".length;
+    return {
+      type: "date",
+      range: span.map(timeToStamp),
+      anchor: `y${this.stacked.length}`,
+      gridcolor: FAINT,
+      hoverformat: hasTimeOfDay ? "%Y-%m-%d %H:%M:%S" : "%Y-%m-%d",
+      showspikes: true,
+      spikemode: "across",
+      spikesnap: "data",
+      spikethickness: 1,
+      spikecolor: GREY,
+      spikedash: "solid",
+    };
+  }
+
+  // Returns the annotation that titles a pane whose top edge is at `top`, from 0 to 1.
+  titleAnnotation(pane, top) {
+    return {
+      text: `<b>${escapeMarkup(this.titleOf(pane))}</b>`,
+      x: 0,
+      y: top,
+      xref: "paper",
+      yref: "paper",
+      xanchor: "left",
+      yanchor: "bottom",
+      showarrow: false,
+      borderpad: 0,
+    };
+  }
+
+  // Returns Plotly's layout for the times of `span`, with each pane scaled to its visible lines.
+  layout(span, hiddenMethods) {
+    const { view, stacked, heights } = this;
+    const isPair = view.symbols.length === 2;
+    const firstBar = Math.max(barAt(view.times, span[0]) - 1, 0);
+    const ranges = this.yRanges(firstBar, barAt(view.times, span[1]), hiddenMethods);
+    const baseAxis = (axis) => ({
+      range: ranges.get(axis),
+      fixedrange: true,
+      anchor: "x",
+      nticks: 5,
+      automargin: "width",
+    });
     const layout = {
-      ...LOOK,
-      margin: { l: 44, r: view.symbols.length === 2 ? 34 : 8, t: 0, b: BELOW },
+      ...BASE_LAYOUT,
+      margin: { l: 44, r: isPair ? 34 : 8, t: 0, b: DATE_AXIS_HEIGHT },
       height: this.height,
       hovermode: "x",
       hoverdistance: -1,
       // On a touch screen a drag has to scroll the page; the buttons zoom.
       dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
       annotations: [],
-      xaxis: {
-        type: "date", range: span.map(stampOf), anchor: `y${stacked.length}`, gridcolor: FAINT,
-        hoverformat: dateText(view, 0).length > 10 ? "%Y-%m-%d %H:%M:%S" : "%Y-%m-%d",
-        showspikes: true, spikemode: "across", spikesnap: "data", spikethickness: 1, spikecolor: GREY, spikedash: "solid",
-      },
+      xaxis: this.timeAxis(span),
     };
-    const key = (axis) => `yaxis${axis > 1 ? axis : ""}`;
+
+    // Stack the panes. Plotly places them by shares of the plot's height, from 0 at the bottom.
+    const pixel = 1 / (this.height - DATE_AXIS_HEIGHT);
     let top = 1;
-    stacked.forEach((kind, at) => {
-      top -= between;
-      const domain = [Math.max(top - unit * heights[at], 0), top];
-      layout[key(at + 1)] = {
-        ...scale(at + 1), domain, gridcolor: FAINT, zerolinecolor: GREY,
-        tickformat: kind.unit === "percent" ? "~%" : "",
-        ...(kind.name === "signal" ? { tickvals: [-1, 1], ticktext: ["short", "long"] } : {}),
+    stacked.forEach((pane, row) => {
+      top -= TITLE_HEIGHT * pixel;
+      const bottom = Math.max(top - pixel * heights[row], 0);
+      const axis = row + 1;
+      layout[yAxisKey(axis)] = {
+        ...baseAxis(axis),
+        domain: [bottom, top],
+        gridcolor: FAINT,
+        zerolinecolor: GREY,
+        tickformat: pane.unit === "percent" ? "~%" : "",
+        ...(pane.name === "signal" ? { tickvals: [-1, 1], ticktext: ["short", "long"] } : {}),
       };
-      layout.annotations.push({
-        text: `<b>${plain(this.titleOf(kind))}</b>`, x: 0, y: top, xref: "paper", yref: "paper",
-        xanchor: "left", yanchor: "bottom", showarrow: false, borderpad: 0,
-      });
-      top = domain[0];
+      layout.annotations.push(this.titleAnnotation(pane, top));
+      top = bottom;
     });
+
+    // Lay each later leg's axis over the first leg's. Only a pair has room for its labels.
     for (let leg = 1; leg < view.symbols.length; leg++) {
       const axis = stacked.length + leg;
-      layout[key(axis)] = {
-        ...scale(axis), overlaying: "y", side: "right", showgrid: false, zeroline: false, tickmode: "auto",
-        showticklabels: view.symbols.length === 2, tickfont: { color: GREY },
+      layout[yAxisKey(axis)] = {
+        ...baseAxis(axis),
+        overlaying: "y",
+        side: "right",
+        showgrid: false,
+        zeroline: false,
+        tickmode: "auto",
+        showticklabels: isPair,
+        tickfont: { color: GREY },
       };
     }
     return layout;
