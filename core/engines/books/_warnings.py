@@ -6,7 +6,7 @@ import numpy as np
 
 from kalmanbt.account import rate_notes
 from kalmanbt.engines.books._books import Books
-from kalmanbt.engines.books._ledger import fills_table
+from kalmanbt.engines.books._trades import fills_table
 from kalmanbt.feeds import Market, stamp
 from kalmanbt.numerics import Floats
 

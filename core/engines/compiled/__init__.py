@@ -2,6 +2,12 @@
 
 from kalmanbt.engines.compiled._account import Balance, trading_cost
 from kalmanbt.engines.compiled._batch import ACCOUNT_LEVELS, run_batch
+from kalmanbt.engines.compiled._compiled_sleeves import (
+    CompiledSleeves,
+    Course,
+    Decision,
+    scripted_books,
+)
 from kalmanbt.engines.compiled._following import follow
 from kalmanbt.engines.compiled._gaps import Gaps, fillable_bars
 from kalmanbt.engines.compiled._lanes import LANES
@@ -13,4 +19,3 @@ from kalmanbt.engines.compiled._prepare import (
     most_filters,
     prepare,
 )
-from kalmanbt.engines.compiled._sleeves import CompiledSleeves, Course, Decision, scripted_books

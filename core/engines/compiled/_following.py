@@ -10,7 +10,7 @@ import numpy as np
 
 from kalmanbt.engines.books import Books, Entries, Entry, holdings
 from kalmanbt.engines.compiled._account import Terms, cash_balances
-from kalmanbt.engines.compiled._itemised import booked
+from kalmanbt.engines.compiled._bookkeeping import booked
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats
 

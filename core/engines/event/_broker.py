@@ -9,7 +9,7 @@ from kalmanbt import InputError
 from kalmanbt.account import Rates, booking_bars, borrow_fee, interest, starting_bar
 from kalmanbt.engines.books import Entry, Placed
 from kalmanbt.engines.event._feed import leg_of
-from kalmanbt.engines.event._own_terms import overridden
+from kalmanbt.engines.event._strategy_terms import overridden
 from kalmanbt.feeds import Market
 from kalmanbt.settings import BPS, AccountSettings
 

@@ -13,7 +13,7 @@ from kalmanbt.engines.books import Books, Entries
 from kalmanbt.engines.event._broker import AccountBroker
 from kalmanbt.engines.event._cerebro import MarketCerebro
 from kalmanbt.engines.event._feed import feeds_of
-from kalmanbt.engines.event._own_terms import as_used
+from kalmanbt.engines.event._strategy_terms import as_used
 from kalmanbt.feeds import Market, Progress, quiet
 from kalmanbt.numerics import Floats
 from kalmanbt.settings import AccountSettings

@@ -17,8 +17,8 @@ from kalmanbt.analytics import (
 from kalmanbt.engines._result import Result
 from kalmanbt.engines.books._attribution import books_by_sleeve, sleeve_histories
 from kalmanbt.engines.books._books import Books, holdings
-from kalmanbt.engines.books._ledger import fills_table, trades_table
 from kalmanbt.engines.books._recording import Recording
+from kalmanbt.engines.books._trades import fills_table, trades_table
 from kalmanbt.engines.books._warnings import net_exposures, notes_on
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats

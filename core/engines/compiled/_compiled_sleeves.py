@@ -11,7 +11,7 @@ from kalmanbt.engines._runs import Runs
 from kalmanbt.engines._scorer import NO_WHOLE_SHARE, gap_note, sleeve_lines
 from kalmanbt.engines._sleeve import Sleeve
 from kalmanbt.engines.books import Books, Recording, SleeveOrders
-from kalmanbt.engines.compiled._itemised import books_of
+from kalmanbt.engines.compiled._bookkeeping import books_of
 from kalmanbt.engines.compiled._netting import Netted, run_netted
 from kalmanbt.engines.compiled._stretches import (
     Scored,
