@@ -13,10 +13,10 @@ from kalmanbt.account._financing import (
 from kalmanbt.account._sizing import (
     VOLATILITY_BARS,
     Sizing,
+    allocate_moments,
     order_sizes,
     position_size,
     recent_moments,
-    room_for_moments,
     size_for_volatility,
     stake_of,
     target_shares,

@@ -49,7 +49,7 @@ class Sizing(NamedTuple):
         return cls(float(leverage), (vol_target or 0.0) / math.sqrt(bars_a_year))
 
 
-def room_for_moments(legs: int) -> Floats:
+def allocate_moments(legs: int) -> Floats:
     return np.zeros((legs + 1, legs))
 
 
@@ -105,6 +105,6 @@ def stake_of(
     if not (sizing.vol_target and signal):
         return signal * equity * sizing.leverage
     recent = np.ascontiguousarray(closes())
-    last, moments = recent.shape[1] - 1, room_for_moments(len(weights))
+    last, moments = recent.shape[1] - 1, allocate_moments(len(weights))
     size = position_size(sizing, tuple(map(float, weights)), recent, 0, last, moments)
     return signal * equity * size

@@ -22,6 +22,6 @@ from kalmanbt.numerics._tuples import (
     replaced,
     stack_room,
     store_column,
-    varying,
-    zeroed,
+    with_columns,
+    zero_where,
 )

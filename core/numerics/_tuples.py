@@ -45,7 +45,7 @@ def remade(state: AnyState, values: Iterable[object]) -> AnyState:
     return type(state)(*values)
 
 
-def varying(state: AnyState, columns: Columns) -> AnyState:
+def with_columns(state: AnyState, columns: Columns) -> AnyState:
     """The state with an array in each field that `columns` names."""
     return remade(state, map(columns.get, state._fields, state))
 
@@ -74,12 +74,12 @@ overload(replaced, jit_options=INLINED, strict=False)(
 )
 
 
-def zeroed(value: Number, where: bool | Bools) -> Number:
+def zero_where(value: Number, where: bool | Bools) -> Number:
     """Python may pass arrays, and so multiplies. Compiled code selects, in fewer instructions."""
     return cast(Number, value * (1 - where))
 
 
-overload(zeroed, jit_options=INLINED, strict=False)(
+overload(zero_where, jit_options=INLINED, strict=False)(
     lambda value, where: lambda value, where: 0.0 if where else value
 )
 

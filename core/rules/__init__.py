@@ -2,9 +2,9 @@
 
 from kalmanbt.rules._signals import (
     BuiltInRule,
-    GivenRule,
+    PrecomputedRule,
     RunningRule,
-    StoppedRule,
+    ThresholdRuleWithStops,
     own_equity,
     rule_step,
 )
@@ -17,7 +17,7 @@ from kalmanbt.rules._styles import (
     Style,
     for_each_hedge,
     ratio_names,
-    read,
+    reader_step,
 )
 from kalmanbt.rules._trading_rule import TradingRule
 from kalmanbt.rules._user_rules import RULE, Rule, custom_signals

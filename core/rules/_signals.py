@@ -29,7 +29,7 @@ class ThresholdRule(NamedTuple):
         return ThresholdRule(threshold, exit_z, stored_whole(before if keeps else signal))
 
 
-class StoppedRule(NamedTuple):
+class ThresholdRuleWithStops(NamedTuple):
     """The thresholded rule with stops. It is apart because they slow every run that has none."""
 
     threshold: float
@@ -42,7 +42,7 @@ class StoppedRule(NamedTuple):
     held: float = 0.0
     entry_equity: float = 0.0
 
-    def step(self, z: float, equity: float, live: bool) -> "StoppedRule":
+    def step(self, z: float, equity: float, live: bool) -> "ThresholdRuleWithStops":
         threshold, exit_z, stop_z, stop_loss, max_hold, before, stopped, held, entry_equity = self
         keeps, opens = _keeps_and_opens(before, z, threshold, exit_z)
         held += 1.0
@@ -55,7 +55,7 @@ class StoppedRule(NamedTuple):
         )
         held = held if signal == before else 0.0
         entry_equity = stored_whole(entry_equity if signal == before else equity)
-        return StoppedRule(
+        return ThresholdRuleWithStops(
             threshold, exit_z, stop_z, stop_loss, max_hold, signal, 1.0 * barred, held, entry_equity
         )
 
@@ -99,16 +99,23 @@ class DriftRule(NamedTuple):
         return DriftRule(threshold, short, stored_whole(before if keeps else signal))
 
 
-class GivenRule(NamedTuple):
+class PrecomputedRule(NamedTuple):
     """For signals that were worked out beforehand, and arrive as the score."""
 
     signal: float = 0.0
 
-    def step(self, given: float, equity: float, live: bool) -> "GivenRule":
-        return GivenRule(given)
+    def step(self, given: float, equity: float, live: bool) -> "PrecomputedRule":
+        return PrecomputedRule(given)
 
 
-BuiltInRule = ThresholdRule | StoppedRule | LinearRule | CrossoverRule | DriftRule | GivenRule
+BuiltInRule = (
+    ThresholdRule
+    | ThresholdRuleWithStops
+    | LinearRule
+    | CrossoverRule
+    | DriftRule
+    | PrecomputedRule
+)
 
 
 class RunningRule(Protocol):

@@ -1,6 +1,6 @@
 """What is traded: the spread of hedged legs, or a price's gap to its estimate."""
 
-from kalmanbt.numerics import Number, formula, replaced, zeroed
+from kalmanbt.numerics import Number, formula, replaced, zero_where
 
 
 @formula
@@ -42,4 +42,4 @@ def spread(seen: tuple[Number, ...], mu: Number, gammas: tuple[Number, ...]) -> 
 def gap(price: Number, estimate: Number) -> Number:
     """As a share of the price. Mere rounding is a tie, or flat prices would trade on noise."""
     share: Number = (price - estimate) * (1.0 / (abs(price) + (price == 0)))
-    return zeroed(share, abs(share) <= 1e-12)
+    return zero_where(share, abs(share) <= 1e-12)

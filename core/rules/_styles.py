@@ -46,7 +46,7 @@ Reader = SpreadReader | ErrorReader | ReversionReader | DriftReader | GapReader
 
 
 @dispatched
-def read(reader: Reader, outputs: PerLeg, seen: PerLeg) -> PerLeg:
+def reader_step(reader: Reader, outputs: PerLeg, seen: PerLeg) -> PerLeg:
     return reader.step(outputs, seen)
 
 

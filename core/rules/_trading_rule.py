@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from kalmanbt import InputError, reject_unknown
-from kalmanbt.numerics import Columns, Floats, varying
+from kalmanbt.numerics import Columns, Floats, with_columns
 from kalmanbt.rules._auto_threshold import auto_threshold
 from kalmanbt.rules._signals import (
     BuiltInRule,
@@ -14,8 +14,8 @@ from kalmanbt.rules._signals import (
     DriftRule,
     LinearRule,
     RunningRule,
-    StoppedRule,
     ThresholdRule,
+    ThresholdRuleWithStops,
 )
 from kalmanbt.rules._styles import Style
 from kalmanbt.rules._user_rules import RULE, CustomRule
@@ -64,7 +64,7 @@ class TradingRule:
         return self.style.rehedges or (self.style.hedged and self.settings.rehedge)
 
     @property
-    def least_position(self) -> float:
+    def min_position(self) -> float:
         return 0.0 if self.settings.long_only and not self.style.hedged else -1.0
 
     @property
@@ -108,22 +108,22 @@ class TradingRule:
         """The starting state. `varied` gives levels that have a value for each run."""
         settings, levels = self.settings, dict(varied or {})
         if self.style.traded == "gap":
-            return CrossoverRule(self.least_position)
+            return CrossoverRule(self.min_position)
         if not self.style.hedged:
-            return varying(DriftRule(threshold, self.least_position), levels)
+            return with_columns(DriftRule(threshold, self.min_position), levels)
         if settings.rule == "linear":
-            return varying(LinearRule(threshold), levels)
+            return with_columns(LinearRule(threshold), levels)
         exit_z = settings.exit_z
         if "exit_z" not in self.style.options:
             exit_z = threshold
             levels |= {"exit_z": levels["threshold"]} if "threshold" in levels else {}
         stops = [getattr(settings, name) or math.inf for name in _STOPS]
         if min(stops) == math.inf:
-            return varying(ThresholdRule(threshold, exit_z), levels)
-        return varying(StoppedRule(threshold, exit_z, *stops), levels)
+            return with_columns(ThresholdRule(threshold, exit_z), levels)
+        return with_columns(ThresholdRuleWithStops(threshold, exit_z, *stops), levels)
 
     def start(self, threshold: float = math.nan) -> RunningRule:
         """A rule to step in plain Python."""
         if self.code is not None:
-            return CustomRule(self.code, self.least_position)
+            return CustomRule(self.code, self.min_position)
         return self.built_in(threshold)

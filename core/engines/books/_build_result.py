@@ -19,7 +19,7 @@ from kalmanbt.engines.books._attribution import books_by_sleeve, sleeve_historie
 from kalmanbt.engines.books._books import Books, holdings
 from kalmanbt.engines.books._recording import Recording
 from kalmanbt.engines.books._trades import fills_table, trades_table
-from kalmanbt.engines.books._warnings import net_exposures, notes_on
+from kalmanbt.engines.books._warnings import collect_notes, net_exposures
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats
 
@@ -82,7 +82,7 @@ def result_of(market: Market, books: Books, method: str, params: Mapping[str, ob
         measures["cash_flows"] = float(books.flows.sum())
     shares, weights = holdings(market, books.entries), pd.DataFrame()
     values = shares * market.close.T * books.multipliers
-    notes = notes_on(market, books, values)
+    notes = collect_notes(market, books, values)
     if recording is not None and recording.sleeves is not None:
         per_equity = np.divide(
             1, lines["equity"], out=np.zeros(len(market)), where=lines["equity"] > 0

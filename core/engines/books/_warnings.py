@@ -104,7 +104,7 @@ def _margin(market: Market, books: Books, values: Floats) -> Iterator[str]:
     yield from rate_notes(account, market, books.first_bar)
 
 
-def notes_on(market: Market, books: Books, values: Floats) -> list[str]:
+def collect_notes(market: Market, books: Books, values: Floats) -> list[str]:
     notes = list(books.notes)
     for order in books.refused[:1]:
         notes.append(

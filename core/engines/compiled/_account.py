@@ -16,7 +16,7 @@ from kalmanbt.settings import BPS, AccountSettings
 Legs = PerLeg | Floats
 
 
-class Terms(NamedTuple):
+class AccountInputs(NamedTuple):
     """What every run of an account shares. Prices are (leg, bar), and the other arrays by bar.
 
     `fills` price the orders booked on each bar, unless those are `filled_at_last_close`.
@@ -35,7 +35,7 @@ class Terms(NamedTuple):
     whole_shares: bool
 
     @classmethod
-    def of(cls, account: AccountSettings, market: Market, borrows: bool = False) -> "Terms":
+    def of(cls, account: AccountSettings, market: Market, borrows: bool = False) -> "AccountInputs":
         """`borrows` is for lanes that pay a borrow fee which the account itself does not."""
         fills = closes = np.ascontiguousarray(market.close)
         if account.fill == "next-open":
@@ -65,32 +65,34 @@ class Balance(NamedTuple):
 
 
 # What cash earns and a loan costs on a bar, and whether its fills are at the last close.
-Night = tuple[float, float, bool]
+Overnight = tuple[float, float, bool]
 
 
-class SharedTerms(NamedTuple):
+class SharedFinancing(NamedTuple):
     """For lanes that all have the `Terms`' interest and fills."""
 
     unused: float = 0.0
 
-    def step(self, shared: Night, years: float) -> Night:
+    def step(self, shared: Overnight, years: float) -> Overnight:
         return shared
 
 
-class LaneTerms(NamedTuple):
+class LaneFinancing(NamedTuple):
     """Yearly fractions that a lane adds to the `Terms`' interest, and 1 if it fills `at_close`."""
 
     cash_rate: float = 0.0
     margin: float = 0.0
     at_close: float = 0.0
 
-    def step(self, shared: Night, years: float) -> Night:
+    def step(self, shared: Overnight, years: float) -> Overnight:
         earned, paid = shared[0] + years * self.cash_rate, shared[1] + years * self.cash_rate
         return earned, paid + years * self.margin, shared[2] | (self.at_close != 0)
 
 
 @dispatched
-def night_of(own: SharedTerms | LaneTerms, shared: Night, years: float) -> Night:
+def financing_step(
+    own: SharedFinancing | LaneFinancing, shared: Overnight, years: float
+) -> Overnight:
     return own.step(shared, years)
 
 
@@ -105,7 +107,7 @@ class Valuation(NamedTuple):
     squares: float
 
 
-class Bar(NamedTuple):
+class BarInputs(NamedTuple):
     """One bar of the `Terms`."""
 
     fills: Legs
@@ -117,14 +119,16 @@ class Bar(NamedTuple):
 
 
 @formula
-def bar_of(terms: Terms, bar: int) -> Bar:
+def bar_inputs(terms: AccountInputs, bar: int) -> BarInputs:
     last_closes, is_late = terms.closes[:, bar - 1], terms.filled_at_last_close
     fills = last_closes if is_late else terms.fills[:, bar]
-    return Bar(fills, last_closes, terms.days[bar], terms.earned[bar], terms.paid[bar], is_late)
+    return BarInputs(
+        fills, last_closes, terms.days[bar], terms.earned[bar], terms.paid[bar], is_late
+    )
 
 
 @formula
-def accrues(bar: Bar) -> bool:
+def accrues(bar: BarInputs) -> bool:
     """Whether interest or a borrow fee can move the cash of an account that does not trade."""
     return (bar.days != 0) | (bar.earned != 0) | (bar.paid != 0)
 
@@ -142,8 +146,8 @@ def enters(held: float, target: float) -> bool:
 
 
 @formula
-def settled(
-    balance: Balance, held: Legs, target: Legs, bar: Bar, entries: float, alive: bool
+def settle(
+    balance: Balance, held: Legs, target: Legs, bar: BarInputs, entries: float, alive: bool
 ) -> Balance:
     """After trading from `held` to `target`, and the night's interest and borrow fees."""
     cost, slippage, borrow, cash, trades, costs_paid = balance
@@ -164,7 +168,7 @@ def settled(
 
 
 @compiled
-def cash_balances(terms: Terms, cash: float, spent: Floats, first_bar: int) -> Floats:
+def cash_balances(terms: AccountInputs, cash: float, spent: Floats, first_bar: int) -> Floats:
     """After each bar, for fills and fees that are priced already."""
     balances = np.empty(len(spent))
     for bar in range(len(spent)):
@@ -174,14 +178,16 @@ def cash_balances(terms: Terms, cash: float, spent: Floats, first_bar: int) -> F
 
 
 @formula
-def at_a_peak(equity: float, total: float, squares: float) -> Valuation:
+def valuation_at_peak(equity: float, total: float, squares: float) -> Valuation:
     """With no drawdown so far. Marking it again at the same equity changes no bit."""
     per_equity = 1.0 / equity if equity > 0 else 0.0
     return Valuation(equity, per_equity, per_equity, min(equity * per_equity, 1.0), total, squares)
 
 
 @formula
-def marked(last: Valuation, cash: float, held: Legs, closes: Legs, riskless: float) -> Valuation:
+def mark_to_market(
+    last: Valuation, cash: float, held: Legs, closes: Legs, riskless: float
+) -> Valuation:
     """At the close. A ruined account keeps its equity."""
     equity = cash
     for leg in range(len(held)):

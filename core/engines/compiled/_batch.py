@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt.account import Sizing, room_for_moments, sizing_of, starting_bar, years_between
+from kalmanbt.account import Sizing, allocate_moments, sizing_of, starting_bar, years_between
 from kalmanbt.analytics import annualised
 from kalmanbt.engines._runs import Runs, total_returns
 from kalmanbt.engines.compiled._account import (
+    AccountInputs,
     Balance,
-    LaneTerms,
-    SharedTerms,
-    Terms,
+    LaneFinancing,
+    SharedFinancing,
     Valuation,
-    at_a_peak,
+    valuation_at_peak,
 )
 from kalmanbt.engines.compiled._kernel import (
     ACTED,
@@ -29,17 +29,26 @@ from kalmanbt.engines.compiled._kernel import (
     SIZING,
     SPREAD,
     VALUATION,
-    Given,
+    BatchInputs,
     Groups,
-    Kinds,
+    Precomputed,
+    Prototypes,
     Scratch,
-    Tape,
     run_group,
 )
 from kalmanbt.engines.compiled._lanes import LANES, STRIDE
 from kalmanbt.engines.compiled._prepare import AT_CLOSE, Batch
 from kalmanbt.feeds import Market
-from kalmanbt.numerics import AnyState, Columns, Floats, Ints, State, aligned_zeros, remade, varying
+from kalmanbt.numerics import (
+    AnyState,
+    Columns,
+    Floats,
+    Ints,
+    State,
+    aligned_zeros,
+    remade,
+    with_columns,
+)
 from kalmanbt.settings import BPS, AccountSettings
 
 # The account's options that may have another value in each lane.
@@ -57,20 +66,22 @@ def _account_states(market: Market, account: AccountSettings, levels: Columns) -
         if name in levels
     }
     fees = {name.removesuffix("_bps"): own[name] * BPS for name in own if name.endswith("_bps")}
-    value = at_a_peak(account.cash, 0.0, 0.0)
+    value = valuation_at_peak(account.cash, 0.0, 0.0)
     if "cash" in own:
         value = remade(
-            value, np.array([at_a_peak(cash, 0.0, 0.0) for cash in own["cash"].tolist()]).T
+            value, np.array([valuation_at_peak(cash, 0.0, 0.0) for cash in own["cash"].tolist()]).T
         )
     sizing = sizing_of(account, market)
     scale = sizing.vol_target / (account.vol_target or 1.0)
     sized = own | ({"vol_target": own["vol_target"] * scale} if "vol_target" in own else {})
     rates = own | fees | ({"cash_rate": own["cash_rate"] / 100} if "cash_rate" in own else {})
     return {
-        BALANCE: varying(Balance.of(account), fees | own),
+        BALANCE: with_columns(Balance.of(account), fees | own),
         VALUATION: value,
-        SIZING: varying(sizing, sized),
-        OWN: varying(LaneTerms(), rates) if rates.keys() & LaneTerms._fields else SharedTerms(),
+        SIZING: with_columns(sizing, sized),
+        OWN: with_columns(LaneFinancing(), rates)
+        if rates.keys() & LaneFinancing._fields
+        else SharedFinancing(),
     }
 
 
@@ -78,16 +89,18 @@ def _example(state: AnyState) -> AnyState:
     return remade(state, [0.0] * len(state))
 
 
-def _tape(market: Market, batch: Batch, account: AccountSettings, marks: Ints, since: int) -> Tape:
+def _tape(
+    market: Market, batch: Batch, account: AccountSettings, marks: Ints, since: int
+) -> BatchInputs:
     sleeve, style = batch.sleeve, batch.sleeve.method.style
     levels, years = batch.variation.levels, np.zeros(len(market))
     if own_rates := {name: 0.0 for name in ("cash_rate", "margin_bps") if name in levels}:
         account, years[1:] = account.changed(own_rates), years_between(market)
-    terms = Terms.of(account, market, borrows="borrow_bps" in levels)
+    terms = AccountInputs.of(account, market, borrows="borrow_bps" in levels)
     seen = np.ascontiguousarray(market.seen(style.on_logs))
     first = max(sleeve.first_bar, starting_bar(account, market))
     # A crossover has to know on which side the price was before trading begins.
-    return Tape(
+    return BatchInputs(
         terms, seen, years, marks, first if style.hedged else 0, first, since, sleeve.rule.rehedges
     )
 
@@ -139,18 +152,18 @@ def _filled(batch: Batch, account: Mapping[int, State], marks: int) -> Groups:
 
 def kernel_arguments(
     market: Market, batch: Batch, account: AccountSettings, marks: Ints, since: int = -1
-) -> tuple[Kinds, Tape, Groups, Scratch, Given]:
+) -> tuple[Prototypes, BatchInputs, Groups, Scratch, Precomputed]:
     legs, states = len(market.symbols), _account_states(market, account, batch.variation.levels)
     count = len(batch.variation.filter_of)
-    kinds = Kinds(
+    kinds = Prototypes(
         (0.0,) * legs,
         batch.sleeve.method.style.reader,
         _example(batch.filter),
         _example(batch.score),
         _example(batch.rule),
         Balance(0.0, 0.0, 0.0, 0.0),
-        at_a_peak(0.0, 0.0, 0.0),
-        LaneTerms() if isinstance(states[OWN], LaneTerms) else SharedTerms(),
+        valuation_at_peak(0.0, 0.0, 0.0),
+        LaneFinancing() if isinstance(states[OWN], LaneFinancing) else SharedFinancing(),
         (0.0,) * (count if count <= 2 and not batch.variation.filter_of[-1] else 0),
     )
     ring = 1 << int(np.asarray(batch.score.z_window).max()).bit_length()
@@ -159,7 +172,7 @@ def kernel_arguments(
         aligned_zeros(legs * (account.delay + 3) * STRIDE),
         np.empty(len(market), np.int64),
         np.zeros((min(batch.variation.filter_of[-1] + 1, LANES), batch.memory)),
-        room_for_moments(legs) if account.vol_target else None,
+        allocate_moments(legs) if account.vol_target else None,
     )
     groups = _filled(batch, states, len(marks))
     return kinds, _tape(market, batch, account, marks, since), groups, scratch, batch.given

@@ -8,14 +8,14 @@ import numpy as np
 
 from kalmanbt.account import borrow_fee
 from kalmanbt.engines.books import Books, Entries, Placed
-from kalmanbt.engines.compiled._account import Balance, Terms, trading_cost
-from kalmanbt.engines.compiled._netting import Netted
+from kalmanbt.engines.compiled._account import AccountInputs, Balance, trading_cost
+from kalmanbt.engines.compiled._netting import NettedRun
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats
 from kalmanbt.settings import COMPILED, AccountSettings
 
 
-def _fills_and_fees(terms: Terms, balance: Balance, targets: Floats) -> Entries:
+def _fills_and_fees(terms: AccountInputs, balance: Balance, targets: Floats) -> Entries:
     """In the order in which Backtrader books them: see `order_sizes`."""
     early = int(terms.filled_at_last_close)
     bars, legs = np.divmod(np.flatnonzero(targets[1:] != targets[:-1]), targets.shape[1])
@@ -47,10 +47,10 @@ def _switch_cost(balance: Balance, leg: int, shares: float, price: float) -> flo
     return float(trading_cost(balance.cost, balance.slippage, abs(shares) * price, 0.0))
 
 
-def books_of(market: Market, account: AccountSettings, run: Netted, first_bar: int) -> Books:
+def books_of(market: Market, account: AccountSettings, run: NettedRun, first_bar: int) -> Books:
     last, balance = run.last_bar, Balance.of(account)
     held, equity = run.targets[last], run.equity[: last + 1]
-    entries = _fills_and_fees(Terms.of(account, market), balance, run.targets[: last + 1])
+    entries = _fills_and_fees(AccountInputs.of(account, market), balance, run.targets[: last + 1])
     marks = (held * market.close[:, last]).tolist()
     steps = np.diff([held, *run.wanted[[last - 1, last]]], axis=0) if equity[-1] > 0 else ()
     pending = [
@@ -59,13 +59,13 @@ def books_of(market: Market, account: AccountSettings, run: Netted, first_bar: i
         for leg, shares in enumerate(step.tolist())
         if shares
     ]
-    books = booked(account, first_bar, equity, entries, marks, [1.0] * len(marks))
+    books = books_from_entries(account, first_bar, equity, entries, marks, [1.0] * len(marks))
     return replace(
         books, pending=pending, switch_cost=partial(_switch_cost, balance), engine=COMPILED
     )
 
 
-def booked(
+def books_from_entries(
     account: AccountSettings,
     first_bar: int,
     equity: Floats,

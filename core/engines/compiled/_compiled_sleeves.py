@@ -12,9 +12,9 @@ from kalmanbt.engines._scorer import NO_WHOLE_SHARE, gap_note, sleeve_lines
 from kalmanbt.engines._sleeve import Sleeve
 from kalmanbt.engines.books import Books, Recording, SleeveOrders
 from kalmanbt.engines.compiled._bookkeeping import books_of
-from kalmanbt.engines.compiled._netting import Netted, run_netted
+from kalmanbt.engines.compiled._netting import NettedRun, run_netted
 from kalmanbt.engines.compiled._stretches import (
-    Scored,
+    ScoredSleeve,
     score_sleeves,
     scripted_stretch,
     stretches_of,
@@ -54,7 +54,7 @@ def _signal_on(bars: Ints, decisions: Floats) -> Floats:
     return np.asarray(np.r_[0.0, decisions[:, 2]][np.searchsorted(decisions[:, 0], bars, "right")])
 
 
-def _signals(run: Netted) -> Floats:
+def _signals(run: NettedRun) -> Floats:
     """Of an account with one sleeve, on each bar until any ruin."""
     lengths = np.diff(np.r_[0, run.decisions[:, 0].astype(int), run.last_bar + 1])
     signals = np.repeat(np.r_[0.0, run.decisions[:, 2]], lengths)
@@ -66,7 +66,7 @@ def _lacks_a_share(decisions: Floats) -> bool:
     return bool(((np.abs(decisions[:, 2]) == 1) & (decisions[:, 3] == 0)).any())
 
 
-def _whole_recording(scored: Scored, seen: Floats, first_bar: int) -> Recording:
+def _whole_recording(scored: ScoredSleeve, seen: Floats, first_bar: int) -> Recording:
     """Of a sleeve that has the account to itself, with all the lines of its filter."""
     method, rule, closes = scored.sleeve.method, scored.sleeve.rule, scored.closes
     lines, fitted = named_lines(method.style, scored.outputs, seen), scored.scorer.fitted
@@ -75,7 +75,7 @@ def _whole_recording(scored: Scored, seen: Floats, first_bar: int) -> Recording:
     return Recording.of_lines(method.style, lines, closes, first_bar, fitted)
 
 
-def _sleeve_orders(scored: Scored, decisions: Floats, last_bar: int) -> SleeveOrders:
+def _sleeve_orders(scored: ScoredSleeve, decisions: Floats, last_bar: int) -> SleeveOrders:
     shares = decisions[:, 3 : 3 + len(scored.legs)]
     is_new = np.diff(shares, axis=0, prepend=0.0).any(axis=1)
     when, wanted = decisions[is_new, 0].astype(int).tolist(), shares[is_new].tolist()
@@ -103,7 +103,7 @@ class CompiledSleeves:
         ready = (max(int(s.bars[s.training]), start) for s in self._scored if start < s.end)
         self._first_bar = min(ready, default=len(market) - 1)
 
-    def _run(self, account: AccountSettings) -> Netted:
+    def _run(self, account: AccountSettings) -> NettedRun:
         return run_netted(self._market, self._stretches, account, self._slots, self._first_bar)
 
     def measure(self, account: AccountSettings, marks: Ints, since: int) -> Runs:
@@ -111,7 +111,7 @@ class CompiledSleeves:
         riskless, rest = riskless_returns(account, market, self._first_bar), run[-2:]
         return Runs.of_curve(run.equity, riskless, market, marks, first, *rest, np.nan)
 
-    def _by_sleeve(self, run: Netted) -> tuple[list[Floats], list[str]]:
+    def _by_sleeve(self, run: NettedRun) -> tuple[list[Floats], list[str]]:
         """Each sleeve's rows of the decisions, and notes."""
         notes, own = list(self._notes), [run.decisions] * len(self._scored)
         if self._stretches is not None:
@@ -121,7 +121,7 @@ class CompiledSleeves:
                 notes += self._remarks(scored, decisions)
         return own, list(dict.fromkeys(notes))
 
-    def _decision(self, scored: Scored, row: Floats, sizing: Sizing) -> Decision:
+    def _decision(self, scored: ScoredSleeve, row: Floats, sizing: Sizing) -> Decision:
         place = int(np.searchsorted(scored.bars, bar := int(row[0])))
         weights, seen = tuple(scored.weights[:, place].tolist()), scored.closes[:, : place + 1]
         stake = stake_of(sizing, float(row[2]), 1 / self._slots, weights, lambda: seen)
@@ -141,7 +141,7 @@ class CompiledSleeves:
         every = np.concatenate([np.empty((0, 3)), *turns]).astype(np.int64)
         return Course(run.equity[: run.last_bar + 1], standing, every, notes)
 
-    def _remarks(self, scored: Scored, decisions: Floats) -> Iterator[str]:
+    def _remarks(self, scored: ScoredSleeve, decisions: Floats) -> Iterator[str]:
         assert self._stretches is not None
         bars, stretches, _, firsts = decisions[:, :4].T
         if _lacks_a_share(decisions):

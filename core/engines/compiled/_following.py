@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from kalmanbt.engines.books import Books, Entries, Entry, holdings
-from kalmanbt.engines.compiled._account import Terms, cash_balances
-from kalmanbt.engines.compiled._bookkeeping import booked
+from kalmanbt.engines.compiled._account import AccountInputs, cash_balances
+from kalmanbt.engines.compiled._bookkeeping import books_from_entries
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats
 
@@ -20,7 +20,7 @@ def _equity(
 ) -> Floats:
     spent = np.bincount([e.bar for e in entries], [e.outlay for e in entries], len(market))
     values = holdings(market, Entries.of(entries)) * market.close.T * np.array(like.multipliers)
-    terms = Terms.of(like.account, market)
+    terms = AccountInputs.of(like.account, market)
     return np.asarray(
         cash_balances(terms, cash, spent.astype(float), first_bar) + values.sum(axis=1)
     )
@@ -65,5 +65,7 @@ def follow(market: Market, leaders: Sequence[tuple[int, Books | None]], like: Bo
     end = int(np.argmax(curve <= 0)) if (curve <= 0).any() else last
     kept = Entries.of(entry for entry in entries if entry.bar <= end)
     marks = holdings(market, kept)[end] * market.close[:, end] * multipliers
-    books = booked(like.account, first, curve[: end + 1], kept, marks.tolist(), like.multipliers)
+    books = books_from_entries(
+        like.account, first, curve[: end + 1], kept, marks.tolist(), like.multipliers
+    )
     return replace(books, switch_cost=like.switch_cost, notes=like.notes)

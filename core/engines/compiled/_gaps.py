@@ -55,7 +55,7 @@ def _mark_giving_up(state: Gaps, clock: Floats, priced: Ints, legs: int, out: Bo
         state, out[bar] = _gaps_step(state, clock[bar], priced[bar], legs)
 
 
-def giving_up(market: Market, legs: Sequence[int], sleeve: Sleeve | None = None) -> Ints:
+def give_up_bars(market: Market, legs: Sequence[int], sleeve: Sleeve | None = None) -> Ints:
     """The bars on which a sleeve on these legs closes for lack of prices."""
     first, end = 0, len(market)
     if sleeve is not None and sleeve.term.opens is not None:
@@ -79,7 +79,7 @@ def fillable_bars(market: Market, sleeves: Sequence[Sleeve]) -> Bools | None:
         return None
     watched = [([leg], None) for leg in gappy] + [(each.legs_in(market), each) for each in sleeves]
     for legs, sleeve in watched:
-        for bar, leg in product(giving_up(market, legs, sleeve), legs):
+        for bar, leg in product(give_up_bars(market, legs, sleeve), legs):
             if not market.present[leg, bar + 1 - MOST_MISSING : bar + 1].any():
                 fillable[leg, bar:] |= ~np.logical_or.accumulate(market.present[leg, bar:])
     return fillable

@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 from kalmanbt.account import Sizing, recent_moments, size_for_volatility, target_shares
 from kalmanbt.engines.compiled._account import (
+    AccountInputs,
     Balance,
-    Bar,
-    LaneTerms,
-    SharedTerms,
-    Terms,
+    BarInputs,
+    LaneFinancing,
+    SharedFinancing,
     Valuation,
-    at_a_peak,
     enters,
-    marked,
-    night_of,
-    settled,
+    financing_step,
+    mark_to_market,
+    settle,
+    valuation_at_peak,
 )
 from kalmanbt.engines.compiled._lanes import LANES, cell, load, store
 from kalmanbt.filters import MOST_LEGS, FilterState, filter_step
@@ -24,8 +24,8 @@ from kalmanbt.rules import (
     RawScore,
     Reader,
     RollingScore,
-    StoppedRule,
-    read,
+    ThresholdRuleWithStops,
+    reader_step,
     rule_step,
     score_step,
 )
@@ -35,19 +35,19 @@ from kalmanbt.rules import (
 # traded value, then each leg's weight. The FILTER comes last, so that it may have any size.
 SCORE = 0
 RULE = SCORE + len(RollingScore._fields)
-BALANCE = RULE + len(StoppedRule._fields)
+BALANCE = RULE + len(ThresholdRuleWithStops._fields)
 VALUATION = BALANCE + len(Balance._fields)
 SPREAD = VALUATION + len(Valuation._fields)
 ACTED, SIZE, _Z, READING = range(SPREAD + 1, SPREAD + 5)
 SIZING = READING + 1 + MOST_LEGS
 OWN = SIZING + len(Sizing._fields)
-FILTER = OWN + len(LaneTerms._fields)
+FILTER = OWN + len(LaneFinancing._fields)
 _FLAT = 0
 _CASH = BALANCE + Balance._fields.index("cash")
 _EQUITY = VALUATION + Valuation._fields.index("equity")
 
 
-class Tape(NamedTuple):
+class BatchInputs(NamedTuple):
     """What all runs of a call share. `seen` is what the filter sees, as (leg, bar).
 
     The rule is stepped from `first_decision` on, and may trade from `first_bar` on. Drawdown
@@ -55,7 +55,7 @@ class Tape(NamedTuple):
     have interest of their own.
     """
 
-    terms: Terms
+    terms: AccountInputs
     seen: Floats
     years: Floats
     marks: Ints
@@ -94,7 +94,7 @@ class Scratch(NamedTuple):
     moments: Floats | None
 
 
-class Given(NamedTuple):
+class Precomputed(NamedTuple):
     """Steps taken beforehand: a row of outputs for each filter, and of signals for each run.
 
     Either may have no rows.
@@ -104,7 +104,7 @@ class Given(NamedTuple):
     signals: Floats
 
 
-class Kinds(NamedTuple):
+class Prototypes(NamedTuple):
     """An example of each state, from whose types Numba picks the steps.
 
     `few` has an item for each run, if they share one filter and are too few for vector
@@ -118,19 +118,19 @@ class Kinds(NamedTuple):
     rule: BuiltInRule
     balance: Balance
     valuation: Valuation
-    own: SharedTerms | LaneTerms
+    own: SharedFinancing | LaneFinancing
     few: tuple[float, ...]
 
 
 @formula
 def _filter(
-    kinds: Kinds, lanes: Floats, memory: Floats, readers: Ints, filters: int, seen: PerLeg
+    kinds: Prototypes, lanes: Floats, memory: Floats, readers: Ints, filters: int, seen: PerLeg
 ) -> None:
     for lane in range(filters):
         state = load(lanes, cell(FILTER, lane), kinds.filter)
         state, outputs = filter_step(state, memory[lane], seen)
         store(lanes, cell(FILTER, lane), state)
-        store(lanes, cell(READING, lane), read(kinds.reader, outputs, seen))
+        store(lanes, cell(READING, lane), reader_step(kinds.reader, outputs, seen))
     if len(kinds.few):
         for lane in range(1, len(kinds.few)):
             store(lanes, cell(READING, lane), load(lanes, cell(READING, 0), (0.0,) + kinds.legs))
@@ -144,7 +144,7 @@ def _filter(
 
 @formula
 def _score_lanes(
-    kinds: Kinds,
+    kinds: Prototypes,
     lanes: Floats,
     values: Floats,
     count: int,
@@ -162,7 +162,7 @@ def _score_lanes(
 
 @formula
 def _score(
-    kinds: Kinds, lanes: Floats, values: Floats, count: int, bar: int, one_window: bool
+    kinds: Prototypes, lanes: Floats, values: Floats, count: int, bar: int, one_window: bool
 ) -> None:
     wrap = len(values) // LANES - 2  # The ring's size is a power of two, with one row to spare.
     leaving = ((bar - int(lanes[cell(SCORE, 0)])) & wrap) * LANES
@@ -184,7 +184,7 @@ def _score(
 
 @formula
 def _settle(
-    kinds: Kinds, lanes: Floats, scratch: Scratch, tape: Tape, count: int, bar: int
+    kinds: Prototypes, lanes: Floats, scratch: Scratch, tape: BatchInputs, count: int, bar: int
 ) -> None:
     legs, orders, terms = kinds.legs, scratch.orders, tape.terms
     ordered = bar - 1 - terms.delay
@@ -201,31 +201,35 @@ def _settle(
         fills, last_closes = column(terms.fills, bar, legs), column(terms.closes, bar - 1, legs)
         days = terms.days[bar]
         for lane in range(count):
-            earned, paid, is_late = night_of(load(lanes, cell(OWN, lane), kinds.own), shared, years)
-            now = Bar(last_closes if is_late else fills, last_closes, days, earned, paid, is_late)
+            earned, paid, is_late = financing_step(
+                load(lanes, cell(OWN, lane), kinds.own), shared, years
+            )
+            now = BarInputs(
+                last_closes if is_late else fills, last_closes, days, earned, paid, is_late
+            )
             balance = load(lanes, cell(BALANCE, lane), kinds.balance)
             held = load(orders, cell(filled, lane), legs)
             target = load(orders, cell(due, lane), legs)
             entries = 1.0 if enters(held[0], target[0]) else 0.0
             alive = lanes[cell(_EQUITY, lane)] > 0
-            store(lanes, cell(BALANCE, lane), settled(balance, held, target, now, entries, alive))
+            store(lanes, cell(BALANCE, lane), settle(balance, held, target, now, entries, alive))
     closes = column(terms.closes, bar, legs)
     for lane in range(count):
         last, cash = load(lanes, cell(VALUATION, lane), kinds.valuation), lanes[cell(_CASH, lane)]
         held = load(orders, cell(due, lane), legs)
-        earned = night_of(load(lanes, cell(OWN, lane), kinds.own), shared, years)[0]
-        store(lanes, cell(VALUATION, lane), marked(last, cash, held, closes, earned))
+        earned = financing_step(load(lanes, cell(OWN, lane), kinds.own), shared, years)[0]
+        store(lanes, cell(VALUATION, lane), mark_to_market(last, cash, held, closes, earned))
 
 
 @formula
-def _signal(kinds: Kinds, lanes: Floats, lane: int) -> float:
+def _signal(kinds: Prototypes, lanes: Floats, lane: int) -> float:
     """Zero after ruin."""
     signal = load(lanes, cell(RULE, lane), kinds.rule).signal
     return signal if lanes[cell(_EQUITY, lane)] > 0 else 0.0
 
 
 @formula
-def _decide(kinds: Kinds, lanes: Floats, count: int, scores: int, live: bool) -> bool:
+def _decide(kinds: Prototypes, lanes: Floats, count: int, scores: int, live: bool) -> bool:
     """Whether any lane has a new signal."""
     changes = False
     for lane in range(count):
@@ -238,7 +242,12 @@ def _decide(kinds: Kinds, lanes: Floats, count: int, scores: int, live: bool) ->
 
 @formula
 def _resize(
-    kinds: Kinds, lanes: Floats, moments: Floats | None, terms: Terms, count: int, bar: int
+    kinds: Prototypes,
+    lanes: Floats,
+    moments: Floats | None,
+    terms: AccountInputs,
+    count: int,
+    bar: int,
 ) -> None:
     if moments is not None:
         returns = recent_moments(kinds.legs, terms.closes, 0, bar, moments)
@@ -250,10 +259,10 @@ def _resize(
 
 @formula
 def _order(
-    kinds: Kinds,
+    kinds: Prototypes,
     lanes: Floats,
     scratch: Scratch,
-    tape: Tape,
+    tape: BatchInputs,
     count: int,
     bar: int,
     last_row: int,
@@ -279,7 +288,12 @@ def _order(
 
 @kernel
 def run_group(
-    kinds: Kinds, tape: Tape, groups: Groups, group: int, scratch: Scratch, given: Given
+    kinds: Prototypes,
+    tape: BatchInputs,
+    groups: Groups,
+    group: int,
+    scratch: Scratch,
+    given: Precomputed,
 ) -> None:
     """Take one group through every bar. Its lanes are left in their final state.
 
@@ -316,7 +330,11 @@ def run_group(
         if bar == tape.since:
             for lane in range(count):
                 now = load(lanes, cell(VALUATION, lane), kinds.valuation)
-                store(lanes, cell(VALUATION, lane), at_a_peak(now.equity, now.total, now.squares))
+                store(
+                    lanes,
+                    cell(VALUATION, lane),
+                    valuation_at_peak(now.equity, now.total, now.squares),
+                )
         while mark < len(tape.marks) and tape.marks[mark] == bar:
             for lane in range(count):
                 now = load(lanes, cell(VALUATION, lane), kinds.valuation)

@@ -4,25 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt.account import booking_bars, position_size, room_for_moments, target_shares
+from kalmanbt.account import allocate_moments, booking_bars, position_size, target_shares
 from kalmanbt.engines.compiled._account import (
+    AccountInputs,
     Balance,
-    Terms,
     accrues,
-    at_a_peak,
-    bar_of,
+    bar_inputs,
     enters,
-    marked,
-    settled,
+    mark_to_market,
+    settle,
+    valuation_at_peak,
 )
 from kalmanbt.engines.compiled._stretches import Stretches
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats, Ints, PerLeg, column, formula, kernel
-from kalmanbt.rules import StoppedRule, own_equity, rule_step
+from kalmanbt.rules import ThresholdRuleWithStops, own_equity, rule_step
 from kalmanbt.settings import AccountSettings
 
 
-class _Running(NamedTuple):
+class _LoopState(NamedTuple):
     """A row for each stretch. `places` is the next one that it will read.
 
     `active` lists those that have opened and not ended. `wanted` is (bar, symbol): the sleeves' net
@@ -43,7 +43,7 @@ class _Running(NamedTuple):
     moments: Floats
 
 
-class Netted(NamedTuple):
+class NettedRun(NamedTuple):
     """What an account of sleeves did. After ruin, `equity` and `targets` stay as they were.
 
     `targets` are (bar, symbol), the shares held once each bar's orders are booked, and `entries`
@@ -64,7 +64,13 @@ class Netted(NamedTuple):
 
 @formula
 def _mark(
-    legs: Ints, running: _Running, count: int, closes: Floats, equity: Floats, bar: int, slots: int
+    legs: Ints,
+    running: _LoopState,
+    count: int,
+    closes: Floats,
+    equity: Floats,
+    bar: int,
+    slots: int,
 ) -> None:
     """Follow each sleeve's own equity, for its stop-loss."""
     total = 0.0
@@ -81,11 +87,11 @@ def _mark(
 
 
 @formula
-def _signal(running: _Running, at: int, value: float) -> float:
+def _signal(running: _LoopState, at: int, value: float) -> float:
     r = running.rules[at]
     if r[0] == 0:
         return value
-    before = StoppedRule(r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8])
+    before = ThresholdRuleWithStops(r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8])
     rule = rule_step(before, value, running.equities[at], True)
     for field in range(len(rule)):
         r[field] = rule[field]
@@ -96,9 +102,9 @@ def _signal(running: _Running, at: int, value: float) -> float:
 def _resized(
     like: PerLeg,
     stretches: Stretches,
-    running: _Running,
+    running: _LoopState,
     at: int,
-    terms: Terms,
+    terms: AccountInputs,
     slot: float,
     bar: int,
 ) -> bool:
@@ -123,12 +129,12 @@ def _resized(
 
 
 @formula
-def _due(running: _Running, symbol: int, bar: int) -> int:
+def _due(running: _LoopState, symbol: int, bar: int) -> int:
     return int(running.booked[min(symbol, len(running.booked) - 1), bar])
 
 
 @formula
-def _book(running: _Running, targets: Floats, bar: int) -> bool:
+def _book(running: _LoopState, targets: Floats, bar: int) -> bool:
     """Say whether any symbol's shares change."""
     trades = False
     for symbol in range(targets.shape[1]):
@@ -144,26 +150,26 @@ def _book(running: _Running, targets: Floats, bar: int) -> bool:
 def _run(
     like: PerLeg,
     stretches: Stretches,
-    running: _Running,
-    terms: Terms,
+    running: _LoopState,
+    terms: AccountInputs,
     balance: Balance,
     slots: int,
     first_bar: int,
-    out: Netted,
+    out: NettedRun,
 ) -> tuple[int, int, Balance]:
     """Fill `out`. Return the last bar run, the number of decisions and the final balance."""
     equity, targets, active = out.equity, out.targets, running.active
-    value, count, begun, logged = at_a_peak(balance.cash, 0.0, 0.0), 0, 0, 0
+    value, count, begun, logged = valuation_at_peak(balance.cash, 0.0, 0.0), 0, 0, 0
     has_stops = False
     for at in range(len(active)):
         has_stops |= running.rules[at, 0] != 0
     for bar in range(first_bar, len(equity)):
         if bar > first_bar:
-            now = bar_of(terms, bar)
+            now = bar_inputs(terms, bar)
             if _book(running, targets, bar) or out.entries[bar] or accrues(now):
                 held, entries = targets[bar - 1], out.entries[bar]
-                balance = settled(balance, held, targets[bar], now, entries, True)
-            value = marked(value, balance.cash, targets[bar], terms.closes[:, bar], 0.0)
+                balance = settle(balance, held, targets[bar], now, entries, True)
+            value = mark_to_market(value, balance.cash, targets[bar], terms.closes[:, bar], 0.0)
             equity[bar] = value.equity
             if value.equity <= 0:
                 return bar, logged, balance
@@ -194,16 +200,16 @@ def run_netted(
     account: AccountSettings,
     slots: int,
     first_bar: int,
-) -> Netted:
+) -> NettedRun:
     bars, booked = len(market), len(market) + 2 + account.delay
     targets = np.zeros((bars, len(market.symbols)))
     equity, wanted = np.full(bars, account.cash), np.zeros((bars + 1, len(market.symbols)))
-    out = Netted(equity, targets, np.zeros(booked), np.empty((0, 4)), wanted, bars - 1)
+    out = NettedRun(equity, targets, np.zeros(booked), np.empty((0, 4)), wanted, bars - 1)
     if stretches is None:
         return out
     count, width = stretches.legs.shape
     out = out._replace(decisions=np.empty((len(stretches.bars) + count, 3 + width)))
-    running = _Running(
+    running = _LoopState(
         np.empty(count, np.int64),
         stretches.starts.copy(),
         np.zeros(count),
@@ -214,11 +220,11 @@ def run_netted(
         wanted,
         booking_bars(account, market),
         np.full(len(market.symbols), -1),
-        room_for_moments(width),
+        allocate_moments(width),
     )
-    terms, like = Terms.of(account, market), (0.0,) * width
+    terms, like = AccountInputs.of(account, market), (0.0,) * width
     last, logged, end = _run(
         like, stretches, running, terms, Balance.of(account), slots, first_bar, out
     )
     out.equity[last:], targets[last:] = out.equity[last], targets[last]
-    return Netted(*out[:3], out.decisions[:logged], wanted, last, end.trades, end.costs_paid)
+    return NettedRun(*out[:3], out.decisions[:logged], wanted, last, end.trades, end.costs_paid)

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanbt.engines._sleeve import Sleeve
-from kalmanbt.engines.compiled._kernel import Given
+from kalmanbt.engines.compiled._kernel import Precomputed
 from kalmanbt.feeds import Market
 from kalmanbt.filters import BuiltInMethod, CompiledStream, FilterState
-from kalmanbt.numerics import Columns, Floats, Ints, PerLeg, replaced, varying
-from kalmanbt.rules import BuiltInRule, GivenRule, RawScore, RollingScore, custom_signals
+from kalmanbt.numerics import Columns, Floats, Ints, PerLeg, replaced, with_columns
+from kalmanbt.rules import BuiltInRule, PrecomputedRule, RawScore, RollingScore, custom_signals
 
 # From so many bars on, a run takes longer than the Python around it.
 LONG_HISTORY = 20_000
@@ -43,19 +43,19 @@ class Variation:
 ONE_RUN, AT_CLOSE = Variation(), "at_close"
 
 
-class GivenOutputs(NamedTuple):
+class PrecomputedFilter(NamedTuple):
     """A filter that was stepped beforehand. Its memory holds its first `rows` outputs."""
 
     rows: float
     bars: float
     bar: float = 0.0
 
-    def step(self, memory: Floats, seen: PerLeg) -> tuple["GivenOutputs", PerLeg]:
+    def step(self, memory: Floats, seen: PerLeg) -> tuple["PrecomputedFilter", PerLeg]:
         outputs = seen + (0.0, 0.0, 0.0)
         for row in range(len(outputs)):
             at = int(min(row, self.rows - 1) * self.bars + self.bar)
             outputs = replaced(outputs, row, memory[at])
-        return GivenOutputs(self.rows, self.bars, self.bar + 1), outputs
+        return PrecomputedFilter(self.rows, self.bars, self.bar + 1), outputs
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Batch:
     memory: int
     score: RollingScore | RawScore
     rule: BuiltInRule
-    given: Given
+    given: Precomputed
 
 
 def _in_kernel(sleeve: Sleeve, market: Market) -> bool:
@@ -122,7 +122,7 @@ def _signals(
     }
     signals = np.zeros((len(runs), seen.shape[1]))
     each = zip(_each(variation.rule, len(runs)), (scores[run] for run in runs), strict=True)
-    signals[:, first:] = custom_signals(rule.code, each, rule.least_position)
+    signals[:, first:] = custom_signals(rule.code, each, rule.min_position)
     return signals
 
 
@@ -130,7 +130,7 @@ def prepare(sleeve: Sleeve, market: Market, variation: Variation, start: int) ->
     """`start` is the account's first bar, before which a user's rule is not asked."""
     method, rule, levels = sleeve.method, sleeve.rule, dict(variation.levels)
     seen = market.seen(method.style.on_logs)
-    training, given = seen[:, : sleeve.first_bar], Given(_NOTHING, _NOTHING)
+    training, given = seen[:, : sleeve.first_bar], Precomputed(_NOTHING, _NOTHING)
     in_lanes = _in_kernel(sleeve, market) and (
         variation.filter_of[-1] > 0 or len(market) >= LONG_HISTORY
     )
@@ -141,14 +141,14 @@ def prepare(sleeve: Sleeve, market: Market, variation: Variation, start: int) ->
     else:
         filters = _each(variation.method, int(variation.filter_of[-1]) + 1)
         outputs = method.outputs(training, seen, filters)
-        state, memory = GivenOutputs(outputs.shape[1], len(market)), 0
+        state, memory = PrecomputedFilter(outputs.shape[1], len(market)), 0
         signals = _signals(sleeve, variation, outputs, seen, start) if rule.code else _NOTHING
-        given = Given(outputs.reshape(len(outputs), -1), signals)
+        given = Precomputed(outputs.reshape(len(outputs), -1), signals)
         if rule.fits_threshold:
             levels["threshold"] = _thresholds(sleeve, variation, outputs, seen)
     if rule.code is not None:
-        return Batch(sleeve, variation, state, memory, RawScore(), GivenRule(), given)
-    rolling = varying(RollingScore(rule.settings.z_window), levels)
+        return Batch(sleeve, variation, state, memory, RawScore(), PrecomputedRule(), given)
+    rolling = with_columns(RollingScore(rule.settings.z_window), levels)
     score = rolling if method.style.z_scored else RawScore()
     return Batch(
         sleeve, variation, state, memory, score, rule.built_in(rule.threshold, levels), given

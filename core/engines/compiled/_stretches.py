@@ -8,15 +8,15 @@ import numpy as np
 from kalmanbt import InputError
 from kalmanbt.engines._scorer import Scorer, failure_note
 from kalmanbt.engines._sleeve import Sleeve
-from kalmanbt.engines.compiled._gaps import giving_up
+from kalmanbt.engines.compiled._gaps import give_up_bars
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Bools, Floats, Ints, PerLeg, kernel, remade
-from kalmanbt.rules import BuiltInRule, StoppedRule, custom_signals, rule_step
+from kalmanbt.rules import BuiltInRule, ThresholdRuleWithStops, custom_signals, rule_step
 
-_NO_STOP = (0.0,) * len(StoppedRule._fields)
+_NO_STOP = (0.0,) * len(ThresholdRuleWithStops._fields)
 
 
-class Scored(NamedTuple):
+class ScoredSleeve(NamedTuple):
     """A sleeve on the `bars` that all its `legs` have, of which it trains on the first `training`.
 
     The other arrays have a column for each of those bars. At the market's bar `end` it is over, and
@@ -63,7 +63,7 @@ class Stretches(NamedTuple):
     closes: Floats
 
 
-def _scored(sleeve: Sleeve, market: Market) -> Scored | None:
+def _scored(sleeve: Sleeve, market: Market) -> ScoredSleeve | None:
     legs, term = sleeve.legs_in(market), sleeve.term
     first, end = np.searchsorted(market.clock, [term.since, term.closes])
     bars = market.shared_bars(legs)
@@ -78,14 +78,14 @@ def _scored(sleeve: Sleeve, market: Market) -> Scored | None:
     scorer = Scorer(sleeve, closes[:, :training].copy())
     shown, scores, weights = scorer.run(closes)
     outputs, scorer.outputs = scorer.outputs, np.zeros(0)
-    return Scored(
+    return ScoredSleeve(
         sleeve,
         scorer,
         legs,
         bars,
         training,
         end,
-        giving_up(market, legs, sleeve),
+        give_up_bars(market, legs, sleeve),
         closes,
         outputs if market.present is None else np.zeros(0),
         shown,
@@ -94,7 +94,9 @@ def _scored(sleeve: Sleeve, market: Market) -> Scored | None:
     )
 
 
-def score_sleeves(sleeves: Sequence[Sleeve], market: Market) -> tuple[list[Scored], list[str]]:
+def score_sleeves(
+    sleeves: Sequence[Sleeve], market: Market
+) -> tuple[list[ScoredSleeve], list[str]]:
     """Those that can trade, and notes. One that cannot be fitted leaves a portfolio's others be."""
     scored, notes = [], []
     for sleeve in sleeves:
@@ -116,21 +118,21 @@ def _signals(rule: BuiltInRule, scores: Floats, first_live: int) -> None:
         scores[place] = rule.signal
 
 
-def _decide(scored: Scored, scores: Floats, first_live: int) -> PerLeg:
+def _decide(scored: ScoredSleeve, scores: Floats, first_live: int) -> PerLeg:
     """Turn scores into signals in place. A stop-loss must wait for the account, and is returned."""
     rule = scored.sleeve.rule
     if rule.code is not None:
         runs = [(dict[str, object](), scores[first_live:])]
-        scores[first_live:] = custom_signals(rule.code, runs, rule.least_position)[0]
+        scores[first_live:] = custom_signals(rule.code, runs, rule.min_position)[0]
         return _NO_STOP
     state = rule.built_in(scored.scorer.threshold)
-    if isinstance(state, StoppedRule) and rule.settings.stop_loss:
+    if isinstance(state, ThresholdRuleWithStops) and rule.settings.stop_loss:
         return tuple(map(float, state))
     _signals(remade(state, map(float, state)), scores, first_live)
     return _NO_STOP
 
 
-def _spans(scored: Scored, start: int) -> Iterator[tuple[int, int, int, int]]:
+def _spans(scored: ScoredSleeve, start: int) -> Iterator[tuple[int, int, int, int]]:
     """Between long gaps: where the rule starts, may first trade and stops, and its last bar."""
     ends = [*scored.gives_up[scored.gives_up > scored.bars[scored.training]].tolist(), scored.end]
     stops = np.searchsorted(scored.bars, ends).tolist()
@@ -140,7 +142,7 @@ def _spans(scored: Scored, start: int) -> Iterator[tuple[int, int, int, int]]:
             yield begin, live, stop, end
 
 
-def stretches_of(sleeves: Sequence[Scored], start: int) -> Stretches | None:
+def stretches_of(sleeves: Sequence[ScoredSleeve], start: int) -> Stretches | None:
     """None if no sleeve can trade. `start` is the account's first bar."""
     width = max((len(scored.legs) for scored in sleeves), default=1)
     origins = np.cumsum([0, *(len(scored.bars) for scored in sleeves)]).tolist()

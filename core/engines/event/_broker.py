@@ -9,7 +9,7 @@ from kalmanbt import InputError
 from kalmanbt.account import Rates, booking_bars, borrow_fee, interest, starting_bar
 from kalmanbt.engines.books import Entry, Placed
 from kalmanbt.engines.event._feed import leg_of
-from kalmanbt.engines.event._strategy_terms import overridden
+from kalmanbt.engines.event._strategy_terms import override_fees
 from kalmanbt.feeds import Market
 from kalmanbt.settings import BPS, AccountSettings
 
@@ -79,7 +79,7 @@ class AccountBroker(bt.brokers.BackBroker):
     def getcommissioninfo(self, data: bt.DataBase) -> bt.CommInfoBase:
         scheme = self.own_scheme(data)
         if scheme not in self._overridden:
-            self._overridden[scheme] = overridden(scheme, self.account)
+            self._overridden[scheme] = override_fees(scheme, self.account)
         return self._overridden[scheme]
 
     def _slip_up(self, pmax: float, price: float, doslip: bool = True, lim: bool = False) -> object:

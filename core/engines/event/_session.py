@@ -13,7 +13,7 @@ from kalmanbt.engines.books import Books, Entries
 from kalmanbt.engines.event._broker import AccountBroker
 from kalmanbt.engines.event._cerebro import MarketCerebro
 from kalmanbt.engines.event._feed import feeds_of
-from kalmanbt.engines.event._strategy_terms import as_used
+from kalmanbt.engines.event._strategy_terms import reconcile_terms
 from kalmanbt.feeds import Market, Progress, quiet
 from kalmanbt.numerics import Floats
 from kalmanbt.settings import AccountSettings
@@ -131,7 +131,7 @@ class Session:
         if broker.wanted_coc != (fill == "close"):
             late = "next-close" if self.market.opens_problem() else "next-open"
             fill = "close" if broker.wanted_coc else late
-        return as_used(
+        return reconcile_terms(
             broker.account, broker, schemes, {"fill": fill, "cash": float(broker.wanted_cash)}
         )
 

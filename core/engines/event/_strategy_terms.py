@@ -10,7 +10,7 @@ import backtrader as bt
 from kalmanbt.settings import BPS, AccountSettings, OwnTerms, flag
 
 
-def overridden(scheme: bt.CommInfoBase, account: AccountSettings) -> bt.CommInfoBase:
+def override_fees(scheme: bt.CommInfoBase, account: AccountSettings) -> bt.CommInfoBase:
     """The strategy's scheme, with its margin, multiplier and leverage, and the user's fees."""
     twin, rate = copy.copy(scheme), account.cost_bps * BPS
 
@@ -56,7 +56,7 @@ def _features(scheme: bt.CommInfoBase, account: AccountSettings) -> Iterable[str
         yield f"interest {given.interest:.2%} a year"
 
 
-def as_used(
+def reconcile_terms(
     account: AccountSettings,
     broker: bt.BackBroker,
     schemes: list[bt.CommInfoBase],
