@@ -1,4 +1,8 @@
-"""Numbers in, signal out. The strategies and the compiled engine call the same steps."""
+"""How a filter's outputs become a signal: the spread, its z-score, and the trading rules.
+
+The entry rule and the crossover are in `_signals.py`. The strategies and the compiled engine call
+the same steps.
+"""
 
 from kalmanbt.rules._signals import (
     BuiltInRule,

@@ -1,10 +1,17 @@
-"""What is traded: the spread of hedged legs, or a price's gap to its estimate."""
+"""The values that are traded: the spread of hedged legs, or a price's gap to its estimate.
+
+`gammas` are the hedge ratios, one for each leg after the first. Each formula takes one bar's
+floats, or arrays with a value for each bar.
+"""
 
 from kalmanbt.numerics import Number, formula, replaced, zero_where
+
+_ROUNDING_GAP = 1e-12
 
 
 @formula
 def _first_weight(gammas: tuple[Number, ...]) -> Number:
+    """Return the first leg's weight, 1 / (1 + sum |gamma|)."""
     gross = 1.0 + abs(gammas[0])
     for leg in range(1, len(gammas)):
         gross = gross + abs(gammas[leg])
@@ -13,17 +20,20 @@ def _first_weight(gammas: tuple[Number, ...]) -> Number:
 
 @formula
 def leg_weights(gammas: tuple[Number, ...]) -> tuple[Number, ...]:
-    """Gross exposure is 1 for any hedge ratios, negative ones too."""
-    first = _first_weight(gammas)
-    weights = (first,) + gammas
+    """Return each leg's share of a long position: (1, -gamma_1, ...) / (1 + sum |gamma|).
+
+    Gross exposure is 1 for any hedge ratios, negative ones too.
+    """
+    first_weight = _first_weight(gammas)
+    weights = (first_weight,) + gammas
     for leg in range(len(gammas)):
-        weights = replaced(weights, leg + 1, -gammas[leg] * first)
+        weights = replaced(weights, leg + 1, -gammas[leg] * first_weight)
     return weights
 
 
 @formula
 def value_ratios(gammas: tuple[Number, ...], prices: tuple[Number, ...]) -> tuple[Number, ...]:
-    """From shares of each hedge for a share of the first leg, to value for value."""
+    """Convert hedge ratios in shares to ratios in value: gamma x hedge's price / first price."""
     ratios = gammas
     for leg in range(len(gammas)):
         ratios = replaced(ratios, leg, gammas[leg] * (prices[leg + 1] / prices[0]))
@@ -31,15 +41,23 @@ def value_ratios(gammas: tuple[Number, ...], prices: tuple[Number, ...]) -> tupl
 
 
 @formula
-def spread(seen: tuple[Number, ...], mu: Number, gammas: tuple[Number, ...]) -> Number:
-    residual = seen[0]
+def spread(prices: tuple[Number, ...], mu: Number, gammas: tuple[Number, ...]) -> Number:
+    """Return the spread per unit of gross exposure: (y - sum gamma x - mu) / (1 + sum |gamma|).
+
+    `prices` are y and then each x, as the filter sees them: usually logs.
+    """
+    residual = prices[0]
     for leg in range(len(gammas)):
-        residual = residual - gammas[leg] * seen[leg + 1]
+        residual = residual - gammas[leg] * prices[leg + 1]
     return (residual - mu) * _first_weight(gammas)
 
 
 @formula
 def gap(price: Number, estimate: Number) -> Number:
-    """As a share of the price. Mere rounding is a tie, or flat prices would trade on noise."""
-    share: Number = (price - estimate) * (1.0 / (abs(price) + (price == 0)))
-    return zero_where(share, abs(share) <= 1e-12)
+    """Return how far a price is above its trend estimate: (price - estimate) / |price|.
+
+    A gap as small as rounding error counts as zero, or flat prices would trade on noise.
+    """
+    # Adding (price == 0) makes the divisor 1 for a price of zero, without a branch.
+    relative_gap: Number = (price - estimate) * (1.0 / (abs(price) + (price == 0)))
+    return zero_where(relative_gap, abs(relative_gap) <= _ROUNDING_GAP)
