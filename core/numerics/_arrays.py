@@ -7,16 +7,19 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
+_FLOAT_BYTES = 8
+_FLOATS_A_CACHE_LINE = 8
+
 
 def aligned_zeros(size: int) -> Floats:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    spare = np.zeros(size + 8)
-    start = -spare.ctypes.data // 8 % 8
-    return spare[start : start + size]
+    """Allocate zeros that start on a cache line, so that no vector straddles two lines."""
+    padded = np.zeros(size + _FLOATS_A_CACHE_LINE)
+    start = -padded.ctypes.data // _FLOAT_BYTES % _FLOATS_A_CACHE_LINE
+    return padded[start : start + size]
 
 
 def release_memory() -> None:
-    """Hand back what the allocators have kept of long arrays that are gone."""
+    """Return to the operating system the memory that allocators have kept from freed arrays."""
     import pyarrow as pa
 
     pa.default_memory_pool().release_unused()

@@ -1,4 +1,4 @@
-"""How formulas are compiled.
+"""The decorators that compile formulas and loops with Numba, and cache them on disk.
 
 A filter or rule is a NamedTuple of floats with a `step` method in plain Python. Compiled loops
 call it through a `dispatched` function, so Numba builds and caches one loop for each state type.
@@ -22,20 +22,28 @@ from kalmanbt.storage import cache_folder
 Function = TypeVar("Function", bound=Callable[..., object])
 
 
-def _if_known(**options: bool) -> dict[str, bool]:
-    """These options only add speed, and Numba does not promise to keep them."""
+def _supported_options(**options: bool) -> dict[str, bool]:
+    """Keep those of these compiler options that the installed Numba knows.
+
+    They only add speed, and Numba does not promise to keep them.
+    """
     known = getattr(getattr(numba.core, "cpu", None), "CPUTargetOptions", None)
     return {name: value for name, value in options.items() if hasattr(known, name)}
 
 
 # Reference counting and division checks would each keep a loop from being vectorised.
-INLINED = {"forceinline": True, "error_model": "numpy", **_if_known(_nrt=False)}
+INLINED = {"forceinline": True, "error_model": "numpy", **_supported_options(_nrt=False)}
 
 
 @cache
 def _kernel_folder() -> str | None:
-    chosen = os.environ.get("NUMBA_CACHE_DIR")
-    for base in [Path(chosen)] if chosen else [PACKAGE_FOLDER / "__pycache__", cache_folder()]:
+    """Find or make a writable folder for this source's compiled code. None if there is none."""
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        candidates = [Path(chosen)]
+    else:
+        candidates = [PACKAGE_FOLDER / "__pycache__", cache_folder()]
+
+    for base in candidates:
         folder = base / f"kernels-{kernel_fingerprint()}"
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -47,7 +55,7 @@ def _kernel_folder() -> str | None:
 
 
 def _cache_on_disk(dispatcher: "numba.core.dispatcher.Dispatcher") -> None:
-    """Our cache is built on Numba's private API. Should that change, its own cache stands in."""
+    """Give a compiled function our disk cache, or Numba's if the private API under ours changed."""
     try:
         from kalmanbt.numerics._compile_cache import CompileCache
 
@@ -57,50 +65,60 @@ def _cache_on_disk(dispatcher: "numba.core.dispatcher.Dispatcher") -> None:
 
 
 def _compile(function: Function, fastmath: set[str] | bool = False, **private: bool) -> Function:
-    folder, usual = _kernel_folder(), numba.config.CACHE_DIR
-    options = _if_known(no_cfunc_wrapper=True, **private)
+    """Wrap a function in Numba's lazy compiler, with a disk cache and any `private` options."""
+    folder = _kernel_folder()
+    previous_folder = numba.config.CACHE_DIR
+    options = _supported_options(no_cfunc_wrapper=True, **private)
     dispatcher = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath, **options)(function)
+
     if folder is not None:
         numba.config.CACHE_DIR = folder
         try:
             with suppress(OSError, RuntimeError):  # Numba found no folder that it can write to.
                 _cache_on_disk(dispatcher)
         finally:
-            numba.config.CACHE_DIR = usual
+            numba.config.CACHE_DIR = previous_folder
     return cast(Function, dispatcher)
 
 
 def compiled(function: Function) -> Function:
-    """Compile on first use, and cache on disk where any folder is writable."""
+    """Compile a function on first use, and cache it on disk if any folder is writable."""
     return _compile(function)
 
 
 def kernel(function: Function) -> Function:
-    """Like `compiled`, for hot loops that allocate nothing."""
+    """Compile and cache a hot loop, without reference counting. It must not allocate arrays."""
     return _compile(function, _nrt=False)
 
 
 def reordered(function: Function) -> Function:
-    """Like `kernel`, but free to add in any order. For statistics, and never for what trades."""
+    """Compile a `kernel` that may reorder and fuse its arithmetic, which changes the last bits.
+
+    Use it for statistics, and never for anything that decides a trade.
+    """
     return _compile(function, {"reassoc", "contract"}, _nrt=False)
 
 
 def formula(function: Function) -> Function:
-    """Stay plain Python for Python callers, and be inlined into compiled ones."""
+    """Let compiled code inline a function, which stays plain Python for Python callers."""
     return cast(Function, register_jitable(**INLINED)(function))
 
 
 def dispatched(function: Function) -> Function:
-    """In compiled code, call the `step` method of the first argument's class."""
+    """Make compiled calls of a function go to the `step` method of its first argument's class."""
 
-    def choose(*types: numba.types.Type) -> object:
+    def step_method(*types: numba.types.Type) -> object:
         return types[0].instance_class.step
 
-    overload(function, jit_options=INLINED, strict=False)(choose)
+    overload(function, jit_options=INLINED, strict=False)(step_method)
     return function
 
 
 @formula
 def stored_whole(value: float) -> float:
-    """For a field that may keep its old value. LLVM would mask the store, which is slow on AMD."""
+    """Return `value`, in a way that makes the compiler store it in every lane.
+
+    Use it for a field that may keep its old value. LLVM would otherwise store only the lanes that
+    change, and such a masked store is slow on AMD.
+    """
     return value + 0.0

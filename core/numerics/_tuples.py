@@ -1,4 +1,4 @@
-"""Tuples in compiled code: a state with named fields, or a number for each leg.
+"""Helpers for tuples in compiled code: a state with named fields, or a number for each leg.
 
 A tuple's length is part of its type, so a loop over legs is unrolled, and one formula is compiled
 apart for each number of legs.
@@ -21,14 +21,19 @@ if TYPE_CHECKING:
     from numba.core.base import BaseContext
     from numba.core.typing import Context, Signature
 
+# One number for each leg.
 PerLeg = tuple[float, ...]
 # Formulas take one bar's floats, or arrays with a value for each bar.
 Number = TypeVar("Number", float, Floats)
+# By name, an array with a value for each run.
 Columns = Mapping[str, Floats]
 
 
 class State(Protocol):
-    """A NamedTuple of floats. For lanes a field may hold an array, with a value for each run."""
+    """The state of a filter, score, rule or account: a NamedTuple of floats.
+
+    While a batch is set up, a field may instead hold an array with a value for each run.
+    """
 
     @property
     def _fields(self) -> tuple[str, ...]: ...
@@ -42,40 +47,51 @@ AnyState = TypeVar("AnyState", bound=State)
 
 
 def remade(state: AnyState, values: Iterable[object]) -> AnyState:
+    """Build a state of the same class as `state`, with `values` as its fields."""
     return type(state)(*values)
 
 
 def with_columns(state: AnyState, columns: Columns) -> AnyState:
-    """The state with an array in each field that `columns` names."""
+    """Copy a state, with an array in each field that `columns` names. Other names are ignored."""
     return remade(state, map(columns.get, state._fields, state))
 
 
-def replaced(values: tuple[Number, ...], at: int, value: Number) -> tuple[Number, ...]:
-    return values[:at] + (value,) + values[at + 1 :]
+def replaced(values: tuple[Number, ...], index: int, value: Number) -> tuple[Number, ...]:
+    """Copy a tuple, with `value` in place of its item at `index`."""
+    return values[:index] + (value,) + values[index + 1 :]
 
 
-def _replace(_: Context, values: types.Type, at: types.Type, value: types.Type) -> object:
+def _define_replace(_: Context, values: types.Type, index: types.Type, value: types.Type) -> object:
+    """Define `replaced` for compiled code, which cannot slice a tuple at a variable index."""
+
     def generate(
         context: BaseContext, builder: ir.IRBuilder, _: Signature, args: list[ir.Value]
     ) -> ir.Value:
-        old, place, new = args
+        """Emit a select for each item, between the new value and the old."""
+        old_tuple, target, new_value = args
         items = []
-        for index in range(len(values)):
-            here = builder.icmp_signed("==", place, context.get_constant(types.intp, index))
-            items.append(builder.select(here, new, builder.extract_value(old, index)))
+        for item in range(len(values)):
+            is_target = builder.icmp_signed("==", target, context.get_constant(types.intp, item))
+            old_value = builder.extract_value(old_tuple, item)
+            items.append(builder.select(is_target, new_value, old_value))
         return context.make_tuple(builder, values, items)
 
     return values(values, types.intp, types.float64), generate
 
 
-_replaced = intrinsic(_replace)
+_compiled_replace = intrinsic(_define_replace)
 overload(replaced, jit_options=INLINED, strict=False)(
-    lambda values, at, value: lambda values, at, value: _replaced(values, at, value)
+    lambda values, index, value: (
+        lambda values, index, value: _compiled_replace(values, index, value)
+    )
 )
 
 
 def zero_where(value: Number, where: bool | Bools) -> Number:
-    """Python may pass arrays, and so multiplies. Compiled code selects, in fewer instructions."""
+    """Return zero where `where` is true, and `value` elsewhere.
+
+    Python may pass arrays, and so multiplies. Compiled code selects, in fewer instructions.
+    """
     return cast(Number, value * (1 - where))
 
 
@@ -86,14 +102,16 @@ overload(zero_where, jit_options=INLINED, strict=False)(
 
 @formula
 def column(rows: Floats, bar: int, like: PerLeg) -> PerLeg:
-    """One bar of a (leg, bar) array, as a tuple as long as `like`."""
+    """Return one bar of a (leg, bar) array, as a tuple as long as `like`."""
     values = like
     for leg in range(len(like)):
         values = replaced(values, leg, rows[leg, bar])
     return values
 
 
-def _stack_room(_: Context, like: types.BaseTuple) -> object:
+def _define_stack_room(_: Context, like: types.BaseTuple) -> object:
+    """Define `stack_room(like)`, which reserves a square matrix on the caller's stack."""
+
     def generate(_: BaseContext, builder: ir.IRBuilder, *unused: object) -> ir.Value:
         return cgutils.alloca_once(builder, ir.DoubleType(), len(like) ** 2)
 
@@ -102,15 +120,19 @@ def _stack_room(_: Context, like: types.BaseTuple) -> object:
 
 # Points to len(like) squared floats on the caller's stack, for `numba.carray`. No other array can
 # overlap them, so the compiler keeps them in registers.
-stack_room = intrinsic(_stack_room)
+stack_room = intrinsic(_define_stack_room)
 
 
 def store_column(values: Sequence[float], rows: Floats, bar: int) -> None:
+    """Write `values` down the column `bar` of a (row, bar) array."""
     rows[:, bar] = values
 
 
-def _each_of_tuple(values: Sequence[float], rows: Floats, bar: int) -> None:
-    """Its items may differ in type, as in (1, x), so it cannot be indexed in a loop."""
+def _store_tuple_column(values: Sequence[float], rows: Floats, bar: int) -> None:
+    """Write a tuple down the column `bar` of `rows`, in compiled code.
+
+    The items may differ in type, as in (1, x), so a loop cannot index them and must be unrolled.
+    """
     row = 0
     for value in literal_unroll(values):
         rows[row, bar] = value
@@ -119,4 +141,5 @@ def _each_of_tuple(values: Sequence[float], rows: Floats, bar: int) -> None:
 
 @overload(store_column, strict=False)  # type: ignore[untyped-decorator]
 def _store_column(values: types.Type, rows: types.Type, bar: types.Type) -> object:
-    return _each_of_tuple if isinstance(values, types.BaseTuple) else store_column
+    """Pick the compiled version of `store_column` for the type of `values`."""
+    return _store_tuple_column if isinstance(values, types.BaseTuple) else store_column
