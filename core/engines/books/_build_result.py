@@ -1,4 +1,4 @@
-"""From a finished session's books to a `Result`."""
+"""Build a `Result` from the books of a finished run."""
 
 from collections.abc import Mapping, Sequence
 
@@ -23,35 +23,62 @@ from kalmanbt.engines.books._warnings import collect_notes, net_exposures
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats
 
+# Lines for `Result.bars` and figures for `Result.metrics`, each by name.
+_LinesAndMetrics = tuple[dict[str, Floats], dict[str, float]]
 
-def _padded(values: Sequence[float] | Floats, bars: int, rest: float) -> Floats:
-    return np.append(values, np.full(bars - len(values), rest))
+
+def _pad(values: Sequence[float] | Floats, bars: int, filler: float) -> Floats:
+    """Extend the line of a run that ended early to the length `bars`."""
+    return np.append(values, np.full(bars - len(values), filler))
 
 
-def _diagnostics(
-    market: Market, recording: Recording, signal: Floats
-) -> tuple[dict[str, Floats], dict[str, float]]:
-    """Further lines, and measures of the filter and its spread."""
-    lines, first = recording.lines, recording.first_bar
+def _filter_diagnostics(market: Market, recording: Recording, signal: Floats) -> _LinesAndMetrics:
+    """Measure a lone sleeve's filter and spread. Return further lines, and the measures.
+
+    The lines are the cumulative spread return, and its parts that came from positions and from the
+    filter's revisions of its estimates.
+    """
+    lines = recording.lines
+    first = recording.first_bar
     metrics = innovation_summary(lines["innovation"][first:]) if "innovation" in lines else {}
     if "hedge_ratio" in lines:
         legs = market.log_close[: len(recording.weights), first:]
         metrics["variance_removed"] = variance_removed(legs, recording.weights[:, first:])
     if "spread" not in lines:
         return {}, metrics
-    earned = {"spread_return": np.r_[0.0, np.nancumsum(signal[:-1] * np.diff(lines["spread"]))]}
-    metrics["spread_return"] = float(earned["spread_return"][-1])
+
+    spread_return = np.r_[0.0, np.nancumsum(signal[:-1] * np.diff(lines["spread"]))]
+    returns = {"spread_return": spread_return}
+    metrics["spread_return"] = float(spread_return[-1])
     metrics["half_life"] = half_life(lines["spread"][first:])
     if recording.estimates is not None:
         logs = market.log_close[: len(recording.estimates)]
         positions, revisions = split_spread_return(signal, logs, recording.estimates)
-        earned |= {"position_part": positions.cumsum(), "revision_part": revisions.cumsum()}
-    return earned, metrics | {name: float(values[-1]) for name, values in earned.items()}
+        returns |= {"position_part": positions.cumsum(), "revision_part": revisions.cumsum()}
+    return returns, metrics | {name: float(line[-1]) for name, line in returns.items()}
 
 
-def _trading(market: Market, books: Books, trades: pd.DataFrame) -> dict[str, float]:
-    entries, years = books.entries, years_spanned(market.index[books.first_bar :])
-    equity, values = books.equity[entries.bar], np.abs(entries.shares) * entries.price
+def _portfolio_exposures(values: Floats, equity: Floats, first_bar: int) -> _LinesAndMetrics:
+    """Return lines of gross and net exposure, as multiples of equity, and the mean of each.
+
+    `values` are those of the holdings, as (bar, leg).
+    """
+    per_equity = np.divide(1, equity, out=np.zeros(len(equity)), where=equity > 0)
+    gross = np.abs(values).sum(axis=1) * per_equity
+    net = values.sum(axis=1) * per_equity
+    means = {
+        "gross_exposure": float(gross[first_bar:].mean()),
+        "mean_net_exposure": float(net[first_bar:].mean()),
+    }
+    return {"gross_exposure": gross, "net_exposure": net}, means
+
+
+def _trading_metrics(market: Market, books: Books, trades: pd.DataFrame) -> dict[str, float]:
+    """Measure the trades, turnover and costs. Turnover is in multiples of equity for each year."""
+    entries = books.entries
+    years = years_spanned(market.index[books.first_bar :])
+    equity = books.equity[entries.bar]
+    values = np.abs(entries.shares) * entries.price
     traded = np.divide(values * entries.multiplier, equity, out=0 * values, where=equity != 0).sum()
     closed = trades.loc[trades["exit"].notna(), ["profit", "bars"]]
     return {
@@ -64,8 +91,8 @@ def _trading(market: Market, books: Books, trades: pd.DataFrame) -> dict[str, fl
     }
 
 
-def _closes(market: Market) -> pd.DataFrame:
-    """As the account was marked, from each symbol's first price on."""
+def _closes_table(market: Market) -> pd.DataFrame:
+    """Tabulate the closes at which the account was marked, with NaN before a symbol's first."""
     closes = market.close
     if market.present is not None:
         closes = np.where(np.logical_or.accumulate(market.present, axis=1), closes, np.nan)
@@ -73,46 +100,55 @@ def _closes(market: Market) -> pd.DataFrame:
 
 
 def result_of(market: Market, books: Books, method: str, params: Mapping[str, object]) -> Result:
-    recording, first_bar = books.recording, books.first_bar
-    lines = {"equity": _padded(books.equity, len(market), books.equity[-1])}
-    growth = _padded(books.growth, len(market), books.growth[-1])
-    measures: dict[str, float] = {}
+    """Read a run's lines, trades, measures and warnings from its books, and return a `Result`."""
+    recording = books.recording
+    first_bar = books.first_bar
+    bars = len(market)
+
+    lines = {"equity": _pad(books.equity, bars, books.equity[-1])}
+    growth = _pad(books.growth, bars, books.growth[-1])
+    extra_metrics: dict[str, float] = {}
     if books.flows.any():
-        lines |= {"growth": growth, "cash_flow": _padded(books.flows, len(market), 0.0)}
-        measures["cash_flows"] = float(books.flows.sum())
-    shares, weights = holdings(market, books.entries), pd.DataFrame()
+        lines |= {"growth": growth, "cash_flow": _pad(books.flows, bars, 0.0)}
+        extra_metrics["cash_flows"] = float(books.flows.sum())
+
+    shares = holdings(market, books.entries)
     values = shares * market.close.T * books.multipliers
     notes = collect_notes(market, books, values)
+
+    # A portfolio adds its exposures, and a lone sleeve its signal and its filter's lines.
+    weights = pd.DataFrame()
     if recording is not None and recording.sleeves is not None:
-        per_equity = np.divide(
-            1, lines["equity"], out=np.zeros(len(market)), where=lines["equity"] > 0
-        )
-        gross, net = np.abs(values).sum(axis=1) * per_equity, values.sum(axis=1) * per_equity
-        lines |= {"gross_exposure": gross, "net_exposure": net}
-        measures["gross_exposure"] = float(gross[first_bar:].mean())
-        measures["mean_net_exposure"] = float(net[first_bar:].mean())
+        exposures, mean_exposures = _portfolio_exposures(values, lines["equity"], first_bar)
+        lines |= exposures
+        extra_metrics |= mean_exposures
     elif recording is not None:
-        lines |= {"signal": _padded(books.signal, len(market), 0.0), **recording.lines}
-        earned, diagnosed = _diagnostics(market, recording, lines["signal"])
-        lines, measures = lines | earned, measures | diagnosed
+        lines |= {"signal": _pad(books.signal, bars, 0.0), **recording.lines}
+        spread_returns, diagnostics = _filter_diagnostics(market, recording, lines["signal"])
+        lines |= spread_returns
+        extra_metrics |= diagnostics
         symbols = market.symbols[: len(recording.weights)]
         weights = pd.DataFrame(recording.weights.T, market.index, symbols)
         notes += recording.fitted.notes
     if len(market.symbols) > 1:
         net = net_exposures(values)
-        measures["net_exposure"] = float(net.mean()) if len(net) else np.nan
+        extra_metrics["net_exposure"] = float(net.mean()) if len(net) else np.nan
+
     sleeves = books_by_sleeve(market, books)
     trades = trades_table(market, books, sleeves)
+
     curve = pd.Series(growth, market.index).iloc[first_bar:]
     riskless = riskless_returns(books.account, market, first_bar)
     metrics = equity_metrics(curve, market.bars_a_year(first_bar), riskless[first_bar + 1 :])
     if books.account.has_interest:
-        lines["riskless_return"], measures["interest"] = riskless, books.interest
+        lines["riskless_return"] = riskless
+        extra_metrics["interest"] = books.interest
+
     return Result(
         method=method,
         symbols=market.symbols,
         params=dict(params),
-        metrics=metrics | _trading(market, books, trades) | measures,
+        metrics=metrics | _trading_metrics(market, books, trades) | extra_metrics,
         bars=pd.DataFrame(lines, index=market.index, copy=False),
         trades=trades,
         fills=fills_table(market, books.entries),
@@ -125,6 +161,6 @@ def result_of(market: Market, books: Books, method: str, params: Mapping[str, ob
         account=books.account,
         label=market.label,
         engine=books.engine,
-        closes=_closes(market),
+        closes=_closes_table(market),
         sleeves=sleeve_histories(market, sleeves),
     )

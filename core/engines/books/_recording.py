@@ -10,15 +10,23 @@ from kalmanbt.filters import MOST_LEGS, Fitted
 from kalmanbt.numerics import Floats, PerLeg
 from kalmanbt.rules import Style, ratio_names
 
-_LEADING = ("estimate", "gain", "q", "r", "spread", "score", "hedge_ratio", "mean", "innovation")
-_FIRST = (*_LEADING, *ratio_names(MOST_LEGS)[1:], "zscore", "hedge_ratio_sd")
+# A result's lines come in this order, and any others after them.
+_LINE_ORDER = (
+    *("estimate", "gain", "q", "r", "spread", "score", "hedge_ratio", "mean", "innovation"),
+    *ratio_names(MOST_LEGS)[1:],
+    *("zscore", "hedge_ratio_sd"),
+)
 
 
 class SleeveOrders(NamedTuple):
-    """A portfolio's sleeve: each bar on which it wanted other shares, and those shares.
+    """What one sleeve of a portfolio asked for, before the account netted it with the others.
 
-    `signal` and `weights` are its last. `lines` has what it saw and decided on each `bar` of its
-    term.
+    Attributes:
+        legs: Its symbols' rows in the market.
+        orders: Each bar on which it wanted other shares, and the shares that it then wanted.
+        signal: Its last signal.
+        weights: Its legs' last weights.
+        lines: What it saw and decided on each bar of its term. The line `bar` numbers those bars.
     """
 
     legs: tuple[int, ...]
@@ -30,11 +38,16 @@ class SleeveOrders(NamedTuple):
 
 @dataclass(frozen=True)
 class Recording:
-    """Arrays have a column for each bar.
+    """What a run's sleeves saw and decided. Its arrays have a column for each bar.
 
-    `weights` has a row for each leg. `lines` holds `spread` only if that is a spread of log
-    prices, and then `estimates` may have rows for its mu and gammas. A portfolio has `sleeves`,
-    which share its equity in this many `slots`.
+    Attributes:
+        first_bar: The first bar that may be traded.
+        weights: Each leg's share of a long position, as (leg, bar). A portfolio's is empty.
+        lines: The filter's lines, by name. `spread` is there only if it is one of log prices.
+        estimates: For such a spread, rows for its mean and its hedge ratios, where it has them.
+        fitted: What was learned from the training bars.
+        sleeves: For a portfolio, what each sleeve asked for. Otherwise None.
+        slots: Into how many equal parts a portfolio divides its equity.
     """
 
     first_bar: int
@@ -49,17 +62,19 @@ class Recording:
     def of_lines(
         cls, style: Style, lines: dict[str, Floats], closes: Floats, first_bar: int, fitted: Fitted
     ) -> Self:
-        """Of one sleeve, from the lines of its filter and, for a spread, its `zscore`."""
-        # In one order, whichever engine gave them.
-        lines = {name: lines[name] for name in _FIRST if name in lines} | lines
+        """Make the recording of a lone sleeve from its filter's lines, and any `zscore` line."""
+        # Put them in one order, whichever engine gave them.
+        lines = {name: lines[name] for name in _LINE_ORDER if name in lines} | lines
         if not style.hedged:
             return cls(first_bar, np.ones(closes.shape), lines, None, fitted)
-        ratios, estimates = tuple(lines[name] for name in ratio_names(len(closes))), None
+
+        ratios = tuple(lines[name] for name in ratio_names(len(closes)))
+        estimates = None
         if style.traded == "innovation":
             lines = {name: line for name, line in lines.items() if name != "spread"}
             lines["zscore"] = lines["innovation"].copy()
         elif "mean" in lines:
             estimates = np.array([lines["mean"], *ratios])
-        return cls(
-            first_bar, np.array(style.weights(ratios, tuple(closes))), lines, estimates, fitted
-        )
+
+        weights = np.array(style.weights(ratios, tuple(closes)))
+        return cls(first_bar, weights, lines, estimates, fitted)
