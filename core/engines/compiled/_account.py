@@ -1,4 +1,4 @@
-"""The compiled account: one bar of fills, fees, interest and marking.
+"""The compiled account: one bar of fills, fees, interest and marking to market.
 
 A sweep's lanes give it a tuple of legs, and a portfolio an array of symbols. The only other account
 is Backtrader's broker, and seeded tests hold the two together.
@@ -13,15 +13,24 @@ from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats, Number, PerLeg, compiled, dispatched, formula, stored_whole
 from kalmanbt.settings import BPS, AccountSettings
 
+# A number for each leg or symbol.
 Legs = PerLeg | Floats
 
 
 class AccountInputs(NamedTuple):
-    """What every run of an account shares. Prices are (leg, bar), and the other arrays by bar.
+    """The prices, interest rates and order rules that every run of an account shares.
 
-    `fills` price the orders booked on each bar, unless those are `filled_at_last_close`.
-    `days` are those since the bar before, or 0 if no run pays for borrowing. `earned` and `paid`
-    are interest rates for the bar.
+    Attributes:
+        closes: The closes, as (leg, bar).
+        fills: As (leg, bar), the prices of the orders that are booked on each bar, unless they are
+            `filled_at_last_close`.
+        days: For each bar, the days since the one before, or 0 if no run pays a borrow fee.
+        earned: For each bar, the interest on cash, as a fraction.
+        paid: For each bar, the interest on a loan, as a fraction.
+        sizing: The leverage and the volatility target.
+        delay: How many further bars an order waits.
+        filled_at_last_close: Whether orders fill at the close that gave them.
+        whole_shares: Whether positions are rounded to whole shares.
     """
 
     closes: Floats
@@ -36,20 +45,37 @@ class AccountInputs(NamedTuple):
 
     @classmethod
     def of(cls, account: AccountSettings, market: Market, borrows: bool = False) -> "AccountInputs":
-        """`borrows` is for lanes that pay a borrow fee which the account itself does not."""
+        """Lay out an account's settings and a market's prices for compiled code.
+
+        Pass `borrows` if some lanes pay a borrow fee, though the account itself has none.
+        """
         fills = closes = np.ascontiguousarray(market.close)
         if account.fill == "next-open":
             fills = np.ascontiguousarray(np.where(market.open > 0, market.open, closes))
+
         days = np.zeros(len(market))
         if borrows or account.borrow_bps:
             days[1:] = np.diff(market.day_numbers)
         rates = Rates.of(account, market) or Rates(*np.zeros((2, len(market))))
-        flags = account.fill == "close", account.whole_shares
-        return cls(closes, fills, days, *rates, sizing_of(account, market), account.delay, *flags)
+        return cls(
+            closes=closes,
+            fills=fills,
+            days=days,
+            earned=rates.earned,
+            paid=rates.paid,
+            sizing=sizing_of(account, market),
+            delay=account.delay,
+            filled_at_last_close=account.fill == "close",
+            whole_shares=account.whole_shares,
+        )
 
 
 class Balance(NamedTuple):
-    """What only trading and fees change. Rates are fractions."""
+    """A run's fee rates and cash, with the count of its `trades` and its `costs_paid` so far.
+
+    `cost` (the commission) and `slippage` are fractions of the value traded, and `borrow` is a
+    yearly fraction of the value of shorts. Only trading, fees and interest change a balance.
+    """
 
     cost: float
     slippage: float
@@ -60,16 +86,22 @@ class Balance(NamedTuple):
 
     @classmethod
     def of(cls, account: AccountSettings) -> "Balance":
-        fees = account.cost_bps, account.slippage_bps, account.borrow_bps
-        return cls(fees[0] * BPS, fees[1] * BPS, fees[2] * BPS, account.cash)
+        """Return an account's opening balance."""
+        return cls(
+            cost=account.cost_bps * BPS,
+            slippage=account.slippage_bps * BPS,
+            borrow=account.borrow_bps * BPS,
+            cash=account.cash,
+        )
 
 
-# What cash earns and a loan costs on a bar, and whether its fills are at the last close.
+# For one bar: the rate that cash earns, the rate that a loan pays, and whether fills are at the
+# last close.
 Overnight = tuple[float, float, bool]
 
 
 class SharedFinancing(NamedTuple):
-    """For lanes that all have the `Terms`' interest and fills."""
+    """The financing of lanes that all take their interest and fills from the `AccountInputs`."""
 
     unused: float = 0.0
 
@@ -78,26 +110,43 @@ class SharedFinancing(NamedTuple):
 
 
 class LaneFinancing(NamedTuple):
-    """Yearly fractions that a lane adds to the `Terms`' interest, and 1 if it fills `at_close`."""
+    """The financing of a lane whose interest or fills differ from the `AccountInputs`.
+
+    `cash_rate` and `margin` are yearly fractions that it adds to the shared rates. `at_close` is 1
+    if its orders fill at the close that gave them.
+    """
 
     cash_rate: float = 0.0
     margin: float = 0.0
     at_close: float = 0.0
 
     def step(self, shared: Overnight, years: float) -> Overnight:
-        earned, paid = shared[0] + years * self.cash_rate, shared[1] + years * self.cash_rate
-        return earned, paid + years * self.margin, shared[2] | (self.at_close != 0)
+        """Add this lane's rates to the `shared` ones, for a bar that is `years` after the last."""
+        earned = shared[0] + years * self.cash_rate
+        paid = shared[1] + years * self.cash_rate + years * self.margin
+        filled_at_last_close = shared[2] | (self.at_close != 0)
+        return earned, paid, filled_at_last_close
 
 
 @dispatched
 def financing_step(
-    own: SharedFinancing | LaneFinancing, shared: Overnight, years: float
+    financing: SharedFinancing | LaneFinancing, shared: Overnight, years: float
 ) -> Overnight:
-    return own.step(shared, years)
+    """Call a financing's `step`. Compiled code cannot call the method directly."""
+    return financing.step(shared, years)
 
 
 class Valuation(NamedTuple):
-    """What every close changes. Reciprocals of equity serve both returns and drawdown."""
+    """A run's equity at the latest close, with the running sums from which it is measured.
+
+    Attributes:
+        equity: The cash plus the value of the holdings.
+        per_equity: 1 / equity. This one division serves both returns and drawdown.
+        per_peak: 1 / the highest equity so far.
+        trough: The lowest ratio of equity to its peak, so that the worst drawdown is trough - 1.
+        total: The sum of the bars' returns, each less the riskless return.
+        squares: The sum of the squares of those returns.
+    """
 
     equity: float
     per_equity: float
@@ -108,7 +157,7 @@ class Valuation(NamedTuple):
 
 
 class BarInputs(NamedTuple):
-    """One bar of the `Terms`."""
+    """One bar of the `AccountInputs`: its fill prices, the closes before it, and its rates."""
 
     fills: Legs
     last_closes: Legs
@@ -119,11 +168,13 @@ class BarInputs(NamedTuple):
 
 
 @formula
-def bar_inputs(terms: AccountInputs, bar: int) -> BarInputs:
-    last_closes, is_late = terms.closes[:, bar - 1], terms.filled_at_last_close
-    fills = last_closes if is_late else terms.fills[:, bar]
+def bar_inputs(account: AccountInputs, bar: int) -> BarInputs:
+    """Pick one bar's prices and rates out of an account's inputs."""
+    last_closes = account.closes[:, bar - 1]
+    at_last_close = account.filled_at_last_close
+    fills = last_closes if at_last_close else account.fills[:, bar]
     return BarInputs(
-        fills, last_closes, terms.days[bar], terms.earned[bar], terms.paid[bar], is_late
+        fills, last_closes, account.days[bar], account.earned[bar], account.paid[bar], at_last_close
     )
 
 
@@ -135,69 +186,91 @@ def accrues(bar: BarInputs) -> bool:
 
 @formula
 def trading_cost(cost: float, slippage: float, gross: Number, net: Number) -> Number:
-    """For the values bought and sold. Commission is on the slipped price, as a broker's is."""
+    """Return slippage plus commission: slippage x gross + cost x (gross + slippage x net).
+
+    `gross` is the value bought plus the value sold, and `net` the value bought less the value sold,
+    both at the quotes. Commission is on the slipped price, as a broker's is.
+    """
     return slippage * gross + cost * (gross + slippage * net)
 
 
 @formula
 def enters(held: float, target: float) -> bool:
-    """Whether a sleeve opens a trade, by the shares of its first leg."""
+    """Whether going from `held` to `target` shares of a sleeve's first leg opens a trade."""
     return (target != 0) & (target * held <= 0)
 
 
 @formula
 def settle(
-    balance: Balance, held: Legs, target: Legs, bar: BarInputs, entries: float, alive: bool
+    balance: Balance, held: Legs, target: Legs, bar: BarInputs, new_trades: float, is_solvent: bool
 ) -> Balance:
-    """After trading from `held` to `target`, and the night's interest and borrow fees."""
+    """Trade from `held` to `target` shares, book fees and interest, and return the new balance.
+
+    `new_trades` is how many trades these orders open. A ruined run counts no more trades or costs.
+    """
     cost, slippage, borrow, cash, trades, costs_paid = balance
     net = (target[0] - held[0]) * bar.fills[0]
     gross = abs(net)
     for leg in range(1, len(held)):
         bought = (target[leg] - held[leg]) * bar.fills[leg]
-        net, gross = net + bought, gross + abs(bought)
+        net = net + bought
+        gross = gross + abs(bought)
     fees = trading_cost(cost, slippage, gross, net)
+
     # Whoever holds the position overnight pays: for fills at the last close, the new one.
-    late = bar.filled_at_last_close
-    cash += interest(cash - net - fees if late else cash, bar.earned, bar.paid)
+    at_last_close = bar.filled_at_last_close
+    overnight_cash = cash - net - fees if at_last_close else cash
+    cash += interest(overnight_cash, bar.earned, bar.paid)
     for leg in range(len(held)):
-        overnight = target[leg] if late else held[leg]
-        fees += borrow_fee(overnight, bar.last_closes[leg], borrow, bar.days)
-    trades, costs_paid = trades + (entries if alive else 0.0), costs_paid + (fees if alive else 0.0)
+        overnight_shares = target[leg] if at_last_close else held[leg]
+        fees += borrow_fee(overnight_shares, bar.last_closes[leg], borrow, bar.days)
+
+    trades = trades + (new_trades if is_solvent else 0.0)
+    costs_paid = costs_paid + (fees if is_solvent else 0.0)
     return Balance(cost, slippage, borrow, cash - net - fees, trades, costs_paid)
 
 
 @compiled
-def cash_balances(terms: AccountInputs, cash: float, spent: Floats, first_bar: int) -> Floats:
-    """After each bar, for fills and fees that are priced already."""
+def cash_balances(account: AccountInputs, cash: float, spent: Floats, first_bar: int) -> Floats:
+    """Return the cash after each bar, given what was `spent` on each for fills and fees.
+
+    Interest is added from the bar after `first_bar`.
+    """
     balances = np.empty(len(spent))
     for bar in range(len(spent)):
-        cash += interest(cash, terms.earned[bar], terms.paid[bar]) if bar > first_bar else 0.0
-        balances[bar] = cash = cash - spent[bar]
+        cash += interest(cash, account.earned[bar], account.paid[bar]) if bar > first_bar else 0.0
+        cash = cash - spent[bar]
+        balances[bar] = cash
     return balances
 
 
 @formula
 def valuation_at_peak(equity: float, total: float, squares: float) -> Valuation:
-    """With no drawdown so far. Marking it again at the same equity changes no bit."""
+    """Return a valuation with no drawdown so far. Marking it at the same equity changes no bit."""
     per_equity = 1.0 / equity if equity > 0 else 0.0
-    return Valuation(equity, per_equity, per_equity, min(equity * per_equity, 1.0), total, squares)
+    trough = min(equity * per_equity, 1.0)
+    return Valuation(equity, per_equity, per_equity, trough, total, squares)
 
 
 @formula
 def mark_to_market(
     last: Valuation, cash: float, held: Legs, closes: Legs, riskless: float
 ) -> Valuation:
-    """At the close. A ruined account keeps its equity."""
+    """Value an account at a bar's closes, and update its drawdown and its sums of returns.
+
+    A ruined account keeps the equity at which it was ruined.
+    """
     equity = cash
     for leg in range(len(held)):
         equity += held[leg] * closes[leg]
     equity = equity if last.equity > 0 else last.equity
-    change = (equity - last.equity) * last.per_equity - riskless
+
+    excess_return = (equity - last.equity) * last.per_equity - riskless
     per_equity = 1.0 / equity if equity > 0 else last.per_equity
     per_peak = min(last.per_peak, per_equity)
     trough = min(last.trough, equity * per_peak)
-    total, squares = last.total + change, last.squares + change * change
+    total = last.total + excess_return
+    squares = last.squares + excess_return * excess_return
     return Valuation(
         stored_whole(equity), stored_whole(per_equity), per_peak, trough, total, squares
     )

@@ -1,4 +1,4 @@
-"""Run a batch through the kernel, and read its metrics."""
+"""Lay a batch of runs out in lanes, run it through the kernel, and read its metrics."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -18,16 +18,17 @@ from kalmanbt.engines.compiled._account import (
     valuation_at_peak,
 )
 from kalmanbt.engines.compiled._kernel import (
-    ACTED,
     BALANCE,
     FILTER,
-    OWN,
+    FINANCING,
+    ORDERED_SIGNAL,
     READING,
+    ROWS_A_MARK,
     RULE,
     SCORE,
     SIZE,
     SIZING,
-    SPREAD,
+    SPREAD_RETURN,
     VALUATION,
     BatchInputs,
     Groups,
@@ -56,168 +57,254 @@ ACCOUNT_LEVELS = (
     *("cost_bps", "slippage_bps", "borrow_bps", "cash"),
     *("leverage", "vol_target", "cash_rate", "margin_bps"),
 )
+# Up to so many runs of one filter get a kernel with no loops over lanes.
+_MAX_UNROLLED_RUNS = 2
 
 
 def _account_states(market: Market, account: AccountSettings, levels: Columns) -> dict[int, State]:
-    """By their first rows. Fields that `levels` vary hold arrays."""
-    own = {
+    """Build the account's starting states, keyed by their first rows in a group's buffer.
+
+    A field holds an array, with a value for each run, if `levels` varies it.
+    """
+    # The varied options, under the names and in the units of the states' fields.
+    varied = {
         name: np.asarray(levels[name], float)
         for name in (*ACCOUNT_LEVELS, AT_CLOSE)
         if name in levels
     }
-    fees = {name.removesuffix("_bps"): own[name] * BPS for name in own if name.endswith("_bps")}
-    value = valuation_at_peak(account.cash, 0.0, 0.0)
-    if "cash" in own:
-        value = remade(
-            value, np.array([valuation_at_peak(cash, 0.0, 0.0) for cash in own["cash"].tolist()]).T
-        )
+    for name in list(varied):
+        if name.endswith("_bps"):
+            varied[name.removesuffix("_bps")] = varied[name] * BPS
+    if "cash_rate" in varied:
+        varied["cash_rate"] = varied["cash_rate"] / 100
     sizing = sizing_of(account, market)
-    scale = sizing.vol_target / (account.vol_target or 1.0)
-    sized = own | ({"vol_target": own["vol_target"] * scale} if "vol_target" in own else {})
-    rates = own | fees | ({"cash_rate": own["cash_rate"] / 100} if "cash_rate" in own else {})
+    if "vol_target" in varied:
+        yearly_to_bar = sizing.vol_target / (account.vol_target or 1.0)
+        varied["vol_target"] = varied["vol_target"] * yearly_to_bar
+
+    valuation = valuation_at_peak(account.cash, 0.0, 0.0)
+    if "cash" in varied:
+        by_run = np.array([valuation_at_peak(cash, 0.0, 0.0) for cash in varied["cash"].tolist()])
+        valuation = remade(valuation, by_run.T)
+
+    varies_financing = varied.keys() & LaneFinancing._fields
     return {
-        BALANCE: with_columns(Balance.of(account), fees | own),
-        VALUATION: value,
-        SIZING: with_columns(sizing, sized),
-        OWN: with_columns(LaneFinancing(), rates)
-        if rates.keys() & LaneFinancing._fields
-        else SharedFinancing(),
+        BALANCE: with_columns(Balance.of(account), varied),
+        VALUATION: valuation,
+        SIZING: with_columns(sizing, varied),
+        FINANCING: with_columns(LaneFinancing(), varied) if varies_financing else SharedFinancing(),
     }
 
 
-def _example(state: AnyState) -> AnyState:
+def _prototype(state: AnyState) -> AnyState:
+    """Return a state of the same class with a plain zero in every field, to show Numba its type."""
     return remade(state, [0.0] * len(state))
 
 
-def _tape(
+def _batch_inputs(
     market: Market, batch: Batch, account: AccountSettings, marks: Ints, since: int
 ) -> BatchInputs:
-    sleeve, style = batch.sleeve, batch.sleeve.method.style
-    levels, years = batch.variation.levels, np.zeros(len(market))
-    if own_rates := {name: 0.0 for name in ("cash_rate", "margin_bps") if name in levels}:
-        account, years[1:] = account.changed(own_rates), years_between(market)
-    terms = AccountInputs.of(account, market, borrows="borrow_bps" in levels)
-    seen = np.ascontiguousarray(market.seen(style.on_logs))
-    first = max(sleeve.first_bar, starting_bar(account, market))
-    # A crossover has to know on which side the price was before trading begins.
+    """Gather the prices and the schedule that all runs of a batch share."""
+    sleeve = batch.sleeve
+    style = sleeve.method.style
+    levels = batch.variation.levels
+
+    # Lanes add their own rates to the shared ones, so a shared rate that they vary must be zero.
+    years = np.zeros(len(market))
+    zeroed_rates = {name: 0.0 for name in ("cash_rate", "margin_bps") if name in levels}
+    if zeroed_rates:
+        account = account.changed(zeroed_rates)
+        years[1:] = years_between(market)
+
+    account_inputs = AccountInputs.of(account, market, borrows="borrow_bps" in levels)
+    first_bar = max(sleeve.first_bar, starting_bar(account, market))
     return BatchInputs(
-        terms, seen, years, marks, first if style.hedged else 0, first, since, sleeve.rule.rehedges
+        account=account_inputs,
+        filter_prices=np.ascontiguousarray(market.seen(style.on_logs)),
+        years=years,
+        marks=marks,
+        # A crossover has to know on which side the price was before trading begins.
+        first_decision=first_bar if style.hedged else 0,
+        first_bar=first_bar,
+        since=since,
+        rehedge=sleeve.rule.rehedges,
     )
 
 
 class _Placement(NamedTuple):
-    """The run and the filter in each place of each group, and the whole numbers of `Groups`."""
+    """Where a batch's runs and filters go among the groups' lanes.
+
+    `runs` and `filters` are (group, lane), and number those of the batch. In unused lanes they may
+    point past its end. The other fields are as in `Groups`.
+    """
 
     runs: Ints
     filters: Ints
-    layout: tuple[Ints, Ints, Ints, Ints]
+    readers: Ints
+    filter_counts: Ints
+    first_filters: Ints
+    run_counts: Ints
 
 
-def _placement(filter_of: Ints) -> _Placement:
-    starts, places = np.arange(0, len(filter_of), LANES), np.arange(STRIDE)
-    sizes, first_filters = np.minimum(len(filter_of) - starts, LANES), filter_of[starts]
-    filters = first_filters[:, np.newaxis] + places
-    readers = np.searchsorted(filter_of, filters) - starts[:, np.newaxis]
-    counts = filter_of[starts + sizes - 1] + 1 - first_filters
-    layout = readers.clip(0, sizes[:, np.newaxis]), counts, first_filters, sizes
-    return _Placement(starts[:, np.newaxis] + places, filters, layout)
+def _place_runs(filter_of: Ints) -> _Placement:
+    """Deal a batch's runs into groups of LANES, in order. `filter_of` has each run's filter."""
+    first_runs = np.arange(0, len(filter_of), LANES)
+    run_counts = np.minimum(len(filter_of) - first_runs, LANES)
+    first_filters = filter_of[first_runs]
+    last_filters = filter_of[first_runs + run_counts - 1]
+
+    lanes = np.arange(STRIDE)
+    filters = first_filters[:, np.newaxis] + lanes
+    readers = np.searchsorted(filter_of, filters) - first_runs[:, np.newaxis]
+    return _Placement(
+        runs=first_runs[:, np.newaxis] + lanes,
+        filters=filters,
+        readers=readers.clip(0, run_counts[:, np.newaxis]),
+        filter_counts=last_filters + 1 - first_filters,
+        first_filters=first_filters,
+        run_counts=run_counts,
+    )
 
 
-_ALONE = _placement(np.zeros(1, np.int64))
+_LONE_RUN_PLACEMENT = _place_runs(np.zeros(1, np.int64))
 
 
-def _filled(batch: Batch, account: Mapping[int, State], marks: int) -> Groups:
+def _fill_groups(batch: Batch, account_states: Mapping[int, State], mark_count: int) -> Groups:
+    """Allocate each group's buffer, and write every run's starting state into its lane."""
     filter_of = batch.variation.filter_of
-    placement = _placement(filter_of) if len(filter_of) > 1 else _ALONE
-    parts: dict[int, State] = {FILTER: batch.filter, SCORE: batch.score, RULE: batch.rule}
-    parts |= account
-    shared, varied = [0.0] * (FILTER + len(batch.filter)), dict[int, Floats]()
-    for first_row, state in parts.items():
-        picks = placement.filters if first_row == FILTER else placement.runs
+    placement = _place_runs(filter_of) if len(filter_of) > 1 else _LONE_RUN_PLACEMENT
+    states: dict[int, State] = {FILTER: batch.filter, SCORE: batch.score, RULE: batch.rule}
+    states |= account_states
+
+    # Each row has one value for all lanes, or a value for each.
+    row_count = FILTER + len(batch.filter)
+    shared = [0.0] * row_count
+    varied: dict[int, Floats] = {}
+    for first_row, state in states.items():
+        sources = placement.filters if first_row == FILTER else placement.runs
         for row, value in enumerate(state, first_row):
             if isinstance(value, np.ndarray):
-                varied[row] = value.take(picks, mode="clip")
+                varied[row] = value.take(sources, mode="clip")
             else:
                 shared[row] = value
-    groups = len(placement.runs)
-    lanes = aligned_zeros(groups * len(shared) * STRIDE).reshape(groups, len(shared), STRIDE)
+
+    group_count = len(placement.runs)
+    lanes = aligned_zeros(group_count * row_count * STRIDE).reshape(group_count, row_count, STRIDE)
     lanes[:, :, : len(filter_of)] = np.array(shared)[:, np.newaxis]
     for row, values in varied.items():
         lanes[:, row] = values
     lanes[:, SIZE] = lanes[:, SIZING + Sizing._fields.index("leverage")]
     return Groups(
-        lanes.reshape(groups, -1), *placement.layout, np.zeros((groups, 3 * marks * STRIDE))
+        lanes=lanes.reshape(group_count, -1),
+        readers=placement.readers,
+        filter_counts=placement.filter_counts,
+        first_filters=placement.first_filters,
+        run_counts=placement.run_counts,
+        at_marks=np.zeros((group_count, ROWS_A_MARK * mark_count * STRIDE)),
     )
 
 
 def kernel_arguments(
     market: Market, batch: Batch, account: AccountSettings, marks: Ints, since: int = -1
 ) -> tuple[Prototypes, BatchInputs, Groups, Scratch, Precomputed]:
-    legs, states = len(market.symbols), _account_states(market, account, batch.variation.levels)
-    count = len(batch.variation.filter_of)
-    kinds = Prototypes(
-        (0.0,) * legs,
-        batch.sleeve.method.style.reader,
-        _example(batch.filter),
-        _example(batch.score),
-        _example(batch.rule),
-        Balance(0.0, 0.0, 0.0, 0.0),
-        valuation_at_peak(0.0, 0.0, 0.0),
-        LaneFinancing() if isinstance(states[OWN], LaneFinancing) else SharedFinancing(),
-        (0.0,) * (count if count <= 2 and not batch.variation.filter_of[-1] else 0),
+    """Build all the arguments of `run_group` for a batch, except for the number of the group."""
+    legs = len(market.symbols)
+    states = _account_states(market, account, batch.variation.levels)
+    run_count = len(batch.variation.filter_of)
+    filter_count = batch.variation.filter_of[-1] + 1
+
+    is_unrolled = run_count <= _MAX_UNROLLED_RUNS and filter_count == 1
+    varies_financing = isinstance(states[FINANCING], LaneFinancing)
+    prototypes = Prototypes(
+        legs=(0.0,) * legs,
+        reader=batch.sleeve.method.style.reader,
+        filter=_prototype(batch.filter),
+        score=_prototype(batch.score),
+        rule=_prototype(batch.rule),
+        balance=Balance(0.0, 0.0, 0.0, 0.0),
+        valuation=valuation_at_peak(0.0, 0.0, 0.0),
+        financing=LaneFinancing() if varies_financing else SharedFinancing(),
+        unrolled=(0.0,) * run_count if is_unrolled else (),
     )
-    ring = 1 << int(np.asarray(batch.score.z_window).max()).bit_length()
+
+    longest_window = int(np.asarray(batch.score.z_window).max())
+    value_rows = 1 << longest_window.bit_length()  # The next power of two.
+    # The shares held, those on their way, and one slot of zeros.
+    order_slots = account.delay + 3
     scratch = Scratch(
-        aligned_zeros((ring + 1) * LANES),
-        aligned_zeros(legs * (account.delay + 3) * STRIDE),
-        np.empty(len(market), np.int64),
-        np.zeros((min(batch.variation.filter_of[-1] + 1, LANES), batch.memory)),
-        allocate_moments(legs) if account.vol_target else None,
+        values=aligned_zeros((value_rows + 1) * LANES),
+        orders=aligned_zeros(legs * order_slots * STRIDE),
+        order_rows=np.empty(len(market), np.int64),
+        memory=np.zeros((min(filter_count, LANES), batch.memory_size)),
+        moments=allocate_moments(legs) if account.vol_target else None,
     )
-    groups = _filled(batch, states, len(marks))
-    return kinds, _tape(market, batch, account, marks, since), groups, scratch, batch.given
+
+    groups = _fill_groups(batch, states, len(marks))
+    inputs = _batch_inputs(market, batch, account, marks, since)
+    return prototypes, inputs, groups, scratch, batch.precomputed
 
 
-def _by_run(buffers: Floats, count: int) -> Floats:
-    """From a buffer for each group to a (row, run) array."""
+def _rows_by_run(buffers: Floats, run_count: int) -> Floats:
+    """Join the groups' flat buffers into one (row, run) array, without their unused lanes."""
     rows = buffers.shape[1] // STRIDE
-    width = min(count, LANES)
+    width = min(run_count, LANES)
     lanes = buffers.reshape(len(buffers), rows, STRIDE)[:, :, :width]
-    return lanes.swapaxes(0, 1).reshape(rows, len(buffers) * width)[:, :count]
+    return lanes.swapaxes(0, 1).reshape(rows, len(buffers) * width)[:, :run_count]
 
 
 def run_batch(
     market: Market, batch: Batch, account: AccountSettings, levels: Columns, marks: Ints, since: int
 ) -> Runs:
-    """Return, drawdown, Sharpe and volatility start at bar `since`, if trading began earlier.
+    """Backtest every run of a batch in this account, and return their measures.
 
-    No mark may come before it. `levels` may hold other fees than the batch was prepared with.
+    Return, drawdown, Sharpe and volatility start at the bar `since`, if trading began earlier. No
+    mark may come before it. `levels` may hold other fees than the batch was prepared with.
     """
     if levels is not batch.variation.levels:
         batch = replace(batch, variation=replace(batch.variation, levels=levels))
-    count = len(batch.variation.filter_of)
-    first = max(batch.sleeve.first_bar, starting_bar(account, market))
-    is_late = since > first
-    kept = np.r_[since, marks] if is_late else marks
-    fresh_from = since if is_late else -1
-    kinds, tape, groups, scratch, given = kernel_arguments(market, batch, account, kept, fresh_from)
-    for group in range(len(groups.sizes)):
+    run_count = len(batch.variation.filter_of)
+    first_bar = max(batch.sleeve.first_bar, starting_bar(account, market))
+
+    # To measure from a later bar, mark that bar too, and subtract what had built up by then.
+    starts_late = since > first_bar
+    all_marks = np.r_[since, marks] if starts_late else marks
+    prototypes, inputs, groups, scratch, precomputed = kernel_arguments(
+        market, batch, account, all_marks, since if starts_late else -1
+    )
+    for group in range(len(groups.run_counts)):
         scratch.memory.fill(0.0)
-        run_group(kinds, tape, groups, group, scratch, given)
-    rows = _by_run(groups.lanes[:, : (READING + 1) * STRIDE], count)
-    marked = _by_run(groups.marks, count).reshape(len(kept), 3, count)
-    balance, end = Balance(*rows[BALANCE:VALUATION]), Valuation(*rows[VALUATION:SPREAD])
-    returns = len(market) - 1 - max(first, since)
-    total, squares, equity = marked[0] if is_late else (0.0, 0.0, levels.get("cash", account.cash))
-    has_spread = batch.sleeve.method.style.z_scored
+        run_group(prototypes, inputs, groups, group, scratch, precomputed)
+
+    rows = _rows_by_run(groups.lanes[:, : (READING + 1) * STRIDE], run_count)
+    balance = Balance(*rows[BALANCE:VALUATION])
+    end = Valuation(*rows[VALUATION:SPREAD_RETURN])
+    at_marks = _rows_by_run(groups.at_marks, run_count)
+    at_marks = at_marks.reshape(len(all_marks), ROWS_A_MARK, run_count)
+    start_total, start_squares, start_equity = (
+        at_marks[0] if starts_late else (0.0, 0.0, levels.get("cash", account.cash))
+    )
+
+    start = max(first_bar, since)
+    total_return = total_returns(np.asarray(end.equity), start_equity)
+    max_drawdown = np.where(np.asarray(start_equity) > 0, end.trough - 1, -1.0)
+    sharpe, volatility = annualised(
+        end.total - start_total,
+        end.squares - start_squares,
+        len(market) - 1 - start,
+        market.bars_a_year(start),
+    )
+    if batch.sleeve.method.style.z_scored:
+        spread_return = rows[SPREAD_RETURN] + rows[ORDERED_SIGNAL] * rows[READING]
+    else:
+        spread_return = np.full(run_count, np.nan)
+
     metrics = (
-        total_returns(np.asarray(end.equity), equity),
-        np.where(np.asarray(equity) > 0, end.trough - 1, -1.0),
-        *annualised(
-            end.total - total, end.squares - squares, returns, market.bars_a_year(max(first, since))
-        ),
+        total_return,
+        max_drawdown,
+        sharpe,
+        volatility,
         balance.trades,
         balance.costs_paid,
-        rows[SPREAD] + rows[ACTED] * rows[READING] if has_spread else np.full(count, np.nan),
+        spread_return,
     )
-    return Runs(np.array(metrics), marked[1:] if is_late else marked)
+    return Runs(np.array(metrics), at_marks[1:] if starts_late else at_marks)

@@ -1,4 +1,9 @@
-"""The fused pass: filter, score, rule, account and metrics for up to LANES runs side by side."""
+"""The loop of a sweep: filter, score, rule, account and metrics, for up to LANES runs side by side.
+
+Start at `run_group`, at the end. A group's runs share one flat buffer, `lanes`, with a row for each
+field of their states and a column (a lane) for each run. Each stage of a bar is a loop over the
+first `count` lanes, which the compiler turns into vector instructions.
+"""
 
 from typing import NamedTuple
 
@@ -30,33 +35,47 @@ from kalmanbt.rules import (
     score_step,
 )
 
-# The row at which each part of a run starts in its group's buffer. ACTED is the signal that its
-# last orders were for, SIZE their multiple of equity, and SPREAD a running total. A READING is the
-# traded value, then each leg's weight. The FILTER comes last, so that it may have any size.
+# The row at which each part of a run starts in its group's buffer.
 SCORE = 0
 RULE = SCORE + len(RollingScore._fields)
-BALANCE = RULE + len(ThresholdRuleWithStops._fields)
+BALANCE = RULE + len(ThresholdRuleWithStops._fields)  # No rule has more fields.
 VALUATION = BALANCE + len(Balance._fields)
-SPREAD = VALUATION + len(Valuation._fields)
-ACTED, SIZE, _Z, READING = range(SPREAD + 1, SPREAD + 5)
-SIZING = READING + 1 + MOST_LEGS
-OWN = SIZING + len(Sizing._fields)
-FILTER = OWN + len(LaneFinancing._fields)
-_FLAT = 0
+SPREAD_RETURN = VALUATION + len(Valuation._fields)  # A running total: see `_place_orders`.
+ORDERED_SIGNAL = SPREAD_RETURN + 1  # The signal that the run's last orders were for.
+SIZE = ORDERED_SIGNAL + 1  # The multiple of equity that a signal of 1 invests.
+_RULE_INPUT = SIZE + 1  # The z-score, or a precomputed signal.
+READING = _RULE_INPUT + 1  # What the style's reader gave: the traded value, then the weights.
+_WEIGHTS = READING + 1
+SIZING = _WEIGHTS + MOST_LEGS
+FINANCING = SIZING + len(Sizing._fields)
+FILTER = FINANCING + len(LaneFinancing._fields)  # It comes last, so that it may have any size.
+
 _CASH = BALANCE + Balance._fields.index("cash")
 _EQUITY = VALUATION + Valuation._fields.index("equity")
+_Z_WINDOW = SCORE + RollingScore._fields.index("z_window")
+
+# The first of the rows of `Scratch.orders` that are always zero.
+_FLAT = 0
+# A marked bar keeps the sum of returns, the sum of their squares, and the equity.
+ROWS_A_MARK = 3
 
 
 class BatchInputs(NamedTuple):
-    """What all runs of a call share. `seen` is what the filter sees, as (leg, bar).
+    """The prices and the schedule that all runs of a batch share.
 
-    The rule is stepped from `first_decision` on, and may trade from `first_bar` on. Drawdown
-    is measured afresh from `since`. `years` are those since the bar before, or 0 unless lanes
-    have interest of their own.
+    Attributes:
+        account: The account's prices, rates and order rules.
+        filter_prices: The closes as the filter sees them, as (leg, bar).
+        years: For each bar, the years since the one before, or 0 unless lanes have their own rates.
+        marks: The bars at which each run's progress is kept, in rising order.
+        first_decision: The first bar on which the rule is stepped.
+        first_bar: The first bar on which it may trade.
+        since: The bar from which drawdown is measured afresh, or -1 for none.
+        rehedge: Whether the legs are reset to the current weights on every bar.
     """
 
-    terms: AccountInputs
-    seen: Floats
+    account: AccountInputs
+    filter_prices: Floats
     years: Floats
     marks: Ints
     first_decision: int
@@ -66,25 +85,37 @@ class BatchInputs(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """The runs, LANES to a group. Each array has a row for each group.
+    """A batch's runs, in groups of up to LANES. Each array has a row or an item for each group.
 
-    Lanes from `readers[k]` up to `readers[k + 1]` read the filter in lane k, never to their right.
+    Attributes:
+        lanes: The buffer of the runs' states.
+        readers: Which runs share a filter. The lanes from `readers[k]` up to `readers[k + 1]` read
+            the filter in lane k, which is never to their right.
+        filter_counts: How many filters the group has.
+        first_filters: The number, within the batch, of the group's first filter.
+        run_counts: How many runs the group has.
+        at_marks: The buffer that gets ROWS_A_MARK rows for each marked bar.
     """
 
     lanes: Floats
     readers: Ints
-    filters: Ints
+    filter_counts: Ints
     first_filters: Ints
-    sizes: Ints
-    marks: Floats
+    run_counts: Ints
+    at_marks: Floats
 
 
 class Scratch(NamedTuple):
-    """`values` is a ring over bars, and `memory` has a row for each filter of a group.
+    """The kernel's working memory, which each group uses in turn.
 
-    `orders` is a ring of the shares wanted, which moves on only when some lane wants others.
-    `order_rows` says where it stood after each bar. Before the ring lie the zeros of _FLAT.
-    `moments` is None with no volatility target, whose code is then not compiled.
+    Attributes:
+        values: A ring of the recent bars' traded values, for the z-score. Each row has LANES items.
+        orders: A ring of the shares wanted, which moves on only when some lane wants others. Before
+            the ring lie the zeros of _FLAT.
+        order_rows: For each bar, the row at which that ring stood afterwards.
+        memory: A row for each filter of a group, such as for its window of past values.
+        moments: Space for `recent_moments`. It is None with no volatility target, whose code is
+            then not compiled.
     """
 
     values: Floats
@@ -95,9 +126,9 @@ class Scratch(NamedTuple):
 
 
 class Precomputed(NamedTuple):
-    """Steps taken beforehand: a row of outputs for each filter, and of signals for each run.
+    """What was worked out before the kernel: each filter's `outputs`, and each run's `signals`.
 
-    Either may have no rows.
+    Each has a row for each filter or run, or no rows if the kernel does that step itself.
     """
 
     outputs: Floats
@@ -105,10 +136,11 @@ class Precomputed(NamedTuple):
 
 
 class Prototypes(NamedTuple):
-    """An example of each state, from whose types Numba picks the steps.
+    """An example of each state, from whose types Numba picks the steps. Their values are unused.
 
-    `few` has an item for each run, if they share one filter and are too few for vector
-    instructions. The loops over them are then compiled away.
+    `legs` has an item for each leg. `unrolled` has one for each run, if the runs share one filter
+    and are too few for vector instructions: the loops over them are then compiled away. Otherwise
+    it is empty.
     """
 
     legs: PerLeg
@@ -118,227 +150,295 @@ class Prototypes(NamedTuple):
     rule: BuiltInRule
     balance: Balance
     valuation: Valuation
-    own: SharedFinancing | LaneFinancing
-    few: tuple[float, ...]
+    financing: SharedFinancing | LaneFinancing
+    unrolled: tuple[float, ...]
 
 
 @formula
-def _filter(
-    kinds: Prototypes, lanes: Floats, memory: Floats, readers: Ints, filters: int, seen: PerLeg
+def _step_filters(
+    prototypes: Prototypes,
+    lanes: Floats,
+    memory: Floats,
+    readers: Ints,
+    filter_count: int,
+    prices: PerLeg,
 ) -> None:
-    for lane in range(filters):
-        state = load(lanes, cell(FILTER, lane), kinds.filter)
-        state, outputs = filter_step(state, memory[lane], seen)
+    """Step each filter through one bar, and give its READING to every run that shares it."""
+    for lane in range(filter_count):
+        state = load(lanes, cell(FILTER, lane), prototypes.filter)
+        state, outputs = filter_step(state, memory[lane], prices)
         store(lanes, cell(FILTER, lane), state)
-        store(lanes, cell(READING, lane), reader_step(kinds.reader, outputs, seen))
-    if len(kinds.few):
-        for lane in range(1, len(kinds.few)):
-            store(lanes, cell(READING, lane), load(lanes, cell(READING, 0), (0.0,) + kinds.legs))
-    elif filters < readers[filters]:
+        store(lanes, cell(READING, lane), reader_step(prototypes.reader, outputs, prices))
+
+    like_reading = (0.0,) + prototypes.legs
+    if len(prototypes.unrolled):
+        for lane in range(1, len(prototypes.unrolled)):
+            store(lanes, cell(READING, lane), load(lanes, cell(READING, 0), like_reading))
+    elif filter_count < readers[filter_count]:  # There are more runs than filters.
         # From the right, so that no reading is overwritten before it is shared.
-        for source in range(filters - 1, -1, -1):
-            shared = load(lanes, cell(READING, source), (0.0,) + kinds.legs)
+        for source in range(filter_count - 1, -1, -1):
+            reading = load(lanes, cell(READING, source), like_reading)
             for lane in range(readers[source], readers[source + 1]):
-                store(lanes, cell(READING, lane), shared)
+                store(lanes, cell(READING, lane), reading)
 
 
 @formula
 def _score_lanes(
-    kinds: Prototypes,
+    prototypes: Prototypes,
     lanes: Floats,
     values: Floats,
     count: int,
     arriving: int,
     leaving: int,
-    at_end: bool,
+    at_edge: bool,
 ) -> None:
+    """Step each lane's z-score.
+
+    `arriving` and `leaving` locate, in `values`, the rows that enter and leave the window.
+    """
     for lane in range(count):
-        value, state = lanes[cell(READING, lane)], load(lanes, cell(SCORE, lane), kinds.score)
-        state, z = score_step(state, value, load(values, leaving + lane, (0.0,))[0], at_end)
+        value = lanes[cell(READING, lane)]
+        state = load(lanes, cell(SCORE, lane), prototypes.score)
+        oldest = load(values, leaving + lane, (0.0,))[0]
+        state, z = score_step(state, value, oldest, at_edge)
         store(lanes, cell(SCORE, lane), state)
-        lanes[cell(_Z, lane)] = z
+        lanes[cell(_RULE_INPUT, lane)] = z
         store(values, arriving + lane, (value,))
 
 
 @formula
-def _score(
-    kinds: Prototypes, lanes: Floats, values: Floats, count: int, bar: int, one_window: bool
+def _step_scores(
+    prototypes: Prototypes, lanes: Floats, values: Floats, count: int, bar: int, one_window: bool
 ) -> None:
-    wrap = len(values) // LANES - 2  # The ring's size is a power of two, with one row to spare.
-    leaving = ((bar - int(lanes[cell(SCORE, 0)])) & wrap) * LANES
+    """Work out every lane's z-score for one bar. With `one_window`, all have the same window."""
+    # The ring's size is a power of two, so a mask wraps it. One spare row follows the ring.
+    mask = len(values) // LANES - 2
+    leaving = ((bar - int(lanes[cell(_Z_WINDOW, 0)])) & mask) * LANES
     if not one_window:
-        leaving = (wrap + 1) * LANES
+        # Each lane drops a value of another bar, so gather those into the spare row.
+        leaving = (mask + 1) * LANES
         for lane in range(count):
-            slot = (bar - int(lanes[cell(SCORE, lane)])) & wrap
+            slot = (bar - int(lanes[cell(_Z_WINDOW, lane)])) & mask
             store(values, leaving + lane, load(values, slot * LANES + lane, (0.0,)))
-    window, arriving = int(lanes[cell(SCORE, 0)]), (bar & wrap) * LANES
-    if len(kinds.few) and one_window:  # They share a filter too, and so their score.
-        _score_lanes(kinds, lanes, values, 1, arriving, leaving, True)
+
+    window = int(lanes[cell(_Z_WINDOW, 0)])
+    arriving = (bar & mask) * LANES
+    if len(prototypes.unrolled) and one_window:  # They share a filter too, and so their score.
+        _score_lanes(prototypes, lanes, values, 1, arriving, leaving, True)
         for lane in range(1, count):
-            lanes[cell(_Z, lane)] = lanes[cell(_Z, 0)]
-    elif len(kinds.few) or (not one_window) | ((bar + 1) % window < 2):
-        _score_lanes(kinds, lanes, values, count, arriving, leaving, True)
-    else:  # The same loop again, so that it is compiled without what a window's ends need.
-        _score_lanes(kinds, lanes, values, count, arriving, leaving, False)
+            lanes[cell(_RULE_INPUT, lane)] = lanes[cell(_RULE_INPUT, 0)]
+    elif len(prototypes.unrolled) or (not one_window) | ((bar + 1) % window < 2):
+        # This may be the first or the last bar of some lane's fresh sums.
+        _score_lanes(prototypes, lanes, values, count, arriving, leaving, True)
+    else:  # The same loop again, so that it is compiled without what those two bars need.
+        _score_lanes(prototypes, lanes, values, count, arriving, leaving, False)
 
 
 @formula
-def _settle(
-    kinds: Prototypes, lanes: Floats, scratch: Scratch, tape: BatchInputs, count: int, bar: int
+def _settle_and_mark(
+    prototypes: Prototypes,
+    lanes: Floats,
+    scratch: Scratch,
+    inputs: BatchInputs,
+    count: int,
+    bar: int,
 ) -> None:
-    legs, orders, terms = kinds.legs, scratch.orders, tape.terms
-    ordered = bar - 1 - terms.delay
-    due = scratch.order_rows[ordered] if ordered >= tape.first_bar else _FLAT
-    filled = scratch.order_rows[ordered - 1] if ordered > tape.first_bar else _FLAT
-    shared, years = (
-        (terms.earned[bar], terms.paid[bar], terms.filled_at_last_close),
-        tape.years[bar],
-    )
+    """Fill a bar's due orders, pay fees and interest, and mark every lane to market."""
+    legs = prototypes.legs
+    orders = scratch.orders
+    account = inputs.account
+
+    # The rows of `orders` with the shares to be held after this bar's fills, and those before them.
+    order_bar = bar - 1 - account.delay
+    target_row = scratch.order_rows[order_bar] if order_bar >= inputs.first_bar else _FLAT
+    held_row = scratch.order_rows[order_bar - 1] if order_bar > inputs.first_bar else _FLAT
+
+    shared = (account.earned[bar], account.paid[bar], account.filled_at_last_close)
+    years = inputs.years[bar]
     has_interest = (shared[0] != 0) | (shared[1] != 0) | (years != 0)
-    if (due == _FLAT) & (filled == _FLAT) & (not has_interest):
+    if (target_row == _FLAT) & (held_row == _FLAT) & (not has_interest):
         return
-    if (due != filled) | (terms.days[bar] != 0) | has_interest:
-        fills, last_closes = column(terms.fills, bar, legs), column(terms.closes, bar - 1, legs)
-        days = terms.days[bar]
+
+    if (target_row != held_row) | (account.days[bar] != 0) | has_interest:
+        fills = column(account.fills, bar, legs)
+        last_closes = column(account.closes, bar - 1, legs)
+        days = account.days[bar]
         for lane in range(count):
-            earned, paid, is_late = financing_step(
-                load(lanes, cell(OWN, lane), kinds.own), shared, years
-            )
-            now = BarInputs(
-                last_closes if is_late else fills, last_closes, days, earned, paid, is_late
-            )
-            balance = load(lanes, cell(BALANCE, lane), kinds.balance)
-            held = load(orders, cell(filled, lane), legs)
-            target = load(orders, cell(due, lane), legs)
-            entries = 1.0 if enters(held[0], target[0]) else 0.0
-            alive = lanes[cell(_EQUITY, lane)] > 0
-            store(lanes, cell(BALANCE, lane), settle(balance, held, target, now, entries, alive))
-    closes = column(terms.closes, bar, legs)
+            financing = load(lanes, cell(FINANCING, lane), prototypes.financing)
+            earned, paid, at_last_close = financing_step(financing, shared, years)
+            prices = last_closes if at_last_close else fills
+            this_bar = BarInputs(prices, last_closes, days, earned, paid, at_last_close)
+
+            balance = load(lanes, cell(BALANCE, lane), prototypes.balance)
+            held = load(orders, cell(held_row, lane), legs)
+            target = load(orders, cell(target_row, lane), legs)
+            new_trades = 1.0 if enters(held[0], target[0]) else 0.0
+            is_solvent = lanes[cell(_EQUITY, lane)] > 0
+            balance = settle(balance, held, target, this_bar, new_trades, is_solvent)
+            store(lanes, cell(BALANCE, lane), balance)
+
+    closes = column(account.closes, bar, legs)
     for lane in range(count):
-        last, cash = load(lanes, cell(VALUATION, lane), kinds.valuation), lanes[cell(_CASH, lane)]
-        held = load(orders, cell(due, lane), legs)
-        earned = financing_step(load(lanes, cell(OWN, lane), kinds.own), shared, years)[0]
-        store(lanes, cell(VALUATION, lane), mark_to_market(last, cash, held, closes, earned))
+        last = load(lanes, cell(VALUATION, lane), prototypes.valuation)
+        cash = lanes[cell(_CASH, lane)]
+        held = load(orders, cell(target_row, lane), legs)
+        financing = load(lanes, cell(FINANCING, lane), prototypes.financing)
+        riskless = financing_step(financing, shared, years)[0]
+        store(lanes, cell(VALUATION, lane), mark_to_market(last, cash, held, closes, riskless))
 
 
 @formula
-def _signal(kinds: Prototypes, lanes: Floats, lane: int) -> float:
-    """Zero after ruin."""
-    signal = load(lanes, cell(RULE, lane), kinds.rule).signal
+def _lane_signal(prototypes: Prototypes, lanes: Floats, lane: int) -> float:
+    """Return the signal of a lane's rule, or zero once its account is ruined."""
+    signal = load(lanes, cell(RULE, lane), prototypes.rule).signal
     return signal if lanes[cell(_EQUITY, lane)] > 0 else 0.0
 
 
 @formula
-def _decide(kinds: Prototypes, lanes: Floats, count: int, scores: int, live: bool) -> bool:
-    """Whether any lane has a new signal."""
-    changes = False
+def _step_rules(
+    prototypes: Prototypes, lanes: Floats, count: int, score_row: int, live: bool
+) -> bool:
+    """Step every lane's rule on the score in `score_row`. Return whether any has a new signal."""
+    has_new_signal = False
     for lane in range(count):
-        rule, equity = load(lanes, cell(RULE, lane), kinds.rule), lanes[cell(_EQUITY, lane)]
-        score = lanes[cell(_Z, lane)] if scores == _Z else lanes[cell(READING, lane)]
+        rule = load(lanes, cell(RULE, lane), prototypes.rule)
+        equity = lanes[cell(_EQUITY, lane)]
+        # Choose between two constant rows, which the compiler can tell apart from the others.
+        score = (
+            lanes[cell(_RULE_INPUT, lane)]
+            if score_row == _RULE_INPUT
+            else lanes[cell(READING, lane)]
+        )
         store(lanes, cell(RULE, lane), rule_step(rule, score, equity, live))
-        changes |= _signal(kinds, lanes, lane) != lanes[cell(ACTED, lane)]
-    return changes
+        has_new_signal |= _lane_signal(prototypes, lanes, lane) != lanes[cell(ORDERED_SIGNAL, lane)]
+    return has_new_signal
 
 
 @formula
-def _resize(
-    kinds: Prototypes,
+def _update_sizes(
+    prototypes: Prototypes,
     lanes: Floats,
     moments: Floats | None,
-    terms: AccountInputs,
+    account: AccountInputs,
     count: int,
     bar: int,
 ) -> None:
+    """Set every lane's SIZE to meet its volatility target, if there is one."""
     if moments is not None:
-        returns = recent_moments(kinds.legs, terms.closes, 0, bar, moments)
+        return_count = recent_moments(prototypes.legs, account.closes, 0, bar, moments)
         for lane in range(count):
-            sizing = load(lanes, cell(SIZING, lane), terms.sizing)
-            weights = load(lanes, cell(READING + 1, lane), kinds.legs)
-            lanes[cell(SIZE, lane)] = size_for_volatility(sizing, weights, moments, returns)
+            sizing = load(lanes, cell(SIZING, lane), account.sizing)
+            weights = load(lanes, cell(_WEIGHTS, lane), prototypes.legs)
+            lanes[cell(SIZE, lane)] = size_for_volatility(sizing, weights, moments, return_count)
 
 
 @formula
-def _order(
-    kinds: Prototypes,
+def _place_orders(
+    prototypes: Prototypes,
     lanes: Floats,
     scratch: Scratch,
-    tape: BatchInputs,
+    inputs: BatchInputs,
     count: int,
     bar: int,
     last_row: int,
     row: int,
 ) -> int:
-    """Size the lanes that trade, and keep the others' shares. Return where they all are."""
-    legs, terms, orders, invested = kinds.legs, tape.terms, scratch.orders, 0
-    closes = column(terms.closes, bar, legs)
-    _resize(kinds, lanes, scratch.moments, terms, count, bar)
+    """Write the shares that every lane wants to `row` of the ring of orders.
+
+    A lane that trades is sized afresh, and the others keep their shares from `last_row`. It returns
+    `row`, or _FLAT if no lane wants a position.
+    """
+    legs = prototypes.legs
+    account = inputs.account
+    orders = scratch.orders
+    closes = column(account.closes, bar, legs)
+    _update_sizes(prototypes, lanes, scratch.moments, account, count, bar)
+
+    invested_lanes = 0
     for lane in range(count):
-        signal, before = _signal(kinds, lanes, lane), lanes[cell(ACTED, lane)]
-        weights = load(lanes, cell(READING + 1, lane), legs)
-        kept = load(orders, cell(last_row, lane), legs)
+        signal = _lane_signal(prototypes, lanes, lane)
+        last_signal = lanes[cell(ORDERED_SIGNAL, lane)]
+        weights = load(lanes, cell(_WEIGHTS, lane), legs)
+        old_shares = load(orders, cell(last_row, lane), legs)
+
         stake = signal * lanes[cell(_EQUITY, lane)] * lanes[cell(SIZE, lane)]
-        fresh = target_shares(stake, weights, closes, terms.whole_shares)
-        store(orders, cell(row, lane), fresh if (signal != before) | tape.rehedge else kept)
+        new_shares = target_shares(stake, weights, closes, account.whole_shares)
+        trades = (signal != last_signal) | inputs.rehedge
+        store(orders, cell(row, lane), new_shares if trades else old_shares)
+
         # Summed by parts: the spread return is this total plus the last signal x value.
-        lanes[cell(SPREAD, lane)] += (before - signal) * lanes[cell(READING, lane)]
-        lanes[cell(ACTED, lane)] = signal
-        invested += signal != 0
-    return row if invested else _FLAT
+        lanes[cell(SPREAD_RETURN, lane)] += (last_signal - signal) * lanes[cell(READING, lane)]
+        lanes[cell(ORDERED_SIGNAL, lane)] = signal
+        invested_lanes += signal != 0
+    return row if invested_lanes else _FLAT
 
 
 @kernel
 def run_group(
-    kinds: Prototypes,
-    tape: BatchInputs,
+    prototypes: Prototypes,
+    inputs: BatchInputs,
     groups: Groups,
     group: int,
     scratch: Scratch,
-    given: Precomputed,
+    precomputed: Precomputed,
 ) -> None:
-    """Take one group through every bar. Its lanes are left in their final state.
+    """Take one group of runs through every bar. Its lanes are left in their final state.
 
-    At each of `tape.marks` it keeps the sum of returns, the sum of their squares, and equity.
+    At each of `inputs.marks` it keeps the sum of returns, the sum of their squares, and equity.
     """
-    lanes, count = groups.lanes[group], len(kinds.few) or min(groups.sizes[group], LANES)
-    filters = 1 if len(kinds.few) else min(groups.filters[group], LANES)
-    memory = given.outputs[groups.first_filters[group] :] if len(given.outputs) else scratch.memory
-    one_window, mark, orders_given, order_row = True, 0, 0, _FLAT
+    lanes = groups.lanes[group]
+    count = len(prototypes.unrolled) or min(groups.run_counts[group], LANES)
+    filter_count = 1 if len(prototypes.unrolled) else min(groups.filter_counts[group], LANES)
+    # A precomputed filter finds its outputs in its memory.
+    outputs = precomputed.outputs
+    memory = outputs[groups.first_filters[group] :] if len(outputs) else scratch.memory
+
+    one_window = True
     for lane in range(count):
-        one_window &= lanes[cell(SCORE, lane)] == lanes[cell(SCORE, 0)]
+        one_window &= lanes[cell(_Z_WINDOW, lane)] == lanes[cell(_Z_WINDOW, 0)]
     # Scores are summed afresh every window, so whole windows before the first one can be skipped.
-    window = int(lanes[cell(SCORE, 0)])
-    first_score = ((tape.first_decision + 1) // window - 1) * window if one_window else 0
-    is_scored = len(kinds.score) > 1  # A RawScore has one field, and is the value itself.
-    scores = _Z if is_scored or len(given.signals) else READING
-    for bar in range(tape.seen.shape[1]):
-        seen = column(tape.seen, bar, kinds.legs)
-        _filter(kinds, lanes, memory, groups.readers[group], filters, seen)
-        if len(given.signals):
+    window = int(lanes[cell(_Z_WINDOW, 0)])
+    first_score = ((inputs.first_decision + 1) // window - 1) * window if one_window else 0
+    is_z_scored = len(prototypes.score) > 1  # A RawScore has one field, and is the value itself.
+    score_row = _RULE_INPUT if is_z_scored or len(precomputed.signals) else READING
+
+    next_mark = 0
+    orders_placed = 0
+    order_row = _FLAT
+    for bar in range(inputs.filter_prices.shape[1]):
+        prices = column(inputs.filter_prices, bar, prototypes.legs)
+        _step_filters(prototypes, lanes, memory, groups.readers[group], filter_count, prices)
+        if len(precomputed.signals):
             for lane in range(count):
-                lanes[cell(_Z, lane)] = given.signals[group * LANES + lane, bar]
-        elif is_scored and bar >= first_score:
-            _score(kinds, lanes, scratch.values, count, bar, one_window)
-        if bar > tape.first_bar:
-            _settle(kinds, lanes, scratch, tape, count, bar)
-        if bar >= tape.first_decision:
-            live = bar >= tape.first_bar
-            if live & (_decide(kinds, lanes, count, scores, live) | tape.rehedge):
-                row = len(kinds.legs) * (1 + orders_given % (tape.terms.delay + 2))
-                order_row = _order(kinds, lanes, scratch, tape, count, bar, order_row, row)
-                orders_given += 1
+                lanes[cell(_RULE_INPUT, lane)] = precomputed.signals[group * LANES + lane, bar]
+        elif is_z_scored and bar >= first_score:
+            _step_scores(prototypes, lanes, scratch.values, count, bar, one_window)
+
+        if bar > inputs.first_bar:
+            _settle_and_mark(prototypes, lanes, scratch, inputs, count, bar)
+
+        if bar >= inputs.first_decision:
+            live = bar >= inputs.first_bar
+            has_new_signal = _step_rules(prototypes, lanes, count, score_row, live)
+            if live & (has_new_signal | inputs.rehedge):
+                # Each slot of the ring has a row for each leg. Slot 0 is _FLAT.
+                slot = 1 + orders_placed % (inputs.account.delay + 2)
+                row = len(prototypes.legs) * slot
+                order_row = _place_orders(
+                    prototypes, lanes, scratch, inputs, count, bar, order_row, row
+                )
+                orders_placed += 1
             scratch.order_rows[bar] = order_row
-        if bar == tape.since:
+
+        if bar == inputs.since:
             for lane in range(count):
-                now = load(lanes, cell(VALUATION, lane), kinds.valuation)
-                store(
-                    lanes,
-                    cell(VALUATION, lane),
-                    valuation_at_peak(now.equity, now.total, now.squares),
-                )
-        while mark < len(tape.marks) and tape.marks[mark] == bar:
+                now = load(lanes, cell(VALUATION, lane), prototypes.valuation)
+                restarted = valuation_at_peak(now.equity, now.total, now.squares)
+                store(lanes, cell(VALUATION, lane), restarted)
+
+        while next_mark < len(inputs.marks) and inputs.marks[next_mark] == bar:
             for lane in range(count):
-                now = load(lanes, cell(VALUATION, lane), kinds.valuation)
-                store(
-                    groups.marks[group], cell(3 * mark, lane), (now.total, now.squares, now.equity)
-                )
-            mark += 1
+                now = load(lanes, cell(VALUATION, lane), prototypes.valuation)
+                progress = (now.total, now.squares, now.equity)
+                store(groups.at_marks[group], cell(ROWS_A_MARK * next_mark, lane), progress)
+            next_mark += 1

@@ -26,32 +26,41 @@ STRIDE = LANES + 8
 
 @formula
 def cell(row: int, lane: int) -> int:
+    """Return the offset of one row and lane in a flat buffer."""
     return row * STRIDE + lane
 
 
 def _field_pointers(
     context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
 ) -> list[ir.Value]:
+    """Emit a pointer to each field of a state, one row apart. `args` are buffer, cell and state."""
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     first = builder.gep(data, [args[1]], inbounds=True)
-    offsets = (context.get_constant(types.intp, k * STRIDE) for k in range(len(signature.args[2])))
+    fields = range(len(signature.args[2]))
+    offsets = (context.get_constant(types.intp, field * STRIDE) for field in fields)
     return [builder.gep(first, [offset], inbounds=True) for offset in offsets]
 
 
 def _load(_: Context, buffer: types.Array, start: types.Integer, like: types.BaseTuple) -> object:
+    """Define `load(buffer, cell, like)`, which reads one lane's tuple of the type of `like`."""
+
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
     ) -> ir.Value:
+        """Emit a load for each field."""
         pointers = _field_pointers(context, builder, signature, args)
-        return context.make_tuple(builder, like, [builder.load(p) for p in pointers])
+        return context.make_tuple(builder, like, [builder.load(pointer) for pointer in pointers])
 
     return like(buffer, types.intp, like), generate
 
 
 def _store(_: Context, buffer: types.Array, start: types.Integer, state: types.BaseTuple) -> object:
+    """Define `store(buffer, cell, state)`, which writes a tuple down one lane, from `cell`."""
+
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
     ) -> ir.Value:
+        """Emit a store for each field."""
         for field, pointer in enumerate(_field_pointers(context, builder, signature, args)):
             builder.store(builder.extract_value(args[2], field), pointer)
         return context.get_dummy_value()
@@ -59,5 +68,5 @@ def _store(_: Context, buffer: types.Array, start: types.Integer, state: types.B
     return types.none(buffer, types.intp, state), generate
 
 
-load = intrinsic(_load)  # load(buffer, cell, like) gives a tuple of the type of `like`
-store = intrinsic(_store)  # store(buffer, cell, state)
+load = intrinsic(_load)
+store = intrinsic(_store)

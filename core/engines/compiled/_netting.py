@@ -1,4 +1,4 @@
-"""Any number of sleeves in the compiled account: size each on its slot, and net their shares."""
+"""Run many sleeves in the compiled account: size each on its slot, and net their shares."""
 
 from typing import NamedTuple
 
@@ -21,17 +21,35 @@ from kalmanbt.numerics import Floats, Ints, PerLeg, column, formula, kernel
 from kalmanbt.rules import ThresholdRuleWithStops, own_equity, rule_step
 from kalmanbt.settings import AccountSettings
 
+# The columns of `NettedRun.decisions`. The shares take one for each leg, from DECISION_SHARES on.
+DECISION_BAR = 0
+DECISION_STRETCH = 1
+DECISION_SIGNAL = 2
+DECISION_SHARES = 3
+
+# A rule's first field. It is zero in the row of a stretch whose signals were precomputed.
+_THRESHOLD = 0
+
 
 class _LoopState(NamedTuple):
-    """A row for each stretch. `places` is the next one that it will read.
+    """The arrays that the netting loop works on. Those from `cursors` to `rules` are by stretch.
 
-    `active` lists those that have opened and not ended. `wanted` is (bar, symbol): the sleeves' net
-    shares, with a last row of zeros. `booked` is from `booking_bars`, and `filled` has the last bar
-    whose order each symbol has had booked.
+    Attributes:
+        active: Its first items number the stretches that have opened and not ended.
+        cursors: The next column of `Stretches` that it will read.
+        signals: Its current signal.
+        shares: The shares that it wants of each leg.
+        equities: Its equity index, which a stop-loss watches.
+        profits: Its profit on the latest bar.
+        rules: The state of its rule, if that has a stop-loss.
+        wanted: As in `NettedRun`.
+        booked: From `booking_bars`, the bar on which the order of each bar is booked.
+        last_filled: For each symbol, the last bar whose order has been booked, or -1.
+        moments: Scratch space for a volatility target.
     """
 
     active: Ints
-    places: Ints
+    cursors: Ints
     signals: Floats
     shares: Floats
     equities: Floats
@@ -39,22 +57,29 @@ class _LoopState(NamedTuple):
     rules: Floats
     wanted: Floats
     booked: Ints
-    filled: Ints
+    last_filled: Ints
     moments: Floats
 
 
 class NettedRun(NamedTuple):
-    """What an account of sleeves did. After ruin, `equity` and `targets` stay as they were.
+    """What an account of sleeves did. After ruin, `equity` and `holdings` stay as they were.
 
-    `targets` are (bar, symbol), the shares held once each bar's orders are booked, and `entries`
-    counts the trades that those orders open. `decisions` has a row for each time that a sleeve
-    was sized or closed: the bar, its stretch, its signal and its shares. `wanted` is as in
-    `_Running`.
+    Attributes:
+        equity: The account's value on each bar.
+        holdings: As (bar, symbol), the shares held once each bar's orders are booked.
+        new_trades: For each bar, how many trades those orders open.
+        decisions: A row for each time that a sleeve was sized or closed: the bar, its stretch, its
+            signal and its shares.
+        wanted: As (bar, symbol), the net shares that the sleeves want after each bar. A last row of
+            zeros serves as bar -1.
+        last_bar: The last bar that was run.
+        trades: How many trades the sleeves opened.
+        costs_paid: The commission, slippage and borrow fees, in cash.
     """
 
     equity: Floats
-    targets: Floats
-    entries: Floats
+    holdings: Floats
+    new_trades: Floats
     decisions: Floats
     wanted: Floats
     last_bar: int = 0
@@ -63,135 +88,182 @@ class NettedRun(NamedTuple):
 
 
 @formula
-def _mark(
+def _update_sleeve_equities(
     legs: Ints,
-    running: _LoopState,
-    count: int,
+    state: _LoopState,
+    active_count: int,
     closes: Floats,
     equity: Floats,
     bar: int,
     slots: int,
 ) -> None:
-    """Follow each sleeve's own equity, for its stop-loss."""
-    total = 0.0
-    for at in running.active[:count]:
+    """Advance each active stretch's equity index by one bar, for its stop-loss."""
+    total_profit = 0.0
+    for stretch in state.active[:active_count]:
         profit = 0.0
-        for leg, symbol in enumerate(legs[at]):
-            profit += running.shares[at, leg] * (closes[symbol, bar] - closes[symbol, bar - 1])
-        running.profits[at], total = profit, total + profit
-    for at in running.active[:count]:
-        before, profit = running.equities[at], running.profits[at]
-        running.equities[at] = own_equity(
-            before, profit, total, equity[bar], equity[bar - 1], slots
+        for leg, symbol in enumerate(legs[stretch]):
+            profit += state.shares[stretch, leg] * (closes[symbol, bar] - closes[symbol, bar - 1])
+        state.profits[stretch] = profit
+        total_profit = total_profit + profit
+
+    for stretch in state.active[:active_count]:
+        previous = state.equities[stretch]
+        profit = state.profits[stretch]
+        state.equities[stretch] = own_equity(
+            previous, profit, total_profit, equity[bar], equity[bar - 1], slots
         )
 
 
 @formula
-def _signal(running: _LoopState, at: int, value: float) -> float:
-    r = running.rules[at]
-    if r[0] == 0:
+def _next_signal(state: _LoopState, stretch: int, value: float) -> float:
+    """Return a stretch's signal: `value` itself, or what its stop-loss rule makes of that score."""
+    row = state.rules[stretch]
+    if row[_THRESHOLD] == 0:
         return value
-    before = ThresholdRuleWithStops(r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8])
-    rule = rule_step(before, value, running.equities[at], True)
+
+    last_rule = ThresholdRuleWithStops(
+        row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7], row[8]
+    )
+    rule = rule_step(last_rule, value, state.equities[stretch], True)
     for field in range(len(rule)):
-        r[field] = rule[field]
+        row[field] = rule[field]
     return rule.signal
 
 
 @formula
-def _resized(
-    like: PerLeg,
+def _step_stretch(
+    zeros: PerLeg,
     stretches: Stretches,
-    running: _LoopState,
-    at: int,
-    terms: AccountInputs,
-    slot: float,
+    state: _LoopState,
+    stretch: int,
+    account: AccountInputs,
+    slot_equity: float,
     bar: int,
 ) -> bool:
-    """Take a stretch through a bar, with `slot` of equity. Say whether it was sized or closed."""
-    place, signal, shares = running.places[at], 0.0, like
-    if bar < stretches.ends[at]:
-        if place == stretches.stops[at] or stretches.bars[place] != bar:
+    """Take a stretch through one bar, and return whether it was sized afresh or closed.
+
+    `zeros` has a zero for each leg. At its end bar, a stretch goes flat.
+    """
+    cursor = state.cursors[stretch]
+    signal = 0.0
+    shares = zeros
+    if bar < stretches.end_bars[stretch]:
+        if cursor == stretches.stops[stretch] or stretches.bars[cursor] != bar:
+            return False  # Some leg has no price on this bar.
+        signal = _next_signal(state, stretch, stretches.values[cursor])
+        state.cursors[stretch] = cursor + 1
+        if signal == state.signals[stretch] and not stretches.rehedges[cursor]:
             return False
-        signal, running.places[at] = _signal(running, at, stretches.values[place]), place + 1
-        if signal == running.signals[at] and not stretches.rehedges[place]:
-            return False
-        weights, origin = column(stretches.weights, place, like), stretches.origins[at]
+
+        weights = column(stretches.weights, cursor, zeros)
+        origin = stretches.origins[stretch]
         size = position_size(
-            terms.sizing, weights, stretches.closes, origin, place, running.moments
+            account.sizing, weights, stretches.closes, origin, cursor, state.moments
         )
-        closes = column(stretches.closes, place, like)
-        shares = target_shares(signal * slot * size, weights, closes, terms.whole_shares)
-    running.signals[at] = signal
-    for leg in range(len(like)):
-        running.shares[at, leg] = shares[leg]
+        closes = column(stretches.closes, cursor, zeros)
+        shares = target_shares(signal * slot_equity * size, weights, closes, account.whole_shares)
+
+    state.signals[stretch] = signal
+    for leg in range(len(zeros)):
+        state.shares[stretch, leg] = shares[leg]
     return True
 
 
 @formula
-def _due(running: _LoopState, symbol: int, bar: int) -> int:
-    return int(running.booked[min(symbol, len(running.booked) - 1), bar])
+def _due_bar(state: _LoopState, symbol: int, bar: int) -> int:
+    """Return the bar on which a symbol's order of `bar` is booked."""
+    row = min(symbol, len(state.booked) - 1)  # There may be one row for all symbols.
+    return int(state.booked[row, bar])
 
 
 @formula
-def _book(running: _LoopState, targets: Floats, bar: int) -> bool:
-    """Say whether any symbol's shares change."""
-    trades = False
-    for symbol in range(targets.shape[1]):
-        filled = running.filled[symbol]
-        while _due(running, symbol, filled + 1) <= bar:
-            filled += 1
-        running.filled[symbol], targets[bar, symbol] = filled, running.wanted[filled, symbol]
-        trades |= targets[bar, symbol] != targets[bar - 1, symbol]
-    return trades
+def _book_due_orders(state: _LoopState, holdings: Floats, bar: int) -> bool:
+    """Set a bar's holdings to the latest shares whose orders are due. Return whether any change."""
+    has_fills = False
+    for symbol in range(holdings.shape[1]):
+        order_bar = state.last_filled[symbol]
+        while _due_bar(state, symbol, order_bar + 1) <= bar:
+            order_bar += 1
+        state.last_filled[symbol] = order_bar
+        holdings[bar, symbol] = state.wanted[order_bar, symbol]
+        has_fills |= holdings[bar, symbol] != holdings[bar - 1, symbol]
+    return has_fills
 
 
 @kernel
-def _run(
-    like: PerLeg,
+def _run_bars(
+    zeros: PerLeg,
     stretches: Stretches,
-    running: _LoopState,
-    terms: AccountInputs,
+    state: _LoopState,
+    account: AccountInputs,
     balance: Balance,
     slots: int,
     first_bar: int,
     out: NettedRun,
 ) -> tuple[int, int, Balance]:
-    """Fill `out`. Return the last bar run, the number of decisions and the final balance."""
-    equity, targets, active = out.equity, out.targets, running.active
-    value, count, begun, logged = valuation_at_peak(balance.cash, 0.0, 0.0), 0, 0, 0
-    has_stops = False
-    for at in range(len(active)):
-        has_stops |= running.rules[at, 0] != 0
+    """Run the account until the last bar or ruin, and write its history to the arrays of `out`.
+
+    It returns the last bar run, the number of decisions and the final balance.
+    """
+    equity = out.equity
+    holdings = out.holdings
+    active = state.active
+    valuation = valuation_at_peak(balance.cash, 0.0, 0.0)
+    active_count = 0
+    next_stretch = 0
+    decision_count = 0
+    has_stop_loss = False
+    for stretch in range(len(active)):
+        has_stop_loss |= state.rules[stretch, _THRESHOLD] != 0
+
     for bar in range(first_bar, len(equity)):
+        # Fill the orders that are due, pay fees and interest, and mark to market.
         if bar > first_bar:
-            now = bar_inputs(terms, bar)
-            if _book(running, targets, bar) or out.entries[bar] or accrues(now):
-                held, entries = targets[bar - 1], out.entries[bar]
-                balance = settle(balance, held, targets[bar], now, entries, True)
-            value = mark_to_market(value, balance.cash, targets[bar], terms.closes[:, bar], 0.0)
-            equity[bar] = value.equity
-            if value.equity <= 0:
-                return bar, logged, balance
-            if has_stops:
-                _mark(stretches.legs, running, count, terms.closes, equity, bar, slots)
-        while begun < len(active) and stretches.opens[begun] <= bar:
-            active[count], count, begun = begun, count + 1, begun + 1
-        kept = 0
-        for at in active[:count]:
-            shares, first = running.shares[at], running.shares[at, 0]
-            if _resized(like, stretches, running, at, terms, value.equity / slots, bar):
-                out.entries[_due(running, stretches.legs[at, 0], bar)] += enters(first, shares[0])
-                row, logged = out.decisions[logged], logged + 1
-                row[0], row[1], row[2] = bar, at, running.signals[at]
-                for leg in range(len(like)):
-                    row[3 + leg] = shares[leg]
-            for leg in range(len(like)):
-                running.wanted[bar, stretches.legs[at, leg]] += shares[leg]
-            if bar < stretches.ends[at]:
-                active[kept], kept = at, kept + 1
-        count = kept
-    return len(equity) - 1, logged, balance
+            this_bar = bar_inputs(account, bar)
+            if _book_due_orders(state, holdings, bar) or out.new_trades[bar] or accrues(this_bar):
+                held = holdings[bar - 1]
+                balance = settle(balance, held, holdings[bar], this_bar, out.new_trades[bar], True)
+            closes = account.closes[:, bar]
+            valuation = mark_to_market(valuation, balance.cash, holdings[bar], closes, 0.0)
+            equity[bar] = valuation.equity
+            if valuation.equity <= 0:
+                return bar, decision_count, balance
+            if has_stop_loss:
+                _update_sleeve_equities(
+                    stretches.legs, state, active_count, account.closes, equity, bar, slots
+                )
+
+        # Open the stretches that begin on this bar.
+        while next_stretch < len(active) and stretches.open_bars[next_stretch] <= bar:
+            active[active_count] = next_stretch
+            active_count += 1
+            next_stretch += 1
+
+        # Let each stretch decide, net their shares, and drop those that have ended.
+        still_active = 0
+        for stretch in active[:active_count]:
+            shares = state.shares[stretch]  # A view, which `_step_stretch` updates.
+            first_leg_before = state.shares[stretch, 0]
+            slot_equity = valuation.equity / slots
+            if _step_stretch(zeros, stretches, state, stretch, account, slot_equity, bar):
+                due = _due_bar(state, stretches.legs[stretch, 0], bar)
+                out.new_trades[due] += enters(first_leg_before, shares[0])
+
+                decision = out.decisions[decision_count]
+                decision_count += 1
+                decision[DECISION_BAR] = bar
+                decision[DECISION_STRETCH] = stretch
+                decision[DECISION_SIGNAL] = state.signals[stretch]
+                for leg in range(len(zeros)):
+                    decision[DECISION_SHARES + leg] = shares[leg]
+
+            for leg in range(len(zeros)):
+                state.wanted[bar, stretches.legs[stretch, leg]] += shares[leg]
+            if bar < stretches.end_bars[stretch]:
+                active[still_active] = stretch
+                still_active += 1
+        active_count = still_active
+    return len(equity) - 1, decision_count, balance
 
 
 def run_netted(
@@ -201,30 +273,51 @@ def run_netted(
     slots: int,
     first_bar: int,
 ) -> NettedRun:
-    bars, booked = len(market), len(market) + 2 + account.delay
-    targets = np.zeros((bars, len(market.symbols)))
-    equity, wanted = np.full(bars, account.cash), np.zeros((bars + 1, len(market.symbols)))
-    out = NettedRun(equity, targets, np.zeros(booked), np.empty((0, 4)), wanted, bars - 1)
+    """Backtest stretches in one account, in which each is sized on 1 / `slots` of the equity.
+
+    With no stretches, the equity stays at the starting cash.
+    """
+    bars = len(market)
+    symbols = len(market.symbols)
+    run = NettedRun(
+        equity=np.full(bars, account.cash),
+        holdings=np.zeros((bars, symbols)),
+        new_trades=np.zeros(bars + 2 + account.delay),  # The last orders are due after the end.
+        decisions=np.empty((0, DECISION_SHARES + 1)),
+        wanted=np.zeros((bars + 1, symbols)),
+        last_bar=bars - 1,
+    )
     if stretches is None:
-        return out
-    count, width = stretches.legs.shape
-    out = out._replace(decisions=np.empty((len(stretches.bars) + count, 3 + width)))
-    running = _LoopState(
-        np.empty(count, np.int64),
-        stretches.starts.copy(),
-        np.zeros(count),
-        np.zeros((count, width)),
-        np.ones(count),
-        np.zeros(count),
-        stretches.rules.copy(),
-        wanted,
-        booking_bars(account, market),
-        np.full(len(market.symbols), -1),
-        allocate_moments(width),
+        return run
+
+    stretch_count, leg_count = stretches.legs.shape
+    # There can be a decision in each column, and one more to close each stretch.
+    most_decisions = len(stretches.bars) + stretch_count
+    run = run._replace(decisions=np.empty((most_decisions, DECISION_SHARES + leg_count)))
+    state = _LoopState(
+        active=np.empty(stretch_count, np.int64),
+        cursors=stretches.starts.copy(),
+        signals=np.zeros(stretch_count),
+        shares=np.zeros((stretch_count, leg_count)),
+        equities=np.ones(stretch_count),
+        profits=np.zeros(stretch_count),
+        rules=stretches.rules.copy(),
+        wanted=run.wanted,
+        booked=booking_bars(account, market),
+        last_filled=np.full(symbols, -1),
+        moments=allocate_moments(leg_count),
     )
-    terms, like = AccountInputs.of(account, market), (0.0,) * width
-    last, logged, end = _run(
-        like, stretches, running, terms, Balance.of(account), slots, first_bar, out
+    inputs = AccountInputs.of(account, market)
+    zeros = (0.0,) * leg_count
+    last_bar, decision_count, balance = _run_bars(
+        zeros, stretches, state, inputs, Balance.of(account), slots, first_bar, run
     )
-    out.equity[last:], targets[last:] = out.equity[last], targets[last]
-    return NettedRun(*out[:3], out.decisions[:logged], wanted, last, end.trades, end.costs_paid)
+
+    run.equity[last_bar:] = run.equity[last_bar]
+    run.holdings[last_bar:] = run.holdings[last_bar]
+    return run._replace(
+        decisions=run.decisions[:decision_count],
+        last_bar=last_bar,
+        trades=balance.trades,
+        costs_paid=balance.costs_paid,
+    )

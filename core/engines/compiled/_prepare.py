@@ -1,4 +1,4 @@
-"""From a sleeve to the states that the kernel steps.
+"""Turn a sleeve and its variations into the starting states that the kernel steps.
 
 Built-in filters of one or two legs run side by side inside the kernel. Any other is stepped over
 the whole series first, as is a user's rule, and the kernel reads what they gave. So is a lone
@@ -20,18 +20,21 @@ from kalmanbt.rules import BuiltInRule, PrecomputedRule, RawScore, RollingScore,
 
 # From so many bars on, a run takes longer than the Python around it.
 LONG_HISTORY = 20_000
-_NOTHING = np.zeros((0, 0))
+_NO_ROWS = np.zeros((0, 0))
 # Few enough numbers worked out beforehand that they are still in the cache when they are read.
-_MOST_GIVEN = 1 << 21
+_MAX_PRECOMPUTED = 1 << 21
 
 
 @dataclass(frozen=True)
 class Variation:
     """How the runs of a batch differ from the sleeve and the account.
 
-    `filter_of` rises from 0 in steps of 0 or 1. `method` has a value for each filter, and the
-    others one for each run: `rule` the parameters of a user's rule, `levels` built-in options.
-    A level of 1 for AT_CLOSE makes a run of a next-close account fill at the close instead.
+    Attributes:
+        filter_of: The number of each run's filter. It rises from 0 in steps of 0 or 1.
+        method: The method's parameters that vary, with a value for each filter.
+        rule: The parameters of a user's rule that vary, with a value for each run.
+        levels: The built-in options of the rule and the account that vary, with a value for each
+            run. A 1 for AT_CLOSE makes a run of a next-close account fill at the close instead.
     """
 
     filter_of: Ints = field(default_factory=lambda: np.zeros(1, np.int64))
@@ -40,116 +43,154 @@ class Variation:
     levels: Columns = field(default_factory=dict)
 
 
-ONE_RUN, AT_CLOSE = Variation(), "at_close"
+ONE_RUN = Variation()
+AT_CLOSE = "at_close"
 
 
 class PrecomputedFilter(NamedTuple):
-    """A filter that was stepped beforehand. Its memory holds its first `rows` outputs."""
+    """A stand-in for a filter that was stepped beforehand, which replays its outputs to the kernel.
+
+    Its memory holds the filter's first `rows` outputs, as a flattened (rows, bars) array. `bar` is
+    the next one to read.
+    """
 
     rows: float
     bars: float
     bar: float = 0.0
 
-    def step(self, memory: Floats, seen: PerLeg) -> tuple["PrecomputedFilter", PerLeg]:
-        outputs = seen + (0.0, 0.0, 0.0)
+    def step(self, memory: Floats, prices: PerLeg) -> tuple["PrecomputedFilter", PerLeg]:
+        """Return the next state and this bar's outputs. The last row stands for any not kept."""
+        outputs = prices + (0.0, 0.0, 0.0)  # A reader takes three more outputs than there are legs.
         for row in range(len(outputs)):
-            at = int(min(row, self.rows - 1) * self.bars + self.bar)
-            outputs = replaced(outputs, row, memory[at])
+            index = int(min(row, self.rows - 1) * self.bars + self.bar)
+            outputs = replaced(outputs, row, memory[index])
         return PrecomputedFilter(self.rows, self.bars, self.bar + 1), outputs
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Runs that differ only in numbers, ready for any account.
+    """Runs of one sleeve that differ only in numbers, ready to be run in any account.
 
-    Each field of a state is one value or an array with one for each run; the filter's arrays have
-    one for each filter. `memory` is the scratch space that a filter needs.
+    `filter`, `score` and `rule` are their starting states. Each field of those is one value, or an
+    array with one for each run; the filter's arrays have one for each filter. `memory_size` is how
+    many floats of scratch space a filter needs.
     """
 
     sleeve: Sleeve
     variation: Variation
     filter: FilterState
-    memory: int
+    memory_size: int
     score: RollingScore | RawScore
     rule: BuiltInRule
-    given: Precomputed
+    precomputed: Precomputed
 
 
-def _in_kernel(sleeve: Sleeve, market: Market) -> bool:
+def _fits_in_kernel(sleeve: Sleeve, market: Market) -> bool:
+    """Whether the kernel could step this sleeve's filter itself, with nothing precomputed."""
     needs_outputs = sleeve.user_code or sleeve.rule.fits_threshold
     return len(market.symbols) <= 2 and not needs_outputs
 
 
 def most_filters(sleeve: Sleeve, market: Market) -> int | None:
-    """How many filters, or runs of a user's rule, one batch should hold. None for any number."""
-    if _in_kernel(sleeve, market):
+    """Return the most filters, or runs of a user's rule, that a batch should hold. None for any."""
+    if _fits_in_kernel(sleeve, market):
         return None
-    return max(_MOST_GIVEN // (len(market) * (len(market.symbols) + 2)), 1)
+    floats_a_filter = len(market) * (len(market.symbols) + 2)
+    return max(_MAX_PRECOMPUTED // floats_a_filter, 1)
 
 
-def _each(columns: Columns, count: int) -> list[Mapping[str, object]]:
+def _param_sets(columns: Columns, count: int) -> list[Mapping[str, object]]:
+    """Turn an array for each parameter into `count` dictionaries, with a value of each."""
     lists = {name: values.tolist() for name, values in columns.items()}
-    return [{name: values[at] for name, values in lists.items()} for at in range(count)]
+    return [{name: values[index] for name, values in lists.items()} for index in range(count)]
 
 
-def _windows(sleeve: Sleeve, variation: Variation) -> list[tuple[int, int]]:
-    """Each run's filter and z-score window, which together settle its scores."""
+def _filters_and_windows(sleeve: Sleeve, variation: Variation) -> list[tuple[int, int]]:
+    """List each run's filter number and z-score window, which together settle its scores."""
     windows = variation.levels.get("z_window", sleeve.rule.settings.z_window)
-    each = np.broadcast_to(windows, variation.filter_of.shape).astype(int)
-    return list(zip(variation.filter_of.tolist(), each.tolist(), strict=True))
+    window_of = np.broadcast_to(windows, variation.filter_of.shape).astype(int)
+    return list(zip(variation.filter_of.tolist(), window_of.tolist(), strict=True))
 
 
-def _values(sleeve: Sleeve, outputs: Floats, seen: Floats) -> Floats:
-    rows = [outputs[min(row, len(outputs) - 1)] for row in range(len(seen) + 3)]
-    return np.asarray(sleeve.method.style.reader.step(tuple(rows), tuple(seen))[0])
+def _traded_values(sleeve: Sleeve, outputs: Floats, prices: Floats) -> Floats:
+    """Read each bar's traded value, such as the spread, from one filter's (output, bar) array."""
+    # As in `PrecomputedFilter`, the last row fills in for the outputs that were not kept.
+    rows = [outputs[min(row, len(outputs) - 1)] for row in range(len(prices) + 3)]
+    return np.asarray(sleeve.method.style.reader.step(tuple(rows), tuple(prices))[0])
 
 
-def _thresholds(sleeve: Sleeve, variation: Variation, outputs: Floats, seen: Floats) -> Floats:
-    runs, first = _windows(sleeve, variation), sleeve.first_bar
-    values = {at: _values(sleeve, outputs[at], seen)[:first] for at in range(len(outputs))}
-    found = {(at, size): sleeve.rule.fitted_threshold(values[at], size) for at, size in set(runs)}
-    return np.array([found[run] for run in runs])
-
-
-def _signals(
-    sleeve: Sleeve, variation: Variation, outputs: Floats, seen: Floats, start: int
+def _fit_thresholds(
+    sleeve: Sleeve, variation: Variation, outputs: Floats, prices: Floats
 ) -> Floats:
-    rule, first, runs = sleeve.rule, max(sleeve.first_bar, start), _windows(sleeve, variation)
-    assert rule.code is not None
-    scores = {
-        (at, window): rule.scores(_values(sleeve, outputs[at], seen), window)[first:]
-        for at, window in set(runs)
+    """Fit each run's threshold for --threshold auto. `outputs` are (filter, output, bar)."""
+    runs = _filters_and_windows(sleeve, variation)
+    training_values = [
+        _traded_values(sleeve, filter_outputs, prices)[: sleeve.first_bar]
+        for filter_outputs in outputs
+    ]
+    thresholds = {
+        (number, window): sleeve.rule.fitted_threshold(training_values[number], window)
+        for number, window in set(runs)
     }
-    signals = np.zeros((len(runs), seen.shape[1]))
-    each = zip(_each(variation.rule, len(runs)), (scores[run] for run in runs), strict=True)
-    signals[:, first:] = custom_signals(rule.code, each, rule.min_position)
+    return np.array([thresholds[run] for run in runs])
+
+
+def _user_rule_signals(
+    sleeve: Sleeve, variation: Variation, outputs: Floats, prices: Floats, start: int
+) -> Floats:
+    """Run the user's rule for each run, and return the signals as (run, bar)."""
+    rule = sleeve.rule
+    assert rule.code is not None
+    first = max(sleeve.first_bar, start)
+    runs = _filters_and_windows(sleeve, variation)
+    scores = {
+        (number, window): rule.scores(_traded_values(sleeve, outputs[number], prices), window)
+        for number, window in set(runs)
+    }
+
+    signals = np.zeros((len(runs), prices.shape[1]))
+    params = _param_sets(variation.rule, len(runs))
+    params_and_scores = zip(params, (scores[run][first:] for run in runs), strict=True)
+    signals[:, first:] = custom_signals(rule.code, params_and_scores, rule.min_position)
     return signals
 
 
 def prepare(sleeve: Sleeve, market: Market, variation: Variation, start: int) -> Batch:
-    """`start` is the account's first bar, before which a user's rule is not asked."""
-    method, rule, levels = sleeve.method, sleeve.rule, dict(variation.levels)
-    seen = market.seen(method.style.on_logs)
-    training, given = seen[:, : sleeve.first_bar], Precomputed(_NOTHING, _NOTHING)
-    in_lanes = _in_kernel(sleeve, market) and (
-        variation.filter_of[-1] > 0 or len(market) >= LONG_HISTORY
-    )
+    """Train a sleeve's filters, precompute what the kernel cannot step, and return the batch.
+
+    `start` is the account's first bar, before which a user's rule is not asked.
+    """
+    method = sleeve.method
+    rule = sleeve.rule
+    levels = dict(variation.levels)
+    prices = market.seen(method.style.on_logs)
+    training = prices[:, : sleeve.first_bar]
+    filter_count = int(variation.filter_of[-1]) + 1
+
+    is_worth_a_kernel = filter_count > 1 or len(market) >= LONG_HISTORY
+    in_lanes = _fits_in_kernel(sleeve, market) and is_worth_a_kernel
     if in_lanes and isinstance(method, BuiltInMethod) and method.takes_arrays:
         stream = method.start(training, **variation.method)
         assert isinstance(stream, CompiledStream)
-        state, memory = stream.state, len(stream.memory)
+        state = stream.state
+        memory_size = len(stream.memory)
+        precomputed = Precomputed(_NO_ROWS, _NO_ROWS)
     else:
-        filters = _each(variation.method, int(variation.filter_of[-1]) + 1)
-        outputs = method.outputs(training, seen, filters)
-        state, memory = PrecomputedFilter(outputs.shape[1], len(market)), 0
-        signals = _signals(sleeve, variation, outputs, seen, start) if rule.code else _NOTHING
-        given = Precomputed(outputs.reshape(len(outputs), -1), signals)
+        outputs = method.outputs(training, prices, _param_sets(variation.method, filter_count))
+        state = PrecomputedFilter(outputs.shape[1], len(market))
+        memory_size = 0
+        signals = _NO_ROWS
+        if rule.code:
+            signals = _user_rule_signals(sleeve, variation, outputs, prices, start)
+        precomputed = Precomputed(outputs.reshape(len(outputs), -1), signals)
         if rule.fits_threshold:
-            levels["threshold"] = _thresholds(sleeve, variation, outputs, seen)
+            levels["threshold"] = _fit_thresholds(sleeve, variation, outputs, prices)
+
     if rule.code is not None:
-        return Batch(sleeve, variation, state, memory, RawScore(), PrecomputedRule(), given)
+        return Batch(
+            sleeve, variation, state, memory_size, RawScore(), PrecomputedRule(), precomputed
+        )
     rolling = with_columns(RollingScore(rule.settings.z_window), levels)
     score = rolling if method.style.z_scored else RawScore()
-    return Batch(
-        sleeve, variation, state, memory, score, rule.built_in(rule.threshold, levels), given
-    )
+    built_in = rule.built_in(rule.threshold, levels)
+    return Batch(sleeve, variation, state, memory_size, score, built_in, precomputed)
