@@ -1,4 +1,4 @@
-"""One backtest's outcome."""
+"""`Result`, which holds one backtest's equity curve, trades, fills and measures."""
 
 from dataclasses import dataclass, field
 
@@ -12,7 +12,7 @@ from kalmanbt.settings import BACKTRADER, AccountSettings
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """One backtest in full: one method on one symbol, pair, basket or portfolio.
+    """The full outcome of a backtest of one method on one symbol, pair, basket or portfolio.
 
     Example:
         result = compare(methods="kalman").results[0]
@@ -61,32 +61,35 @@ class Result:
 
     @property
     def name(self) -> str:
-        """Of what was traded."""
+        """The name of what was traded: a portfolio's label, or the symbols, as in `KO/PEP`."""
         return self.label or "/".join(self.symbols)
 
     @property
     def equity(self) -> pd.Series:
-        """From the first tradable bar."""
+        """The account's value at each close, from the first tradable bar on."""
         return self.bars["equity"].iloc[self.first_bar :]
 
     @property
     def growth(self) -> pd.Series:
-        """Equity as if nothing had been paid in or out. Every measure of return is of this."""
+        """The equity curve as if nothing had been paid in or out, from the first tradable bar on.
+
+        Every measure of return is taken from this.
+        """
         return self.bars.get("growth", self.bars["equity"]).iloc[self.first_bar :]
 
     @property
     def returns(self) -> Floats:
-        """Simple returns of the bars after the first tradable one."""
+        """The simple return of `growth` on each bar after the first tradable one."""
         return simple_returns(self.growth.to_numpy())
 
     @property
     def riskless(self) -> Floats:
-        """What --cash-rate pays on each of all bars."""
+        """The return that --cash-rate pays on each row of `bars`, training bars included."""
         return np.asarray(self.bars.get("riskless_return", np.zeros(len(self.bars))))
 
     @property
     def excess_returns(self) -> Floats:
-        """`returns` less --cash-rate. Sharpe ratios are of these."""
+        """The returns less what --cash-rate pays. Sharpe ratios are taken from these."""
         return self.returns - self.riskless[self.first_bar + 1 :]
 
     def __repr__(self) -> str:

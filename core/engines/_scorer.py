@@ -1,4 +1,4 @@
-"""A sleeve's filter and score over its prices, and what both engines say of a sleeve."""
+"""Run a sleeve's filter and score over its prices, and word the notes that both engines share."""
 
 import math
 from collections.abc import Sequence
@@ -15,59 +15,82 @@ from kalmanbt.rules import RunningRule, ScoreStream, Style, ratio_names
 NO_WHOLE_SHARE = "some signals were skipped: the cash buys no whole share of a leg."
 
 
-def _shown(style: Style, legs: int) -> list[str]:
-    """The lines that a portfolio keeps of each sleeve, beside its signal."""
+def _reported_lines(style: Style, legs: int) -> list[str]:
+    """Name the lines that a portfolio keeps of each sleeve, beside its signal."""
     scores = {"spread": ["spread", "zscore"], "innovation": ["zscore"]}.get(style.traded, [])
     kept = {"estimate", "score", "reverting", "trending", "hedge_ratio_sd", *ratio_names(legs)}
     return scores + [name for name in style.output_names(legs) if name in kept]
 
 
 class Scorer:
-    """A sleeve's filter and score, which carry on from where the last call ended."""
+    """Turns a sleeve's closes into scores and weights, carrying on from where the last call ended.
+
+    Attributes:
+        threshold: The entry threshold. With --threshold auto it is NaN until the first `run`.
+        fitted: What the filter learned from the training bars.
+        outputs: The filter's outputs from the last `run`, as (output, bar).
+        notes: Warnings from training.
+    """
 
     def __init__(self, sleeve: Sleeve, training: Floats) -> None:
-        """`training` holds closes, as (leg, bar). The first call must begin with them."""
-        method, self._rule = sleeve.method, sleeve.rule
-        self._style, self._training_bars = method.style, training.shape[1]
-        method.require(len(training), self._training_bars)
-        is_basket = len(sleeve.symbols) > 2 and self._training_bars > len(training)
-        notes = basket_notes(np.log(training), sleeve.symbols) if is_basket else []
-        self._filter = method.start(self._seen(training))
+        """Fit the filter to the (leg, bar) `training` closes. The first `run` must repeat them."""
+        method = sleeve.method
+        legs, self._training_bars = training.shape
+        self._rule = sleeve.rule
+        self._style = method.style
+        method.require(legs, self._training_bars)
+
+        checks_basket = len(sleeve.symbols) > 2 and self._training_bars > legs
+        notes = basket_notes(np.log(training), sleeve.symbols) if checks_basket else []
+        self._filter = method.start(self._filter_inputs(training))
         self._scores = ScoreStream(self._rule.settings.z_window)
-        names, shown = self._style.output_names(len(training)), _shown(self._style, len(training))
-        self._rows = [names.index(name) for name in shown if name in names]
+
+        names = self._style.output_names(legs)
+        reported = _reported_lines(self._style, legs)
+        self._reported_rows = [names.index(name) for name in reported if name in names]
+
         self.threshold = self._rule.threshold
-        self.fitted, self.outputs = self._filter.fitted, np.zeros(0)
+        self.fitted = self._filter.fitted
+        self.outputs = np.zeros(0)
         self.notes = [*notes, *self.fitted.notes]
 
-    def _seen(self, closes: Floats) -> Floats:
+    def _filter_inputs(self, closes: Floats) -> Floats:
+        """Return the closes as the filter takes them: contiguous, and as logs if it needs those."""
         closes = np.ascontiguousarray(closes)  # Sums round by the layout, and a fit magnifies that.
         return np.log(closes) if self._style.on_logs else closes
 
     def run(self, closes: Floats) -> tuple[Sequence[Floats], Floats, Sequence[Floats]]:
-        """Each bar's lines for the report, its score, and each leg's weights."""
-        seen = self._seen(closes)
-        outputs = self._filter.run(seen)
+        """Step through further (leg, bar) closes. Return the report's lines, scores and weights.
+
+        Each line, the scores and each leg's weights are an array with a value for each bar.
+        """
+        prices = self._filter_inputs(closes)
+        outputs = self._filter.run(prices)
         self.outputs = outputs
-        values, *weights = self._style.reader.step(tuple(outputs), tuple(seen))
+        values, *weights = self._style.reader.step(tuple(outputs), tuple(prices))
         if self._rule.fits_threshold and math.isnan(self.threshold):
             self.threshold = self._rule.fitted_threshold(values[: self._training_bars])
-        shown = [outputs[row] for row in self._rows]
+
+        lines = [outputs[row] for row in self._reported_rows]
         if self._style.z_scored:
             scores = self._scores.run(values)
-            return [values, scores, *shown], scores, weights
-        return [values, *shown] if self._style.traded == "innovation" else shown, values, weights
+            return [values, scores, *lines], scores, weights
+        if self._style.traded == "innovation":  # It is standardised, and reported as the z-score.
+            return [values, *lines], values, weights
+        return lines, values, weights
 
     def rule(self) -> RunningRule:
-        """A new one, flat."""
+        """Start a new, flat rule with this sleeve's threshold."""
         return self._rule.start(self.threshold)
 
 
 def failure_note(sleeve: Sleeve, error: InputError) -> str:
+    """Word the note that a portfolio's sleeve could not be traded because of `error`."""
     return f"{sleeve.name} could not be traded, and its share stays in cash: {error}"
 
 
 def gap_note(sleeve: Sleeve, day_number: float) -> str:
+    """Word the note that a sleeve was closed on this day because a leg had no prices."""
     return (
         f"{sleeve.name} was closed on {date.fromordinal(int(day_number))} after too many bars "
         "without a price. The missing leg went at its last one, which a halted or delisted stock "
@@ -76,8 +99,14 @@ def gap_note(sleeve: Sleeve, day_number: float) -> str:
 
 
 def sleeve_lines(sleeve: Sleeve, legs: int, history: Floats) -> dict[str, Floats]:
-    """Name each bar's number, signal and threshold, and the lines that its `Scorer` gave."""
-    names = _shown(sleeve.rule.style, legs)
-    bar, signal, threshold, *shown = history.reshape(-1, 3 + len(names)).T
-    lines = {"bar": bar, "signal": signal, **dict(zip(names, shown, strict=True))}
-    return lines | ({"threshold": threshold} if sleeve.rule.fits_threshold else {})
+    """Split a sleeve's recorded history into named lines.
+
+    For each bar, `history` has the bar's number, the signal, the threshold, and then the lines that
+    its `Scorer` gave. The threshold is kept only if it was fitted.
+    """
+    names = _reported_lines(sleeve.rule.style, legs)
+    bar, signal, threshold, *reported = history.reshape(-1, 3 + len(names)).T
+    lines = {"bar": bar, "signal": signal, **dict(zip(names, reported, strict=True))}
+    if sleeve.rule.fits_threshold:
+        lines["threshold"] = threshold
+    return lines

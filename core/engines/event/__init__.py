@@ -1,4 +1,4 @@
-"""The engine of every reported backtest: Backtrader, with our feed, broker and ledger."""
+"""The event-driven engine: Backtrader, with our feed and our broker."""
 
 from kalmanbt.engines.event._broker import AccountBroker
 from kalmanbt.engines.event._feed import ArrayFeed

@@ -1,4 +1,4 @@
-"""A Cerebro on one market."""
+"""Backtrader's Cerebro, adapted to run on one market with our broker."""
 
 from array import array
 from bisect import bisect_right
@@ -7,28 +7,40 @@ from datetime import datetime
 
 import backtrader as bt
 
-from kalmanbt.engines.event._broker import AccountBroker
+from kalmanbt.engines.event._broker import TIME_TOLERANCE, AccountBroker
 
-# Days. Backtrader's times are floats, good to about ten microseconds.
-_ROUNDING = 1e-8
+# How many bars are looked at to tell whether the market is daily.
+_SAMPLE_BARS = 50
 
 
 class MarketCerebro(bt.Cerebro):
-    """It tells the broker which bar it is. `chores` is what its session does now and then."""
+    """A Cerebro that tells its broker which of the market's bars is current.
+
+    `chores` is the session's housekeeping, such as reporting progress, which is called now and then
+    with the running strategy.
+    """
 
     chores: Callable[[bt.Strategy], None]
 
     def attach(self, broker: AccountBroker) -> None:
-        self.broker, self._clock = broker, array("d", broker.market.clock.tobytes())
-        self._is_daily = all(moment.is_integer() for moment in self._clock[:50])
+        """Install the broker, and take the times of the bars from its market."""
+        self.broker = broker
+        self._clock = array("d", broker.market.clock.tobytes())
+        self._is_daily = all(moment.is_integer() for moment in self._clock[:_SAMPLE_BARS])
 
     def _check_timers(self, runstrats: list[bt.Strategy], dt0: float, cheat: bool = False) -> None:
-        """Backtrader calls this before each bar's fills, with `cheat`, and again after them."""
+        """Move the broker on to the bar at time `dt0`, and fire any timers that are due.
+
+        Backtrader calls this before each bar's fills, with `cheat`, and again after them.
+        """
         broker = self._broker
         if cheat:
-            bar = bisect_right(self._clock, dt0 + _ROUNDING) - 1
-            broker.bar, broker.is_before_open = max(bar, 0), True
-        if self._timerscheat if cheat else self._timers:
+            bar = bisect_right(self._clock, dt0 + TIME_TOLERANCE) - 1
+            broker.bar = max(bar, 0)
+            broker.is_before_open = True
+
+        timers = self._timerscheat if cheat else self._timers
+        if timers:
             # A daily bar is stamped 00:00, but by then its whole session has passed.
             if self._is_daily:
                 session_end = datetime.combine(bt.num2date(dt0).date(), self.datas[0].p.sessionend)
