@@ -1,10 +1,14 @@
-"""Numbers in, signal out. The strategies and the compiled engine call the same steps."""
+"""How a filter's outputs become a signal: the spread, its z-score, and the trading rules.
+
+The entry rule and the crossover are in `_signals.py`. The strategies and the compiled engine call
+the same steps.
+"""
 
 from kalmanbt.rules._signals import (
     BuiltInRule,
-    GivenRule,
+    PrecomputedRule,
     RunningRule,
-    StoppedRule,
+    ThresholdRuleWithStops,
     own_equity,
     rule_step,
 )
@@ -17,7 +21,7 @@ from kalmanbt.rules._styles import (
     Style,
     for_each_hedge,
     ratio_names,
-    read,
+    reader_step,
 )
 from kalmanbt.rules._trading_rule import TradingRule
 from kalmanbt.rules._user_rules import RULE, Rule, custom_signals
