@@ -10,7 +10,7 @@ import numpy as np
 
 from kalmanbt.engines._runs import NO_MARKS
 from kalmanbt.engines.compiled import _batch, _kernel
-from kalmanbt.engines.compiled._prepare import Variation, prepare
+from kalmanbt.engines.compiled._prepare import Variation, build_batch
 from kalmanbt.research.backtests._resolve import market_and_backtests
 from kalmanbt.research.inputs import TradeRequest
 from kalmanbt.runners import sweep
@@ -92,7 +92,7 @@ def machine_code() -> None:
     """Cached code cannot be inspected, so this compiles the same function afresh."""
     request, settings = TradeRequest([pair()]), Settings.of("sweep", {})
     market, [backtest] = market_and_backtests(request, settings, None)
-    batch = prepare(backtest.sleeve, market, Variation(np.arange(8), {"alpha": alphas(8)}), 0)
+    batch = build_batch(backtest.sleeve, market, Variation(np.arange(8), {"alpha": alphas(8)}), 0)
     kernel = numba.njit(error_model="numpy", _nrt=False)(_kernel.run_group.py_func)
     *before, scratch, given = _batch.kernel_arguments(market, batch, backtest.account, NO_MARKS)
     kernel(*before, 0, scratch, given)

@@ -7,7 +7,7 @@ from kalmanbt._errors import (
     KalmanbtWarning,
     NetworkError,
     UnknownSymbol,
-    listing,
+    join_names,
     reject_unknown,
 )
 

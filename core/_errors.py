@@ -28,7 +28,7 @@ class KalmanbtWarning(UserWarning):
     """A warning from a strategy that runs in a plain Cerebro, where no report can show a note."""
 
 
-def listing(names: Iterable[object], most: int = 30) -> str:
+def join_names(names: Iterable[object], most: int = 30) -> str:
     """Join names with commas for a message. Any after the first `most` become "and 3 more"."""
     texts = [str(name) for name in names]
     more = f" and {len(texts) - most} more" if len(texts) > most else ""
@@ -43,5 +43,5 @@ def reject_unknown(given: Iterable[str], known: Iterable[str], what: str = "opti
             closest = difflib.get_close_matches(name, known, n=1)
             hint = f" Did you mean {closest[0]}?" if closest else ""
             raise InputError(
-                f"Unknown {what} {name!r}.{hint} Available: {listing(known, 50) or 'none'}."
+                f"Unknown {what} {name!r}.{hint} Available: {join_names(known, 50) or 'none'}."
             )

@@ -34,7 +34,7 @@ def write_atomically(path: Path, content: bytes | Iterable[bytes]) -> None:
 
 
 @contextmanager
-def sole_writer(folder: Path, patience: float = 0.0) -> Iterator[None]:
+def lock_folder(folder: Path, patience: float = 0.0) -> Iterator[None]:
     """Lock a folder against other writers, waiting `patience` seconds if one holds the lock.
 
     The system drops the lock if the process dies. Folders that were made for the lock file are
@@ -66,7 +66,7 @@ def sole_writer(folder: Path, patience: float = 0.0) -> Iterator[None]:
                 path.rmdir()
 
 
-def expanded(path: str | os.PathLike[str]) -> Path:
+def expand_path(path: str | os.PathLike[str]) -> Path:
     """Expand ~ in a path that the user gave. Raise an InputError if the path is not valid."""
     if "\0" in os.fspath(path):
         raise InputError(f"{os.fspath(path)!r} is not a valid path.")

@@ -14,7 +14,7 @@ from kalmanbt import InputError, reject_unknown
 from kalmanbt.filters import Fitted, Method, resolve_method
 from kalmanbt.numerics import Floats
 from kalmanbt.rules import Style
-from kalmanbt.settings import HEDGE_METHODS, TREND_METHODS, document
+from kalmanbt.settings import HEDGE_METHODS, TREND_METHODS, add_args_to_docstring
 
 # Backtrader turns these tuples into classes, and a subclass adds to them.
 Params = tuple[tuple[str, object], ...]
@@ -39,7 +39,7 @@ def _misaligned(moment: float) -> InputError:
     )
 
 
-def bound_method(spec: object, given: Mapping[str, object], *, hedged: bool) -> Method:
+def method_with_params(spec: object, given: Mapping[str, object], *, hedged: bool) -> Method:
     """Return the method that `spec` names, with an indicator's keywords. None means the default."""
     method = resolve_method(spec, hedged=hedged)
     chosen = {name: value for name, value in given.items() if value is not None}
@@ -51,7 +51,7 @@ def document_method(indicator: type[bt.Indicator]) -> None:
     """Add a built-in method's options, from the table of methods, to its indicator's docstring."""
     entry = (HEDGE_METHODS | TREND_METHODS)[indicator.params.method]
     params = [name for name in indicator.params._getkeys() if name != "method"]
-    document(indicator, [*params, *entry.defaults], entry.defaults)
+    add_args_to_docstring(indicator, [*params, *entry.defaults], entry.defaults)
 
 
 @dataclass

@@ -4,12 +4,12 @@ import backtrader as bt
 import numpy as np
 
 from kalmanbt import InputError
-from kalmanbt.filters import MOST_LEGS, Method, Stream, filter_inputs, filter_lines
+from kalmanbt.filters import MOST_LEGS, Method, Stream, filter_inputs, run_to_lines
 from kalmanbt.indicators._base import StreamIndicator, Training, with_lines
 from kalmanbt.numerics import Floats
 from kalmanbt.rules import ratio_names
 from kalmanbt.settings import HEDGE_METHODS, TREND_METHODS
-from kalmanbt.user_code import is_users
+from kalmanbt.user_code import is_user_defined
 
 # The indicators whose lines are not those of `Hedge` or `Trend`, by their style.
 WITH_OWN_LINES: dict[str, type] = {}
@@ -26,7 +26,7 @@ class _LinesForTheMethod(type(StreamIndicator)):  # type: ignore[misc]
             name = name.name
 
         indicator = cls
-        if isinstance(name, str) and name in methods and not is_users(cls):
+        if isinstance(name, str) and name in methods and not is_user_defined(cls):
             indicator = WITH_OWN_LINES.get(methods[name].style, cls)  # type: ignore[assignment]
         if is_hedge:
             legs = min(sum(isinstance(data, bt.LineRoot) for data in datas), MOST_LEGS)
@@ -39,7 +39,7 @@ class _LinesForTheMethod(type(StreamIndicator)):  # type: ignore[misc]
 def _run_filter(training: Training, stream: Stream, observed: Floats) -> dict[str, Floats]:
     """Step a filter over (leg, bar) observations, and return the values of each line."""
     assert training.style is not None
-    lines = filter_lines(training.style, stream, observed)
+    lines = run_to_lines(training.style, stream, observed)
     # `Hedge` was released without this line, so a subclass may have its own use for the name.
     if "mean" in lines:
         deviations = lines.pop("hedge_ratio_sd")

@@ -6,10 +6,10 @@ gamma move. "The book" is D. P. Palomar, Portfolio Optimization (2025), sections
 
 from kalmanbt import InputError
 from kalmanbt.filters import MOST_LEGS
-from kalmanbt.indicators._base import Lines, Params, bound_method, document_method
+from kalmanbt.indicators._base import Lines, Params, document_method, method_with_params
 from kalmanbt.indicators._filter import WITH_OWN_LINES, FilterIndicator
 from kalmanbt.rules import ratio_names
-from kalmanbt.settings import HedgeSettings, document
+from kalmanbt.settings import HedgeSettings, add_args_to_docstring
 
 
 class _HedgeIndicator(FilterIndicator):
@@ -21,7 +21,7 @@ class _HedgeIndicator(FilterIndicator):
         super().__init__(*extra)
         if len(self.datas) < 2:
             raise InputError(f"{type(self).__name__} needs two feeds, y and x.")
-        method = bound_method(self.p.method, params, hedged=True)
+        method = method_with_params(self.p.method, params, hedged=True)
         train = HedgeSettings(train=self.p.train).train
         self._kalmanbt_run(method, legs=len(self.datas), train=train)
 
@@ -128,7 +128,7 @@ class KalmanChanHedge(Hedge):
 class LeastSquaresHedge(Hedge):
     """Fits y = mu + gamma * x to the log prices of the training bars, and keeps that fit for good.
 
-    The fit is `fit_line` in core/filters/_line.py. The lines are those of `Hedge`.
+    The fit is `fit_hedge_regression` in core/filters/_line.py. The lines are those of `Hedge`.
     """
 
     params = (("method", "ls"),)
@@ -189,4 +189,4 @@ class KalmanAutoHedge(_HedgeIndicator):
 WITH_OWN_LINES["reversion"] = KalmanAutoHedge
 for _indicator in (*Hedge.__subclasses__(), KalmanAutoHedge):
     document_method(_indicator)
-document(Hedge, ["method", "train"])
+add_args_to_docstring(Hedge, ["method", "train"])

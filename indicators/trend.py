@@ -4,9 +4,9 @@
 """
 
 from kalmanbt.filters import resolve_method, training_bars
-from kalmanbt.indicators._base import Lines, Params, bound_method, document_method
+from kalmanbt.indicators._base import Lines, Params, document_method, method_with_params
 from kalmanbt.indicators._filter import WITH_OWN_LINES, FilterIndicator
-from kalmanbt.settings import document
+from kalmanbt.settings import add_args_to_docstring
 
 
 class _TrendIndicator(FilterIndicator):
@@ -17,7 +17,7 @@ class _TrendIndicator(FilterIndicator):
         method = resolve_method(self.p.method, hedged=False)
         given_train = params.pop("train", None) if method.trains else None
         train = training_bars(method, given_train)
-        method = bound_method(method, params, hedged=False)
+        method = method_with_params(method, params, hedged=False)
         self._kalmanbt_run(method, legs=1, train=train)
 
 
@@ -117,4 +117,4 @@ class AutoTrend(_TrendIndicator):
 WITH_OWN_LINES["drift"] = AutoTrend
 for _indicator in Trend.__subclasses__():
     document_method(_indicator)
-document(Trend, ["method"])
+add_args_to_docstring(Trend, ["method"])

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt import InputError
-from kalmanbt.feeds import FIELDS, REAL_CLOSE, stamp
+from kalmanbt.feeds import FIELDS, REAL_CLOSE, format_moment
 from kalmanbt.journal._facts import Adjustment
 from kalmanbt.numerics import Bools, Floats
 
@@ -176,7 +176,9 @@ class _Overlap:
             is_same |= np.abs(self.downloaded_real / self.stored_real - 1) <= self.tolerance
         changed = zip(self.dates[~is_same], self.downloaded_real[~is_same].tolist(), strict=True)
         return [
-            Adjustment(date=stamp(date), kind="correction", symbol=self.symbol, amount=price)
+            Adjustment(
+                date=format_moment(date), kind="correction", symbol=self.symbol, amount=price
+            )
             for date, price in changed
         ]
 
@@ -215,7 +217,7 @@ def _add_splits_and_dividends(
     steps = real_over_adjusted[1:] / real_over_adjusted[:-1]
 
     for bar in np.flatnonzero(np.abs(steps - 1) > tolerance).tolist():
-        date = stamp(bars.index[bar])
+        date = format_moment(bars.index[bar])
         step = float(steps[bar])
         explanation = _split_and_dividend(step, tolerance)
         if explanation is None:
@@ -260,8 +262,10 @@ def chain_download(
     doubts = []
     if not overlap.exists and len(bars):
         doubts.append(
-            f"{symbol}'s prices begin on {stamp(download.index[0])}, and the journal's end on "
-            f"{stamp(stored.index[-1])}. They must overlap, or a split or dividend in between "
+            f"{symbol}'s prices begin on {format_moment(download.index[0])}, "
+            "and the journal's end on "
+            f"{format_moment(stored.index[-1])}. They must overlap, "
+            "or a split or dividend in between "
             "would go unseen. Download more bars."
         )
         # A symbol that comes back after a halt is only a doubt, so that it stops no others.

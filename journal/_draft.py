@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt import InputError, listing
-from kalmanbt.feeds import PriceSeries, Progress, stamp, timing_of
+from kalmanbt import InputError, join_names
+from kalmanbt.feeds import PriceSeries, Progress, check_last_bar_timing, format_moment
 from kalmanbt.journal import _safeguards
 from kalmanbt.journal._cashbook import STATED, Cashbook
 from kalmanbt.journal._facts import Evening, Export, Records, Shares, SizedPosition
@@ -15,10 +15,10 @@ from kalmanbt.journal._model import Model, code_hash
 from kalmanbt.journal._price_history import PriceHistory
 from kalmanbt.journal._quotes import Quotes
 from kalmanbt.journal._schedule import build_schedule
-from kalmanbt.journal._statements import difference_notes, read_export, read_holdings
+from kalmanbt.journal._statements import difference_notes, read_export, read_stated_holdings
 from kalmanbt.numerics import Floats
-from kalmanbt.reports import LEAST_VALUE
-from kalmanbt.research.following import Subject
+from kalmanbt.reports import MIN_ORDER_VALUE
+from kalmanbt.research.following import FollowedBacktest
 from kalmanbt.research.inputs import TradeRequest
 from kalmanbt.settings import DataSettings, Settings
 from kalmanbt.storage import File
@@ -32,7 +32,7 @@ _LEAST_SHARES = 1e-9
 class EveningInputs(NamedTuple):
     """What the user gives for one evening: new prices, and any files from their broker.
 
-    `symbol_map` leads from the broker's symbols to the journal's.
+    `parse_symbol_map` leads from the broker's symbols to the journal's.
     """
 
     download: Sequence[PriceSeries]
@@ -81,15 +81,15 @@ def run_model(
     if records.evenings:
         opened = records.evenings[0]["date"]
     else:
-        opened = stamp(max(leg.bars.index[-1] for leg in legs))
+        opened = format_moment(max(leg.bars.index[-1] for leg in legs))
     settings = replace(settings, account=settings.account.changed({"trade_from": opened}))
-    followed = Subject.of(request, settings, legs, records.opening["sleeves"], progress)
-    quotes = Quotes.of(followed.backtest.fillable(followed.market), prices.bars, opened)
+    followed = FollowedBacktest.of(request, settings, legs, records.opening["sleeves"], progress)
+    quotes = Quotes.of(followed.backtest.mark_fillable(followed.market), prices.bars, opened)
 
     ever_ordered = {symbol for evening in records.evenings for symbol in evening["orders"]}
     if lost := sorted(ever_ordered - quotes.legs.keys()):
         raise InputError(
-            f"The model no longer selects {listing(lost)}, which it once ordered. Restore its "
+            f"The model no longer selects {join_names(lost)}, which it once ordered. Restore its "
             "files of members and groups as they were for the journal's dates."
         )
     return Model.of(followed, progress), quotes
@@ -111,7 +111,9 @@ def _read_broker_files(
         if any(export == evening["export"] for evening in earlier):
             export = None
     if inputs.holdings is not None:
-        holdings, cash, holdings_notes = read_holdings(inputs.holdings, quotes, settings, mapping)
+        holdings, cash, holdings_notes = read_stated_holdings(
+            inputs.holdings, quotes, settings, mapping
+        )
         notes += holdings_notes
     return _BrokerData(export, holdings, cash, notes)
 
@@ -123,7 +125,7 @@ def _holding_differences(cashbook: Cashbook, quotes: Quotes) -> Shares:
         for fill in cashbook.fills
         if fill.source == STATED
         and fill.bar == quotes.last
-        and abs(fill.shares) * fill.price >= LEAST_VALUE
+        and abs(fill.shares) * fill.price >= MIN_ORDER_VALUE
     }
 
 
@@ -159,7 +161,7 @@ def _orders_to_reach(target: Floats, held: Floats, closes: Floats, whole_shares:
     if whole_shares:  # Rounding first keeps 99.999... from becoming 99.
         orders = np.where(target == 0, orders, np.trunc(np.round(orders, 6)))
     is_closing = (target == 0) & (np.abs(orders) > _LEAST_SHARES)
-    is_worth_it = np.abs(orders) * closes >= LEAST_VALUE
+    is_worth_it = np.abs(orders) * closes >= MIN_ORDER_VALUE
     return np.where(is_closing | is_worth_it, orders, 0.0)
 
 
@@ -207,7 +209,9 @@ def draft_evening(
     prices.append(inputs.download, records, is_aligned)
     model, quotes = run_model(records, prices, request, settings, progress)
     followed = model.followed
-    timing = timing_of(followed.market, followed.live_prices, settings.data, until_end=True)
+    timing = check_last_bar_timing(
+        followed.market, followed.live_prices, settings.data, until_end=True
+    )
 
     # Gather the evening's new facts. The empty fields are filled in below.
     known_map = records.symbol_map

@@ -6,18 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kalmanbt import InputError, listing
+from kalmanbt import InputError, join_names
 from kalmanbt.account import target_shares
-from kalmanbt.engines.books import Books, spelled
-from kalmanbt.engines.compiled import Course, Decision
-from kalmanbt.feeds import Market, Progress, stamp
+from kalmanbt.engines.books import Books, describe_order
+from kalmanbt.engines.compiled import Decision, DecisionHistory
+from kalmanbt.feeds import Market, Progress, format_moment
 from kalmanbt.jobs import digest
 from kalmanbt.journal._cashbook import Cashbook
 from kalmanbt.journal._facts import SizedPosition
 from kalmanbt.journal._quotes import Quotes
-from kalmanbt.reports import CERTAIN, ordered_shares
+from kalmanbt.reports import MARKET_ORDER_KINDS, wanted_shares
 from kalmanbt.research.backtests import Backtest, SleeveBacktest, open_ended_books
-from kalmanbt.research.following import Subject
+from kalmanbt.research.following import FollowedBacktest
 from kalmanbt.settings import AccountSettings
 
 _WHY_NOT_COMPILED = "one run is quicker than compiling"
@@ -28,7 +28,7 @@ def code_hash(backtest: Backtest) -> str:
     return digest([code.fingerprint for code in backtest.user_code]) if backtest.user_code else ""
 
 
-def _decisions_of_strategy(market: Market, books: Books) -> Course:
+def _decisions_of_strategy(market: Market, books: Books) -> DecisionHistory:
     """Read a `bt.Strategy`'s books as the equity and decisions that a run of sleeves would give.
 
     Each symbol that it holds, or has ordered at the market, is a position of its own. Each fill
@@ -39,9 +39,9 @@ def _decisions_of_strategy(market: Market, books: Books) -> Course:
 
     last = len(market) - 1
     equity = float(books.equity[-1])
-    wanted_shares = ordered_shares(market, books)[1].tolist() if equity > 0 else []
+    wanted = wanted_shares(market, books)[1].tolist() if equity > 0 else []
     positions = []
-    for leg, shares in enumerate(wanted_shares):
+    for leg, shares in enumerate(wanted):
         if shares:
             stake = shares * float(market.close[leg, last]) / equity
             positions.append(Decision(last, (leg,), stake, (1.0,), (shares,)))
@@ -49,13 +49,15 @@ def _decisions_of_strategy(market: Market, books: Books) -> Course:
     decisions = [(fill.bar, fill.leg, np.sign(fill.shares)) for fill in fills]
 
     notes = list(books.notes)
-    conditional = (order for order in books.pending if order.kind not in CERTAIN)
-    if orders := listing(spelled(order, market) for order in conditional):
+    conditional = (order for order in books.pending if order.order_type not in MARKET_ORDER_KINDS)
+    if orders := join_names(describe_order(order, market) for order in conditional):
         notes.append(
             f"The model has orders standing: {orders}. The journal follows them at the market, "
             "on the evening after they fill."
         )
-    return Course(books.equity, positions, np.array(decisions, np.int64).reshape(-1, 3), notes)
+    return DecisionHistory(
+        books.equity, positions, np.array(decisions, np.int64).reshape(-1, 3), notes
+    )
 
 
 @dataclass(frozen=True)
@@ -67,14 +69,14 @@ class Model:
     are a `bt.Strategy`'s, and None for sleeves, which can be followed without them.
     """
 
-    followed: Subject
+    followed: FollowedBacktest
     account: AccountSettings
-    run: Course
+    run: DecisionHistory
     is_repeatable: bool
     books: Books | None = None
 
     @classmethod
-    def of(cls, followed: Subject, progress: Progress) -> "Model":
+    def of(cls, followed: FollowedBacktest, progress: Progress) -> "Model":
         """Run the backtest. One with the user's code runs twice, to see that it repeats itself."""
         market = followed.market
         backtest = followed.backtest
@@ -87,11 +89,11 @@ class Model:
             code.stepper.refusal = _WHY_NOT_COMPILED
         is_repeatable = True
         with backtest.blaming():
-            run = backtest.compiled(market).course(backtest.account)
+            run = backtest.compiled_sleeves(market).decision_history(backtest.account)
             if backtest.user_code:
-                rerun = backtest.compiled(market).course(backtest.account)
+                rerun = backtest.compiled_sleeves(market).decision_history(backtest.account)
                 is_same_equity = np.array_equal(run.equity, rerun.equity)
-                is_repeatable = is_same_equity and run.standing == rerun.standing
+                is_repeatable = is_same_equity and run.open_positions == rerun.open_positions
         return cls(followed, backtest.account, run, is_repeatable)
 
     @property
@@ -112,7 +114,7 @@ class Model:
         """
         market = self.followed.market
         # Each row has a decision's bar, its first leg and its sign.
-        decisions = self.run.turns
+        decisions = self.run.directions
         decisions = decisions[decisions[:, 0] < bar]
 
         by_symbol = {}
@@ -128,7 +130,7 @@ class Model:
         """Return the model's gross exposure at the last close, as a multiple of its equity."""
         market = self.followed.market
         shares = np.zeros(len(market.symbols))
-        for decision in self.run.standing:
+        for decision in self.run.open_positions:
             shares[list(decision.legs)] += decision.shares
         return float(np.abs(shares) @ market.close[:, -1] / self.run.equity[-1])
 
@@ -153,8 +155,8 @@ class Model:
 
         market = quotes.market
         positions: dict[str, SizedPosition] = {}
-        for bar, legs, stake, weights, model_shares in self.run.standing:
-            date = stamp(market.index[bar])
+        for bar, legs, stake, weights, model_shares in self.run.open_positions:
+            date = format_moment(market.index[bar])
             equity = max(float(cashbook.equity[bar]), 0.0)
             closes = tuple(quotes.close[list(legs), bar].tolist())
             if self.books is None:

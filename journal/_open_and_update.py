@@ -9,15 +9,19 @@ from typing import Unpack
 import pandas as pd
 
 from kalmanbt import InputError, __version__, reject_unknown
-from kalmanbt.brokers import Held, SymbolMap, symbol_map
-from kalmanbt.feeds import Data, Progress, quiet, span
+from kalmanbt.brokers import HoldingsSource, SymbolMap, parse_symbol_map
+from kalmanbt.feeds import Data, Progress, no_progress, parse_date_span
 from kalmanbt.journal._database import create_database, require_new, transaction
 from kalmanbt.journal._draft import Draft, EveningInputs, draft_evening
 from kalmanbt.journal._facts import EVENING, OPENING, Evening, Opening, Records
 from kalmanbt.journal._price_history import download_prices, with_real_closes
 from kalmanbt.reports import Report
-from kalmanbt.reports.pages import Answer, evening_report
-from kalmanbt.research.following import carried_on, loaded, request_and_settings
+from kalmanbt.reports.pages import EveningAnswer, evening_report
+from kalmanbt.research.following import (
+    arguments_to_follow,
+    load_followed_prices,
+    request_and_settings,
+)
 from kalmanbt.research.inputs import (
     Estimator,
     Params,
@@ -25,12 +29,12 @@ from kalmanbt.research.inputs import (
     SignalOptions,
     Symbol,
     TradeRequest,
-    documented,
+    arguments_to_save,
+    document_options,
     is_given,
-    remembered,
 )
 from kalmanbt.settings import BACKTRADER, Arguments, Settings, options_of
-from kalmanbt.storage import File, expanded
+from kalmanbt.storage import File, expand_path
 
 # A journal has dates and holdings of its own, and runs its model in its own way.
 _NOT_KEPT = ("end", "trade_from", "holdings", "map", "engine")
@@ -69,12 +73,14 @@ def stored_settings(
             )
 
     stored = replace(stored, unsaved=())
-    return request_and_settings(carried_on(stored, given) | {"engine": BACKTRADER}, stored)
+    return request_and_settings(arguments_to_follow(stored, given) | {"engine": BACKTRADER}, stored)
 
 
 def _require_end_not_before(end: str | None, reached: str) -> None:
     """Refuse an --end that is earlier than the date that the journal has `reached`."""
-    if end and span(end, "end")[1].tz_localize(None) < pd.Timestamp(reached).tz_localize(None):
+    if end and parse_date_span(end, "end")[1].tz_localize(None) < pd.Timestamp(reached).tz_localize(
+        None
+    ):
         raise InputError(f"--end {end} is before {reached}, which the journal has reached.")
 
 
@@ -84,12 +90,12 @@ def _adds_to_record(evening: Evening, previous_run: Evening) -> bool:
     return has_changed or any(evening.get(name) for name in _NEW_FACT_FIELDS)
 
 
-def _answer(path: Path, draft: Draft, evening: Evening) -> Answer:
+def _answer(path: Path, draft: Draft, evening: Evening) -> EveningAnswer:
     """Gather what the report shows of an evening, which is the draft's or an earlier one."""
     market = draft.model.followed.market
     bar = draft.quotes.bars[evening["date"]]
     closes = draft.quotes.close[:, bar].tolist()
-    return Answer(
+    return EveningAnswer(
         name=draft.model.name,
         file=str(path),
         market=market,
@@ -146,7 +152,7 @@ def _conclude(
     return evening_report(action, answer, notes, settings), should_record
 
 
-@documented
+@document_options
 def open(
     file: File,
     *symbols: Symbol,
@@ -170,7 +176,7 @@ def open(
         file: The journal's file, which must not exist.
         *symbols: Names in `data`, paths of files, or pandas objects.
     """
-    path = expanded(file)
+    path = expand_path(file)
     require_new(path)
     if options.get("trade_from") is not None:
         raise InputError("A journal starts on the last bar. For an earlier start, give --end.")
@@ -181,22 +187,22 @@ def open(
     stored = None if config is None else Arguments.read(str(config))
     if options.get("cash") is None and "cash" not in (stored.values if stored else ()):
         raise InputError("Give --cash: what the account starts with.")
-    values = given if stored is None else carried_on(stored, given)
-    mapping = symbol_map(values.get("map")) | symbol_map(map)  # type: ignore[arg-type]
+    values = given if stored is None else arguments_to_follow(stored, given)
+    mapping = parse_symbol_map(values.get("map")) | parse_symbol_map(map)  # type: ignore[arg-type]
     values = {name: value for name, value in values.items() if name not in _NOT_KEPT}
     request, settings = request_and_settings(
         values | {"end": options.get("end"), "engine": BACKTRADER}, stored
     )
 
-    legs, sleeves = loaded(request, with_real_closes(settings), stored, progress)
+    legs, sleeves = load_followed_prices(request, with_real_closes(settings), stored, progress)
     opening = Opening(
         version=__version__,
-        settings=remembered("signal", values).toml(path.resolve().parent).decode(),
+        settings=arguments_to_save("signal", values).toml(path.resolve().parent).decode(),
         sleeves=[list(sleeve) for sleeve in sleeves],
         takes_new_symbols=settings.command == "portfolio" and not (sleeves or request.symbols),
     )
     inputs = EveningInputs(legs, symbol_map=mapping)
-    draft = draft_evening(Records(opening), request, settings, inputs, progress or quiet)
+    draft = draft_evening(Records(opening), request, settings, inputs, progress or no_progress)
 
     report, should_record = _conclude(path, draft, settings, None, accept)
     if should_record:
@@ -206,13 +212,13 @@ def open(
     return report
 
 
-@documented
+@document_options
 def update(
     file: File,
     *,
     data: Data = None,
     fills: str | os.PathLike[str] | None = None,
-    holdings: Held = None,
+    holdings: HoldingsSource = None,
     map: SymbolMap = None,
     accept: bool = False,
     method: Estimator | None = None,
@@ -238,7 +244,7 @@ def update(
     """
     reject_unknown(options, options_of("journal.update"))
     given = {"data": data, "method": method, "params": params, "rule": rule, **options}
-    path = expanded(file)
+    path = expand_path(file)
     with transaction(path, writes=True) as database:
         records = Records.of(database.read_rows())
         last = records.evenings[-1]
@@ -253,8 +259,8 @@ def update(
         settings = replace(settings, data=data_settings)
 
         legs = download_prices(records, request, settings, data, progress)
-        inputs = EveningInputs(legs, fills, holdings, symbol_map(map))
-        draft = draft_evening(records, request, settings, inputs, progress or quiet)
+        inputs = EveningInputs(legs, fills, holdings, parse_symbol_map(map))
+        draft = draft_evening(records, request, settings, inputs, progress or no_progress)
 
         report, should_record = _conclude(path, draft, settings, last, accept)
         if should_record:

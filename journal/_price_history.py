@@ -8,8 +8,16 @@ from operator import itemgetter
 
 import pandas as pd
 
-from kalmanbt import InputError, UnknownSymbol, listing
-from kalmanbt.feeds import Data, Loader, PriceSeries, Progress, by_period, infer_frequency, stamp
+from kalmanbt import InputError, UnknownSymbol, join_names
+from kalmanbt.feeds import (
+    Data,
+    Loader,
+    PriceSeries,
+    Progress,
+    format_moment,
+    infer_frequency,
+    relabel_by_period,
+)
 from kalmanbt.journal._chain import NewBars, chain_download
 from kalmanbt.journal._facts import Adjustment, Listing, Records
 from kalmanbt.journal._stored_prices import (
@@ -19,8 +27,8 @@ from kalmanbt.journal._stored_prices import (
     storable_bars,
     unpack_bars,
 )
-from kalmanbt.research.following import loaded
-from kalmanbt.research.inputs import Loaded, TradeRequest
+from kalmanbt.research.following import load_followed_prices
+from kalmanbt.research.inputs import LoadedPrices, TradeRequest
 from kalmanbt.settings import DataSettings, Settings
 
 # A frequency is inferred from this many of the latest bars, and is not trusted on too few.
@@ -70,14 +78,14 @@ def download_prices(
     settings = with_real_closes(settings)
     symbols = list(listings_of(records))
     source = request.data
-    if source is None or isinstance(source, Loaded) or records.opening["takes_new_symbols"]:
-        return loaded(request, settings, None, progress)[0]
+    if source is None or isinstance(source, LoadedPrices) or records.opening["takes_new_symbols"]:
+        return load_followed_prices(request, settings, None, progress)[0]
     try:
         return _load_available(symbols, source, settings.data, progress)
     except UnknownSymbol:
         if data is not None:
             raise
-        return loaded(request, settings, None, progress)[0]
+        return load_followed_prices(request, settings, None, progress)[0]
 
 
 def _require_like_stored(stored: pd.DataFrame, series: PriceSeries) -> None:
@@ -161,7 +169,7 @@ class PriceHistory:
         the last such date then wait for a later evening.
         """
         if len({_frequency_name(series) for series in download}) == 1:
-            download = by_period(download)
+            download = relabel_by_period(download)
         since = pd.Timestamp(records.evenings[-1]["date"]) if records.evenings else None
         for series in download:
             if series.symbol in self.bars:
@@ -206,7 +214,7 @@ class PriceHistory:
         ]
         if corrected:
             self.notes.append(
-                f"The download has corrected these bars: {listing(corrected, 6)}. The journal "
+                f"The download has corrected these bars: {join_names(corrected, 6)}. The journal "
                 "keeps the prices that it acted on."
             )
 
@@ -227,8 +235,8 @@ def _last_shared_date(download: Sequence[PriceSeries], stored_symbols: int) -> p
         return shared.max()
     if not stored_symbols:
         spans = (
-            f"{series.symbol} {stamp(index[0])} to {stamp(index[-1])}"
+            f"{series.symbol} {format_moment(index[0])} to {format_moment(index[-1])}"
             for series, index in zip(download, indexes, strict=True)
         )
-        raise InputError(f"The symbols have no common dates: {listing(spans)}.")
+        raise InputError(f"The symbols have no common dates: {join_names(spans)}.")
     return min(index[0] for index in indexes) - pd.Timedelta(seconds=1)

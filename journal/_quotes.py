@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from kalmanbt.feeds import REAL_CLOSE, Market, day_numbers_of, stamp
+from kalmanbt.feeds import REAL_CLOSE, Market, format_moment, to_day_numbers
 from kalmanbt.numerics import Floats
 
 # Keeps a time that equals a bar's, but for rounding, from falling on the next bar.
@@ -17,7 +17,7 @@ _ROUNDING_DAYS = 1e-9
 def day_number(date: str) -> float:
     """Convert a date to days as `Market.clock` counts them: in local time, with no zone."""
     local_time = pd.Timestamp(date).tz_localize(None)
-    return float(day_numbers_of(pd.DatetimeIndex([local_time]))[0])
+    return float(to_day_numbers(pd.DatetimeIndex([local_time]))[0])
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Quotes:
     @cached_property
     def dates(self) -> dict[int, str]:
         """The date of each bar since the journal was opened, as its records write it."""
-        return dict(enumerate(map(stamp, self.market.index[self.first :]), self.first))
+        return dict(enumerate(map(format_moment, self.market.index[self.first :]), self.first))
 
     @cached_property
     def bars(self) -> dict[str, int]:

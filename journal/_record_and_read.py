@@ -6,26 +6,26 @@ from typing import Unpack
 
 import pandas as pd
 
-from kalmanbt import InputError, listing, reject_unknown
+from kalmanbt import InputError, join_names, reject_unknown
 from kalmanbt.brokers import (
     SymbolMap,
-    Tickers,
-    activity_in,
-    positions_in,
+    SymbolMatcher,
+    extract_activity,
+    extract_positions,
+    parse_symbol_map,
     read_statement,
-    symbol_map,
 )
-from kalmanbt.feeds import REAL_CLOSE, Data, Progress, span, stamp
-from kalmanbt.feeds.files import naming
+from kalmanbt.feeds import REAL_CLOSE, Data, Progress, format_moment, parse_date_span
+from kalmanbt.feeds.files import path_in_errors
 from kalmanbt.journal._chain import LEAST_VISIBLE_SPLIT, SAME_EVENT, shows_split
 from kalmanbt.journal._database import transaction
 from kalmanbt.journal._facts import DAY_PART, ENTRY, Adjustment, Records
 from kalmanbt.journal._stored_prices import unpack_bars
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import entry_report, export_report
-from kalmanbt.research.inputs import PricesOptions, Symbol, documented, load
+from kalmanbt.research.inputs import PricesOptions, Symbol, document_options, load
 from kalmanbt.settings import DataSettings, options_of
-from kalmanbt.storage import File, expanded
+from kalmanbt.storage import File, expand_path
 
 # One symbol's amount, as "KO=2", ("KO", 2) or {"KO": 2}.
 PerSymbol = str | tuple[str, float] | dict[str, float] | None
@@ -89,11 +89,11 @@ def _require_plausible(entry: Adjustment, bars: pd.DataFrame, records: Records) 
     if not shows_split(closes.iloc[bar] / closes.iloc[bar - 1], entry["amount"]):
         raise InputError(
             f"{symbol} went from {closes.iloc[bar - 1]:g} to {closes.iloc[bar]:g} on "
-            f"{stamp(closes.index[bar])}, which is no such split. Give its ex-date."
+            f"{format_moment(closes.index[bar])}, which is no such split. Give its ex-date."
         )
 
 
-@documented
+@document_options
 def record(
     file: File,
     *,
@@ -119,16 +119,16 @@ def record(
     if len(given) != 1 or date is None:
         raise InputError("Give --date, and one of --deposit, --split and --dividend.")
     [(kind, value)] = given.items()
-    start, end = span(str(date), "date")
+    start, end = parse_date_span(str(date), "date")
     if end - start > pd.Timedelta(days=1):
         raise InputError(f"--date must be a day, such as 2020-12-31; got {date!r}.")
     symbol, amount = _parse_entry(kind, value)
 
-    path = expanded(file)
+    path = expand_path(file)
     with transaction(path, writes=True) as database:
         records = Records.of(database.read_rows())
         opened = records.evenings[0]["date"][DAY_PART]
-        when = stamp(start.tz_localize(None))
+        when = format_moment(start.tz_localize(None))
         # A deposit may be on the day of opening. A split or dividend then came before the close.
         if when[DAY_PART] < opened or (symbol and when == opened):
             raise InputError(
@@ -138,9 +138,9 @@ def record(
         entry = Adjustment(date=when, kind=kind, symbol=symbol, amount=amount)
         if symbol:
             bars = unpack_bars(records)
-            entry["symbol"] = Tickers(bars, records.symbol_map).of(symbol)
+            entry["symbol"] = SymbolMatcher(bars, records.symbol_map).translate(symbol)
             if entry["symbol"] not in bars:
-                raise InputError(f"The journal has no {symbol}. It has: {listing(bars)}.")
+                raise InputError(f"The journal has no {symbol}. It has: {join_names(bars)}.")
             _require_plausible(entry, bars[entry["symbol"]], records)
 
         is_duplicate = entry in records.entries_in_force
@@ -155,7 +155,7 @@ def record(
     return entry_report(str(path), dict(entry), notes)
 
 
-@documented
+@document_options
 def read(
     file: File,
     *symbols: Symbol,
@@ -181,9 +181,9 @@ def read(
         price_settings = DataSettings.of(dict(options) | {"sheet": None})
         known_symbols = [series.symbol for series in load(symbols, data, price_settings, progress)]
 
-    with naming(file):
+    with path_in_errors(file):
         statement = read_statement(file, settings)
-        mapping = symbol_map(map)
+        mapping = parse_symbol_map(map)
 
         # A table of shares lists trades (True) or positions (False), or does not show which (None).
         table_kinds = {table.lists_trades for table in statement.tables if table.lists_shares}
@@ -196,14 +196,14 @@ def read(
         refusals = []
         if has_activity:
             try:
-                activity = activity_in(statement, Tickers(known_symbols, mapping))
+                activity = extract_activity(statement, SymbolMatcher(known_symbols, mapping))
             except InputError as error:
                 if not has_positions:
                     raise
                 refusals.append(f"The file's trades would be refused by --fills: {error}")
         if has_positions or not has_activity:
             try:
-                positions = positions_in(statement, Tickers(known_symbols, mapping))
+                positions = extract_positions(statement, SymbolMatcher(known_symbols, mapping))
             except InputError as error:
                 if activity is None:
                     raise

@@ -7,7 +7,7 @@ import pandas as pd
 
 from kalmanbt import InputError
 from kalmanbt.engines.books import Books
-from kalmanbt.feeds import Progress, quiet
+from kalmanbt.feeds import Progress, no_progress
 from kalmanbt.journal._cashbook import STATED, Cashbook, Fill
 from kalmanbt.journal._database import transaction
 from kalmanbt.journal._draft import run_model
@@ -19,11 +19,11 @@ from kalmanbt.journal._quotes import Quotes
 from kalmanbt.journal._schedule import NEAR_BARS, Order, Schedule, build_schedule, schedule_orders
 from kalmanbt.numerics import Bools, Floats
 from kalmanbt.reports import Report
-from kalmanbt.reports.pages import Review, journal_report
-from kalmanbt.research.following import Subject
-from kalmanbt.research.inputs import Estimator, Params, TradeRequest, documented
+from kalmanbt.reports.pages import JournalReview, journal_report
+from kalmanbt.research.following import FollowedBacktest
+from kalmanbt.research.inputs import Estimator, Params, TradeRequest, document_options
 from kalmanbt.settings import COMPILED, AccountSettings, Settings
-from kalmanbt.storage import File, expanded
+from kalmanbt.storage import File, expand_path
 
 
 def _replay_as_ordered(
@@ -109,7 +109,7 @@ def _bars_behind_model(records: Records, model: Model, quotes: Quotes) -> Bools:
     """Mark the bars on which the account lacked a decision, because its evening was missed."""
     evening_bars = np.array([quotes.bars[evening["date"]] for evening in records.evenings])
     fill_delay = 0 if model.account.fill == "close" else 1
-    decision_bars = model.run.turns[:, 0]
+    decision_bars = model.run.directions[:, 0]
     if model.books is not None:  # A `bt.Strategy`'s decisions are known only by their fills.
         decision_bars = decision_bars - fill_delay
 
@@ -212,11 +212,13 @@ def _returns_before_opening(
     legs = [replace(leg, bars=leg.bars.loc[:opened]) for leg in prices.legs]
     legs = [leg for leg in legs if len(leg.bars)]
     try:
-        followed = Subject.of(request, settings, legs, records.opening["sleeves"], progress)
+        followed = FollowedBacktest.of(
+            request, settings, legs, records.opening["sleeves"], progress
+        )
     except InputError:  # There is no history to backtest.
         return np.zeros(0)
 
-    books = followed.backtest.by(COMPILED).books(followed.market, progress)
+    books = followed.backtest.with_engine(COMPILED).books(followed.market, progress)
     growth = books.growth[books.first_bar :]
     growth = growth[growth > 0]
     return growth[length:] / growth[:-length] - 1 if length else np.zeros(0)
@@ -268,7 +270,7 @@ def _adjustments_table(
     return table.sort_values("date", kind="stable", ignore_index=True)
 
 
-@documented
+@document_options
 def report(
     file: File,
     *,
@@ -288,8 +290,8 @@ def report(
         params: Only for a journal that was opened with Python objects among its parameters.
         rule: Only for a journal that was opened with a Python object as its rule.
     """
-    progress = progress or quiet
-    path = expanded(file)
+    progress = progress or no_progress
+    path = expand_path(file)
     with transaction(path, writes=False) as database:
         records = Records.of(database.read_rows())
     last = records.evenings[-1]
@@ -307,14 +309,14 @@ def report(
     # Explain the gap between their returns.
     fills, slippage = _fills_and_slippage(records, cashbook, quotes, model.account)
     ideal = _replay_as_ordered(records, schedule, quotes, model.account, cashbook.split_factors)
-    model_books = model.books or backtest.by(COMPILED).books(market, progress)
+    model_books = model.books or backtest.with_engine(COMPILED).books(market, progress)
     is_behind = _bars_behind_model(records, model, quotes)
     returns = _attribute_gap(cashbook, ideal, model_books, slippage, is_behind, quotes.first)
 
     notes = []
     if code_hash(backtest) != last["code"] or model.decisions_hash(quotes.last) != last["past"]:
         notes.append("The model has changed since the last evening, and is shown as it is now.")
-    review = Review(
+    review = JournalReview(
         name=model.name,
         market=market,
         account=model.account,

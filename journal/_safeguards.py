@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from kalmanbt.feeds import PriceSeries, bad_ticks, lagging_legs
+from kalmanbt.feeds import PriceSeries, bad_tick_warnings, lagging_legs_warning
 from kalmanbt.journal._cashbook import Cashbook
 from kalmanbt.journal._chain import LEAST_VISIBLE_SPLIT, shows_split
 from kalmanbt.journal._facts import Evening, Export
@@ -18,7 +18,7 @@ from kalmanbt.journal._price_history import PriceHistory
 from kalmanbt.journal._quotes import Quotes
 from kalmanbt.numerics import Floats
 from kalmanbt.research.backtests import unrepeatable_note
-from kalmanbt.research.following import Subject
+from kalmanbt.research.following import FollowedBacktest
 
 # A target may be this many times the leverage allowed, since an open position drifts with prices
 # and is not resized until its signal changes.
@@ -30,7 +30,10 @@ _LEAST_EQUITY = 1e-300
 
 
 def price_doubts(
-    followed: Subject, prices: PriceHistory, download: Sequence[PriceSeries], first_new: int
+    followed: FollowedBacktest,
+    prices: PriceHistory,
+    download: Sequence[PriceSeries],
+    first_new: int,
 ) -> Iterator[str]:
     """Doubt the traded symbols' prices if they do not chain, have a bad tick, or end too early.
 
@@ -40,7 +43,7 @@ def price_doubts(
     live = {leg.symbol: leg for leg in followed.live_prices}
     for leg in followed.live_legs:
         yield from prices.doubts.get(market.symbols[leg], ())
-    yield from bad_ticks(market, followed.live_legs, first_new)
+    yield from bad_tick_warnings(market, followed.live_legs, first_new)
 
     # Bars that only some legs have are not stored, so it takes the download to show them.
     for series in download:
@@ -49,7 +52,7 @@ def price_doubts(
             later = series.bars.loc[series.bars.index > stored.index[-1], ["close"]]
             live[series.symbol] = replace(series, bars=pd.concat([stored[["close"]], later]))
     last_seen = market.index[first_new - 1] if market.present is not None and first_new else None
-    if lag := lagging_legs(list(live.values()), last_seen):
+    if lag := lagging_legs_warning(list(live.values()), last_seen):
         yield lag
 
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import pandas as pd
 
-from kalmanbt import InputError, listing
-from kalmanbt.brokers import Tickers, positions_of, read_activity
-from kalmanbt.feeds import span, stamp
+from kalmanbt import InputError, join_names
+from kalmanbt.brokers import SymbolMatcher, read_activity, read_holdings
+from kalmanbt.feeds import format_moment, parse_date_span
 from kalmanbt.journal._facts import DAY_PART, Adjustment, Export, Shares, Trade
 from kalmanbt.journal._quotes import Quotes
 from kalmanbt.reports import shares_text
@@ -20,7 +20,7 @@ _CASH_TOLERANCE = 0.01
 
 
 def _left_alone_note(names: Sequence[str]) -> str:
-    return f"Left alone, since the model does not trade them: {listing(names, 50)}."
+    return f"Left alone, since the model does not trade them: {join_names(names, 50)}."
 
 
 def read_export(
@@ -30,19 +30,19 @@ def read_export(
 
     Return the export, or None if it has nothing from those dates, and notes for the user.
     """
-    activity = read_activity(file, settings, Tickers(quotes.legs, mapping))
+    activity = read_activity(file, settings, SymbolMatcher(quotes.legs, mapping))
     opened = pd.Timestamp(quotes.dates[quotes.first][DAY_PART])
     if settings.end is None:
         end = pd.Timestamp.max
     else:
-        end = span(settings.end, "end")[1].tz_localize(None)
+        end = parse_date_span(settings.end, "end")[1].tz_localize(None)
 
     notes = list(activity.notes)
     if activity.span is None or activity.span[1] < opened or activity.span[0] > end:
         return None, [*notes, f"{file} has nothing from the journal's dates."]
     first, last = activity.span
     if settings.end is None and last > pd.Timestamp.now() + _FURTHEST_AHEAD:
-        raise InputError(f"{file} has a row dated {stamp(last)}, in the future.")
+        raise InputError(f"{file} has a row dated {format_moment(last)}, in the future.")
 
     fills = [fill for fill in activity.fills if opened <= fill.time <= end]
     # What was paid in by the day of opening is the starting cash.
@@ -54,16 +54,16 @@ def read_export(
         notes.append(_left_alone_note(others))
 
     export = Export(
-        first=stamp(max(first, opened)),
-        last=stamp(min(last, end.floor("s"))),
+        first=format_moment(max(first, opened)),
+        last=format_moment(min(last, end.floor("s"))),
         lists_trades=activity.lists_trades,
         fills=[
-            Trade(date=stamp(time), symbol=symbol, shares=shares, price=price, fee=fee)
+            Trade(date=format_moment(time), symbol=symbol, shares=shares, price=price, fee=fee)
             for time, symbol, shares, price, fee in fills
             if symbol in quotes.legs
         ],
         cash=[
-            Adjustment(date=stamp(time), kind=kind, symbol=symbol, amount=amount)
+            Adjustment(date=format_moment(time), kind=kind, symbol=symbol, amount=amount)
             for time, kind, amount, symbol in cash
             if symbol in quotes.legs or (not symbol and kind != "dividend")
         ],
@@ -71,7 +71,7 @@ def read_export(
     return export, notes
 
 
-def read_holdings(
+def read_stated_holdings(
     held: object, quotes: Quotes, settings: DataSettings, mapping: Mapping[str, str]
 ) -> tuple[Shares, float | None, list[str]]:
     """Read the holdings that the user states. Return the shares, the broker's cash, and notes.
@@ -79,11 +79,14 @@ def read_holdings(
     There are shares for every symbol of the model. The cash is None if the holdings do not give it,
     or if they have other symbols too, since it is then not the journal's alone.
     """
-    shares, cash, date, file_notes = positions_of(held, settings, Tickers(quotes.legs, mapping))
+    shares, cash, date, file_notes = read_holdings(
+        held, settings, SymbolMatcher(quotes.legs, mapping)
+    )
     today = quotes.dates[quotes.last][DAY_PART]
-    if date is not None and stamp(date)[DAY_PART] < today:
+    if date is not None and format_moment(date)[DAY_PART] < today:
         raise InputError(
-            f"The holdings are as of {stamp(date)}, before the bar of {today}, so they may lack "
+            f"The holdings are as of {format_moment(date)}, before the bar of {today}, "
+            "so they may lack "
             "the last orders. Export them again."
         )
 
@@ -104,7 +107,7 @@ def difference_notes(
 ) -> Iterator[str]:
     """Tell the user where their broker's shares or cash differ from the journal's."""
     if differences:
-        listed = listing(f"{symbol} {shares:+,.8g}" for symbol, shares in differences.items())
+        listed = join_names(f"{symbol} {shares:+,.8g}" for symbol, shares in differences.items())
         yield (
             f"Your holdings differ from the journal's: {listed}. It takes yours, as if the "
             "difference had been dealt at the close. Give --fills for the real prices."

@@ -8,7 +8,7 @@ from operator import itemgetter
 import numpy as np
 import pandas as pd
 
-from kalmanbt.feeds import REAL_CLOSE, PriceSeries, instants
+from kalmanbt.feeds import REAL_CLOSE, PriceSeries, to_datetime64
 from kalmanbt.journal._facts import Listing, Records
 
 # The column that holds an intraday bar's offset from UTC, in seconds.
@@ -26,7 +26,7 @@ def pack_bars(bars: Mapping[int, pd.DataFrame]) -> tuple[list[str], bytes]:
     tables = (
         np.c_[
             np.full(len(frame), number),
-            instants(frame.index).view(np.int64),
+            to_datetime64(frame.index).view(np.int64),
             frame.reindex(columns=columns).to_numpy(float),
         ]
         for number, frame in bars.items()

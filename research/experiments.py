@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from kalmanbt import AmbiguousSymbol, NetworkError, UnknownSymbol
-from kalmanbt.feeds import Data, Loader, Market, Progress, align, sources_of
+from kalmanbt.feeds import Data, Loader, Market, Progress, align, list_sources
 from kalmanbt.settings import SAMPLE, DataSettings
 
 _YAHOO_TICKERS = {"SP500": "^GSPC", "EURUSD": "EURUSD=X", "VIX": "^VIX"}
@@ -47,14 +47,14 @@ ARTICLE = {
 CHAN = Experiment(("EWC", "EWA"), "2006-04-26", "2012-04-09")
 
 
-class Finder:
+class PriceFinder:
     """Finds each experiment's prices: in the user's data or else on Yahoo, and then in the sample.
 
     Its `notes` say where it had to fall back, and which prices it could not find.
     """
 
     def __init__(self, data: Data, settings: DataSettings, progress: Progress | None) -> None:
-        self._sources = sources_of(data)
+        self._sources = list_sources(data)
         self._settings = settings
         self._loader = Loader(data, settings, progress)
         self._notes: list[str] = []
@@ -76,7 +76,7 @@ class Finder:
         """Load an experiment's prices from `data`, or None unless they reach both its end years."""
         settings = replace(self._settings, start=experiment.start, end=experiment.end)
         try:
-            market = align(self._loader.aimed_at(data, settings).load(experiment.symbols))
+            market = align(self._loader.with_sources(data, settings).load(experiment.symbols))
         except UnknownSymbol:
             return None
         except NetworkError as error:
@@ -95,7 +95,7 @@ class Finder:
         by_source_length = {}
         for source in self._sources:
             if market := self._load(source, experiment):
-                uncut = self._loader.aimed_at(source, self._settings).load(experiment.symbols)
+                uncut = self._loader.with_sources(source, self._settings).load(experiment.symbols)
                 by_source_length[len(uncut[0].bars)] = market
         if not by_source_length:
             return None

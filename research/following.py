@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, Self, cast
 
-from kalmanbt import InputError, listing
-from kalmanbt.feeds import Data, Market, PriceSeries, Progress, require_distinct, sources_of
+from kalmanbt import InputError, join_names
+from kalmanbt.feeds import Data, Market, PriceSeries, Progress, list_sources, require_distinct
 from kalmanbt.research.backtests import (
     Backtest,
     SleeveBacktest,
@@ -17,13 +17,13 @@ from kalmanbt.research.backtests import (
 from kalmanbt.research.inputs import (
     DEFAULT_TREND,
     METHOD_NAMES,
-    Loaded,
+    LoadedPrices,
     TradeRequest,
+    build_settings,
     is_given,
     merge_arguments,
-    settings_of,
 )
-from kalmanbt.research.selection import load_portfolio_legs, override_methods, portfolio_of
+from kalmanbt.research.selection import build_portfolio, load_portfolio_legs, override_methods
 from kalmanbt.research.verdict import unit_warning
 from kalmanbt.settings import SAMPLE, Arguments, EvidenceSettings, Settings
 
@@ -33,7 +33,7 @@ _FOLLOWABLE_COMMANDS = (None, "signal", "compare", "trend", "run", "portfolio")
 IS_PORTFOLIO = "portfolio"
 
 
-def carried_on(stored: Arguments, given: Mapping[str, object]) -> dict[str, object]:
+def arguments_to_follow(stored: Arguments, given: Mapping[str, object]) -> dict[str, object]:
     """Adapt a backtest's saved arguments for following it live, with the `given` ones on top.
 
     Its end date is dropped, so that it reaches the latest bar. So are the options of its verdict
@@ -64,7 +64,7 @@ def carried_on(stored: Arguments, given: Mapping[str, object]) -> dict[str, obje
             values["method"] = override_methods(stored_methods, given["method"])
 
     # With no symbols, `trend` traded the sample's index, where `signal` might trade its pair.
-    sources = sources_of(cast(Data, values.get("data")))
+    sources = list_sources(cast(Data, values.get("data")))
     on_sample = all(isinstance(source, str) and source == SAMPLE for source in sources)
     if stored.command == "trend" and on_sample and "symbols" not in values:
         values |= {"symbols": list(DEFAULT_TREND), "data": SAMPLE}
@@ -87,14 +87,14 @@ def request_and_settings(
     if is_portfolio:
         not_options |= {"trade", "formation", IS_PORTFOLIO}
     options = {name: value for name, value in values.items() if name not in not_options}
-    settings = settings_of("portfolio" if is_portfolio else "signal", options)
+    settings = build_settings("portfolio" if is_portfolio else "signal", options)
 
     has_other_files = settings.data.has_other_files or values.get("holdings") is not None
     data_settings = replace(settings.data, latest=True, has_other_files=has_other_files)
     return request, replace(settings, data=data_settings, evidence=EvidenceSettings("off"))
 
 
-def loaded(
+def load_followed_prices(
     request: TradeRequest, settings: Settings, stored: Arguments | None, progress: Progress | None
 ) -> tuple[list[PriceSeries], list[tuple[str, ...]]]:
     """Load the prices to follow, and return them with the symbols of a portfolio's named sleeves.
@@ -111,7 +111,7 @@ def loaded(
     return legs, []
 
 
-class Subject(NamedTuple):
+class FollowedBacktest(NamedTuple):
     """The backtest that a real account follows, with the market that it runs on.
 
     `legs` are the price series by symbol, before they were lined up. `notes` are for the report.
@@ -136,11 +136,11 @@ class Subject(NamedTuple):
         `sleeves` are the symbols of a portfolio's named sleeves. Several methods are an error.
         """
         by_symbol = {leg.symbol: leg for leg in legs}
-        request = request._replace(symbols=(), data=Loaded(by_symbol), trade=sleeves)
+        request = request._replace(symbols=(), data=LoadedPrices(by_symbol), trade=sleeves)
 
         backtests: Sequence[Backtest]
         if settings.command == "portfolio":
-            portfolio = portfolio_of(request, settings, None, progress)
+            portfolio = build_portfolio(request, settings, None, progress)
             market = portfolio.market
             backtests = portfolio.backtests
             notes = [*portfolio.notes, *unit_warning(backtests)]
@@ -150,13 +150,13 @@ class Subject(NamedTuple):
         if len(backtests) > 1:
             raise InputError(
                 f"An account follows one method or strategy, and there are {len(backtests)}: "
-                f"{listing(backtest.name for backtest in backtests)}. Choose with --method."
+                f"{join_names(backtest.name for backtest in backtests)}. Choose with --method."
             )
 
         backtest = backtests[0]
         if not backtest.compiles:
             # A bt.Strategy sizes its own orders. Whole shares apply only to the position shown.
-            backtest = backtest.on(whole_shares=False)
+            backtest = backtest.with_terms(whole_shares=False)
         return cls(market, backtest, by_symbol, backtest.require(market, traded=1) + notes)
 
     @property
@@ -178,6 +178,6 @@ class Subject(NamedTuple):
 
         The list is empty if the feeds have different frequencies, which need not end together.
         """
-        if len({frequency.name for frequency in self.market.own_frequencies}) > 1:
+        if len({frequency.name for frequency in self.market.leg_frequencies}) > 1:
             return []
         return [self.legs[self.market.symbols[leg]] for leg in self.live_legs]

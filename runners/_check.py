@@ -6,13 +6,13 @@ from typing import Unpack
 
 import backtrader as bt
 
-from kalmanbt.feeds import Data, Progress, quiet
+from kalmanbt.feeds import Data, Progress, no_progress
 from kalmanbt.filters import ModelMethod, find_method, resolve_method
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import check_report
 from kalmanbt.research.backtests import (
     Backtest,
-    backtests_of,
+    build_backtests,
     default_method,
     is_strategy,
     market_for,
@@ -23,13 +23,13 @@ from kalmanbt.research.inputs import (
     Estimator,
     Params,
     Symbol,
+    build_settings,
     load,
     repeatable,
     require_symbols,
-    settings_of,
 )
-from kalmanbt.research.lookahead import look_for_peeks
-from kalmanbt.rules import RULE
+from kalmanbt.research.lookahead import find_lookahead
+from kalmanbt.rules import RULE_ROLE
 from kalmanbt.settings import BACKTRADER, COMPILED, HEDGE_METHODS, TREND_METHODS, Scope, Settings
 from kalmanbt.user_code import NoSuchClass, Spec, UserClass, is_file_spec
 
@@ -56,10 +56,10 @@ def _backtest_to_check(spec: object, legs: int, settings: Settings, params: Para
         hedged = spec in HEDGE_METHODS
     if is_file_spec(spec) and not _has_estimator_or_strategy(spec, hedged):
         with suppress(NoSuchClass):
-            rule = replace(settings.rule, rule=UserClass.of(spec, RULE))
+            rule = replace(settings.rule, rule=UserClass.of(spec, RULE_ROLE))
             settings = replace(settings, rule=rule)
             spec = default_method(legs)
-    return backtests_of([spec], settings, params, hedged=hedged)[0]
+    return build_backtests([spec], settings, params, hedged=hedged)[0]
 
 
 @repeatable
@@ -83,7 +83,7 @@ def check(
         strategy: A `bt.Strategy` or an estimator, a file with one or a rule, or a built-in name.
         *symbols: Names in `data`, paths of files, or pandas objects.
     """
-    settings = settings_of("check", options)
+    settings = build_settings("check", options)
     require_symbols(symbols, data, "check")
     legs = load(symbols, data, settings.data, progress)
     backtest = _backtest_to_check(strategy, len(legs), settings, params)
@@ -92,8 +92,8 @@ def check(
     # The check always runs in Backtrader, so --engine compiled is noted as having no effect.
     unused_options = ["engine"] if backtest.engine == COMPILED else []
     engine_scope = Scope("check", unused_options, reason="it watches the orders in Backtrader")
-    backtest = backtest.by(BACKTRADER)
+    backtest = backtest.with_engine(BACKTRADER)
     notes = backtest.require(market) + option_notes([backtest], settings, params, engine_scope)
 
-    findings = look_for_peeks(backtest, market, settings.search.cuts, progress or quiet)
+    findings = find_lookahead(backtest, market, settings.search.cuts, progress or no_progress)
     return check_report(findings, settings, notes)

@@ -5,19 +5,19 @@ from typing import Unpack
 from kalmanbt.feeds import Data, Progress
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import backtest_report
-from kalmanbt.research.backtests import backtests_of, option_notes
+from kalmanbt.research.backtests import build_backtests, option_notes
 from kalmanbt.research.inputs import (
     DEFAULT_PAIR,
     CompareOptions,
     Methods,
     Params,
     Symbol,
+    build_settings,
     hedged_market,
     load,
     repeatable,
-    settings_of,
 )
-from kalmanbt.research.verdict import compared
+from kalmanbt.research.verdict import compare_and_judge
 from kalmanbt.settings import BOOK_METHODS
 
 
@@ -44,11 +44,11 @@ def compare(
         *symbols: Names in `data`, paths of files, or pandas objects.
             Two make a pair, and three to eight a basket. Default: KO and PEP from the sample.
     """
-    settings = settings_of("compare", options)
-    backtests = backtests_of(methods, settings, params, hedged=True)
+    settings = build_settings("compare", options)
+    backtests = build_backtests(methods, settings, params, hedged=True)
     market = hedged_market(load(symbols, data, settings.data, progress, DEFAULT_PAIR))
 
     title = "Pairs trading" if len(market.symbols) == 2 else "Basket trading"
-    comparison = compared(market, backtests, settings, progress, settings.hedge.train)
+    comparison = compare_and_judge(market, backtests, settings, progress, settings.hedge.train)
     notes = option_notes(backtests, settings, params)
-    return backtest_report(title, [comparison.noting(notes)], settings)
+    return backtest_report(title, [comparison.with_notes(notes)], settings)

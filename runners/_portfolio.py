@@ -19,11 +19,11 @@ from kalmanbt.research.inputs import (
     Symbol,
     TradeRequest,
     Trades,
+    build_settings,
     repeatable,
-    settings_of,
 )
-from kalmanbt.research.selection import portfolio_of
-from kalmanbt.research.verdict import judged, side_by_side
+from kalmanbt.research.selection import build_portfolio
+from kalmanbt.research.verdict import judge_comparisons, run_side_by_side
 
 
 def _with_alpha_and_beta(benchmark: PriceSeries | None, result: Result, market: Market) -> Result:
@@ -76,14 +76,14 @@ def portfolio(
     Args:
         *symbols: What pairs are chosen from. Default: all of `data`, or the sample.
     """
-    settings = settings_of("portfolio", options)
+    settings = build_settings("portfolio", options)
     request = TradeRequest(symbols, data, methods, params, trade, formation)
-    setup = portfolio_of(request, settings, out, progress)
+    setup = build_portfolio(request, settings, out, progress)
     market = setup.market
 
-    run = side_by_side(market, setup.backtests, progress)
+    run = run_side_by_side(market, setup.backtests, progress)
     results = [_with_alpha_and_beta(setup.benchmark, result, market) for result in run.results]
     run = replace(run, results=results)
 
-    [comparison] = judged([run], setup.backtests, settings, progress, setup.reselected)
-    return portfolio_report(comparison.noting(setup.notes), setup.holdings, settings)
+    [comparison] = judge_comparisons([run], setup.backtests, settings, progress, setup.reselected)
+    return portfolio_report(comparison.with_notes(setup.notes), setup.holdings, settings)

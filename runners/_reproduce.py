@@ -6,24 +6,26 @@ from typing import Unpack
 from kalmanbt.analytics import TYPICAL_COST_BPS
 from kalmanbt.feeds import Data, Market, Progress
 from kalmanbt.reports import Comparison, Report
-from kalmanbt.reports.pages import CHANS_TITLE, Chan, reproduce_report
-from kalmanbt.research.backtests import backtests_of, trend_backtests
-from kalmanbt.research.experiments import ARTICLE, BOOK, CHAN, Finder
+from kalmanbt.reports.pages import CHAN_TITLE, ChanExperiment, reproduce_report
+from kalmanbt.research.backtests import build_backtests, trend_backtests
+from kalmanbt.research.experiments import ARTICLE, BOOK, CHAN, PriceFinder
 from kalmanbt.research.inputs import ReproduceOptions, repeatable
-from kalmanbt.research.verdict import compared
+from kalmanbt.research.verdict import compare_and_judge
 from kalmanbt.settings import BANK_START, BOOK_METHODS, SELF_TUNING, Settings
 
 
-def _run_chan(market: Market, settings: Settings, progress: Progress | None) -> Chan:
+def _run_chan(market: Market, settings: Settings, progress: Progress | None) -> ChanExperiment:
     """Run Chan's strategy as published, then with costs, with fills a bar late, and with both."""
     settings = replace(settings, hedge=replace(settings.hedge, train=0))
-    [backtest] = backtests_of("kalman-chan", settings, None, hedged=True)
-    costly = backtest.on(cost_bps=TYPICAL_COST_BPS)
-    late = backtest.on(fill="next-close")
-    costly_and_late = costly.on(fill="next-close")
+    [backtest] = build_backtests("kalman-chan", settings, None, hedged=True)
+    costly = backtest.with_terms(cost_bps=TYPICAL_COST_BPS)
+    late = backtest.with_terms(fill="next-close")
+    costly_and_late = costly.with_terms(fill="next-close")
 
-    published = compared(market, [backtest], settings, progress, training_bars=0)
-    return Chan(published, costly.run(market), late.run(market), costly_and_late.run(market))
+    published = compare_and_judge(market, [backtest], settings, progress, training_bars=0)
+    return ChanExperiment(
+        published, costly.run(market), late.run(market), costly_and_late.run(market)
+    )
 
 
 def _run_self_tuning(
@@ -33,13 +35,13 @@ def _run_self_tuning(
 
     It is judged alone, so that the published methods keep their own verdict.
     """
-    if title == CHANS_TITLE:  # Chan has no training period, so ours starts as soon as it can.
+    if title == CHAN_TITLE:  # Chan has no training period, so ours starts as soon as it can.
         settings = replace(settings, hedge=replace(settings.hedge, train=BANK_START))
     hedged = len(market.symbols) > 1
     hedge_method, trend_method = SELF_TUNING
     method = hedge_method if hedged else trend_method
-    backtests = backtests_of(method, settings, None, hedged=hedged)
-    return compared(market, backtests, settings, progress)
+    backtests = build_backtests(method, settings, None, hedged=hedged)
+    return compare_and_judge(market, backtests, settings, progress)
 
 
 @repeatable
@@ -56,14 +58,14 @@ def reproduce(
         print(reproduce(offline=True))
     """
     settings = Settings.of("reproduce", options)
-    finder = Finder(data, settings.data, progress)
+    finder = PriceFinder(data, settings.data, progress)
 
     # The book's pairs, each with its published returns.
-    hedges = backtests_of(BOOK_METHODS, settings, None, hedged=True)
+    hedges = build_backtests(BOOK_METHODS, settings, None, hedged=True)
     pairs = []
     for experiment, published in BOOK.items():
         if market := finder.find(experiment):
-            comparison = compared(market, hedges, settings, progress, settings.hedge.train)
+            comparison = compare_and_judge(market, hedges, settings, progress, settings.hedge.train)
             pairs.append((comparison, published))
 
     chan = None
@@ -74,12 +76,12 @@ def reproduce(
     for title, experiment in ARTICLE.items():
         if market := finder.find(experiment):
             backtests = trend_backtests("adaptive", settings)
-            trends[title] = compared(market, backtests, settings, progress)
+            trends[title] = compare_and_judge(market, backtests, settings, progress)
 
     # The self-tuning filter runs on every market that was found.
     markets = {comparison.market.name: comparison.market for comparison, _ in pairs}
     if chan:
-        markets[CHANS_TITLE] = chan.published.market
+        markets[CHAN_TITLE] = chan.published.market
     markets |= {title: comparison.market for title, comparison in trends.items()}
     self_tuned = {
         title: _run_self_tuning(market, title, settings, progress)

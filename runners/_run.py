@@ -12,12 +12,12 @@ from kalmanbt.research.inputs import (
     Params,
     RunOptions,
     Symbol,
+    build_settings,
     load,
     repeatable,
     require_symbols,
-    settings_of,
 )
-from kalmanbt.research.verdict import compared
+from kalmanbt.research.verdict import compare_and_judge
 from kalmanbt.settings import check_options
 from kalmanbt.user_code import Spec
 
@@ -43,11 +43,11 @@ def run(
         strategy: A `bt.Strategy` class, "FILE.py" or "FILE.py:Class".
         *symbols: Its feeds, in order: names in `data`, paths of files, or pandas objects.
     """
-    settings = settings_of("run", options)
+    settings = build_settings("run", options)
     require_symbols(symbols, data, "run")
     backtest = strategy_backtest(strategy, settings, params)
     market = market_for(load(symbols, data, settings.data, progress), [backtest], settings)
 
-    comparison = compared(market, [backtest], settings, progress)
+    comparison = compare_and_judge(market, [backtest], settings, progress)
     notes = check_options(settings.running.chosen, backtest.scopes())
-    return backtest_report(backtest.name, [comparison.noting(notes)], settings)
+    return backtest_report(backtest.name, [comparison.with_notes(notes)], settings)

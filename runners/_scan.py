@@ -12,34 +12,34 @@ from kalmanbt.feeds import (
     Data,
     PriceSeries,
     Progress,
-    by_period,
-    calendar_of,
     infer_frequency,
-    instants,
-    on_clock_of,
-    quiet,
-    span,
+    match_timezone,
+    no_progress,
+    parse_date_span,
+    relabel_by_period,
+    to_datetime64,
+    union_calendar,
 )
 from kalmanbt.jobs import Job, digest
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import Scan, scan_report
-from kalmanbt.research.backtests import SleeveBacktest, backtests_of, option_notes
+from kalmanbt.research.backtests import SleeveBacktest, build_backtests, option_notes
 from kalmanbt.research.inputs import (
     Estimator,
     Folder,
     Params,
     ScanOptions,
     Symbol,
+    build_settings,
     load,
     repeatable,
-    settings_of,
 )
 from kalmanbt.research.search import MOST_RUNS
 from kalmanbt.research.selection import (
-    PAIRS_A_BLOCK,
+    PAIRS_PER_BLOCK,
     formation_bars,
+    scan_pairs,
     shortlist_of,
-    test_all,
     trade_shortlist,
 )
 from kalmanbt.research.verdict import unit_warning
@@ -49,7 +49,7 @@ def _trading_dates(after_formation: pd.DatetimeIndex, trade_from: str | None) ->
     """Keep those of the dates after the formation period that are not before any --trade-from."""
     if not trade_from:
         return after_formation
-    start = on_clock_of(span(trade_from, "trade_from")[0], after_formation)
+    start = match_timezone(parse_date_span(trade_from, "trade_from")[0], after_formation)
     dates = after_formation[after_formation >= start]
     if len(dates) < 2:
         raise InputError(f"--trade-from {trade_from} leaves no bars to trade.")
@@ -58,7 +58,9 @@ def _trading_dates(after_formation: pd.DatetimeIndex, trade_from: str | None) ->
 
 def _prices_hash(legs: Sequence[PriceSeries]) -> str:
     """Hash every symbol's name, dates and prices."""
-    return digest([(leg.symbol, instants(leg.bars.index), leg.bars.to_numpy()) for leg in legs])
+    return digest(
+        [(leg.symbol, to_datetime64(leg.bars.index), leg.bars.to_numpy()) for leg in legs]
+    )
 
 
 @repeatable
@@ -85,19 +87,19 @@ def scan(
         *symbols: Names in `data`, paths of files, or pandas objects.
             Default: all of `data`, or the sample.
     """
-    settings = settings_of("scan", options)
-    backtest, *others = backtests_of(method, settings, params, hedged=True)
+    settings = build_settings("scan", options)
+    backtest, *others = build_backtests(method, settings, params, hedged=True)
     if others or not isinstance(backtest, SleeveBacktest):
         raise InputError("scan trades with one hedge method. Give one, such as kalman.")
     backtest.sleeves[0].rule.check(levels=True)
 
-    legs = by_period(load(symbols, data, settings.data, progress))
+    legs = relabel_by_period(load(symbols, data, settings.data, progress))
     count = math.comb(len(legs), 2)
     if count > MOST_RUNS:
         raise InputError(f"That is {count:,} pairs; the limit is {MOST_RUNS:,}. Use fewer symbols.")
 
     # Divide the dates into those for testing and those for trading.
-    calendar = calendar_of(legs)
+    calendar = union_calendar(legs)
     formation_length = formation_bars(calendar, formation)
     bars_a_year = infer_frequency(calendar).bars_a_year
     formation_dates = calendar[:formation_length]
@@ -107,12 +109,12 @@ def scan(
     data_hash = _prices_hash(legs)
     settings_hash = digest([formation_length, settings.search, backtest.identity])
     identity = {"data": data_hash, "settings": settings_hash}
-    job = Job(settings.job, out, identity, PAIRS_A_BLOCK, progress)
-    pairs, left_out_notes = test_all(legs, formation_dates, settings.search, job)
+    job = Job(settings.job, out, identity, PAIRS_PER_BLOCK, progress)
+    pairs, left_out_notes = scan_pairs(legs, formation_dates, settings.search, job)
 
     shortlist = shortlist_of(pairs, settings.search.top)
     traded = trade_shortlist(
-        backtest, shortlist, legs, trading_dates, bars_a_year, settings, progress or quiet
+        backtest, shortlist, legs, trading_dates, bars_a_year, settings, progress or no_progress
     )
 
     notes = [*traded.notes, *left_out_notes]

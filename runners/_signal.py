@@ -3,27 +3,45 @@
 from typing import Unpack, cast
 
 from kalmanbt import InputError
-from kalmanbt.brokers import Held, SymbolMap, Tickers, positions_of, symbol_map
+from kalmanbt.brokers import (
+    HoldingsSource,
+    SymbolMap,
+    SymbolMatcher,
+    parse_symbol_map,
+    read_holdings,
+)
 from kalmanbt.engines import Result
 from kalmanbt.engines.books import Books
-from kalmanbt.feeds import Data, Progress, bad_ticks, lagging_legs, quiet, timing_of
+from kalmanbt.feeds import (
+    Data,
+    Progress,
+    bad_tick_warnings,
+    check_last_bar_timing,
+    lagging_legs_warning,
+    no_progress,
+)
 from kalmanbt.reports import Report
-from kalmanbt.reports.pages import Followed, signal_report
+from kalmanbt.reports.pages import LiveBacktest, signal_report
 from kalmanbt.research.backtests import open_ended_books, repeats_itself, unrepeatable_note
-from kalmanbt.research.following import Subject, carried_on, loaded, request_and_settings
+from kalmanbt.research.following import (
+    FollowedBacktest,
+    arguments_to_follow,
+    load_followed_prices,
+    request_and_settings,
+)
 from kalmanbt.research.inputs import (
     Estimator,
     Params,
     SignalOptions,
     Symbol,
-    documented,
+    arguments_to_save,
+    document_options,
     drift_notes,
-    remembered,
 )
 from kalmanbt.settings import Arguments, Settings
 
 
-def _run_backtest(followed: Subject, progress: Progress) -> tuple[Books, Result, bool]:
+def _run_backtest(followed: FollowedBacktest, progress: Progress) -> tuple[Books, Result, bool]:
     """Run the backtest to its last bar.
 
     Return its books, its result, and whether a second run of any user's code gave the same.
@@ -40,32 +58,34 @@ def _run_backtest(followed: Subject, progress: Progress) -> tuple[Books, Result,
     return books, result, is_repeatable
 
 
-def _run_and_check(followed: Subject, settings: Settings, progress: Progress) -> Followed:
+def _run_and_check(
+    followed: FollowedBacktest, settings: Settings, progress: Progress
+) -> LiveBacktest:
     """Run the backtest, and gather the reasons to doubt the orders of its last bar."""
     market = followed.market
-    timing = timing_of(market, followed.live_prices, settings.data, until_end=False)
+    timing = check_last_bar_timing(market, followed.live_prices, settings.data, until_end=False)
     if timing.future and settings.data.end is None:
         raise InputError(f"{timing.future} Correct its date, or give --end.")
     books, result, is_repeatable = _run_backtest(followed, progress)
 
-    lag = lagging_legs(followed.live_prices)
+    lag = lagging_legs_warning(followed.live_prices)
     doubts = [doubt for doubt in (timing.future, timing.unfinished, lag) if doubt]
-    doubts += bad_ticks(market, followed.live_legs, len(market) - 1)
+    doubts += bad_tick_warnings(market, followed.live_legs, len(market) - 1)
     if not is_repeatable:
         doubts.append(unrepeatable_note(followed.backtest))
 
     # Where legs share their dates, one that lags holds them all back on an earlier bar.
     is_repeat = bool(lag) and market.present is None
-    return Followed(market, result, books, followed.notes, timing, doubts, is_repeat)
+    return LiveBacktest(market, result, books, followed.notes, timing, doubts, is_repeat)
 
 
-@documented
+@document_options
 def signal(
     *symbols: Symbol,
     data: Data = None,
     method: Estimator | None = None,
     params: Params = None,
-    holdings: Held = None,
+    holdings: HoldingsSource = None,
     map: SymbolMap = None,
     progress: Progress | None = None,
     **options: Unpack[SignalOptions],
@@ -86,29 +106,33 @@ def signal(
     """
     values: dict[str, object] = {"symbols": symbols, "data": data, "method": method}
     values |= {"params": params, "holdings": holdings, **options}
-    values["map"] = [f"{theirs}={ours}" for theirs, ours in symbol_map(map).items()]
+    values["map"] = [f"{theirs}={ours}" for theirs, ours in parse_symbol_map(map).items()]
     config = values.pop("config", None)
     stored = None
     if config is not None:
         stored = Arguments.read(str(config))
-        values = carried_on(stored, values)
+        values = arguments_to_follow(stored, values)
 
     request, settings = request_and_settings(values, stored)
-    legs, sleeves = loaded(request, settings, stored, progress)
-    followed = Subject.of(request, settings, legs, sleeves, progress)
+    legs, sleeves = load_followed_prices(request, settings, stored, progress)
+    followed = FollowedBacktest.of(request, settings, legs, sleeves, progress)
 
     # The holdings and the map of symbols may each come from the stored settings.
-    tickers = Tickers(followed.market.symbols, symbol_map(cast(SymbolMap, values.get("map"))))
+    tickers = SymbolMatcher(
+        followed.market.symbols, parse_symbol_map(cast(SymbolMap, values.get("map")))
+    )
     held = values.get("holdings") if holdings is None else holdings
     shares = None
     if held is not None:
-        shares, _, _, notes = positions_of(held, settings.data, tickers)
+        shares, _, _, notes = read_holdings(held, settings.data, tickers)
         followed.notes[:0] = notes
     elif values.get("map"):
         followed.notes.append("--map has no effect without --holdings.")
 
-    report = signal_report(_run_and_check(followed, settings, progress or quiet), shares, settings)
-    report._arguments = remembered("signal", values)
+    report = signal_report(
+        _run_and_check(followed, settings, progress or no_progress), shares, settings
+    )
+    report._arguments = arguments_to_save("signal", values)
     if stored is not None:  # Prices are meant to have moved on since, so they are not compared.
         report.notes[:0] = drift_notes(stored, report, is_overridden=True, with_prices=False)
     return report

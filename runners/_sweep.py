@@ -12,11 +12,11 @@ from kalmanbt.research.inputs import (
     SweepOptions,
     Symbol,
     TradeRequest,
+    build_settings,
     repeatable,
-    settings_of,
 )
-from kalmanbt.research.search import GridSpec, Search, rank
-from kalmanbt.research.verdict import in_other_units, judged_sweep, unit_notes
+from kalmanbt.research.search import GridSpec, Search, run_sweep
+from kalmanbt.research.verdict import judge_sweep, returns_in_other_units, unit_notes
 
 
 @repeatable
@@ -43,12 +43,12 @@ def sweep(
         *symbols: Names in `data`, paths of files, or pandas objects.
             Default: KO and PEP from the sample.
     """
-    settings = settings_of("sweep", options)
+    settings = build_settings("sweep", options)
     request = TradeRequest(symbols, data, methods, params)
     search = Search.of(request, grid, settings, out, progress)
-    ranking, winner = rank(search)
+    ranking, winner = run_sweep(search)
 
-    returns_in_other_units = in_other_units([winner], search.market)
-    notes = unit_notes([ranking.winner], returns_in_other_units, search.market) + search.notes
-    comparison = judged_sweep(search, ranking, winner).noting(notes)
-    return sweep_report(ranking, comparison, search.described(), settings)
+    rescaled_returns = returns_in_other_units([winner], search.market)
+    notes = unit_notes([ranking.winner], rescaled_returns, search.market) + search.notes
+    comparison = judge_sweep(search, ranking, winner).with_notes(notes)
+    return sweep_report(ranking, comparison, search.describe_axes(), settings)

@@ -2,7 +2,7 @@
 
 from typing import Unpack
 
-from kalmanbt import InputError, listing
+from kalmanbt import InputError, join_names
 from kalmanbt.feeds import Data, Progress, align, require_distinct
 from kalmanbt.reports import Report
 from kalmanbt.reports.pages import backtest_report
@@ -13,11 +13,11 @@ from kalmanbt.research.inputs import (
     Params,
     Symbol,
     TrendOptions,
+    build_settings,
     load,
     repeatable,
-    settings_of,
 )
-from kalmanbt.research.verdict import judged, side_by_side
+from kalmanbt.research.verdict import judge_comparisons, run_side_by_side
 
 # If the data has more symbols than this, the user must name those to follow.
 _MOST_UNNAMED = 12
@@ -44,15 +44,15 @@ def trend(
         *symbols: Names in `data`, paths of files, or pandas objects.
             Default: SP500 from the sample.
     """
-    settings = settings_of("trend", options)
+    settings = build_settings("trend", options)
     backtests = trend_backtests(filter, settings, params)
     legs = load(symbols, data, settings.data, progress, DEFAULT_TREND)
     if not symbols and len(legs) > _MOST_UNNAMED:
-        available = listing(leg.symbol for leg in legs)
+        available = join_names(leg.symbol for leg in legs)
         raise InputError(f"Name the symbols to follow. The data has: {available}.")
     require_distinct(legs)
 
-    runs = [side_by_side(align([leg]), backtests, progress) for leg in legs]
-    comparisons = judged(runs, backtests, settings, progress)
-    comparisons[-1] = comparisons[-1].noting(option_notes(backtests, settings, params))
+    runs = [run_side_by_side(align([leg]), backtests, progress) for leg in legs]
+    comparisons = judge_comparisons(runs, backtests, settings, progress)
+    comparisons[-1] = comparisons[-1].with_notes(option_notes(backtests, settings, params))
     return backtest_report("Trend following", comparisons, settings)

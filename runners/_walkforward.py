@@ -12,11 +12,11 @@ from kalmanbt.research.inputs import (
     Symbol,
     TradeRequest,
     WalkforwardOptions,
+    build_settings,
     repeatable,
-    settings_of,
 )
-from kalmanbt.research.search import GridSpec, Search, walk
-from kalmanbt.research.verdict import judged_walk, unit_warning
+from kalmanbt.research.search import GridSpec, Search, run_walk_forward
+from kalmanbt.research.verdict import judge_walk_forward, unit_warning
 
 
 @repeatable
@@ -43,12 +43,12 @@ def walkforward(
         *symbols: Names in `data`, paths of files, or pandas objects.
             Default: KO and PEP from the sample.
     """
-    settings = settings_of("walkforward", options)
+    settings = build_settings("walkforward", options)
     request = TradeRequest(symbols, data, methods, params)
     search = Search.of(request, grid, settings, out, progress)
-    outcome = walk(search)
+    outcome = run_walk_forward(search)
 
-    comparison = judged_walk(search, outcome)
-    comparison = comparison.noting(unit_warning(search.backtests) + search.notes)
+    comparison = judge_walk_forward(search, outcome)
+    comparison = comparison.with_notes(unit_warning(search.backtests) + search.notes)
     runs = sum(search.sizes)
-    return walkforward_report(comparison, outcome.folds, runs, search.described(), settings)
+    return walkforward_report(comparison, outcome.folds, runs, search.describe_axes(), settings)

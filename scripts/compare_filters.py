@@ -74,7 +74,7 @@ def measured(histories: Iterable[pd.DataFrame], methods: Sequence[str]) -> pd.Da
         request = TradeRequest(data=prices, methods=methods)
         try:
             market, backtests = market_and_backtests(request, Settings.of("sweep", terms), None)
-            results = [backtest.by("compiled").run(market) for backtest in backtests]
+            results = [backtest.with_engine("compiled").run(market) for backtest in backtests]
         except InputError as error:
             print(f"Left out {'/'.join(prices)}: {error}")
             continue

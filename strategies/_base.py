@@ -3,7 +3,7 @@
 import backtrader as bt
 
 from kalmanbt.indicators import Params
-from kalmanbt.settings import ARGUMENTS, OPTIONS, document
+from kalmanbt.settings import ARGUMENTS, OPTIONS, add_args_to_docstring
 from kalmanbt.strategies._old_subclasses import KeepsOldSubclassesWorking
 from kalmanbt.strategies._trader import Trader
 
@@ -43,4 +43,4 @@ def document_strategy(strategy: type[bt.Strategy]) -> None:
     """Add to a strategy's docstring the help of each parameter that it does not yet describe."""
     docstring = strategy.__doc__ or ""
     with_help = [name for name in strategy.params._getkeys() if name in OPTIONS | ARGUMENTS]
-    document(strategy, [name for name in with_help if f" {name}: " not in docstring])
+    add_args_to_docstring(strategy, [name for name in with_help if f" {name}: " not in docstring])

@@ -12,10 +12,10 @@ import backtrader as bt
 
 from kalmanbt import InputError
 from kalmanbt.engines.books import Recording
-from kalmanbt.feeds import span
-from kalmanbt.rules import RULE
-from kalmanbt.settings import BUILT_IN_RULES, checked
-from kalmanbt.user_code import UserClass, attributes_used, is_users, mentioned
+from kalmanbt.feeds import parse_date_span
+from kalmanbt.rules import RULE_ROLE
+from kalmanbt.settings import BUILT_IN_RULES, check_option
+from kalmanbt.user_code import UserClass, attributes_used, is_user_defined, names_used_by
 
 _SIZING = ("leverage", "vol_target", "bars_a_year", "trade_from")
 # The parameters that each class gained after its first release. A subclass that is older than one
@@ -82,7 +82,7 @@ def subclass_recording(strategy: bt.Strategy) -> Recording | None:
 
     A method of that name which does not is the user's own, and is not called.
     """
-    users_classes = filter(is_users, type(strategy).__mro__)
+    users_classes = filter(is_user_defined, type(strategy).__mro__)
     overrides = [vars(each).get("recorded") for each in users_classes]
     methods = [inspect.unwrap(each) for each in overrides if inspect.isfunction(each)]
     if not any("recorded" in method.__code__.co_names for method in methods):
@@ -103,11 +103,11 @@ def _takes_no_argument(method: Callable[..., object]) -> bool:
 
 def our_base(subclass: type[bt.Strategy]) -> type[bt.Strategy]:
     """Return the nearest of kalmanbt's own classes that a strategy class derives from."""
-    return next(base for base in subclass.__mro__ if not is_users(base))
+    return next(base for base in subclass.__mro__ if not is_user_defined(base))
 
 
 def _added_params(subclass: type[bt.Strategy]) -> set[str]:
-    ours = (base for base in subclass.__mro__ if not is_users(base))
+    ours = (base for base in subclass.__mro__ if not is_user_defined(base))
     return {name for base in ours for name in ADDED_PARAMS.get(base.__name__, ())}
 
 
@@ -125,13 +125,13 @@ def users_own_params(
     that we accept, or the subclass sizes or places orders itself. To declare one and merely log it
     only sets ours. `values` are those given for this run.
     """
-    users_classes = [base for base in subclass.__mro__ if is_users(base)]
+    users_classes = [base for base in subclass.__mro__ if is_user_defined(base)]
     added = _added_params(subclass)
     declared = {name for name in added for base in users_classes if _declares(base, name)}
     theirs = set()
     if declared:
-        read_by_sizers = declared & mentioned(_sizers_beside(subclass))
-        read = (declared & mentioned(users_classes)) | read_by_sizers
+        read_by_sizers = declared & names_used_by(_sizers_beside(subclass))
+        read = (declared & names_used_by(users_classes)) | read_by_sizers
         defaults = dict(subclass.params._getitems())
         given = defaults | dict(values)
         accepted = {name for name in read if _accepts(name, defaults) and _accepts(name, given)}
@@ -175,11 +175,11 @@ def _accepts(name: str, params: Mapping[str, object]) -> bool:
         return isinstance(value, Mapping) and (has_own_rule or not value)
     try:
         if name == "trade_from":
-            span(str(value), name)
+            parse_date_span(str(value), name)
         elif name == "rule" and not isinstance(value, str):
-            UserClass.of(value, RULE)
+            UserClass.of(value, RULE_ROLE)
         else:
-            checked(name, value)
+            check_option(name, value)
     except InputError:
         return False
     return True

@@ -8,12 +8,12 @@ import backtrader as bt
 import numpy as np
 
 from kalmanbt import InputError, reject_unknown
-from kalmanbt.account import stake_of
+from kalmanbt.account import position_stake
 from kalmanbt.engines import Sleeve, failure_note, gap_note
 from kalmanbt.engines.books import Recording, SleeveOrders
 from kalmanbt.engines.event import ArrayFeed
 from kalmanbt.numerics import PerLeg
-from kalmanbt.rules import own_equity
+from kalmanbt.rules import sleeve_equity
 from kalmanbt.settings import PAIRS, TREND, Settings
 from kalmanbt.strategies._running_sleeve import RunningSleeve
 from kalmanbt.strategies._trader import Trader
@@ -97,7 +97,7 @@ class PortfolioTrader(Trader):
         if self._last_equity > 0:
             account = sum(profits), self._equity, self._last_equity, self._slots
             for running, profit in zip(self.active, profits, strict=True):
-                running.equity = own_equity(running.equity, profit, *account)
+                running.equity = sleeve_equity(running.equity, profit, *account)
 
     def decide(self, running: RunningSleeve) -> bool:
         """Set a sleeve's signal for this bar, and return whether it is to be sized afresh.
@@ -130,7 +130,7 @@ class PortfolioTrader(Trader):
         weights = running.weights
         if signal:
             equity = self._equity / self._slots
-            stake = stake_of(self.sizing, signal, equity, weights, running.recent_closes)
+            stake = position_stake(self.sizing, signal, equity, weights, running.recent_closes)
             self._set_shares(running, self.shares_for(signal, stake, weights, running.marks))
         else:
             self._set_shares(running, (0.0,) * len(weights))

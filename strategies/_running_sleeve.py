@@ -92,7 +92,7 @@ class RunningSleeve:
             self._scorer = Scorer(self.sleeve, closes[:, :-1])
             lines, scores, weights = self._scorer.run(closes)
             self.notes += self._scorer.notes
-            self._rule = self._scorer.rule()
+            self._rule = self._scorer.start_rule()
             self.is_ready = True
             if len(self.feeds) == 1:
                 # A crossover has to know on which side the price was before trading begins.
@@ -110,7 +110,7 @@ class RunningSleeve:
         old_signal = self.signal
         if not self._has_all_prices:
             if self.has_lost_leg and self._scorer is not None:
-                self._rule = self._scorer.rule()
+                self._rule = self._scorer.start_rule()
                 self.signal = 0.0
             return self.signal != old_signal
 

@@ -7,7 +7,7 @@ from bar to bar is in the strategy's trader, `strategy._kalmanbt`.
 import backtrader as bt
 import numpy as np
 
-from kalmanbt.account import VOLATILITY_BARS, stake_of, target_shares
+from kalmanbt.account import VOLATILITY_BARS, position_stake, target_shares
 from kalmanbt.numerics import Floats, PerLeg
 from kalmanbt.strategies._trader import Feeds, Trader
 
@@ -106,7 +106,7 @@ def rebalance(strategy: bt.Strategy, signal: float, weights: PerLeg) -> None:
         return
 
     closes = tuple([feed.close[0] for feed in legs])
-    stake = stake_of(trader.sizing, signal, trader.equity, weights, trader.recent_closes)
+    stake = position_stake(trader.sizing, signal, trader.equity, weights, trader.recent_closes)
     if not trader.broker_lends:
         wanted = target_shares(stake, weights, closes, False)
         stake *= trader.affordable_part(legs, wanted, trader.equity)

@@ -10,7 +10,7 @@ from kalmanbt.account import Sizing, order_sizes, target_shares
 from kalmanbt.engines import NO_WHOLE_SHARE
 from kalmanbt.engines.books import Recording
 from kalmanbt.engines.event import AccountBroker
-from kalmanbt.feeds import Market, span
+from kalmanbt.feeds import Market, parse_date_span
 from kalmanbt.numerics import PerLeg
 from kalmanbt.settings import SIZING, AccountSettings
 from kalmanbt.strategies._old_subclasses import our_base, subclass_recording, users_own_params
@@ -68,7 +68,7 @@ class Trader:
         if isinstance(self.broker, AccountBroker) and self.broker.starting_bar:
             time = float(self.broker.market.clock[self.broker.starting_bar])
         if self.params["trade_from"] is not None:
-            moment, _ = span(str(self.params["trade_from"]), "trade_from")
+            moment, _ = parse_date_span(str(self.params["trade_from"]), "trade_from")
             time = max(time, bt.date2num(moment.to_pydatetime()))
         return time
 

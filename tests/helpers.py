@@ -12,8 +12,8 @@ from typer.testing import CliRunner
 
 from kalmanbt.engines._runs import Runs
 from kalmanbt.research.backtests._resolve import market_and_backtests
-from kalmanbt.research.inputs._request import TradeRequest, settings_of
-from kalmanbt.research.search._grid import grids_of
+from kalmanbt.research.inputs._request import TradeRequest, build_settings
+from kalmanbt.research.search._grid import build_grids
 from kalmanbt.runners import compare, prices, trend
 from kalmanbt.runners.cli._app import app
 
@@ -67,7 +67,7 @@ def make_universe(seed=0, bars=300):
 
 def assert_engines_agree(market, backtest, grid, runs, since=0):
     """The compiled engine's metrics, having compared the given runs with Backtrader."""
-    [grid] = grids_of(grid, [backtest])
+    [grid] = build_grids(grid, [backtest])
     marks = np.array([len(market) // 2, len(market) - 1])
     batch = grid.evaluate(market, 0, len(grid), marks, since)
     for run in np.array(runs) % len(grid):
@@ -125,7 +125,7 @@ def trend_run(data, method="adaptive", **options):
 
 
 def market_and_backtest(data, method, params=None, **options):
-    settings = settings_of("sweep", options)
+    settings = build_settings("sweep", options)
     market, [backtest] = market_and_backtests(
         TradeRequest([], data, method, params), settings, None
     )

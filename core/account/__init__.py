@@ -3,10 +3,10 @@
 from kalmanbt.account._fees import borrow_fee, interest
 from kalmanbt.account._financing import (
     Rates,
+    account_sizing,
     booking_bars,
     rate_notes,
     riskless_returns,
-    sizing_of,
     starting_bar,
     years_between,
 )
@@ -16,8 +16,8 @@ from kalmanbt.account._sizing import (
     allocate_moments,
     order_sizes,
     position_size,
+    position_stake,
     recent_moments,
     size_for_volatility,
-    stake_of,
     target_shares,
 )

@@ -7,7 +7,7 @@ import numpy as np
 
 from kalmanbt import InputError
 from kalmanbt.account._sizing import Sizing
-from kalmanbt.feeds import Market, on_clock_of, span, stamp
+from kalmanbt.feeds import Market, format_moment, match_timezone, parse_date_span
 from kalmanbt.numerics import Floats, Ints
 from kalmanbt.settings import BPS, AccountSettings
 
@@ -85,7 +85,7 @@ def rate_notes(account: AccountSettings, market: Market, first_bar: int) -> Iter
         yield "the --cash-rate file is read as percent, though its rates look like fractions."
 
 
-def sizing_of(account: AccountSettings, market: Market) -> Sizing:
+def account_sizing(account: AccountSettings, market: Market) -> Sizing:
     """Return the account's leverage, and its volatility target for one of this market's bars."""
     return Sizing.of(account.leverage, account.vol_target, market.nominal_bars_a_year)
 
@@ -95,7 +95,7 @@ def starting_bar(account: AccountSettings, market: Market) -> int:
     if account.trade_from is None:
         return 0
 
-    start = on_clock_of(span(account.trade_from, "trade_from")[0], market.index)
+    start = match_timezone(parse_date_span(account.trade_from, "trade_from")[0], market.index)
     times = market.index
     if start == start.normalize() and market.utc_offsets is not None:
         # A plain date means that date on the market's own clock.
@@ -104,7 +104,8 @@ def starting_bar(account: AccountSettings, market: Market) -> int:
     has_started = times >= start
     if not has_started.any():
         raise InputError(
-            f"--trade-from {account.trade_from} is after the last bar, {stamp(market.index[-1])}."
+            f"--trade-from {account.trade_from} is after the last bar, "
+            f"{format_moment(market.index[-1])}."
         )
     return int(has_started.argmax())
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt.numerics import Floats, PerLeg, formula, kernel, replaced
+from kalmanbt.numerics import Floats, PerLeg, formula, kernel, replace_item
 
 # How many recent returns measure a position's volatility.
 VOLATILITY_BARS = 63
@@ -29,10 +29,10 @@ def target_shares(stake: float, weights: PerLeg, closes: PerLeg, whole: bool) ->
         if whole:
             size = np.trunc(size * _ROUNDING_NUDGE)
             lacks_a_leg |= (size == 0) & (weights[leg] != 0)
-        shares = replaced(shares, leg, size)
+        shares = replace_item(shares, leg, size)
 
     for leg in range(len(weights)):
-        shares = replaced(shares, leg, 0.0 if lacks_a_leg else shares[leg])
+        shares = replace_item(shares, leg, 0.0 if lacks_a_leg else shares[leg])
     return shares
 
 
@@ -86,7 +86,9 @@ def recent_moments(like: PerLeg, closes: Floats, first: int, bar: int, out: Floa
     for earlier in range(start, bar):
         returns = like
         for leg in range(legs):
-            returns = replaced(returns, leg, closes[leg, earlier + 1] / closes[leg, earlier] - 1)
+            returns = replace_item(
+                returns, leg, closes[leg, earlier + 1] / closes[leg, earlier] - 1
+            )
         for i in range(legs):
             out[legs, i] += returns[i]
             for j in range(i + 1):
@@ -129,7 +131,7 @@ def position_size(
     return size_for_volatility(sizing, weights, moments, count)
 
 
-def stake_of(
+def position_stake(
     sizing: Sizing, signal: float, equity: float, weights: PerLeg, closes: Callable[[], Floats]
 ) -> float:
     """Return the signed value of a sleeve's position: signal x equity x size.

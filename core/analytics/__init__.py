@@ -4,14 +4,14 @@ What is here may use the whole sample, so no strategy should import it.
 """
 
 from kalmanbt.analytics._cointegration import (
-    FEWEST_BARS,
+    FEWEST_COINTEGRATION_BARS,
     PairTests,
     cointegration_tests,
     engle_granger,
-    johansen,
+    johansen_summary,
     numbered_pairs,
 )
-from kalmanbt.analytics._data_faults import Fault, Together, misalignments, repairs
+from kalmanbt.analytics._data_faults import Fault, LegGroup, find_misalignments, find_repairs
 from kalmanbt.analytics._diagnostics import (
     autocorrelation,
     half_life,
@@ -23,13 +23,13 @@ from kalmanbt.analytics._diagnostics import (
 )
 from kalmanbt.analytics._metrics import (
     alpha_and_beta,
-    annualised,
     drawdown,
     drawdown_spells,
     equity_metrics,
     period_returns,
     rolling_sharpe,
     sharpe,
+    sharpe_and_volatility,
     simple_returns,
     years_spanned,
 )
@@ -45,22 +45,22 @@ from kalmanbt.analytics._pair_products import pair_correlations, pair_products
 from kalmanbt.analytics._significance import (
     RESAMPLES,
     NullHistories,
-    best_of_p_value,
     bootstrap_sharpes,
-    interval,
+    confidence_interval,
     late_shares,
     luck_p_value,
+    reality_check_p_value,
     stale_notes,
 )
 from kalmanbt.analytics._smoother import smooth
 from kalmanbt.analytics._verdict import (
     FEWEST_TRADED_BARS,
-    LEVEL,
+    SIGNIFICANCE_LEVEL,
     TYPICAL_COST_BPS,
-    Best,
+    BestRun,
     Edge,
     is_too_narrow,
-    merit,
+    ranking_score,
     spread_width_bps,
     tradable_cost,
     tradable_terms,

@@ -21,11 +21,11 @@ from kalmanbt.analytics._dickey_fuller import (
 )
 from kalmanbt.analytics._p_values import TRACE_AT_5_PERCENT, largest_p_value
 from kalmanbt.analytics._pair_products import sums_by_products
-from kalmanbt.filters import fit_line, johansen_of, persistence
+from kalmanbt.filters import ar1_slope, fit_hedge_regression, johansen_procedure
 from kalmanbt.numerics import Floats, Ints, kernel
 
 # A shorter series is not tested.
-FEWEST_BARS = 30
+FEWEST_COINTEGRATION_BARS = 30
 # The most numbers that are held in pairs' sums at one time.
 _MOST_SUMS = 1 << 18
 # A variance of log prices below this is rounding, not movement.
@@ -65,7 +65,7 @@ def _sums_pair_by_pair(
                 y_total += y
                 x_total += x
         bars[pair] = n
-        if n < FEWEST_BARS:
+        if n < FEWEST_COINTEGRATION_BARS:
             continue
 
         # Centre both legs.
@@ -107,7 +107,7 @@ class PairTests(NamedTuple):
     slopes: Floats
 
     @classmethod
-    def of(cls, rows: Floats) -> "PairTests":
+    def from_rows(cls, rows: Floats) -> "PairTests":
         """View a (7, pair) array, laid out as `rows` gives it, as the tests' fields."""
         return cls(rows[0], rows[1:3], rows[3:5], rows[5:7])
 
@@ -135,7 +135,7 @@ def engle_granger(logs: Floats, firsts: Ints, seconds: Ints, lags: int | None) -
 
     If `lags` is None, each test takes the number of lags with the best AIC.
     """
-    tests = PairTests.of(np.full((7, len(firsts)), np.nan))
+    tests = PairTests.from_rows(np.full((7, len(firsts)), np.nan))
     length = logs.shape[1]
     most_lags = int(max_lags(length)) if lags is None else min(lags, length // 2)
     most_lags = max(most_lags, 0)
@@ -147,7 +147,7 @@ def engle_granger(logs: Floats, firsts: Ints, seconds: Ints, lags: int | None) -
         tests.slopes[:, pairs] = ar1_slopes(sums).reshape(2, -1)
 
     # Matrix products are quickest for many pairs, but skip those with gaps, and near copies.
-    if len(logs) > 2 and length >= FEWEST_BARS:
+    if len(logs) > 2 and length >= FEWEST_COINTEGRATION_BARS:
         for pairs, ratios, sums in sums_by_products(logs, firsts, seconds, most_lags):
             is_tested = ~np.isnan(ratios[0])
             tests.bars[pairs[is_tested]] = length
@@ -169,9 +169,9 @@ def engle_granger(logs: Floats, firsts: Ints, seconds: Ints, lags: int | None) -
     return tests
 
 
-def johansen(logs: Floats) -> dict[str, float]:
+def johansen_summary(logs: Floats) -> dict[str, float]:
     """Give Johansen's trace statistic for (leg, bar) log prices, and its 5% critical value."""
-    trace = johansen_of(logs).trace
+    trace = johansen_procedure(logs).trace
     critical = math.nan if math.isnan(trace) else TRACE_AT_5_PERCENT[len(logs)]
     return {"johansen_trace": trace, "johansen_critical_5pct": critical}
 
@@ -179,14 +179,16 @@ def johansen(logs: Floats) -> dict[str, float]:
 def _basket_tests(logs: Floats) -> tuple[Floats, float]:
     """Give a basket's Engle-Granger statistic with each leg as y, and the first's AR(1) slope."""
     try:
-        regressions = [fit_line(np.roll(logs, -leg, axis=0)) for leg in range(len(logs))]
+        regressions = [
+            fit_hedge_regression(np.roll(logs, -leg, axis=0)) for leg in range(len(logs))
+        ]
     except InputError:  # Only kalman-chan gets this far with flat or collinear legs.
         return np.full(len(logs), np.nan), math.nan
 
     sums = allocate_sums(len(regressions), int(max_lags(logs.shape[1])))
     for regression, row in zip(regressions, sums, strict=True):
         fill_sums(regression.residuals, np.empty(logs.shape[1]), row)
-    return adf_statistics(sums, None), persistence(regressions[0].residuals)
+    return adf_statistics(sums, None), ar1_slope(regressions[0].residuals)
 
 
 def cointegration_tests(logs: Floats) -> dict[str, float]:
@@ -199,7 +201,7 @@ def cointegration_tests(logs: Floats) -> dict[str, float]:
         tests = engle_granger(logs, np.array([0]), np.array([1]), None)
         statistics = tests.statistics[:, 0]
         slope = tests.slopes[0, 0]
-    elif logs.shape[1] >= FEWEST_BARS:
+    elif logs.shape[1] >= FEWEST_COINTEGRATION_BARS:
         statistics, slope = _basket_tests(logs)
     else:
         statistics = np.full(len(logs), np.nan)
@@ -211,5 +213,5 @@ def cointegration_tests(logs: Floats) -> dict[str, float]:
         "statistic_reversed": float(statistics[1:].max()),
         "p_value": float(largest_p_value(statistics)),
         "half_life": float(half_life_of_slope(slope)),
-        **johansen(logs),
+        **johansen_summary(logs),
     }

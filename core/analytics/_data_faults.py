@@ -44,7 +44,7 @@ Kind = Literal["misaligned", "stale", "ticks", "dividends", "jumps"]
 _REPAIRABLE: tuple[Kind, ...] = ("stale", "ticks", "dividends", "jumps")
 
 
-class Together(NamedTuple):
+class LegGroup(NamedTuple):
     """A group of legs that are traded against each other, and the time during which they are.
 
     `legs` are rows of the market. `since` and `until` are Backtrader's day numbers.
@@ -73,7 +73,7 @@ class Fault(NamedTuple):
     other: str = ""
 
 
-def _legs_and_bars(market: Market, traded: Iterable[Together]) -> Iterator[tuple[Ints, Ints]]:
+def _legs_and_bars(market: Market, traded: Iterable[LegGroup]) -> Iterator[tuple[Ints, Ints]]:
     """Yield each group's legs and the bars that they share in its time, if those are enough."""
     for legs, since, until in traded:
         bars = market.shared_bars(legs)
@@ -108,7 +108,9 @@ def _peak_lag(leader: Floats, follower: Floats, least_lag: int) -> int:
     return 0
 
 
-def misalignments(market: Market, traded: Iterable[Together], least_lag: int) -> Iterator[Fault]:
+def find_misalignments(
+    market: Market, traded: Iterable[LegGroup], least_lag: int
+) -> Iterator[Fault]:
     """Yield a fault for each leg whose dates seem `least_lag` bars or more behind another's."""
     for legs, bars in _legs_and_bars(market, traded):
         # Standardised, and cut off so that a few large moves cannot make a peak.
@@ -260,7 +262,7 @@ class Repair(NamedTuple):
         return found
 
 
-def repairs(market: Market, traded: Iterable[Together]) -> list[Repair]:
+def find_repairs(market: Market, traded: Iterable[LegGroup]) -> list[Repair]:
     """Find the traded legs' stale prices, bad ticks, dividends and other jumps: a `Repair` each."""
     shape = market.close.shape
     logs = market.log_close.copy()

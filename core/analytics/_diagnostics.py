@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from kalmanbt.filters import persistence
+from kalmanbt.filters import ar1_slope
 from kalmanbt.numerics import Floats, Number
 from kalmanbt.rules import spread
 
@@ -25,7 +25,7 @@ def half_life_of_slope(slope: Number) -> Number:
 
 def half_life(series: Floats) -> float:
     """Estimate the bars in which a series goes halfway back to its mean, by an AR(1) fit."""
-    return float(half_life_of_slope(persistence(series))) if len(series) > 3 else math.nan
+    return float(half_life_of_slope(ar1_slope(series))) if len(series) > 3 else math.nan
 
 
 def autocorrelation(series: Floats, lags: int) -> Floats:

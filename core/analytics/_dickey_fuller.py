@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt.numerics import Floats, Ints, formula, kernel, reordered
+from kalmanbt.numerics import Floats, Ints, formula, kernel, reordering_kernel
 
 COUNT, SQUARES, PRODUCTS = range(3)
 # Series that are worked on side by side, in vector instructions.
@@ -38,7 +38,7 @@ def allocate_sums(series: int, lags: int) -> Floats:
     return np.zeros((series, PRODUCTS + 3 * (lags + 1)))
 
 
-@reordered
+@reordering_kernel
 def dot(a: Floats, b: Floats) -> float:
     """Take a dot product, adding the terms in whichever order is fastest."""
     total = 0.0

@@ -15,7 +15,7 @@ _LEAST_DRAWDOWN = 1e-12
 _DAYS_A_YEAR = 365.25
 
 
-def annualised(
+def sharpe_and_volatility(
     total: float | Floats, squares: float | Floats, count: int | Ints, bars_a_year: float
 ) -> tuple[Floats, Floats]:
     """Compute the yearly Sharpe ratio and volatility from sums of returns and of their squares.
@@ -31,7 +31,9 @@ def annualised(
 
 def sharpe(returns: Floats, bars_a_year: float) -> float:
     """Compute the yearly Sharpe ratio of returns, or NaN if they do not vary."""
-    ratio, _ = annualised(returns.sum(), np.square(returns).sum(), len(returns), bars_a_year)
+    ratio, _ = sharpe_and_volatility(
+        returns.sum(), np.square(returns).sum(), len(returns), bars_a_year
+    )
     return float(ratio)
 
 
@@ -109,7 +111,7 @@ def equity_metrics(
     """
     values = equity.to_numpy()
     returns = simple_returns(values) - riskless
-    sharpe_ratio, volatility = annualised(
+    sharpe_ratio, volatility = sharpe_and_volatility(
         returns.sum(), np.square(returns).sum(), len(returns), bars_a_year
     )
     sortino_ratio = _sortino(returns, bars_a_year)
@@ -169,5 +171,5 @@ def rolling_sharpe(returns: pd.Series, window: int, bars_a_year: float) -> pd.Se
     total = returns.rolling(window).sum().to_numpy()
     squares = (returns**2).rolling(window).sum().to_numpy()
     has_moved = (returns.abs() > _ROUNDING).rolling(window).sum() > 0
-    ratios = annualised(total, squares, window, bars_a_year)[0]
+    ratios = sharpe_and_volatility(total, squares, window, bars_a_year)[0]
     return pd.Series(ratios, returns.index).where(has_moved)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from kalmanbt.analytics._diagnostics import autocorrelation
-from kalmanbt.analytics._metrics import annualised, sharpe
+from kalmanbt.analytics._metrics import sharpe, sharpe_and_volatility
 from kalmanbt.analytics._verdict import FEWEST_TRADED_BARS
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Bools, Floats, Ints, compiled
@@ -42,12 +42,14 @@ def bootstrap_sharpes(
     count = blocks * block_length
     sharpes = []
     for row in returns:
-        ratios, _ = annualised(resampled_sums(row), resampled_sums(row * row), count, bars_a_year)
+        ratios, _ = sharpe_and_volatility(
+            resampled_sums(row), resampled_sums(row * row), count, bars_a_year
+        )
         sharpes.append(ratios)
     return np.array(sharpes)
 
 
-def best_of_p_value(returns: Floats, best: int, seed: int, resamples: int) -> float:
+def reality_check_p_value(returns: Floats, best: int, seed: int, resamples: int) -> float:
     """Estimate how often the best row of returns would match row `best` if none had a true gain.
 
     This is White's reality check, on Sharpe ratios. `returns` is (row, bar).
@@ -57,7 +59,7 @@ def best_of_p_value(returns: Floats, best: int, seed: int, resamples: int) -> fl
     return luck_p_value(sharpe(returns[best], 1.0), np.nan_to_num(by_luck).max(axis=0))
 
 
-def interval(draws: Floats) -> tuple[float, float]:
+def confidence_interval(draws: Floats) -> tuple[float, float]:
     """Give the ends of the central 95% of bootstrap draws, or NaN if most are not finite."""
     known = draws[np.isfinite(draws)]
     if 2 * len(known) < len(draws):

@@ -8,13 +8,13 @@ from typing import Literal
 import numpy as np
 
 from kalmanbt.analytics._data_faults import Fault
-from kalmanbt.filters import fit_line
+from kalmanbt.filters import fit_hedge_regression
 from kalmanbt.numerics import Floats
 from kalmanbt.rules import leg_weights
 from kalmanbt.settings import BPS, AccountSettings
 
 # The largest p-value that counts as an edge.
-LEVEL = 0.05
+SIGNIFICANCE_LEVEL = 0.05
 # The commission that is assumed where the user gave no costs.
 TYPICAL_COST_BPS = 5.0
 # With less than these, the verdict is "untested".
@@ -48,7 +48,7 @@ def spread_width_bps(logs: Floats, threshold: float) -> float:
 
     It takes the least-squares spread of the (leg, bar) `logs`, which depends on no filter.
     """
-    regression = fit_line(logs)
+    regression = fit_hedge_regression(logs)
     first_weight = float(leg_weights(tuple(regression.gammas))[0])
     return threshold * math.sqrt(regression.ve) * first_weight / BPS
 
@@ -61,7 +61,7 @@ def is_too_narrow(width_bps: float, terms: AccountSettings) -> bool:
     return width_bps < 4 * (terms.cost_bps + terms.slippage_bps)
 
 
-def merit(sharpe: Floats, total_return: Floats) -> Floats:
+def ranking_score(sharpe: Floats, total_return: Floats) -> Floats:
     """Score runs for ranking: by Sharpe ratio, then those that have none, and ruined ones last.
 
     A ruined account can have a fine Sharpe up to the day it dies.
@@ -70,7 +70,7 @@ def merit(sharpe: Floats, total_return: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Best:
+class BestRun:
     """The best run of a search on one set of account `terms`, and how often luck does as well.
 
     `symbol` names what was traded, and `params` is the run's point in its grid. `p_value` is how
@@ -89,7 +89,7 @@ class Best:
     @property
     def passes(self) -> bool:
         """Whether the run beat luck, and made money with a Sharpe ratio above zero."""
-        return self.p_value <= LEVEL and self.total_return > 0 and self.sharpe > 0
+        return self.p_value <= SIGNIFICANCE_LEVEL and self.total_return > 0 and self.sharpe > 0
 
 
 @dataclass(frozen=True)
@@ -101,8 +101,8 @@ class Edge:
         search: What was tried, as a phrase for the report.
         test: How it was judged, as a phrase for the report.
         tradable: The best run on those terms.
-        given: The best run on the terms that the user gave.
-        obstacle: Why there is no verdict, if there is none.
+        on_user_terms: The best run on the terms that the user gave.
+        untested_reason: Why there is no verdict, if there is none.
         faults: The faults in the data on which an edge rested.
         repaired: The best run without those faults, where they can be taken out.
     """
@@ -110,15 +110,15 @@ class Edge:
     terms: AccountSettings
     search: str = ""
     test: str = ""
-    tradable: Best | None = None
-    given: Best | None = None
-    obstacle: str = ""
+    tradable: BestRun | None = None
+    on_user_terms: BestRun | None = None
+    untested_reason: str = ""
     faults: Sequence[Fault] = ()
-    repaired: Best | None = None
+    repaired: BestRun | None = None
 
     @classmethod
-    def judged(
-        cls, tradable: Best, given: Best, bars: int, most_trades: int, search: str, test: str
+    def from_best_runs(
+        cls, tradable: BestRun, given: BestRun, bars: int, most_trades: int, search: str, test: str
     ) -> "Edge":
         """Make the evidence from a search's best runs, leaving it untested if there is too little.
 
@@ -150,10 +150,10 @@ class Edge:
         An edge is untradable if it rests on faults in the data, or needs terms that no real order
         could get.
         """
-        if self.obstacle or self.tradable is None or self.given is None:
+        if self.untested_reason or self.tradable is None or self.on_user_terms is None:
             return "untested"
         if self.faults:
             return "untradable"
         if self.tradable.passes:
             return "tradable"
-        return "untradable" if self.given.passes else "luck"
+        return "untradable" if self.on_user_terms.passes else "luck"

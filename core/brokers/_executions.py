@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from kalmanbt import listing
+from kalmanbt import join_names
 from kalmanbt.brokers._statement import BrokerTable, Row, Statement, read_statement
-from kalmanbt.brokers._tickers import Tickers
+from kalmanbt.brokers._tickers import SymbolMatcher
 from kalmanbt.brokers._vocabulary import find_event
-from kalmanbt.feeds.files import NoTable, naming, plain
-from kalmanbt.settings import Reading
+from kalmanbt.feeds.files import NoTableError, normalise_text, path_in_errors
+from kalmanbt.settings import ReaderSettings
 from kalmanbt.storage import File
 
 _CASH_EVENTS = ("deposit", "dividend", "interest", "fee")
@@ -118,7 +118,7 @@ def _signed_shares(row: Row, event: str, quantity: float) -> float:
         amount = row.number("amount")
         if amount:
             return quantity if amount < 0 else -quantity
-    if plain(table.headers[table.number_column("quantity") or 0]) == "shares":
+    if normalise_text(table.headers[table.number_column("quantity") or 0]) == "shares":
         return quantity  # Our own layout, in which a sale is negative.
     raise row.error(
         "nothing says whether it bought or sold. Add a column 'side', or sign the sales."
@@ -133,7 +133,7 @@ def _fee(row: Row) -> float:
     """
     table = row.table
     columns = table.columns("fee")
-    if totals := [column for column in columns if "total" in plain(table.headers[column])]:
+    if totals := [column for column in columns if "total" in normalise_text(table.headers[column])]:
         columns = totals[:1]
 
     signs = [-1 if np.nansum(np.sign(table.numbers(column))) < 0 else 1 for column in columns]
@@ -159,7 +159,7 @@ def _cash_amount(row: Row, event: str) -> float:
 
 def _restates_others(row: Row, has_executions: bool) -> bool:
     """Whether a row repeats others: a lot, a total, or an order whose executions are listed too."""
-    level = plain(row.text("level"))
+    level = normalise_text(row.text("level"))
     if _RESTATED.search(level) or (level == "order" and has_executions):
         return True
     return row.is_total and not re.search(r"\d", row.text("date"))
@@ -167,7 +167,7 @@ def _restates_others(row: Row, has_executions: bool) -> bool:
 
 def _activity_rows(table: BrokerTable) -> Iterator[Row]:
     """Yield a table's rows, oldest first, without unfilled orders or rows that restate others."""
-    levels = {plain(row.text("level")) for row in table.rows}
+    levels = {normalise_text(row.text("level")) for row in table.rows}
     has_executions = bool(levels & {"execution", "trade"})
     rows = [row for row in table.rows if not _restates_others(row, has_executions)]
 
@@ -190,7 +190,7 @@ class _ActivityCollector:
     `times` has the time of every row that moved shares or cash.
     """
 
-    def __init__(self, tickers: Tickers) -> None:
+    def __init__(self, tickers: SymbolMatcher) -> None:
         self.tickers = tickers
         self.fills: dict[Row, Execution] = {}
         self.cash: list[CashEntry] = []
@@ -232,7 +232,7 @@ class _ActivityCollector:
     def _symbol_in_description(self, row: Row) -> str:
         """Return the symbol in a description such as "KO(US1912161007) Dividend", or else ""."""
         match = _TICKER_BEFORE_ISIN.match(row.text("name"))
-        return self.tickers.of(match[0].strip()) if match else ""
+        return self.tickers.translate(match[0].strip()) if match else ""
 
     def require_listed_once(self) -> None:
         """Raise an InputError if the same trade is in two tables with different headers."""
@@ -255,15 +255,17 @@ def _trade_tables(share_tables: Sequence[BrokerTable]) -> list[BrokerTable]:
     return [table for table in tables if not re.search("(?i)order", table.title)] or tables
 
 
-def activity_in(statement: Statement, tickers: Tickers) -> Activity:
+def extract_activity(statement: Statement, tickers: SymbolMatcher) -> Activity:
     """Extract the fills and movements of cash from a statement. Raise NoTable if it lists none."""
     share_tables = [table for table in statement.tables if table.lists_shares]
     trade_tables = _trade_tables(share_tables)
     cash_tables = [table for table in statement.tables if not table.lists_shares]
     if not trade_tables and (share_tables or not cash_tables):
         if any(not table.has("date") or table.has("held") for table in share_tables):
-            raise NoTable("it lists holdings, and not trades. Export the account's executions.")
-        raise NoTable("it needs a header with the columns date, symbol, shares, price.")
+            raise NoTableError(
+                "it lists holdings, and not trades. Export the account's executions."
+            )
+        raise NoTableError("it needs a header with the columns date, symbol, shares, price.")
 
     collector = _ActivityCollector(tickers)
     for table in (*trade_tables, *cash_tables):
@@ -277,7 +279,7 @@ def activity_in(statement: Statement, tickers: Tickers) -> Activity:
     tickers.require_tickers({fill.symbol: row for row, fill in collector.fills.items()})
 
     notes = []
-    if lines := listing(sorted(row.line for row in collector.left_out)):
+    if lines := join_names(sorted(row.line for row in collector.left_out)):
         notes.append(f"Left out, as neither trades of shares nor known cash: lines {lines}.")
     return Activity(
         fills=sorted(collector.fills.values(), key=lambda fill: fill.time),
@@ -288,7 +290,7 @@ def activity_in(statement: Statement, tickers: Tickers) -> Activity:
     )
 
 
-def read_activity(file: File, reading: Reading, tickers: Tickers) -> Activity:
+def read_activity(file: File, reading: ReaderSettings, tickers: SymbolMatcher) -> Activity:
     """Read the fills and movements of cash in a broker's file. Errors name the file."""
-    with naming(file):
-        return activity_in(read_statement(file, reading), tickers)
+    with path_in_errors(file):
+        return extract_activity(read_statement(file, reading), tickers)

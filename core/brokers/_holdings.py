@@ -10,16 +10,16 @@ import pandas as pd
 
 from kalmanbt import InputError
 from kalmanbt.brokers._positions import Positions, read_positions
-from kalmanbt.brokers._tickers import Tickers
-from kalmanbt.settings import Reading
+from kalmanbt.brokers._tickers import SymbolMatcher
+from kalmanbt.settings import ReaderSettings
 
 # The `holdings` argument: a broker's file, or shares by symbol.
-Held = str | os.PathLike[str] | Mapping[str, float] | None
+HoldingsSource = str | os.PathLike[str] | Mapping[str, float] | None
 # The `map` argument: our symbols by the broker's, or texts like BROKER=OURS.
 SymbolMap = Mapping[str, str] | Sequence[str] | str | None
 
 
-def positions_of(held: object, reading: Reading, tickers: Tickers) -> Positions:
+def read_holdings(held: object, reading: ReaderSettings, tickers: SymbolMatcher) -> Positions:
     """Read holdings from a broker's file, or from a mapping of symbols to shares.
 
     Each is listed under the symbol that the prices have for it, if they have one.
@@ -33,6 +33,6 @@ def positions_of(held: object, reading: Reading, tickers: Tickers) -> Positions:
     for broker_symbol, quantity in held.items():
         if not (isinstance(quantity, Real | Decimal) and math.isfinite(quantity)):
             raise InputError(f"The holding of {broker_symbol} is not a number: {quantity!r}.")
-        symbol = tickers.of(str(broker_symbol))
+        symbol = tickers.translate(str(broker_symbol))
         shares[symbol] = shares.get(symbol, 0.0) + float(quantity)
     return Positions(shares, notes=tuple(tickers.notes))

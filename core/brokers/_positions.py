@@ -7,11 +7,17 @@ from typing import NamedTuple
 import pandas as pd
 import pyarrow as pa
 
-from kalmanbt import listing
+from kalmanbt import join_names
 from kalmanbt.brokers._statement import BrokerTable, Row, Statement, read_statement
-from kalmanbt.brokers._tickers import Tickers
-from kalmanbt.feeds.files import NoTable, looks_like_number, naming, parse_numbers, plain
-from kalmanbt.settings import Reading
+from kalmanbt.brokers._tickers import SymbolMatcher
+from kalmanbt.feeds.files import (
+    NoTableError,
+    looks_like_number,
+    normalise_text,
+    parse_numbers,
+    path_in_errors,
+)
+from kalmanbt.settings import ReaderSettings
 from kalmanbt.storage import File
 
 _LONG_WORDS = ("long", "l", "buy", "b", "bought", "longposition")
@@ -49,8 +55,8 @@ def _stated_sides(row: Row) -> set[int]:
     """Return the sides that a row's cells and its heading state: 1 for long and -1 for short."""
     sides = set()
     for column in row.table.columns("side"):
-        word = plain(row.cells[column])
-        holds_only_sides = plain(row.table.headers[column]) in _SIDE_ONLY_HEADERS
+        word = normalise_text(row.cells[column])
+        holds_only_sides = normalise_text(row.table.headers[column]) in _SIDE_ONLY_HEADERS
         if word in _SIDES and (holds_only_sides or len(word) > 1):
             sides.add(_SIDES[word])
         elif word and holds_only_sides:
@@ -131,11 +137,13 @@ def _current_rows(table: BrokerTable) -> tuple[list[Row], pd.Timestamp | None]:
     latest = max(filter(None, dates.values()), default=None)
     rows = [row for row in rows if dates[row] in (None, latest)]
 
-    summarised = {row.text("symbol") for row in rows if plain(row.text("level")) == "summary"}
+    summarised = {
+        row.text("symbol") for row in rows if normalise_text(row.text("level")) == "summary"
+    }
     rows = [
         row
         for row in rows
-        if row.text("symbol") not in summarised or "lot" not in plain(row.text("level"))
+        if row.text("symbol") not in summarised or "lot" not in normalise_text(row.text("level"))
     ]
     return rows, latest
 
@@ -149,7 +157,7 @@ def _require_separate_lots(first: Row, row: Row) -> None:
         )
     if not row.table.has("opened", "snapshot") and row.text("date") != first.text("date"):
         header = row.table.headers[row.table.columns("date")[0]]
-        if plain(header) != "tradedate":
+        if normalise_text(header) != "tradedate":
             raise row.error(
                 f"{row.text('symbol')} is also on line {first.line}, with another date. Name "
                 f"the column {header!r} 'Date acquired' if these are lots that add up, or "
@@ -161,7 +169,7 @@ def _stated_cash(statement: Statement) -> float | None:
     """Return the cash that a line of its own states, such as "Ending Cash", if there is one."""
     for cells in statement.rows:
         numbers = [cell for cell in cells if looks_like_number(cell)]
-        if numbers and plain(cells[0]) in _CASH_LABELS:
+        if numbers and normalise_text(cells[0]) in _CASH_LABELS:
             values, _ = parse_numbers(pa.chunked_array([numbers]), statement.decimal_mark)
             return float(values[0])
     return None
@@ -171,17 +179,17 @@ def _position_tables(tables: Sequence[BrokerTable]) -> list[BrokerTable]:
     """Choose the tables of positions: those that surely are, or else those that could be."""
     share_tables = [table for table in tables if table.lists_shares]
     if not share_tables:
-        raise NoTable("it needs a header with the columns symbol, shares.")
+        raise NoTableError("it needs a header with the columns symbol, shares.")
 
     chosen = [table for table in share_tables if table.lists_trades is False]
     if not chosen:
         chosen = [table for table in share_tables if table.lists_trades is None]
     if not chosen:
-        raise NoTable("it lists trades, and not holdings. Export the account's positions.")
+        raise NoTableError("it lists trades, and not holdings. Export the account's positions.")
     return chosen
 
 
-def positions_in(statement: Statement, tickers: Tickers) -> Positions:
+def extract_positions(statement: Statement, tickers: SymbolMatcher) -> Positions:
     """Extract the shares and cash that a statement holds. Raise NoTable if it has no such table."""
     shares: dict[str, float] = {}
     first_rows: dict[str, Row] = {}
@@ -213,7 +221,7 @@ def positions_in(statement: Statement, tickers: Tickers) -> Positions:
                 raise row.error("it has shares and no symbol.")
     tickers.require_tickers(first_rows)
 
-    notes = [f"Not shares, and left out: {listing(derivatives)}."] if derivatives else []
+    notes = [f"Not shares, and left out: {join_names(derivatives)}."] if derivatives else []
     return Positions(
         shares=shares,
         cash=round(sum(cash), 8) if cash else _stated_cash(statement),
@@ -222,7 +230,7 @@ def positions_in(statement: Statement, tickers: Tickers) -> Positions:
     )
 
 
-def read_positions(file: File, reading: Reading, tickers: Tickers) -> Positions:
+def read_positions(file: File, reading: ReaderSettings, tickers: SymbolMatcher) -> Positions:
     """Read the shares and cash that a broker's file holds. Errors name the file."""
-    with naming(file):
-        return positions_in(read_statement(file, reading), tickers)
+    with path_in_errors(file):
+        return extract_positions(read_statement(file, reading), tickers)

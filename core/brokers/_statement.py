@@ -20,23 +20,23 @@ from kalmanbt.brokers._vocabulary import (
     columns_for,
     find_event,
 )
-from kalmanbt.feeds import named_zone
+from kalmanbt.feeds import parse_timezone
 from kalmanbt.feeds.files import (
     Grid,
     decimal_mark,
-    grids_of_text,
+    infer_date_format,
     looks_like_date,
     looks_like_number,
     looks_like_time,
-    marks_proved,
+    normalise_text,
     parse_dates,
     parse_numbers,
-    plain,
-    settled_format,
+    proven_decimal_marks,
+    read_grids,
 )
 from kalmanbt.numerics import Floats
-from kalmanbt.settings import Reading
-from kalmanbt.storage import File, expanded
+from kalmanbt.settings import ReaderSettings
+from kalmanbt.storage import File, expand_path
 
 _QUANTITY_ROLES = ("quantity", "filled", "long")
 _NUMBER_ROLES = (*_QUANTITY_ROLES, "short", "mark", "price", "value", "amount", "fee")
@@ -72,7 +72,7 @@ class Statement:
     has the user's options for reading files.
     """
 
-    reading: Reading
+    reading: ReaderSettings
     delimiter: str
     rows: list[list[str]] = field(default_factory=list)
     tables: list["BrokerTable"] = field(default_factory=list)
@@ -90,7 +90,7 @@ class Statement:
             for column in table.columns(role)
             for row in table.rows
         }
-        proved = marks_proved(cells)
+        proved = proven_decimal_marks(cells)
         if len(proved) == 1:
             return proved.pop()
         if self.reading.decimal:
@@ -117,7 +117,7 @@ class Statement:
         except InputError:
             all_days = re.findall(r"\b\d\d?[-/]\d\d?[-/]\d{2,4}\b", str(self.rows))
             first_day = next(filter(None, texts)).split()[0].rstrip(",")
-            date_format = settled_format(first_day, all_days) or self.reading.date_format
+            date_format = infer_date_format(first_day, all_days) or self.reading.date_format
             if not date_format:
                 raise
             stamps = parse_dates(_to_arrow(texts), None, date_format)
@@ -128,7 +128,7 @@ class Statement:
         if stamps.offset is None or self.reading.timezone is None:
             return pd.DatetimeIndex(stamps.clock)
         utc = pd.DatetimeIndex(stamps.clock - stamps.offset, tz="UTC")
-        return utc.tz_convert(named_zone(self.reading.timezone)).tz_localize(None)
+        return utc.tz_convert(parse_timezone(self.reading.timezone)).tz_localize(None)
 
 
 @dataclass(eq=False)
@@ -229,7 +229,7 @@ class Row:
     def texts(self, role: str) -> list[str]:
         """Return the row's cells for a role, the likeliest first, without blanks such as N/A."""
         cells = (self.cells[column] for column in self.table.columns(role))
-        return [cell for cell in cells if plain(cell) not in _EMPTY_CELLS]
+        return [cell for cell in cells if normalise_text(cell) not in _EMPTY_CELLS]
 
     def text(self, role: str) -> str:
         """Return the row's likeliest cell for a role that is not blank, or else an empty text."""
@@ -392,10 +392,10 @@ def _find_tables(grid: Grid, statement: Statement) -> Iterator[BrokerTable]:
         follows_gap = False
 
 
-def read_statement(file: File, reading: Reading) -> Statement:
+def read_statement(file: File, reading: ReaderSettings) -> Statement:
     """Read a broker's file, with whichever delimiter gives the most columns under known headers."""
     by_delimiter: dict[str, Statement] = {}
-    for grid in grids_of_text(expanded(file), reading):
+    for grid in read_grids(expand_path(file), reading):
         statement = by_delimiter.setdefault(grid.delimiter, Statement(reading, grid.delimiter))
         statement.tables += _find_tables(grid, statement)
     return max(

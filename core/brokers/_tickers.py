@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
-from kalmanbt import InputError, listing
+from kalmanbt import InputError, join_names
 from kalmanbt.brokers._statement import Row
-from kalmanbt.feeds import spelling
+from kalmanbt.feeds import normalise_symbol
 
 _HOME = "US"
 # What brokers and vendors put before or after a ticker, for each country.
@@ -35,18 +35,18 @@ _OTHER_CLASS = re.compile(r"[A-Z]|P[A-Z]|PR\.?[A-Z]?|WS|WT|RT|UN")
 
 def _split_symbol(symbol: str) -> tuple[str, str]:
     """Split a symbol into its ticker and its exchange's country, which is "" if it names none."""
-    words = spelling(re.sub(r"[:@()]", " ", symbol).strip()).split(".")
+    words = normalise_symbol(re.sub(r"[:@()]", " ", symbol).strip()).split(".")
     if len(words) > 1 and words[-1] in ("EQUITY", "EQ"):
         words = words[:-1]
 
     if len(words) > 1 and words[-1] in _COUNTRIES:
-        return spelling(".".join(words[:-1])), _COUNTRIES[words[-1]]
+        return normalise_symbol(".".join(words[:-1])), _COUNTRIES[words[-1]]
     if len(words) > 1 and words[0] in _COUNTRIES and (":" in symbol or words[0] in (_HOME, "HK")):
-        return spelling(".".join(words[1:])), _COUNTRIES[words[0]]
+        return normalise_symbol(".".join(words[1:])), _COUNTRIES[words[0]]
     return ".".join(words), ""
 
 
-def symbol_map(given: Mapping[str, str] | Sequence[str] | str | None) -> dict[str, str]:
+def parse_symbol_map(given: Mapping[str, str] | Sequence[str] | str | None) -> dict[str, str]:
     """Parse --map, which is BROKER=OURS any number of times, into our symbols by the broker's."""
     if isinstance(given, Mapping):
         return {str(theirs): str(ours) for theirs, ours in given.items()}
@@ -61,7 +61,7 @@ def symbol_map(given: Mapping[str, str] | Sequence[str] | str | None) -> dict[st
     return mapping
 
 
-class Tickers:
+class SymbolMatcher:
     """Translates a broker's symbols into those of the prices, with the user's `mapping` first.
 
     `known` has the prices' symbols, each with its ticker and country. `notes` gathers warnings
@@ -74,7 +74,7 @@ class Tickers:
         self._matches: dict[str, str] = {}
         self.notes: list[str] = []
 
-    def of(self, symbol: str) -> str:
+    def translate(self, symbol: str) -> str:
         """Return the known symbol that a broker's symbol stands for, or else the broker's own."""
         if symbol not in self._matches:
             self._matches[symbol] = self._match(symbol)
@@ -87,7 +87,7 @@ class Tickers:
         is_mapped = theirs.upper() in self._mapping
         theirs = self._mapping.get(theirs.upper(), theirs)
 
-        for normalise in (str, str.casefold, spelling):
+        for normalise in (str, str.casefold, normalise_symbol):
             matches = [ours for ours in self.known if normalise(ours) == normalise(theirs)]
             if len(matches) == 1:
                 return matches[0]
@@ -139,10 +139,10 @@ class Tickers:
         cells = [row.cells[column] for column in row.table.columns("symbol")]
         cells = [cell for cell in cells if cell.strip("-")]
         if mapped := [cell for cell in cells if cell.upper() in self._mapping]:
-            return self.of(mapped[0])
+            return self.translate(mapped[0])
 
         try:
-            first = self.of(cells[0]) if cells else ""
+            first = self.translate(cells[0]) if cells else ""
         except InputError as error:
             raise row.error(str(error)) from None
         return next((symbol for symbol in (first, *cells) if symbol in self.known), first)
@@ -186,5 +186,5 @@ class Tickers:
             raise rows[unusable[0]].error(
                 f"{unusable[0]} is {'an ISIN' if isins else 'a name or a code'}, and the file has "
                 f"no ticker for it. Give --map '{unusable[0]}=TICKER', and so for each of "
-                f"{listing(unusable)}."
+                f"{join_names(unusable)}."
             )

@@ -6,7 +6,7 @@ A role is what a column is for, such as "symbol", "quantity" or "fee".
 import re
 from collections.abc import Sequence
 
-from kalmanbt.feeds.files import meaning, plain
+from kalmanbt.feeds.files import classify_header, normalise_text
 
 _QUANTITY = (
     "shares quantity qty position pos netquantity netqty netposition ownedquantity noofshares "
@@ -63,7 +63,9 @@ _HEADERS = {
     "contract": "strike strikeprice expiry expiration expirationdate exp putcall callput right",
     "multiplier": "multiplier mult contractsize",
 }
-_PLAIN_HEADERS = {role: [plain(word) for word in words.split()] for role, words in _HEADERS.items()}
+_PLAIN_HEADERS = {
+    role: [normalise_text(word) for word in words.split()] for role, words in _HEADERS.items()
+}
 # A unit or a remark at the end of a header, as in "Price (USD)".
 _UNIT = re.compile(r"(?i)\s*([(\[].*[)\]]|\b(in\s+)?(usd|eur|gbp|chf|jpy|cad|aud|inr))\s*$")
 _FEE = re.compile(
@@ -111,8 +113,8 @@ def columns_for(headers: Sequence[str], role: str) -> list[int]:
     for column, header in enumerate(headers):
         if "%" in header:
             continue
-        whole = plain(header)
-        without_unit = plain(_UNIT.sub("", header))
+        whole = normalise_text(header)
+        without_unit = normalise_text(_UNIT.sub("", header))
 
         if role == "fee" and _FEE.search(without_unit) and not _NO_FEE.search(whole):
             ranks[column] = 0
@@ -120,7 +122,7 @@ def columns_for(headers: Sequence[str], role: str) -> list[int]:
             ranks[column] = role_headers.index(known[0])
         elif role == "symbol":
             # What price files call a symbol's column will do too.
-            price_file_role, rank = meaning(header)
+            price_file_role, rank = classify_header(header)
             if price_file_role == role:
                 penalty = 1 if whole in ("isin", "name", "company") else 0
                 ranks[column] = len(role_headers) * rank + penalty

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt.analytics import annualised, drawdown, simple_returns
+from kalmanbt.analytics import drawdown, sharpe_and_volatility, simple_returns
 from kalmanbt.engines._result import Result
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats, Ints
@@ -46,12 +46,12 @@ class Runs(NamedTuple):
 
     Attributes:
         table: `Metrics` as one (measure, run) array.
-        marked: A (mark, 3, run) array. For each marked bar it has the sum of the excess returns up
-            to that bar, the sum of their squares, and the equity.
+        at_marks: A (mark, 3, run) array. For each marked bar it has the sum of the excess returns
+            up to that bar, the sum of their squares, and the equity.
     """
 
     table: Floats
-    marked: Floats
+    at_marks: Floats
 
     @property
     def metrics(self) -> Metrics:
@@ -59,7 +59,7 @@ class Runs(NamedTuple):
         return Metrics(*self.table)
 
     @classmethod
-    def joined(cls, parts: "list[Runs]") -> "Runs":
+    def concatenate(cls, parts: "list[Runs]") -> "Runs":
         """Concatenate several sets of runs that have the same marks, in order."""
         return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
@@ -84,7 +84,7 @@ class Runs(NamedTuple):
         bars_a_year = market.bars_a_year(since)
         total_return = total_returns(equity[-1:], equity[since])[0]
         max_drawdown = drawdown(equity[since:]).min() if equity[since] > 0 else -1.0
-        sharpe, volatility = annualised(
+        sharpe, volatility = sharpe_and_volatility(
             measured.sum(), (measured**2).sum(), len(measured), bars_a_year
         )
 

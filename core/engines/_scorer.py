@@ -8,7 +8,7 @@ import numpy as np
 
 from kalmanbt import InputError
 from kalmanbt.engines._sleeve import Sleeve
-from kalmanbt.filters import basket_notes
+from kalmanbt.filters import check_basket
 from kalmanbt.numerics import Floats
 from kalmanbt.rules import RunningRule, ScoreStream, Style, ratio_names
 
@@ -41,7 +41,7 @@ class Scorer:
         method.require(legs, self._training_bars)
 
         checks_basket = len(sleeve.symbols) > 2 and self._training_bars > legs
-        notes = basket_notes(np.log(training), sleeve.symbols) if checks_basket else []
+        notes = check_basket(np.log(training), sleeve.symbols) if checks_basket else []
         self._filter = method.start(self._filter_inputs(training))
         self._scores = ScoreStream(self._rule.settings.z_window)
 
@@ -79,7 +79,7 @@ class Scorer:
             return [values, *lines], values, weights
         return lines, values, weights
 
-    def rule(self) -> RunningRule:
+    def start_rule(self) -> RunningRule:
         """Start a new, flat rule with this sleeve's threshold."""
         return self._rule.start(self.threshold)
 

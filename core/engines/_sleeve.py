@@ -7,13 +7,13 @@ from typing import NamedTuple, Self
 
 from kalmanbt import InputError
 from kalmanbt.feeds import Market
-from kalmanbt.filters import Method, basket_notes, resolve_method
+from kalmanbt.filters import Method, check_basket, resolve_method
 from kalmanbt.rules import TradingRule
-from kalmanbt.settings import ACCOUNT, FOR_METHODS, Scope, Settings, checked
+from kalmanbt.settings import ACCOUNT, FOR_METHODS, Scope, Settings, check_option
 from kalmanbt.user_code import UserClass
 
 # The rule's options that may have another value in each lane of one batch.
-LEVELS = ("z_window", "threshold", "exit_z", "stop_z", "stop_loss", "max_hold")
+RULE_LEVELS = ("z_window", "threshold", "exit_z", "stop_z", "stop_loss", "max_hold")
 # The fewest bars on which to check a basket whose filter needs no training.
 _BASKET_CHECK_BARS = 252
 
@@ -156,7 +156,7 @@ class Sleeve:
         method_params = {name: values[name] for name in method_names if name in values}
 
         option = _first_bar_option(self.method)
-        first_bar = checked(option, built_in[option]) if option in built_in else self.first_bar
+        first_bar = check_option(option, built_in[option]) if option in built_in else self.first_bar
         return replace(
             self,
             method=self.method.bound(built_in | method_params),
@@ -180,4 +180,4 @@ class Sleeve:
             return []
         # A filter that needs no training is judged on the bars that it learns from first.
         bars = self.first_bar if self.method.trains else max(self.first_bar, _BASKET_CHECK_BARS)
-        return basket_notes(market.log_close[:, :bars], market.symbols)
+        return check_basket(market.log_close[:, :bars], market.symbols)

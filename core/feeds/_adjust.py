@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt import InputError
-from kalmanbt.feeds._price_series import FIELDS, stamp
+from kalmanbt.feeds._price_series import FIELDS, format_moment
 from kalmanbt.numerics import Floats
 
 # A split whose log ratio is smaller than this is never read upside down.
@@ -35,7 +35,7 @@ def _cumulative_factors(steps: Floats) -> Floats:
     return np.append(np.cumprod(steps[::-1])[::-1], 1.0)
 
 
-def adjusted(bars: pd.DataFrame, dividends: pd.Series, splits: pd.Series) -> pd.DataFrame:
+def adjust_prices(bars: pd.DataFrame, dividends: pd.Series, splits: pd.Series) -> pd.DataFrame:
     """Adjust raw bars for dividends and splits, which are indexed by their ex-dates.
 
     The last bar keeps its prices. An event that gives s new shares for one old, and a dividend of
@@ -50,7 +50,8 @@ def adjusted(bars: pd.DataFrame, dividends: pd.Series, splits: pd.Series) -> pd.
     too_large = np.flatnonzero(value_kept <= 0)
     if len(too_large):
         raise InputError(
-            f"the dividend on {stamp(bars.index[too_large[0] + 1])} is more than the price. Check "
+            f"the dividend on {format_moment(bars.index[too_large[0] + 1])} is more than the "
+            "price. Check "
             "that both are in one unit."
         )
 

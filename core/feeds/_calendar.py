@@ -8,14 +8,14 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
-from kalmanbt import InputError, listing
-from kalmanbt.feeds._frequency import Frequency, infer_frequency, instants
-from kalmanbt.feeds._market import Market, not_positive, series_notes
+from kalmanbt import InputError, join_names
+from kalmanbt.feeds._frequency import Frequency, infer_frequency, to_datetime64
+from kalmanbt.feeds._market import Market, not_positive_error, series_notes
 from kalmanbt.feeds._periods import FRIDAY, SATURDAY, match_periods
-from kalmanbt.feeds._price_series import FIELDS, PriceSeries, offsets_at, stamp
-from kalmanbt.feeds._quality import merge_similar_notes, mismatches
+from kalmanbt.feeds._price_series import FIELDS, PriceSeries, format_moment, offsets_at
+from kalmanbt.feeds._quality import merge_similar_notes, mismatch_warnings
 from kalmanbt.numerics import Floats
-from kalmanbt.text import counted
+from kalmanbt.text import format_count
 
 # Symbols whose last or first bars are this close simply have different holidays.
 _FEW_BARS = 5
@@ -38,7 +38,7 @@ def require_distinct(legs: Sequence[PriceSeries]) -> None:
 def _require_same_clock(legs: Sequence[PriceSeries], frequencies: Sequence[Frequency]) -> None:
     """Raise an InputError if the legs differ in frequency, or only some have a time zone."""
     if len({frequency.name for frequency in frequencies}) > 1:
-        found = listing(
+        found = join_names(
             f"{leg.symbol} is {frequency.name}"
             for leg, frequency in zip(legs, frequencies, strict=True)
         )
@@ -60,7 +60,7 @@ def _require_tradable(leg: PriceSeries, dates: pd.DatetimeIndex) -> None:
     close = leg.bars["close"]
     bad_bars = np.flatnonzero(close.to_numpy() <= 0)
     if len(bad_bars):
-        raise not_positive(leg.symbol, close.iloc[bad_bars[0]], close.index[bad_bars[0]])
+        raise not_positive_error(leg.symbol, close.iloc[bad_bars[0]], close.index[bad_bars[0]])
 
     close = close.reindex(dates)
     if len(close) > 2 and close.min() == close.max():
@@ -76,7 +76,8 @@ def _truncation_notes(legs: Sequence[PriceSeries], common: pd.DatetimeIndex) -> 
     if lost_at_end > _FEW_BARS:
         symbol = min(indexes, key=lambda symbol: indexes[symbol][-1])
         notes.append(
-            f"{symbol} ends on {stamp(indexes[symbol][-1])}, which cuts the run short: the others' "
+            f"{symbol} ends on {format_moment(indexes[symbol][-1])}, "
+            "which cuts the run short: the others' "
             f"{lost_at_end:,} later bars are left out.{_OWN_CALENDAR_HINT}"
         )
 
@@ -84,7 +85,8 @@ def _truncation_notes(legs: Sequence[PriceSeries], common: pd.DatetimeIndex) -> 
     if lost_at_start > _FEW_BARS:
         symbol = max(indexes, key=lambda symbol: indexes[symbol][0])
         notes.append(
-            f"{symbol} begins on {stamp(indexes[symbol][0])}, which starts the run late: the "
+            f"{symbol} begins on {format_moment(indexes[symbol][0])}, "
+            "which starts the run late: the "
             f"others' {lost_at_start:,} earlier bars are left out.{_OWN_CALENDAR_HINT}"
         )
     return notes
@@ -160,18 +162,19 @@ def align(legs: Sequence[PriceSeries], *, all_traded: bool = True) -> Market:
     common = reduce(lambda a, b: a.intersection(b), (leg.bars.index for leg in legs))
     if common.empty:
         spans = (
-            f"{leg.symbol} {stamp(leg.bars.index[0])} to {stamp(leg.bars.index[-1])}"
+            f"{leg.symbol} {format_moment(leg.bars.index[0])} to "
+            f"{format_moment(leg.bars.index[-1])}"
             for leg in legs
         )
-        raise InputError(f"The symbols have no common dates: {listing(spans)}.")
+        raise InputError(f"The symbols have no common dates: {join_names(spans)}.")
 
-    notes = mismatches(legs) + _truncation_notes(legs, common)
+    notes = mismatch_warnings(legs) + _truncation_notes(legs, common)
     for leg, frequency in zip(legs, frequencies, strict=True):
         if all_traded or len(legs) == 1:
             _require_tradable(leg, common)
         notes += series_notes(leg, frequency)
         if lost := len(leg.bars) - len(common):
-            bars = counted(lost, "bar")
+            bars = format_count(lost, "bar")
             notes.append(f"{leg.symbol}: dropped {bars} on dates that another symbol lacks.")
     return _build_market(legs, common, notes)
 
@@ -237,7 +240,7 @@ def _move_to_closing_times(
     return replace(leg, bars=leg.bars.set_axis(index), notes=notes)
 
 
-def own_calendars(legs: Sequence[PriceSeries]) -> Market:
+def align_own_calendars(legs: Sequence[PriceSeries]) -> Market:
     """Build a market on every date that any leg has, as --calendar own asks.
 
     The legs may differ in frequency. A close is carried over the dates that its leg lacks.
@@ -264,17 +267,17 @@ def own_calendars(legs: Sequence[PriceSeries]) -> Market:
     notes = []
     for leg, frequency in zip(legs, frequencies, strict=True):
         notes += series_notes(leg, frequency)
-    market = _carry_closes(_build_market(legs, dates, mismatches(legs) + notes))
-    return replace(market, own_frequencies=tuple(frequencies))
+    market = _carry_closes(_build_market(legs, dates, mismatch_warnings(legs) + notes))
+    return replace(market, leg_frequencies=tuple(frequencies))
 
 
 def _one_leg_per_calendar(legs: Sequence[PriceSeries]) -> list[PriceSeries]:
     """Keep only the first of any legs that have exactly the same dates."""
-    by_dates = {instants(leg.bars.index).tobytes(): leg for leg in reversed(legs)}
+    by_dates = {to_datetime64(leg.bars.index).tobytes(): leg for leg in reversed(legs)}
     return list(reversed(by_dates.values()))
 
 
-def calendar_of(legs: Sequence[PriceSeries]) -> pd.DatetimeIndex:
+def union_calendar(legs: Sequence[PriceSeries]) -> pd.DatetimeIndex:
     """Return every date that any symbol has, in order. The symbols must share a frequency.
 
     A symbol with too few bars to show its frequency is left out, unless all are that short.
@@ -288,7 +291,7 @@ def calendar_of(legs: Sequence[PriceSeries]) -> pd.DatetimeIndex:
     return first.append(others).unique().sort_values()
 
 
-def by_period(legs: Sequence[PriceSeries]) -> list[PriceSeries]:
+def relabel_by_period(legs: Sequence[PriceSeries]) -> list[PriceSeries]:
     """Relabel weekly, monthly or quarterly bars so that all legs date each period alike.
 
     The longest leg decides the frequency. Bars of any other frequency are returned as they are.
@@ -298,19 +301,19 @@ def by_period(legs: Sequence[PriceSeries]) -> list[PriceSeries]:
     return match_periods(legs, infer_frequency(longest))
 
 
-def all_dates(legs: Sequence[PriceSeries]) -> Market:
+def portfolio_market(legs: Sequence[PriceSeries]) -> Market:
     """Build a portfolio's market, on every date that any symbol has.
 
-    The legs must have been through `by_period`. A price that is not positive counts as missing,
-    and a close is carried over the dates that its leg lacks.
+    The legs must have been through `relabel_by_period`. A price that is not positive counts as
+    missing, and a close is carried over the dates that its leg lacks.
     """
-    market = _build_market(legs, calendar_of(legs), [])
+    market = _build_market(legs, union_calendar(legs), [])
     missing = ~(market.close > 0)
     market = market.with_prices(lambda prices: np.where(missing, np.nan, prices))
     return replace(_carry_closes(market), label="portfolio")
 
 
-def symbol_notes(legs: Sequence[PriceSeries]) -> list[str]:
+def portfolio_price_notes(legs: Sequence[PriceSeries]) -> list[str]:
     """Collect the warnings about a portfolio's symbols, and merge those that many share.
 
     Rows with no price are not reported, since a wide table of many symbols has empty cells.

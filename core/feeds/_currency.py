@@ -17,7 +17,7 @@ CODES = [*(code for codes in SIGNS.values() for code in codes), *_WITHOUT_SIGN]
 HUNDREDTHS = {"GBp": ("pence", "GBP"), "ZAc": ("cents", "ZAR"), "ILA": ("agorot", "ILS")}
 
 
-def canonical(text: str) -> str:
+def canonical_currency(text: str) -> str:
     """Return the standard code for a currency's code or sign. An ambiguous sign, like $, stays."""
     if text.upper() in ("GBX", "PENCE"):
         return "GBp"

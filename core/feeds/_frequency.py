@@ -43,14 +43,14 @@ class Frequency:
     nominal: float | None = None
 
 
-def instants(index: pd.DatetimeIndex) -> NDArray[np.datetime64]:
+def to_datetime64(index: pd.DatetimeIndex) -> NDArray[np.datetime64]:
     """Convert an index to plain NumPy times in microseconds, in UTC if it has a zone."""
     return np.asarray(index.asi8.view(f"datetime64[{index.unit}]"), "datetime64[us]")
 
 
 def days_since_start(index: pd.DatetimeIndex) -> Floats:
     """Return the time from the first bar to each bar, in days."""
-    times = instants(index)
+    times = to_datetime64(index)
     return np.asarray((times - times[0]) / np.timedelta64(1, "D"))
 
 
@@ -59,7 +59,7 @@ def _usual_gap(index: pd.DatetimeIndex) -> float:
 
     This takes the lower quartile of the gaps, since weekends and missing bars only lengthen them.
     """
-    gaps = np.abs(np.diff(instants(index[:_SAMPLE_BARS]).view(np.int64)))
+    gaps = np.abs(np.diff(to_datetime64(index[:_SAMPLE_BARS]).view(np.int64)))
     gaps = gaps[gaps > 0]
     if not len(gaps):
         return 1.0
@@ -73,7 +73,7 @@ def is_intraday(index: pd.DatetimeIndex) -> bool:
 
 def _count_bars_by_day(index: pd.DatetimeIndex) -> tuple[Ints, Ints]:
     """Return the days that have bars, numbered from 1970, and how many bars each has."""
-    times = instants(index)
+    times = to_datetime64(index)
     first, last = times[[0, -1]].astype("datetime64[D]")
     day = np.timedelta64(1, "D")
     midnights = np.arange(first, last + 2 * day, day)
@@ -93,7 +93,7 @@ def bars_a_year(times: NDArray[np.datetime64], nominal: float) -> float:
 def infer_frequency(index: pd.DatetimeIndex) -> Frequency:
     """Work out from the bars' dates how often they come, and how many make a year."""
     usual = _nominal_frequency(index)
-    actual = bars_a_year(instants(index), usual.bars_a_year)
+    actual = bars_a_year(to_datetime64(index), usual.bars_a_year)
     return replace(usual, bars_a_year=actual, nominal=usual.bars_a_year)
 
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from kalmanbt import listing
-from kalmanbt.feeds._calendar import by_period
-from kalmanbt.feeds._load import span
+from kalmanbt import join_names
+from kalmanbt.feeds._calendar import relabel_by_period
+from kalmanbt.feeds._load import parse_date_span
 from kalmanbt.feeds._market import Market
 from kalmanbt.feeds._periods import PERIOD_CODES, last_trading_days, marks_period_edges
-from kalmanbt.feeds._price_series import USUAL_CLOSE, PriceSeries, named_zone, stamp
+from kalmanbt.feeds._price_series import USUAL_CLOSE, PriceSeries, format_moment, parse_timezone
 from kalmanbt.feeds._staleness import QUOTES_DELAY, bars_behind, utc_now
 from kalmanbt.numerics import Floats
 from kalmanbt.settings import DataSettings
@@ -47,7 +47,7 @@ def _robust_deviation(moves: Floats) -> float:
     return float(1.35 * np.minimum(sizes, np.quantile(sizes, 0.95)).mean())
 
 
-def bad_ticks(market: Market, legs: Sequence[int], first_new: int) -> Iterator[str]:
+def bad_tick_warnings(market: Market, legs: Sequence[int], first_new: int) -> Iterator[str]:
     """Yield a warning for each leg with a likely bad tick or split, from bar `first_new` on.
 
     A jump of a split's size counts on any bar. A smaller move counts only if the other legs do not
@@ -82,12 +82,13 @@ def bad_ticks(market: Market, legs: Sequence[int], first_new: int) -> Iterator[s
             before, after = market.close[leg, bar - 1 : bar + 1]
             yield (
                 f"{market.symbols[leg]} moves {after / before - 1:+.1%} on "
-                f"{stamp(market.index[bar])}, where {usual:.1%} is usual. That is likely a bad "
+                f"{format_moment(market.index[bar])}, where {usual:.1%} is usual. "
+                "That is likely a bad "
                 "tick, or a split that the prices do not allow for."
             )
 
 
-class Timing(NamedTuple):
+class LastBarTiming(NamedTuple):
     """How a market's last bar stands against the clock.
 
     `behind` is how many newer bars should exist. `stale`, `unfinished` and `future` are warnings
@@ -111,7 +112,7 @@ def _closing_hour(market: Market, legs: Sequence[PriceSeries], timezone: str | N
 
     day = market.index[-1]
     never_closes = market.frequency.trades_weekends
-    zone = named_zone(timezone or ("UTC" if never_closes else "America/New_York"))
+    zone = parse_timezone(timezone or ("UTC" if never_closes else "America/New_York"))
     closing = day + (_DAY if never_closes else USUAL_CLOSE)
     return float((closing - day - zone.utcoffset(closing.to_pydatetime())) / _HOUR)
 
@@ -131,16 +132,16 @@ def _last_bar_end(market: Market, closing_hour: float) -> pd.Timestamp:
     return last + closing_hour * _HOUR
 
 
-def timing_of(
+def check_last_bar_timing(
     market: Market, legs: Sequence[PriceSeries], settings: DataSettings, until_end: bool
-) -> Timing:
+) -> LastBarTiming:
     """Check whether the market's last bar is stale, unfinished or dated in the future.
 
     With `until_end`, it is judged as if --end were now.
     """
     now = utc_now().tz_localize(None)
     last = market.index[-1]
-    date = stamp(last)
+    date = format_moment(last)
     is_intraday = market.frequency.days_apart < 1
     closes_at = 0.0 if is_intraday else _closing_hour(market, legs, settings.timezone)
     offset = None if market.utc_offsets is None else (market.utc_offsets[-1] * _DAY).round("s")
@@ -148,7 +149,7 @@ def timing_of(
     is_future = last.tz_localize(None) > now + _FURTHEST_EAST
 
     if until_end and settings.end is not None:
-        end = span(settings.end, "end")[1]
+        end = parse_date_span(settings.end, "end")[1]
         if end.tzinfo is not None:
             end = end.tz_convert(None)
         evening = end if is_intraday else end.normalize() + closes_at * _HOUR + QUOTES_DELAY
@@ -159,9 +160,9 @@ def timing_of(
 
     behind = bars_behind(market.index, market.frequency, now, offset, closes_at)
     if is_future:
-        return Timing(0, future=f"The last bar is dated {date}, which is in the future.")
+        return LastBarTiming(0, future=f"The last bar is dated {date}, which is in the future.")
     if now < bar_end:
-        return Timing(
+        return LastBarTiming(
             0,
             unfinished=f"The bar of {date} is not finished until {bar_end:%Y-%m-%d %H:%M} UTC. "
             "Wait for it, leave it out with --end, or give the market's --timezone.",
@@ -171,11 +172,13 @@ def timing_of(
     excused = 1 if market.frequency.days_apart <= 1 else 0
     if behind > excused:
         due = f"about {behind:,} should have come since"
-        return Timing(behind, stale=f"The data is stale: its last bar is {date}, and {due}.")
-    return Timing(behind)
+        return LastBarTiming(behind, stale=f"The data is stale: its last bar is {date}, and {due}.")
+    return LastBarTiming(behind)
 
 
-def lagging_legs(legs: Sequence[PriceSeries], unless_before: pd.Timestamp | None = None) -> str:
+def lagging_legs_warning(
+    legs: Sequence[PriceSeries], unless_before: pd.Timestamp | None = None
+) -> str:
     """Write a warning that names the legs whose prices end before the others', or return "".
 
     A leg with a history of other holidays is not named. Nor is one that ended before
@@ -183,7 +186,7 @@ def lagging_legs(legs: Sequence[PriceSeries], unless_before: pd.Timestamp | None
     """
     if not legs:
         return ""
-    legs = by_period(legs)
+    legs = relabel_by_period(legs)
     leading_dates = max((leg.bars.index for leg in legs), key=lambda index: index[-1])
     recent = leading_dates[-_RECENT_BARS:]
 
@@ -195,5 +198,9 @@ def lagging_legs(legs: Sequence[PriceSeries], unless_before: pd.Timestamp | None
         is_missing = ~recent.isin(dates) & (recent > dates[0]) & (recent < dates[-1])
         gap_count = np.sum(np.diff(is_missing.astype(int), prepend=0) == 1)
         if gap_count < _GAPS_OF_OTHER_CALENDAR:
-            late.append(f"{leg.symbol} ends on {stamp(dates[-1])}")
-    return f"{listing(late)}, and other symbols go on to {stamp(recent[-1])}." if late else ""
+            late.append(f"{leg.symbol} ends on {format_moment(dates[-1])}")
+    return (
+        f"{join_names(late)}, and other symbols go on to {format_moment(recent[-1])}."
+        if late
+        else ""
+    )

@@ -11,23 +11,23 @@ from typing import Self, TypeAlias
 import numpy as np
 import pandas as pd
 
-from kalmanbt import AmbiguousSymbol, InputError, UnknownSymbol, listing
-from kalmanbt.feeds._price_series import PriceSeries, offsets_at, spelling, stamp
-from kalmanbt.feeds.files import read_daily, read_file, read_pandas, symbol_of
+from kalmanbt import AmbiguousSymbol, InputError, UnknownSymbol, join_names
+from kalmanbt.feeds._price_series import PriceSeries, format_moment, normalise_symbol, offsets_at
+from kalmanbt.feeds.files import read_daily_files, read_file, read_pandas, symbol_from_path
 from kalmanbt.feeds.yahoo import Request, from_yahoo
 from kalmanbt.numerics import Bools
 from kalmanbt.settings import (
     FOR_SOURCES,
     SAMPLE,
     DataSettings,
-    Reading,
+    ReaderSettings,
     Scope,
     check_options,
     flag,
     is_price_file,
     stands_for_prices,
 )
-from kalmanbt.storage import expanded
+from kalmanbt.storage import expand_path
 
 # Called with what is being done, how much is done, and how much there is.
 Progress = Callable[[str, int, int], None]
@@ -45,11 +45,11 @@ _SKIPPED_IN_NOTES = 10
 _SKIPPED_IN_ERROR = 3
 
 
-def quiet(task: str, done: int, total: int) -> None:
+def no_progress(task: str, done: int, total: int) -> None:
     """Ignore a report of progress. This is the `Progress` for work that shows none."""
 
 
-def span(text: str, name: str) -> tuple[pd.Timestamp, pd.Timestamp]:
+def parse_date_span(text: str, name: str) -> tuple[pd.Timestamp, pd.Timestamp]:
     """Parse a year, month, day or time into its first and last moment.
 
     `name` is the option that gave the text, for the error message.
@@ -70,14 +70,14 @@ def _has_time_of_day(text: str | None) -> bool:
     return bool(text and not _WHOLE_DAYS.fullmatch(text))
 
 
-def on_clock_of(moment: pd.Timestamp, index: pd.DatetimeIndex) -> pd.Timestamp:
+def match_timezone(moment: pd.Timestamp, index: pd.DatetimeIndex) -> pd.Timestamp:
     """Make a moment comparable with an index, by giving it the index's zone or dropping its own."""
     if (moment.tzinfo is None) == (index.tz is None):
         return moment
     return moment.tz_localize(index.tz)
 
 
-def sources_of(data: Data) -> list[Source]:
+def list_sources(data: Data) -> list[Source]:
     """Turn a `data` argument, which is None, one source or several, into a list of sources."""
     if data is None:
         return []
@@ -96,18 +96,18 @@ class Loader:
     """
 
     def __init__(self, data: Data, settings: DataSettings, progress: Progress | None) -> None:
-        self._progress = progress or quiet
+        self._progress = progress or no_progress
         self._files: dict[Path, list[PriceSeries]] = {}
         self.skipped: list[str] = []
         self._configure(data, settings)
 
     def _configure(self, data: Data, settings: DataSettings) -> None:
         """Set the sources and the range of dates to load, and check the options that give them."""
-        self._sources = sources_of(data)
+        self._sources = list_sources(data)
         self._settings = settings
 
-        start = None if settings.start is None else span(settings.start, "start")[0]
-        end = None if settings.end is None else span(settings.end, "end")[1]
+        start = None if settings.start is None else parse_date_span(settings.start, "start")[0]
+        end = None if settings.end is None else parse_date_span(settings.end, "end")[1]
         self._start = start
         self._end = end
         self._start_has_time = _has_time_of_day(settings.start)
@@ -120,7 +120,7 @@ class Loader:
                 "--interval applies to Yahoo only. A file's bars are used as they are."
             )
 
-    def aimed_at(self, data: Data, settings: DataSettings) -> Self:
+    def with_sources(self, data: Data, settings: DataSettings) -> Self:
         """Return a loader for other sources or dates, which shares the files already read."""
         other = copy.copy(self)
         other._configure(data, settings)
@@ -142,7 +142,7 @@ class Loader:
         offered = set(FOR_SOURCES)
         if self._settings.has_other_files:
             # A file of rates, members or groups may be what an option is for.
-            offered -= set(Reading.options())
+            offered -= set(ReaderSettings.options())
         if self._settings.latest:
             offered -= {"timezone"}  # It tells when a day is over.
 
@@ -217,13 +217,15 @@ class Loader:
             )
 
         if source == SAMPLE:
-            sample = self._read_file(Path(__file__).with_name(SAMPLE) / "prices.csv.gz", Reading())
+            sample = self._read_file(
+                Path(__file__).with_name(SAMPLE) / "prices.csv.gz", ReaderSettings()
+            )
             return [
                 replace(series, source=SAMPLE, notes=(_SAMPLE_NOTE,), options=())
                 for series in sample
             ]
 
-        path = expanded(source)
+        path = expand_path(source)
         if not os.path.exists(path):
             raise InputError(f"{path}: there is no such file or folder.")
         if path.is_dir():
@@ -243,7 +245,7 @@ class Loader:
                 found += series_list
         return found
 
-    def _read_file(self, path: Path, reading: Reading) -> list[PriceSeries]:
+    def _read_file(self, path: Path, reading: ReaderSettings) -> list[PriceSeries]:
         """Read the series in a file, or return those that were read from it before."""
         if path not in self._files:
             self._files[path] = read_file(path, reading)
@@ -259,13 +261,13 @@ class Loader:
             path for path in sorted(folder.rglob("*")) if is_price_file(path.relative_to(folder))
         ]
         wanted = {name.casefold() for name in names}
-        named_paths = [path for path in paths if symbol_of(path).casefold() in wanted]
-        if wanted and wanted == {symbol_of(path).casefold() for path in named_paths}:
+        named_paths = [path for path in paths if symbol_from_path(path).casefold() in wanted]
+        if wanted and wanted == {symbol_from_path(path).casefold() for path in named_paths}:
             return [
                 series for path in named_paths for series in self._read_file(path, self._settings)
             ]
 
-        found, paths = read_daily(folder, paths, self._settings)
+        found, paths = read_daily_files(folder, paths, self._settings)
         for number, path in enumerate(paths, 1):
             try:
                 in_file = self._read_file(path, self._settings)
@@ -293,7 +295,11 @@ class Loader:
         matches = (
             [series for series in catalogue if series.symbol == name]
             or [series for series in catalogue if series.symbol.casefold() == casefolded]
-            or [series for series in catalogue if spelling(series.symbol) == spelling(name)]
+            or [
+                series
+                for series in catalogue
+                if normalise_symbol(series.symbol) == normalise_symbol(name)
+            ]
             or [
                 replace(series, symbol=name)
                 for series in catalogue
@@ -301,7 +307,7 @@ class Loader:
             ]
         )
         if not matches:
-            available = listing(dict.fromkeys(series.symbol for series in catalogue), 130)
+            available = join_names(dict.fromkeys(series.symbol for series in catalogue), 130)
             unknown = f"Unknown symbol {name!r}. The data has: {available}."
             raise UnknownSymbol(" ".join([unknown, *self.skipped[:_SKIPPED_IN_ERROR]]))
 
@@ -325,10 +331,10 @@ class Loader:
         inside = np.ones(len(index), bool)
         if self._start:
             times = index if self._start_has_time else local
-            inside &= times >= on_clock_of(self._start, index)
+            inside &= times >= match_timezone(self._start, index)
         if self._end:
             times = index if self._end_has_time else local
-            inside &= times <= on_clock_of(self._end, index)
+            inside &= times <= match_timezone(self._end, index)
         return inside
 
     def _cut_to_range(self, series: PriceSeries) -> PriceSeries:
@@ -351,6 +357,6 @@ class Loader:
             index = series.bars.index
             raise UnknownSymbol(
                 f"{series.symbol} has no bars between --start and --end. Its prices run from "
-                f"{stamp(index[0])} to {stamp(index[-1])}."
+                f"{format_moment(index[0])} to {format_moment(index[-1])}."
             )
         return cut

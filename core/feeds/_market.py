@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from kalmanbt import InputError, listing
-from kalmanbt.feeds._frequency import Frequency, bars_a_year, instants
-from kalmanbt.feeds._price_series import FIELDS, PriceSeries, stamp
+from kalmanbt import InputError, join_names
+from kalmanbt.feeds._frequency import Frequency, bars_a_year, to_datetime64
+from kalmanbt.feeds._price_series import FIELDS, PriceSeries, format_moment
 from kalmanbt.feeds._quality import quality_warnings
 from kalmanbt.numerics import Bools, Floats, Ints
 
@@ -18,9 +18,9 @@ _DAY_NUMBER_OF_1970 = 719_163
 _MILLISECOND = 1 / 86_400_000  # In days.
 
 
-def day_numbers_of(index: pd.DatetimeIndex) -> Floats:
+def to_day_numbers(index: pd.DatetimeIndex) -> Floats:
     """Convert times to Backtrader's day numbers, in which 1 January of year 1 is day 1."""
-    since_1970 = (instants(index) - np.datetime64(0, "D")) / np.timedelta64(1, "D")
+    since_1970 = (to_datetime64(index) - np.datetime64(0, "D")) / np.timedelta64(1, "D")
     return np.asarray(since_1970 + _DAY_NUMBER_OF_1970)
 
 
@@ -57,7 +57,7 @@ class Market:
         utc_offsets: The market's local time less UTC on each bar, in days, if it is known.
         present: If legs keep their own calendars, a (leg, bar) mask of the bars that each has.
             A leg's close is carried over the others.
-        own_frequencies: Each leg's frequency, where the legs may differ in it.
+        leg_frequencies: Each leg's frequency, where the legs may differ in it.
         label: A name to show in place of the symbols.
         fillable: While a portfolio runs, a (leg, bar) mask of where orders can be filled.
     """
@@ -75,7 +75,7 @@ class Market:
     notes: tuple[str, ...] = ()
     utc_offsets: Floats | None = None
     present: Bools | None = None
-    own_frequencies: tuple[Frequency, ...] = ()
+    leg_frequencies: tuple[Frequency, ...] = ()
     label: str = ""
     fillable: Bools | None = None
 
@@ -97,7 +97,7 @@ class Market:
 
         Daily bars have none, so they keep their dates.
         """
-        return day_numbers_of(self.index)
+        return to_day_numbers(self.index)
 
     @cached_property
     def clock(self) -> Floats:
@@ -137,7 +137,7 @@ class Market:
         """
         return self.frequency.nominal or self.frequency.bars_a_year
 
-    def seen(self, on_logs: bool) -> Floats:
+    def prices_for_filter(self, on_logs: bool) -> Floats:
         """Return the (leg, bar) prices that a filter is given: the closes, or their logs."""
         return self.log_close if on_logs else self.close
 
@@ -158,11 +158,11 @@ class Market:
     def describe(self) -> str:
         """Say in one line what dates the market covers, with how many bars, from what sources."""
         return (
-            f"{stamp(self.index[0])} to {stamp(self.index[-1])}, {len(self):,} "
-            f"{self.frequency.name} bars from {listing(dict.fromkeys(self.sources))}"
+            f"{format_moment(self.index[0])} to {format_moment(self.index[-1])}, {len(self):,} "
+            f"{self.frequency.name} bars from {join_names(dict.fromkeys(self.sources))}"
         )
 
-    def of_symbols(self, symbols: Container[str]) -> "Market":
+    def select_symbols(self, symbols: Container[str]) -> "Market":
         """Return a market of only these symbols, in the order that this one has them."""
         legs = [leg for leg, symbol in enumerate(self.symbols) if symbol in symbols]
         return replace(
@@ -185,7 +185,7 @@ class Market:
             **{field: getattr(self, field)[:, first:].copy() for field in FIELDS},
         )
 
-    def extended(self, count: int) -> "Market":
+    def with_flat_bars(self, count: int) -> "Market":
         """Append `count` bars at the last close, so that a strategy cannot see the data end."""
         step = pd.Timedelta(days=self.frequency.days_apart).round("s")
         if self.frequency.days_apart >= 1:
@@ -223,7 +223,7 @@ class Market:
             return np.arange(len(self))
         return np.flatnonzero(self.present[list(legs)].all(axis=0))
 
-    def scaled(self, factor: Floats) -> "Market":
+    def scale_prices(self, factor: Floats) -> "Market":
         """Return the market with its prices times `factor`, which broadcasts to (leg, bar)."""
         return self.with_prices(lambda prices: prices * factor)
 
@@ -250,7 +250,9 @@ class Market:
 
             invalid = np.flatnonzero(~(opens > 0))
             if len(invalid):
-                return f"{symbol} has no valid open on {stamp(self.index[bars][invalid[0]])}"
+                return (
+                    f"{symbol} has no valid open on {format_moment(self.index[bars][invalid[0]])}"
+                )
         return None
 
     def require_opens(self) -> None:
@@ -265,7 +267,7 @@ class Market:
         """Raise an InputError if any of a leg's closes is zero or negative."""
         if not self.is_positive[leg]:
             bar = int(np.argmax(self.close[leg] <= 0))
-            raise not_positive(self.symbols[leg], self.close[leg, bar], self.index[bar])
+            raise not_positive_error(self.symbols[leg], self.close[leg, bar], self.index[bar])
 
     def require_bars(self, needed: int, why: str) -> None:
         """Raise an InputError if there are fewer bars than `needed`. `why` says what for."""
@@ -289,9 +291,10 @@ def series_notes(series: PriceSeries, frequency: Frequency) -> list[str]:
     return notes + quality_warnings(series, frequency)
 
 
-def not_positive(symbol: str, price: float, when: pd.Timestamp) -> InputError:
+def not_positive_error(symbol: str, price: float, when: pd.Timestamp) -> InputError:
     """Make the error for a traded symbol whose price is zero or negative."""
     return InputError(
-        f"{symbol} has a price of {price:g} on {stamp(when)}. A backtest needs positive prices for "
+        f"{symbol} has a price of {price:g} on {format_moment(when)}. "
+        "A backtest needs positive prices for "
         "what it trades: correct it, or leave that date out with --start or --end."
     )

@@ -58,7 +58,7 @@ class PriceSeries:
     flaws: tuple[Flaw, ...] = ()
 
 
-def named_zone(name: str, given_as: str = "--timezone") -> ZoneInfo:
+def parse_timezone(name: str, given_as: str = "--timezone") -> ZoneInfo:
     """Look up a time zone by name. If it is unknown, the error says that `given_as` gave it."""
     try:
         return ZoneInfo(name)
@@ -84,13 +84,13 @@ def offsets_at(known: pd.Series, times: pd.DatetimeIndex) -> pd.Series:
     return known[~known.index.duplicated()].sort_index().reindex(times, method="nearest")
 
 
-def stamp(moment: pd.Timestamp) -> str:
+def format_moment(moment: pd.Timestamp) -> str:
     """Format a moment for users in ISO form: as a date alone, unless it has a time or a zone."""
     is_date = moment.tzinfo is None and moment == moment.normalize()
     return str(moment.date().isoformat() if is_date else moment.isoformat())
 
 
-def spelling(symbol: str) -> str:
+def normalise_symbol(symbol: str) -> str:
     """Normalise a symbol, so that different spellings of it compare equal.
 
     BRK.B, BRK-B, BRK/B and "BRK B" all give BRK.B. A numeric code loses its leading zeros.

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kalmanbt import listing
+from kalmanbt import join_names
 from kalmanbt.feeds._currency import HUNDREDTHS, may_be_same_currency
-from kalmanbt.feeds._frequency import Frequency, instants
-from kalmanbt.feeds._price_series import PriceSeries, stamp
+from kalmanbt.feeds._frequency import Frequency, to_datetime64
+from kalmanbt.feeds._price_series import PriceSeries, format_moment
 
 _COMMON_SPLIT_LOGS = np.log([1.5, 2, 3, 4])
 # The smallest ratio of two closes that could be a split: a little under three for two.
@@ -58,7 +58,7 @@ def _split_warnings(series: PriceSeries) -> list[str]:
     bar = jumps[0]
     return [
         f"{series.symbol} jumps from {close[bar]:g} to {close[bar + 1]:g} on "
-        f"{stamp(series.bars.index[bar + 1])}, which looks like an unadjusted split"
+        f"{format_moment(series.bars.index[bar + 1])}, which looks like an unadjusted split"
         f"{_more_like_it(len(jumps))}. Check that the prices are adjusted."
     ]
 
@@ -80,14 +80,15 @@ def _flat_run_warnings(series: PriceSeries, frequency: Frequency) -> list[str]:
     bar = repeats[starts[lengths.argmax()]]
     return [
         f"{series.symbol} stays at {close[bar]:g} for a run of {lengths.max()} equal prices from "
-        f"{stamp(series.bars.index[bar])}{_more_like_it(count)}. They may be stale or filled in."
+        f"{format_moment(series.bars.index[bar])}{_more_like_it(count)}. "
+        "They may be stale or filled in."
     ]
 
 
 def _gap_warnings(series: PriceSeries, frequency: Frequency) -> list[str]:
     """Warn of the longest gap between bars, if it is over both a week and 3.5 usual gaps."""
     index = series.bars.index
-    gaps = np.diff(instants(index).view(np.int64))
+    gaps = np.diff(to_datetime64(index).view(np.int64))
     longest_normal_gap = int(_MICROSECONDS_A_DAY * max(7, 3.5 * frequency.days_apart))
     count = int((gaps > longest_normal_gap).sum())
     if not count:
@@ -96,7 +97,7 @@ def _gap_warnings(series: PriceSeries, frequency: Frequency) -> list[str]:
     bar = gaps.argmax()
     return [
         f"{series.symbol} has a gap of {gaps[bar] / _MICROSECONDS_A_DAY:.0f} days after "
-        f"{stamp(index[bar])}{_more_like_it(count)}. It is not filled in."
+        f"{format_moment(index[bar])}{_more_like_it(count)}. It is not filled in."
     ]
 
 
@@ -129,7 +130,7 @@ def merge_similar_notes(notes: Sequence[tuple[str, str]]) -> list[str]:
     for phrase, finding in _SUMMARIES.items():
         similar = [(symbol, note) for symbol, note in kept if phrase in note]
         if len(similar) > _MAX_SIMILAR_NOTES:
-            symbols = listing((symbol for symbol, _ in similar), 20)
+            symbols = join_names((symbol for symbol, _ in similar), 20)
             summary = (
                 f"{len(similar)} symbols have {finding}: {symbols}. `kalmanbt prices` says when."
             )
@@ -138,7 +139,7 @@ def merge_similar_notes(notes: Sequence[tuple[str, str]]) -> list[str]:
     return [note for _, note in kept]
 
 
-def mismatches(legs: Sequence[PriceSeries], same_moment: bool = True) -> list[str]:
+def mismatch_warnings(legs: Sequence[PriceSeries], same_moment: bool = True) -> list[str]:
     """Warn of what keeps symbols from being traded against each other at their prices as given.
 
     That is a difference in currency or, if their closes must be of the `same_moment`, in the hour
@@ -148,7 +149,9 @@ def mismatches(legs: Sequence[PriceSeries], same_moment: bool = True) -> list[st
 
     first_symbols = {leg.currency: leg.symbol for leg in reversed(legs) if leg.currency}
     if not may_be_same_currency(set(first_symbols)):
-        quoted = listing(f"{symbol} in {code}" for code, symbol in reversed(first_symbols.items()))
+        quoted = join_names(
+            f"{symbol} in {code}" for code, symbol in reversed(first_symbols.items())
+        )
         notes.append(
             f"The currencies differ: {quoted}. They are added up as if they were one, so the "
             "result leaves out the exchange rate. Convert the prices first."

@@ -4,12 +4,12 @@ from kalmanbt.filters._estimate import (
     estimate_hedge,
     estimate_trend,
     filter_inputs,
-    filter_lines,
+    run_to_lines,
     training_bars,
 )
-from kalmanbt.filters._johansen import johansen_of
+from kalmanbt.filters._johansen import johansen_procedure
 from kalmanbt.filters._kalman_filter import FilterResult, KalmanFilter
-from kalmanbt.filters._line import basket_notes, fit_line, persistence
+from kalmanbt.filters._line import ar1_slope, check_basket, fit_hedge_regression
 from kalmanbt.filters._method import (
     BuiltInMethod,
     Method,
@@ -40,4 +40,4 @@ __all__ = [
     "estimate_hedge",
     "estimate_trend",
 ]
-from kalmanbt.filters._estimate import named_lines
+from kalmanbt.filters._estimate import outputs_to_lines

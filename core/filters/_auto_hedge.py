@@ -49,7 +49,7 @@ from kalmanbt.numerics import (
     column,
     formula,
     kernel,
-    replaced,
+    replace_item,
     sum_of_products,
 )
 from kalmanbt.settings import BANK_START, BPS
@@ -140,7 +140,7 @@ def _predict(bank: Floats, k: int, changes: PerLeg, v: float) -> None:
     """
     legs = len(changes)
     rho = bank[_cell(_RHO, k)]
-    h = replaced(changes, 0, rho - 1)
+    h = replace_item(changes, 0, rho - 1)
     error = changes[0]
     e_noise = v * bank[_cell(_E_NOISE, k)]
     variance = v * bank[_cell(_LEVEL_NOISE, k)] + e_noise
@@ -255,7 +255,7 @@ def _run_series(
     for bar in range(logs.shape[1]):
         changes = column(logs, bar, leg_zeros)
         for leg in range(legs):
-            changes = replaced(changes, leg, changes[leg] - carried[0, leg])
+            changes = replace_item(changes, leg, changes[leg] - carried[0, leg])
             carried[0, leg] = logs[leg, bar]
 
         innovation = 0.0

@@ -150,12 +150,12 @@ def estimate_trend(
     return _run_to_frame(chosen.bound(params), values[np.newaxis], bars, prices)
 
 
-def filter_lines(style: Style, stream: Stream, seen: Floats) -> dict[str, Floats]:
+def run_to_lines(style: Style, stream: Stream, seen: Floats) -> dict[str, Floats]:
     """Run a filter over further (leg, bar) prices, and return its indicator's lines by name."""
-    return named_lines(style, stream.run(seen), seen)
+    return outputs_to_lines(style, stream.run(seen), seen)
 
 
-def named_lines(style: Style, outputs: Floats, seen: Floats) -> dict[str, Floats]:
+def outputs_to_lines(style: Style, outputs: Floats, seen: Floats) -> dict[str, Floats]:
     """Turn a filter's (output, bar) array into its indicator's lines, by name.
 
     The prediction error and its variance become `innovation`, the error in standard deviations. A

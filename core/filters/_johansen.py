@@ -39,7 +39,7 @@ def _qr_triangle(rows: Floats) -> Floats:
     return triangle
 
 
-def johansen_of(logs: Floats) -> Johansen:
+def johansen_procedure(logs: Floats) -> Johansen:
     """Run Johansen's procedure on (leg, bar) log prices.
 
     The result is NaN if there are too few bars, or the legs are flat or collinear.

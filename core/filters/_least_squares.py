@@ -6,8 +6,8 @@ All fit y = mu + gamma x + noise to log prices. The first two fit it once, on th
 import numpy as np
 
 from kalmanbt import InputError
-from kalmanbt.filters._johansen import fewest_johansen_bars, johansen_of
-from kalmanbt.filters._line import HedgeRegression, fit_line
+from kalmanbt.filters._johansen import fewest_johansen_bars, johansen_procedure
+from kalmanbt.filters._line import HedgeRegression, fit_hedge_regression
 from kalmanbt.filters._rolling_least_squares import RollingLeastSquares
 from kalmanbt.filters._stream import Fitted, Stream
 from kalmanbt.numerics import Floats
@@ -33,28 +33,28 @@ class _FixedHedge:
 
 def start_fixed(logs: Floats) -> Stream:
     """Start `ls`, which keeps the least-squares fit to the training log prices."""
-    return _FixedHedge(fit_line(logs))
+    return _FixedHedge(fit_hedge_regression(logs))
 
 
 def start_johansen(logs: Floats) -> Stream:
     """Start `johansen`, which keeps the mix of legs that reverted most, scaled to one unit of y."""
-    fit_line(logs)  # For its refusals of flat and collinear legs.
+    fit_hedge_regression(logs)  # For its refusals of flat and collinear legs.
     fewest_bars = fewest_johansen_bars(len(logs))
     if logs.shape[1] < fewest_bars:
         raise InputError(
             f"--train must be at least {fewest_bars} for johansen; got {logs.shape[1]}."
         )
 
-    vector = johansen_of(logs).vector
+    vector = johansen_procedure(logs).vector
     with np.errstate(all="ignore"):
         gammas = -vector[1:] / vector[0]
     if not np.isfinite(gammas).all():
         raise InputError(
             "Johansen's method finds no hedge in the training bars. Lengthen --train, or use ls."
         )
-    return _FixedHedge(fit_line(logs, gammas))
+    return _FixedHedge(fit_hedge_regression(logs, gammas))
 
 
 def start_rolling(logs: Floats) -> Stream:
     """Start `rolling-ls`, which refits at each bar on a window as long as the training."""
-    return RollingLeastSquares(fit_line(logs), window=logs.shape[1])
+    return RollingLeastSquares(fit_hedge_regression(logs), window=logs.shape[1])

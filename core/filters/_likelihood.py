@@ -16,7 +16,7 @@ from kalmanbt import InputError
 from kalmanbt.filters._kalman_basket import ExtraStates, HedgeModel
 from kalmanbt.filters._stream import Fitted, Stream
 from kalmanbt.numerics import Floats
-from kalmanbt.rules import for_each_hedge
+from kalmanbt.rules import names_per_hedge
 
 _MAX_ITERATIONS = 300
 _GRADIENT_STEP = 1e-5
@@ -44,9 +44,9 @@ def _free_parameters(model: HedgeModel, fits_rho: bool) -> dict[str, float]:
     They are Q's diagonal, then r unless it is zero, and then rho if it is fitted.
     """
     legs = len(model.origin)
-    names = ["q_mu", *for_each_hedge("q_gamma", legs)]
+    names = ["q_mu", *names_per_hedge("q_gamma", legs)]
     if model.extra == ExtraStates.VELOCITIES:
-        names.extend(for_each_hedge("q_velocity", legs))
+        names.extend(names_per_hedge("q_velocity", legs))
     elif model.extra == ExtraStates.RESIDUAL:
         names.append("q_spread")
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kalmanbt import InputError, listing
+from kalmanbt import InputError, join_names
 from kalmanbt.numerics import Floats
 
 # A variance of log prices below this is rounding, not movement.
@@ -70,24 +70,25 @@ def _require_independent(covariance: Floats, names: Sequence[str]) -> None:
     """Refuse legs of which one is a copy or a mix of the others."""
     if collinear := _collinear_legs(covariance, names, _COLLINEAR):
         raise InputError(
-            f"{listing(collinear)} are collinear over the training bars: one is a copy or a mix "
+            f"{join_names(collinear)} are collinear over the training bars: one is a copy or a mix "
             "of the others, so their hedge ratios cannot be told apart. Leave one out."
         )
 
 
-def basket_notes(logs: Floats, symbols: Sequence[str]) -> list[str]:
+def check_basket(logs: Floats, symbols: Sequence[str]) -> list[str]:
     """Refuse a basket's collinear legs by name, and return a warning of hedges that nearly are."""
     covariance = _covariance(logs - logs.mean(axis=1, keepdims=True))
     _require_independent(covariance, symbols)
     collinear = _collinear_legs(covariance[1:, 1:], symbols[1:], _NEARLY_COLLINEAR)
     note = (
-        f"{listing(collinear)} are nearly collinear over the training bars, so their hedge ratios "
+        f"{join_names(collinear)} are nearly collinear over the training bars, "
+        "so their hedge ratios "
         "are mostly noise, and can be large and opposed. Consider leaving one out."
     )
     return [note] if collinear else []
 
 
-def fit_line(logs: Floats, gammas: Floats | None = None) -> HedgeRegression:
+def fit_hedge_regression(logs: Floats, gammas: Floats | None = None) -> HedgeRegression:
     """Regress the first leg of (leg, bar) log prices on the others, by least squares.
 
     If `gammas` are given, they are kept and only the rest is fitted. Legs that are constant,
@@ -145,7 +146,7 @@ def regress_changes(changes: Floats) -> tuple[Floats, float, Floats]:
     return gammas, mean_square, inverse
 
 
-def persistence(series: Floats) -> float:
+def ar1_slope(series: Floats) -> float:
     """Estimate a series' AR(1) slope, by regressing each value on the one before. NaN if flat."""
     before = series[:-1] - series[:-1].mean()
     after = series[1:] - series[1:].mean()

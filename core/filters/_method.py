@@ -15,14 +15,14 @@ from kalmanbt.filters._user_models import (
     BuiltModel,
     ModelStream,
     fit_model,
-    fitted_names,
-    is_model,
+    fitted_parameter_names,
+    is_model_class,
     run_models,
 )
 from kalmanbt.numerics import Floats
 from kalmanbt.rules import LOG_SPREAD, PRICE_GAP, STYLES, Style
-from kalmanbt.settings import HEDGE_METHODS, TREND_METHODS, Scope, checked
-from kalmanbt.text import counted
+from kalmanbt.settings import HEDGE_METHODS, TREND_METHODS, Scope, check_option
+from kalmanbt.text import format_count
 from kalmanbt.user_code import ClassInFile, NoSuchClass, Role, UserClass, find_class, is_file_spec
 
 _LEAST_TRAINING = 5
@@ -31,7 +31,7 @@ _LEAST_TRAINING = 5
 def _require_legs(name: str, legs: int, least: int, most: int, remedy: str = "") -> None:
     """Refuse a number of symbols that the named method cannot trade."""
     if not least <= legs <= most:
-        wanted = f"{least} to {most} symbols" if least < most else counted(most, "symbol")
+        wanted = f"{least} to {most} symbols" if least < most else format_count(most, "symbol")
         given = "1 is" if legs == 1 else f"{legs} are"
         raise InputError(f"{name} takes {wanted}, and {given} given.{remedy}")
 
@@ -47,11 +47,11 @@ def _require_training(name: str, legs: int, bars: int, least: int = 0) -> None:
 class BuiltInMethod:
     """A filter from the table of methods, with the values chosen for its options as `params`.
 
-    `begin` is its start function. The other fields are those of its `MethodEntry`.
+    `start_function` is its start function. The other fields are those of its `MethodEntry`.
     """
 
     name: str
-    begin: Callable[..., Stream]
+    start_function: Callable[..., Stream]
     style: Style
     params: Mapping[str, object]
     lanes: tuple[str, ...]
@@ -61,7 +61,7 @@ class BuiltInMethod:
 
     def bound(self, values: Mapping[str, object]) -> Self:
         """Return a copy with those `values` that are its parameters. None keeps the present one."""
-        given = {n: checked(n, values[n]) for n in self.params if values.get(n) is not None}
+        given = {n: check_option(n, values[n]) for n in self.params if values.get(n) is not None}
         return replace(self, params={**self.params, **given})
 
     def require(self, legs: int, training_bars: int) -> None:
@@ -80,11 +80,13 @@ class BuiltInMethod:
     def takes_arrays(self) -> bool:
         """Whether `start` gives a state for many runs, from an array of values for a parameter."""
         is_fitted_apart = self.params.get("fit") == "mle" and "rho" in self.params
-        return bool(self.lanes) and not (is_fitted_apart or hasattr(self.begin, "run_each"))
+        return bool(self.lanes) and not (
+            is_fitted_apart or hasattr(self.start_function, "run_each")
+        )
 
     def start(self, training: Floats, **varied: object) -> Stream:
         """Fit on (leg, bar) training values, and return the filter ready for its first bar."""
-        return self.begin(training, **{**self.params, **varied})
+        return self.start_function(training, **{**self.params, **varied})
 
     def outputs(
         self, training: Floats, seen: Floats, varied: Sequence[Mapping[str, object]]
@@ -93,7 +95,7 @@ class BuiltInMethod:
 
         Return the outputs that a trade depends on, as (set of parameters, output, bar).
         """
-        if run_each := getattr(self.begin, "run_each", None):
+        if run_each := getattr(self.start_function, "run_each", None):
             params = [{**self.params, **changes} for changes in varied]
             return np.asarray(run_each(training, seen, params))
         rows = self.style.outputs_read(len(seen))
@@ -131,7 +133,7 @@ class CustomMethod:
         return _estimator_role(self.style.hedged)
 
     def bound(self, values: Mapping[str, object]) -> Self:
-        return replace(self, code=self.code.bound(values))
+        return replace(self, code=self.code.with_params(values))
 
     def require(self, legs: int, training_bars: int) -> None:
         """Refuse anything but a pair for a hedge, or one symbol for a trend."""
@@ -166,23 +168,23 @@ class ModelMethod(CustomMethod):
 
     @property
     def _takes_fit(self) -> bool:
-        return bool(fitted_names(self.code)) and "fit" not in self.code.params
+        return bool(fitted_parameter_names(self.code)) and "fit" not in self.code.params
 
     @property
     def params(self) -> Mapping[str, object]:
         return {**self.code.params, "fit": self.fit} if self._takes_fit else self.code.params
 
     def bound(self, values: Mapping[str, object]) -> Self:
-        fit = checked("fit", values.get("fit", self.fit)) if self._takes_fit else self.fit
+        fit = check_option("fit", values.get("fit", self.fit)) if self._takes_fit else self.fit
         return replace(super().bound(values), fit=fit)
 
     def scopes(self, name: str) -> Iterator[Scope]:
         """Yield --fit if it has nothing to fit, or else the parameters that it overrules."""
-        if not fitted_names(self.code):
+        if not fitted_parameter_names(self.code):
             yield Scope(name, ["fit"], reason="its class names no parameters in `fitted`")
         elif self.fit == "mle":
             reason = "--fit mle finds it, and only starts from the value given"
-            yield Scope(name, fitted_names(self.code), reason=reason, covers_own=True)
+            yield Scope(name, fitted_parameter_names(self.code), reason=reason, covers_own=True)
 
     def _fitted(
         self, training: Floats, varied: Mapping[str, object], compiles: bool
@@ -218,7 +220,7 @@ def is_method(kind: type, hedged: bool) -> bool:
     """
     if any(_estimator_role(either).fits(kind) for either in (True, False)):
         return _estimator_role(hedged).fits(kind)
-    return is_model(kind, hedged)
+    return is_model_class(kind, hedged)
 
 
 def find_method(
@@ -230,7 +232,7 @@ def find_method(
     A model counts only where there is nothing else: in older files, `model` is anybody's name.
     """
     roles = [_estimator_role(hedged) for hedged in kinds]
-    what = " or ".join(role.what for role in roles)
+    what = " or ".join(role.description for role in roles)
     with suppress(NoSuchClass):
         return find_class(spec, lambda kind: also(kind) or any(r.fits(kind) for r in roles), what)
     calls = " or ".join("model(y, x)" if hedged else "model(prices)" for hedged in kinds)
@@ -249,7 +251,7 @@ def resolve_method(spec: object, *, hedged: bool) -> Method:
         file, function = entry.start.split(".")
         return BuiltInMethod(
             name=spec,
-            begin=getattr(import_module(f"kalmanbt.filters.{file}"), function),
+            start_function=getattr(import_module(f"kalmanbt.filters.{file}"), function),
             style=STYLES[entry.style],
             params=entry.defaults,
             lanes=entry.lanes,
@@ -261,6 +263,10 @@ def resolve_method(spec: object, *, hedged: bool) -> Method:
     role = _estimator_role(hedged)
     style = LOG_SPREAD if hedged else PRICE_GAP
     found = UserClass(source)
-    if not all(hasattr(found.loaded, name) for name in role.needs) and is_model(found.kind, hedged):
-        return ModelMethod(UserClass.of(source, replace(role, needs=())), style, trains=True)
+    if not all(hasattr(found.loaded, name) for name in role.required_methods) and is_model_class(
+        found.user_class, hedged
+    ):
+        return ModelMethod(
+            UserClass.of(source, replace(role, required_methods=())), style, trains=True
+        )
     return CustomMethod(UserClass.of(source, role), style, trains=hedged)

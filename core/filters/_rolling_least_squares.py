@@ -14,7 +14,7 @@ from numba import carray
 
 from kalmanbt.filters._line import FLAT_VARIANCE, HedgeRegression
 from kalmanbt.filters._stream import Fitted
-from kalmanbt.numerics import Floats, PerLeg, compiled, formula, stack_room
+from kalmanbt.numerics import Floats, PerLeg, compiled, formula, stack_scratch
 
 # A pivot is only rounding unless it exceeds this share of its sum of squares, plus this amount.
 _RELATIVE_ROUNDING = 1e-9
@@ -99,8 +99,8 @@ def _run_series(
     """
     legs = len(leg_zeros)
     # On the stack, where the compiler can keep them in registers.
-    state = carray(stack_room(leg_zeros + (0.0, 0.0, 0.0)), (legs + 3, legs + 1))
-    work = carray(stack_room(leg_zeros), (legs, legs))
+    state = carray(stack_scratch(leg_zeros + (0.0, 0.0, 0.0)), (legs + 3, legs + 1))
+    work = carray(stack_scratch(leg_zeros), (legs, legs))
     _copy_state(saved, state, leg_zeros)
     fit = state[0]
     origin = state[1]

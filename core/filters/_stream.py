@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from kalmanbt.numerics import Floats, PerLeg, State, column, dispatched, kernel, remade
+from kalmanbt.numerics import Floats, PerLeg, State, column, dispatched, kernel, rebuild_state
 from kalmanbt.rules import LOG_SPREAD, PRICE_GAP
 
 # mu, gamma, the prediction error, its variance, and gamma's standard deviation.
@@ -77,7 +77,7 @@ class CompiledStream:
     """
 
     def __init__(self, state: FilterState, memory: int = 0) -> None:
-        self.state = remade(state, map(np.float64, state))
+        self.state = rebuild_state(state, map(np.float64, state))
         self.memory = np.zeros(memory)
         self.fitted = Fitted()
 

@@ -19,7 +19,7 @@ import numpy as np
 from kalmanbt.filters._kalman_basket import BasketKalman, ExtraStates, HedgeModel
 from kalmanbt.filters._kalman_pair import BasicKalman, MomentumKalman, PartialKalman
 from kalmanbt.filters._likelihood import maximise_likelihood
-from kalmanbt.filters._line import HedgeRegression, fit_line, persistence
+from kalmanbt.filters._line import HedgeRegression, ar1_slope, fit_hedge_regression
 from kalmanbt.filters._stream import CompiledStream, Fitted, Stream
 from kalmanbt.numerics import Floats
 
@@ -55,7 +55,7 @@ def _start(
     "mle", the noise is found by maximum likelihood and `alpha` is not used.
     """
     origin = logs.mean(axis=1) if center else np.zeros(len(logs))
-    regression = fit_line(logs - origin[:, np.newaxis])
+    regression = fit_hedge_regression(logs - origin[:, np.newaxis])
     variances = (regression.ve, *regression.vg)
     bars = logs.shape[1]
 
@@ -114,7 +114,7 @@ def start_partial(
         """Replace the observation's noise by a state that has the same long-run variance, ve."""
         decay = rho
         if isinstance(decay, str):
-            slope = persistence(regression.residuals)
+            slope = ar1_slope(regression.residuals)
             decay = float(np.clip(slope, -_LARGEST_RHO, _LARGEST_RHO))
         return HedgeModel(
             state=(*model.state, 0.0),

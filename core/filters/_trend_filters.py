@@ -14,7 +14,7 @@ import numpy as np
 
 from kalmanbt.filters._stream import CompiledStream
 from kalmanbt.filters._unrolled_update import kalman_update
-from kalmanbt.numerics import Floats, Number, PerLeg, formula, stored_whole
+from kalmanbt.numerics import Floats, Number, PerLeg, formula, unmasked_store
 
 # The estimate, the gain, Q, R, the prediction error and its variance. NaN where there is none.
 TrendOutputs = tuple[float, float, float, float, float, float]
@@ -32,7 +32,7 @@ _ADAPTIVE_RINGS = 4
 def _variance_or_start(variance: float, z: float) -> float:
     """Keep a variance, or if it is still zero, start it at (0.01 z)^2 for the price z."""
     starting_variance = max((_FIRST_NOISE * z) ** 2, _VANISHED)
-    return stored_whole(variance if variance > _VANISHED else starting_variance)
+    return unmasked_store(variance if variance > _VANISHED else starting_variance)
 
 
 @formula

@@ -134,11 +134,11 @@ class CustomStream:
         self._code = code
         self._role = role
         self._outputs = outputs
-        self._estimator = code.make(role, training)
+        self._estimator = code.trained_instance(role, training)
 
     def run(self, seen: Floats) -> Floats:
         """Step further (leg, bar) prices. Outputs that the user's class does not give are NaN."""
         out = np.full((self._outputs, seen.shape[1]), np.nan)
-        with self._code.blaming():
-            out[: self._role.outputs] = self._role.plain(self._estimator, seen)
+        with self._code.locate_errors():
+            out[: self._role.outputs] = self._role.run_in_python(self._estimator, seen)
         return out

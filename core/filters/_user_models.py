@@ -22,7 +22,7 @@ from kalmanbt.filters._likelihood import absorption_notes, fit_positive_paramete
 from kalmanbt.filters._running_filter import RunningFilter, is_sound, prepare_batch
 from kalmanbt.filters._stream import Fitted
 from kalmanbt.numerics import Floats, store_column
-from kalmanbt.user_code import USERS_PYTHON, Role, UserClass, arguments_needed
+from kalmanbt.user_code import USER_CODE_LOCK, Role, UserClass, arguments_needed
 
 
 class HedgeStateSpace(Protocol):
@@ -52,14 +52,14 @@ class TrendStateSpace(Protocol):
         """Return the model, given the training bars' prices. It then runs from bar 0."""
 
 
-def is_model(kind: type, hedged: bool) -> bool:
+def is_model_class(kind: type, hedged: bool) -> bool:
     """Whether a user's class has `model(y, x)` for a hedge, or `model(prices)` for a trend."""
     is_ours = kind.__module__.startswith("kalmanbt.")
     legs = 2 if hedged else 1
     return not is_ours and arguments_needed(kind, "model") == legs
 
 
-def fitted_names(code: UserClass) -> tuple[str, ...]:
+def fitted_parameter_names(code: UserClass) -> tuple[str, ...]:
     """List the parameters that a user's class names in `fitted`, for `--fit mle` to find."""
     names = getattr(code.loaded, "fitted", ())
     return (names,) if isinstance(names, str) else tuple(names or ())
@@ -135,8 +135,8 @@ class BuiltModel:
         self._params = params
         self._training = training
 
-        with code.pointing_at("model"):
-            self.instance = code.instance(params)
+        with code.locate_errors_in("model"):
+            self.instance = code.new_instance(params)
             model = self.instance.model(*training.copy())  # type: ignore[attr-defined]
             if not isinstance(model, KalmanFilter):
                 raise InputError(f"model must return a KalmanFilter; got {type(model).__name__}.")
@@ -155,13 +155,13 @@ class BuiltModel:
 
     def plain_h_by_bar(self, seen: Floats) -> Floats:
         """Get each bar's row of H in plain Python, as (state, bar). Empty if H is constant."""
-        with self.code.pointing_at("observe"):
-            return self.role.plain(self.instance, seen) if self.role else seen[:0]
+        with self.code.locate_errors_in("observe"):
+            return self.role.run_in_python(self.instance, seen) if self.role else seen[:0]
 
 
 def _raise_breakdown(code: UserClass) -> NoReturn:
     """Raise the error for a filter whose numbers became unsound, pointing at the user's `model`."""
-    with code.pointing_at("model"):
+    with code.locate_errors_in("model"):
         raise InputError(
             "The filter broke down: H P H' + R must stay above zero, and all numbers finite. "
             "Give R or Q a positive variance, and check F and H."
@@ -207,7 +207,7 @@ def run_models(
     Returns the first `outputs` rows that `RunningFilter.run` gives, as (set, output, bar). With
     `compiles`, the user's `observe` is compiled where it can be.
     """
-    with USERS_PYTHON:
+    with USER_CODE_LOCK:
         models = [BuiltModel(code, params, training) for params in param_sets]
         batches = []
         # A parameter may change the size of the state, and a batch has one size.
@@ -233,7 +233,7 @@ def _h_by_bar(models: Sequence[BuiltModel], seen: Floats, compiles: bool) -> lis
     role = models[0].role
     if not (compiles and role):
         return [model.plain_h_by_bar(seen) for model in models]
-    with code.pointing_at("observe"):
+    with code.locate_errors_in("observe"):
         return code.stepper.run(role, [(model.instances().__next__, seen) for model in models])
 
 
@@ -241,12 +241,13 @@ def _starting_values(code: UserClass, params: Mapping[str, object]) -> dict[str,
     """Look up the value of each parameter that the class names in `fitted`. It must be positive."""
     all_params = {**code.params, **params}
     starts = {}
-    for name in fitted_names(code):
+    for name in fitted_parameter_names(code):
         value = all_params.get(name)
         if not (isinstance(value, Real) and 0 < float(value) < math.inf):
             fault = f"it is {value!r}" if name in all_params else "there is none of that name"
             raise InputError(
-                f"{code.kind.__name__}.fitted names {name!r}, which must be a keyword of __init__ "
+                f"{code.user_class.__name__}.fitted names {name!r}, "
+                "which must be a keyword of __init__ "
                 f"with a positive number to start from; {fault}."
             )
         starts[name] = float(value)
@@ -261,7 +262,9 @@ def fit_model(
     Returns `params` with the fitted values put in, and what the report says of the fit.
     """
     if not inspect.isclass(code.loaded):
-        raise InputError(f"--fit mle needs the class {code.kind.__name__}, and not an instance.")
+        raise InputError(
+            f"--fit mle needs the class {code.user_class.__name__}, and not an instance."
+        )
     starts = _starting_values(code, params)
     legs = len(training)
 

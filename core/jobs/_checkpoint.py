@@ -13,8 +13,8 @@ import numpy as np
 
 from kalmanbt import InputError
 from kalmanbt.numerics import Floats
-from kalmanbt.reports.render import require_usable
-from kalmanbt.storage import sole_writer, write_atomically
+from kalmanbt.reports.render import require_usable_folder
+from kalmanbt.storage import lock_folder, write_atomically
 
 FORMAT = 1
 FOLDER = "kalmanbt-blocks"
@@ -140,6 +140,6 @@ def open_checkpoint(
     if out is None:
         yield None
         return
-    require_usable(out)
-    with sole_writer(out / FOLDER):
+    require_usable_folder(out)
+    with lock_folder(out / FOLDER):
         yield Checkpoint(out, identity, block_size, resume)

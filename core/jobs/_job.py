@@ -6,12 +6,12 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from itertools import islice
 
 from kalmanbt import InputError, KalmanbtError
-from kalmanbt.feeds import Progress, quiet
+from kalmanbt.feeds import Progress, no_progress
 from kalmanbt.jobs._checkpoint import open_checkpoint
 from kalmanbt.jobs._pools import Block, Task, code_version, open_pool
 from kalmanbt.numerics import Floats
 from kalmanbt.settings import JobSettings
-from kalmanbt.storage import expanded
+from kalmanbt.storage import expand_path
 
 
 def _cut_into_blocks(sizes: Sequence[int], block_size: int) -> list[Block]:
@@ -39,9 +39,9 @@ class Job:
         progress: Progress | None,
     ) -> None:
         self._settings = settings
-        self._progress = progress or quiet
+        self._progress = progress or no_progress
         self._block_size = settings.block_size or block_size
-        self._out = None if out is None else expanded(out)
+        self._out = None if out is None else expand_path(out)
         self._identity = identity | {"kalmanbt versions": code_version()}
         if out is None and settings.resume:
             raise InputError("--resume needs the --out folder of the interrupted job.")

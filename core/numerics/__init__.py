@@ -7,8 +7,8 @@ from kalmanbt.numerics._jit import (
     dispatched,
     formula,
     kernel,
-    reordered,
-    stored_whole,
+    reordering_kernel,
+    unmasked_store,
 )
 from kalmanbt.numerics._sums import sum_of_products
 from kalmanbt.numerics._tuples import (
@@ -18,9 +18,9 @@ from kalmanbt.numerics._tuples import (
     PerLeg,
     State,
     column,
-    remade,
-    replaced,
-    stack_room,
+    rebuild_state,
+    replace_item,
+    stack_scratch,
     store_column,
     with_columns,
     zero_where,

@@ -91,7 +91,7 @@ def kernel(function: Function) -> Function:
     return _compile(function, _nrt=False)
 
 
-def reordered(function: Function) -> Function:
+def reordering_kernel(function: Function) -> Function:
     """Compile a `kernel` that may reorder and fuse its arithmetic, which changes the last bits.
 
     Use it for statistics, and never for anything that decides a trade.
@@ -115,7 +115,7 @@ def dispatched(function: Function) -> Function:
 
 
 @formula
-def stored_whole(value: float) -> float:
+def unmasked_store(value: float) -> float:
     """Return `value`, in a way that makes the compiler store it in every lane.
 
     Use it for a field that may keep its old value. LLVM would otherwise store only the lanes that

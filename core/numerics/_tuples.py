@@ -46,23 +46,23 @@ class State(Protocol):
 AnyState = TypeVar("AnyState", bound=State)
 
 
-def remade(state: AnyState, values: Iterable[object]) -> AnyState:
+def rebuild_state(state: AnyState, values: Iterable[object]) -> AnyState:
     """Build a state of the same class as `state`, with `values` as its fields."""
     return type(state)(*values)
 
 
 def with_columns(state: AnyState, columns: Columns) -> AnyState:
     """Copy a state, with an array in each field that `columns` names. Other names are ignored."""
-    return remade(state, map(columns.get, state._fields, state))
+    return rebuild_state(state, map(columns.get, state._fields, state))
 
 
-def replaced(values: tuple[Number, ...], index: int, value: Number) -> tuple[Number, ...]:
+def replace_item(values: tuple[Number, ...], index: int, value: Number) -> tuple[Number, ...]:
     """Copy a tuple, with `value` in place of its item at `index`."""
     return values[:index] + (value,) + values[index + 1 :]
 
 
 def _define_replace(_: Context, values: types.Type, index: types.Type, value: types.Type) -> object:
-    """Define `replaced` for compiled code, which cannot slice a tuple at a variable index."""
+    """Define `replace_item` for compiled code, which cannot slice a tuple at a variable index."""
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, _: Signature, args: list[ir.Value]
@@ -80,7 +80,7 @@ def _define_replace(_: Context, values: types.Type, index: types.Type, value: ty
 
 
 _compiled_replace = intrinsic(_define_replace)
-overload(replaced, jit_options=INLINED, strict=False)(
+overload(replace_item, jit_options=INLINED, strict=False)(
     lambda values, index, value: (
         lambda values, index, value: _compiled_replace(values, index, value)
     )
@@ -105,12 +105,12 @@ def column(rows: Floats, bar: int, like: PerLeg) -> PerLeg:
     """Return one bar of a (leg, bar) array, as a tuple as long as `like`."""
     values = like
     for leg in range(len(like)):
-        values = replaced(values, leg, rows[leg, bar])
+        values = replace_item(values, leg, rows[leg, bar])
     return values
 
 
 def _define_stack_room(_: Context, like: types.BaseTuple) -> object:
-    """Define `stack_room(like)`, which reserves a square matrix on the caller's stack."""
+    """Define `stack_scratch(like)`, which reserves a square matrix on the caller's stack."""
 
     def generate(_: BaseContext, builder: ir.IRBuilder, *unused: object) -> ir.Value:
         return cgutils.alloca_once(builder, ir.DoubleType(), len(like) ** 2)
@@ -120,7 +120,7 @@ def _define_stack_room(_: Context, like: types.BaseTuple) -> object:
 
 # Points to len(like) squared floats on the caller's stack, for `numba.carray`. No other array can
 # overlap them, so the compiler keeps them in registers.
-stack_room = intrinsic(_define_stack_room)
+stack_scratch = intrinsic(_define_stack_room)
 
 
 def store_column(values: Sequence[float], rows: Floats, bar: int) -> None:

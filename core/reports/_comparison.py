@@ -76,7 +76,7 @@ class Comparison:
     cointegration: dict[str, dict[str, float]] = field(default_factory=dict)
     warnings: Sequence[str] = ()
 
-    def with_figures(self, figures: Mapping[str, Mapping[str, float]]) -> Self:
+    def with_metrics(self, figures: Mapping[str, Mapping[str, float]]) -> Self:
         """Return a copy with more metrics in its results. `figures` gives them by method."""
         results = [
             replace(result, metrics={**result.metrics, **figures.get(result.method, {})})
@@ -84,7 +84,7 @@ class Comparison:
         ]
         return replace(self, results=results)
 
-    def noting(self, notes: Iterable[str]) -> Self:
+    def with_notes(self, notes: Iterable[str]) -> Self:
         """Return a copy with `notes` added to its warnings."""
         return replace(self, warnings=(*self.warnings, *notes))
 

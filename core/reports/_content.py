@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt.engines import Result
-from kalmanbt.feeds import Market, stamp
+from kalmanbt.feeds import Market, format_moment
 from kalmanbt.reports._format import Table
 from kalmanbt.reports._result_tables import LazyTable, as_frame
 from kalmanbt.reports.charts import Chart
@@ -49,7 +49,7 @@ def to_json_types(value: object) -> Any:
     if value is None or value is pd.NaT or (isinstance(value, float) and not math.isfinite(value)):
         return None
     if isinstance(value, pd.Timestamp):
-        return stamp(value)
+        return format_moment(value)
     if isinstance(value, str | int | float):
         return value
     return getattr(value, "__name__", str(value))

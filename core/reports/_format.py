@@ -59,7 +59,7 @@ def whole_percent(value: float | None) -> str:
     return percent(value, 0)
 
 
-def gain(value: float | None) -> str:
+def signed_percent(value: float | None) -> str:
     """Format a return as a percentage with its sign: 0.123 is "+12.3%"."""
     sign = "+" if _is_finite(value) and value >= _SMALLEST_GAIN else ""
     return sign + percent(value)
@@ -88,9 +88,9 @@ def params_text(params: Mapping[str, object]) -> str:
 MetricFormats = dict[str, tuple[str, Callable[[float | None], str]]]
 
 ACCOUNT_METRICS: MetricFormats = {
-    "total_return": ("Account return", gain),
+    "total_return": ("Account return", signed_percent),
     "spread_return": ("Spread return", number),
-    "cagr": ("CAGR", gain),
+    "cagr": ("CAGR", signed_percent),
     "volatility": ("Volatility", percent),
     "sharpe": ("Sharpe", number),
     "sortino": ("Sortino", number),
@@ -103,7 +103,7 @@ ACCOUNT_METRICS: MetricFormats = {
     "net_exposure": ("Net/gross, when invested", whole_percent),
     "gross_exposure": ("Gross exposure, of equity", whole_percent),
     "mean_net_exposure": ("Net exposure, of equity", whole_percent),
-    "alpha": ("Alpha (a year)", gain),
+    "alpha": ("Alpha (a year)", signed_percent),
     "alpha_t": ("Alpha's t-statistic", one_decimal),
     "beta": ("Beta", number),
     "costs_paid": ("Costs paid", whole_number),
@@ -126,9 +126,9 @@ FILTER_METRICS: MetricFormats = {
     "variance_removed": ("Variance removed by the hedge", whole_percent),
 }
 _FINDINGS_METRICS: MetricFormats = {
-    "costly_return": ("Return at the tradable cost", gain),
-    "late_return": ("Return filled a bar late", gain),
-    "tradable_return": ("Return on tradable terms", gain),
+    "costly_return": ("Return at the tradable cost", signed_percent),
+    "late_return": ("Return filled a bar late", signed_percent),
+    "tradable_return": ("Return on tradable terms", signed_percent),
     "tradable_sharpe": ("Sharpe on tradable terms", number),
 }
 _ALL_METRICS = _FINDINGS_METRICS | ACCOUNT_METRICS | EVIDENCE_METRICS | FILTER_METRICS

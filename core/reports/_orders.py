@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from kalmanbt import listing
+from kalmanbt import join_names
 from kalmanbt.engines.books import Books, holdings
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats
 from kalmanbt.reports._format import Table, number
 
 # The kinds of order that are sure to fill, unlike limits and stops.
-CERTAIN = ("Market", "Close")
+MARKET_ORDER_KINDS = ("Market", "Close")
 # A difference worth less money than this is rounding in the user's file.
-LEAST_VALUE = 0.01
+MIN_ORDER_VALUE = 0.01
 # A position below this fraction of the symbol's largest is floating-point error.
 _DUST = 1e-9
 _MAX_UNTRADED_LISTED = 50
@@ -38,7 +38,7 @@ def _list_shares(shares: Mapping[str, float]) -> list[str]:
     return [f"{symbol} {shares_text(count)}" for symbol, count in shares.items()]
 
 
-def ordered_shares(market: Market, books: Books) -> tuple[Floats, Floats]:
+def wanted_shares(market: Market, books: Books) -> tuple[Floats, Floats]:
     """Return the shares of each symbol that a backtest wanted a bar before its last, and wants now.
 
     Both count the market orders given by then as filled, even those that are still pending.
@@ -47,7 +47,7 @@ def ordered_shares(market: Market, books: Books) -> tuple[Floats, Floats]:
     before = filled[-1].copy()
     now = filled[-1].copy()
     for order in books.pending:
-        if order.kind in CERTAIN:
+        if order.order_type in MARKET_ORDER_KINDS:
             now[order.leg] += order.shares
             if order.bar < len(market) - 1:
                 before[order.leg] += order.shares
@@ -79,7 +79,7 @@ class Orders:
 
         Without `user_holdings`, they lead from the position that the backtest had a bar earlier.
         """
-        expected, target = ordered_shares(market, books)
+        expected, target = wanted_shares(market, books)
         table = pd.DataFrame(
             {"expected": expected, "target": target, "close": market.close[:, -1]}, market.symbols
         )
@@ -96,13 +96,13 @@ class Orders:
             table["held"] = pd.Series(held, table.index, float).fillna(0.0)
 
         def differs_from_held(column: str) -> pd.Series:
-            return ((table[column] - table["held"]) * table["close"]).abs() >= LEAST_VALUE
+            return ((table[column] - table["held"]) * table["close"]).abs() >= MIN_ORDER_VALUE
 
         table["order"] = (table["target"] - table["held"]).where(differs_from_held("target"), 0.0)
 
         notes = []
         unexpected = table[differs_from_held("expected") & differs_from_held("target")]
-        mismatches = listing(
+        mismatches = join_names(
             f"{symbol} {shares_text(row.held)} instead of {shares_text(row.expected)}"
             for symbol, row in unexpected.iterrows()
         )
@@ -113,7 +113,7 @@ class Orders:
                 "are not your account's. The orders make up the difference."
             )
         if others:
-            untraded = listing(_list_shares(others), _MAX_UNTRADED_LISTED)
+            untraded = join_names(_list_shares(others), _MAX_UNTRADED_LISTED)
             notes.append(f"Left alone, since the model does not trade them: {untraded}.")
 
         # A market with a label is a portfolio's, and may have hundreds of idle symbols.
@@ -125,7 +125,7 @@ class Orders:
 
         The target counts as held, and a note lists the orders.
         """
-        due = listing(_list_shares(self.shares("order")))
+        due = join_names(_list_shares(self.shares("order")))
         if not due:
             return self
         note = (
@@ -149,7 +149,7 @@ class Orders:
         table = pd.DataFrame(self.shares(column).items(), columns=["symbol", "shares"])
         return table.astype({"symbol": str, "shares": float})
 
-    def shown(self, title: str) -> Table:
+    def display_table(self, title: str) -> Table:
         """Make the table that users read: each symbol's holding, target, order and close."""
         rows = [
             [

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from kalmanbt import InputError, listing
+from kalmanbt import InputError, join_names
 from kalmanbt.reports._content import Content
 from kalmanbt.reports.render import page, render_charts, save_report, terminal_text
 from kalmanbt.settings import OutputSettings
-from kalmanbt.storage import expanded
+from kalmanbt.storage import expand_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,14 +51,14 @@ class Report(Content):
         for chart in self._charts:
             if name in (None, chart.name):
                 return chart.draw()
-        raise InputError(f"No such chart. This report has: {listing(self.charts) or 'none'}.")
+        raise InputError(f"No such chart. This report has: {join_names(self.charts) or 'none'}.")
 
     def save(self, folder: str | os.PathLike[str], *, table_format: str = "csv") -> Path:
         """Write the page, charts, tables and record, and return the page's path.
 
         It replaces an earlier report there, and never a file that is not ours.
         """
-        return save_report(self, expanded(folder), OutputSettings(table_format).table_format)
+        return save_report(self, expand_path(folder), OutputSettings(table_format).table_format)
 
     def __repr__(self) -> str:
         return terminal_text(self)

@@ -52,7 +52,7 @@ class Surface:
         winner = np.ravel_multi_index(winner_in_box, nearby.shape) if winner_in_box else 0
         return np.delete(nearby.ravel(), winner)
 
-    def edges(self) -> list[str]:
+    def settings_at_edge(self) -> list[str]:
         """Name the settings in which the winner has the grid's first or last value.
 
         Only numeric settings with three values or more count.

@@ -5,23 +5,30 @@ from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
-from kalmanbt import listing
-from kalmanbt.analytics import LEVEL, Best, Edge, Fault, period_returns, years_spanned
+from kalmanbt import join_names
+from kalmanbt.analytics import (
+    SIGNIFICANCE_LEVEL,
+    BestRun,
+    Edge,
+    Fault,
+    period_returns,
+    years_spanned,
+)
 from kalmanbt.engines import Result
-from kalmanbt.feeds import stamp
+from kalmanbt.feeds import format_moment
 from kalmanbt.reports._content import Section
 from kalmanbt.reports._format import (
     HEADINGS,
     Table,
-    gain,
     metric_text,
     number,
     params_text,
     probability,
+    signed_percent,
     whole_percent,
 )
 from kalmanbt.settings import AccountSettings
-from kalmanbt.text import counted
+from kalmanbt.text import format_count
 
 SPREAD_NOTE = (
     "The spread return is not money: it is usually larger because the spread also moves when the "
@@ -48,7 +55,7 @@ def _terms_text(terms: AccountSettings) -> str:
     return f"{fees} and filled at the {terms.fill.replace('-', ' ')}"
 
 
-def _outcome_text(edge: Edge, best: Best, with_symbol: bool) -> str:
+def _outcome_text(edge: Edge, best: BestRun, with_symbol: bool) -> str:
     """Say which run was the best of a search, on what terms, and what it made."""
     if not with_symbol:
         name = best.method
@@ -61,20 +68,23 @@ def _outcome_text(edge: Edge, best: Best, with_symbol: bool) -> str:
     if edge.search:
         name = f"the best of {edge.search} ({name})"
 
-    earned = f"made {gain(best.total_return)}" if best.trades else "made no trade"
+    earned = f"made {signed_percent(best.total_return)}" if best.trades else "made no trade"
     return f"{_terms_text(best.terms)}, {name} {earned}"
 
 
 def _fault_text(fault: Fault) -> str:
     """Describe one fault in the data, as a clause with its symbol, dates and likely cause."""
-    dates = list(map(stamp, fault.dates))
+    dates = list(map(format_moment, fault.dates))
     if fault.kind == "misaligned":
         return (
             f"from {dates[0]} to {dates[1]}, {fault.symbol} moves as {fault.other} did "
-            f"{counted(fault.bars, 'bar')} before, so their dates look misaligned"
+            f"{format_count(fault.bars, 'bar')} before, so their dates look misaligned"
         )
     noun, explanation = _FAULT_WORDING[fault.kind]
-    return f"{fault.symbol} has {counted(fault.bars, noun)}, as on {listing(dates)}, {explanation}"
+    return (
+        f"{fault.symbol} has {format_count(fault.bars, noun)}, as on {join_names(dates)}, "
+        f"{explanation}"
+    )
 
 
 def _faulty_data_verdict(edge: Edge, outcome: str) -> str:
@@ -85,7 +95,10 @@ def _faulty_data_verdict(edge: Edge, outcome: str) -> str:
 
     text = f"Untradable: the edge may be a fault in the data; {outcome}, but {causes}."
     if edge.repaired is not None:
-        earned = f"{gain(edge.repaired.total_return)} (p = {probability(edge.repaired.p_value)})"
+        earned = (
+            f"{signed_percent(edge.repaired.total_return)} (p = "
+            f"{probability(edge.repaired.p_value)})"
+        )
         text += f" Without its gains from those faults it made {earned}."
     return f"{text} Check those prices."
 
@@ -97,18 +110,20 @@ def verdict_sentence(edge: Edge, *, with_symbol: bool = False) -> str:
     """
     best = edge.tradable
     if best is None:
-        return f"Untested, because {edge.obstacle}."
+        return f"Untested, because {edge.untested_reason}."
 
     outcome = _outcome_text(edge, best, with_symbol)
     p_value = f"(p = {probability(best.p_value)})"
     if edge.verdict == "untested":
-        return f"Untested, because {edge.obstacle}: {outcome}."
+        return f"Untested, because {edge.untested_reason}: {outcome}."
     if edge.faults:
         return _faulty_data_verdict(edge, f"{outcome} {p_value}")
     if edge.verdict == "tradable":
         return f"Tradable: {outcome}, more than chance would give {p_value}."
 
-    shortfall = f", no more than chance could give {p_value}" if best.p_value > LEVEL else ""
+    shortfall = (
+        f", no more than chance could give {p_value}" if best.p_value > SIGNIFICANCE_LEVEL else ""
+    )
     if edge.verdict == "luck":
         return f"Luck could explain this: {outcome}{shortfall}."
     return f"Untradable: the edge goes once orders cost money and take time; {outcome}{shortfall}."
@@ -123,8 +138,8 @@ def edge_json(edge: Edge) -> dict[str, object]:
         "cost_bps": edge.terms.cost_bps,
         "slippage_bps": edge.terms.slippage_bps,
         "fill": edge.terms.fill,
-        "given_p_value": edge.given.p_value if edge.given else None,
-        "reason": edge.obstacle or None,
+        "given_p_value": edge.on_user_terms.p_value if edge.on_user_terms else None,
+        "reason": edge.untested_reason or None,
         "faults": [fault._asdict() | {"dates": list(fault.dates)} for fault in edge.faults],
         "repaired_p_value": edge.repaired.p_value if edge.repaired else None,
     }
@@ -184,7 +199,7 @@ def concentration_warnings(results: Iterable[Result]) -> list[str]:
         growth = 1 + result.metrics["total_return"]
         best_month_growth = 1 + months.max()
         if 1 < growth < best_month_growth**2:
-            remainder = gain(growth / best_month_growth - 1)
+            remainder = signed_percent(growth / best_month_growth - 1)
             clauses.append(f"without {months.idxmax()}, {result.method} made {remainder} as run")
     return [f"One month made most of the gain: {'; '.join(clauses)}."] if clauses else []
 
@@ -198,7 +213,7 @@ def short_history_warnings(dates: pd.DatetimeIndex) -> list[str]:
     if years >= _MIN_YEARS:
         return []
 
-    days = counted(math.ceil(years * 365.25), "day")
+    days = format_count(math.ceil(years * 365.25), "day")
     text = f"Only {days} traded: too short to support a CAGR or a Sharpe."
     if years:
         margin_95 = 1.96 / math.sqrt(years)

@@ -9,8 +9,8 @@ from kalmanbt.rules._signals import (
     PrecomputedRule,
     RunningRule,
     ThresholdRuleWithStops,
-    own_equity,
     rule_step,
+    sleeve_equity,
 )
 from kalmanbt.rules._spread import gap, leg_weights, spread
 from kalmanbt.rules._styles import (
@@ -19,12 +19,12 @@ from kalmanbt.rules._styles import (
     STYLES,
     Reader,
     Style,
-    for_each_hedge,
+    names_per_hedge,
     ratio_names,
     reader_step,
 )
 from kalmanbt.rules._trading_rule import TradingRule
-from kalmanbt.rules._user_rules import RULE, Rule, custom_signals
+from kalmanbt.rules._user_rules import RULE_ROLE, Rule, custom_signals
 from kalmanbt.rules._zscore import RawScore, RollingScore, ScoreStream, score_step
 
 __all__ = ["Rule"]

@@ -16,13 +16,13 @@ opens until it is true. A NaN score neither opens nor closes a position.
 
 The same `step` runs in Python for Backtrader, and as vector code in the compiled engine. To keep it
 free of branches, it uses `&` and `|` for `and` and `or`, and works out both sides of each choice.
-`stored_whole(x)` is just x, with a hint to the compiler.
+`unmasked_store(x)` is just x, with a hint to the compiler.
 """
 
 import math
 from typing import NamedTuple, Protocol
 
-from kalmanbt.numerics import dispatched, formula, stored_whole
+from kalmanbt.numerics import dispatched, formula, unmasked_store
 
 
 @formula
@@ -63,7 +63,7 @@ class ThresholdRule(NamedTuple):
         # Enter against the sign of z: buy a spread that is low, and sell one that is high.
         entry_or_flat = math.copysign(1.0, -z) if enters & live else 0.0
         signal = position if holds else entry_or_flat
-        return ThresholdRule(threshold, exit_z, stored_whole(signal))
+        return ThresholdRule(threshold, exit_z, unmasked_store(signal))
 
 
 class ThresholdRuleWithStops(NamedTuple):
@@ -116,7 +116,7 @@ class ThresholdRuleWithStops(NamedTuple):
 
         # Any change of position restarts the count of bars and the measure of loss.
         bars_held = bars_held if signal == position else 0.0
-        entry_equity = stored_whole(entry_equity if signal == position else equity)
+        entry_equity = unmasked_store(entry_equity if signal == position else equity)
         return ThresholdRuleWithStops(
             threshold,
             exit_z,
@@ -140,7 +140,7 @@ class LinearRule(NamedTuple):
         """Resize the position to this bar's z-score, and return the next state."""
         wanted = max(-1.0, min(1.0, -z / self.threshold))
         signal = wanted if live & (not math.isnan(z)) else self.signal
-        return LinearRule(self.threshold, stored_whole(signal))
+        return LinearRule(self.threshold, unmasked_store(signal))
 
 
 class CrossoverRule(NamedTuple):
@@ -164,7 +164,7 @@ class CrossoverRule(NamedTuple):
 
         wanted = 1.0 if side > 0 else self.min_position
         signal = wanted if has_crossed else self.signal
-        return CrossoverRule(self.min_position, stored_whole(signal), stored_whole(side))
+        return CrossoverRule(self.min_position, unmasked_store(signal), unmasked_store(side))
 
 
 class DriftRule(NamedTuple):
@@ -186,7 +186,7 @@ class DriftRule(NamedTuple):
         direction = 1.0 if score > 0 else min_position
         entry_or_flat = direction if enters & live else 0.0
         signal = position if holds else entry_or_flat
-        return DriftRule(threshold, min_position, stored_whole(signal))
+        return DriftRule(threshold, min_position, unmasked_store(signal))
 
 
 class PrecomputedRule(NamedTuple):
@@ -224,7 +224,7 @@ def rule_step(state: BuiltInRule, score: float, equity: float, live: bool) -> Bu
 
 
 @formula
-def own_equity(
+def sleeve_equity(
     previous: float,
     sleeve_profit: float,
     total_profit: float,

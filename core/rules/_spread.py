@@ -4,7 +4,7 @@
 floats, or arrays with a value for each bar.
 """
 
-from kalmanbt.numerics import Number, formula, replaced, zero_where
+from kalmanbt.numerics import Number, formula, replace_item, zero_where
 
 _ROUNDING_GAP = 1e-12
 
@@ -27,7 +27,7 @@ def leg_weights(gammas: tuple[Number, ...]) -> tuple[Number, ...]:
     first_weight = _first_weight(gammas)
     weights = (first_weight,) + gammas
     for leg in range(len(gammas)):
-        weights = replaced(weights, leg + 1, -gammas[leg] * first_weight)
+        weights = replace_item(weights, leg + 1, -gammas[leg] * first_weight)
     return weights
 
 
@@ -36,7 +36,7 @@ def value_ratios(gammas: tuple[Number, ...], prices: tuple[Number, ...]) -> tupl
     """Convert hedge ratios in shares to ratios in value: gamma x hedge's price / first price."""
     ratios = gammas
     for leg in range(len(gammas)):
-        ratios = replaced(ratios, leg, gammas[leg] * (prices[leg + 1] / prices[0]))
+        ratios = replace_item(ratios, leg, gammas[leg] * (prices[leg + 1] / prices[0]))
     return ratios
 
 

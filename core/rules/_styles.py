@@ -66,14 +66,14 @@ def reader_step(reader: Reader, outputs: PerLeg, prices: PerLeg) -> PerLeg:
     return reader.step(outputs, prices)
 
 
-def for_each_hedge(name: str, legs: int) -> tuple[str, ...]:
+def names_per_hedge(name: str, legs: int) -> tuple[str, ...]:
     """Return a name for each leg after the first: `name`, `name_2` and so on."""
     return (name, *(f"{name}_{number}" for number in range(2, legs)))
 
 
 def ratio_names(legs: int) -> tuple[str, ...]:
     """Name the lines of the hedge ratios: `hedge_ratio`, `hedge_ratio_2` and so on."""
-    return for_each_hedge("hedge_ratio", legs)
+    return names_per_hedge("hedge_ratio", legs)
 
 
 @dataclass(frozen=True)

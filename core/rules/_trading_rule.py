@@ -18,7 +18,7 @@ from kalmanbt.rules._signals import (
     ThresholdRuleWithStops,
 )
 from kalmanbt.rules._styles import Style
-from kalmanbt.rules._user_rules import RULE, CustomRule
+from kalmanbt.rules._user_rules import RULE_ROLE, CustomRule
 from kalmanbt.rules._zscore import ScoreStream
 from kalmanbt.settings import BUILT_IN_RULES, RuleSettings, Scope, check_options
 from kalmanbt.user_code import UserClass
@@ -44,9 +44,9 @@ class TradingRule:
         cls, style: Style, settings: RuleSettings, params: Mapping[str, object] | None = None
     ) -> "TradingRule":
         """Configure a rule. If the settings name a user's class, load it and give it `params`."""
-        code = None if settings.rule in BUILT_IN_RULES else UserClass.of(settings.rule, RULE)
+        code = None if settings.rule in BUILT_IN_RULES else UserClass.of(settings.rule, RULE_ROLE)
         reject_unknown(params or {}, code.params if code else (), "parameter of the rule")
-        return cls(style, settings, code and code.bound(params or {}))
+        return cls(style, settings, code and code.with_params(params or {}))
 
     @property
     def options(self) -> dict[str, object]:
@@ -91,7 +91,7 @@ class TradingRule:
 
     def changed(self, settings: Mapping[str, object], params: Mapping[str, object]) -> Self:
         """Return a copy with these built-in `settings`, and these `params` of a user's rule."""
-        code = self.code and self.code.bound(params)
+        code = self.code and self.code.with_params(params)
         return replace(self, settings=self.settings.changed(settings), code=code)
 
     def check(self, levels: bool = False) -> None:

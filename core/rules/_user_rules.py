@@ -67,7 +67,7 @@ def _run_compiled(rule: Rule, inputs: Floats, out: Floats) -> None:
         out[0, bar] = position
 
 
-RULE = Role(
+RULE_ROLE = Role(
     "rule (a class with decide)",
     ("decide",),
     {"decide": 2},
@@ -87,7 +87,7 @@ def custom_signals(
     inputs = (
         (params, np.array([scores, np.full(len(scores), min_position)])) for params, scores in runs
     )
-    return np.concatenate(code.run(RULE, _NO_TRAINING, inputs))
+    return np.concatenate(code.run(RULE_ROLE, _NO_TRAINING, inputs))
 
 
 class CustomRule:
@@ -97,11 +97,11 @@ class CustomRule:
         self.signal = 0.0
         self._code = code
         self._min_position = min_position
-        self._rule: Rule = code.make(RULE, _NO_TRAINING)  # type: ignore[assignment]
+        self._rule: Rule = code.trained_instance(RULE_ROLE, _NO_TRAINING)  # type: ignore[assignment]
 
     def step(self, score: float, equity: float, live: bool) -> Self:
         """Update `signal` in place from this bar's score, if the bar is tradable."""
         if live:
-            with self._code.blaming():
+            with self._code.locate_errors():
                 self.signal = _ask_rule(self._rule, score, self.signal, self._min_position)
         return self

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from kalmanbt.numerics import Floats, dispatched, kernel, stored_whole
+from kalmanbt.numerics import Floats, dispatched, kernel, unmasked_store
 
 # A window is flat, and scores 0, if its scatter is within rounding error of its sum of squares, or
 # if its variance is all but zero.
@@ -46,7 +46,7 @@ class RollingScore(NamedTuple):
         squares += new * new - old * old
 
         if at_edge:
-            fresh_origin = stored_whole(value if fresh_count == 0 else fresh_origin)
+            fresh_origin = unmasked_store(value if fresh_count == 0 else fresh_origin)
         fresh_total += value - fresh_origin
         fresh_squares += (value - fresh_origin) ** 2
         fresh_count += 1
@@ -55,7 +55,7 @@ class RollingScore(NamedTuple):
             total = fresh_total
             squares = fresh_squares
             fresh_count = fresh_total = fresh_squares = 0.0
-        origin = stored_whole(origin) if at_edge else origin
+        origin = unmasked_store(origin) if at_edge else origin
 
         # n times the deviation and n times the scatter: this leaves one root and one division.
         deviation = n * (value - origin) - total

@@ -14,7 +14,7 @@ from kalmanbt.settings._commands import (
     SIZING,
     TREND,
     Settings,
-    checked,
+    check_option,
     options_of,
 )
 from kalmanbt.settings._groups import (
@@ -30,12 +30,12 @@ from kalmanbt.settings._groups import (
     OutputSettings,
     OwnTerms,
     RateHistory,
-    Reading,
+    ReaderSettings,
     RuleSettings,
     SearchSettings,
     StrategySettings,
 )
-from kalmanbt.settings._help import ARGUMENTS, document, option_help
+from kalmanbt.settings._help import ARGUMENTS, add_args_to_docstring, option_help
 from kalmanbt.settings._methods import (
     BANK_START,
     BOOK_METHODS,
@@ -54,4 +54,4 @@ from kalmanbt.settings._paths import (
     stands_for_prices,
 )
 from kalmanbt.settings._scope import Scope, check_options
-from kalmanbt.settings._toml import NAME, Arguments
+from kalmanbt.settings._toml import SETTINGS_FILE, Arguments

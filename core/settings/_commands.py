@@ -14,7 +14,7 @@ from kalmanbt.settings._groups import (
     JobSettings,
     OutputSettings,
     PortfolioSettings,
-    Reading,
+    ReaderSettings,
     RuleSettings,
     SearchSettings,
     StrategySettings,
@@ -34,7 +34,7 @@ PAIR_RULE = _without(RuleSettings.options(), "long_only")
 PAIRS = (*HedgeSettings.options(), *PAIR_RULE)
 TREND = (*TrendSettings.options(), "long_only")
 ACCOUNT = tuple(AccountSettings.options())
-_DATA = (*_without(DataSettings.options(), *Reading.options()), *Reading.options())
+_DATA = (*_without(DataSettings.options(), *ReaderSettings.options()), *ReaderSettings.options())
 EVIDENCE = tuple(EvidenceSettings.options())
 JOB = tuple(JobSettings.options())
 _EVIDENCE = {"Evidence": EVIDENCE}
@@ -92,7 +92,7 @@ JOURNAL: dict[str, dict[str, Names]] = {
     "update": {"Data": _without(_DATA, "start", "interval")},
     "record": {},
     "report": {},
-    "read": {"Data": _without(Reading.options(), "price_column", "adjust")},
+    "read": {"Data": _without(ReaderSettings.options(), "price_column", "adjust")},
 }
 
 
@@ -103,7 +103,7 @@ def options_of(command: str) -> Names:
     return tuple(dict.fromkeys(option for panel in panels.values() for option in panel))
 
 
-def checked(name: str, value: object) -> object:
+def check_option(name: str, value: object) -> object:
     """Convert a value for the named option, or refuse it. None stands for the default."""
     return OPTIONS[name].checked(name, value)
 

@@ -12,7 +12,7 @@ from kalmanbt.settings._option import (
     bps,
     choice,
     count,
-    declared,
+    declare,
     number,
     positive,
     switch,
@@ -29,7 +29,7 @@ BUILT_IN_RULES = ("threshold", "linear")
 
 
 @dataclass(frozen=True)
-class Reading(Group):
+class ReaderSettings(Group):
     """How to read files of prices, where the user overrides the reader's guesses.
 
     Two fields are not options. `other_columns` keeps every numeric column, for a user's strategy.
@@ -52,7 +52,7 @@ class Reading(Group):
 
 
 @dataclass(frozen=True)
-class DataSettings(Reading):
+class DataSettings(ReaderSettings):
     """Which dates to load, how to download them, and how to read files."""
 
     start: str | None = text("DATE", "First date, as YYYY-MM-DD.", "str | int | date")
@@ -132,7 +132,7 @@ class AccountSettings(Group):
         "a fraction above 0 and at most 2, such as 0.1",
         lambda target: 0 < target <= 2,
     )
-    cash_rate: float | str = declared(
+    cash_rate: float | str = declare(
         0.0,
         "Yearly interest on cash, in percent; or a file of rates, as FILE or FILE:COLUMN.",
         "PERCENT|FILE",
@@ -212,7 +212,7 @@ class RuleSettings(Group):
     """When to enter and leave. `rule` is a built-in name, or a user's file, class or instance."""
 
     z_window: int = count(126, "Bars in the z-score's window.", 2)
-    rule: object = declared(
+    rule: object = declare(
         "threshold",
         "How the score becomes a position: threshold, linear, or FILE.py:Class of your own.",
         "NAME",
@@ -252,7 +252,7 @@ def _sizer(value: object) -> str:
 class StrategySettings(Group):
     """The options that apply only to a `bt.Strategy` of the user's."""
 
-    sizer: str | None = declared(
+    sizer: str | None = declare(
         None,
         "Size of an order that gives none: percent:90 of the cash, or fixed:100 shares.",
         "KIND:X",

@@ -95,7 +95,9 @@ def option_help(name: str, default: object = None) -> str:
     return f"{option.help.partition(' Default: ')[0].rstrip('.')}. Default: {shown}."
 
 
-def document(target: object, names: Iterable[str], defaults: Mapping[str, object] = {}) -> None:
+def add_args_to_docstring(
+    target: object, names: Iterable[str], defaults: Mapping[str, object] = {}
+) -> None:
     """Add parameters to a docstring, which may end in an `Args:` section of its own."""
     text = inspect.cleandoc(target.__doc__ or "")
     lines = [text if "\nArgs:" in text else f"{text}\n\nArgs:"]

@@ -92,7 +92,7 @@ def option_in(value: object) -> Option | None:
     return value.metadata.get("option") if isinstance(value, Field) else None
 
 
-def declared(
+def declare(
     default: Default,
     help: str,
     metavar: str,
@@ -126,8 +126,8 @@ def number(
 
     if auto:
         keyword = 'float | Literal["auto"]'
-        return declared(default, help, "X|auto", f"{allowed}, or auto", keyword, convert)
-    return declared(default, help, "X", allowed, "float", convert)
+        return declare(default, help, "X|auto", f"{allowed}, or auto", keyword, convert)
+    return declare(default, help, "X", allowed, "float", convert)
 
 
 def positive(default: Default, help: str, most: float = 1e12, auto: bool = False) -> Default:
@@ -149,7 +149,7 @@ def count(default: Default, help: str, least: int, most: int = 10**7) -> Default
             raise ValueError
         return int(converted)
 
-    return declared(default, help, "N", f"a whole number from {least} to {most:,}", "int", convert)
+    return declare(default, help, "N", f"a whole number from {least} to {most:,}", "int", convert)
 
 
 def choice(default: Default, help: str, *choices: str) -> Default:
@@ -160,7 +160,7 @@ def choice(default: Default, help: str, *choices: str) -> Default:
 
     quoted = ", ".join(map(repr, choices))
     help = f"{help} One of: {' | '.join(choices)}"
-    return declared(default, help, "NAME", f"one of {quoted}", f"Literal[{quoted}]", convert)
+    return declare(default, help, "NAME", f"one of {quoted}", f"Literal[{quoted}]", convert)
 
 
 def switch(help: str) -> bool:
@@ -172,9 +172,9 @@ def switch(help: str) -> bool:
             raise ValueError
         return word in ("true", "1")
 
-    return declared(False, help, "", "true or false", "bool", convert)
+    return declare(False, help, "", "true or false", "bool", convert)
 
 
 def text(metavar: str, help: str, keyword: str = "str") -> str | None:
     """Declare an option that is any text, and has no default."""
-    return declared(None, help, metavar, "text", keyword, str)
+    return declare(None, help, metavar, "text", keyword, str)

@@ -8,7 +8,7 @@ what it skips, so a new option counts as skipped until some code claims it.
 from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
-from kalmanbt import InputError, listing
+from kalmanbt import InputError, join_names
 from kalmanbt.settings._option import flag
 
 
@@ -50,7 +50,7 @@ def check_options(
                     raise InputError(f"{label(option)} {scope.reason}.")
                 reasons.setdefault(scope.name, scope.reason)
         for reason in dict.fromkeys(reasons.values()):
-            parts = listing(name for name in reasons if reasons[name] == reason)
+            parts = join_names(name for name in reasons if reasons[name] == reason)
             because = f": {reason}" if reason else ""
             notes.append(f"{label(option)} has no effect on {parts}{because}.")
     return notes

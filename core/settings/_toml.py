@@ -16,10 +16,10 @@ from pathlib import Path
 
 from kalmanbt import InputError
 from kalmanbt.settings._paths import SAMPLE, SYMBOLS, map_paths, stands_for_prices
-from kalmanbt.storage import expanded, file_hash
+from kalmanbt.storage import expand_path, file_hash
 
 FORMAT = 1
-NAME = "settings.toml"
+SETTINGS_FILE = "settings.toml"
 # Arguments that are not options have no check of their own. Some hold names, and some tables.
 _NAMES = ("symbols", "data", "methods", "method", "filter", "strategy", "trade", "out")
 _TABLES = {"params": (dict,), "grid": (dict, str, list), "holdings": (dict, str)}
@@ -137,7 +137,7 @@ class Arguments:
 
         def add_hash(text: str) -> str:
             with suppress(OSError):
-                hashes[Path(text).name] = file_hash(expanded(text))
+                hashes[Path(text).name] = file_hash(expand_path(text))
             return text
 
         for name in sorted(kept.keys() - set(_UNHASHED)):
@@ -182,7 +182,7 @@ class Arguments:
         if self.unsaved:
             lines.append(f"unsaved = {_to_toml(self.unsaved)}  # Python objects: give them again.")
         head = [
-            f"# To run this again: kalmanbt {self.command} --config {NAME}",
+            f"# To run this again: kalmanbt {self.command} --config {SETTINGS_FILE}",
             "# Paths count from this folder. Flags override what is here.",
             f"format = {FORMAT}",
             f"command = {_to_toml(self.command)}",
@@ -192,8 +192,8 @@ class Arguments:
     @classmethod
     def read(cls, file: str | os.PathLike[str]) -> "Arguments":
         """Read a settings file, or the one in a result folder."""
-        path = expanded(file)
-        path = path / NAME if path.is_dir() else path
+        path = expand_path(file)
+        path = path / SETTINGS_FILE if path.is_dir() else path
         try:
             return replace(cls.parsed(path.read_bytes(), path.resolve().parent), file=path)
         except OSError as error:

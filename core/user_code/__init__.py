@@ -5,9 +5,9 @@ from kalmanbt.user_code._files import (
     ClassInFile,
     NoSuchClass,
     find_class,
-    guard_advice,
     is_file_spec,
-    literal,
+    main_guard_advice,
+    parse_literal,
 )
-from kalmanbt.user_code._names import attributes_used, is_users, mentioned
-from kalmanbt.user_code._stepper import DIFFERENT, USERS_PYTHON, Role, agree
+from kalmanbt.user_code._names import attributes_used, is_user_defined, names_used_by
+from kalmanbt.user_code._stepper import COMPILED_DIFFERS, USER_CODE_LOCK, Role, arrays_agree

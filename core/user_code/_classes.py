@@ -49,14 +49,14 @@ class UserClass:
         source: A class, an instance or a `ClassInFile`.
         params: The value of each parameter, defaults included.
         stepper: Holds the compiled code, which copies of this object share.
-        given: The parameters that were set. Only these are passed to the class, since a default
+        explicit_params: Those that were set. Only these are passed to the class, since a default
             may be a marker, like a dataclass's factory, that cannot be sent to a worker.
     """
 
     source: object
     params: Mapping[str, object] = field(default_factory=dict)
     stepper: Stepper = field(default_factory=Stepper, compare=False, repr=False)
-    given: frozenset[str] = frozenset()
+    explicit_params: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, spec: object, role: Role) -> "UserClass":
@@ -64,13 +64,15 @@ class UserClass:
         if isinstance(spec, UserClass):
             return spec
 
-        found = cls(find_class(spec, role.fits, role.what) if is_file_spec(spec) else spec)
+        found = cls(find_class(spec, role.fits, role.description) if is_file_spec(spec) else spec)
         loaded = found.loaded
-        missing = [name for name in role.needs if not callable(getattr(loaded, name, None))]
+        missing = [
+            name for name in role.required_methods if not callable(getattr(loaded, name, None))
+        ]
         if missing:
             raise InputError(
-                f"{found.kind.__name__} has no {missing[0]} method. "
-                f"It needs: {', '.join(role.needs)}."
+                f"{found.user_class.__name__} has no {missing[0]} method. "
+                f"It needs: {', '.join(role.required_methods)}."
             )
         return replace(found, params=keyword_defaults(loaded) if inspect.isclass(loaded) else {})
 
@@ -80,7 +82,7 @@ class UserClass:
         return self.source.load() if isinstance(self.source, ClassInFile) else self.source
 
     @property
-    def kind(self) -> type:
+    def user_class(self) -> type:
         """The user's class, or the class of their instance."""
         loaded = self.loaded
         return loaded if inspect.isclass(loaded) else type(loaded)
@@ -88,7 +90,7 @@ class UserClass:
     @property
     def name(self) -> str:
         """The name to show in reports: the class's `name` attribute, or else its own name."""
-        return str(getattr(self.loaded, "name", self.kind.__name__))
+        return str(getattr(self.loaded, "name", self.user_class.__name__))
 
     @property
     def identity(self) -> object:
@@ -106,7 +108,7 @@ class UserClass:
         if isinstance(self.source, ClassInFile):
             return self.source.text.splitlines()
         try:
-            return inspect.getsource(self.kind).splitlines()
+            return inspect.getsource(self.user_class).splitlines()
         except (OSError, TypeError):
             return self._bytecode
 
@@ -114,46 +116,46 @@ class UserClass:
     def _bytecode(self) -> object:
         """The bytecode and constants of each method that the class itself defines."""
         bodies = []
-        for member in vars(self.kind).values():
+        for member in vars(self.user_class).values():
             if inspect.isfunction(member):
                 code = member.__code__
                 constants = [value for value in code.co_consts if not inspect.iscode(value)]
                 bodies.append((code.co_code.hex(), constants))
         return bodies
 
-    def bound(self, values: Mapping[str, object]) -> Self:
+    def with_params(self, values: Mapping[str, object]) -> Self:
         """Return a copy with its parameters set from `values`. Other names in it are ignored."""
         params = {name: values.get(name, value) for name, value in self.params.items()}
         given = {name for name, value in params.items() if value is not self.params[name]}
-        return type(self)(self.source, params, self.stepper, self.given | given)
+        return type(self)(self.source, params, self.stepper, self.explicit_params | given)
 
     @property
     def arguments(self) -> dict[str, object]:
         """The keyword arguments to make an instance with: only the parameters that were set."""
-        return {name: value for name, value in self.params.items() if name in self.given}
+        return {name: value for name, value in self.params.items() if name in self.explicit_params}
 
-    def blaming(self) -> AbstractContextManager[None]:
+    def locate_errors(self) -> AbstractContextManager[None]:
         """Return a context in which an error from the user's file is reported with its line."""
         return locate_user_errors(self.source)
 
     @contextmanager
-    def pointing_at(self, method: str) -> Iterator[None]:
+    def locate_errors_in(self, method: str) -> Iterator[None]:
         """Report errors with the user's line, and our own refusals with the place of `method`.
 
         We may refuse what a method gave after it has returned, when no line of it is running.
         """
         try:
-            with self.blaming():
+            with self.locate_errors():
                 yield
         except InputError as error:
             if error.__cause__ is not None:  # It already says where it arose.
                 raise
-            code = getattr(self.kind, method).__code__
+            code = getattr(self.user_class, method).__code__
             lines = (line for frame, line in walk_tb(error.__traceback__) if frame.f_code is code)
             place = f"{Path(code.co_filename).name}, line {next(lines, code.co_firstlineno)}"
             raise InputError(f"{place}: {error}") from error
 
-    def instance(self, overrides: Mapping[str, object]) -> object:
+    def new_instance(self, overrides: Mapping[str, object]) -> object:
         """Make an untrained instance, with `overrides` in place of its own parameters.
 
         If the user gave an instance and not a class, this is a deep copy of it.
@@ -167,13 +169,13 @@ class UserClass:
         self, role: Role, training: Floats, overrides: Mapping[str, object]
     ) -> object:
         """Make an instance with these `overrides`, and give it the training bars."""
-        instance = self.instance(overrides)
+        instance = self.new_instance(overrides)
         role.train(instance, training)
         return instance
 
-    def make(self, role: Role, training: Floats) -> object:
+    def trained_instance(self, role: Role, training: Floats) -> object:
         """Make a new instance, which has seen the training bars if its role has any."""
-        with self.blaming():
+        with self.locate_errors():
             return self._make_trained(role, training, {})
 
     def run(
@@ -184,7 +186,7 @@ class UserClass:
             (partial(self._make_trained, role, training, overrides), inputs)
             for overrides, inputs in runs
         ]
-        with self.blaming():
+        with self.locate_errors():
             return self.stepper.run(role, prepared)
 
     def notes(self) -> list[str]:

@@ -15,8 +15,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
-from kalmanbt import InputError, KalmanbtError, listing
-from kalmanbt.storage import expanded
+from kalmanbt import InputError, KalmanbtError, join_names
+from kalmanbt.storage import expand_path
 
 # The paths of all the users' files that have been loaded.
 _USER_FILES: set[str] = set()
@@ -87,7 +87,7 @@ def _calls_on_import(nodes: Iterable[ast.AST]) -> Iterator[ast.Call]:
             yield from _calls_on_import(ast.iter_child_nodes(node))
 
 
-def guard_advice(path: str, source: str) -> str:
+def main_guard_advice(path: str, source: str) -> str:
     """Advise a `__main__` guard if a script runs its own backtest on import, or else return "".
 
     The script may make its Cerebro directly, or by calling one of its own functions.
@@ -135,7 +135,7 @@ def _load_module(path: str, source: str) -> types.ModuleType:
                 exec(compile(source, path, "exec", dont_inherit=True), module.__dict__)
         except BaseException as error:
             del sys.modules[name]
-            advice = guard_advice(path, source) if isinstance(error, InputError) else ""
+            advice = main_guard_advice(path, source) if isinstance(error, InputError) else ""
             if advice:
                 raise InputError(f"{error}\n{advice}") from error
             raise
@@ -169,7 +169,7 @@ def is_file_spec(spec: object) -> bool:
 def _read_source(path: Path) -> str:
     """Read a Python file in the encoding that it declares, or raise an InputError."""
     try:
-        with tokenize.open(expanded(path)) as opened:
+        with tokenize.open(expand_path(path)) as opened:
             return opened.read()
     except (OSError, SyntaxError, UnicodeError) as error:
         reason = getattr(error, "strerror", None) or "it is not Python text"
@@ -189,7 +189,7 @@ def find_class(spec: object, fits: Callable[[type], bool], what: str) -> ClassIn
         name = ""
 
     source = _read_source(path)
-    full_path = str(expanded(path).resolve())
+    full_path = str(expand_path(path).resolve())
     module = _load_module(full_path, source)
 
     fitting = {
@@ -202,16 +202,18 @@ def find_class(spec: object, fits: Callable[[type], bool], what: str) -> ClassIn
     leaves = [key for key, cls in candidates.items() if cls not in bases]
 
     if name and name not in fitting:
-        available = listing(candidates) or "none"
+        available = join_names(candidates) or "none"
         raise NoSuchClass(f"{path} has no {what} called {name}. It has: {available}.")
     if not name and not leaves:
         raise NoSuchClass(f"{path} defines no {what}.")
     if not name and len(leaves) > 1:
-        raise InputError(f"{path} has several: {listing(leaves)}. Choose one: {path}:{leaves[0]}")
+        raise InputError(
+            f"{path} has several: {join_names(leaves)}. Choose one: {path}:{leaves[0]}"
+        )
     return ClassInFile(full_path, source, name or leaves[0])
 
 
-def literal(text: str) -> object:
+def parse_literal(text: str) -> object:
     """Parse a text as a Python literal, such as a number, or else return the text as it is.
 
     True, False and None may be written in any case.

@@ -18,7 +18,7 @@ def _names_in_code(code: CodeType) -> Iterator[str]:
             yield from _names_in_code(constant)
 
 
-def is_users(item: object) -> bool:
+def is_user_defined(item: object) -> bool:
     """Whether a class or function is the user's: not kalmanbt's, Backtrader's or built in."""
     package = str(getattr(item, "__module__", "builtins")).partition(".")[0]
     return package not in ("kalmanbt", "backtrader", "builtins")
@@ -38,7 +38,7 @@ def _reached_from(function: FunctionType) -> list[object]:
     return reached
 
 
-def mentioned(items: Iterable[object]) -> set[str]:
+def names_used_by(items: Iterable[object]) -> set[str]:
     """Collect the names and strings in some functions and classes, and in the helpers they use."""
     names, strings = _names_and_strings(items)
     return names | strings
@@ -68,7 +68,7 @@ def _names_and_strings(items: Iterable[object]) -> tuple[set[str], set[str]]:
             waiting.append(item.fget)
         elif isinstance(item, staticmethod | classmethod):
             waiting.append(item.__func__)
-        elif inspect.isclass(item) and is_users(item):
+        elif inspect.isclass(item) and is_user_defined(item):
             waiting += [value for name, value in vars(item).items() if name != "params"]
         elif isinstance(item, CodeType):
             names.update(item.co_names)

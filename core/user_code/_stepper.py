@@ -22,11 +22,11 @@ from kalmanbt.user_code._subset import Program, Uncompilable
 
 _TOLERANCE = 1e-9
 # The reason for refusing compiled code that gives a wrong answer.
-DIFFERENT = "compiled, it gave other numbers than in plain Python"
+COMPILED_DIFFERS = "compiled, it gave other numbers than in plain Python"
 # Each new set of attribute types is compiled anew, which must not go on for every run.
 _MAX_VERSIONS = 8
 # Users' Python may touch shared state, such as NumPy's seed, so one thread runs it at a time.
-USERS_PYTHON = threading.RLock()
+USER_CODE_LOCK = threading.RLock()
 
 # A function that makes a new instance, and the (input, bar) array to step it through.
 Run = tuple[Callable[[], object], Floats]
@@ -37,10 +37,10 @@ class Role:
     """What a user's class is for, such as a rule or a trend filter, and how it is stepped.
 
     Attributes:
-        what: The role in words, for messages.
-        needs: The methods that the class must have.
-        stepped: Each method that is called on every bar, with its number of arguments.
-        plain: Takes (instance, inputs), and gives the outputs or a clear error in plain Python.
+        description: The role in words, for messages.
+        required_methods: The methods that the class must have.
+        step_methods: Each method that is called on every bar, with its number of arguments.
+        run_in_python: Takes (instance, inputs), and gives the outputs or a clear error.
         loop: Takes (instance, inputs, out), and does the same for Numba. It raises at anything
             unusual, which leaves that run to plain Python.
         outputs: How many values the class gives on each bar.
@@ -48,10 +48,10 @@ class Role:
         lacks: Methods that mark a class in a file as meant for another role.
     """
 
-    what: str
-    needs: tuple[str, ...]
-    stepped: Mapping[str, int]
-    plain: Callable[[Any, Floats], Floats]
+    description: str
+    required_methods: tuple[str, ...]
+    step_methods: Mapping[str, int]
+    run_in_python: Callable[[Any, Floats], Floats]
     loop: Callable[[Any, Floats, Floats], None]
     outputs: int
     train: Callable[[Any, Floats], None] = lambda instance, training: None
@@ -65,10 +65,10 @@ class Role:
 
         if candidate.__module__.startswith(("kalmanbt.", "collections", "builtins")):
             return False
-        return all(map(has, self.stepped)) and not any(map(has, self.lacks))
+        return all(map(has, self.step_methods)) and not any(map(has, self.lacks))
 
 
-def agree(first: Floats, second: Floats) -> bool:
+def arrays_agree(first: Floats, second: Floats) -> bool:
     """Whether two arrays are equal to within 1e-9, relative or absolute. NaN equals NaN."""
     return bool(np.allclose(first, second, rtol=_TOLERANCE, atol=_TOLERANCE, equal_nan=True))
 
@@ -102,14 +102,14 @@ class Stepper:
         """Step a new instance through each run's inputs, and return its (output, bar) array."""
         # All the Python first, and then all the compiled code: threads that took turns at the two
         # would spend most of their time waiting for each other.
-        with USERS_PYTHON:
+        with USER_CODE_LOCK:
             started = [self._start_run(role, *run) for run in runs]
         outputs = [start() if callable(start) else start for start in started]
 
         # A compiled run that raised gave None, and is repeated in plain Python.
-        with USERS_PYTHON:
+        with USER_CODE_LOCK:
             return [
-                role.plain(make(), inputs) if output is None else output
+                role.run_in_python(make(), inputs) if output is None else output
                 for output, (make, inputs) in zip(outputs, runs, strict=True)
             ]
 
@@ -121,7 +121,7 @@ class Stepper:
         try:
             if not self.refusal:
                 if self._program is None:
-                    self._program = build_program(type(instance), role.stepped)
+                    self._program = build_program(type(instance), role.step_methods)
                 program = self._program
                 values = snapshot_values(program, instance)
                 loop = self._loops.get(types_key(values))
@@ -131,7 +131,7 @@ class Stepper:
         except Uncompilable as reason:
             instance = make()  # The first may have been stepped already.
             self.refusal = str(reason)
-        return role.plain(instance, inputs)
+        return role.run_in_python(instance, inputs)
 
     def _run_and_verify(
         self, role: Role, program: Program, values: Values, instance: object, inputs: Floats
@@ -140,23 +140,23 @@ class Stepper:
 
         The plain run comes first, since it shows the types that the attributes take.
         """
-        expected = role.plain(instance, inputs)
+        expected = role.run_in_python(instance, inputs)
         key = types_key(values)
         if key not in self._loops:
             if len(self._loops) == _MAX_VERSIONS:
                 raise Uncompilable("the types of its attributes keep changing")
             after = snapshot_values(program, instance)
-            self._loops[key] = compile_loop(program, role.stepped, role.loop, values, after)
+            self._loops[key] = compile_loop(program, role.step_methods, role.loop, values, after)
 
         outputs = self._loops[key].run(values, inputs, role.outputs)
         if outputs is None:
             raise Uncompilable("one of its numbers is too large for compiled code, or undefined")
         if not _agree_in_scale(outputs, expected):
-            raise Uncompilable(DIFFERENT)
+            raise Uncompilable(COMPILED_DIFFERS)
         return expected
 
 
 def _agree_in_scale(compiled: Floats, plain: Floats) -> bool:
     """Whether outputs agree, relative to each one's largest size, since prices come in any unit."""
     scale = np.abs(np.nan_to_num(plain)).max(axis=1, keepdims=True, initial=1e-300)
-    return agree(compiled / scale, plain / scale)
+    return arrays_agree(compiled / scale, plain / scale)

@@ -15,7 +15,7 @@ from kalmanbt.research.backtests._repeatability import (
     verify_and_time,
 )
 from kalmanbt.research.backtests._resolve import (
-    backtests_of,
+    build_backtests,
     default_method,
     load_legs,
     market_and_backtests,

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
 from kalmanbt.account import starting_bar
-from kalmanbt.analytics import Together
+from kalmanbt.analytics import LegGroup
 from kalmanbt.engines import NO_MARKS, Result, Runs, Sleeve, method_scopes
-from kalmanbt.engines.books import Books, result_of
+from kalmanbt.engines.books import Books, build_result
 from kalmanbt.engines.compiled import ONE_RUN, Variation, scripted_books
 from kalmanbt.engines.event import Session, Setup, open_session
-from kalmanbt.feeds import Market, Progress, quiet, stamp
+from kalmanbt.feeds import Market, Progress, format_moment, no_progress
 from kalmanbt.filters import MOST_LEGS
 from kalmanbt.numerics import Columns, Ints
 from kalmanbt.settings import COMPILED, AccountSettings, Scope
@@ -90,7 +90,7 @@ class Backtest:
         """Declare which options this backtest uses, so that the user is told of those it skips."""
         return method_scopes(self.name, self.options, self.user_params)
 
-    def by(self, engine: str | None) -> Self:
+    def with_engine(self, engine: str | None) -> Self:
         """Return a copy of the backtest that runs on `engine`."""
         return replace(self, engine=engine)
 
@@ -100,7 +100,7 @@ class Backtest:
             return [_COMPILED_IS_QUICKER]
         return []
 
-    def on(self, **terms: object) -> Self:
+    def with_terms(self, **terms: object) -> Self:
         """Return a copy with these account options changed, such as `cost_bps` or `fill`.
 
         A parameter of the user's that has the same name keeps its value.
@@ -114,14 +114,14 @@ class Backtest:
         """
         user_params = self.user_params
         options = {name: value for name, value in values.items() if name not in user_params}
-        return self.on(**options)
+        return self.with_terms(**options)
 
     def first_tradable_bar(self, market: Market) -> int:
         """Return the first bar after a lone sleeve's training that --trade-from also allows."""
         first_trained = self.sleeve.first_bar if self.sleeve else 0
         return max(first_trained, starting_bar(self.account, market))
 
-    def traded_groups(self, market: Market) -> list[Together]:
+    def traded_groups(self, market: Market) -> list[LegGroup]:
         """List the groups of legs that the backtest may hold against each other.
 
         A `bt.Strategy` has to be run to find out. If it trades more legs than a basket can hold,
@@ -129,10 +129,10 @@ class Backtest:
         """
         legs = tuple(sorted({entry.leg for entry in self.books(market).entries}))
         if 0 < len(legs) <= MOST_LEGS:
-            return [Together(legs)]
-        return [Together((leg,)) for leg in legs]
+            return [LegGroup(legs)]
+        return [LegGroup((leg,)) for leg in legs]
 
-    def fillable(self, market: Market) -> Market:
+    def mark_fillable(self, market: Market) -> Market:
         """Return the market, marked with the bars on which each leg's orders can be filled."""
         return replace(market, fillable=market.present)
 
@@ -154,7 +154,7 @@ class Backtest:
         if start:
             market.require_bars(start + traded, f"{start} before --trade-from, {traded} to trade")
         if self.account.trade_from and start < first_bar < len(market):
-            date = stamp(market.index[first_bar])
+            date = format_moment(market.index[first_bar])
             return [f"Trading begins on {date}: --trade-from leaves too few bars to prepare on."]
         return []
 
@@ -163,7 +163,7 @@ class Backtest:
         """Within this block, report an error in the user's code with its file and line."""
         with ExitStack() as stack:
             for code in self.user_code:
-                stack.enter_context(code.blaming())
+                stack.enter_context(code.locate_errors())
             yield
 
     def session(self, market: Market, last_bar: int | None = None) -> Session:
@@ -189,7 +189,7 @@ class Backtest:
             market, strategy, arguments, self.account, trades_signals, last_bar, setup
         )
 
-    def books(self, market: Market, progress: Progress = quiet) -> Books:
+    def books(self, market: Market, progress: Progress = no_progress) -> Books:
         """Run the backtest, and return its raw fills, fees and equity."""
         hint = " (--engine compiled is quicker)" if self.engine_notes(len(market)) else ""
         with self.blaming():
@@ -199,9 +199,9 @@ class Backtest:
     def result(self, market: Market, books: Books) -> Result:
         """Read a run's books into a `Result`, with the account terms that the run really used."""
         params = replace(self, account=books.account).params
-        return result_of(market, books, self.name, params)
+        return build_result(market, books, self.name, params)
 
-    def run(self, market: Market, progress: Progress = quiet) -> Result:
+    def run(self, market: Market, progress: Progress = no_progress) -> Result:
         """Run the backtest, and return its whole result: bars, trades, fills and metrics."""
         result = self.result(market, self.books(market, progress))
         # A Cerebro is full of cycles, which nothing else frees.
@@ -241,7 +241,7 @@ class ScriptedBacktest(Backtest):
     def session(self, market: Market, last_bar: int | None = None) -> Session:
         return self._open_session(market, ScriptedStrategy, {"script": self.script}, last_bar)
 
-    def books(self, market: Market, progress: Progress = quiet) -> Books:
+    def books(self, market: Market, progress: Progress = no_progress) -> Books:
         """Trade the script on the chosen engine, and return the raw fills, fees and equity."""
         if self.engine != COMPILED:
             return super().books(market, progress)

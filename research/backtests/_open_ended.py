@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kalmanbt.engines.books import Books, spelled
+from kalmanbt.engines.books import Books, describe_order
 from kalmanbt.feeds import Market, Progress
 from kalmanbt.research.backtests._backtest import Backtest
 
@@ -21,7 +21,7 @@ def open_ended_books(backtest: Backtest, market: Market, progress: Progress) -> 
     second run goes one bar further, at the last close. That shows the orders that the strategy
     gives just before the next open, and those that the broker will refuse.
     """
-    extended = market.extended(_BARS_TO_COME)
+    extended = market.with_flat_bars(_BARS_TO_COME)
     last_bar = len(market) - 1
     with backtest.blaming():
         with redirect_stdout(io.StringIO()):
@@ -39,7 +39,7 @@ def open_ended_books(backtest: Backtest, market: Market, progress: Progress) -> 
     at_next_open = [
         order
         for order in longer_orders
-        if order.bar > last_bar and order.early and order.kind != "Cancel"
+        if order.bar > last_bar and order.can_fill_same_bar and order.order_type != "Cancel"
     ]
     waiting = [*books.pending, *at_next_open]
     refused = [order for order in waiting if order in longer_books.refused]
@@ -49,7 +49,7 @@ def open_ended_books(backtest: Backtest, market: Market, progress: Progress) -> 
 
     # The result puts the strategy's name in front of each of these notes.
     notes = [
-        f"its order to {spelled(order, market)} is left out: it lacks the cash."
+        f"its order to {describe_order(order, market)} is left out: it lacks the cash."
         for order in refused
     ]
     if at_next_open:

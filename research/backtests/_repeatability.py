@@ -11,7 +11,7 @@ from contextlib import ExitStack
 from kalmanbt.engines import Result, Runs
 from kalmanbt.feeds import Market
 from kalmanbt.research.backtests._backtest import Backtest
-from kalmanbt.user_code import DIFFERENT, agree
+from kalmanbt.user_code import COMPILED_DIFFERS, arrays_agree
 
 # Reasons that there is no verdict, as the report words them.
 UNREPEATABLE = "your code does not repeat itself"
@@ -51,7 +51,7 @@ def engines_agree(backtest: Backtest, market: Market, result: Result) -> bool:
     """
     rerun = backtest.measure(market)
     original = Runs.of(result, market)
-    return agree(rerun.table[_COMPARED_METRICS], original.table[_COMPARED_METRICS])
+    return arrays_agree(rerun.table[_COMPARED_METRICS], original.table[_COMPARED_METRICS])
 
 
 def stop_compiling(backtests: Iterable[Backtest]) -> bool:
@@ -62,7 +62,7 @@ def stop_compiling(backtests: Iterable[Backtest]) -> bool:
     classes = (code for backtest in backtests if backtest.compiles for code in backtest.user_code)
     compiled_steppers = [code.stepper for code in classes if not code.stepper.refusal]
     for stepper in compiled_steppers:
-        stepper.refusal = DIFFERENT
+        stepper.refusal = COMPILED_DIFFERS
     return bool(compiled_steppers)
 
 

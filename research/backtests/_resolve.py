@@ -6,9 +6,9 @@ A *spec* is a method as the user gives it: a built-in name, a class, or a .py fi
 from collections.abc import Sequence
 from dataclasses import replace
 
-from kalmanbt import InputError, listing, reject_unknown
+from kalmanbt import InputError, join_names, reject_unknown
 from kalmanbt.engines import Sleeve
-from kalmanbt.feeds import Market, PriceSeries, Progress, align, own_calendars
+from kalmanbt.feeds import Market, PriceSeries, Progress, align, align_own_calendars
 from kalmanbt.filters import find_method
 from kalmanbt.research.backtests._backtest import Backtest
 from kalmanbt.research.backtests._sleeve_backtests import SleeveBacktest
@@ -48,7 +48,7 @@ def strategy_backtest(spec: object, settings: Settings, params: Params) -> Backt
     return backtest
 
 
-def backtests_of(
+def build_backtests(
     methods: object, settings: Settings, params: Params, *, hedged: bool, strict: bool = True
 ) -> list[Backtest]:
     """Build a backtest for each method: a built-in name, or a user's estimator or `bt.Strategy`.
@@ -67,7 +67,7 @@ def backtests_of(
         else:
             sleeve = Sleeve.of(spec, hedged, settings, params)
             backtest = SleeveBacktest(settings.account, sleeve.method.name, (sleeve,))
-            backtests.append(backtest.by(settings.running.engine))
+            backtests.append(backtest.with_engine(settings.running.engine))
             known_params |= sleeve.method.params
             if sleeve.rule.code:  # Later methods share the user's rule, so it is compiled once.
                 settings = replace(settings, rule=replace(settings.rule, rule=sleeve.rule.code))
@@ -77,7 +77,9 @@ def backtests_of(
         reject_unknown(params, known_params, "parameter")
     names = [backtest.name for backtest in backtests]
     if len(set(names)) < len(names):
-        raise InputError(f"A method is named twice: {listing(names)}. Give each a different name.")
+        raise InputError(
+            f"A method is named twice: {join_names(names)}. Give each a different name."
+        )
     return backtests
 
 
@@ -85,9 +87,11 @@ def trend_backtests(filters: object, settings: Settings, params: Params = None) 
     """Build a backtest for each trend filter, and one of a moving average to set them against."""
     specs = method_specs(filters)
     if _TREND_BASELINE in specs:
-        return backtests_of(specs, settings, params, hedged=False)
+        return build_backtests(specs, settings, params, hedged=False)
 
-    *backtests, baseline = backtests_of([*specs, _TREND_BASELINE], settings, params, hedged=False)
+    *backtests, baseline = build_backtests(
+        [*specs, _TREND_BASELINE], settings, params, hedged=False
+    )
     first_sleeve = backtests[0].sleeve
     if first_sleeve and baseline.sleeve:
         # The first filter may have to train. The baseline waits, so both trade the same bars.
@@ -112,7 +116,7 @@ def market_for(
     keeps_calendars = settings.strategy.calendar == "own"
     has_sleeves = any(backtest.compiles for backtest in backtests)
     if not has_sleeves:
-        return own_calendars(legs) if keeps_calendars else align(legs, all_traded=False)
+        return align_own_calendars(legs) if keeps_calendars else align(legs, all_traded=False)
     if keeps_calendars:
         raise InputError(
             "--calendar own is for a bt.Strategy. A hedge needs the same dates in all legs."
@@ -140,7 +144,7 @@ def market_and_backtests(
     """
     legs = load_legs(request, settings, progress)
     methods = request.methods or default_method(len(legs))
-    backtests = backtests_of(methods, settings, request.params, hedged=len(legs) > 1)
+    backtests = build_backtests(methods, settings, request.params, hedged=len(legs) > 1)
     return market_for(legs, backtests, settings), backtests
 
 

@@ -9,12 +9,18 @@ import numpy as np
 
 from kalmanbt import InputError
 from kalmanbt.account import booking_bars, starting_bar
-from kalmanbt.analytics import Together
+from kalmanbt.analytics import LegGroup
 from kalmanbt.engines import Result, Sleeve, Term
 from kalmanbt.engines.books import Books
-from kalmanbt.engines.compiled import CompiledSleeves, Variation, fillable_bars, prepare, run_batch
+from kalmanbt.engines.compiled import (
+    CompiledSleeves,
+    Variation,
+    build_batch,
+    fillable_bars,
+    run_batch,
+)
 from kalmanbt.engines.event import Session
-from kalmanbt.feeds import Market, Progress, quiet
+from kalmanbt.feeds import Market, Progress, no_progress
 from kalmanbt.indicators import Hedge, Trend
 from kalmanbt.numerics import Bools
 from kalmanbt.research.backtests._backtest import Backtest, Measure
@@ -62,10 +68,10 @@ class SleeveBacktest(Backtest):
     def scopes(self) -> Iterator[Scope]:
         return (scope for sleeve in self.sleeves for scope in sleeve.scopes())
 
-    def traded_groups(self, market: Market) -> list[Together]:
+    def traded_groups(self, market: Market) -> list[LegGroup]:
         """List each sleeve's legs, with the dates between which it trains and trades on them."""
         groups = ((tuple(sleeve.legs_in(market)), sleeve.term) for sleeve in self.sleeves)
-        return [Together(legs, term.since, term.closes) for legs, term in dict.fromkeys(groups)]
+        return [LegGroup(legs, term.since, term.closes) for legs, term in dict.fromkeys(groups)]
 
     def changed(self, values: Mapping[str, object]) -> Self:
         sleeves = tuple(sleeve.changed(values) for sleeve in self.sleeves)
@@ -101,19 +107,19 @@ class SleeveBacktest(Backtest):
         arguments["trend_params"] = indicator_params
         return self._open_session(market, CrossoverStrategy, arguments, last_bar)
 
-    def compiled(self, market: Market) -> CompiledSleeves:
+    def compiled_sleeves(self, market: Market) -> CompiledSleeves:
         """Score the sleeves on the market, ready for the compiled engine to run on any terms."""
         return CompiledSleeves(self.sleeves, self.slots, market, starting_bar(self.account, market))
 
-    def books(self, market: Market, progress: Progress = quiet) -> Books:
+    def books(self, market: Market, progress: Progress = no_progress) -> Books:
         """Trade the sleeves on the chosen engine, and return the raw fills, fees and equity."""
         if self.engine != COMPILED:
             return super().books(market, progress)
         with self.blaming():
-            return self.compiled(market).books(self.account)
+            return self.compiled_sleeves(market).books(self.account)
 
     def measurer(self, market: Market, variation: Variation) -> Measure:
-        batch = prepare(self.sleeves[0], market, variation, starting_bar(self.account, market))
+        batch = build_batch(self.sleeves[0], market, variation, starting_bar(self.account, market))
         return partial(run_batch, market, batch)
 
 
@@ -196,7 +202,7 @@ class PortfolioBacktest(SleeveBacktest):
         Over a gap in its prices a feed repeats its last close. Its `priced` and `fillable` lines
         tell the strategy which bars are real, and on which an order can be filled.
         """
-        market = self.fillable(market)
+        market = self.mark_fillable(market)
         needed = self._needed_bars(market)
 
         priced = np.asarray(market.present, float)
@@ -211,15 +217,15 @@ class PortfolioBacktest(SleeveBacktest):
         arguments = {"sleeves": self.sleeves, "slots": self.slots}
         return self._open_session(feeds, PortfolioStrategy, arguments, last_bar)
 
-    def fillable(self, market: Market) -> Market:
+    def mark_fillable(self, market: Market) -> Market:
         return replace(market, fillable=fillable_bars(market, self.sleeves))
 
-    def compiled(self, market: Market) -> CompiledSleeves:
-        return super().compiled(self.fillable(market))
+    def compiled_sleeves(self, market: Market) -> CompiledSleeves:
+        return super().compiled_sleeves(self.mark_fillable(market))
 
     def result(self, market: Market, books: Books) -> Result:
-        return super().result(self.fillable(market), books)
+        return super().result(self.mark_fillable(market), books)
 
     def measurer(self, market: Market, variation: Variation) -> Measure:
-        scored = self.compiled(market)
+        scored = self.compiled_sleeves(market)
         return lambda account, _levels, marks, since: scored.measure(account, marks, since)

@@ -15,7 +15,13 @@ from kalmanbt.feeds import Market
 from kalmanbt.research.backtests._backtest import Backtest
 from kalmanbt.settings import COMPILED, SIZING, Scope, Settings, StrategySettings, check_options
 from kalmanbt.strategies import TradedStrategy, init_keywords
-from kalmanbt.user_code import ClassInFile, UserClass, guard_advice, keyword_defaults, mentioned
+from kalmanbt.user_code import (
+    ClassInFile,
+    UserClass,
+    keyword_defaults,
+    main_guard_advice,
+    names_used_by,
+)
 
 _UTC_NOTE = "The strategy's clock is UTC. If that is not the market's, give --timezone."
 _SETUP_NOTE = "setup() is not called. To be given the Cerebro, name its argument cerebro."
@@ -33,12 +39,12 @@ def _configures_cerebro(setup: Setup, strategy: type) -> bool:
     It is if it uses a Cerebro's attributes, makes no Cerebro of its own, and is not a helper that
     the strategy calls.
     """
-    names_used = mentioned([setup])
+    names_used = names_used_by([setup])
     cerebro_attributes = {"broker", *dir(bt.Cerebro)} - {"Cerebro", "run"}
     return (
         bool(names_used & cerebro_attributes)
         and "Cerebro" not in names_used
-        and "setup" not in mentioned([strategy])
+        and "setup" not in names_used_by([strategy])
     )
 
 
@@ -49,7 +55,7 @@ def _find_setup(code: UserClass) -> tuple[Setup | None, list[str]]:
     """
     source = code.source
     file_module = source.module if isinstance(source, ClassInFile) else None
-    module = file_module or sys.modules.get(code.kind.__module__)
+    module = file_module or sys.modules.get(code.user_class.__module__)
     setup = getattr(module, "setup", None)
     if not inspect.isfunction(setup):
         return None, []
@@ -62,7 +68,7 @@ def _find_setup(code: UserClass) -> tuple[Setup | None, list[str]]:
     is_defined_in_file = file_module is not None and setup.__module__ == file_module.__name__
     if not is_defined_in_file or len(required) != 1:
         return None, []
-    if _configures_cerebro(setup, code.kind):
+    if _configures_cerebro(setup, code.user_class):
         return setup, []
     return None, [_SETUP_NOTE]
 
@@ -106,19 +112,19 @@ class StrategyBacktest(Backtest):
 
         A strategy accepts its Backtrader `params` and the keywords of its `__init__`.
         """
-        strategy: type[bt.Strategy] = UserClass(source).kind
+        strategy: type[bt.Strategy] = UserClass(source).user_class
         keywords = keyword_defaults(strategy.__init__)
         defaults = keywords | dict(strategy.params._getitems())
         if issubclass(strategy, TradedStrategy):
             # The user's keyword wins over a parameter of that name which we added to its base.
             defaults |= {name: keywords[name] for name in init_keywords(strategy) & keywords.keys()}
 
-        code = UserClass(source, defaults).bound(params)
+        code = UserClass(source, defaults).with_params(params)
         setup = None
         if not isinstance(source, ClassInFile):
             setup, _ = _find_setup(code)
         backtest = cls(settings.account, strategy.__name__, code, settings.strategy, setup)
-        return backtest.by(settings.running.engine)
+        return backtest.with_engine(settings.running.engine)
 
     @property
     def user_code(self) -> tuple[UserClass, ...]:
@@ -145,12 +151,14 @@ class StrategyBacktest(Backtest):
         if "calendar" in options:
             raise InputError("--calendar cannot be in a --grid: all runs share their bars.")
         settings = self.settings.changed(options)
-        return replace(super().changed(values), code=self.code.bound(values), settings=settings)
+        return replace(
+            super().changed(values), code=self.code.with_params(values), settings=settings
+        )
 
     def require(self, market: Market, traded: int = 2, in_grid: bool = False) -> list[str]:
         """Refuse a market or options that the strategy cannot take, and return any warnings."""
         market.require_bars(traded, f"{traded} to trade")
-        if not issubclass(self.code.kind, TradedStrategy):
+        if not issubclass(self.code.user_class, TradedStrategy):
             reason = "does not apply: your strategy sizes its own orders"
             check_options(self.account.chosen, [Scope(self.name, SIZING, (), reason, refuses=True)])
         elif market.present is not None or self.settings.sizer:
@@ -159,7 +167,7 @@ class StrategyBacktest(Backtest):
         _, notes = _find_setup(self.code)
         source = self.code.source
         if isinstance(source, ClassInFile):
-            advice = guard_advice(source.path, source.text)
+            advice = main_guard_advice(source.path, source.text)
             if advice:
                 notes.append(advice)
 
@@ -189,5 +197,5 @@ class StrategyBacktest(Backtest):
     def session(self, market: Market, last_bar: int | None = None) -> Session:
         code = self.code
         return self._open_session(
-            market, code.kind, code.arguments, last_bar, self._configure_cerebro
+            market, code.user_class, code.arguments, last_bar, self._configure_cerebro
         )

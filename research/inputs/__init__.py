@@ -2,10 +2,10 @@
 
 from kalmanbt.research.inputs._config import (
     METHOD_NAMES,
-    documented,
+    arguments_to_save,
+    document_options,
     is_given,
     merge_arguments,
-    remembered,
     repeatable,
 )
 from kalmanbt.research.inputs._drift import drift_notes
@@ -27,14 +27,14 @@ from kalmanbt.research.inputs._request import (
     DEFAULT_TREND,
     Estimator,
     Folder,
-    Loaded,
+    LoadedPrices,
     Methods,
     Params,
     Symbol,
     TradeRequest,
     Trades,
+    build_settings,
     hedged_market,
     load,
     require_symbols,
-    settings_of,
 )

@@ -8,10 +8,18 @@ from functools import wraps
 from pathlib import Path
 from typing import ParamSpec
 
-from kalmanbt import InputError, listing
+from kalmanbt import InputError, join_names
 from kalmanbt.reports import Report
 from kalmanbt.research.inputs._drift import drift_notes
-from kalmanbt.settings import ARGUMENTS, COMMANDS, OPTIONS, Arguments, checked, document, options_of
+from kalmanbt.settings import (
+    ARGUMENTS,
+    COMMANDS,
+    OPTIONS,
+    Arguments,
+    add_args_to_docstring,
+    check_option,
+    options_of,
+)
 
 Parameters = ParamSpec("Parameters")
 # Arguments that say how and where a run is carried out. They cannot change its result.
@@ -47,7 +55,7 @@ def merge_arguments(stored: Arguments, given: Mapping[str, object]) -> dict[str,
         overridden.update(METHOD_NAMES)
     if missing := [name for name in stored.unsaved if name not in overridden]:
         raise InputError(
-            f"That run had Python objects for {listing(missing)}, which --config cannot hold. "
+            f"That run had Python objects for {join_names(missing)}, which --config cannot hold. "
             "Give them again."
         )
 
@@ -68,7 +76,7 @@ def merge_arguments(stored: Arguments, given: Mapping[str, object]) -> dict[str,
     return values | given
 
 
-def documented(runner: Callable[Parameters, Report]) -> Callable[Parameters, Report]:
+def document_options(runner: Callable[Parameters, Report]) -> Callable[Parameters, Report]:
     """Add a runner's keywords and its command's options to its docstring, in `--help`'s words."""
     undescribed = [
         name
@@ -76,7 +84,7 @@ def documented(runner: Callable[Parameters, Report]) -> Callable[Parameters, Rep
         if name in ARGUMENTS and f"  {name}: " not in (runner.__doc__ or "")
     ]
     prefix = "journal." if ".journal." in runner.__module__ else ""
-    document(runner, [*undescribed, *options_of(prefix + runner.__name__)])
+    add_args_to_docstring(runner, [*undescribed, *options_of(prefix + runner.__name__)])
     return runner
 
 
@@ -103,7 +111,7 @@ def _arguments_from_config(
         if unusable := foreign & values.keys():
             raise InputError(
                 f"These settings are of {stored.command}, and {command} has no "
-                f"{listing(sorted(unusable))}. Run kalmanbt {stored.command} --config instead."
+                f"{join_names(sorted(unusable))}. Run kalmanbt {stored.command} --config instead."
             )
     if "symbols" in values and "symbols" not in parameters:
         raise InputError(f"{command} takes no symbols.")
@@ -155,16 +163,16 @@ def repeatable(runner: Callable[Parameters, Report]) -> Callable[Parameters, Rep
         call: Callable[..., Report] = runner
         report = call(*strategy, *symbols, **runner_keywords)
 
-        report._arguments = remembered(command, defaults | given)
+        report._arguments = arguments_to_save(command, defaults | given)
         if stored is not None:
             is_changed_call = is_overridden or stored.command != command
             report.notes[:0] = drift_notes(stored, report, is_changed_call)
         return report
 
-    return documented(run_and_record)
+    return document_options(run_and_record)
 
 
-def remembered(command: str, values: Mapping[str, object]) -> Arguments:
+def arguments_to_save(command: str, values: Mapping[str, object]) -> Arguments:
     """Pick the arguments that a settings.toml saves: those that are set, and can affect the result.
 
     A numeric option that was given as text is saved as a number.
@@ -173,7 +181,7 @@ def remembered(command: str, values: Mapping[str, object]) -> Arguments:
         name: value for name, value in values.items() if name not in _NOT_SAVED and is_given(value)
     }
     parsed = {
-        name: checked(name, value)
+        name: check_option(name, value)
         for name, value in saved.items()
         if name in OPTIONS and isinstance(value, str)
     }

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 
-from kalmanbt import __version__, listing
+from kalmanbt import __version__, join_names
 from kalmanbt.reports import Report
 from kalmanbt.reports.render import read_record
 from kalmanbt.settings import Arguments
@@ -28,7 +28,7 @@ def _price_notes(
     recorded_by_key = {_market_key(market): market for market in recorded}
     for market in current:
         old = recorded_by_key.get(_market_key(market))
-        symbols = listing(map(str, market.get("symbols") or []))  # type: ignore[call-overload]
+        symbols = join_names(map(str, market.get("symbols") or []))  # type: ignore[call-overload]
         if old is None and is_same_call:
             yield f"The dates or symbols of the prices ({symbols}) have changed {_SINCE_THEN}"
         elif old and any(old[name] != market.get(name) for name in _PRICE_HASHES if name in old):
@@ -59,7 +59,7 @@ def drift_notes(
             if old_hashes.get(name, new_hash) != new_hash
         ]
         if changed_files:
-            notes.append(f"The content of {listing(changed_files)} has changed {_SINCE_THEN}")
+            notes.append(f"The content of {join_names(changed_files)} has changed {_SINCE_THEN}")
 
         old_version = record["version"]
         if old_version != __version__:

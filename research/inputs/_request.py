@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
-from kalmanbt import InputError, listing
+from kalmanbt import InputError, join_names
 from kalmanbt.feeds import (
     Data,
     Loader,
@@ -14,8 +14,8 @@ from kalmanbt.feeds import (
     Progress,
     Source,
     align,
-    day_numbers_of,
-    sources_of,
+    list_sources,
+    to_day_numbers,
 )
 from kalmanbt.feeds.files import read_rates
 from kalmanbt.filters import (
@@ -46,7 +46,7 @@ _MANY_PRICES = 500_000
 
 
 @dataclass(frozen=True)
-class Loaded:
+class LoadedPrices:
     """Price series that have been read already, by symbol. They can stand in for `data`."""
 
     legs: Mapping[str, PriceSeries]
@@ -60,14 +60,14 @@ class TradeRequest(NamedTuple):
     """
 
     symbols: Sequence[Symbol] = ()
-    data: "Data | Loaded" = None
+    data: "Data | LoadedPrices" = None
     methods: object = None
     params: Params = None
     trade: Trades = None
     formation: object = None
 
 
-def settings_of(command: str, options: Mapping[str, object]) -> Settings:
+def build_settings(command: str, options: Mapping[str, object]) -> Settings:
     """Build a command's settings from its options, and read any file of interest rates."""
     settings = Settings.of(command, options)
     source = settings.account.cash_rate
@@ -75,13 +75,13 @@ def settings_of(command: str, options: Mapping[str, object]) -> Settings:
         return settings
 
     rates, notes = read_rates(source, settings.data)
-    history = RateHistory(source, day_numbers_of(rates.index), rates.to_numpy(), tuple(notes))
+    history = RateHistory(source, to_day_numbers(rates.index), rates.to_numpy(), tuple(notes))
     return replace(settings, account=replace(settings.account, rates=history))
 
 
 def load(
     symbols: Sequence[Symbol],
-    data: "Data | Loaded",
+    data: "Data | LoadedPrices",
     settings: DataSettings,
     progress: Progress | None,
     default: Sequence[str] = (),
@@ -91,11 +91,11 @@ def load(
     With no symbols, load all that `data` holds. If `data` is the sample or is not given either,
     load the sample's `default` symbols.
     """
-    if isinstance(data, Loaded):
+    if isinstance(data, LoadedPrices):
         return [data.legs[str(symbol)] for symbol in symbols or data.legs]
 
-    wanted = [source for symbol in symbols for source in sources_of(symbol)]
-    if not wanted and all(_is_sample(source) for source in sources_of(data)):
+    wanted = [source for symbol in symbols for source in list_sources(symbol)]
+    if not wanted and all(_is_sample(source) for source in list_sources(data)):
         wanted = list(default)
         data = SAMPLE
 
@@ -113,7 +113,7 @@ def hedged_market(legs: Sequence[PriceSeries]) -> Market:
     """Line up the legs of a pair or basket by date, or refuse if they are too few or too many."""
     if not 2 <= len(legs) <= MOST_LEGS:
         verb = "are" if len(legs) > 1 else "is"
-        symbols = listing(leg.symbol for leg in legs)
+        symbols = join_names(leg.symbol for leg in legs)
         raise InputError(
             f"A pair is two symbols and a basket up to {MOST_LEGS}, and there "
             f"{verb} {len(legs)}: {symbols}. "

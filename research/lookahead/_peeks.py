@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt import InputError
-from kalmanbt.engines.books import Placed, spelled
-from kalmanbt.feeds import Market, Progress, stamp
-from kalmanbt.reports.pages import Check, Wraparound
+from kalmanbt.engines.books import PlacedOrder, describe_order
+from kalmanbt.feeds import Market, Progress, format_moment
+from kalmanbt.reports.pages import LookaheadCheck, Wraparound
 from kalmanbt.research.backtests import Backtest
 from kalmanbt.research.lookahead._alterations import alter_after_bar, alter_after_open
 from kalmanbt.research.lookahead._leaks import suspect_inputs
@@ -30,7 +30,7 @@ _ORDER_TOLERANCE = 1e-9
 
 def _orders(
     backtest: Backtest, market: Market, last_bar: int | None, notes: list[str] | None = None
-) -> tuple[list[Placed], Exception | None]:
+) -> tuple[list[PlacedOrder], Exception | None]:
     """Run a backtest up to `last_bar` with the global random seeds fixed, and return its orders.
 
     With them comes the error if the strategy read past the end of the data, or else None. The run's
@@ -41,7 +41,7 @@ def _orders(
     random.seed(0)
     np.random.seed(0)
 
-    placed: list[Placed] = []
+    placed: list[PlacedOrder] = []
     try:
         with backtest.blaming():
             session = backtest.session(market, last_bar)
@@ -60,7 +60,7 @@ def _orders(
     return placed, None
 
 
-def _choose_cuts(orders: Sequence[Placed], bars: int, count: int) -> list[int]:
+def _choose_cuts(orders: Sequence[PlacedOrder], bars: int, count: int) -> list[int]:
     """Choose up to `count` bars after which to alter the prices.
 
     Two thirds are bars with an order, where a peek would show. The others are evenly spaced.
@@ -73,14 +73,18 @@ def _choose_cuts(orders: Sequence[Placed], bars: int, count: int) -> list[int]:
     return sorted(at_orders | set(evenly_spaced.tolist()))
 
 
-def _is_same_order(first: Placed, second: Placed) -> bool:
+def _is_same_order(first: PlacedOrder, second: PlacedOrder) -> bool:
     """Whether two orders are the same, but for rounding in their sizes and prices."""
     numbers = np.array([[order.shares, *order.prices] for order in (first, second)], dtype=float)
     is_close = np.allclose(numbers[0], numbers[1], rtol=_ORDER_TOLERANCE, atol=0, equal_nan=True)
-    return (first.bar, first.leg, first.kind) == (second.bar, second.leg, second.kind) and is_close
+    return (first.bar, first.leg, first.order_type) == (
+        second.bar,
+        second.leg,
+        second.order_type,
+    ) and is_close
 
 
-def _first_difference(before: Sequence[Placed], after: Sequence[Placed]) -> int | None:
+def _first_difference(before: Sequence[PlacedOrder], after: Sequence[PlacedOrder]) -> int | None:
     """Return the first bar on which two lists of orders differ, or None if they are the same."""
     for old, new in zip(before, after, strict=False):
         if old != new and not _is_same_order(old, new):
@@ -89,7 +93,7 @@ def _first_difference(before: Sequence[Placed], after: Sequence[Placed]) -> int 
     return extra[0].bar if extra else None
 
 
-def _changes_orders(backtest: Backtest, market: Market, original: Sequence[Placed]) -> bool:
+def _changes_orders(backtest: Backtest, market: Market, original: Sequence[PlacedOrder]) -> bool:
     """Whether a whole run on this market gives other orders than the `original` ones."""
     orders, _ = _orders(backtest, market, None)
     return _first_difference(original, orders) is not None
@@ -104,30 +108,38 @@ class _Trial(NamedTuple):
     cut: int
     at_open: bool
 
-    def settled_orders(self, orders: Sequence[Placed]) -> list[Placed]:
+    def settled_orders(self, orders: Sequence[PlacedOrder]) -> list[PlacedOrder]:
         """Keep the orders that were decided before anything that this trial alters."""
         return [
             order
             for order in orders
-            if order.bar < self.cut or (order.bar == self.cut and (order.early or not self.at_open))
+            if order.bar < self.cut
+            or (order.bar == self.cut and (order.can_fill_same_bar or not self.at_open))
         ]
 
 
-def _plan_trials(orders: Sequence[Placed], bars: int, count: int) -> list[_Trial]:
+def _plan_trials(orders: Sequence[PlacedOrder], bars: int, count: int) -> list[_Trial]:
     """List the trials in order of time, with some at the open if orders can fill within a bar."""
     trials = [_Trial(cut, at_open=False) for cut in _choose_cuts(orders, bars, count)]
-    if early_orders := [order for order in orders if order.early]:
+    if early_orders := [order for order in orders if order.can_fill_same_bar]:
         trials += [_Trial(cut, at_open=True) for cut in _choose_cuts(early_orders, bars, count)]
     return sorted(trials, key=lambda trial: (trial.cut, not trial.at_open))
 
 
-def _describe_orders(orders: Sequence[Placed], bar: int, market: Market) -> str:
+def _describe_orders(orders: Sequence[PlacedOrder], bar: int, market: Market) -> str:
     """Put the orders that were given on one bar into words."""
-    return ", ".join(spelled(order, market) for order in orders if order.bar == bar) or "no order"
+    return (
+        ", ".join(describe_order(order, market) for order in orders if order.bar == bar)
+        or "no order"
+    )
 
 
 def _find_differences(
-    backtest: Backtest, market: Market, original: Sequence[Placed], count: int, progress: Progress
+    backtest: Backtest,
+    market: Market,
+    original: Sequence[PlacedOrder],
+    count: int,
+    progress: Progress,
 ) -> pd.DataFrame:
     """Run trials until one changes an earlier order, and tabulate each of its alterations that did.
 
@@ -150,8 +162,8 @@ def _find_differences(
             bar = _first_difference(before, after)
             if bar is None:
                 continue
-            date = stamp(market.index[bar])
-            cut_date = stamp(market.index[cut])
+            date = format_moment(market.index[bar])
+            cut_date = format_moment(market.index[cut])
             old_orders = _describe_orders(before, bar, market)
             new_orders = _describe_orders(after, bar, market)
             rows.append((bar, date, cut_date, old_orders, new_orders, field, trial.at_open))
@@ -164,7 +176,9 @@ def _find_differences(
     return pd.DataFrame(rows, columns=columns).sort_values("bar", kind="stable", ignore_index=True)
 
 
-def look_for_peeks(backtest: Backtest, market: Market, count: int, progress: Progress) -> Check:
+def find_lookahead(
+    backtest: Backtest, market: Market, count: int, progress: Progress
+) -> LookaheadCheck:
     """Test whether a backtest's orders depend on the future, by altering it after `count` bars.
 
     Those bars are spread over the history. A `bt.Strategy` is also tested for reading a column or
@@ -204,6 +218,8 @@ def look_for_peeks(backtest: Backtest, market: Market, count: int, progress: Pro
         if any(market.other_columns) or len(traded_legs) < len(market.symbols):
             notes.append(_OTHER_INPUTS_NOTE)
 
-    order_count = sum(order.kind != "Cancel" for order in original)
+    order_count = sum(order.order_type != "Cancel" for order in original)
     cut_count = len(_choose_cuts(original, len(market), count))
-    return Check(name, market, order_count, cut_count, differences, wraparound, notes, leaks)
+    return LookaheadCheck(
+        name, market, order_count, cut_count, differences, wraparound, notes, leaks
+    )

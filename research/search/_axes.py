@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from kalmanbt import InputError
 from kalmanbt.research.backtests import Backtest
-from kalmanbt.settings import BUILT_IN_RULES, OPTIONS, checked
-from kalmanbt.user_code import literal
+from kalmanbt.settings import BUILT_IN_RULES, OPTIONS, check_option
+from kalmanbt.user_code import parse_literal
 
 # LOW:HIGH:COUNT for evenly spaced values, or LOW:HIGH:logCOUNT for evenly spaced logs.
 _RANGE = re.compile(r"(?P<low>[^:,]+):(?P<high>[^:,]+):(?P<log>log)?(?P<count>\d+)")
@@ -67,7 +67,7 @@ def _parse_values(name: str, text: str, whole: bool) -> Sequence[object] | Axis:
             items = [item.strip() for item in text.split(",")]
             if ":" in text or not all(items):
                 raise ValueError
-            return [literal(item) for item in items]
+            return [parse_literal(item) for item in items]
         low = float(match["low"])
         high = float(match["high"])
         if not math.isfinite(low + high) or (match["log"] and min(low, high) <= 0):
@@ -90,7 +90,7 @@ def _check_option(name: str, value: object, backtest: Backtest) -> object:
         raise InputError("--grid rule takes built-in rules only. Give your own with --rule.")
     if value is None and name in _METHOD_DEFAULT_OPTIONS:
         return backtest.options[name]
-    return checked(name, value)
+    return check_option(name, value)
 
 
 def _takes_whole_numbers(default: object, given: Values) -> bool:
@@ -99,7 +99,7 @@ def _takes_whole_numbers(default: object, given: Values) -> bool:
     But a default such as 0 says little, so a range with a fraction at either end keeps fractions.
     """
     match = _RANGE.fullmatch(given) if isinstance(given, str) else None
-    ends = [literal(end) for end in match.group("low", "high")] if match else []
+    ends = [parse_literal(end) for end in match.group("low", "high")] if match else []
     has_fraction = any(isinstance(end, float) and end % 1 for end in ends)
     return type(default) is int and not has_fraction
 
@@ -139,8 +139,8 @@ def build_axis(name: str, given: Values, backtest: Backtest) -> Axis:
     if is_fine and not (is_option and whole):
         axis = np.unique(np.asarray(values))
         if is_option:  # An option that takes fractions accepts a range, so its ends settle it.
-            checked(name, axis[0])
-            checked(name, axis[-1])
+            check_option(name, axis[0])
+            check_option(name, axis[-1])
         return axis
 
     items = [value.item() if isinstance(value, np.generic) else value for value in values]

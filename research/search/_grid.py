@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from kalmanbt import InputError, reject_unknown
-from kalmanbt.engines import LEVELS, NO_MARKS, Runs
-from kalmanbt.engines.compiled import ACCOUNT_LEVELS, Variation, most_filters
+from kalmanbt.engines import NO_MARKS, RULE_LEVELS, Runs
+from kalmanbt.engines.compiled import ACCOUNT_LEVELS, Variation, max_filters_per_batch
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Ints
 from kalmanbt.research.backtests import Backtest
@@ -59,7 +59,7 @@ class _LaneAxes:
         else:
             method_axes = numeric_options(method.lanes)
         rule_axes = tuple(name for name in axes if user_rule and name in user_rule.params)
-        return cls(method_axes, rule_axes, numeric_options([*LEVELS, *ACCOUNT_LEVELS]))
+        return cls(method_axes, rule_axes, numeric_options([*RULE_LEVELS, *ACCOUNT_LEVELS]))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -182,7 +182,7 @@ class Grid:
             group_end = (start // group_size + 1) * group_size
             end = min(group_end, stop)
             if sleeve := backtest.sleeve:
-                max_filters = most_filters(sleeve, market) or LARGEST_BATCH
+                max_filters = max_filters_per_batch(sleeve, market) or LARGEST_BATCH
                 max_runs = max_filters * (1 if sleeve.rule.code else self.runs_per_filter)
                 end = min(end, start + min(max_runs, LARGEST_BATCH))
             yield backtest, self._variation(start, end)
@@ -196,7 +196,7 @@ class Grid:
         Returns are measured from bar `since`, and their running sums are kept at the bars `marks`.
         """
         batches = self.batches(market, start, stop)
-        return Runs.joined(
+        return Runs.concatenate(
             [backtest.measure(market, marks, since, variation) for backtest, variation in batches]
         )
 
@@ -210,7 +210,7 @@ def _require_within_limit(runs: int, limit: int, qualifier: str = "") -> None:
         )
 
 
-def grids_of(grid: GridSpec, backtests: Sequence[Backtest]) -> list[Grid]:
+def build_grids(grid: GridSpec, backtests: Sequence[Backtest]) -> list[Grid]:
     """Build each backtest's grid, over those axes of the user's --grid that apply to it."""
     all_values = parse_grid(grid)
     known_names = dict.fromkeys(name for backtest in backtests for name in backtest.params)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self, TypeVar
 
-from kalmanbt.engines.compiled import LANES, most_filters
+from kalmanbt.engines.compiled import LANES, max_filters_per_batch
 from kalmanbt.feeds import Market, Progress
 from kalmanbt.jobs import Block, Job, Task, digest
 from kalmanbt.numerics import Floats, Ints
@@ -20,7 +20,7 @@ from kalmanbt.research.backtests import (
 )
 from kalmanbt.research.inputs import Folder, TradeRequest
 from kalmanbt.research.search._axes import GridSpec, rounding_notes
-from kalmanbt.research.search._grid import LARGEST_BATCH, Grid, grids_of
+from kalmanbt.research.search._grid import LARGEST_BATCH, Grid, build_grids
 from kalmanbt.settings import Scope, Settings, check_options
 
 Outcome = TypeVar("Outcome")
@@ -47,7 +47,7 @@ def seconds_per_run(grid: Grid, market: Market) -> float:
     sleeve = backtest.sleeve
     if not backtest.compiles:
         return _WORTH_PROCESSES_SECONDS
-    if sleeve and not most_filters(sleeve, market):
+    if sleeve and not max_filters_per_batch(sleeve, market):
         return 0.0
 
     seconds = verify_and_time(grid.probes, market)
@@ -98,7 +98,7 @@ class Search:
     ) -> Self:
         """Load a request's prices, build each method's grid, and check that it can be run."""
         market, backtests = market_and_backtests(request, settings, progress)
-        grids = grids_of(grid_spec, backtests)
+        grids = build_grids(grid_spec, backtests)
         extremes = [backtest for grid in grids for backtest in grid.extremes]
         notes = [note for backtest in extremes for note in backtest.require(market, in_grid=True)]
 
@@ -158,7 +158,7 @@ class Search:
         strategy_notes = [_STRATEGY_NOTE for backtest in self.backtests if not backtest.compiles]
         return [*self.warnings, *speed_notes(self.backtests), *strategy_notes]
 
-    def described(self) -> dict[str, object]:
+    def describe_axes(self) -> dict[str, object]:
         """Describe the axes for the run's record: in full, or if long by their ends and count."""
         axes = {name: values for grid in self.grids for name, values in grid.axes.items()}
         description: dict[str, object] = {}

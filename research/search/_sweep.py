@@ -7,16 +7,22 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from kalmanbt.analytics import SLICES, deflated_sharpe, merit, overfitting_probability, slice_ends
+from kalmanbt.analytics import (
+    SLICES,
+    deflated_sharpe,
+    overfitting_probability,
+    ranking_score,
+    slice_ends,
+)
 from kalmanbt.engines import Metrics, Runs
-from kalmanbt.feeds import Market, quiet
+from kalmanbt.feeds import Market, no_progress
 from kalmanbt.numerics import Floats, Ints
 from kalmanbt.reports import Surface
 from kalmanbt.reports.pages import Sweep
 from kalmanbt.research.backtests import Backtest
 from kalmanbt.research.search._grid import Grid
 from kalmanbt.research.search._search import Search
-from kalmanbt.user_code import agree
+from kalmanbt.user_code import arrays_agree
 
 _METRIC_COUNT = len(Metrics._fields)
 
@@ -30,7 +36,7 @@ def _measure_block(
     returns and the sum of their squares.
     """
     runs = grids[part].evaluate(market, start, stop, marks, since=marks[0])
-    slice_sums = np.diff(runs.marked[:, :2], axis=0).reshape(2 * SLICES, -1)
+    slice_sums = np.diff(runs.at_marks[:, :2], axis=0).reshape(2 * SLICES, -1)
     return np.concatenate([runs.table, slice_sums])
 
 
@@ -79,7 +85,9 @@ def _sweep_once(search: Search) -> tuple[tuple[Sweep, Backtest], bool]:
     metrics = Metrics(*values[:_METRIC_COUNT])
     slice_sums = values[_METRIC_COUNT:].reshape(SLICES, 2, -1)
 
-    top_runs = _top_runs(merit(metrics.sharpe, metrics.total_return), search.settings.search.top)
+    top_runs = _top_runs(
+        ranking_score(metrics.sharpe, metrics.total_return), search.settings.search.top
+    )
     sharpes_unless_ruined = np.where(metrics.total_return > -1, metrics.sharpe, np.nan)
     top_parts = np.searchsorted(offsets, top_runs, side="right") - 1
     top_backtests = [
@@ -92,9 +100,9 @@ def _sweep_once(search: Search) -> tuple[tuple[Sweep, Backtest], bool]:
         slice_lengths = np.diff(marks).astype(float)
         workers = search.settings.job.workers
         overfitting = pool.submit(overfitting_probability, slice_sums, slice_lengths, workers)
-        winner = top_backtests[0].run(market, search.progress or quiet)
+        winner = top_backtests[0].run(market, search.progress or no_progress)
     rerun = Runs.of(winner, market, since=first_bar)
-    agrees = agree(values[:_METRIC_COUNT, top_runs[:1]], rerun.table)
+    agrees = arrays_agree(values[:_METRIC_COUNT, top_runs[:1]], rerun.table)
 
     best_part = top_parts[0]
     best_grid = grids[best_part]
@@ -118,7 +126,7 @@ def _sweep_once(search: Search) -> tuple[tuple[Sweep, Backtest], bool]:
     return (sweep, top_backtests[0]), agrees
 
 
-def rank(search: Search) -> tuple[Sweep, Backtest]:
+def run_sweep(search: Search) -> tuple[Sweep, Backtest]:
     """Run every point of a search and rank them by Sharpe ratio, with ruined accounts last.
 
     Return the sweep's findings, and the backtest of its best run.

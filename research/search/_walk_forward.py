@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt import InputError
-from kalmanbt.analytics import annualised, sharpe, simple_returns
+from kalmanbt.analytics import sharpe, sharpe_and_volatility, simple_returns
 from kalmanbt.engines import Result
-from kalmanbt.engines.books import Books, result_of
-from kalmanbt.engines.compiled import follow
-from kalmanbt.feeds import Market, quiet
+from kalmanbt.engines.books import Books, build_result
+from kalmanbt.engines.compiled import follow_leaders
+from kalmanbt.feeds import Market, no_progress
 from kalmanbt.filters import MOST_LEGS
 from kalmanbt.numerics import Floats, Ints
 from kalmanbt.reports import FIXED, WALK_FORWARD
@@ -70,14 +70,16 @@ class _ChoiceTask:
         The ratio is -inf if no run in the block traded in the window and survived it.
         """
         marks = self.marks
-        marked = self.grids[part].evaluate(self.market, start, stop, marks).marked
+        marked = self.grids[part].evaluate(self.market, start, stop, marks).at_marks
         at_start = marked[np.searchsorted(marks, self.window_starts)]
         at_end = marked[np.searchsorted(marks, self.choice_bars)]
         sums = at_end - at_start
 
         bars = (self.choice_bars - self.window_starts)[:, np.newaxis]
         bars_a_year = self.market.frequency.bars_a_year
-        sharpes = annualised(sums[:, _RETURN_SUM], sums[:, _SQUARE_SUM], bars, bars_a_year)[0]
+        sharpes = sharpe_and_volatility(
+            sums[:, _RETURN_SUM], sums[:, _SQUARE_SUM], bars, bars_a_year
+        )[0]
         has_traded = sums[:, _SQUARE_SUM] > 0
         is_solvent = at_end[:, _EQUITY] > 0
         merits = np.where(has_traded & is_solvent & np.isfinite(sharpes), sharpes, -np.inf)
@@ -110,7 +112,7 @@ class _FullRun(NamedTuple):
 
 
 def _run_in_full(backtest: Backtest, search: Search) -> _FullRun:
-    books = backtest.books(search.market, search.progress or quiet)
+    books = backtest.books(search.market, search.progress or no_progress)
     return _FullRun(backtest, books, backtest.result(search.market, books))
 
 
@@ -229,8 +231,8 @@ def _follow_runs(
         (int(bar), run.books if run else None)
         for bar, run in zip(choice_bars, fold_runs, strict=True)
     ]
-    books = follow(market, leaders, base_run.books)
-    return result_of(market, books, name, base_run.books.account.values())
+    books = follow_leaders(market, leaders, base_run.books)
+    return build_result(market, books, name, base_run.books.account.values())
 
 
 def _folds_table(task: _ChoiceTask, choices: Sequence[_Choice], result: Result) -> pd.DataFrame:
@@ -270,7 +272,7 @@ def _reject_account_axes(grids: Sequence[Grid]) -> None:
             raise InputError(f"One account has one {flag(name)}, so it cannot be in this --grid.")
 
 
-def walk(search: Search) -> WalkForward:
+def run_walk_forward(search: Search) -> WalkForward:
     """Run a walk-forward: every `step` bars, switch to the run with the best recent Sharpe ratio.
 
     Runs are ranked on the last `lookback` bars, or with `growing` on all their bars so far. A

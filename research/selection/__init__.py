@@ -5,12 +5,12 @@ later bars (_shortlist.py). `portfolio` starts in _arguments.py, and trades the 
 user names or pairs that it selects again and again (_rolling_selection.py).
 """
 
-from kalmanbt.research.selection._arguments import load_portfolio_legs, portfolio_of
+from kalmanbt.research.selection._arguments import build_portfolio, load_portfolio_legs
 from kalmanbt.research.selection._pair_tests import (
-    PAIRS_A_BLOCK,
+    PAIRS_PER_BLOCK,
     formation_bars,
+    scan_pairs,
     shortlist_of,
-    test_all,
 )
 from kalmanbt.research.selection._portfolio_methods import override_methods
 from kalmanbt.research.selection._shortlist import trade_shortlist

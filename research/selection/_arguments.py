@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from kalmanbt import InputError
-from kalmanbt.feeds import Data, PriceSeries, Progress, by_period, require_distinct
+from kalmanbt.feeds import Data, PriceSeries, Progress, relabel_by_period, require_distinct
 from kalmanbt.filters import MOST_LEGS
 from kalmanbt.research.backtests import option_notes
-from kalmanbt.research.inputs import Folder, Loaded, TradeRequest, load
+from kalmanbt.research.inputs import Folder, LoadedPrices, TradeRequest, load
 from kalmanbt.research.selection._portfolio import Portfolio, named_portfolio, selected_portfolio
 from kalmanbt.research.selection._portfolio_methods import method_combinations
 from kalmanbt.settings import JOB, SAMPLE, SELECTION, Scope, Settings, check_options
@@ -47,7 +47,7 @@ def _parse_formation(formation: object) -> int:
 
 def _load_named_sleeves(
     sleeves: Sequence[tuple[str, ...]],
-    data: "Data | Loaded",
+    data: "Data | LoadedPrices",
     settings: Settings,
     progress: Progress | None,
 ) -> tuple[list[PriceSeries], list[tuple[str, ...]]]:
@@ -62,14 +62,14 @@ def _load_named_sleeves(
 
     # Names that differ only in case share one leg. Any other two for one symbol are refused.
     by_symbol = {leg.symbol: leg for leg in reversed(prices)}
-    legs = by_period(list(reversed(by_symbol.values())))
+    legs = relabel_by_period(list(reversed(by_symbol.values())))
     by_folded_name = {name.casefold(): leg for name, leg in by_name.items()}
     require_distinct(list(by_folded_name.values()))
 
     return legs, [tuple(by_name[name].symbol for name in sleeve) for sleeve in sleeves]
 
 
-def _data_or_sample(request: TradeRequest) -> "Data | Loaded":
+def _data_or_sample(request: TradeRequest) -> "Data | LoadedPrices":
     """Return the source to select pairs from, which is the sample if the user gave no prices."""
     return SAMPLE if request.data is None and not request.symbols else request.data
 
@@ -81,10 +81,10 @@ def load_portfolio_legs(
     if sleeves := _named_sleeves(request):
         return _load_named_sleeves(sleeves, request.data, settings, progress)
     legs = load(request.symbols, _data_or_sample(request), settings.data, progress)
-    return by_period(legs), []
+    return relabel_by_period(legs), []
 
 
-def portfolio_of(
+def build_portfolio(
     request: TradeRequest, settings: Settings, out: Folder, progress: Progress | None
 ) -> Portfolio:
     """Load a portfolio's prices, name or select its sleeves, and build a backtest for each method.

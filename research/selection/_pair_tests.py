@@ -9,16 +9,22 @@ import pandas as pd
 
 from kalmanbt import InputError
 from kalmanbt.analytics import (
-    FEWEST_BARS,
+    FEWEST_COINTEGRATION_BARS,
     PairTests,
     engle_granger,
     half_life_of_slope,
-    johansen,
+    johansen_summary,
     largest_p_value,
     numbered_pairs,
     q_values,
 )
-from kalmanbt.feeds import PriceSeries, instants, not_positive, on_clock_of, span
+from kalmanbt.feeds import (
+    PriceSeries,
+    match_timezone,
+    not_positive_error,
+    parse_date_span,
+    to_datetime64,
+)
 from kalmanbt.jobs import Job
 from kalmanbt.numerics import Floats, Ints
 from kalmanbt.settings import SearchSettings
@@ -28,7 +34,7 @@ _DEFAULT_FORMATION_BARS = 756
 # A pair is tested if it has prices on half of the formation period, or on this many bars.
 _ENOUGH_BARS = 252
 # Pairs in one block of a job. It is large, since each block begins with work for every symbol.
-PAIRS_A_BLOCK = 1 << 16
+PAIRS_PER_BLOCK = 1 << 16
 
 
 def _test_block(log_closes: Floats, lags: int | None, part: int, start: int, stop: int) -> Floats:
@@ -44,12 +50,13 @@ def formation_bars(calendar: pd.DatetimeIndex, formation: object) -> int:
     elif str(formation).isdecimal():
         bars = int(str(formation))
     else:
-        _, end = span(str(formation), "formation")
-        bars = int(calendar.searchsorted(on_clock_of(end, calendar), side="right"))
+        _, end = parse_date_span(str(formation), "formation")
+        bars = int(calendar.searchsorted(match_timezone(end, calendar), side="right"))
 
-    if not FEWEST_BARS <= bars <= len(calendar) - 2:
+    if not FEWEST_COINTEGRATION_BARS <= bars <= len(calendar) - 2:
         raise InputError(
-            f"--formation covers {bars} of {len(calendar)} bars. At least {FEWEST_BARS} are needed "
+            f"--formation covers {bars} of {len(calendar)} bars. "
+            f"At least {FEWEST_COINTEGRATION_BARS} are needed "
             "to test on, and 2 later ones to trade. Give a number of bars, or the last date."
         )
     return bars
@@ -65,9 +72,9 @@ def _testable_closes(
     """
     closes_by_symbol = {}
     notes = []
-    formation_times = instants(formation)
+    formation_times = to_datetime64(formation)
     for leg in legs:
-        times = instants(leg.bars.index)
+        times = to_datetime64(leg.bars.index)
         positions = times.searchsorted(formation_times).clip(max=len(times) - 1)
         has_bar = times[positions] == formation_times
         closes = np.where(has_bar, leg.bars["close"].to_numpy()[positions], np.nan)
@@ -80,7 +87,7 @@ def _testable_closes(
             )
         elif len(bad_bars):
             bad_bar = bad_bars[0]
-            problem = not_positive(leg.symbol, closes[bad_bar], formation[bad_bar])
+            problem = not_positive_error(leg.symbol, closes[bad_bar], formation[bad_bar])
             notes.append(f"Left out: {problem}")
         else:
             closes_by_symbol[leg.symbol] = closes
@@ -115,7 +122,7 @@ def _pairs_table(
     return pd.DataFrame(table).sort_values(["p_value", "statistic_reversed"], ignore_index=True)
 
 
-def test_all(
+def scan_pairs(
     legs: Sequence[PriceSeries], formation: pd.DatetimeIndex, settings: SearchSettings, job: Job
 ) -> tuple[pd.DataFrame, list[str]]:
     """Test every pair of the legs for cointegration on the `formation` dates.
@@ -123,7 +130,7 @@ def test_all(
     Return a table with a row for each pair, best first, and notes on the symbols left out. All the
     pairs get the Engle-Granger test, and the shortlist gets Johansen's too.
     """
-    min_bars = max(FEWEST_BARS, min(len(formation) // 2, _ENOUGH_BARS))
+    min_bars = max(FEWEST_COINTEGRATION_BARS, min(len(formation) // 2, _ENOUGH_BARS))
     closes, notes = _testable_closes(legs, formation, min_bars)
     symbols = list(closes)
     log_closes = np.log(list(closes.values()))
@@ -135,7 +142,7 @@ def test_all(
     table = _pairs_table(
         symbols,
         numbered_pairs(len(symbols), 0, pair_count),
-        PairTests.of(np.hstack(in_order)),
+        PairTests.from_rows(np.hstack(in_order)),
         min_bars,
     )
     table["significant"] = table["q_value"] <= settings.fdr
@@ -144,7 +151,7 @@ def test_all(
     for row in shortlist_of(table, settings.top).itertuples():
         logs = log_closes[[symbols.index(row.y), symbols.index(row.x)]]
         both_priced = ~np.isnan(logs).any(axis=0)
-        johansen_tests.append(johansen(logs[:, both_priced]))
+        johansen_tests.append(johansen_summary(logs[:, both_priced]))
     if not johansen_tests:
         raise InputError(
             f"No pair could be tested: each needs {min_bars} common bars on which both move. "

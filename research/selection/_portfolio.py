@@ -7,18 +7,26 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from kalmanbt import InputError, listing
+from kalmanbt import InputError, join_names
 from kalmanbt.account import starting_bar
-from kalmanbt.analytics import FEWEST_BARS, tradable_terms
+from kalmanbt.analytics import FEWEST_COINTEGRATION_BARS, tradable_terms
 from kalmanbt.engines import Term
-from kalmanbt.feeds import Market, PriceSeries, Progress, all_dates, mismatches, stamp, symbol_notes
+from kalmanbt.feeds import (
+    Market,
+    PriceSeries,
+    Progress,
+    format_moment,
+    mismatch_warnings,
+    portfolio_market,
+    portfolio_price_notes,
+)
 from kalmanbt.feeds.files import read_groups, read_members
 from kalmanbt.jobs import Job, digest
 from kalmanbt.numerics import Ints
-from kalmanbt.reports.pages import Holdings
+from kalmanbt.reports.pages import Composition
 from kalmanbt.research.backtests import PortfolioBacktest
 from kalmanbt.research.inputs import Folder
-from kalmanbt.research.selection._pair_tests import PAIRS_A_BLOCK
+from kalmanbt.research.selection._pair_tests import PAIRS_PER_BLOCK
 from kalmanbt.research.selection._rolling_selection import (
     MIN_PRICED_SHARE,
     TAKEN,
@@ -30,7 +38,7 @@ from kalmanbt.research.selection._rolling_selection import (
     selection_windows,
 )
 from kalmanbt.settings import Settings
-from kalmanbt.text import counted
+from kalmanbt.text import format_count
 
 _RESELECTED_NOTE = (
     "On tradable terms some pairs are too narrow for the cost, and the verdict uses those "
@@ -53,7 +61,7 @@ class Portfolio:
 
     market: Market
     backtests: Sequence[PortfolioBacktest]
-    holdings: Holdings
+    holdings: Composition
     notes: Sequence[str]
     reselected: Sequence[PortfolioBacktest] = ()
     benchmark: PriceSeries | None = None
@@ -68,8 +76,13 @@ def _data_notes(legs: Sequence[PriceSeries], specs: SleeveSpecs) -> list[str]:
 
     notes = []
     for symbols in sleeves:
-        notes += mismatches([by_symbol[symbol] for symbol in symbols])
-    return [*notes, *mismatches(traded, same_moment=False), *legs[0].notes, *symbol_notes(traded)]
+        notes += mismatch_warnings([by_symbol[symbol] for symbol in symbols])
+    return [
+        *notes,
+        *mismatch_warnings(traded, same_moment=False),
+        *legs[0].notes,
+        *portfolio_price_notes(traded),
+    ]
 
 
 def _sleeve_names(specs: SleeveSpecs) -> list[str]:
@@ -86,15 +99,15 @@ def named_portfolio(
     `methods` are backtests whose sleeves have no symbols yet.
     """
     specs = [(symbols, Term()) for symbols in sleeves]
-    description = counted(len(specs), "sleeve")
+    description = format_count(len(specs), "sleeve")
     # Any trend filter comes last, and is not in the backtest's name if it is the only one.
     last_method = methods[0].sleeves[-1].method.name
     if last_method not in methods[0].name:
         description += f", with {last_method} for single symbols"
 
     backtests = [method.with_sleeves(specs, slots=len(specs)) for method in methods]
-    holdings = Holdings(description, _sleeve_names(specs))
-    return Portfolio(all_dates(legs), backtests, holdings, _data_notes(legs, specs))
+    holdings = Composition(description, _sleeve_names(specs))
+    return Portfolio(portfolio_market(legs), backtests, holdings, _data_notes(legs, specs))
 
 
 def _sleeve_specs(picks: Sequence[Pick], universe: Market) -> SleeveSpecs:
@@ -152,7 +165,7 @@ def _survivorship_warning(universe: Market, members: pd.DataFrame | None) -> tup
     if not unpriced:
         return "", 0
 
-    examples = listing(sorted(unpriced)[:_MAX_NAMED_MEMBERS])
+    examples = join_names(sorted(unpriced)[:_MAX_NAMED_MEMBERS])
     warning = (
         f"{len(unpriced):,} of the {len(in_period):,} members in these years have no prices, so "
         "they could never be chosen. That is survivorship bias: the missing are mostly those that "
@@ -170,7 +183,8 @@ def _shortage_notes(
     if short := [window for window in windows if taken_by_bar[window.bar] < slots]:
         notes.append(
             f"Fewer than {slots} pairs could be chosen on {len(short)} of {len(windows)} dates, "
-            f"first on {stamp(universe.index[short[0].bar])}. The other slots stayed in cash."
+            f"first on {format_moment(universe.index[short[0].bar])}. "
+            "The other slots stayed in cash."
         )
 
     present = np.asarray(universe.present)
@@ -204,7 +218,7 @@ def _pick_pairs(
         "data": universe.fingerprint,
         "settings": digest([windows, criterion, lags, groups]),
     }
-    job = Job(settings.job, out, identity, PAIRS_A_BLOCK, progress)
+    job = Job(settings.job, out, identity, PAIRS_PER_BLOCK, progress)
 
     accounts = [settings.account]
     if settings.evidence.evidence != "off":
@@ -225,13 +239,14 @@ def selected_portfolio(
 
     `methods` are backtests whose sleeves have no symbols yet. All of them trade the same pairs.
     """
-    universe = all_dates(legs)
+    universe = portfolio_market(legs)
     options = settings.portfolio
     slots = settings.search.top
     step = settings.search.step
-    if len(legs) < 2 or not FEWEST_BARS <= formation < len(universe):
+    if len(legs) < 2 or not FEWEST_COINTEGRATION_BARS <= formation < len(universe):
         raise InputError(
-            f"Selection needs two symbols or more, and a --formation from {FEWEST_BARS} bars to "
+            "Selection needs two symbols or more, "
+            f"and a --formation from {FEWEST_COINTEGRATION_BARS} bars to "
             f"fewer than the prices have. There are {len(legs)}, with {len(universe):,} bars."
         )
 
@@ -260,7 +275,7 @@ def selected_portfolio(
         )
     notes = shortage_notes + _data_notes(legs, specs)
     if ungrouped := [universe.symbols[leg] for leg in np.flatnonzero(groups < 0)]:
-        notes.insert(0, f"Left out for having no group: {listing(ungrouped)}.")
+        notes.insert(0, f"Left out for having no group: {join_names(ungrouped)}.")
     if tradable_specs != specs:
         notes.append(_RESELECTED_NOTE)
 
@@ -271,9 +286,11 @@ def selected_portfolio(
     selections = _selections_table(picks, universe)
     traded_symbols = {symbol for symbols, _ in (*specs, *tradable_specs) for symbol in symbols}
     return Portfolio(
-        market=universe.of_symbols(traded_symbols),
+        market=universe.select_symbols(traded_symbols),
         backtests=[method.with_sleeves(specs, slots) for method in methods],
-        holdings=Holdings(description, _sleeve_names(specs), selections, warning, unpriced_members),
+        holdings=Composition(
+            description, _sleeve_names(specs), selections, warning, unpriced_members
+        ),
         notes=notes,
         reselected=[method.with_sleeves(tradable_specs, slots) for method in methods],
     )

@@ -2,10 +2,10 @@
 
 from itertools import product
 
-from kalmanbt import InputError, listing, reject_unknown
+from kalmanbt import InputError, join_names, reject_unknown
 from kalmanbt.engines import Sleeve
 from kalmanbt.filters import find_method, is_method
-from kalmanbt.research.backtests import PortfolioBacktest, backtests_of, method_specs
+from kalmanbt.research.backtests import PortfolioBacktest, build_backtests, method_specs
 from kalmanbt.research.inputs import Params
 from kalmanbt.settings import BOOK_METHODS, TREND_METHODS, Settings
 from kalmanbt.user_code import UserClass, is_file_spec
@@ -21,7 +21,7 @@ def _is_trend_method(spec: object, default: bool) -> bool:
     if isinstance(spec, str):
         return spec in TREND_METHODS
 
-    user_class = UserClass(spec).kind
+    user_class = UserClass(spec).user_class
     can_hedge = is_method(user_class, True)
     can_follow_trends = is_method(user_class, False)
     return default if can_hedge == can_follow_trends else can_follow_trends
@@ -44,7 +44,7 @@ def override_methods(stored: object, chosen: object) -> list[object]:
 def _build_sleeves(specs: object, hedged: bool, settings: Settings, params: Params) -> list[Sleeve]:
     """Build a sleeve with no symbols for each method, and refuse a `bt.Strategy`."""
     sleeves = []
-    for backtest in backtests_of(specs, settings, params, hedged=hedged, strict=False):
+    for backtest in build_backtests(specs, settings, params, hedged=hedged, strict=False):
         if backtest.sleeve is None:
             raise InputError(
                 "A bt.Strategy sizes its own orders, so it cannot be a sleeve. Use run."
@@ -74,7 +74,7 @@ def method_combinations(
         elif named:
             needs = "a pair or basket" if hedged else "a single symbol"
             raise InputError(
-                f"{listing(map(str, named))} needs {needs} to trade, given with --trade."
+                f"{join_names(map(str, named))} needs {needs} to trade, given with --trade."
             )
 
     known_params: set[str] = set()

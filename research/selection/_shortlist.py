@@ -19,8 +19,8 @@ from kalmanbt.analytics import (
     tradable_terms,
 )
 from kalmanbt.engines import Result
-from kalmanbt.feeds import Market, PriceSeries, Progress, align, stamp
-from kalmanbt.reports.pages import Traded, Width
+from kalmanbt.feeds import Market, PriceSeries, Progress, align, format_moment
+from kalmanbt.reports.pages import SpreadWidth, TradedShortlist
 from kalmanbt.research.backtests import SleeveBacktest
 from kalmanbt.research.verdict import Candidate, OutOfSampleSearch, judge
 from kalmanbt.settings import COMPILED, Z_THRESHOLD, AccountSettings, Settings
@@ -63,14 +63,14 @@ def _trade_pairs(
     return pairs, notes
 
 
-def _spread_width(pair: _TradedPair) -> Width:
+def _spread_width(pair: _TradedPair) -> SpreadWidth:
     """Measure how far a pair's spread is from its mean on entry, and if costs would eat that."""
     [sleeve] = pair.backtest.sleeves
     given_threshold = sleeve.rule.settings.threshold if "threshold" in sleeve.options else None
     threshold = pair.result.fitted.get("threshold", given_threshold or Z_THRESHOLD)
     formation_logs = pair.market.log_close[:, : sleeve.first_bar]
     width_bps = spread_width_bps(formation_logs, float(threshold))
-    return Width(width_bps, is_too_narrow(width_bps, tradable_terms(pair.backtest.account)))
+    return SpreadWidth(width_bps, is_too_narrow(width_bps, tradable_terms(pair.backtest.account)))
 
 
 def _candidates(results: Iterable[Result], dates: pd.DatetimeIndex, cash: float) -> list[Candidate]:
@@ -111,15 +111,17 @@ def trade_shortlist(
     bars_a_year: float,
     settings: Settings,
     progress: Progress,
-) -> Traded:
+) -> TradedShortlist:
     """Trade each shortlisted pair with an equal share of the cash, and judge them and their sum.
 
     `dates` are those of the trading period, which follows the formation period.
     """
-    backtest = backtest.by(backtest.engine or COMPILED)
+    backtest = backtest.with_engine(backtest.engine or COMPILED)
     cash_per_pair = backtest.account.cash / len(shortlist)
     by_symbol = {leg.symbol: leg for leg in legs}
-    pairs, failures = _trade_pairs(backtest.on(cash=cash_per_pair), shortlist, by_symbol, progress)
+    pairs, failures = _trade_pairs(
+        backtest.with_terms(cash=cash_per_pair), shortlist, by_symbol, progress
+    )
     results = [pair.result for pair in pairs]
     cash = settings.account.cash
     candidates = _candidates(results, dates, cash)
@@ -128,7 +130,7 @@ def trade_shortlist(
     def rerun(terms: AccountSettings) -> list[Candidate]:
         """Trade the same pairs again, with the commission and the fill of these terms."""
         changes = {"cost_bps": terms.cost_bps, "fill": terms.fill}
-        reruns = (pair.backtest.on(**changes).run(pair.market) for pair in pairs)
+        reruns = (pair.backtest.with_terms(**changes).run(pair.market) for pair in pairs)
         return _candidates(reruns, dates, cash)
 
     search = OutOfSampleSearch(
@@ -143,14 +145,15 @@ def trade_shortlist(
     judgement = judge(search, settings, progress, obstacle)
 
     ended_early = [
-        f"{result.name} has no prices after {stamp(result.bars.index[-1])}, and keeps its value "
+        f"{result.name} has no prices after {format_moment(result.bars.index[-1])}, "
+        "and keeps its value "
         "from then."
         for result in results
         if result.bars.index[-1] < dates[-1]
     ]
     widths = {pair.market.name: _spread_width(pair) for pair in pairs}
     deflated, overfitting = _selection_bias_tests(results, pair_candidates, bars_a_year)
-    return Traded(
+    return TradedShortlist(
         results,
         pd.DataFrame({candidate.symbol: candidate.equity for candidate in candidates}, dates),
         sum(candidate.riskless for candidate in pair_candidates) / len(shortlist),

@@ -18,7 +18,11 @@ those that a real order could get: no fill at the close that gave its signal, an
 """
 
 from kalmanbt.research.verdict._bootstrap import Candidate, OutOfSampleSearch
-from kalmanbt.research.verdict._grid_searches import judged_sweep, judged_walk
+from kalmanbt.research.verdict._grid_searches import judge_sweep, judge_walk_forward
 from kalmanbt.research.verdict._judge import judge
-from kalmanbt.research.verdict._side_by_side import compared, judged, side_by_side
-from kalmanbt.research.verdict._units import in_other_units, unit_notes, unit_warning
+from kalmanbt.research.verdict._side_by_side import (
+    compare_and_judge,
+    judge_comparisons,
+    run_side_by_side,
+)
+from kalmanbt.research.verdict._units import returns_in_other_units, unit_notes, unit_warning

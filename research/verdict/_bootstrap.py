@@ -12,10 +12,10 @@ import pandas as pd
 
 from kalmanbt.analytics import (
     FEWEST_TRADED_BARS,
-    Best,
+    BestRun,
     Edge,
-    best_of_p_value,
-    merit,
+    ranking_score,
+    reality_check_p_value,
     sharpe,
     simple_returns,
     tradable_terms,
@@ -138,18 +138,20 @@ class OutOfSampleSearch:
 
     def _best(
         self, candidates: Sequence[Candidate], terms: AccountSettings, settings: EvidenceSettings
-    ) -> Best:
+    ) -> BestRun:
         """Pick the best of candidates that ran on `terms`, and find how often luck does as well."""
         figures = [self.return_and_sharpe(candidate) for candidate in candidates]
         total_returns, sharpes = np.array(figures).T
-        index = int(merit(sharpes, total_returns).argmax())
+        index = int(ranking_score(sharpes, total_returns).argmax())
         best = candidates[index]
 
         p_value = np.nan
         if len(best.passive) >= FEWEST_TRADED_BARS:
             active_returns = np.array([candidate.active_returns for candidate in candidates])
-            p_value = best_of_p_value(active_returns, index, settings.seed, settings.simulations)
-        return Best(
+            p_value = reality_check_p_value(
+                active_returns, index, settings.seed, settings.simulations
+            )
+        return BestRun(
             method=best.method,
             symbol=best.symbol,
             terms=terms,
@@ -169,9 +171,11 @@ class OutOfSampleSearch:
 
         bars = len(self.candidates[0].passive)
         most_trades = max(candidate.trades for candidate in tradable)
-        edge = Edge.judged(best_tradable, best_given, bars, most_trades, self.description, _TEST)
+        edge = Edge.from_best_runs(
+            best_tradable, best_given, bars, most_trades, self.description, _TEST
+        )
 
-        def retest(repairer: Repairer) -> Best:
+        def retest(repairer: Repairer) -> BestRun:
             repaired = [candidate.rebuild(repairer) for candidate in tradable]
             return self._best(repaired, best_tradable.terms, settings)
 

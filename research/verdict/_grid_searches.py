@@ -10,7 +10,7 @@ from kalmanbt.research.backtests import (
     UNREPEATABLE,
     Backtest,
 )
-from kalmanbt.research.search import Search, WalkForward, thin_grid, walk
+from kalmanbt.research.search import Search, WalkForward, run_walk_forward, thin_grid
 from kalmanbt.research.verdict._bootstrap import Candidate, OutOfSampleSearch
 from kalmanbt.research.verdict._judge import MarketSearch, judge, tradable_figures
 from kalmanbt.research.verdict._side_by_side import (
@@ -26,7 +26,7 @@ from kalmanbt.settings import (
 _MAX_RERUN_POINTS = 100_000
 
 
-def judged_sweep(search: Search, sweep: Sweep, winner: Backtest) -> Comparison:
+def judge_sweep(search: Search, sweep: Sweep, winner: Backtest) -> Comparison:
     """Judge a sweep as a whole, and return its best run with the verdict.
 
     `winner` is that run's backtest. Runs are measured from the first bar on which all can trade.
@@ -39,13 +39,13 @@ def judged_sweep(search: Search, sweep: Sweep, winner: Backtest) -> Comparison:
     obstacle = "" if sweep.agrees else ENGINES_DISAGREE
     judgement = judge([market_search], search.settings, search.progress, obstacle)
     comparison = Comparison(market, [result], result.account, judgement.edge)
-    comparison = comparison.noting(judgement.notes)
+    comparison = comparison.with_notes(judgement.notes)
 
     if judgement.edge.tradable is not None:
         on_tradable_terms = replace(winner, account=tradable_terms(result.account))
         metrics = on_tradable_terms.measure(market, since=since).metrics
         figures = tradable_figures(metrics.total_return[0], metrics.sharpe[0])
-        comparison = comparison.with_figures({result.method: figures})
+        comparison = comparison.with_metrics({result.method: figures})
     return add_buy_and_hold(comparison, since)
 
 
@@ -53,7 +53,7 @@ def _candidates(walk_forward: WalkForward) -> list[Candidate]:
     return [Candidate.of(result, result.equity.index) for result in walk_forward.accounts]
 
 
-def judged_walk(search: Search, walk_forward: WalkForward) -> Comparison:
+def judge_walk_forward(search: Search, walk_forward: WalkForward) -> Comparison:
     """Judge a walk-forward's two accounts by a bootstrap, and return them with the verdict.
 
     On tradable terms the whole walk-forward is run again, so it may choose other settings.
@@ -68,7 +68,9 @@ def judged_walk(search: Search, walk_forward: WalkForward) -> Comparison:
         grids = [
             thin_grid(grid.with_account(terms), max_points, max_points) for grid in search.grids
         ]
-        return _candidates(walk(replace(search.without_resume(), grids=grids, out=None)))
+        return _candidates(
+            run_walk_forward(replace(search.without_resume(), grids=grids, out=None))
+        )
 
     out_of_sample = OutOfSampleSearch(
         description="2 accounts",
@@ -82,6 +84,6 @@ def judged_walk(search: Search, walk_forward: WalkForward) -> Comparison:
     judgement = judge(out_of_sample, settings, search.progress, obstacle)
 
     comparison = untested_comparison(market, walk_forward.accounts, result.account)
-    comparison = comparison.noting(walk_forward.notes)
+    comparison = comparison.with_notes(walk_forward.notes)
     comparison = add_verdict(comparison, [], judgement, settings.evidence)
     return add_buy_and_hold(comparison, result.first_bar)

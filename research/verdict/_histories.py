@@ -18,12 +18,12 @@ import numpy as np
 
 from kalmanbt import InputError
 from kalmanbt.analytics import (
-    Best,
+    BestRun,
     Edge,
     NullHistories,
     late_shares,
     luck_p_value,
-    merit,
+    ranking_score,
     tradable_cost,
     tradable_terms,
 )
@@ -165,7 +165,7 @@ class SimulatedRuns(NamedTuple):
         return grid, run
 
 
-def repeat(
+def simulate_grids(
     market: Market,
     grids: Sequence[Grid],
     since: int,
@@ -221,16 +221,16 @@ class _Winner(NamedTuple):
     `lucky_sharpes` has the best Sharpe ratio that the same search found on each simulated history.
     """
 
-    best: Best
+    best: BestRun
     backtest: Backtest
     part: SimulatedRuns
     lucky_sharpes: Floats
 
-    def retest(self, repairer: Repairer) -> Best:
+    def retest(self, repairer: Repairer) -> BestRun:
         """Work out the winner's return, Sharpe ratio and p-value without the data's faults."""
         market = self.part.market
         backtest = replace(self.backtest, account=self.best.terms)
-        result = backtest.by(COMPILED).run(market)
+        result = backtest.with_engine(COMPILED).run(market)
 
         # On a long history the filter's lines take more memory than the repairs do.
         needed_bars = result.bars.filter(["equity", "growth", "riskless_return"]).copy()
@@ -253,14 +253,14 @@ def _lucky_sharpes(parts: Sequence[SimulatedRuns], terms: int) -> Floats:
     for part in parts:
         metrics = part.simulated_metrics(terms)
         sharpes = np.nan_to_num(metrics.sharpe)  # A run that never traded has earned nothing.
-        best_by_part.append(merit(sharpes, metrics.total_return).max(axis=1))
+        best_by_part.append(ranking_score(sharpes, metrics.total_return).max(axis=1))
     return np.asarray(np.max(best_by_part, axis=0))
 
 
 def _find_winner(parts: Sequence[SimulatedRuns], terms: int) -> _Winner:
     """Find the best real run of all the parts, on the GIVEN or TRADABLE terms, and its p-value."""
     real_metrics = [part.metrics(terms) for part in parts]
-    merits = [merit(metrics.sharpe, metrics.total_return) for metrics in real_metrics]
+    merits = [ranking_score(metrics.sharpe, metrics.total_return) for metrics in real_metrics]
     best_part = int(np.argmax([values.max() for values in merits]))
     run = int(merits[best_part].argmax())
 
@@ -271,7 +271,7 @@ def _find_winner(parts: Sequence[SimulatedRuns], terms: int) -> _Winner:
     lucky_sharpes = _lucky_sharpes(parts, terms)
     p_value = luck_p_value(metrics.sharpe[run], lucky_sharpes) if len(lucky_sharpes) else math.nan
 
-    best = Best(
+    best = BestRun(
         method=backtest.name,
         symbol=part.market.name,
         terms=tradable_terms(backtest.account) if terms == TRADABLE else backtest.account,
@@ -295,11 +295,11 @@ def simulated_edge(parts: Sequence[SimulatedRuns], description: str, obstacle: s
     if given.terms == tradable.terms:
         given = tradable
     if obstacle:
-        return Edge(tradable.terms, description, tradable=tradable, obstacle=obstacle)
+        return Edge(tradable.terms, description, tradable=tradable, untested_reason=obstacle)
 
     market = winner.part.market
     traded_bars = len(market) - 1 - winner.part.since
     most_trades = int(max(part.metrics(TRADABLE).trades.max() for part in parts))
     test = f"the same search on {len(parts[0].simulated):,} simulated histories with no edge"
-    edge = Edge.judged(tradable, given, traded_bars, most_trades, description, test)
+    edge = Edge.from_best_runs(tradable, given, traded_bars, most_trades, description, test)
     return retest_without_faults(edge, {market.name: (market, winner.backtest)}, winner.retest)

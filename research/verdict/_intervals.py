@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from kalmanbt.analytics import bootstrap_sharpes, interval
+from kalmanbt.analytics import bootstrap_sharpes, confidence_interval
 from kalmanbt.engines import Result
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats
@@ -41,7 +41,7 @@ def sharpe_intervals(
 
     figures = {}
     for result in results:
-        low, high = interval(resampled_sharpes(result, len(result.returns)))
+        low, high = confidence_interval(resampled_sharpes(result, len(result.returns)))
         figures[result.method] = {"sharpe_low": low, "sharpe_high": high}
 
     best_first = sorted(
@@ -51,6 +51,8 @@ def sharpe_intervals(
     for better, worse in combinations(best_first, 2):
         bars = min(len(better.returns), len(worse.returns))
         difference = better.metrics["sharpe"] - worse.metrics["sharpe"]
-        low, high = interval(resampled_sharpes(better, bars) - resampled_sharpes(worse, bars))
+        low, high = confidence_interval(
+            resampled_sharpes(better, bars) - resampled_sharpes(worse, bars)
+        )
         rows.append((better.method, worse.method, difference, low, high))
     return figures, pd.DataFrame(rows, columns=["better", "worse", "difference", "low", "high"])

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from kalmanbt.analytics import RESAMPLES, Edge, tradable_terms
-from kalmanbt.engines.compiled import most_filters
-from kalmanbt.feeds import Market, Progress, quiet
+from kalmanbt.engines.compiled import max_filters_per_batch
+from kalmanbt.feeds import Market, Progress, no_progress
 from kalmanbt.research.backtests import Backtest, disagreement_reason, is_compiled
 from kalmanbt.research.search import Grid, seconds_per_run, thin_grid
 from kalmanbt.research.verdict._bootstrap import OutOfSampleSearch
@@ -21,7 +21,7 @@ from kalmanbt.research.verdict._histories import (
     GIVEN,
     TRADABLE,
     SimulatedRuns,
-    repeat,
+    simulate_grids,
     simulated_edge,
 )
 from kalmanbt.settings import EvidenceSettings, Scope, Settings, check_options
@@ -89,13 +89,13 @@ def judge(
         obstacle = "--evidence is off"
 
     if obstacle:
-        judgement = Judgement(Edge(tradable_terms(settings.account), obstacle=obstacle))
+        judgement = Judgement(Edge(tradable_terms(settings.account), untested_reason=obstacle))
     elif isinstance(search, OutOfSampleSearch):
         judgement = _judge_by_bootstrap(search, settings.evidence)
     else:
-        judgement = _judge_by_simulation(search, settings, progress or quiet)
+        judgement = _judge_by_simulation(search, settings, progress or no_progress)
 
-    why_untested = judgement.edge.obstacle
+    why_untested = judgement.edge.untested_reason
     ignored = ["simulations", "seed"] if why_untested else []
     scopes = [Scope(_SCOPE_NAME, ignored, reason=why_untested), *judgement.scopes]
     return replace(judgement, notes=check_options(settings.evidence.chosen, scopes))
@@ -136,9 +136,9 @@ def _judge_by_simulation(
         to_simulate = [grid for grid in grids if grid.backtest.name not in why_skipped]
         skipped = [grid for grid in grids if grid.backtest.name in why_skipped]
         if to_simulate:
-            parts.append(repeat(market, to_simulate, since, evidence, progress, workers))
+            parts.append(simulate_grids(market, to_simulate, since, evidence, progress, workers))
         if skipped:
-            parts.append(repeat(market, skipped, since, None, progress, workers))
+            parts.append(simulate_grids(market, skipped, since, None, progress, workers))
 
     description = _describe_search(searches, points_kept=sum(map(len, grids)))
     edge = simulated_edge(parts, description, obstacles[0] if obstacles else "")
@@ -153,7 +153,9 @@ def _affordable_grid(grid: Grid, market: Market, grid_count: int) -> Grid:
     backtest = grid.extremes[0]
     if not (backtest.sleeve and is_compiled(backtest)):
         max_points = _MAX_POINTS_IN_PYTHON
-    elif most_filters(backtest.sleeve, market):  # The filter is stepped outside the kernel.
+    elif max_filters_per_batch(
+        backtest.sleeve, market
+    ):  # The filter is stepped outside the kernel.
         max_points = _MAX_POINTS_COMPILED
     else:
         max_points = _MAX_POINTS_IN_KERNEL

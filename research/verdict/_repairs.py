@@ -9,7 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from kalmanbt.analytics import Best, Edge, Fault, misalignments, repairs, simple_returns
+from kalmanbt.analytics import (
+    BestRun,
+    Edge,
+    Fault,
+    find_misalignments,
+    find_repairs,
+    simple_returns,
+)
 from kalmanbt.engines import Result
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats
@@ -58,7 +65,7 @@ class Repairer:
         return [
             fault
             for market, groups in self._markets.values()
-            for fault in misalignments(market, groups, min_lag)
+            for fault in find_misalignments(market, groups, min_lag)
         ]
 
     @property
@@ -74,7 +81,7 @@ class Repairer:
 
         # The part of each log move that is due to faults, as (leg, bar).
         faulty = np.zeros(market.close.shape)
-        for repair in repairs(market, groups):
+        for repair in find_repairs(market, groups):
             gains = (exposures * repair.moves).sum(axis=0)
             if repair.kind == "jumps":
                 # Real jumps go for a position as often as against it, as the test has allowed for.
@@ -95,7 +102,9 @@ class Repairer:
 
 
 def retest_without_faults(
-    edge: Edge, markets: Mapping[str, tuple[Market, Backtest]], retest: Callable[[Repairer], Best]
+    edge: Edge,
+    markets: Mapping[str, tuple[Market, Backtest]],
+    retest: Callable[[Repairer], BestRun],
 ) -> Edge:
     """Overturn a verdict of "tradable" if it rests on faults in the data. Any other is left alone.
 

@@ -19,7 +19,7 @@ import pandas as pd
 
 from kalmanbt.analytics import Edge, cointegration_tests, luck_p_value, tradable_terms
 from kalmanbt.engines import Result
-from kalmanbt.feeds import Market, Progress, quiet
+from kalmanbt.feeds import Market, Progress, no_progress
 from kalmanbt.reports import BUY_AND_HOLD, Comparison, Evidence
 from kalmanbt.research.backtests import (
     Backtest,
@@ -35,7 +35,7 @@ from kalmanbt.research.verdict._frictions import measure_frictions
 from kalmanbt.research.verdict._intervals import sharpe_intervals
 from kalmanbt.research.verdict._judge import Judgement, MarketSearch, judge
 from kalmanbt.research.verdict._threads import start_work, suits_threads
-from kalmanbt.research.verdict._units import in_other_units, unit_notes, unit_warning
+from kalmanbt.research.verdict._units import returns_in_other_units, unit_notes, unit_warning
 from kalmanbt.settings import (
     COMPILED,
     AccountSettings,
@@ -48,7 +48,7 @@ from kalmanbt.settings import (
 from kalmanbt.strategies import Script
 
 
-def compared(
+def compare_and_judge(
     market: Market,
     backtests: Sequence[Backtest],
     settings: Settings,
@@ -64,8 +64,8 @@ def compared(
         run_tests = partial(_test_cointegration, market, training_bars)
         cointegration = start_work(run_tests, suits_threads(market, ()))
 
-    comparison = side_by_side(market, backtests, progress)
-    [comparison] = judged([comparison], backtests, settings, progress)
+    comparison = run_side_by_side(market, backtests, progress)
+    [comparison] = judge_comparisons([comparison], backtests, settings, progress)
     return replace(comparison, cointegration=cointegration())
 
 
@@ -75,7 +75,7 @@ def _test_cointegration(market: Market, training_bars: int) -> dict[str, dict[st
     return {name: cointegration_tests(logs) for name, logs in periods.items() if logs.size}
 
 
-def side_by_side(
+def run_side_by_side(
     market: Market, backtests: Sequence[Backtest], progress: Progress | None
 ) -> Comparison:
     """Run each backtest once on the market, and return the results together, with no verdict yet.
@@ -88,10 +88,10 @@ def side_by_side(
     # On a long history, these two go on beside the backtests.
     use_threads = suits_threads(market, backtests)
     to_rescale = [] if is_portfolio else backtests
-    rescaled_returns = start_work(partial(in_other_units, to_rescale, market), use_threads)
+    rescaled_returns = start_work(partial(returns_in_other_units, to_rescale, market), use_threads)
     start_work(lambda: market.fingerprint, use_threads)  # The market keeps it for the report.
 
-    results = [backtest.run(market, progress or quiet) for backtest in backtests]
+    results = [backtest.run(market, progress or no_progress) for backtest in backtests]
     if is_portfolio:
         notes += unit_warning(backtests)
     else:
@@ -99,7 +99,7 @@ def side_by_side(
 
     # A bt.Strategy may set its own terms. If it runs alone, they are the comparison's too.
     account = results[0].account if len(results) == 1 else backtests[0].account
-    comparison = untested_comparison(market, results, account).noting(notes)
+    comparison = untested_comparison(market, results, account).with_notes(notes)
     return add_buy_and_hold(comparison, results[0].first_bar)
 
 
@@ -127,10 +127,10 @@ def add_buy_and_hold(comparison: Comparison, first_bar: int) -> Comparison:
     result = ScriptedBacktest(plain_account, BUY_AND_HOLD, script, engine=engine).run(market)
 
     notes = check_options(account.chosen, [Scope(BUY_AND_HOLD, ["leverage", "vol_target"])])
-    return replace(comparison, results=[*comparison.results, result]).noting(notes)
+    return replace(comparison, results=[*comparison.results, result]).with_notes(notes)
 
 
-def judged(
+def judge_comparisons(
     comparisons: Sequence[Comparison],
     backtests: Sequence[Backtest],
     settings: Settings,
@@ -156,7 +156,7 @@ def judged(
     for comparison, search in zip(comparisons, searches, strict=True):
         as_run = [grid.backtest for grid in search.grids]
         notes = [*map(unrepeatable_note, search.unrepeatable), *speed_notes(as_run)]
-        comparison = comparison.noting(notes)
+        comparison = comparison.with_notes(notes)
         with_verdicts.append(add_verdict(comparison, as_run, judgement, settings.evidence))
     return with_verdicts
 
@@ -223,7 +223,7 @@ def add_verdict(
     """
     market = comparison.market
     results = comparison.results
-    comparison = replace(comparison, edge=judgement.edge).noting(judgement.notes)
+    comparison = replace(comparison, edge=judgement.edge).with_notes(judgement.notes)
     if settings.evidence == "off":
         return comparison
 
@@ -246,4 +246,4 @@ def add_verdict(
         figures.update(judgement.tradable.get((market.name, method), {}))
 
     evidence = Evidence(differences, by_cost, by_delay, luck)
-    return replace(comparison, evidence=evidence).with_figures(figures_by_method)
+    return replace(comparison, evidence=evidence).with_metrics(figures_by_method)

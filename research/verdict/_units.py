@@ -10,7 +10,7 @@ import numpy as np
 
 from kalmanbt.engines import Result
 from kalmanbt.feeds import Market
-from kalmanbt.reports import gain
+from kalmanbt.reports import signed_percent
 from kalmanbt.research.backtests import Backtest
 
 # What a 4:1 split does to a leg's earlier prices, and what quoting it in cents does.
@@ -42,7 +42,7 @@ def unit_warning(backtests: Iterable[Backtest]) -> list[str]:
     ]
 
 
-def in_other_units(backtests: Iterable[Backtest], market: Market) -> dict[str, list[float]]:
+def returns_in_other_units(backtests: Iterable[Backtest], market: Market) -> dict[str, list[float]]:
     """Re-run the backtests that depend on units, with the hedges split 4:1 and then in cents.
 
     Return those two total returns, by the backtest's name. The re-runs hold fractions of shares. So
@@ -51,13 +51,14 @@ def in_other_units(backtests: Iterable[Backtest], market: Market) -> dict[str, l
     hedges = len(market.symbols) - 1
     returns = {}
     for backtest in filter(_depends_on_units, backtests):
-        fractional = backtest.on(whole_shares=False)
+        fractional = backtest.with_terms(whole_shares=False)
         scales = [_SPLIT_SCALE, _CENTS_SCALE]
         if backtest.account.whole_shares:
             scales.insert(0, 1.0)
         by_leg = (np.r_[1.0, [scale] * hedges][:, np.newaxis] for scale in scales)
         returns[backtest.name] = [
-            fractional.measure(market.scaled(factors)).metrics.total_return[0] for factors in by_leg
+            fractional.measure(market.scale_prices(factors)).metrics.total_return[0]
+            for factors in by_leg
         ]
     return returns
 
@@ -78,7 +79,7 @@ def unit_notes(
         as_quoted = fractional[0] if fractional else result.metrics["total_return"]
         returns = [as_quoted, after_split, in_cents]
         if np.ptp(returns) > _NOTICEABLE_RANGE:
-            ranges.append(f"{result.method} {', '.join(map(gain, returns))}")
+            ranges.append(f"{result.method} {', '.join(map(signed_percent, returns))}")
             can_center |= "center" in result.params
     if not ranges:
         return []

@@ -15,9 +15,9 @@ from typing import TYPE_CHECKING, Any, TextIO
 import typer
 
 from kalmanbt import InputError, KalmanbtError, runners
-from kalmanbt.settings import OPTIONS, OutputSettings, Scope, check_options, checked
-from kalmanbt.storage import expanded
-from kalmanbt.text import printable, wrapped
+from kalmanbt.settings import OPTIONS, OutputSettings, Scope, check_option, check_options
+from kalmanbt.storage import expand_path
+from kalmanbt.text import escape_unprintable, wrap_text
 
 if TYPE_CHECKING:
     from kalmanbt.feeds import Progress
@@ -64,7 +64,7 @@ def _progress_logger() -> "Progress":
         nonlocal due
         if time.monotonic() > due:
             due = time.monotonic() + _LOG_SECONDS
-            _print_stderr(f"{printable(label)}: {done:,} of {total:,}")
+            _print_stderr(f"{escape_unprintable(label)}: {done:,} of {total:,}")
 
     return log
 
@@ -83,7 +83,7 @@ def _show_progress() -> Iterator["Progress"]:
     with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task("Starting", total=None)
         yield lambda label, done, total: bar.update(
-            task, description=printable(label), completed=done, total=total
+            task, description=escape_unprintable(label), completed=done, total=total
         )
 
 
@@ -112,12 +112,12 @@ def _announce_compilation() -> Iterator[None]:
 
 def _parse_params(assignments: list[str]) -> dict[str, object]:
     """Turn each `--param name=value` into a keyword. Values are read as literals, never run."""
-    from kalmanbt.user_code import literal
+    from kalmanbt.user_code import parse_literal
 
     if bad := [text for text in assignments if "=" not in text]:
         raise InputError(f"--param {bad[0]!r} has no value. Write --param name=value.")
     pairs = (text.split("=", 1) for text in assignments)
-    return {name.strip().replace("-", "_"): literal(value) for name, value in pairs}
+    return {name.strip().replace("-", "_"): parse_literal(value) for name, value in pairs}
 
 
 def _default_folder(command: str, report: "runners.Report") -> Path:
@@ -137,13 +137,13 @@ def _print_report(report: "runners.Report", as_json: bool, page: Path | None) ->
     """Print a report as text or JSON, then its notes on standard error, and its page's path."""
     print(json.dumps(report.to_dict(), allow_nan=False) if as_json else report, flush=True)
     for note in report.notes[:_MOST_NOTES]:
-        _print_stderr(wrapped(f"Note: {note}"))
+        _print_stderr(wrap_text(f"Note: {note}"))
     if len(report.notes) > _MOST_NOTES:
         hidden = len(report.notes) - _MOST_NOTES
         _print_stderr(f"{hidden} more notes are in the report and in --json.")
     if page is not None:
         stream = sys.stderr if as_json else sys.stdout
-        print(f"\nReport: {printable(str(page))}", file=stream, flush=True)
+        print(f"\nReport: {escape_unprintable(str(page))}", file=stream, flush=True)
 
 
 def _run_command(command: str, arguments: list[str], given: dict[str, Any]) -> int:
@@ -151,7 +151,7 @@ def _run_command(command: str, arguments: list[str], given: dict[str, Any]) -> i
 
     The options that concern only the output are removed from `given`, and the runner gets the rest.
     """
-    from kalmanbt.reports.render import require_usable
+    from kalmanbt.reports.render import require_usable_folder
 
     out = given.pop("out", None)
     as_json = given.pop("json", False)
@@ -160,13 +160,13 @@ def _run_command(command: str, arguments: list[str], given: dict[str, Any]) -> i
     output = OutputSettings(given.pop("table_format", None))
 
     for name in given.keys() & OPTIONS.keys():
-        checked(name, given[name])
+        check_option(name, given[name])
     if command in ("sweep", "walkforward"):
         given.setdefault("grid", ())
     if "param" in given:
         given["params"] = _parse_params(given.pop("param"))
     if out is not None:
-        require_usable(expanded(out))
+        require_usable_folder(expand_path(out))
         if command in _RESUMABLE:
             given["out"] = out
 
@@ -206,14 +206,15 @@ def perform(command: str, arguments: list[str], options: dict[str, object]) -> N
     try:
         code = _run_command(command, arguments, dict(given))
     except KalmanbtError as error:
-        _print_stderr("Error: " + "\n".join(map(printable, str(error).split("\n"))))
+        _print_stderr("Error: " + "\n".join(map(escape_unprintable, str(error).split("\n"))))
         code = BAD_INPUT
     except BrokenPipeError:
         _silence(sys.stdout)
         code = CLOSED_PIPE
     except OSError as error:
         _print_stderr(
-            f"Error: {printable(str(error))}. Check the path, its permissions and the free space."
+            f"Error: {escape_unprintable(str(error))}. Check the path, "
+            "its permissions and the free space."
         )
         code = BAD_INPUT
     except KeyboardInterrupt:

@@ -13,11 +13,11 @@ from kalmanbt.analytics._overfitting import deflated_sharpe, overfitting_probabi
 from kalmanbt.analytics._significance import (
     NullHistories,
     bootstrap_sharpes,
-    interval,
+    confidence_interval,
     luck_p_value,
 )
 from kalmanbt.research.search._grid import Grid
-from kalmanbt.research.verdict._histories import GIVEN, repeat
+from kalmanbt.research.verdict._histories import GIVEN, simulate_grids
 from kalmanbt.runners import compare, signal, trend
 from kalmanbt.settings._groups import EvidenceSettings
 
@@ -29,7 +29,7 @@ def luck_tests(histories, method, simulations, **options):
     for seed, data in enumerate(histories):
         market, backtest = market_and_backtest(data, method, **options)
         settings = EvidenceSettings(seed=seed, simulations=simulations)
-        runs = repeat(market, [Grid(backtest, {})], 0, settings, lambda *_: None)
+        runs = simulate_grids(market, [Grid(backtest, {})], 0, settings, lambda *_: None)
         real, luck = runs.metrics(GIVEN), runs.simulated_metrics(GIVEN).sharpe[:, 0]
         rows.append((luck_p_value(real.sharpe[0], luck), real.spread_return[0]))
     return np.array(rows).T
@@ -79,7 +79,7 @@ def test_bootstrap_intervals_cover_a_known_sharpe(dependence):
         returns = deviation / np.sqrt(252) + lfilter(
             [1], [1, -dependence], 0.01 * rng.standard_t(6, 1500)
         )
-        low, high = interval(bootstrap_sharpes(returns[np.newaxis], 252, seed)[0])
+        low, high = confidence_interval(bootstrap_sharpes(returns[np.newaxis], 252, seed)[0])
         covered += low <= 1 <= high
     assert 0.92 <= covered / 400 <= 0.98
 

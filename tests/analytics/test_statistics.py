@@ -6,9 +6,9 @@ from statsmodels.stats.multitest import fdrcorrection
 from statsmodels.tsa.adfvalues import mackinnonp
 from statsmodels.tsa.vector_ar.vecm import coint_johansen
 
-from kalmanbt.analytics._cointegration import johansen
+from kalmanbt.analytics._cointegration import johansen_summary
 from kalmanbt.analytics._p_values import p_values, q_values
-from kalmanbt.filters._johansen import johansen_of
+from kalmanbt.filters._johansen import johansen_procedure
 
 
 @pytest.mark.parametrize("legs", range(2, 7))
@@ -33,11 +33,13 @@ def test_johansen(legs, bars):
     rng = np.random.default_rng([legs, bars])
     logs = rng.normal(0, 0.01, (legs, bars)).cumsum(axis=1) + rng.uniform(-5, 9, (legs, 1))
     logs[0] = logs[1:].mean(axis=0) + rng.normal(0, 0.02, bars)
-    theirs, vector = coint_johansen(logs.T, 0, 1), johansen_of(logs).vector
-    assert list(johansen(logs).values()) == pytest.approx([theirs.lr1[0], theirs.cvt[0, 1]], 1e-9)
+    theirs, vector = coint_johansen(logs.T, 0, 1), johansen_procedure(logs).vector
+    assert list(johansen_summary(logs).values()) == pytest.approx(
+        [theirs.lr1[0], theirs.cvt[0, 1]], 1e-9
+    )
     assert vector / vector[0] == pytest.approx(theirs.evec[:, 0] / theirs.evec[0, 0], 1e-7)
 
 
 @pytest.mark.parametrize("second", [np.ones(99), 2 * np.sin(np.arange(99) ** 2) + 1])
 def test_johansen_gives_no_number_for_flat_or_collinear_legs(second):
-    assert np.isnan(johansen_of(np.array([np.sin(np.arange(99) ** 2), second])).trace)
+    assert np.isnan(johansen_procedure(np.array([np.sin(np.arange(99) ** 2), second])).trace)

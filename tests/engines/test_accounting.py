@@ -259,7 +259,7 @@ def test_legs_are_aligned_by_date_and_the_loss_is_reported():
 @pytest.mark.parametrize("fill", ["close", "next-close"])
 def test_a_long_backtest_tells_its_progress_and_forgets_finished_orders(fill):
     market, backtest = market_and_backtest(make_pair(bars=3005), "kalman", fill=fill, **SHORT)
-    backtest = backtest.on(delay=2 * (fill != "close"))
+    backtest = backtest.with_terms(delay=2 * (fill != "close"))
     told, lean, full = [], backtest.session(market), backtest.session(market)
     books = lean.run("kalman", lambda *said: told.append(said))
     assert told == [("Backtesting kalman on Y/X", bar, 3005) for bar in (0, 1000, 2000, 3000, 3005)]

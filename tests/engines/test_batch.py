@@ -16,7 +16,7 @@ from helpers import (
     random_financing,
     with_opens,
 )
-from kalmanbt.research.search._grid import grids_of
+from kalmanbt.research.search._grid import build_grids
 from kalmanbt.runners import prices
 
 
@@ -52,7 +52,7 @@ def test_pairs_agree(seed):
         }
     market, backtest = market_and_backtest(data, method, **options)
     if options["fill"] != "close":
-        backtest = backtest.on(delay=int(rng.integers(3)))
+        backtest = backtest.with_terms(delay=int(rng.integers(3)))
     assert_engines_agree(market, backtest, grid, rng.integers(10**6, size=4))
 
 
@@ -127,6 +127,6 @@ def test_the_accounts_options_and_a_methods_vary_within_one_batch(seed):
     options |= {"fit": "mle"} if seed == 6 else {}
     market, backtest = market_and_backtest(with_opens(make_pair(seed)), method, **options)
     grid = {n: v for n, v in LANE_AXES.items() if n in backtest.params and rng.random() < 0.7}
-    [every] = grids_of(grid, [backtest])
+    [every] = build_grids(grid, [backtest])
     assert len(list(every.batches(market))) == 1
     assert_engines_agree(market, backtest, grid, rng.integers(len(every), size=5), 40 * (seed % 4))

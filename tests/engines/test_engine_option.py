@@ -138,8 +138,8 @@ def test_a_long_historys_evidence_is_that_of_a_short_ones_way(seed, monkeypatch)
     usual = runners.compare(data=data, engine="compiled", **options).tables
     for module in (
         "engines.compiled._prepare",
-        "runners.evidence._histories",
-        "runners.evidence._meanwhile",
+        "research.verdict._histories",
+        "research.verdict._threads",
     ):
         monkeypatch.setattr(f"kalmanbt.{module}.LONG_HISTORY", 1)
     for name, table in runners.compare(data=data, engine="compiled", **options).tables.items():

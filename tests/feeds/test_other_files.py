@@ -13,7 +13,7 @@ from kalmanbt import InputError
 from kalmanbt.feeds.files._rates import read_rates
 from kalmanbt.feeds.files._symbol_lists import read_groups, read_members
 from kalmanbt.runners import compare, prices
-from kalmanbt.settings._groups import Reading
+from kalmanbt.settings._groups import ReaderSettings
 
 
 def cases(folder):
@@ -41,7 +41,7 @@ def test_the_reference_tables(name, case):
         flag[2:].replace("-", "_"): value
         for flag, value in zip(words[::2], words[1::2], strict=True)
     }
-    reading = Reading.of(given)
+    reading = ReaderSettings.of(given)
     known = list(prices(path.parent / given["data"] if "data" in given else "sample").prices)
     if "ask" in case:
         with pytest.raises(InputError, match=case["ask"]):
@@ -91,7 +91,7 @@ def rate_file(header, cell, dates="%Y-%m-%d", above="", mark=","):
     ],
 )
 def test_rates_come_out_as_percent_a_year(file, suffix, options, percent, note):
-    rates, notes = read_rates(rate_file(*file) + suffix, Reading(**options))
+    rates, notes = read_rates(rate_file(*file) + suffix, ReaderSettings(**options))
     assert list(rates.index) == list(MONTHS)
     assert rates.to_numpy() == pytest.approx(percent)
     assert note in notes[0] if note else not notes
@@ -122,7 +122,7 @@ def test_members_are_matched_however_they_are_spelled_and_stored(ending):
     {"xlsx": table.to_excel, "parquet": table.to_parquet}.get(ending, table.to_csv)(
         f"m.{ending}", index=False
     )
-    members = read_members(f"m.{ending}", Reading(), ["BRK-B", "BF-B", "000901"])
+    members = read_members(f"m.{ending}", ReaderSettings(), ["BRK-B", "BF-B", "000901"])
     assert members["symbol"].tolist() == ["BRK-B", "BF-B", "000901", "GONE"]
     assert members["start"].tolist() == list(MONTHS[:4])
     assert members["end"].isna().tolist() == [True, False, True, True]
@@ -130,10 +130,12 @@ def test_members_are_matched_however_they_are_spelled_and_stored(ending):
 
 def test_a_row_for_each_member_on_each_date_is_read_and_a_list_of_additions_is_not():
     rows = "date,symbol\n2020-01-01,A\n2020-01-01,B\n2020-01-01,C\n2021-01-01,A\n2021-01-01,C\n"
-    members = read_members(write("m.csv", rows), Reading(), []).set_index("symbol")
+    members = read_members(write("m.csv", rows), ReaderSettings(), []).set_index("symbol")
     assert members["end"].dropna().to_dict() == {"B": pd.Timestamp("2021")}
     with pytest.raises(InputError, match="all the members on each date"):
-        read_members(write("m.csv", "date,symbol\n2020-01-01,A\n2021-01-01,B\n"), Reading(), [])
+        read_members(
+            write("m.csv", "date,symbol\n2020-01-01,A\n2021-01-01,B\n"), ReaderSettings(), []
+        )
 
 
 DAYS = pd.bdate_range("2024-03-04", periods=30)

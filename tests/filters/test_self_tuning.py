@@ -226,7 +226,7 @@ def test_the_engines_agree(prices, options, grid):
     options |= random_execution(np.random.default_rng(len(str(grid)))) | {"cash": 1e5}
     market, backtest = market_and_backtest(with_opens(prices), method, **options)
     assert assert_engines_agree(market, backtest, grid, range(4)).trades.min() > 0
-    assert_results_agree(backtest.by("compiled").run(market), backtest.run(market))
+    assert_results_agree(backtest.with_engine("compiled").run(market), backtest.run(market))
 
 
 @pytest.mark.long

@@ -9,7 +9,7 @@ import pytest
 
 from helpers import cerebro_for, make_pair
 from kalmanbt import InputError, indicators
-from kalmanbt.engines.event._feed import feeds_of
+from kalmanbt.engines.event._feed import make_feeds
 from kalmanbt.feeds._calendar import align
 from kalmanbt.feeds._load import Loader
 from kalmanbt.filters import KalmanFilter, estimate_hedge, estimate_trend
@@ -166,7 +166,9 @@ def test_bar_by_bar_use_takes_constant_memory():
                 tracemalloc.start()
 
     cerebro = bt.Cerebro(stdstats=False, exactbars=1)
-    for feed in feeds_of(align(Loader(make_pair(bars=2000), DataSettings(), None).load([])), False):
+    for feed in make_feeds(
+        align(Loader(make_pair(bars=2000), DataSettings(), None).load([])), False
+    ):
         cerebro.adddata(feed)
     cerebro.addstrategy(Measured)
     try:

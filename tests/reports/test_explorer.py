@@ -54,8 +54,10 @@ def opened(browser):
         usual = {"viewport": {"width": 1000, "height": 1100}, "timezone_id": "Asia/Tokyo"}
         pages.append(page := browser.new_page(**usual | settings))
         for event in ("console", "pageerror", "dialog"):
-            page.on(event, lambda happened: events.append(happened))
-        page.on("request", lambda r: r.url.startswith(("file:", "data:")) or events.append(r.url))
+            page.with_terms(event, lambda happened: events.append(happened))
+        page.with_terms(
+            "request", lambda r: r.url.startswith(("file:", "data:")) or events.append(r.url)
+        )
         page.goto(shown.resolve().as_uri())
         if ready:
             page.wait_for_selector("body[data-ready]")

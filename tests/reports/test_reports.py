@@ -10,7 +10,7 @@ import pytest
 
 from helpers import SHORT, cli, make_pair
 from kalmanbt import InputError
-from kalmanbt.reports import gain
+from kalmanbt.reports import signed_percent
 from kalmanbt.reports.render import _folder
 from kalmanbt.runners import compare, open_results, prices
 
@@ -183,4 +183,4 @@ def test_runners_print_nothing_and_refuse_unknown_options(capsys):
     ("value", "text"), [(0.123, "+12.3%"), (1234.5, "+123,450.0%"), (3.397e104, "+3.40e+106%")]
 )
 def test_a_gain_stays_short_however_it_has_compounded(value, text):
-    assert gain(value) == text
+    assert signed_percent(value) == text

@@ -10,9 +10,9 @@ import worlds
 from scipy.stats import binom
 
 from helpers import SHORT, assert_results_agree, make_pair, make_universe, market_and_backtest
-from kalmanbt.analytics import Together, repairs
-from kalmanbt.research.inputs._request import TradeRequest, settings_of
-from kalmanbt.research.selection import portfolio_of
+from kalmanbt.analytics import LegGroup, find_repairs
+from kalmanbt.research.inputs._request import TradeRequest, build_settings
+from kalmanbt.research.selection import build_portfolio
 from kalmanbt.runners import check, compare, portfolio, run, scan, sweep, walkforward
 
 GRID = {"threshold": [0.5, 1.5]}
@@ -53,7 +53,9 @@ def test_an_edge_that_rests_on_a_fault_is_untradable_and_the_fault_is_named(kind
 
 def test_a_single_years_dividends_are_told_by_their_even_spacing():
     market, _ = market_and_backtest(worlds.raw_dividends(np.random.default_rng(4), 250, 2), "ls")
-    found = {repair.kind: repair.marked.sum() for repair in repairs(market, [Together((0, 1))])}
+    found = {
+        repair.kind: repair.marked.sum() for repair in find_repairs(market, [LegGroup((0, 1))])
+    }
     assert found["dividends"] >= 7 and found["jumps"] == 0
 
 
@@ -107,12 +109,14 @@ def test_another_market_being_open_changes_no_fill_of_a_pair(data, fill):
 
 @pytest.mark.parametrize("data", [beside_a_coin(), over_a_holiday()], ids=["weekends", "holiday"])
 def test_both_engines_wait_for_the_same_prices(data):
-    settings = settings_of("portfolio", {"fill": "next-close", "cost_bps": 5} | SHORT)
-    held = portfolio_of(
+    settings = build_settings("portfolio", {"fill": "next-close", "cost_bps": 5} | SHORT)
+    held = build_portfolio(
         TradeRequest((), data, "kalman", None, ["Y,X", "COIN"]), settings, None, None
     )
     [backtest] = held.backtests
-    assert_results_agree(backtest.by("compiled").run(held.market), backtest.run(held.market))
+    assert_results_agree(
+        backtest.with_engine("compiled").run(held.market), backtest.run(held.market)
+    )
 
 
 def test_a_volatility_target_says_what_the_account_had():

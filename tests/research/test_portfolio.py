@@ -30,8 +30,8 @@ from helpers import (
 from kalmanbt import InputError
 from kalmanbt.analytics import pair_correlations
 from kalmanbt.analytics._cointegration import engle_granger, numbered_pairs
-from kalmanbt.research.inputs._request import TradeRequest, settings_of
-from kalmanbt.research.selection._arguments import portfolio_of
+from kalmanbt.research.inputs._request import TradeRequest, build_settings
+from kalmanbt.research.selection._arguments import build_portfolio
 from kalmanbt.runners import portfolio
 from kalmanbt.strategies import PortfolioStrategy
 
@@ -132,10 +132,12 @@ def test_the_engines_agree_and_the_sleeves_sum_to_the_account(seed):
         | rules[seed % 5]
     )
     own = [options.pop(name, None) for name in ("methods", "params", "trade", "formation")]
-    held = portfolio_of(TradeRequest((), data, *own), settings_of("portfolio", options), None, None)
+    held = build_portfolio(
+        TradeRequest((), data, *own), build_settings("portfolio", options), None, None
+    )
     backtest, market = held.backtests[0], held.market
     result = backtest.run(market)
-    assert_results_agree(backtest.by("compiled").run(market), result)
+    assert_results_agree(backtest.with_engine("compiled").run(market), result)
     compiled, metrics = backtest.measure(market).metrics, result.metrics
     assert compiled.trades[0] == metrics["trades"]
     for name in ("total_return", "max_drawdown", "costs_paid"):

@@ -83,7 +83,7 @@ def test_a_plateau_is_told_from_a_spike():
     )
     assert np.median(Surface(axes, hill, 220).neighbours()) > 0.9
     assert Surface(axes, (hill == 1).astype(float), 220).neighbours().tolist() == [0] * 24
-    assert Surface(axes, hill, 10).edges() == ["a"]
+    assert Surface(axes, hill, 10).settings_at_edge() == ["a"]
 
 
 @pytest.mark.parametrize("growing", [False, True])
@@ -209,4 +209,4 @@ def test_the_compiled_engines_whole_result_is_that_of_backtrader(seed):
     closes = make_basket(seed, legs=2 + (seed > 18))
     prices = with_opens(closes[["Y"]] if method in TRENDS else closes)
     market, backtest = market_and_backtest(prices, method, **options)
-    assert_results_agree(backtest.by("compiled").run(market), backtest.run(market))
+    assert_results_agree(backtest.with_engine("compiled").run(market), backtest.run(market))

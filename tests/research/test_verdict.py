@@ -17,9 +17,9 @@ from helpers import (
     pair_run,
     with_opens,
 )
-from kalmanbt.analytics._significance import NullHistories, best_of_p_value, late_shares
+from kalmanbt.analytics._significance import NullHistories, late_shares, reality_check_p_value
 from kalmanbt.filters import estimate_trend
-from kalmanbt.research.search._grid import grids_of
+from kalmanbt.research.search._grid import build_grids
 from kalmanbt.research.search._thinning import thin_grid
 from kalmanbt.runners import compare, run, scan, signal, sweep, trend, walkforward
 
@@ -103,7 +103,7 @@ def test_the_bootstrap_of_the_best_keeps_its_level_and_counts_the_rivals():
     noise = np.random.default_rng(0).standard_t(5, (200, 6, 400))
     best = [int((rows.mean(axis=1) / rows.std(axis=1)).argmax()) for rows in noise]
     p_values = np.array(
-        [best_of_p_value(rows, at, 0, 0) for rows, at in zip(noise, best, strict=True)]
+        [reality_check_p_value(rows, at, 0, 0) for rows, at in zip(noise, best, strict=True)]
     )
     assert 3 <= np.sum(p_values <= 0.05) <= 18
 
@@ -179,7 +179,7 @@ def test_what_cannot_be_tested_says_why():
 def test_thinning_keeps_the_ends_and_every_choice():
     _, backtest = market_and_backtest(PAIR, "kalman")
     axes = {"alpha": "1e-7:1e-3:log1000", "threshold": "0.5:2:100", "center": [False, True]}
-    [grid] = grids_of(axes, [backtest])
+    [grid] = build_grids(axes, [backtest])
     few = thin_grid(grid, 256, 12)
     assert 200 < len(few) <= 256 and thin_grid(few, 256, 12).shape == few.shape
     for name, values in grid.axes.items():

@@ -21,7 +21,7 @@ def table(*options, **more):
 
 @pytest.mark.parametrize("name", METHODS)
 def test_a_start_function_takes_its_entrys_options_and_has_no_defaults_of_its_own(name):
-    start = resolve_method(name, hedged=name in HEDGE_METHODS).begin
+    start = resolve_method(name, hedged=name in HEDGE_METHODS).start_function
     _, *keywords = inspect.signature(start).parameters.values()
     defaults = {keyword.name: keyword.default for keyword in keywords}
     assert defaults == dict.fromkeys(METHODS[name].options, inspect.Parameter.empty)

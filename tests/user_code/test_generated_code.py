@@ -65,8 +65,8 @@ def attempt(call):
 
 def plain(code, k):
     def run():
-        with code.blaming():
-            return TREND_ESTIMATOR.plain(code.instance({"k": k}), PRICES)
+        with code.locate_errors():
+            return TREND_ESTIMATOR.run_in_python(code.new_instance({"k": k}), PRICES)
 
     return attempt(run)
 

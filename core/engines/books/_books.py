@@ -88,20 +88,20 @@ class Entries:
         return Entries([column[chosen] for column in self._columns])
 
 
-class Placed(NamedTuple):
+class PlacedOrder(NamedTuple):
     """The record of an order that a strategy gave, or withdrew, on `bar`.
 
-    `kind` is Backtrader's name for the type of order, such as "Market", or "Cancel". `prices` are
-    its price, limit, trailing amount, trailing percentage and expiry, where it has them. It is
-    `early` if it could fill within its own bar, before that bar's close is known.
+    `order_type` is Backtrader's name for the type of order, such as "Market", or "Cancel".
+    `prices` are its price, limit, trailing amount, trailing percentage and expiry, where it has
+    them. `can_fill_same_bar` says that it could fill within its own bar, before the close is known.
     """
 
     bar: int
     leg: int
     shares: float
-    kind: str
+    order_type: str
     prices: tuple[float | None, ...]
-    early: bool = False
+    can_fill_same_bar: bool = False
 
 
 @dataclass(frozen=True)
@@ -138,8 +138,8 @@ class Books:
     multipliers: Sequence[float]
     switch_cost: Callable[[int, float, float], float] | None = None
     interest: float = 0.0
-    refused: Sequence[Placed] = ()
-    pending: Sequence[Placed] = ()
+    refused: Sequence[PlacedOrder] = ()
+    pending: Sequence[PlacedOrder] = ()
     notes: Sequence[str] = ()
     analyzers: Mapping[str, object] = field(default_factory=dict)
     signal: Sequence[float] | Floats = ()
@@ -168,9 +168,9 @@ def holdings(market: Market, entries: Entries) -> Floats:
     return np.repeat(held.T, np.diff(bars, append=len(market)), axis=1).T
 
 
-def spelled(order: Placed, market: Market) -> str:
+def describe_order(order: PlacedOrder, market: Market) -> str:
     """Describe an order in words, such as "limit buy 100 KO at 61.5"."""
     side = "buy" if order.shares > 0 else "sell"
-    order_type = "" if order.kind == "Market" else f"{order.kind.lower()} "
+    order_type = "" if order.order_type == "Market" else f"{order.order_type.lower()} "
     levels = "".join(f" at {price:.8g}" for price in order.prices[:2] if price)
     return f"{order_type}{side} {abs(order.shares):.8g} {market.symbols[order.leg]}{levels}"

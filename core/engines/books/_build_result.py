@@ -99,7 +99,7 @@ def _closes_table(market: Market) -> pd.DataFrame:
     return pd.DataFrame(closes.T, market.index, list(market.symbols), copy=False)
 
 
-def result_of(market: Market, books: Books, method: str, params: Mapping[str, object]) -> Result:
+def build_result(market: Market, books: Books, method: str, params: Mapping[str, object]) -> Result:
     """Read a run's lines, trades, measures and warnings from its books, and return a `Result`."""
     recording = books.recording
     first_bar = books.first_bar

@@ -10,7 +10,7 @@ import numpy as np
 from kalmanbt.account import rate_notes
 from kalmanbt.engines.books._books import Books
 from kalmanbt.engines.books._trades import fills_table
-from kalmanbt.feeds import Market, stamp
+from kalmanbt.feeds import Market, format_moment
 from kalmanbt.numerics import Floats
 
 # Each of these is the point from which something is worth a warning.
@@ -31,7 +31,7 @@ def net_exposures(values: Floats) -> Floats:
 
 def _ending_notes(market: Market, books: Books) -> Iterator[str]:
     """Warn if the account was ruined, the run was stopped early, or nothing was ever filled."""
-    last_date = stamp(market.index[len(books.equity) - 1])
+    last_date = format_moment(market.index[len(books.equity) - 1])
     if books.growth[-1] <= 0:
         yield (
             f"the account of {market.name} was ruined on {last_date}: equity reached zero (it "
@@ -78,7 +78,7 @@ def _delisting_notes(market: Market, values: Floats) -> Iterator[str]:
         priced_bars = np.flatnonzero(present)
         usual_gap = np.median(np.diff(priced_bars)) if len(priced_bars) > 1 else 1
         if values[-1, leg] and len(market) - 1 - priced_bars[-1] > _MISSING_BARS * usual_gap:
-            last_date = stamp(market.index[priced_bars[-1]])
+            last_date = format_moment(market.index[priced_bars[-1]])
             yield (
                 f"{market.symbols[leg]} has no prices after {last_date}. It is still held, at its "
                 "last price, which a delisted stock seldom fetches."
@@ -101,7 +101,8 @@ def _zero_volume_notes(market: Market, books: Books) -> Iterator[str]:
     if len(unreal):
         yield (
             f"{len(unreal):,} of {len(fills):,} fills are on bars with zero volume, when nothing "
-            f"traded; the first is {unreal['symbol'].iloc[0]} on {stamp(unreal['date'].iloc[0])}. "
+            f"traded; the first is {unreal['symbol'].iloc[0]} on "
+            f"{format_moment(unreal['date'].iloc[0])}. "
             "Remove those bars from the data."
         )
 
@@ -116,7 +117,8 @@ def _financing_notes(market: Market, books: Books, values: Floats) -> Iterator[s
     has_futures = any(term.startswith(("margin", "mult")) for term in account.own.others)
     if len(thin_bars) and not has_futures:
         yield (
-            f"on {stamp(market.index[thin_bars[0]])} equity fell under {_MAINTENANCE_MARGIN:.0%} "
+            f"on {format_moment(market.index[thin_bars[0]])} equity fell under "
+            f"{_MAINTENANCE_MARGIN:.0%} "
             f"of gross exposure, as it did on {len(thin_bars):,} bars in all. A broker would call "
             "for margin or sell, which is not simulated."
         )
@@ -137,7 +139,8 @@ def collect_notes(market: Market, books: Books, values: Floats) -> list[str]:
         notes.append(
             f"the broker rejected {len(books.refused)} order(s), mostly for lack of "
             f"cash; the first was for {first.shares:g} {market.symbols[first.leg]} on "
-            f"{stamp(market.index[first.bar])}. Order less than all cash, to leave room for "
+            f"{format_moment(market.index[first.bar])}. Order less than all cash, "
+            "to leave room for "
             "costs and gaps."
         )
     if books.flows.any():

@@ -4,11 +4,11 @@ from kalmanbt.engines.compiled._account import Balance, trading_cost
 from kalmanbt.engines.compiled._batch import ACCOUNT_LEVELS, run_batch
 from kalmanbt.engines.compiled._compiled_sleeves import (
     CompiledSleeves,
-    Course,
     Decision,
+    DecisionHistory,
     scripted_books,
 )
-from kalmanbt.engines.compiled._following import follow
+from kalmanbt.engines.compiled._following import follow_leaders
 from kalmanbt.engines.compiled._gaps import Gaps, fillable_bars
 from kalmanbt.engines.compiled._lanes import LANES
 from kalmanbt.engines.compiled._prepare import (
@@ -16,6 +16,6 @@ from kalmanbt.engines.compiled._prepare import (
     LONG_HISTORY,
     ONE_RUN,
     Variation,
-    most_filters,
-    prepare,
+    build_batch,
+    max_filters_per_batch,
 )

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt.account import Rates, Sizing, borrow_fee, interest, sizing_of
+from kalmanbt.account import Rates, Sizing, account_sizing, borrow_fee, interest
 from kalmanbt.feeds import Market
-from kalmanbt.numerics import Floats, Number, PerLeg, compiled, dispatched, formula, stored_whole
+from kalmanbt.numerics import Floats, Number, PerLeg, compiled, dispatched, formula, unmasked_store
 from kalmanbt.settings import BPS, AccountSettings
 
 # A number for each leg or symbol.
@@ -63,7 +63,7 @@ class AccountInputs(NamedTuple):
             days=days,
             earned=rates.earned,
             paid=rates.paid,
-            sizing=sizing_of(account, market),
+            sizing=account_sizing(account, market),
             delay=account.delay,
             filled_at_last_close=account.fill == "close",
             whole_shares=account.whole_shares,
@@ -272,5 +272,5 @@ def mark_to_market(
     total = last.total + excess_return
     squares = last.squares + excess_return * excess_return
     return Valuation(
-        stored_whole(equity), stored_whole(per_equity), per_peak, trough, total, squares
+        unmasked_store(equity), unmasked_store(per_equity), per_peak, trough, total, squares
     )

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt.account import Sizing, allocate_moments, sizing_of, starting_bar, years_between
-from kalmanbt.analytics import annualised
+from kalmanbt.account import Sizing, account_sizing, allocate_moments, starting_bar, years_between
+from kalmanbt.analytics import sharpe_and_volatility
 from kalmanbt.engines._runs import Runs, total_returns
 from kalmanbt.engines.compiled._account import (
     AccountInputs,
@@ -47,7 +47,7 @@ from kalmanbt.numerics import (
     Ints,
     State,
     aligned_zeros,
-    remade,
+    rebuild_state,
     with_columns,
 )
 from kalmanbt.settings import BPS, AccountSettings
@@ -77,7 +77,7 @@ def _account_states(market: Market, account: AccountSettings, levels: Columns) -
             varied[name.removesuffix("_bps")] = varied[name] * BPS
     if "cash_rate" in varied:
         varied["cash_rate"] = varied["cash_rate"] / 100
-    sizing = sizing_of(account, market)
+    sizing = account_sizing(account, market)
     if "vol_target" in varied:
         yearly_to_bar = sizing.vol_target / (account.vol_target or 1.0)
         varied["vol_target"] = varied["vol_target"] * yearly_to_bar
@@ -85,7 +85,7 @@ def _account_states(market: Market, account: AccountSettings, levels: Columns) -
     valuation = valuation_at_peak(account.cash, 0.0, 0.0)
     if "cash" in varied:
         by_run = np.array([valuation_at_peak(cash, 0.0, 0.0) for cash in varied["cash"].tolist()])
-        valuation = remade(valuation, by_run.T)
+        valuation = rebuild_state(valuation, by_run.T)
 
     varies_financing = varied.keys() & LaneFinancing._fields
     return {
@@ -98,7 +98,7 @@ def _account_states(market: Market, account: AccountSettings, levels: Columns) -
 
 def _prototype(state: AnyState) -> AnyState:
     """Return a state of the same class with a plain zero in every field, to show Numba its type."""
-    return remade(state, [0.0] * len(state))
+    return rebuild_state(state, [0.0] * len(state))
 
 
 def _batch_inputs(
@@ -120,7 +120,7 @@ def _batch_inputs(
     first_bar = max(sleeve.first_bar, starting_bar(account, market))
     return BatchInputs(
         account=account_inputs,
-        filter_prices=np.ascontiguousarray(market.seen(style.on_logs)),
+        filter_prices=np.ascontiguousarray(market.prices_for_filter(style.on_logs)),
         years=years,
         marks=marks,
         # A crossover has to know on which side the price was before trading begins.
@@ -287,7 +287,7 @@ def run_batch(
     start = max(first_bar, since)
     total_return = total_returns(np.asarray(end.equity), start_equity)
     max_drawdown = np.where(np.asarray(start_equity) > 0, end.trough - 1, -1.0)
-    sharpe, volatility = annualised(
+    sharpe, volatility = sharpe_and_volatility(
         end.total - start_total,
         end.squares - start_squares,
         len(market) - 1 - start,

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from kalmanbt.account import borrow_fee
-from kalmanbt.engines.books import Books, Entries, Placed
+from kalmanbt.engines.books import Books, Entries, PlacedOrder
 from kalmanbt.engines.compiled._account import AccountInputs, Balance, trading_cost
 from kalmanbt.engines.compiled._netting import NettedRun
 from kalmanbt.feeds import Market
@@ -98,7 +98,7 @@ def _switch_cost(balance: Balance, leg: int, shares: float, price: float) -> flo
     return float(trading_cost(balance.cost, balance.slippage, abs(shares) * price, 0.0))
 
 
-def _pending_orders(run: NettedRun) -> list[Placed]:
+def _pending_orders(run: NettedRun) -> list[PlacedOrder]:
     """List the orders of the last two bars that were not filled. A ruined account has none."""
     last = run.last_bar
     if not run.equity[last] > 0:
@@ -106,7 +106,7 @@ def _pending_orders(run: NettedRun) -> list[Placed]:
 
     orders = np.diff([run.holdings[last], run.wanted[last - 1], run.wanted[last]], axis=0)
     return [
-        Placed(bar, leg, shares, "Market", ())
+        PlacedOrder(bar, leg, shares, "Market", ())
         for bar, shares_by_leg in enumerate(orders, last - 1)
         for leg, shares in enumerate(shares_by_leg.tolist())
         if shares

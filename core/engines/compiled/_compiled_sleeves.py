@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanbt.account import Sizing, riskless_returns, sizing_of, stake_of, starting_bar
+from kalmanbt.account import Sizing, account_sizing, position_stake, riskless_returns, starting_bar
 from kalmanbt.engines._runs import Runs
 from kalmanbt.engines._scorer import NO_WHOLE_SHARE, gap_note, sleeve_lines
 from kalmanbt.engines._sleeve import Sleeve
@@ -30,7 +30,7 @@ from kalmanbt.engines.compiled._stretches import (
     stretches_of,
 )
 from kalmanbt.feeds import Market
-from kalmanbt.filters import named_lines
+from kalmanbt.filters import outputs_to_lines
 from kalmanbt.numerics import Floats, Ints, PerLeg
 from kalmanbt.settings import AccountSettings
 
@@ -49,19 +49,19 @@ class Decision(NamedTuple):
     shares: PerLeg
 
 
-class Course(NamedTuple):
+class DecisionHistory(NamedTuple):
     """What a backtest decided, for another account that follows it, such as a journal's.
 
     Attributes:
         equity: The backtest's equity on each bar, until the end or ruin.
-        standing: The decisions that still hold a position at the end.
-        turns: A row for every decision: its bar, its first leg and the sign of its signal.
+        open_positions: The decisions that still hold a position at the end.
+        directions: A row for every decision: its bar, its first leg and the sign of its signal.
         notes: Warnings from the run.
     """
 
     equity: Floats
-    standing: list[Decision]
-    turns: Ints
+    open_positions: list[Decision]
+    directions: Ints
     notes: list[str]
 
 
@@ -92,7 +92,7 @@ def _lone_sleeve_recording(scored: ScoredSleeve, prices: Floats, first_bar: int)
     `prices` are as the filter saw them.
     """
     style = scored.sleeve.method.style
-    lines = named_lines(style, scored.outputs, prices)
+    lines = outputs_to_lines(style, scored.outputs, prices)
     if style.z_scored:
         lines["zscore"] = scored.scores
 
@@ -187,14 +187,14 @@ class CompiledSleeves:
         closes = scored.closes[:, : column + 1]
 
         signal = float(row[DECISION_SIGNAL])
-        stake = stake_of(sizing, signal, 1 / self._slots, weights, lambda: closes)
+        stake = position_stake(sizing, signal, 1 / self._slots, weights, lambda: closes)
         shares = tuple(row[DECISION_SHARES : DECISION_SHARES + len(weights)].tolist())
         return Decision(bar, tuple(scored.legs), stake, weights, shares)
 
-    def course(self, account: AccountSettings) -> Course:
+    def decision_history(self, account: AccountSettings) -> DecisionHistory:
         """Backtest the sleeves in an account, and return its decisions for another to follow."""
         run = self._run(account)
-        sizing = sizing_of(account, self._market)
+        sizing = account_sizing(account, self._market)
         by_sleeve, notes = self._decisions_by_sleeve(run)
 
         open_positions = []
@@ -209,7 +209,9 @@ class CompiledSleeves:
             directions.append(np.c_[decisions[:, DECISION_BAR], first_legs, signs])
 
         equity = run.equity[: run.last_bar + 1]
-        return Course(equity, open_positions, np.concatenate(directions).astype(np.int64), notes)
+        return DecisionHistory(
+            equity, open_positions, np.concatenate(directions).astype(np.int64), notes
+        )
 
     def books(self, account: AccountSettings) -> Books:
         """Backtest the sleeves in an account, and return its whole books."""
@@ -221,7 +223,7 @@ class CompiledSleeves:
 
         if market.present is None:  # Only a portfolio's symbols keep their own calendars.
             [scored] = self._scored
-            prices = market.seen(scored.sleeve.method.style.on_logs)
+            prices = market.prices_for_filter(scored.sleeve.method.style.on_logs)
             recording = _lone_sleeve_recording(scored, prices, first_bar)
         else:
             sleeves = [

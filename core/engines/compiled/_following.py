@@ -37,7 +37,9 @@ def _scale_entry(entry: Entry, scale: float) -> Entry:
     return entry._replace(**{name: scale * getattr(entry, name) for name in amounts})
 
 
-def follow(market: Market, leaders: Sequence[tuple[int, Books | None]], like: Books) -> Books:
+def follow_leaders(
+    market: Market, leaders: Sequence[tuple[int, Books | None]], like: Books
+) -> Books:
     """Return the books of an account that copies each of several runs, the leaders, in turn.
 
     At each leader's bar, it trades to that leader's holdings in proportion to equity, and then

@@ -18,7 +18,7 @@ from kalmanbt.engines.compiled._account import (
 from kalmanbt.engines.compiled._stretches import Stretches
 from kalmanbt.feeds import Market
 from kalmanbt.numerics import Floats, Ints, PerLeg, column, formula, kernel
-from kalmanbt.rules import ThresholdRuleWithStops, own_equity, rule_step
+from kalmanbt.rules import ThresholdRuleWithStops, rule_step, sleeve_equity
 from kalmanbt.settings import AccountSettings
 
 # The columns of `NettedRun.decisions`. The shares take one for each leg, from DECISION_SHARES on.
@@ -109,7 +109,7 @@ def _update_sleeve_equities(
     for stretch in state.active[:active_count]:
         previous = state.equities[stretch]
         profit = state.profits[stretch]
-        state.equities[stretch] = own_equity(
+        state.equities[stretch] = sleeve_equity(
             previous, profit, total_profit, equity[bar], equity[bar - 1], slots
         )
 

@@ -15,7 +15,7 @@ from kalmanbt.engines._sleeve import Sleeve
 from kalmanbt.engines.compiled._kernel import Precomputed
 from kalmanbt.feeds import Market
 from kalmanbt.filters import BuiltInMethod, CompiledStream, FilterState
-from kalmanbt.numerics import Columns, Floats, Ints, PerLeg, replaced, with_columns
+from kalmanbt.numerics import Columns, Floats, Ints, PerLeg, replace_item, with_columns
 from kalmanbt.rules import BuiltInRule, PrecomputedRule, RawScore, RollingScore, custom_signals
 
 # From so many bars on, a run takes longer than the Python around it.
@@ -63,7 +63,7 @@ class PrecomputedFilter(NamedTuple):
         outputs = prices + (0.0, 0.0, 0.0)  # A reader takes three more outputs than there are legs.
         for row in range(len(outputs)):
             index = int(min(row, self.rows - 1) * self.bars + self.bar)
-            outputs = replaced(outputs, row, memory[index])
+            outputs = replace_item(outputs, row, memory[index])
         return PrecomputedFilter(self.rows, self.bars, self.bar + 1), outputs
 
 
@@ -91,7 +91,7 @@ def _fits_in_kernel(sleeve: Sleeve, market: Market) -> bool:
     return len(market.symbols) <= 2 and not needs_outputs
 
 
-def most_filters(sleeve: Sleeve, market: Market) -> int | None:
+def max_filters_per_batch(sleeve: Sleeve, market: Market) -> int | None:
     """Return the most filters, or runs of a user's rule, that a batch should hold. None for any."""
     if _fits_in_kernel(sleeve, market):
         return None
@@ -155,7 +155,7 @@ def _user_rule_signals(
     return signals
 
 
-def prepare(sleeve: Sleeve, market: Market, variation: Variation, start: int) -> Batch:
+def build_batch(sleeve: Sleeve, market: Market, variation: Variation, start: int) -> Batch:
     """Train a sleeve's filters, precompute what the kernel cannot step, and return the batch.
 
     `start` is the account's first bar, before which a user's rule is not asked.
@@ -163,7 +163,7 @@ def prepare(sleeve: Sleeve, market: Market, variation: Variation, start: int) ->
     method = sleeve.method
     rule = sleeve.rule
     levels = dict(variation.levels)
-    prices = market.seen(method.style.on_logs)
+    prices = market.prices_for_filter(method.style.on_logs)
     training = prices[:, : sleeve.first_bar]
     filter_count = int(variation.filter_of[-1]) + 1
 

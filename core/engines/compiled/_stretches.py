@@ -10,7 +10,7 @@ from kalmanbt.engines._scorer import Scorer, failure_note
 from kalmanbt.engines._sleeve import Sleeve
 from kalmanbt.engines.compiled._gaps import give_up_bars
 from kalmanbt.feeds import Market
-from kalmanbt.numerics import Bools, Floats, Ints, PerLeg, kernel, remade
+from kalmanbt.numerics import Bools, Floats, Ints, PerLeg, kernel, rebuild_state
 from kalmanbt.rules import BuiltInRule, ThresholdRuleWithStops, custom_signals, rule_step
 
 # The row of `Stretches.rules` for a stretch whose signals are already known.
@@ -188,7 +188,7 @@ def _precompute_signals(scored: ScoredSleeve, scores: Floats, first_live: int) -
     state = rule.built_in(scored.scorer.threshold)
     if isinstance(state, ThresholdRuleWithStops) and rule.settings.stop_loss:
         return tuple(map(float, state))
-    _run_rule(remade(state, map(float, state)), scores, first_live)
+    _run_rule(rebuild_state(state, map(float, state)), scores, first_live)
     return _NO_RULE
 
 

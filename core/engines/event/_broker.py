@@ -11,7 +11,7 @@ import backtrader as bt
 
 from kalmanbt import InputError
 from kalmanbt.account import Rates, booking_bars, borrow_fee, interest, starting_bar
-from kalmanbt.engines.books import Entry, Placed
+from kalmanbt.engines.books import Entry, PlacedOrder
 from kalmanbt.engines.event._feed import leg_of
 from kalmanbt.engines.event._strategy_terms import override_fees
 from kalmanbt.feeds import Market
@@ -62,13 +62,13 @@ class AccountBroker(bt.brokers.BackBroker):
 
         self.interest: dict[int, float] = {}
         self.entries: list[Entry] = []
-        self.placed: list[Placed] = []
-        self.refused: list[Placed] = []
+        self.placed: list[PlacedOrder] = []
+        self.refused: list[PlacedOrder] = []
         self.notes: list[str] = []
         self.values = array("d", [math.nan]) * len(market)
         self.last_valued = -1
         self.flows: dict[int, tuple[float, float]] = {}
-        self.orders_by_ref: dict[int, Placed] = {}
+        self.orders_by_ref: dict[int, PlacedOrder] = {}
 
         self._overridden_schemes: dict[bt.CommInfoBase, bt.CommInfoBase] = {}
         self._interest_booked: dict[bt.DataBase, float] = {}
@@ -152,7 +152,7 @@ class AccountBroker(bt.brokers.BackBroker):
         self.market.require_positive(leg)
         return leg
 
-    def _describe(self, order: bt.Order, order_type: str = "") -> Placed:
+    def _describe(self, order: bt.Order, order_type: str = "") -> PlacedOrder:
         """Make our record of an order, as of the current bar. `order_type` replaces its own."""
         params = order.p
         prices = (
@@ -170,7 +170,7 @@ class AccountBroker(bt.brokers.BackBroker):
 
         leg = self._leg(order.data)
         order_type = order_type or order.getordername()
-        return Placed(max(self.bar, 0), leg, order.created.size, order_type, prices, is_early)
+        return PlacedOrder(max(self.bar, 0), leg, order.created.size, order_type, prices, is_early)
 
     def submit(self, order: bt.Order, check: bool = True) -> bt.Order:
         """Record and submit an order, or cancel it if it comes before --trade-from."""
@@ -211,7 +211,7 @@ class AccountBroker(bt.brokers.BackBroker):
         for ref in self._pchildren.keys() - set(waiting):
             del self._pchildren[ref]
 
-        first_by_leg: dict[int, Placed] = {}
+        first_by_leg: dict[int, PlacedOrder] = {}
         for order in self.placed:
             first_by_leg.setdefault(order.leg, order)
         self.placed = list(first_by_leg.values())

@@ -165,7 +165,7 @@ def _price_table(market: Market, leg: int, columns: Mapping[str, Floats]) -> pd.
     return table if market.present is None else table[market.present[leg]]
 
 
-def feeds_of(market: Market, with_tables: bool) -> list[ArrayFeed]:
+def make_feeds(market: Market, with_tables: bool) -> list[ArrayFeed]:
     """Make a feed for each of a market's symbols, of the bars that the symbol has.
 
     `with_tables` gives each its prices as a DataFrame in `p.dataname`, which users' code may read.
@@ -180,7 +180,7 @@ def feeds_of(market: Market, with_tables: bool) -> list[ArrayFeed]:
         if market.present is not None:
             columns = {line: values[market.present[leg]] for line, values in columns.items()}
 
-        frequency = market.own_frequencies[leg] if market.own_frequencies else market.frequency
+        frequency = market.leg_frequencies[leg] if market.leg_frequencies else market.frequency
         timeframe, compression = _timeframe(frequency.days_apart)
         feed_class = _feed_class(tuple(line for line in columns if line not in standard_lines))
         feed = feed_class(

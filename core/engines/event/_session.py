@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt import InputError
-from kalmanbt.engines.books import Books, Entries, Placed
+from kalmanbt.engines.books import Books, Entries, PlacedOrder
 from kalmanbt.engines.event._broker import TIME_TOLERANCE, AccountBroker
 from kalmanbt.engines.event._cerebro import MarketCerebro
-from kalmanbt.engines.event._feed import feeds_of
+from kalmanbt.engines.event._feed import make_feeds
 from kalmanbt.engines.event._strategy_terms import reconcile_terms
-from kalmanbt.feeds import Market, Progress, quiet
+from kalmanbt.feeds import Market, Progress, no_progress
 from kalmanbt.numerics import Floats
 from kalmanbt.settings import AccountSettings
-from kalmanbt.user_code import is_users
+from kalmanbt.user_code import is_user_defined
 
 # A user's `setup(cerebro)`, which is called before the strategy is added.
 Setup = Callable[[bt.Cerebro], object]
@@ -129,7 +129,9 @@ class Session:
     broker: AccountBroker
     signalled: bool
 
-    def run(self, name: str = "", progress: Progress = quiet, keeps_orders: bool = False) -> Books:
+    def run(
+        self, name: str = "", progress: Progress = no_progress, keeps_orders: bool = False
+    ) -> Books:
         """Run the backtest, and return its books. `name` is shown with its progress.
 
         To save memory, built-in strategies' finished orders are forgotten unless `keeps_orders`.
@@ -179,10 +181,10 @@ class Session:
             return first_bar
         order = self.broker.placed[0]
         # An order at the open changes its own bar's equity, so the curve starts a bar before.
-        order_bar = max(order.bar - 1, 0) if order.early else order.bar
+        order_bar = max(order.bar - 1, 0) if order.can_fill_same_bar else order.bar
         return min(first_bar, order_bar)
 
-    def _pending_orders(self) -> list[Placed]:
+    def _pending_orders(self) -> list[PlacedOrder]:
         """List the orders that are still waiting, each with the shares that remain unfilled."""
         broker = self.broker
         return [
@@ -270,7 +272,7 @@ def open_session(
     cerebro = MarketCerebro(stdstats=not signalled)
     broker = AccountBroker(market, account, lends=signalled)
     cerebro.attach(broker)
-    for feed in feeds_of(market, with_tables=is_users(strategy)):
+    for feed in make_feeds(market, with_tables=is_user_defined(strategy)):
         cerebro.adddata(feed, name=feed.p.name)
     if setup is not None:
         _run_user_setup(cerebro, broker, setup)

@@ -12,18 +12,18 @@ A file goes through these steps:
 the same parts.
 """
 
-from kalmanbt.feeds.files._daily_files import read_daily
-from kalmanbt.feeds.files._date_order import settled_format
+from kalmanbt.feeds.files._daily_files import read_daily_files
+from kalmanbt.feeds.files._date_order import infer_date_format
 from kalmanbt.feeds.files._dates import looks_like_date, looks_like_time, parse_dates
 from kalmanbt.feeds.files._frames import read_pandas
 from kalmanbt.feeds.files._numbers import (
     decimal_mark,
     looks_like_number,
-    marks_proved,
     parse_numbers,
+    proven_decimal_marks,
 )
 from kalmanbt.feeds.files._rates import read_rates
-from kalmanbt.feeds.files._read import Grid, grids_of_text, naming, read_file, symbol_of
+from kalmanbt.feeds.files._read import Grid, path_in_errors, read_file, read_grids, symbol_from_path
 from kalmanbt.feeds.files._symbol_lists import read_groups, read_members
-from kalmanbt.feeds.files._table import NoTable
-from kalmanbt.feeds.files._vocabulary import meaning, plain
+from kalmanbt.feeds.files._table import NoTableError
+from kalmanbt.feeds.files._vocabulary import classify_header, normalise_text

@@ -9,13 +9,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kalmanbt import listing
-from kalmanbt.feeds._adjust import adjusted
+from kalmanbt import join_names
+from kalmanbt.feeds._adjust import adjust_prices
 from kalmanbt.feeds.files._numbers import is_text, parse_numbers
 from kalmanbt.feeds.files._table import Table
-from kalmanbt.feeds.files._vocabulary import ACTION_WORDS, meaning
+from kalmanbt.feeds.files._vocabulary import ACTION_WORDS, classify_header
 from kalmanbt.numerics import Floats
-from kalmanbt.text import counted
+from kalmanbt.text import format_count
 
 # Under "dividend", cash per share; under "split", new shares per old one. Each has a value for
 # every row of the table, which is NaN on rows that have no such action.
@@ -70,7 +70,7 @@ def action_columns(table: Table, headers: Sequence[str], columns: Sequence[int])
     first_with_role = {}
     for i in reversed(columns):
         header = re.sub(r"\.\d+$", "", headers[i])  # pandas numbers a repeated header.
-        first_with_role[meaning(header).role] = i
+        first_with_role[classify_header(header).role] = i
     return {role: table.columns[i] for role, i in first_with_role.items() if role in ACTION_WORDS}
 
 
@@ -102,14 +102,16 @@ def apply_actions(
         amounts = pd.Series(actions.get(action, np.nan), dates, dtype=float).dropna()
         is_repeat = amounts.reset_index().duplicated().to_numpy()
         events[action] = amounts[~is_repeat]
-    counts = listing(counted(len(found), action) for action, found in events.items() if len(found))
+    counts = join_names(
+        format_count(len(found), action) for action, found in events.items() if len(found)
+    )
 
     if not any(map(len, events.values())):
         notes = (f"--adjust found no dividends or splits for {symbol}.",) if adjust else ()
         return bars, notes
     if adjust:
         note = f"{symbol} was adjusted for the {counts} that the file lists."
-        return adjusted(bars, events["dividend"], events["split"]), (note,)
+        return adjust_prices(bars, events["dividend"], events["split"]), (note,)
     note = (
         f"{symbol} lists {counts} but no adjusted close, so its prices are used as they are. "
         "Unless they are adjusted already, give --adjust."

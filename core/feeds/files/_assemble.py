@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from kalmanbt import InputError, listing
-from kalmanbt.feeds._currency import canonical
+from kalmanbt import InputError, join_names
+from kalmanbt.feeds._currency import canonical_currency
 from kalmanbt.feeds._price_series import Flaw, PriceSeries
 from kalmanbt.feeds.files._actions import (
     Actions,
@@ -38,9 +38,9 @@ from kalmanbt.feeds.files._price_values import (
 )
 from kalmanbt.feeds.files._side_by_side import split_tables
 from kalmanbt.feeds.files._table import Table
-from kalmanbt.feeds.files._vocabulary import meaning
+from kalmanbt.feeds.files._vocabulary import classify_header
 from kalmanbt.numerics import Bools, Ints
-from kalmanbt.settings import Reading
+from kalmanbt.settings import ReaderSettings
 
 # Some of a table's rows.
 Rows = slice | Ints
@@ -153,9 +153,11 @@ def _find_currency(table: Table, layout: Layout, owner: str, rows: Rows) -> str 
     Several currencies are joined, as in "EUR and USD".
     """
     for i in layout.others.get(owner, ()):
-        if meaning(layout.headers[i]).role == "currency" and is_text(table.columns[i]):
+        if classify_header(layout.headers[i]).role == "currency" and is_text(table.columns[i]):
             texts, text_of_row = distinct_texts(table.columns[i])
-            codes = {canonical(texts[number]) for number in np.unique(text_of_row[rows])} - {""}
+            codes = {
+                canonical_currency(texts[number]) for number in np.unique(text_of_row[rows])
+            } - {""}
             if codes:
                 return " and ".join(sorted(codes))
 
@@ -181,7 +183,7 @@ class _TableReader:
     sets of columns crossed with groups of rows. `name` is the symbol if the table gives none.
     """
 
-    def __init__(self, table: Table, name: str, reading: Reading) -> None:
+    def __init__(self, table: Table, name: str, reading: ReaderSettings) -> None:
         layout = find_layout(table, reading.price_column)
         self.table = table
         self.layout = layout
@@ -226,7 +228,7 @@ class _TableReader:
         midpoint_notes = remove_midpoint_signs(prices, layout, roles)
         notes = self.table.notes + self.mark_notes + midpoint_notes
         if layout.counts:
-            names = listing(sorted(layout.counts))
+            names = join_names(sorted(layout.counts))
             notes += (f"columns that hold counts, not prices, are read only by name: {names}.",)
 
         actions = parse_actions(action_cells, self.mark)
@@ -338,7 +340,7 @@ class _TableReader:
         )
 
 
-def assemble(table: Table, source: str, name: str, reading: Reading) -> list[PriceSeries]:
+def assemble(table: Table, source: str, name: str, reading: ReaderSettings) -> list[PriceSeries]:
     """Read every symbol's price series from a table, or from several that stand side by side.
 
     `source` names the file in notes. `name` is the symbol of a table that does not give one.

@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from kalmanbt.feeds._frequency import instants
-from kalmanbt.feeds._price_series import FIELDS, REAL_CLOSE, Flaw, PriceSeries, stamp
+from kalmanbt.feeds._frequency import to_datetime64
+from kalmanbt.feeds._price_series import FIELDS, REAL_CLOSE, Flaw, PriceSeries, format_moment
 from kalmanbt.feeds.files._actions import Actions, apply_actions
 from kalmanbt.feeds.files._dates import Timestamps
 from kalmanbt.feeds.files._local_time import bar_index, closing_hour, market_offsets
 from kalmanbt.feeds.files._price_values import MAX_ERRORS, Values
 from kalmanbt.numerics import Bools
-from kalmanbt.settings import Reading
+from kalmanbt.settings import ReaderSettings
 
 _OPTIONS_ALWAYS_USED = ("date_format", "decimal", "price_column")
 _OHLC = FIELDS[:4]
@@ -39,7 +39,7 @@ def _sort_and_deduplicate(bars: pd.DataFrame, symbol: str) -> tuple[pd.DataFrame
         bars = bars.sort_index(kind="stable")
 
     flaws: list[Flaw] = []
-    times = instants(bars.index)
+    times = to_datetime64(bars.index)
     repeats = np.flatnonzero(times[1:] == times[:-1]) + 1
     if not len(repeats):
         return bars, flaws
@@ -51,7 +51,7 @@ def _sort_and_deduplicate(bars: pd.DataFrame, symbol: str) -> tuple[pd.DataFrame
         for i in np.flatnonzero(np.abs(first - second) > tolerance):
             row = repeats[i]
             message = (
-                f"{symbol} has two rows for {stamp(bars.index[row])} with different "
+                f"{symbol} has two rows for {format_moment(bars.index[row])} with different "
                 f"prices ({field} {first[i]:g} and {second[i]:g}). Remove one; if they are "
                 "different assets, head their column 'symbol'."
             )
@@ -67,7 +67,7 @@ def build_series(
     stamps: Timestamps,
     values: Values,
     actions: Actions | None,
-    reading: Reading,
+    reading: ReaderSettings,
 ) -> PriceSeries | None:
     """Build a symbol's price series from its parsed rows. Return None if no row has a price.
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kalmanbt import InputError, listing
+from kalmanbt import InputError, join_names
 from kalmanbt.feeds.files._column_values import (
     SAMPLE_ROWS,
     contains_ohlc,
@@ -29,7 +29,13 @@ from kalmanbt.feeds.files._numbers import (
     sample_cells,
 )
 from kalmanbt.feeds.files._table import Table
-from kalmanbt.feeds.files._vocabulary import CLOSES, PRICE_ROLES, is_previous, meaning, plain
+from kalmanbt.feeds.files._vocabulary import (
+    CLOSES,
+    PRICE_ROLES,
+    classify_header,
+    is_previous,
+    normalise_text,
+)
 
 # The column that has each role, such as "close", for one symbol. Columns count from 0.
 Roles = dict[str, int]
@@ -67,7 +73,7 @@ def _best_for_role(headers: Sequence[str], columns: Sequence[int], role: str) ->
     """Find the columns whose headers name a role best. There are several if their ranks tie."""
     ranks = {}
     for i in columns:
-        header_role, rank = meaning(headers[i])
+        header_role, rank = classify_header(headers[i])
         if header_role == role:
             ranks[i] = rank
     best_rank = min(ranks.values(), default=0)
@@ -78,7 +84,7 @@ def _find_price_column(headers: Sequence[str], columns: Sequence[int], name: str
     """Find the columns that --price-column names: exactly, else loosely, else by number from 1."""
     if exact := [i for i in columns if headers[i] == name]:
         return exact
-    if loose := [i for i in columns if plain(headers[i]) == plain(name)]:
+    if loose := [i for i in columns if normalise_text(headers[i]) == normalise_text(name)]:
         return loose
     return [i for i in columns if name == str(i + 1)]
 
@@ -88,23 +94,23 @@ def _assign_roles(
 ) -> Roles:
     """Choose one symbol's column for each role, by the headers and by --price-column."""
     candidates = {role: _best_for_role(headers, columns, role) for role in PRICE_ROLES}
-    closes = [i for i in columns if meaning(headers[i]).role == "close"]
+    closes = [i for i in columns if classify_header(headers[i]).role == "close"]
     candidates["close"] = _best_for_role(headers, drop_sparse_closes(table, closes), "close")
 
     if price_column is not None:
         requested = _find_price_column(headers, columns, price_column)
         if not requested:
-            names = listing(headers[i] or i + 1 for i in columns)
+            names = join_names(headers[i] or i + 1 for i in columns)
             raise InputError(f"--price-column {price_column!r} is not here. Columns: {names}.")
         if requested != candidates["adjusted"]:
             # Opens go with the close, not with any column that is asked for.
-            if meaning(headers[requested[0]]).role != "close":
+            if classify_header(headers[requested[0]]).role != "close":
                 candidates = {}
             candidates |= {"adjusted": [], "close": requested}
 
     for role in CLOSES:
         if len(candidates[role]) > 1:
-            names = listing(f"{headers[i]!r} (column {i + 1})" for i in candidates[role])
+            names = join_names(f"{headers[i]!r} (column {i + 1})" for i in candidates[role])
             raise InputError(f"several columns could be the close: {names}. Give --price-column.")
     return {role: matches[0] for role, matches in candidates.items() if matches}
 
@@ -131,7 +137,7 @@ def _guess_roles(table: Table, columns: Sequence[int]) -> Roles:
 
     raise InputError(
         "there is no header, and the columns are not open, high, low, close. Add a header row, "
-        f"or give --price-column with a column number ({listing(i + 1 for i in columns)})."
+        f"or give --price-column with a column number ({join_names(i + 1 for i in columns)})."
     )
 
 
@@ -146,7 +152,7 @@ def _describe_one_symbol(table: Table, headers: Sequence[str], columns: Sequence
     values = {i: first_values(table, i) for i in columns}
     codes = [i for i in columns if is_code(values[i])]
     counts = [i for i in columns if is_count(values[i])]
-    has_symbol_code = any(meaning(headers[i]).role == "symbol" for i in codes)
+    has_symbol_code = any(classify_header(headers[i]).role == "symbol" for i in codes)
     has_bars = len(columns) <= _FEW_COLUMNS and contains_ohlc(list(values.values()))
     return has_symbol_code or bool(codes and counts) or has_bars
 
@@ -158,26 +164,28 @@ def _wide_symbols(
 
     Raises an error if the columns look more like one symbol's fields, with the close missing.
     """
-    roles = {meaning(headers[i]).role for i in columns}
+    roles = {classify_header(headers[i]).role for i in columns}
     has_few_columns = len(columns) <= _FEW_COLUMNS
 
     # A column of previous closes is passed over if all the others are plainly tickers.
     previous = [i for i in columns if is_previous(headers[i]) and not _TICKER.fullmatch(headers[i])]
-    tickers = [i for i in columns if _TICKER.fullmatch(headers[i]) and not meaning(headers[i]).role]
+    tickers = [
+        i for i in columns if _TICKER.fullmatch(headers[i]) and not classify_header(headers[i]).role
+    ]
     if previous and 1 < len(tickers) == len(columns) - len(previous):
         columns = tickers
         previous = []
 
     # LOW and OPEN are tickers too, so one such name proves nothing.
     names_bar_fields = len(roles & {"open", "high", "low"}) > (1 if has_few_columns else 2)
-    only_volume = [plain(headers[i]) for i in columns] == ["volume"]
+    only_volume = [normalise_text(headers[i]) for i in columns] == ["volume"]
     if (
         names_bar_fields
         or (has_few_columns and previous)
         or only_volume
         or _describe_one_symbol(table, headers, columns)
     ):
-        names = listing(headers[i] for i in columns)
+        names = join_names(headers[i] for i in columns)
         raise InputError(f"no column holds the close. Give --price-column, one of: {names}.")
 
     # Left of the dates, "index" counts the rows; right of them it is a market's.
@@ -209,11 +217,11 @@ def _date_and_time_columns(table: Table, headers: Sequence[str]) -> tuple[int, i
     # A header that surely means the date overrules the column that was found by its cells.
     date = table.date_column
     named = _best_for_role(headers, columns, "date")
-    if named and meaning(headers[named[0]]).rank == 0 and date not in named:
+    if named and classify_header(headers[named[0]]).rank == 0 and date not in named:
         date = named[0]
 
     for i in columns:
-        has_time_header = meaning(headers[i]).role == "time"
+        has_time_header = classify_header(headers[i]).role == "time"
         # Of only two columns, the second holds prices.
         follows_date_unnamed = i == date + 1 and not headers[i] and len(headers) != 2
         could_be_time = i != date and (has_time_header or follows_date_unnamed)
@@ -232,7 +240,7 @@ def _symbol_column(
         for i in _best_for_role(headers, columns, "symbol")
         if not any(map(_FRACTION.fullmatch, sample_cells(table.columns[i], 9)))
     ]
-    if named and meaning(headers[named[0]]).rank == 0:
+    if named and classify_header(headers[named[0]]).rank == 0:
         return named[0]
 
     # A looser name, or none, counts only where dates repeat and so need telling apart.
@@ -255,7 +263,7 @@ def _symbol_column(
 
 def _has_close(headers: Sequence[str], columns: Sequence[int]) -> bool:
     """Whether the header of any of `columns` names a close, adjusted or not."""
-    return any(meaning(headers[i]).role in CLOSES for i in columns)
+    return any(classify_header(headers[i]).role in CLOSES for i in columns)
 
 
 def _look_like_tickers(headers: Sequence[str], columns: Sequence[int]) -> bool:
@@ -263,7 +271,7 @@ def _look_like_tickers(headers: Sequence[str], columns: Sequence[int]) -> bool:
 
     NAV, PX or LAST among other tickers is not the close of one instrument.
     """
-    price_words = [headers[i] for i in columns if meaning(headers[i]).role in PRICE_ROLES]
+    price_words = [headers[i] for i in columns if classify_header(headers[i]).role in PRICE_ROLES]
     return (
         all(_TICKER.fullmatch(headers[i]) for i in columns)
         and all(len(word) <= 4 for word in price_words)
@@ -313,7 +321,9 @@ def _layout_without_close(
     symbols = _wide_symbols(table, headers, numeric, date)
     if symbol is not None:  # A long table's only column of numbers is its close.
         if len(symbols) != 1:
-            raise InputError(f"no column holds the close. Give --price-column: {listing(symbols)}.")
+            raise InputError(
+                f"no column holds the close. Give --price-column: {join_names(symbols)}."
+            )
         [roles] = symbols.values()
         return Layout(headers, date, time, symbol, {"": roles})
 

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from kalmanbt.feeds._price_series import Flaw, stamp
+from kalmanbt.feeds._price_series import Flaw, format_moment
 from kalmanbt.feeds.files._columns import Layout
 from kalmanbt.feeds.files._dates import distinct_texts
 from kalmanbt.feeds.files._table import Table
-from kalmanbt.feeds.files._vocabulary import OTHER_CODES, PERMANENT_CODES, plain
+from kalmanbt.feeds.files._vocabulary import OTHER_CODES, PERMANENT_CODES, normalise_text
 from kalmanbt.numerics import Ints
 
 
@@ -23,7 +23,9 @@ class CompanyCodes:
 
     def __init__(self, table: Table, layout: Layout) -> None:
         columns = {
-            plain(header): i for i, header in enumerate(layout.headers) if i != layout.symbol
+            normalise_text(header): i
+            for i, header in enumerate(layout.headers)
+            if i != layout.symbol
         }
         name = next((name for name in (*PERMANENT_CODES, *OTHER_CODES) if name in columns), None)
 
@@ -60,8 +62,9 @@ class CompanyCodes:
             last_old = old_dates.max()
             first_new = new_dates.min()
             message = (
-                f"{symbol} is {self.header} {old_code} until {stamp(last_old)}, and {new_code} "
-                f"from {stamp(first_new)}."
+                f"{symbol} is {self.header} {old_code} until {format_moment(last_old)}, "
+                f"and {new_code} "
+                f"from {format_moment(first_new)}."
             )
             if self.is_permanent:
                 message += (

@@ -2,7 +2,7 @@
 
 import re
 
-from kalmanbt.feeds._currency import CODES, SIGNS, canonical
+from kalmanbt.feeds._currency import CODES, SIGNS, canonical_currency
 from kalmanbt.feeds.files._numbers import is_text, sample_cells
 from kalmanbt.feeds.files._table import Table
 
@@ -13,7 +13,7 @@ _CODE_OR_SIGN = re.compile(
 
 def _currency_in(text: str) -> str | None:
     """Return the currency that a text mentions, or None unless it mentions exactly one."""
-    currencies = {canonical(match[0]) for match in _CODE_OR_SIGN.finditer(text)}
+    currencies = {canonical_currency(match[0]) for match in _CODE_OR_SIGN.finditer(text)}
     return currencies.pop() if len(currencies) == 1 else None
 
 

@@ -15,12 +15,12 @@ import pyarrow as pa
 from kalmanbt import InputError
 from kalmanbt.feeds._price_series import PriceSeries
 from kalmanbt.feeds.files._assemble import assemble
-from kalmanbt.feeds.files._date_order import read_days, settled_format
+from kalmanbt.feeds.files._date_order import infer_date_format, read_days
 from kalmanbt.feeds.files._dates import distinct_texts
-from kalmanbt.feeds.files._read import grids_of_text, naming, read_tables, symbol_of
+from kalmanbt.feeds.files._read import path_in_errors, read_grids, read_tables, symbol_from_path
 from kalmanbt.feeds.files._table import Table, fit_to_width, text_column
-from kalmanbt.feeds.files._vocabulary import CLOSES, meaning
-from kalmanbt.settings import Reading
+from kalmanbt.feeds.files._vocabulary import CLOSES, classify_header
+from kalmanbt.settings import ReaderSettings
 
 # As in 20240304, 2024-03-04 or 04MAR2024.
 _DATE_IN_NAME = re.compile(
@@ -43,10 +43,10 @@ class _DayFile(NamedTuple):
 
 def _names_symbols(header: Sequence[str]) -> bool:
     """Whether a header has a column of symbols."""
-    return any(meaning(cell).role == "symbol" for cell in header)
+    return any(classify_header(cell).role == "symbol" for cell in header)
 
 
-def _table_dated_by_name(path: Path, date_text: str, reading: Reading) -> Table | None:
+def _table_dated_by_name(path: Path, date_text: str, reading: ReaderSettings) -> Table | None:
     """Read an undated table of symbols and closes, and give it the date in its file's name.
 
     Returns None if the file holds no such table.
@@ -55,12 +55,12 @@ def _table_dated_by_name(path: Path, date_text: str, reading: Reading) -> Table 
     if np.isnat(day):
         return None
 
-    for grid in grids_of_text(path, reading):
+    for grid in read_grids(path, reading):
         filled_rows = [row for row in grid.rows if any(row)]
         if not filled_rows:
             continue
         header, *rows = filled_rows
-        roles = {meaning(cell).role for cell in header}
+        roles = {classify_header(cell).role for cell in header}
         if "symbol" not in roles or not roles & set(CLOSES) or "date" in roles:
             continue
 
@@ -77,15 +77,15 @@ def _table_dated_by_name(path: Path, date_text: str, reading: Reading) -> Table 
     return None
 
 
-def _read_day(path: Path, reading: Reading) -> _DayFile | None:
+def _read_day(path: Path, reading: ReaderSettings) -> _DayFile | None:
     """Read a file as one day's prices. Return None if it is not that.
 
     It must hold one table with a header and a single date. It must also have a column of symbols,
     or a date in its name.
     """
-    name = symbol_of(path)
+    name = symbol_from_path(path)
     date_in_name = _DATE_IN_NAME.search(name)
-    with naming(path):
+    with path_in_errors(path):
         undated = _table_dated_by_name(path, date_in_name[0], reading) if date_in_name else None
         tables = [undated] if undated else [table for _, table in read_tables(path, reading)]
     if len(tables) != 1 or not tables[0].above:
@@ -101,7 +101,7 @@ def _read_day(path: Path, reading: Reading) -> _DayFile | None:
     return _DayFile(path, rest_of_name or path.parent.name, days.pop(), table)
 
 
-def _try_read_day(path: Path, reading: Reading) -> _DayFile | None:
+def _try_read_day(path: Path, reading: ReaderSettings) -> _DayFile | None:
     """Read a file as one day's prices. Return None if it is not that, or has an error."""
     with suppress(InputError):  # The error is reported when the file is read on its own.
         return _read_day(path, reading)
@@ -123,7 +123,9 @@ def _stack_tables(files: Sequence[_DayFile]) -> Table:
     return replace(first, above=first.above[-1:], columns=columns, first_line=0)
 
 
-def _assemble_days(files: Sequence[_DayFile], folder: Path, reading: Reading) -> list[PriceSeries]:
+def _assemble_days(
+    files: Sequence[_DayFile], folder: Path, reading: ReaderSettings
+) -> list[PriceSeries]:
     """Read daily files of one layout as one table. Its errors name the file and the line in it."""
     table = _stack_tables(files)
     first_rows = np.cumsum([0, *(len(file.table.columns[0]) for file in files)])
@@ -163,7 +165,7 @@ def _merge_series(parts: Sequence[PriceSeries]) -> list[PriceSeries]:
     return [replace(parts[0], bars=bars.sort_index(), notes=notes, flaws=flaws)]
 
 
-def _has_daily_files(paths: Sequence[Path], reading: Reading) -> bool:
+def _has_daily_files(paths: Sequence[Path], reading: ReaderSettings) -> bool:
     """Whether some of these files hold one day each, and not all the same day.
 
     Other folders should not be read twice, so a few small files decide.
@@ -176,8 +178,8 @@ def _has_daily_files(paths: Sequence[Path], reading: Reading) -> bool:
     return len({probe.day for probe in probes if probe}) >= 2
 
 
-def read_daily(
-    folder: Path, paths: Sequence[Path], reading: Reading
+def read_daily_files(
+    folder: Path, paths: Sequence[Path], reading: ReaderSettings
 ) -> tuple[list[PriceSeries], list[Path]]:
     """Read those of a folder's files that hold one day each. Return them and the other paths."""
     if not _has_daily_files(paths, reading):
@@ -194,7 +196,7 @@ def read_daily(
     by_symbol = defaultdict(list)
     for group in by_layout.values():
         # The few days in one layout may not show whether the day or the month comes first.
-        date_format = reading.date_format or settled_format(group[0].day, all_days)
+        date_format = reading.date_format or infer_date_format(group[0].day, all_days)
         for series in _assemble_days(group, folder, replace(reading, date_format=date_format)):
             by_symbol[series.symbol].append(series)
 

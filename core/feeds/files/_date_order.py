@@ -254,7 +254,7 @@ def read_days(texts: list[str]) -> tuple[Times, str]:
     return days[order], _ORDER_NAMES[order]
 
 
-def settled_format(text: str, others: Sequence[str]) -> str | None:
+def infer_date_format(text: str, others: Sequence[str]) -> str | None:
     """Work out the format of a date that could be day or month first, from other dates like it.
 
     Returns None if the date is not ambiguous, or if the others do not tell.

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from kalmanbt import InputError
-from kalmanbt.feeds._price_series import localise, named_zone
+from kalmanbt.feeds._price_series import localise, parse_timezone
 from kalmanbt.feeds.files._date_order import Times, are_six_digit_days, date_fields, read_days
 from kalmanbt.feeds.files._numbers import is_text, parse_numbers, sample_cells
 from kalmanbt.numerics import Bools, Floats, Ints
@@ -152,7 +152,7 @@ def _utc_offsets(zones: pa.ChunkedArray, times: Times) -> NDArray[np.timedelta64
         in_zone = (name_of_row == number) & ~np.isnat(times)
         if in_zone.any():
             clock = pd.DatetimeIndex(times[in_zone])
-            zone = named_zone(name, "The zone")
+            zone = parse_timezone(name, "The zone")
             offsets[in_zone] = clock - localise(clock, zone).tz_convert(None)
     return offsets
 

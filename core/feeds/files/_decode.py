@@ -4,7 +4,7 @@ import codecs
 import re
 
 from kalmanbt import InputError
-from kalmanbt.feeds.files._vocabulary import meaning
+from kalmanbt.feeds.files._vocabulary import classify_header
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -80,7 +80,7 @@ def _legacy_encoding(content: bytes) -> str:
 
     def count_known_words(encoding: str) -> int:
         cells = re.split('[,;\t|"\r\n]+', content[:4096].decode(encoding, errors="ignore"))
-        return sum(1 for cell in cells if not cell.isascii() and meaning(cell).role)
+        return sum(1 for cell in cells if not cell.isascii() and classify_header(cell).role)
 
     ranked = sorted(_CODE_PAGES + _LAST_RESORTS, key=count_known_words, reverse=True)
     return next(encoding for encoding in ranked if _decodes(content, encoding))

@@ -9,8 +9,8 @@ from kalmanbt.feeds.files._assemble import assemble
 from kalmanbt.feeds.files._dates import looks_like_date
 from kalmanbt.feeds.files._numbers import cell_text, is_text, sample_cells
 from kalmanbt.feeds.files._table import Table
-from kalmanbt.feeds.files._vocabulary import meaning
-from kalmanbt.settings import Reading
+from kalmanbt.feeds.files._vocabulary import classify_header
+from kalmanbt.settings import ReaderSettings
 
 
 def _to_arrow(values: pd.Series | pd.Index) -> pa.ChunkedArray:
@@ -41,7 +41,7 @@ def _find_date_column(columns: list[pa.ChunkedArray], headers: list[str]) -> int
         if is_text(column) and any(map(looks_like_date, sample_cells(column, 3))):
             return i
     for i, header in enumerate(headers):
-        if meaning(header).role in ("date", "time"):
+        if classify_header(header).role in ("date", "time"):
             return i
     raise InputError("there are no dates. Give it a DatetimeIndex or a column named date.")
 
@@ -75,11 +75,13 @@ def frame_table(frame: pd.DataFrame) -> Table:
     return Table(above, columns, date_column)
 
 
-def read_pandas(prices: pd.Series | pd.DataFrame, name: str, reading: Reading) -> list[PriceSeries]:
+def read_pandas(
+    prices: pd.Series | pd.DataFrame, name: str, reading: ReaderSettings
+) -> list[PriceSeries]:
     """Read the price series in a Series or DataFrame. `name` is the symbol if it gives none."""
     if isinstance(prices, pd.Series):
         label = "" if prices.name is None else str(prices.name)
-        if label and meaning(label).role not in ("close", "adjusted"):
+        if label and classify_header(label).role not in ("close", "adjusted"):
             name = label
         prices = prices.to_frame("close")
     try:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from kalmanbt.feeds._currency import CODES
 from kalmanbt.feeds.files._table import Table, fit_to_width
-from kalmanbt.feeds.files._vocabulary import CLOSES, PRICE_ROLES, is_previous, meaning
+from kalmanbt.feeds.files._vocabulary import CLOSES, PRICE_ROLES, classify_header, is_previous
 
 _FIELD = r"(?P<field>adj[ _.]*close|adjusted|close|open|high|low|volume)"
 _JOINED_HEADERS = (rf"{_FIELD}[\s_.:|,-]+(?P<symbol>.+)", rf"(?P<symbol>.+?)[\s_.:|,-]+{_FIELD}")
@@ -19,7 +19,7 @@ def _without_date(row: Sequence[str], date: int) -> list[str]:
 
 def _count_roles(row: Sequence[str], date: int, roles: Sequence[str]) -> int:
     """Count the cells of a row that name one of `roles`, outside the column of dates."""
-    return sum(meaning(cell).role in roles for cell in _without_date(row, date))
+    return sum(classify_header(cell).role in roles for cell in _without_date(row, date))
 
 
 def _candidate_rows(table: Table) -> list[list[str]]:
@@ -36,13 +36,13 @@ def _candidate_rows(table: Table) -> list[list[str]]:
         for row in padded[-4:]
         if not all(map(_UNIT_OR_BLANK.fullmatch, _without_date(row, date)))
     ]
-    if any(meaning(row[date]).role == "date" for row in rows):
+    if any(classify_header(row[date]).role == "date" for row in rows):
         return rows
 
     # But with no other names, USD and JPY are symbols.
     for row in padded[-2:]:
         codes = [cell for cell in _without_date(row, date) if cell.isalpha()]
-        is_header = not rows or meaning(row[date]).role == "date"
+        is_header = not rows or classify_header(row[date]).role == "date"
         if is_header and row not in rows and 0 < len(set(codes)) == len(codes):
             rows.append(row)
     return rows
@@ -77,7 +77,9 @@ def header_rows(table: Table) -> tuple[list[str], list[str] | None]:
     fields = _without_date(headers, date)
     names = set(_without_date(neighbour, date))
 
-    repeats_close = any(fields.count(cell) > 1 for cell in fields if meaning(cell).role in CLOSES)
+    repeats_close = any(
+        fields.count(cell) > 1 for cell in fields if classify_header(cell).role in CLOSES
+    )
     one_name_below = has_row_below and len(names) == 1
     several_names_below = has_row_below and len(names) > 1
     has_merged_cells = several_names_below and "" in fields

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from kalmanbt.feeds._frequency import instants, is_intraday
-from kalmanbt.feeds._price_series import USUAL_CLOSE, localise, named_zone, offsets_in
+from kalmanbt.feeds._frequency import is_intraday, to_datetime64
+from kalmanbt.feeds._price_series import USUAL_CLOSE, localise, offsets_in, parse_timezone
 from kalmanbt.feeds.files._dates import Timestamps
 
 _HOUR = pd.Timedelta(hours=1)
@@ -49,7 +49,7 @@ def market_offsets(
     if index.tz is None:
         return None
     if timezone:
-        return offsets_in(index, named_zone(timezone))
+        return offsets_in(index, parse_timezone(timezone))
     return pd.Series(stamps.offset, index)
 
 
@@ -60,8 +60,11 @@ def bar_index(stamps: Timestamps, timezone: str | None) -> tuple[pd.DatetimeInde
     and otherwise stay as they were written.
     """
     clock = pd.DatetimeIndex(stamps.clock, name="date")
-    zone = named_zone(timezone) if timezone else None
-    if stamps.offset is None and not (instants(clock).view(np.int64) % _MICROSECONDS_A_DAY).any():
+    zone = parse_timezone(timezone) if timezone else None
+    if (
+        stamps.offset is None
+        and not (to_datetime64(clock).view(np.int64) % _MICROSECONDS_A_DAY).any()
+    ):
         return clock, ()  # Plain dates, as in most files. A wide one comes here for every column.
 
     utc = None if stamps.offset is None else (clock - stamps.offset).tz_localize("UTC")

@@ -102,7 +102,7 @@ def shows_decimal_point(cell: str) -> bool:
     return _mark_evidence(cell) == "."
 
 
-def marks_proved(cells: Iterable[str]) -> set[str]:
+def proven_decimal_marks(cells: Iterable[str]) -> set[str]:
     """Return the decimal marks that these cells prove: a point, a comma, both or neither."""
     return set(map(_mark_evidence, cells)) & {".", ","}
 

@@ -9,15 +9,15 @@ from pathlib import Path
 
 import pandas as pd
 
-from kalmanbt import InputError, listing
+from kalmanbt import InputError, join_names
 from kalmanbt.feeds._frequency import infer_frequency
 from kalmanbt.feeds._price_series import PriceSeries
 from kalmanbt.feeds.files._assemble import assemble
-from kalmanbt.feeds.files._read import grids_of_text, naming, read_file
+from kalmanbt.feeds.files._read import path_in_errors, read_file, read_grids
 from kalmanbt.feeds.files._table import TextRows, sheet_table
-from kalmanbt.feeds.files._vocabulary import plain
-from kalmanbt.settings import Reading, file_and_part
-from kalmanbt.storage import expanded
+from kalmanbt.feeds.files._vocabulary import normalise_text
+from kalmanbt.settings import ReaderSettings, file_and_part
+from kalmanbt.storage import expand_path
 
 # A rate's unit is the period that it is paid for.
 _PERIODS_A_YEAR = {"year": 1, "month": 12, "week": 52, "day": 252}
@@ -62,20 +62,20 @@ def _require_no_flaws(columns: list[PriceSeries]) -> list[PriceSeries]:
     return columns
 
 
-def _read_columns(path: Path, reading: Reading) -> tuple[list[PriceSeries], list[list[str]]]:
+def _read_columns(path: Path, reading: ReaderSettings) -> tuple[list[PriceSeries], list[list[str]]]:
     """Read each column of rates as a series of closes. Also return the rows above the first rate.
 
     The file is tried as a price file, and then as its first block alone. If both fail they are
     tried without the user's options, which may be meant for the command's other files.
     """
-    with naming(path):
-        grids = [_first_block(grid.rows) for grid in grids_of_text(path, reading)]
+    with path_in_errors(path):
+        grids = [_first_block(grid.rows) for grid in read_grids(path, reading)]
     rows = max(grids, key=_count_dated_rows)
     above = list(takewhile(lambda row: not (row and re.match(r"\d", row[0])), rows))
 
     with_options = replace(reading, price_column=None, adjust=False, other_columns=False)
     first_error = None
-    for attempt in dict.fromkeys([with_options, Reading()]):  # Once, if the two are equal.
+    for attempt in dict.fromkeys([with_options, ReaderSettings()]):  # Once, if the two are equal.
         try:
             return _require_no_flaws(read_file(path, attempt)), above
         except InputError as error:
@@ -94,13 +94,13 @@ def _choose_column(
 
     Failing those, a file's only column is taken, unless some other was requested.
     """
-    by_name = {plain(column.symbol): column for column in columns}
+    by_name = {normalise_text(column.symbol): column for column in columns}
     for name in (requested, *defaults):
-        if name and plain(name) in by_name:
-            return by_name[plain(name)]
+        if name and normalise_text(name) in by_name:
+            return by_name[normalise_text(name)]
 
     if len(columns) > 1 or requested:
-        names = listing((column.symbol for column in columns), 30)
+        names = join_names((column.symbol for column in columns), 30)
         raise InputError(
             f"{file} has the columns {names}. Choose one, as in "
             f'--cash-rate "{file}:{columns[0].symbol}".'
@@ -129,7 +129,7 @@ def _infer_unit(rates: PriceSeries, above: TextRows, is_factors: bool, file: str
     if period is None or is_factors:
         return period
 
-    hints_per_period = _PER_PERIOD.fullmatch(plain(rates.symbol))
+    hints_per_period = _PER_PERIOD.fullmatch(normalise_text(rates.symbol))
     if hints_per_period and rates.bars["close"].max() < 2 * _LOWEST_USUAL_PEAK:
         raise InputError(
             f"{file}: {rates.symbol} could be percent a {period} or percent a year. Say which, "
@@ -140,27 +140,27 @@ def _infer_unit(rates: PriceSeries, above: TextRows, is_factors: bool, file: str
 
 def _split_source(source: str) -> tuple[str, list[str], str | None]:
     """Split FILE[:COLUMN][:UNIT] into the file, the column's name split on colons, and the unit."""
-    if expanded(source).is_file():
+    if expand_path(source).is_file():
         return source, [], None
 
     file, suffix = file_and_part("cash_rate", source)
-    if not expanded(file).is_file():
+    if not expand_path(file).is_file():
         raise InputError(f"--cash-rate must be a number or a file; there is no file {file}.")
     parts = suffix.split(":")[1:]
     unit = parts.pop() if parts and parts[-1] in _PERIODS_A_YEAR else None
     return file, parts, unit
 
 
-def read_rates(source: str, reading: Reading) -> tuple[pd.Series, list[str]]:
+def read_rates(source: str, reading: ReaderSettings) -> tuple[pd.Series, list[str]]:
     """Read interest rates as percent a year, by date. Also return notes on how they were read.
 
     `source` is FILE, which may be followed by :COLUMN and by :UNIT (year, month, week or day).
     """
     file, column_parts, requested_unit = _split_source(source)
-    columns, above = _read_columns(expanded(file), reading)
+    columns, above = _read_columns(expand_path(file), reading)
 
     # Kenneth French's files of factors, whose figures are all for one row's period.
-    is_factors = {"mktrf", "rf"} <= {plain(column.symbol) for column in columns}
+    is_factors = {"mktrf", "rf"} <= {normalise_text(column.symbol) for column in columns}
     defaults = ["rf" if is_factors else None, reading.price_column]
     rates = _choose_column(columns, ":".join(column_parts), defaults, file)
 

@@ -28,8 +28,8 @@ from kalmanbt.feeds.files._sheets import (
     sheet_cells,
     sheet_in_errors,
 )
-from kalmanbt.feeds.files._table import NoTable, Table, text_table
-from kalmanbt.settings import SUFFIXES, Reading, is_price_file
+from kalmanbt.feeds.files._table import NoTableError, Table, text_table
+from kalmanbt.settings import SUFFIXES, ReaderSettings, is_price_file
 
 SIZE_LIMIT = 2 << 30  # Bytes, once unpacked.
 _CHUNK_BYTES = 1 << 24
@@ -67,7 +67,7 @@ class Grid(NamedTuple):
     title: str = ""
 
 
-def symbol_of(path: str | PurePath) -> str:
+def symbol_from_path(path: str | PurePath) -> str:
     """Take a symbol from a file's name, by dropping the format's endings: BRK.B.csv.gz is BRK.B."""
     path = PurePath(path)
     while path.suffix.lower() in SUFFIXES:
@@ -117,7 +117,7 @@ def _unpack_zip(file: IO[bytes]) -> Iterator[_Content]:
         for member in price_files or members[:1]:  # pandas gives a lone member no ending.
             if member.flag_bits & _ZIP_ENCRYPTED_FLAG:
                 raise InputError("the archive has a password. Unpack it first.")
-            name = symbol_of(member.filename)
+            name = symbol_from_path(member.filename)
             for content in _unpack(io.BytesIO(archive.read(member)), name, in_archive=True):
                 yield content._replace(is_member=True)
 
@@ -156,7 +156,7 @@ def _unpack(file: IO[bytes], name: str, in_archive: bool = False) -> Iterator[_C
         yield _Content(name, "text", file)
 
 
-def _tables_in(content: _Content, reading: Reading) -> NamedTables:
+def _tables_in(content: _Content, reading: ReaderSettings) -> NamedTables:
     """Yield the tables in an unpacked file. Several sheets go by their titles, not the file's."""
     if content.format == "workbook":
         sheets = price_sheets(content.file.read(), reading)
@@ -178,7 +178,7 @@ def _is_workbook(file: IO[bytes]) -> bool:
 
 
 @contextmanager
-def naming(path: str | os.PathLike[str]) -> Iterator[None]:
+def path_in_errors(path: str | os.PathLike[str]) -> Iterator[None]:
     """Put a file's path before the message of any InputError that is raised inside the block.
 
     Errors from a damaged or unreadable file become InputErrors too.
@@ -198,20 +198,20 @@ def _open_contents(path: Path) -> Iterator[_Content]:
     _require_small(path.stat().st_size)
     with path.open("rb", buffering=0) as opened:
         file = opened if opened.seekable() else io.BytesIO(opened.read())
-        yield from _unpack(file, symbol_of(path))
+        yield from _unpack(file, symbol_from_path(path))
 
 
-def read_tables(path: Path, reading: Reading) -> NamedTables:
+def read_tables(path: Path, reading: ReaderSettings) -> NamedTables:
     """Yield each table of prices in a file. An archive's members that hold none are passed over."""
     for content in _open_contents(path):
         try:
             yield from _tables_in(content, reading)
-        except NoTable:
+        except NoTableError:
             if not content.is_member:
                 raise
 
 
-def _text_grids(file: IO[bytes], reading: Reading) -> Iterator[Grid]:
+def _text_grids(file: IO[bytes], reading: ReaderSettings) -> Iterator[Grid]:
     """Yield a text file split on each usual delimiter in turn."""
     text = to_utf8(file.read(), reading.encoding)[0].decode().lstrip("\ufeff")
     for delimiter in ",;\t|":
@@ -220,7 +220,7 @@ def _text_grids(file: IO[bytes], reading: Reading) -> Iterator[Grid]:
         yield Grid([[cell.strip() for cell in row] for row in rows], delimiter)
 
 
-def _typed_sheets(content: _Content, reading: Reading) -> dict[str, Cells]:
+def _typed_sheets(content: _Content, reading: ReaderSettings) -> dict[str, Cells]:
     """Read a workbook's sheets by title, or a Parquet file as one sheet with no title."""
     if content.format == "parquet":
         frame = _read_parquet(content.file)
@@ -235,7 +235,7 @@ def _typed_sheets(content: _Content, reading: Reading) -> dict[str, Cells]:
     return sheets
 
 
-def grids_of_text(path: Path, reading: Reading) -> Iterator[Grid]:
+def read_grids(path: Path, reading: ReaderSettings) -> Iterator[Grid]:
     """Yield each way to read a small file as rows of text: one for each delimiter or sheet.
 
     The file need not hold prices. The caller picks the grid that has the headers it wants.
@@ -254,10 +254,10 @@ def _locate_flaws(series: PriceSeries, place: str) -> PriceSeries:
     return replace(series, flaws=flaws) if flaws else series
 
 
-def read_file(path: Path, reading: Reading) -> list[PriceSeries]:
+def read_file(path: Path, reading: ReaderSettings) -> list[PriceSeries]:
     """Read every symbol's prices from a text file, a workbook, a Parquet file or an archive."""
     found: list[PriceSeries] = []
-    with naming(path):
+    with path_in_errors(path):
         for name, table in read_tables(path, reading):
             sheet = table.read_as.get("sheet")
             place = f"{path}: sheet {sheet!r}" if sheet else str(path)
@@ -265,5 +265,5 @@ def read_file(path: Path, reading: Reading) -> list[PriceSeries]:
                 for series in assemble(table, path.name, name, reading):
                     found.append(_locate_flaws(series, place))
         if not found:
-            raise NoTable("no table with dates and prices was found in it.")
+            raise NoTableError("no table with dates and prices was found in it.")
     return found

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import pyarrow.compute as pc
 
-from kalmanbt import InputError, listing
-from kalmanbt.feeds.files._table import NoTable, Table, sheet_table
-from kalmanbt.feeds.files._vocabulary import meaning
-from kalmanbt.settings import Reading
+from kalmanbt import InputError, join_names
+from kalmanbt.feeds.files._table import NoTableError, Table, sheet_table
+from kalmanbt.feeds.files._vocabulary import classify_header
+from kalmanbt.settings import ReaderSettings
 
 OLD_EXCEL = b"\xd0\xcf\x11\xe0"  # The bytes that an .xls file starts with.
 # A sheet's rows of typed cells.
@@ -31,7 +31,7 @@ def sheet_in_errors(title: str | None) -> Iterator[None]:
 def _select_sheets(titles: list[str], sheet: str | None) -> list[str]:
     """Return the titles to read: the one that --sheet names, which must exist, or else all."""
     if sheet is not None and sheet not in titles:
-        raise InputError(f"it has no sheet {sheet!r}, only {listing(titles)}.")
+        raise InputError(f"it has no sheet {sheet!r}, only {join_names(titles)}.")
     return [sheet] if sheet else titles
 
 
@@ -88,7 +88,7 @@ def _is_cover(table: Table, most_dates: int) -> bool:
     column = table.date_column
     headers = table.above[-1] if table.above else []
     header = headers[column] if len(headers) > column else ""
-    if column > 0 and header and meaning(header).role != "date":
+    if column > 0 and header and classify_header(header).role != "date":
         return 3 * dates <= most_dates
     return dates == 1 and most_dates > 2
 
@@ -97,14 +97,14 @@ def _count_distinct_dates(table: Table) -> int:
     return int(pc.count_distinct(table.columns[table.date_column]).as_py())
 
 
-def price_sheets(content: bytes, reading: Reading) -> dict[str, Table]:
+def price_sheets(content: bytes, reading: ReaderSettings) -> dict[str, Table]:
     """Find the table in each sheet of a workbook that holds prices, and return them by title."""
     tables = {}
     for title, rows in sheet_cells(content, reading.sheet).items():
         try:
             with sheet_in_errors(title):
                 tables[title] = replace(sheet_table(rows, reading), read_as={"sheet": title})
-        except NoTable:
+        except NoTableError:
             if reading.sheet:
                 raise
 

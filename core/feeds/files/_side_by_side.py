@@ -18,8 +18,8 @@ from kalmanbt.feeds.files._dates import (
 )
 from kalmanbt.feeds.files._numbers import is_numeric, is_text, sample_cells
 from kalmanbt.feeds.files._table import Table, TextRows, fit_to_width
-from kalmanbt.feeds.files._vocabulary import ACTION_WORDS, CLOSES, meaning, plain
-from kalmanbt.settings import Reading
+from kalmanbt.feeds.files._vocabulary import ACTION_WORDS, CLOSES, classify_header, normalise_text
+from kalmanbt.settings import ReaderSettings
 
 
 class _Block(NamedTuple):
@@ -45,7 +45,7 @@ def _clean_header_rows(table: Table) -> list[list[str]]:
 
 def _header_roles(above: TextRows, columns: Sequence[int]) -> set[str]:
     """Collect the roles that the last two rows above a table give to some of its columns."""
-    return {meaning(row[i]).role for row in above[-2:] for i in columns}
+    return {classify_header(row[i]).role for row in above[-2:] for i in columns}
 
 
 def _are_actions(above: TextRows, columns: Sequence[int]) -> bool:
@@ -74,7 +74,7 @@ def _holds_dates(column: pa.ChunkedArray, has_date_header: bool, date_format: st
     return 2 * len(distinct_dates) > len(cells) or (has_date_header and len(distinct_dates) > 1)
 
 
-def _ends_the_same_bars(table: Table, first: int, second: int, reading: Reading) -> bool:
+def _ends_the_same_bars(table: Table, first: int, second: int, reading: ReaderSettings) -> bool:
     """Whether column `second` holds the ends of the bars whose starts are in column `first`.
 
     The bars must all have one length, which is no more than the shortest step between starts.
@@ -93,7 +93,7 @@ def _dates_that_start_tables(
     header: Sequence[str],
     date_columns: Sequence[int],
     numeric_columns: Sequence[int],
-    reading: Reading,
+    reading: ReaderSettings,
 ) -> list[int]:
     """Pick the columns of dates that each begin a table, from those that only describe a bar."""
     starts = [date_columns[0]]
@@ -116,11 +116,13 @@ def _dates_that_start_tables(
     return starts
 
 
-def _find_blocks(table: Table, reading: Reading) -> list[_Block]:
+def _find_blocks(table: Table, reading: ReaderSettings) -> list[_Block]:
     """Find where each of the tables stands. Fewer than two blocks mean that there is one table."""
     above = _clean_header_rows(table)
     width = len(table.columns)
-    header = [plain(cell).removesuffix("s") for cell in above[-1]] if above else [""] * width
+    header = (
+        [normalise_text(cell).removesuffix("s") for cell in above[-1]] if above else [""] * width
+    )
     date_header = header[table.date_column] or None
     date_columns = [
         i
@@ -161,7 +163,7 @@ def _titles(tables: Sequence[Table]) -> list[str]:
     return [""] * len(tables)
 
 
-def split_tables(table: Table, reading: Reading) -> list[tuple[str, Table, Reading]]:
+def split_tables(table: Table, reading: ReaderSettings) -> list[tuple[str, Table, ReaderSettings]]:
     """Split a table into those that stand side by side, each with its title and reading options.
 
     A title may be empty. Tables of dividends or splits are left out, and so are those that lack
@@ -192,7 +194,9 @@ def split_tables(table: Table, reading: Reading) -> list[tuple[str, Table, Readi
     by_header = []
     by_number = []
     for (title, subtable), (_, span) in zip(titled, blocks, strict=True):
-        if any(plain(cell) == plain(wanted) for row in subtable.above for cell in row):
+        if any(
+            normalise_text(cell) == normalise_text(wanted) for row in subtable.above for cell in row
+        ):
             by_header.append((title, subtable, reading))
         if wanted.isdecimal() and int(wanted) - 1 in span:
             number_within = str(int(wanted) - span.start)

@@ -8,15 +8,15 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from kalmanbt import InputError, listing
-from kalmanbt.feeds._price_series import spelling
+from kalmanbt import InputError, join_names
+from kalmanbt.feeds._price_series import normalise_symbol
 from kalmanbt.feeds.files._date_order import Times
 from kalmanbt.feeds.files._dates import parse_dates
-from kalmanbt.feeds.files._read import grids_of_text, naming
-from kalmanbt.feeds.files._table import NoTable, text_column
-from kalmanbt.feeds.files._vocabulary import meaning, plain
-from kalmanbt.settings import Reading
-from kalmanbt.storage import File, expanded
+from kalmanbt.feeds.files._read import path_in_errors, read_grids
+from kalmanbt.feeds.files._table import NoTableError, text_column
+from kalmanbt.feeds.files._vocabulary import classify_header, normalise_text
+from kalmanbt.settings import ReaderSettings
+from kalmanbt.storage import File, expand_path
 
 # Other headers for each column, the preferred first. They have no case, spaces or punctuation.
 _SYNONYMS = {
@@ -37,10 +37,14 @@ _HEADER_SEARCH_ROWS = 10
 def _candidate_columns(header: Sequence[str], name: str) -> list[int]:
     """List the columns whose header could mean `name`, such as "start", the likeliest first."""
     words = [name, *_SYNONYMS.get(name, "").split()]
-    ranks = {i: words.index(plain(cell)) for i, cell in enumerate(header) if plain(cell) in words}
+    ranks = {
+        i: words.index(normalise_text(cell))
+        for i, cell in enumerate(header)
+        if normalise_text(cell) in words
+    }
     if name in ("symbol", "date"):  # Price files' words for these count too.
         for i, cell in enumerate(header):
-            role, rank = meaning(cell)
+            role, rank = classify_header(cell)
             if role == name:
                 ranks[i] = rank
     return sorted(ranks, key=ranks.__getitem__)
@@ -52,24 +56,28 @@ def _match_spelling(names: pd.Series, known: Sequence[str]) -> pd.Series:
     Where two known symbols are alike, a name must match one of them exactly.
     """
     exact = {symbol.upper() for symbol in known}
-    counts = Counter(map(spelling, exact))
-    by_key = {spelling(symbol): symbol for symbol in exact if counts[spelling(symbol)] == 1}
+    counts = Counter(map(normalise_symbol, exact))
+    by_key = {
+        normalise_symbol(symbol): symbol
+        for symbol in exact
+        if counts[normalise_symbol(symbol)] == 1
+    }
 
     def respell(name: str) -> str:
-        return name if name in exact else by_key.get(spelling(name), name)
+        return name if name in exact else by_key.get(normalise_symbol(name), name)
 
     return names.str.upper().map(respell)
 
 
 def _read_columns(
-    file: File, names: Sequence[str], reading: Reading, known: Sequence[str] = ()
+    file: File, names: Sequence[str], reading: ReaderSettings, known: Sequence[str] = ()
 ) -> pd.DataFrame:
     """Read the columns in `names` from a file, as text indexed by line number.
 
     The first name is "symbol". Of several columns of symbols, that with most `known` ones is taken.
     """
-    known_keys = set(map(spelling, known))
-    for grid in grids_of_text(expanded(file), reading):
+    known_keys = set(map(normalise_symbol, known))
+    for grid in read_grids(expand_path(file), reading):
         rows = {line: row for line, row in enumerate(grid.rows, 1) if any(row)}
         for header_line, header in list(rows.items())[:_HEADER_SEARCH_ROWS]:
             symbol_columns, *other_candidates = (_candidate_columns(header, name) for name in names)
@@ -79,7 +87,7 @@ def _read_columns(
             padding = [""] * len(header)
             body = {line: row + padding for line, row in rows.items() if line > header_line}
             known_counts = {
-                i: len(known_keys & {spelling(row[i]) for row in body.values()})
+                i: len(known_keys & {normalise_symbol(row[i]) for row in body.values()})
                 for i in symbol_columns
             }
             symbol_column = max(symbol_columns, key=known_counts.__getitem__)
@@ -92,7 +100,7 @@ def _read_columns(
             table = pd.DataFrame(cells, index=list(body), columns=names, dtype=str)
             # Our own tables put a quote before what a spreadsheet would take for a formula.
             return table.assign(symbol=table["symbol"].str.removeprefix("'"))
-    raise NoTable(f"it needs a header with the columns {listing(names)}.")
+    raise NoTableError(f"it needs a header with the columns {join_names(names)}.")
 
 
 def _require(table: pd.DataFrame, name: str, is_good: object, expected: str) -> None:
@@ -102,12 +110,12 @@ def _require(table: pd.DataFrame, name: str, is_good: object, expected: str) -> 
         raise InputError(f"line {line}: {text!r} in column {name!r} is not {expected}.")
 
 
-def read_groups(file: File, reading: Reading, known: Sequence[str]) -> dict[str, str]:
+def read_groups(file: File, reading: ReaderSettings, known: Sequence[str]) -> dict[str, str]:
     """Read each symbol's group, such as its sector, from a file.
 
     Symbols are spelled as the `known` ones are, in upper case. Those with no group are left out.
     """
-    with naming(file):
+    with path_in_errors(file):
         table = _read_columns(file, ("symbol", "group"), reading, known).query("group != ''")
         table = table.assign(symbol=_match_spelling(table["symbol"], known)).drop_duplicates()
         _require(table, "group", ~table["symbol"].duplicated(), "its symbol's only group")
@@ -135,7 +143,9 @@ def _parse_texts_as_dates(texts: pd.Series, date_format: str | None) -> Times:
         return dates
 
 
-def _parse_date_columns(table: pd.DataFrame, names: list[str], reading: Reading) -> pd.DataFrame:
+def _parse_date_columns(
+    table: pd.DataFrame, names: list[str], reading: ReaderSettings
+) -> pd.DataFrame:
     """Parse some columns as dates of one format. A blank, or a word such as "present", is NaT."""
     says_no_date = table[names].map(_NO_DATE.fullmatch).notna()
     table = table[names].mask(says_no_date, "")
@@ -148,7 +158,7 @@ def _parse_date_columns(table: pd.DataFrame, names: list[str], reading: Reading)
     return dates
 
 
-def _from_snapshots(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+def _from_snapshots(table: pd.DataFrame, reading: ReaderSettings) -> pd.DataFrame:
     """Turn dated lists of an index's members into a symbol, start and end for each membership.
 
     Each date lists all who were members from then on, in one cell or in a row each.
@@ -179,20 +189,20 @@ def _from_snapshots(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["symbol", "start", "end"]).astype({"end": "datetime64[us]"})
 
 
-def read_members(file: File, reading: Reading, known: Sequence[str]) -> pd.DataFrame:
+def read_members(file: File, reading: ReaderSettings, known: Sequence[str]) -> pd.DataFrame:
     """Read when each symbol was in an index, as rows with a `symbol`, a `start` and an `end`.
 
     The file has those three columns, or lists all the members on each date. A start or an end may
     be NaT. Symbols are spelled as the `known` ones are, in upper case.
     """
-    with naming(file):
+    with path_in_errors(file):
         try:
             table = _read_columns(file, ("symbol", "start", "end"), reading, known)
-        except NoTable as first_error:
+        except NoTableError as first_error:
             try:
                 table = _read_columns(file, ("symbol", "date"), reading, known)
                 members = _from_snapshots(table, reading)
-            except NoTable:
+            except NoTableError:
                 raise first_error from None
         else:
             members = _parse_date_columns(table, ["start", "end"], reading)

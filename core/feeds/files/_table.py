@@ -24,8 +24,8 @@ from kalmanbt.feeds.files._dates import (
     looks_like_time,
 )
 from kalmanbt.feeds.files._numbers import cell_text, is_text, looks_like_number, shows_decimal_point
-from kalmanbt.feeds.files._vocabulary import PRICE_ROLES, meaning
-from kalmanbt.settings import Reading
+from kalmanbt.feeds.files._vocabulary import PRICE_ROLES, classify_header
+from kalmanbt.settings import ReaderSettings
 
 TextRows = Sequence[Sequence[str]]
 
@@ -53,7 +53,7 @@ _BATCH_ROWS = 50_000
 _SHORTEST_ROW_BYTES = 12
 
 
-class NoTable(InputError):
+class NoTableError(InputError):
     """The error for a file or sheet that has no table of the kind that is wanted.
 
     It is no fault in one file of a folder, or one sheet of a workbook, so callers may pass over it.
@@ -129,7 +129,7 @@ def _numeric_date_column(rows: TextRows, bar_rows: Sequence[int]) -> int | None:
     for i in range(min(_DATE_SEARCH_COLUMNS, width)):
         cells = [rows[number][i].strip() for number in bar_rows if len(rows[number]) > i]
         values = [float(cell.replace(",", ".")) for cell in cells if looks_like_numeric_date(cell)]
-        roles = {meaning(row[i]).role for row in rows[: bar_rows[-1]] if len(row) > i}
+        roles = {classify_header(row[i]).role for row in rows[: bar_rows[-1]] if len(row) > i}
         has_date_header = "date" in roles
         has_price_header = bool(roles & set(PRICE_ROLES))
         if 2 * len(values) > len(bar_rows) and (has_date_header or not has_price_header):
@@ -157,7 +157,7 @@ def _first_table_row(
         number
         for number, row in enumerate(rows[: bar_rows[-1]])
         if len(row) > max(date_column, 1)
-        and meaning(row[date_column]).role == "date"
+        and classify_header(row[date_column]).role == "date"
         and date_cells[number] is None
     )
     header = next(headers, -1)
@@ -206,9 +206,9 @@ def _locate_bars(rows: TextRows, date_format: str | None) -> _Location:
     return _Location(bar_count, _first_table_row(rows, date_cells, bar_rows, column), column)
 
 
-def _no_table_error() -> NoTable:
+def _no_table_error() -> NoTableError:
     """Make the error for a file or sheet in which no row looks like a bar."""
-    return NoTable(
+    return NoTableError(
         "no rows with a date and a price were found. If the dates are unusual, give "
         "--date-format; if the text is garbled, --encoding."
     )
@@ -361,13 +361,13 @@ def _width_and_mend_header(above: list[list[str]], body: TextRows, first_line: i
     header = above[-1]
     first_row = body[0]
     cell_count = _filled_width(first_row)
-    roles = [meaning(cell).role for cell in header]
+    roles = [classify_header(cell).role for cell in header]
     if len(header) == cell_count - 1 and "date" in roles and "time" not in roles:
         after_date = roles.index("date") + 1
         if looks_like_time(first_row[after_date]):
             header.insert(after_date, "time")
 
-    if meaning(header[0]).role != "date":
+    if classify_header(header[0]).role != "date":
         if len(header) == cell_count - 1:
             header.insert(0, "")
         return width
@@ -388,7 +388,7 @@ def _refuse_swallowed_rows(columns: list[pa.ChunkedArray], delimiter: str, first
             raise InputError(f"line {first_line + row} opens a quotation mark and never closes it.")
 
 
-def text_table(content: bytes, reading: Reading) -> Table:
+def text_table(content: bytes, reading: ReaderSettings) -> Table:
     """Find the table in UTF-8 text, whatever its delimiter, and read it into columns."""
     delimiter, rows, (_, first_row, date_column) = _best_delimiter(content, reading.date_format)
     above = [list(row) for row in rows[:first_row] if _filled_width(row)]
@@ -434,7 +434,7 @@ def _sheet_column(cells: Sequence[object]) -> pa.ChunkedArray:
     return text_column(map(cell_text, cells))
 
 
-def sheet_table(cells: Sequence[Sequence[object]], reading: Reading) -> Table:
+def sheet_table(cells: Sequence[Sequence[object]], reading: ReaderSettings) -> Table:
     """Find the table in a sheet's rows of cells, and convert it into columns."""
     rows = [[str(cell).removesuffix(".0") for cell in row] for row in cells[:_SHEET_ROWS]]
     bar_count, first_row, date_column = _locate_bars(rows, reading.date_format)

@@ -101,14 +101,14 @@ class HeaderMeaning(NamedTuple):
 _UNKNOWN = HeaderMeaning("", 0)
 
 
-def plain(text: str) -> str:
+def normalise_text(text: str) -> str:
     """Reduce a text to its letters and digits, without case or accents, for loose matching."""
     decomposed = unicodedata.normalize("NFKD", text.casefold())
     return "".join(character for character in decomposed if character.isalnum())
 
 
 _MEANINGS = {
-    plain(word): HeaderMeaning(role, rank)
+    normalise_text(word): HeaderMeaning(role, rank)
     for role, lines in _WORDS_BY_ROLE.items()
     for rank, line in enumerate(lines)
     for word in line.split()
@@ -118,7 +118,7 @@ _MEANINGS = {
 def is_previous(header: str) -> bool:
     """Whether a header names a value of the bar before, as "Prev Close" does."""
     # 前 means "previous", but 前复权 means "forward adjusted".
-    return bool(_PREVIOUS.search(plain(header).replace("前复权", "")))
+    return bool(_PREVIOUS.search(normalise_text(header).replace("前复权", "")))
 
 
 def marks_midpoints(header: str) -> bool:
@@ -126,24 +126,24 @@ def marks_midpoints(header: str) -> bool:
 
     A zero under such a header is a missing price.
     """
-    return plain(header) in ("prc", "askhi", "bidlo")
+    return normalise_text(header) in ("prc", "askhi", "bidlo")
 
 
 @lru_cache(maxsize=1 << 14)
-def meaning(header: str) -> HeaderMeaning:
+def classify_header(header: str) -> HeaderMeaning:
     """Look up the role that a column's header names, such as "close", and its rank in that role."""
     if is_previous(header) or "%" in header:
         return _UNKNOWN
 
     header = unicodedata.normalize("NFKC", header)
     header = re.sub(r"^\s*\d\.\s", "", header)  # Some vendors number them, as in "4. close".
-    for key in (plain(header), plain(_UNIT_SUFFIX.sub("", header))):
+    for key in (normalise_text(header), normalise_text(_UNIT_SUFFIX.sub("", header))):
         if key in _MEANINGS:
             return _MEANINGS[key]
         if _MEANINGS.get(_ADJUSTED.sub("", key), _UNKNOWN).role == "close":
             return HeaderMeaning("adjusted", 0)
 
-    plural = plain(header)
+    plural = normalise_text(header)
     if len(plural) <= 5:  # LOWS and NAVS could be tickers.
         return _UNKNOWN
     return _MEANINGS.get(plural.removesuffix("s"), _UNKNOWN)
@@ -163,7 +163,7 @@ _MONTHS = (
     "november novembre noviembre novembro listopad listopada ноября",
     "december dezember décembre diciembre dezembro dicembre grudzień grudnia декабря",
 )
-_MONTH_NAMES = [[plain(name) for name in line.split()] for line in _MONTHS]
+_MONTH_NAMES = [[normalise_text(name) for name in line.split()] for line in _MONTHS]
 
 
 def month_number(word: str) -> int | None:
@@ -171,7 +171,7 @@ def month_number(word: str) -> int | None:
 
     Returns None if the word fits no month, or several.
     """
-    prefix = plain(word)
+    prefix = normalise_text(word)
     months = [
         number
         for number, names in enumerate(_MONTH_NAMES, 1)

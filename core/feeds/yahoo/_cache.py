@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from kalmanbt.feeds._frequency import instants
+from kalmanbt.feeds._frequency import to_datetime64
 from kalmanbt.storage import cache_folder, write_atomically
 
 FORMAT = 1
@@ -118,7 +118,7 @@ def _path(request: Request) -> Path:
 
 def _checksum(bars: pd.DataFrame) -> str:
     """Hash the bars' times, values and column names, so that damage to a file is noticed."""
-    times = instants(bars.index).astype("<i8")
+    times = to_datetime64(bars.index).astype("<i8")
     content = times.tobytes() + bars.to_numpy("<f8").tobytes() + ",".join(bars.columns).encode()
     return hashlib.sha256(content).hexdigest()
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt import InputError, NetworkError
-from kalmanbt.feeds._adjust import adjusted
+from kalmanbt.feeds._adjust import adjust_prices
 from kalmanbt.feeds._frequency import infer_frequency
 from kalmanbt.feeds._periods import period_bars
-from kalmanbt.feeds._price_series import PriceSeries, named_zone, offsets_in
+from kalmanbt.feeds._price_series import PriceSeries, offsets_in, parse_timezone
 from kalmanbt.feeds._staleness import bars_behind, utc_now
 from kalmanbt.feeds.yahoo import _cache, _download
 from kalmanbt.feeds.yahoo._cache import DIVIDEND, Download, Request
@@ -76,7 +76,7 @@ def _to_series(entry: Download, interval: str, timezone: str | None) -> PriceSer
         bars = bars.drop(columns=DIVIDEND)
         if len(dividends):
             no_splits = dividends[:0]
-            bars = adjusted(bars, dividends, no_splits)
+            bars = adjust_prices(bars, dividends, no_splits)
     elif bars.index.tz is not None:
         notes.append(f"{symbol} was cached without its dividends; --refresh adjusts it for them.")
 
@@ -100,7 +100,7 @@ def _to_series(entry: Download, interval: str, timezone: str | None) -> PriceSer
         {"downloaded": entry.fetched[:19] + " UTC", "columns": "adjusted open, high, low, close"},
         dropped={"no finite price": dropped} if dropped else {},
         notes=tuple(notes),
-        utc_offset=offsets_in(bars.index, named_zone(zone)) if zone and is_intraday else None,
+        utc_offset=offsets_in(bars.index, parse_timezone(zone)) if zone and is_intraday else None,
         currency=entry.currency,
         closes_at=None if is_intraday else entry.closes_at,
         options=("interval", "refresh", "timezone") if is_intraday else ("interval", "refresh"),

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from kalmanbt.reports._comparison import Comparison
 from kalmanbt.reports._extremes import extreme_indices
-from kalmanbt.text import printable
+from kalmanbt.text import escape_unprintable
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -57,7 +57,7 @@ _LEGEND_SAMPLE_CHARS = 7
 
 def escape_label(text: object) -> str:
     """Make a user's text safe to draw, so that its dollar signs do not start a formula."""
-    return printable(str(text)).replace("$", r"\$")
+    return escape_unprintable(str(text)).replace("$", r"\$")
 
 
 def naive_times(index: Iterable[pd.Timestamp]) -> NDArray[np.datetime64]:

@@ -10,14 +10,13 @@ import pandas as pd
 
 from kalmanbt.analytics import drawdown_spells, period_returns
 from kalmanbt.engines import Result
-from kalmanbt.feeds import stamp
+from kalmanbt.feeds import format_moment
 from kalmanbt.reports._comparison import BUY_AND_HOLD, Comparison, Evidence
 from kalmanbt.reports._content import Record, Section, market_record, run_json
 from kalmanbt.reports._format import (
     ACCOUNT_METRICS,
     EVIDENCE_METRICS,
     Table,
-    gain,
     metrics_table,
     number,
     one_decimal,
@@ -25,6 +24,7 @@ from kalmanbt.reports._format import (
     percent,
     probability,
     setting_text,
+    signed_percent,
     slug,
 )
 from kalmanbt.reports._report import Report
@@ -60,9 +60,9 @@ def _results_note(comparison: Comparison) -> str:
     """Say when each method began to trade, on what terms, and what was fitted beforehand."""
     dates = comparison.market.index
     first_bar = min(result.first_bar for result in comparison.results)
-    starts = [f"Traded from {stamp(dates[first_bar])}"]
+    starts = [f"Traded from {format_moment(dates[first_bar])}"]
     starts += [
-        f"{result.method} from {stamp(dates[result.first_bar])}"
+        f"{result.method} from {format_moment(dates[result.first_bar])}"
         for result in comparison.results
         if result.first_bar > first_bar
     ]
@@ -110,7 +110,7 @@ def evidence_section(comparison: Comparison, evidence: Evidence) -> Section:
 def _shaded_returns_table(title: str, header: list[str], returns: pd.DataFrame) -> Table:
     """Tabulate returns, each tinted by its size relative to the largest. NaN is left blank."""
     rows = [
-        [str(label), *("" if np.isnan(value) else gain(value) for value in row)]
+        [str(label), *("" if np.isnan(value) else signed_percent(value) for value in row)]
         for label, row in returns.iterrows()
     ]
     values = returns.fillna(0).to_numpy()
@@ -124,9 +124,9 @@ def _drawdowns_table(results: Iterable[Result]) -> Table:
         [
             result.method,
             percent(spell.depth),
-            stamp(spell.peak),
-            stamp(spell.trough),
-            "not yet" if pd.isna(spell.recovery) else stamp(spell.recovery),
+            format_moment(spell.peak),
+            format_moment(spell.trough),
+            "not yet" if pd.isna(spell.recovery) else format_moment(spell.recovery),
             f"{spell.bars:,}",
         ]
         for result in results

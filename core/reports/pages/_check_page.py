@@ -10,7 +10,7 @@ from kalmanbt.feeds import Market
 from kalmanbt.reports._content import Record, market_record
 from kalmanbt.reports._report import Report
 from kalmanbt.settings import Settings
-from kalmanbt.text import counted
+from kalmanbt.text import format_count
 
 
 class Wraparound(NamedTuple):
@@ -38,7 +38,7 @@ class Leak(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Check:
+class LookaheadCheck:
     """What a look-ahead check found by altering later bars and watching the earlier orders.
 
     Attributes:
@@ -65,12 +65,12 @@ def _leak_sentence(leak: Leak) -> str:
     return (
         f"Look-ahead found in the data: the orders depend on {leak.source}, which has a "
         f"correlation of {leak.correlation:.2f} with the return of {leak.symbol} over the next "
-        f"{counted(leak.bars, 'bar')}. Check that it was not made from later prices."
+        f"{format_count(leak.bars, 'bar')}. Check that it was not made from later prices."
     )
 
 
 def _difference_sentence(difference: pd.Series) -> str:
-    """Say which order changed, and after what alteration, from a row of `Check.differences`."""
+    """Say which order changed, and after what alteration, from one of a check's `differences`."""
     field = difference["field"]
     cut_date = difference["altered_after"]
     if difference["at_open"]:
@@ -86,7 +86,7 @@ def _difference_sentence(difference: pd.Series) -> str:
     )
 
 
-def _alteration_findings(check: Check) -> list[str]:
+def _alteration_findings(check: LookaheadCheck) -> list[str]:
     """Word what altering later bars showed. If only the data leaks, there is nothing to say."""
     if check.differences.empty:
         if check.leaks:
@@ -113,7 +113,7 @@ def _alteration_findings(check: Check) -> list[str]:
     return [f"Look-ahead found. {first_difference}", f"Also, {wraparound}"]
 
 
-def check_report(check: Check, settings: Settings, notes: Sequence[str]) -> Report:
+def check_report(check: LookaheadCheck, settings: Settings, notes: Sequence[str]) -> Report:
     """Make the report of `check`. It passes if no earlier order changed, and no input leaks."""
     market = check.market
     differences = check.differences

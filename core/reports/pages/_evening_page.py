@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from kalmanbt import listing
+from kalmanbt import join_names
 from kalmanbt.feeds import Market
 from kalmanbt.reports._content import Record, Section, market_record
 from kalmanbt.reports._orders import Orders, shares_text
 from kalmanbt.reports._report import Report
 from kalmanbt.settings import Settings
-from kalmanbt.text import counted
+from kalmanbt.text import format_count
 
 Shares = Mapping[str, float]
 _WITHHELD_ADVICE = (
@@ -21,7 +21,7 @@ _WITHHELD_ADVICE = (
 _SAVED_COLUMNS = {"holdings": "held", "target": "target", "orders": "order"}
 
 
-class Answer(NamedTuple):
+class EveningAnswer(NamedTuple):
     """What a journal answers on one evening: the state of the account, and the orders to send.
 
     `cash`, `equity` and `holdings` are as of the `closes` on `date`. They are before the `orders`,
@@ -47,25 +47,27 @@ class Answer(NamedTuple):
     differences: Shares = {}
 
 
-def _verdict(answer: Answer) -> list[str]:
+def _verdict(answer: EveningAnswer) -> list[str]:
     """List the verdict's sentences: why orders are withheld, or else how many there are."""
     if answer.withheld:
         return ["The orders are withheld.", *answer.withheld, _WITHHELD_ADVICE]
 
-    orders = counted(len(answer.orders), "order") if answer.orders else "no orders"
+    orders = format_count(len(answer.orders), "order") if answer.orders else "no orders"
     lines = [
         f"After the bar of {answer.date}: {orders}.",
         f"The account has {answer.equity:,.2f}, of which {answer.cash:,.2f} is cash.",
     ]
     if answer.is_repeat and answer.orders:
         lines.append("This evening was run before. Do not send its orders twice.")
-    waiting = listing(f"{symbol} {shares_text(size)}" for symbol, size in answer.waiting.items())
+    waiting = join_names(f"{symbol} {shares_text(size)}" for symbol, size in answer.waiting.items())
     if waiting:
         lines.append(f"The orders allow for these, which are still to be filled: {waiting}.")
     return lines + [f"Accepted: {doubt}" for doubt in answer.accepted]
 
 
-def evening_report(action: str, answer: Answer, notes: Sequence[str], settings: Settings) -> Report:
+def evening_report(
+    action: str, answer: EveningAnswer, notes: Sequence[str], settings: Settings
+) -> Report:
     """Build the report of an evening's orders, for the `action` "open" or "update"."""
     market = answer.market
     shares = {"held": answer.holdings, "target": answer.target, "order": answer.orders}
@@ -94,7 +96,9 @@ def evening_report(action: str, answer: Answer, notes: Sequence[str], settings: 
             {"summary": pd.DataFrame([facts])}
             | {name: orders.frame(column) for name, column in _SAVED_COLUMNS.items()}
         ),
-        _sections=[Section("Orders", tables=[orders.shown("")], in_terminal=not answer.withheld)],
+        _sections=[
+            Section("Orders", tables=[orders.display_table("")], in_terminal=not answer.withheld)
+        ],
         _json=facts | json_shares | status,
         _record=Record(settings=settings.values(), data=[market_record(market)]),
     )

@@ -10,7 +10,7 @@ from kalmanbt.reports._content import Record, Section
 from kalmanbt.reports._format import Table, number
 from kalmanbt.reports._orders import shares_text
 from kalmanbt.reports._report import Report
-from kalmanbt.text import counted
+from kalmanbt.text import format_count
 
 _FILL_COLUMNS = ["date", "symbol", "shares", "price", "fee"]
 _CASH_COLUMNS = ["date", "kind", "amount", "symbol"]
@@ -37,7 +37,7 @@ def _holdings_part(positions: Positions) -> _Part:
         [symbol, shares_text(size), "short" if size < 0 else ""] for symbol, size in shares.items()
     ]
     return _Part(
-        sentence=f"For --holdings, it lists {counted(len(shares), 'symbol')} and {cash}.",
+        sentence=f"For --holdings, it lists {format_count(len(shares), 'symbol')} and {cash}.",
         facts={"holdings": shares, "cash": positions.cash},
         saved={"holdings": pd.DataFrame(shares.items(), columns=["symbol", "shares"])},
         shown=[Table("Holdings", ["Symbol", "Shares", ""], rows)],
@@ -55,8 +55,8 @@ def _activity_part(activity: Activity) -> _Part:
         first, last = activity.span
         dates = f", from {first:%Y-%m-%d} to {last:%Y-%m-%d}"
     sentence = (
-        f"For --fills, it lists {counted(len(fills), 'fill')} and "
-        f"{counted(len(payments), 'other payment')}{dates}."
+        f"For --fills, it lists {format_count(len(fills), 'fill')} and "
+        f"{format_count(len(payments), 'other payment')}{dates}."
     )
 
     facts: dict[str, object] = {

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from kalmanbt import listing
+from kalmanbt import join_names
 from kalmanbt.analytics import innovation_fit
 from kalmanbt.engines import Result
 from kalmanbt.reports._comparison import Comparison
@@ -93,7 +93,7 @@ def _advice(results: list[Result]) -> str:
     tuned = tuned_hedge if is_hedged else tuned_trend
     if tuned not in fits:
         flag = "--methods" if is_hedged else "--filter"
-        return f"In place of {listing(failing)}, try {flag} {tuned}, which tunes itself."
+        return f"In place of {join_names(failing)}, try {flag} {tuned}, which tunes itself."
     tuned_fit = fits[tuned]
     return f"{tuned} tunes itself, and does fit." if tuned_fit and tuned_fit.passes else ""
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from kalmanbt.feeds import Market, stamp
+from kalmanbt.feeds import Market, format_moment
 from kalmanbt.numerics import Floats
 from kalmanbt.reports._content import Record, Section, market_record
 from kalmanbt.reports._format import Table, number, percent
@@ -15,7 +15,7 @@ from kalmanbt.reports._orders import shares_text
 from kalmanbt.reports._report import Report
 from kalmanbt.reports.charts import stretches_chart, tracking_chart
 from kalmanbt.settings import BPS, AccountSettings, Settings
-from kalmanbt.text import counted
+from kalmanbt.text import format_count
 
 # The parts of the gap between the account's return and the model's: column and label.
 _GAP_PARTS = {
@@ -37,7 +37,7 @@ _LEAST_SHOWN = 5e-5
 
 
 @dataclass(frozen=True)
-class Review:
+class JournalReview:
     """A journal's account beside its model, with all that `journal report` shows of them.
 
     `equity` is by bar since the opening, `cash` is the latest, and `deposits` are the net total.
@@ -105,7 +105,7 @@ def _signed_percent(value: float) -> str:
     return ("+" if value >= _LEAST_SHOWN else "") + percent(value, 2)
 
 
-def _rank_sentence(review: Review) -> str:
+def _rank_sentence(review: JournalReview) -> str:
     """Say how the account's return ranks among the backtest's stretches of the same length."""
     if not len(review.stretches):
         return "The backtest before the journal has no stretch this long to compare it with."
@@ -117,12 +117,13 @@ def _rank_sentence(review: Review) -> str:
     caveat = f", though only {separate} of those fit end to end" if separate < 1 / _RARE else ""
     warning = " The backtest rarely did this badly." if rank < _RARE else ""
     return (
-        f"That return is {place} of the backtest's stretches of {counted(bars, 'bar')}{caveat}."
+        f"That return is {place} of the backtest's stretches of "
+        f"{format_count(bars, 'bar')}{caveat}."
         f"{warning}"
     )
 
 
-def _verdict(review: Review) -> Iterator[str]:
+def _verdict(review: JournalReview) -> Iterator[str]:
     """Yield the verdict's sentences: both returns, their gap, the cost of trading, and the rank."""
     bars = len(review.returns)
     if not bars:
@@ -131,7 +132,8 @@ def _verdict(review: Review) -> Iterator[str]:
 
     last = review.curves.iloc[-1]
     yield (
-        f"Over {counted(bars, 'bar')} the account returned {_signed_percent(last['account'])}, "
+        f"Over {format_count(bars, 'bar')} the account returned "
+        f"{_signed_percent(last['account'])}, "
         f"and the model {_signed_percent(last['model'])}."
     )
 
@@ -182,7 +184,7 @@ def _latest_rows(frame: pd.DataFrame, saved_name: str) -> Table:
     return Table("", [str(name).title() for name in frame.columns], rows, note)
 
 
-def _gap_section(review: Review) -> Section:
+def _gap_section(review: JournalReview) -> Section:
     """Lead from the model's return to the account's, through each part of the gap."""
     last = review.curves.iloc[-1]
     labels = {"model": "Model", **_GAP_PARTS, "account": "Account, time-weighted"}
@@ -197,7 +199,7 @@ def _gap_section(review: Review) -> Section:
     )
 
 
-def _cost_section(review: Review) -> Section:
+def _cost_section(review: JournalReview) -> Section:
     """Set the real cost of trading beside the cost that the backtest assumed."""
     costs = review.costs_bps
     figures = [
@@ -210,15 +212,15 @@ def _cost_section(review: Review) -> Section:
     return Section("Cost of trading", tables=[table], in_terminal=bool(np.isfinite(costs["real"])))
 
 
-def journal_report(review: Review, notes: Sequence[str], settings: Settings) -> Report:
+def journal_report(review: JournalReview, notes: Sequence[str], settings: Settings) -> Report:
     """Build the report that compares a journal's account with its model, and lists its history."""
     curves = review.curves
     last = curves.iloc[-1]
     equity = float(review.equity.iloc[-1])
     gap = {name: float(last[name]) for name in _GAP_PARTS}
     facts = {
-        "date": stamp(curves.index[-1]),
-        "opened": stamp(curves.index[0]),
+        "date": format_moment(curves.index[-1]),
+        "opened": format_moment(curves.index[0]),
         "bars": len(review.returns),
         "evenings": review.evenings,
         "equity": equity,
@@ -251,7 +253,7 @@ def journal_report(review: Review, notes: Sequence[str], settings: Settings) -> 
         command="journal report",
         title=f"Journal: {review.name}",
         context=[
-            f"{facts['opened']} to {facts['date']}, {counted(review.evenings, 'evening')}",
+            f"{facts['opened']} to {facts['date']}, {format_count(review.evenings, 'evening')}",
             f"Started with {review.account.cash:,.0f}, paid in {review.deposits:,.0f}, "
             f"and has {equity:,.0f}",
         ],

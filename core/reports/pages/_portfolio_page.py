@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from kalmanbt import listing
-from kalmanbt.feeds import stamp
+from kalmanbt import join_names
+from kalmanbt.feeds import format_moment
 from kalmanbt.reports._comparison import Comparison
 from kalmanbt.reports._content import Section
 from kalmanbt.reports._format import Table, percent, probability, slug, whole_number
@@ -25,7 +25,7 @@ _MAX_SLEEVES_SHOWN = 20
 
 
 @dataclass(frozen=True)
-class Holdings:
+class Composition:
     """What a portfolio was made of, and how its sleeves were chosen.
 
     Attributes:
@@ -107,7 +107,9 @@ def _selection_section(selections: pd.DataFrame) -> Section:
         taken = shortlist[shortlist["outcome"] == "taken"]
         skipped = shortlist["rank"].max() - len(taken)
         counts = f"{shortlist['eligible'].iloc[0]:,} eligible, {skipped:,} pairs skipped"
-        lines.append(f"{stamp(date)} ({counts}): {', '.join(_pair_names(taken)) or 'none'}.")
+        lines.append(
+            f"{format_moment(date)} ({counts}): {', '.join(_pair_names(taken)) or 'none'}."
+        )
 
     last_date = selections["date"].max()
     header = ["Pair", "Rank", "p-value", "Width (bps)", "Outcome"]
@@ -125,7 +127,7 @@ def _selection_section(selections: pd.DataFrame) -> Section:
         "The width is the spread at the threshold. The p-values make no allowance for the number "
         'of pairs ranked. The saved table "selections" has every date\'s shortlist.'
     )
-    table = Table(f"The shortlist of {stamp(last_date)}", header, rows, note)
+    table = Table(f"The shortlist of {format_moment(last_date)}", header, rows, note)
     return Section("Selection", lines, [table])
 
 
@@ -151,7 +153,7 @@ def _vol_target_sentence(comparison: Comparison) -> str:
     target = comparison.account.vol_target
     if not target:
         return ""
-    volatilities = listing(
+    volatilities = join_names(
         f"{percent(result.metrics['volatility'])} with {result.method}"
         for result in comparison.results
     )
@@ -162,7 +164,7 @@ def _vol_target_sentence(comparison: Comparison) -> str:
     )
 
 
-def portfolio_report(comparison: Comparison, holdings: Holdings, settings: Settings) -> Report:
+def portfolio_report(comparison: Comparison, holdings: Composition, settings: Settings) -> Report:
     """Make the report of `portfolio`: each method's account, and what each sleeve added to it."""
     selections = holdings.selections
     was_selected = not selections.empty

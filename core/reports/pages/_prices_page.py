@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from kalmanbt.feeds import PriceSeries, infer_frequency, series_notes, stamp
+from kalmanbt.feeds import PriceSeries, format_moment, infer_frequency, series_notes
 from kalmanbt.reports._content import Record, Section
 from kalmanbt.reports._format import Table
 from kalmanbt.reports._report import Report
@@ -36,9 +36,9 @@ def _series_json(series: PriceSeries) -> dict[str, object]:
     return {
         "symbol": series.symbol,
         "rows": len(close),
-        "first_date": stamp(close.index[0]),
+        "first_date": format_moment(close.index[0]),
         "first_close": close.iloc[0],
-        "last_date": stamp(close.index[-1]),
+        "last_date": format_moment(close.index[-1]),
         "last_close": close.iloc[-1],
         "frequency": frequency.name,
         "bars_a_year": frequency.bars_a_year,

@@ -17,11 +17,11 @@ from kalmanbt.reports._content import Record, Section, market_record, run_json
 from kalmanbt.reports._format import (
     HEADINGS,
     Table,
-    gain,
     metric_text,
     number,
     percent,
     probability,
+    signed_percent,
     slug,
 )
 from kalmanbt.reports._report import Report
@@ -42,7 +42,7 @@ _SOURCES = (
 )
 _STAND_INS = "The funds AGG and DBC stand in for the article's bond and commodity indices."
 
-CHANS_TITLE = "Chan's EWC/EWA"
+CHAN_TITLE = "Chan's EWC/EWA"
 # The figures that Chan published, and the length of the year that he counts them by.
 _CHAN_ANNUAL_RATE = 0.262252
 _CHAN_SHARPE = 2.361162
@@ -52,7 +52,7 @@ _CHAN_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
-class Chan:
+class ChanExperiment:
     """Our runs of Chan's Kalman filter experiment on EWC/EWA, on his terms and on harder ones.
 
     Attributes:
@@ -76,7 +76,7 @@ def _chan_rate_and_sharpe(result: Result) -> tuple[float, float]:
     return annual_rate, sharpe(returns, _CHAN_BARS_A_YEAR)
 
 
-def _chan_table(chan: Chan) -> Table:
+def _chan_table(chan: ChanExperiment) -> Table:
     """Tabulate Chan's published figures above ours, as cost and delay are added."""
     cost = f"{TYPICAL_COST_BPS:g} bps"
     as_published = chan.published.results[0]
@@ -86,7 +86,7 @@ def _chan_table(chan: Chan) -> Table:
         "a day late": chan.late,
         f"at {cost}, a day late": chan.tradable,
     }
-    header = [CHANS_TITLE, "Annual rate", "Sharpe", "Account return", "Drawdown"]
+    header = [CHAN_TITLE, "Annual rate", "Sharpe", "Account return", "Drawdown"]
     rows = [["published", percent(_CHAN_ANNUAL_RATE, 2), number(_CHAN_SHARPE, 3), "", ""]]
     for label, result in runs.items():
         annual_rate, sharpe_ratio = _chan_rate_and_sharpe(result)
@@ -145,7 +145,13 @@ def _verdict_table(experiments: Mapping[str, Comparison]) -> Table:
         best = comparison.edge.tradable
         if best is not None:
             rows.append(
-                [title, verdict, best.method, gain(best.total_return), probability(best.p_value)]
+                [
+                    title,
+                    verdict,
+                    best.method,
+                    signed_percent(best.total_return),
+                    probability(best.p_value),
+                ]
             )
     note = f"The best method at {TYPICAL_COST_BPS:g} bps and filled at the next close."
     return Table("", ["Experiment", "Verdict", "Best method", "Return", "p-value"], rows, note)
@@ -205,7 +211,7 @@ def _experiment_section(title: str, published: Comparison, tuned: Comparison) ->
 
 def _overview_section(
     pairs: Sequence[tuple[Comparison, Sequence[str]]],
-    chan: Chan | None,
+    chan: ChanExperiment | None,
     trends: Mapping[str, Comparison],
     experiments: Mapping[str, Comparison],
     tuned: Mapping[str, Comparison],
@@ -233,13 +239,13 @@ def _published_figures(
         for comparison, published in pairs
         for result, figure in zip(comparison.results, published, strict=True)
     }
-    figures[CHANS_TITLE, "kalman-chan"] = f"{_CHAN_ANNUAL_RATE} a year, Sharpe {_CHAN_SHARPE}"
+    figures[CHAN_TITLE, "kalman-chan"] = f"{_CHAN_ANNUAL_RATE} a year, Sharpe {_CHAN_SHARPE}"
     return figures
 
 
 def reproduce_report(
     pairs: Sequence[tuple[Comparison, Sequence[str]]],
-    chan: Chan | None,
+    chan: ChanExperiment | None,
     trends: Mapping[str, Comparison],
     tuned: Mapping[str, Comparison],
     settings: dict[str, object],
@@ -255,7 +261,7 @@ def reproduce_report(
     """
     experiments = {comparison.market.name: comparison for comparison, _ in pairs}
     if chan is not None:
-        experiments[CHANS_TITLE] = chan.published
+        experiments[CHAN_TITLE] = chan.published
     experiments |= trends
     comparisons = list(experiments.values())
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from kalmanbt import listing
+from kalmanbt import join_names
 from kalmanbt.analytics import Edge, equity_metrics
 from kalmanbt.engines import Result
-from kalmanbt.feeds import stamp
+from kalmanbt.feeds import format_moment
 from kalmanbt.numerics import Floats
 from kalmanbt.reports._content import Record, Section, run_json
 from kalmanbt.reports._format import (
@@ -50,7 +50,7 @@ _SURVIVORSHIP_WARNING = (
 )
 
 
-class Width(NamedTuple):
+class SpreadWidth(NamedTuple):
     """How far a pair's spread is from its mean on entry, in bps, and if costs would eat that."""
 
     spread_bps: float
@@ -58,7 +58,7 @@ class Width(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Traded:
+class TradedShortlist:
     """What came of trading a scan's shortlisted pairs after the formation period.
 
     Attributes:
@@ -75,7 +75,7 @@ class Traded:
     results: list[Result]
     equity: pd.DataFrame
     riskless: Floats | float
-    widths: Mapping[str, Width]
+    widths: Mapping[str, SpreadWidth]
     edge: Edge
     tradable: Mapping[str, Mapping[str, float]]
     deflated_sharpe: float
@@ -98,7 +98,7 @@ class Scan:
     method: str
     pairs: pd.DataFrame
     shortlisted: int
-    traded: Traded
+    traded: TradedShortlist
     formation: pd.DatetimeIndex
     bars_a_year: float
     data_hash: str
@@ -134,7 +134,7 @@ def _draw_p_values(scan: Scan) -> Canvas:
 def _shortlist(scan: Scan) -> pd.DataFrame:
     """Return the shortlisted pairs' tests, with the width of the spread of each that was traded."""
     shortlist = scan.pairs.head(scan.shortlisted)
-    unknown = Width(np.nan, too_narrow=False)
+    unknown = SpreadWidth(np.nan, too_narrow=False)
     widths = [
         scan.traded.widths.get(f"{pair.y}/{pair.x}", unknown) for pair in shortlist.itertuples()
     ]
@@ -213,7 +213,7 @@ def _discoveries_sentence(scan: Scan, shortlist: pd.DataFrame, fdr: float) -> st
 def _warnings(scan: Scan, shortlist: pd.DataFrame, fdr: float) -> list[str]:
     """List the warnings that follow a scan's verdict."""
     warnings = short_history_warnings(scan.traded.equity.index)
-    if narrow := listing(name for name, width in scan.traded.widths.items() if width.too_narrow):
+    if narrow := join_names(name for name, width in scan.traded.widths.items() if width.too_narrow):
         warnings.append(
             "Too narrow for the costs, with a spread under four times the cost of one fill: "
             f"{narrow}."
@@ -222,7 +222,7 @@ def _warnings(scan: Scan, shortlist: pd.DataFrame, fdr: float) -> list[str]:
 
 
 def _span_text(dates: pd.DatetimeIndex) -> str:
-    return f"{stamp(dates[0])} to {stamp(dates[-1])}"
+    return f"{format_moment(dates[0])} to {format_moment(dates[-1])}"
 
 
 def scan_report(scan: Scan, settings: Settings, notes: Sequence[str]) -> Report:

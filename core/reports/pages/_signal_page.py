@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from kalmanbt import listing
-from kalmanbt.account import VOLATILITY_BARS, sizing_of, stake_of, target_shares
+from kalmanbt import join_names
+from kalmanbt.account import VOLATILITY_BARS, account_sizing, position_stake, target_shares
 from kalmanbt.engines import Result
-from kalmanbt.engines.books import Books, Recording, spelled
-from kalmanbt.feeds import Market, Timing, stamp
+from kalmanbt.engines.books import Books, Recording, describe_order
+from kalmanbt.feeds import LastBarTiming, Market, format_moment
 from kalmanbt.numerics import Floats, PerLeg
 from kalmanbt.reports._content import Record, Section, market_record
 from kalmanbt.reports._format import Table, number
-from kalmanbt.reports._orders import CERTAIN, Orders, ordered_shares
+from kalmanbt.reports._orders import MARKET_ORDER_KINDS, Orders, wanted_shares
 from kalmanbt.reports._report import Report
 from kalmanbt.rules import ratio_names
 from kalmanbt.settings import Settings
@@ -29,7 +29,7 @@ _MIN_EQUITY = 1e-300
 _MAX_SLEEVES_LISTED = 30
 
 
-class Followed(NamedTuple):
+class LiveBacktest(NamedTuple):
     """A backtest that was run up to the latest bar, so that its last decision can be traded.
 
     Attributes:
@@ -43,7 +43,7 @@ class Followed(NamedTuple):
     result: Result
     books: Books
     notes: Sequence[str]
-    timing: Timing
+    timing: LastBarTiming
     doubts: Sequence[str]
     is_repeat: bool
 
@@ -102,7 +102,7 @@ def _signals_and_weights(market: Market, result: Result, books: Books) -> tuple[
         return result.bars["signal"].to_numpy(), tuple(result.weights.iloc[-1])
 
     shares = result.positions.to_numpy().copy()  # Shape (bars, legs).
-    _, wanted_now = ordered_shares(market, books)
+    _, wanted_now = wanted_shares(market, books)
     shares[-1] = wanted_now
     values = shares * market.close.T
 
@@ -116,7 +116,7 @@ def _signals_and_weights(market: Market, result: Result, books: Books) -> tuple[
 
 
 def _opening_shares(
-    backtest: Followed,
+    backtest: LiveBacktest,
     signal: float,
     weights: PerLeg,
     legs: Sequence[int],
@@ -132,15 +132,15 @@ def _opening_shares(
     account = backtest.books.account
     recent_bars = market.shared_bars(legs)[-VOLATILITY_BARS - 1 :]
     recent_closes = market.close[:, recent_bars][list(legs)]
-    sizing = sizing_of(account, market)
-    stake = stake_of(sizing, signal, account.cash / slots, weights, lambda: recent_closes)
+    sizing = account_sizing(account, market)
+    stake = position_stake(sizing, signal, account.cash / slots, weights, lambda: recent_closes)
 
     # A feed that is only read may close at zero. It has no weight, so any other price will do.
     prices = tuple(close or 1.0 for close in market.close[list(legs), -1].tolist())
     return target_shares(stake, weights, prices, whole_shares)
 
 
-def _single_decision(backtest: Followed, whole_shares: bool) -> _Decision:
+def _single_decision(backtest: LiveBacktest, whole_shares: bool) -> _Decision:
     """Describe the last decision of a backtest with one signal: one sleeve, or a `bt.Strategy`."""
     market = backtest.market
     signals, weights = _signals_and_weights(market, backtest.result, backtest.books)
@@ -149,7 +149,7 @@ def _single_decision(backtest: Followed, whole_shares: bool) -> _Decision:
     action = _action(previous, signal)
     # The first bar counts as a change of side.
     side_changes = np.flatnonzero(np.diff(np.sign(signals), prepend=np.nan))
-    since = stamp(market.index[side_changes[-1]])
+    since = format_moment(market.index[side_changes[-1]])
 
     readings, readings_text = _indicator_readings(market, backtest.result.bars.iloc[-1])
     sentence = f"{side} ({action}), since {since}"
@@ -167,7 +167,9 @@ def _single_decision(backtest: Followed, whole_shares: bool) -> _Decision:
     )
 
 
-def _portfolio_decision(backtest: Followed, recording: Recording, whole_shares: bool) -> _Decision:
+def _portfolio_decision(
+    backtest: LiveBacktest, recording: Recording, whole_shares: bool
+) -> _Decision:
     """Describe a portfolio's last decision: each open sleeve's side, and their shares netted."""
     sides = {}
     net_shares: dict[str, float] = {}
@@ -182,14 +184,14 @@ def _portfolio_decision(backtest: Followed, recording: Recording, whole_shares: 
         for symbol, shares in zip(symbols, sleeve_shares, strict=True):
             net_shares[symbol] = net_shares.get(symbol, 0.0) + shares
 
-    positions = listing((f"{side} {name}" for name, side in sides.items()), _MAX_SLEEVES_LISTED)
+    positions = join_names((f"{side} {name}" for name, side in sides.items()), _MAX_SLEEVES_LISTED)
     return _Decision(positions or "all in cash", {"sleeves": sides}, net_shares, notes=[])
 
 
 def _order_warnings(market: Market, books: Books, orders: Orders) -> Iterator[str]:
     """Warn of listed symbols that lack a price on the last bar, and of standing limits or stops."""
     if market.present is not None:
-        unpriced = listing(
+        unpriced = join_names(
             symbol
             for symbol, is_priced in zip(market.symbols, market.present[:, -1], strict=True)
             if symbol in orders.table.index and not is_priced
@@ -197,14 +199,16 @@ def _order_warnings(market: Market, books: Books, orders: Orders) -> Iterator[st
         if unpriced:
             yield f"No price on the last bar for {unpriced}: its close is an earlier one."
 
-    standing = listing(
-        spelled(order, market) for order in books.pending if order.kind not in CERTAIN
+    standing = join_names(
+        describe_order(order, market)
+        for order in books.pending
+        if order.order_type not in MARKET_ORDER_KINDS
     )
     if standing:
         yield f"The strategy also has orders standing, for its own holdings: {standing}."
 
 
-def _all_notes(backtest: Followed, decision: _Decision, orders: Orders) -> list[str]:
+def _all_notes(backtest: LiveBacktest, decision: _Decision, orders: Orders) -> list[str]:
     """Gather a signal's notes. The reasons not to act on it come first."""
     stale = backtest.timing.stale
     return [
@@ -237,7 +241,7 @@ def _position_table(position: pd.DataFrame, cash: float) -> Table:
 
 
 def signal_report(
-    backtest: Followed, holdings: Mapping[str, float] | None, settings: Settings
+    backtest: LiveBacktest, holdings: Mapping[str, float] | None, settings: Settings
 ) -> Report:
     """Make the report of `signal`: a backtest's last decision, and the orders that follow it.
 
@@ -261,8 +265,8 @@ def signal_report(
     shares = {symbol: float(size) + 0.0 for symbol, size in decision.shares.items()}
     position = _position_frame(market, shares)
 
-    date = stamp(market.index[-1])
-    start_date = stamp(result.equity.index[0])
+    date = format_moment(market.index[-1])
+    start_date = format_moment(result.equity.index[0])
     cash = books.account.cash
     equity = float(books.equity[-1])
     facts = {"date": date, "method": result.method, **decision.facts}
@@ -284,7 +288,9 @@ def signal_report(
         },
         results=[result],
         _sections=[
-            Section("Orders", tables=[orders.shown("The backtest's account")], in_terminal=True),
+            Section(
+                "Orders", tables=[orders.display_table("The backtest's account")], in_terminal=True
+            ),
             Section(
                 "Position", tables=[_position_table(position, cash)], in_terminal=prints_position
             ),

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanbt.engines import Metrics, Result
-from kalmanbt.feeds import stamp
+from kalmanbt.feeds import format_moment
 from kalmanbt.reports._comparison import Comparison, colour_of
 from kalmanbt.reports._content import Section
 from kalmanbt.reports._format import HEADINGS, Table, metric_text, number, setting_text
@@ -101,7 +101,7 @@ def _assess_peak(surface: Surface) -> tuple[str | None, list[str]]:
             "The top run is a spike: the settings around it have a median Sharpe of "
             f"{number(median_sharpe)} against its {number(best_sharpe)}."
         )
-    if edges := surface.edges():
+    if edges := surface.settings_at_edge():
         warnings.append(f"The top run lies on the edge of the grid in {', '.join(edges)}.")
     return shape, warnings
 
@@ -129,7 +129,8 @@ def _top_table(sweep: Sweep, top: pd.DataFrame, comparison: Comparison) -> Table
             note += f" {baseline.method} made {total_return}, with a Sharpe of {sharpe}."
     if sweep.since is not None:
         note += (
-            f" Returns are from {stamp(sweep.winner.bars.index[sweep.since])}, the dates that all "
+            f" Returns are from {format_moment(sweep.winner.bars.index[sweep.since])}, "
+            "the dates that all "
             "runs share; trades are of the whole run."
         )
     return Table("", header, rows, note)

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from kalmanbt.feeds import stamp
+from kalmanbt.feeds import format_moment
 from kalmanbt.reports._comparison import WALK_FORWARD, Comparison
 from kalmanbt.reports._content import Section, run_json
-from kalmanbt.reports._format import Table, gain, number, setting_text
+from kalmanbt.reports._format import Table, number, setting_text, signed_percent
 from kalmanbt.reports._report import Report
 from kalmanbt.reports._result_tables import result_tables
 from kalmanbt.reports.charts import Canvas, Chart, escape_label, naive_times
@@ -61,11 +61,11 @@ def _choices_section(
     header = ["Chosen on", *names, "Past Sharpe", "Next Sharpe", "Next return"]
     rows = [
         [
-            stamp(fold["chosen_on"]),
+            format_moment(fold["chosen_on"]),
             *(setting_text(fold[name]) for name in names),
             number(fold["window_sharpe"]),
             number(fold["next_sharpe"]),
-            gain(fold["next_return"]),
+            signed_percent(fold["next_return"]),
         ]
         for fold in folds.to_dict("records")
     ]

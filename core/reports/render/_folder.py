@@ -27,8 +27,8 @@ from kalmanbt.numerics import release_memory
 from kalmanbt.reports._content import Content, to_json_types
 from kalmanbt.reports._result_tables import LazyTable, as_frame
 from kalmanbt.reports.render._html import markdown_summary, page, render_charts
-from kalmanbt.settings import NAME as SETTINGS_FILE
-from kalmanbt.storage import expanded, file_hash, sole_writer, write_atomically
+from kalmanbt.settings import SETTINGS_FILE as SETTINGS_FILE
+from kalmanbt.storage import expand_path, file_hash, lock_folder, write_atomically
 
 # The version of the layout of a result folder.
 FORMAT = 1
@@ -204,7 +204,7 @@ def _our_files(folder: Path, among: Container[str] | None = None) -> dict[str, s
     return ours
 
 
-def require_usable(
+def require_usable_folder(
     folder: Path, names: tuple[str, ...] = (PAGE_FILE,), ours: Container[str] | None = None
 ) -> None:
     """Raise an `InputError` unless `names` can be written to a folder without harming other files.
@@ -240,7 +240,7 @@ def _settings_file(folder: Path) -> str:
 
 def save_report(report: Content, folder: Path, table_format: str) -> Path:
     """Write a report to a folder, in place of any earlier one, and return the page's path."""
-    require_usable(folder)
+    require_usable_folder(folder)
     # If the user has read `report.tables`, they may have edited them, so those are what is saved.
     tables = vars(report).get("tables") or report._tables()
     contents = _file_contents(report, tables, table_format)
@@ -262,7 +262,7 @@ def save_report(report: Content, folder: Path, table_format: str) -> Path:
     if report._arguments:
         record["inputs"] = report._arguments.hashes
 
-    with sole_writer(folder, patience=_LOCK_WAIT_SECONDS):
+    with lock_folder(folder, patience=_LOCK_WAIT_SECONDS):
         _swap_in(contents, record, folder)
     return folder / PAGE_FILE
 
@@ -307,7 +307,7 @@ def _swap_in(contents: dict[str, Iterable[bytes]], record: dict[str, object], fo
     """
     _finish_interrupted_swap(folder)
     old_files = _our_files(folder)
-    require_usable(folder, tuple(contents), old_files)
+    require_usable_folder(folder, tuple(contents), old_files)
     record_path = folder / RECORD_FILE
     old_record = record_path.read_bytes() if record_path.exists() else None
 
@@ -382,9 +382,9 @@ def open_results(folder: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[s
     Returns:
         The record (settings, a hash of the prices, the JSON result), and the tables by name.
     """
-    folder = expanded(folder)
+    folder = expand_path(folder)
     if "staging" in (read_record(folder) or {}):
-        with suppress(OSError), sole_writer(folder, patience=_LOCK_WAIT_SECONDS):
+        with suppress(OSError), lock_folder(folder, patience=_LOCK_WAIT_SECONDS):
             _finish_interrupted_swap(folder)
 
     record = read_record(folder)

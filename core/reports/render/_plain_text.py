@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from kalmanbt.reports._format import Table
-from kalmanbt.text import WIDTH, printable, wrapped
+from kalmanbt.text import WIDTH, escape_unprintable, wrap_text
 
 if TYPE_CHECKING:
     from kalmanbt.reports._content import Content
@@ -29,7 +29,7 @@ def _table_text(table: Table) -> str:
     from rich.cells import cell_len, set_cell_size
 
     def clip(cell: str) -> str:
-        cell = printable(cell)
+        cell = escape_unprintable(cell)
         if cell_len(cell) <= _MAX_CELL_WIDTH:
             return cell
         return set_cell_size(cell, _MAX_CELL_WIDTH - 3) + "..."
@@ -47,20 +47,20 @@ def _table_text(table: Table) -> str:
         return _COLUMN_GAP.join(cells).rstrip()
 
     blocks = ["\n".join(line(row, columns) for row in rows) for columns in _column_groups(widths)]
-    parts = [wrapped(table.title), "\n\n".join(blocks), wrapped(table.note)]
+    parts = [wrap_text(table.title), "\n\n".join(blocks), wrap_text(table.note)]
     return "\n".join(filter(None, parts))
 
 
 def terminal_text(report: "Content") -> str:
     """Lay a report out for a terminal: its heading, main tables, verdict and warnings."""
-    blocks = ["\n".join(map(wrapped, [report.title, *report.context]))]
+    blocks = ["\n".join(map(wrap_text, [report.title, *report.context]))]
     for section in report._sections:
         if section.in_terminal:
             blocks += map(_table_text, section.tables)
 
     if report.verdict:
-        blocks.append(wrapped(report.verdict[0]))
+        blocks.append(wrap_text(report.verdict[0]))
     if report._findings:
         blocks.append(_table_text(report._findings))
-    blocks.append("\n".join(wrapped(warning, "* ") for warning in report.verdict[1:]))
+    blocks.append("\n".join(wrap_text(warning, "* ") for warning in report.verdict[1:]))
     return "\n\n".join(filter(None, blocks))
