@@ -128,7 +128,7 @@ class KalmanChanHedge(Hedge):
 class LeastSquaresHedge(Hedge):
     """Fits y = mu + gamma * x to the log prices of the training bars, and keeps that fit for good.
 
-    The fit is `fit_hedge_regression` in core/filters/_line.py. The lines are those of `Hedge`.
+    The fit is `fit_hedge_regression` in core/filters/_hedge_regression.py. The lines are those of `Hedge`.
     """
 
     params = (("method", "ls"),)
@@ -137,7 +137,7 @@ class LeastSquaresHedge(Hedge):
 class RollingLeastSquaresHedge(Hedge):
     """Fits y = mu + gamma * x afresh on each bar, to the log prices of the `train` bars before it.
 
-    The fit is `RollingFit` in core/filters/_rolling_fit.py. The lines are those of `Hedge`.
+    The fit is `RollingFit` in core/filters/_rolling_least_squares.py. The lines are those of `Hedge`.
     """
 
     params = (("method", "rolling-ls"),)

@@ -39,7 +39,7 @@ from kalmanbt.filters._bank import (
     mix_with_prior,
     next_variance,
 )
-from kalmanbt.filters._line import regress_changes
+from kalmanbt.filters._hedge_regression import regress_changes
 from kalmanbt.filters._stream import Fitted
 from kalmanbt.filters._unrolled_update import standard_deviation
 from kalmanbt.numerics import (

@@ -6,8 +6,8 @@ All fit y = mu + gamma x + noise to log prices. The first two fit it once, on th
 import numpy as np
 
 from kalmanbt import InputError
+from kalmanbt.filters._hedge_regression import HedgeRegression, fit_hedge_regression
 from kalmanbt.filters._johansen import fewest_johansen_bars, johansen_procedure
-from kalmanbt.filters._line import HedgeRegression, fit_hedge_regression
 from kalmanbt.filters._rolling_least_squares import RollingLeastSquares
 from kalmanbt.filters._stream import Fitted, Stream
 from kalmanbt.numerics import Floats

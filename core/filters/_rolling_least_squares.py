@@ -12,7 +12,7 @@ functions here share these arguments:
 import numpy as np
 from numba import carray
 
-from kalmanbt.filters._line import FLAT_VARIANCE, HedgeRegression
+from kalmanbt.filters._hedge_regression import FLAT_VARIANCE, HedgeRegression
 from kalmanbt.filters._stream import Fitted
 from kalmanbt.numerics import Floats, PerLeg, compiled, formula, stack_scratch
 

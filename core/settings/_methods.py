@@ -31,7 +31,7 @@ _TABLE = (
     MethodEntry("johansen", "_least_squares.start_johansen", "#000000"),
     MethodEntry(
         "kalman",
-        "_training.start_basic",
+        "_kalman_start.start_basic",
         "#0072B2",
         options={
             "alpha": number(
@@ -47,14 +47,14 @@ _TABLE = (
     ),
     MethodEntry(
         "kalman-momentum",
-        "_training.start_momentum",
+        "_kalman_start.start_momentum",
         "#D55E00",
         options={"alpha": 1e-6, "fit": _FIT, "center": _CENTER},
         lanes=("alpha",),
     ),
     MethodEntry(
         "kalman-partial",
-        "_training.start_partial",
+        "_kalman_start.start_partial",
         "#CC79A7",
         options={
             "alpha": 1e-5,

@@ -16,10 +16,10 @@ from typing import Literal
 
 import numpy as np
 
+from kalmanbt.filters._hedge_regression import HedgeRegression, ar1_slope, fit_hedge_regression
 from kalmanbt.filters._kalman_basket import BasketKalman, ExtraStates, HedgeModel
 from kalmanbt.filters._kalman_pair import BasicKalman, MomentumKalman, PartialKalman
 from kalmanbt.filters._likelihood import maximise_likelihood
-from kalmanbt.filters._line import HedgeRegression, ar1_slope, fit_hedge_regression
 from kalmanbt.filters._stream import CompiledStream, Fitted, Stream
 from kalmanbt.numerics import Floats
 
