@@ -13,7 +13,7 @@ BENCHMARKS := $(patsubst benchmarks/bench_%.py,%,$(sort $(wildcard benchmarks/be
 # Not ?=, since WSL has a NAME in its environment.
 NAME = $(BENCHMARKS)
 
-.PHONY: demo test test-long quick lint api bench keywords clean
+.PHONY: demo test test-long quick lint api bench check-speed calibration keywords clean
 
 demo: $(RUNTIME)
 	$(BIN)/kalmanbt compare --offline --methods rolling-ls,kalman,kalman-momentum,kalman-auto
@@ -40,6 +40,12 @@ bench: $(PEERS)
 	@failed=0; for name in $(NAME); do \
 		echo "== $$name"; $(BIN)/python -u benchmarks/bench_$$name.py || failed=1; \
 	done; exit $$failed
+
+check-speed: $(DEVELOP)
+	$(BIN)/python -u benchmarks/check_speed.py $(REVISION)
+
+calibration: $(DEVELOP)
+	$(BIN)/python -u benchmarks/calibrate.py
 
 keywords: $(DEVELOP)
 	$(BIN)/python scripts/write_keywords.py

@@ -1,21 +1,21 @@
-"""Every numeric grid axis against `threshold`, and every account option against none.
+"""A sweep of each numeric option against one of `threshold`, and each account option against none.
 
-It walks the declarations, so a new option has to be given values here, and a slow corner shows.
-
-python benchmarks/bench_axes.py [RUNS]
+This shows which options are slow. It checks its lists against the declared options, so a new
+option has to be given values here.
 """
 
-import sys
 from functools import partial
 
 import numpy as np
 
 from kalmanbt.runners import compare, prices, scan, sweep
 from kalmanbt.settings import ACCOUNT, FOR_METHODS, OPTIONS
-from timing import finish, race, show
+from timing import race, show_time_ratio, size
 
-PAIR, ONE = ("KO", "PEP"), ("SP500",)
-# Each axis's ends, and the symbols and method that it is tried on. Whole numbers get fewer runs.
+RUNS = size(3000, smoke=4)
+PAIR = ("KO", "PEP")
+INDEX = ("SP500",)
+# Each axis's lowest and highest value, and the symbols and method that it is tried on.
 AXES = {
     "train": (100, 1500, PAIR, "kalman"),
     "alpha": (1e-7, 1e-3, PAIR, "kalman"),
@@ -28,8 +28,8 @@ AXES = {
     "stop_z": (1.5, 5, PAIR, "kalman"),
     "stop_loss": (0.005, 0.2, PAIR, "kalman"),
     "max_hold": (1, 500, PAIR, "kalman"),
-    "window": (2, 250, ONE, "adaptive"),
-    "q_over_r": (1e-4, 1, ONE, "steady"),
+    "window": (2, 250, INDEX, "adaptive"),
+    "q_over_r": (1e-4, 1, INDEX, "steady"),
     "cost_bps": (0, 30, PAIR, "kalman"),
     "slippage_bps": (0, 30, PAIR, "kalman"),
     "borrow_bps": (0, 500, PAIR, "kalman"),
@@ -39,8 +39,8 @@ AXES = {
     "cash_rate": (0, 6, PAIR, "kalman"),
     "margin_bps": (0, 300, PAIR, "kalman"),
 }
-# The yardstick, and an option with two values.
-NOT_AXES = {"threshold", "g"}
+# `threshold` is the yardstick, `g` has only two values, and `rule` is not a number.
+NOT_AXES = {"threshold", "g", "rule"}
 ACCOUNT_VALUES = {
     "cost_bps": 5,
     "slippage_bps": 5,
@@ -56,43 +56,63 @@ ACCOUNT_VALUES = {
 }
 
 
-def report(what: str, times: dict[str, list[float]], most: float) -> None:
-    """The slowest first."""
-    for name, (own, usual) in sorted(times.items(), key=lambda each: each[1][1] / each[1][0]):
-        show(f"{what} {name}", own / usual, f"{own:.2f} s, {usual:.2f} s", most=most)
+def assert_every_option_has_values() -> None:
+    numeric = set()
+    for name in FOR_METHODS:
+        metavar = OPTIONS[name].metavar
+        if metavar != "NAME" and metavar.startswith(("N", "X", "PERCENT")):
+            numeric.add(name)
+    assert numeric - NOT_AXES == AXES.keys(), (numeric - NOT_AXES) ^ AXES.keys()
+    assert set(ACCOUNT) == ACCOUNT_VALUES.keys(), set(ACCOUNT) ^ ACCOUNT_VALUES.keys()
 
 
-def axes(runs: int) -> None:
-    numeric = {n for n in FOR_METHODS if OPTIONS[n].metavar.startswith(("N", "X", "PERCENT"))}
-    numeric -= {n for n in numeric if OPTIONS[n].metavar == "NAME"}
-    assert numeric - {"rule"} == AXES.keys() | NOT_AXES, numeric ^ (AXES.keys() | NOT_AXES)
-    data, times = prices(*PAIR, *ONE, data="sample").prices, {}
+def show_slowest_first(times: dict[str, list[float]]) -> None:
+    """Print each label's time against its yardstick's, in falling order of their ratio."""
+    ratios = {label: seconds / yardstick for label, (seconds, yardstick) in times.items()}
+    for label in sorted(ratios, key=ratios.get, reverse=True):
+        show_time_ratio(label, *times[label])
+
+
+def grid_axes() -> None:
+    """Time a grid of each option against as many thresholds. Whole numbers give fewer values."""
+    data = prices(*PAIR, *INDEX, data="sample").prices
+    run_sweep = partial(sweep, data=data, evidence="off")
+
+    times = {}
     for name, (low, high, symbols, method) in AXES.items():
-        values = np.linspace(low, high, runs)
-        values = np.unique(values.astype(int)) if OPTIONS[name].metavar == "N" else values
-        job = partial(sweep, data=data, evidence="off")
-        own = partial(job, *symbols, methods=method, grid={name: values})
-        levels = {"threshold": np.linspace(0.5, 2, len(values))}
-        usual = partial(job, *PAIR, methods=method if symbols == PAIR else "kalman", grid=levels)
-        times[f"{name}, {len(values):,} values"] = race(own, usual, rounds=2)
-    report("Against threshold:", times, 4)
+        values = np.linspace(low, high, RUNS)
+        if OPTIONS[name].metavar == "N":
+            values = np.unique(values.astype(int))
+        thresholds = np.linspace(0.5, 2, len(values))
+        pair_method = method if symbols == PAIR else "kalman"
+
+        times[f"{len(values):,} values of {name}, against threshold"] = race(
+            partial(run_sweep, *symbols, methods=method, grid={name: values}),
+            partial(run_sweep, *PAIR, methods=pair_method, grid={"threshold": thresholds}),
+            rounds=2,
+        )
+    show_slowest_first(times)
 
 
-def account_options(runs: int) -> None:
-    assert set(ACCOUNT) == ACCOUNT_VALUES.keys()
-    grid = {"alpha": np.geomspace(1e-7, 1e-3, 20 * runs)}
+def account_options() -> None:
+    """Time three commands with each account option in turn, against the same with none."""
+    grid = {"alpha": np.geomspace(1e-7, 1e-3, 20 * RUNS)}
     commands = {
         "scan": partial(scan, data="sample", top=12),
         "sweep": partial(sweep, grid=grid, evidence="off"),
-        "compare, compiled": partial(compare, engine="compiled"),
+        "Compiled compare": partial(compare, engine="compiled"),
     }
     for command, job in commands.items():
-        each = {n: race(partial(job, **{n: v}), job, rounds=2) for n, v in ACCOUNT_VALUES.items()}
-        report(f"{command}, with", each, 2.5)
+        variants = [partial(job, **{name: value}) for name, value in ACCOUNT_VALUES.items()]
+        default_seconds, *variant_seconds = race(job, *variants, rounds=2)
+
+        times = {}
+        for name, seconds in zip(ACCOUNT_VALUES, variant_seconds, strict=True):
+            times[f"{command} with {name}, against without"] = [seconds, default_seconds]
+        show_slowest_first(times)
 
 
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if sys.argv[1:] else 3000
-    axes(count)
-    account_options(count)
-    finish()
+    assert_every_option_has_values()
+    grid_axes()
+    account_options()

@@ -1,111 +1,163 @@
-"""Sweeps of a user's own classes, and of the built-in ones against the first release."""
+"""Sweeps of a user's own classes and matrices, against vectorbt and against their single runs."""
 
-import importlib.util
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
-from kalmanbt.runners import sweep
-from released import FIRST_RELEASE, environment_of, evaluated
-from timing import finish, pair, race, show
+from kalmanbt.filters import KalmanFilter
+from kalmanbt.research.backtests._resolve import market_and_backtests
+from kalmanbt.research.inputs import TradeRequest
+from kalmanbt.runners import Report, sweep
+from kalmanbt.settings._commands import Settings
+from peers import (
+    VECTORBT_ENGINES,
+    assert_same_runs,
+    training_fit,
+    vectorbt_forgetting_sweep,
+    vectorbt_sweep,
+)
+from timing import ROOT, Job, pair, race_rates, show_rate_ratio, size
 
-EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
-HEDGE, TREND, RULE = (EXAMPLES / f"my_{name}.py" for name in ("hedge", "trend", "rule"))
-BUILT_IN_GRIDS = {
-    "kalman": {"alpha": "1e-7:1e-3:log200000"},
-    "kalman-momentum": {"alpha": "1e-7:1e-3:log200000"},
-    "rolling-ls": {"z_window": "20:200:100", "threshold": "0.5:2:2000"},
-}
+HEDGE = ROOT / "examples/my_hedge.py"
+TREND = ROOT / "examples/my_trend.py"
+RULE = ROOT / "examples/my_rule.py"
+
+RUNS = size(50_000, smoke=100)
+VECTORBT_RUNS = size(1000, smoke=10)
+CHECKED_RUNS = 50
 
 
-def rates(*jobs: tuple[int, partial]) -> list[float]:
-    """Backtests a second. Each sweep is the whole function, compiling the class included."""
-    return (np.array([n for n, _ in jobs]) / race(*(job for _, job in jobs), rounds=2)).tolist()
+class BookModel:
+    """The book's Kalman hedge as a user's matrices, so that vectorbt's sweep can check it."""
+
+    regress = staticmethod(training_fit)
+
+    def __init__(self, alpha: float = 1e-5) -> None:
+        self.alpha = alpha
+
+    def model(self, y: np.ndarray, x: np.ndarray) -> KalmanFilter:
+        state, variances = self.regress(y, x)
+        return KalmanFilter(
+            F=np.eye(2),
+            H=[1, 0],
+            Q=np.diag(self.alpha * variances),
+            R=variances[0],
+            x0=state,
+            P0=np.diag(variances / len(y)),
+        )
+
+    def observe(self, x: float) -> tuple[float, float]:
+        return 1.0, x
 
 
-def single_run(prices: object, method: object, **options: object) -> partial:
-    """Through Backtrader, without the loading, baselines and tests that a command adds."""
-    from kalmanbt.research.backtests._resolve import market_and_backtests
-    from kalmanbt.research.inputs import TradeRequest
-    from kalmanbt.settings._commands import Settings
+class LeanModel(BookModel):
+    """`BookModel` with the regression written out, since `np.polyfit` outlasts a backtest."""
 
-    request, settings = TradeRequest([prices], methods=method), Settings.of("sweep", options)
-    market, [backtest] = market_and_backtests(request, settings, None)
+    @staticmethod
+    def regress(y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        bars = len(y)
+        mean_y = y.sum() / bars
+        mean_x = x.sum() / bars
+        y = y - mean_y
+        x = x - mean_x
+
+        gamma = (x @ y) / (x @ x)
+        noise_variance = (y @ y - gamma * (x @ y)) / (bars - 1)
+        gamma_variance = noise_variance * (bars - 1) / (x @ x)
+        state = np.array([mean_y - gamma * mean_x, gamma])
+        return state, np.array([noise_variance, gamma_variance])
+
+
+def single_run(prices: pd.DataFrame, method: str | Path, **options: object) -> Job:
+    """Prepare one run through Backtrader, without a command's loading, baselines and tests."""
+    request = TradeRequest([prices], methods=method)
+    market, [backtest] = market_and_backtests(request, Settings.of("sweep", options), None)
     return partial(backtest.run, market)
 
 
-def compiled_hedge(runs: int = 50_000, peer_runs: int = 1000) -> None:
-    from peers import VECTORBT_ENGINES, vectorbt_forgetting_sweep
-
-    def memories(count: int) -> np.ndarray:
-        return np.geomspace(20, 2000, count)
-
-    def ours(count: int) -> object:
-        return sweep(prices, methods=HEDGE, grid={"memory": memories(count)}, evidence="off")
-
+def compiled_hedge() -> None:
+    """Time a sweep of a hedge estimator that kalmanbt compiles, against its Numba rewrite."""
     prices = pair()
-    table = ours(50).tables["runs"][["total_return", "max_drawdown"]].to_numpy().T
-    peers = [partial(vectorbt_forgetting_sweep, prices, engine=e) for e in VECTORBT_ENGINES]
-    assert all(np.abs(table - peer(memories(50))[:2]).max() < 1e-9 for peer in peers)
-    swept, single, *engines = rates(
-        (runs, partial(ours, runs)),
+    memories = partial(np.geomspace, 20, 2000)
+
+    def our_sweep(runs: int) -> Report:
+        return sweep(prices, methods=HEDGE, grid={"memory": memories(runs)}, evidence="off")
+
+    our_runs = our_sweep(CHECKED_RUNS).tables["runs"]
+    vectorbt_jobs = []
+    for engine in VECTORBT_ENGINES:
+        their_sweep = partial(vectorbt_forgetting_sweep, prices, engine=engine)
+        assert_same_runs(our_runs, their_sweep(memories(CHECKED_RUNS)))
+        vectorbt_jobs.append((VECTORBT_RUNS, partial(their_sweep, memories(VECTORBT_RUNS))))
+
+    swept, single, *vectorbt = race_rates(
+        (RUNS, partial(our_sweep, RUNS)),
         (1, single_run(prices, HEDGE)),
-        *((peer_runs, partial(peer, memories(peer_runs))) for peer in peers),
+        *vectorbt_jobs,
+        rounds=2,
+        warm_up=False,
     )
-    peer = max(engines)
-    detail = f"{swept:,.0f}, {single:.1f} a second"
-    show("my_hedge.py: times its single runs", swept / single, detail, least=500)
-    show("my_hedge.py: times the faster vectorbt", swept / peer, f"{peer:,.0f} a second", least=5)
+    show_rate_ratio("my_hedge.py, against vectorbt", swept, max(vectorbt))
+    show_rate_ratio("my_hedge.py, against its single runs", swept, single)
 
 
-def plain_trend() -> None:
-    """Its speed depends on the length, so the single run has the grid's middle one."""
-    price, lengths, windows = pair()[["Y"]], "2:41:40", "10:59:50"
-    grid = {"length": lengths, "window": windows}  # Every run steps a filter of its own.
-    swept, single = rates(
-        (2000, partial(sweep, price, methods=TREND, grid=grid, evidence="off")),
-        (1, single_run(price, TREND)),
+def own_matrices() -> None:
+    """Time sweeps of the book's filter given as matrices, whose `model` runs in Python."""
+    prices = pair()
+    alphas = partial(np.geomspace, 1e-7, 1e-3)
+
+    def our_sweep(model: type, runs: int) -> Report:
+        return sweep(prices, methods=model, grid={"alpha": alphas(runs)}, evidence="off")
+
+    expected = vectorbt_sweep(prices, alphas(CHECKED_RUNS), "numba")
+    for model in (BookModel, LeanModel):
+        assert_same_runs(our_sweep(model, CHECKED_RUNS).tables["runs"], expected)
+
+    their_sweep = partial(vectorbt_sweep, prices, alphas(VECTORBT_RUNS))
+    book, lean, *vectorbt = race_rates(
+        (RUNS, partial(our_sweep, BookModel, RUNS)),
+        (RUNS, partial(our_sweep, LeanModel, RUNS)),
+        *((VECTORBT_RUNS, partial(their_sweep, engine)) for engine in VECTORBT_ENGINES),
+        rounds=2,
+        warm_up=False,
     )
-    detail = f"{swept:,.0f}, {single:.1f} a second"
-    show("my_trend.py, not compiled: times its single runs", swept / single, detail, least=25)
+    show_rate_ratio("Matrices with np.polyfit, against vectorbt", book, max(vectorbt))
+    show_rate_ratio("Matrices without np.polyfit, against vectorbt", lean, max(vectorbt))
 
 
-def compiled_rule(runs: int = 50_000) -> None:
-    price, grid = pair()[["Y"]], {"band": np.linspace(0, 0.02, runs)}
-    swept, single = rates(
-        (runs, partial(sweep, price, rule=RULE, grid=grid, evidence="off")),
-        (1, single_run(price, "adaptive", rule=RULE)),
+def compiled_rule() -> None:
+    """Time a sweep of a trading rule that kalmanbt compiles."""
+    prices = pair()[["Y"]]
+    grid = {"band": np.linspace(0, 0.02, RUNS)}
+    swept, single = race_rates(
+        (RUNS, partial(sweep, prices, rule=RULE, grid=grid, evidence="off")),
+        (1, single_run(prices, "adaptive", rule=RULE)),
+        rounds=2,
     )
-    show(
-        "my_rule.py: times its single runs", swept / single, f"{swept:,.0f}, {single:.1f} a second"
+    show_rate_ratio("my_rule.py, against its single runs", swept, single)
+
+
+def plain_python_trend() -> None:
+    """Time a sweep of a class that cannot be compiled, where every run steps a filter of its own.
+
+    Its speed depends on `length`, and the single run has the grid's middle one.
+    """
+    prices = pair()[["Y"]]
+    lengths = 40
+    windows = size(50, smoke=2)
+    grid = {"length": f"2:41:{lengths}", "window": f"10:59:{windows}"}
+    swept, single = race_rates(
+        (lengths * windows, partial(sweep, prices, methods=TREND, grid=grid, evidence="off")),
+        (1, single_run(prices, TREND)),
+        rounds=2,
     )
-
-
-def built_in_seconds() -> list[float]:
-    """The first release's sweep had no evidence, so the same work is timed on both sides."""
-    has_evidence = importlib.util.find_spec("kalmanbt.settings") is not None
-    prices, same = pair(), {"evidence": "off"} if has_evidence else {}
-    return race(
-        *(partial(sweep, prices, methods=m, grid=g, **same) for m, g in BUILT_IN_GRIDS.items()),
-        rounds=3,
-    )
-
-
-def against_the_first_release() -> None:
-    with environment_of() as earlier:
-        turns = [
-            [evaluated("bench_extending", "built_in_seconds()", env) for env in (None, earlier)]
-            for _ in range(2)
-        ]
-    for method, now, then in zip(BUILT_IN_GRIDS, *np.min(turns, axis=0), strict=True):
-        detail = f"{now:.2f} s, {then:.2f} s"
-        show(f"{method} sweep: times as fast as {FIRST_RELEASE}", then / now, detail, least=1.5)
+    show_rate_ratio("my_trend.py, not compiled, against its single runs", swept, single)
 
 
 if __name__ == "__main__":
     compiled_hedge()
-    plain_trend()
+    own_matrices()
     compiled_rule()
-    against_the_first_release()
-    finish()
+    plain_python_trend()

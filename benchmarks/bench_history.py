@@ -1,63 +1,63 @@
-"""Long histories with --engine compiled, against the last release, which had only Backtrader."""
+"""How the whole `compare` command grows with a long history, on the compiled engine.
 
-import contextlib
+It runs three methods with their evidence, and writes the report.
+"""
+
 import io
 import sys
 import tempfile
 import time
-from functools import partial
-from itertools import pairwise
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
-from kalmanbt.runners import compare
-from kalmanbt.runners.cli import main
-from released import LAST_RELEASE, environment_of, evaluated
-from timing import finish, pair, peak_megabytes, race, show
+from kalmanbt.runners import cli
+from timing import (
+    in_new_process,
+    pair,
+    peak_megabytes,
+    show,
+    show_memory_ratio,
+    show_time_ratio,
+    size,
+)
+
+BARS = size(1_000_000, smoke=10_000)
+WARM_UP_BARS = 3000
 
 
-class _Timed(io.StringIO):
-    """Keeps when it was written to."""
-
-    moments: list[float] = []
-
-    def write(self, text: str) -> int:
-        self.moments.append(time.perf_counter())
-        return super().write(text)
-
-
-def one_backtest(rounds: int, **options: str) -> float:
-    """The whole function, with its checks and tests, and with no verdict."""
-    job = partial(compare, pair(100_000, "min"), methods="kalman", evidence="off", **options)
-    return race(job, rounds=rounds)[0]
-
-
-def command(folder: str, *flags: str) -> tuple[float, float, float]:
-    """Peak megabytes, seconds, and the most seconds without a word."""
-    sys.argv[1:] = ["compare", "--data", f"{folder}/prices.csv", "--out", f"{folder}/out", *flags]
-    printed = _Timed()
-    printed.write("")
-    with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
+def measure_command(prices: Path, out: Path) -> tuple[float, float]:
+    """Run the command in this process, and return its seconds and the peak megabytes."""
+    sys.argv[1:] = ["compare", "--engine", "compiled", "--data", str(prices), "--out", str(out)]
+    printed = io.StringIO()
+    start = time.perf_counter()
+    with redirect_stdout(printed), redirect_stderr(printed):
         try:
-            main()
+            cli.main()
         except SystemExit as stop:
             assert not stop.code, printed.getvalue()
-    moments = printed.moments
-    return peak_megabytes(), moments[-1] - moments[0], max(b - a for a, b in pairwise(moments))
+    return time.perf_counter() - start, peak_megabytes()
+
+
+def measure_history(bars: int) -> tuple[float, float, float]:
+    """Run the command on so many minute bars. Return seconds, peak MB and the page's MB."""
+    with tempfile.TemporaryDirectory() as folder:
+        prices = Path(folder, "prices.csv")
+        out = Path(folder, "out")
+        pair(bars, "min").to_csv(prices)
+        seconds, megabytes = in_new_process(measure_command, prices, out)
+        return seconds, megabytes, (out / "report.html").stat().st_size / 1e6
+
+
+def main() -> None:
+    measure_history(WARM_UP_BARS)
+    short_seconds, short_megabytes, _ = measure_history(BARS // 10)
+    seconds, megabytes, page_megabytes = measure_history(BARS)
+
+    label = f"compare on {BARS:,} bars, against a tenth of them"
+    show_time_ratio(label, seconds, short_seconds)
+    show_memory_ratio(label, megabytes, short_megabytes)
+    show(f"The page for {BARS:,} bars", page_megabytes, "MB")
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder, environment_of(LAST_RELEASE) as released:
-        old = evaluated("bench_history", "one_backtest(2)", released)
-        ours = evaluated("bench_history", "one_backtest(20, engine='compiled')")
-        show("100,000 bars: times as fast", old / ours, f"{ours:.3f} s, {old:.1f} s", least=100)
-        call = partial("command({!r}, {})".format, folder)
-        for bars in (3000, 1_000_000):  # The first only compiles.
-            pair(bars, "min").to_csv(f"{folder}/prices.csv")
-            old = evaluated("bench_history", call(""), released)[1]
-            megabytes, ours, silence = evaluated("bench_history", call("'--engine', 'compiled'"))
-        what = "a million bars, with evidence and report"
-        show(f"{what}: as fast", old / ours, f"{ours:.0f} s, {old:.0f} s", least=10)
-        show("its peak MB", megabytes, most=1500)
-        show("the longest silence: seconds", silence)
-        show("the page: MB", Path(folder, "out/report.html").stat().st_size / 1e6)
-    finish()
+    main()

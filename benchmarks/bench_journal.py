@@ -1,67 +1,85 @@
-"""An evening of a journal with 20 pairs, against `signal` on the same settings and prices."""
+"""One evening of a journal of 20 pairs, against `signal`, and as its history grows."""
 
 import shutil
 import tempfile
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
 
 from kalmanbt.runners import journal, signal
-from timing import BARS, finish, race, show
+from timing import BARS, cointegrated_closes, race, show_time_ratio, size
 
-PAIRS, CASH, TRAIN = 20, 1e6, 504
+PAIRS = size(20, smoke=2)
+EVENINGS = size(25, smoke=2)
+CASH = 1e6
+TRAIN = 504
 
 
 def write_inputs(folder: Path, bars: int) -> list[str]:
-    """The prices and settings. It returns the dates."""
-    rng, closes = np.random.default_rng(0), {}
+    """Write a portfolio's prices and settings to a new folder, and return the prices' dates."""
+    rng = np.random.default_rng(0)
+    closes = {}
     for number in range(PAIRS):
-        x = 3 + lfilter([1], [1, -0.9995], rng.normal(0, 0.01, bars))
-        y = 0.5 + 0.7 * x + lfilter([1], [1, -0.97], rng.normal(0, 0.007, bars))
-        closes |= {f"Y{number}": np.exp(y), f"X{number}": np.exp(x)}
+        closes[f"Y{number}"], closes[f"X{number}"] = cointegrated_closes(rng, bars)
     dates = pd.bdate_range(end="2022-12-30", periods=bars, name="Date")
+
+    folder.mkdir()
     pd.DataFrame(closes, dates).to_csv(folder / "closes.csv")
     trade = [f"Y{number},X{number}" for number in range(PAIRS)]
-    lines = 'command = "portfolio"', 'data = "closes.csv"', 'methods = "kalman"', f"trade = {trade}"
-    (folder / "settings.toml").write_text("\n".join(lines))
+    settings = f'command = "portfolio"\ndata = "closes.csv"\nmethods = "kalman"\ntrade = {trade}'
+    (folder / "settings.toml").write_text(settings)
     return list(dates.strftime("%Y-%m-%d"))
 
 
-def evening(folder: Path, bars: int, evenings: int) -> list[Callable[[], dict[str, float]]]:
-    """The last evening by the journal and by `signal`, after so many earlier ones."""
-    folder.mkdir()
-    dates, stored, copy = write_inputs(folder, bars), folder / "stored", folder / "copy"
-    first, *later = (dates[bar] for bar in np.linspace(bars - 2, TRAIN, evenings, dtype=int)[::-1])
-    journal.open(stored, config=folder, cash=CASH, end=first)
-    for date in later:
-        assert journal.update(stored, end=date).passed
+class Account:
+    """A journal that has been kept until the day before its prices end.
 
-    def update() -> dict[str, float]:
-        shutil.copy(stored, copy)
-        return dict(journal.update(copy, end=dates[-1]).to_dict()["target"])
+    With one evening it was opened on that day. With more, they are spread evenly from the end of
+    the training bars.
+    """
 
-    replay = partial(signal, config=folder, cash=CASH, trade_from=first, end=dates[-1])
-    return [update, lambda: replay().to_dict()["target"]]
+    def __init__(self, folder: Path, bars: int, evenings: int) -> None:
+        dates = write_inputs(folder, bars)
+        evening_bars = np.linspace(bars - 2, TRAIN, evenings, dtype=int)[::-1]
+        self.folder = folder
+        self.file = folder / "kept.journal"
+        self.first_date = dates[evening_bars[0]]
+        self.last_date = dates[-1]
+
+        journal.open(self.file, config=folder, cash=CASH, end=self.first_date)
+        for bar in evening_bars[1:]:
+            assert journal.update(self.file, end=dates[bar]).passed
+
+    def targets_by_journal(self) -> dict[str, float]:
+        """Enter the last evening in a copy of the journal, and return the shares to hold."""
+        copy = shutil.copy(self.file, self.folder / "copy.journal")
+        return journal.update(copy, end=self.last_date).to_dict()["target"]
+
+    def targets_by_signal(self) -> dict[str, float]:
+        """Replay the whole history with `signal`, and return the shares to hold."""
+        dates = {"trade_from": self.first_date, "end": self.last_date}
+        return signal(config=self.folder, cash=CASH, **dates).to_dict()["target"]
+
+
+def main() -> None:
+    warm_race = partial(race, rounds=2, warm_up=False)
+    with tempfile.TemporaryDirectory() as folder:
+        new = Account(Path(folder, "new"), BARS, evenings=1)
+        targets = pd.DataFrame([new.targets_by_journal(), new.targets_by_signal()]).fillna(0)
+        assert np.allclose(*targets.to_numpy())
+        times = warm_race(new.targets_by_journal, new.targets_by_signal)
+        show_time_ratio("A journal opened the day before, against signal", *times)
+
+        old = Account(Path(folder, "old"), BARS, EVENINGS)
+        times = warm_race(old.targets_by_journal, old.targets_by_signal)
+        show_time_ratio("A journal kept for eight years, against signal", *times)
+
+        long = Account(Path(folder, "long"), 10 * BARS, EVENINGS)
+        times = warm_race(long.targets_by_journal, old.targets_by_journal)
+        show_time_ratio("Ten times the history", *times)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as name:
-        new = evening(Path(name, "new"), BARS, 1)
-        assert np.allclose(*pd.DataFrame([job() for job in new]).fillna(0).to_numpy())
-        old = evening(Path(name, "old"), BARS, 25)
-        for what, jobs in {"opened yesterday": new, "followed for 8 years": old}.items():
-            ours, theirs = race(*jobs, rounds=3)
-            detail = f"{ours:.2f} s, {theirs:.2f} s"
-            show(f"Ten years, {what}: times signal's", ours / theirs, detail, most=1)
-        short, long = race(old[0], evening(Path(name, "long"), 10 * BARS, 25)[0], rounds=3)
-    show(
-        "Ten times the history: times the time",
-        long / short,
-        f"{short:.2f} s, {long:.2f} s",
-        most=12,
-    )
-    finish()
+    main()

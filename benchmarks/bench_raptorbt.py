@@ -9,63 +9,88 @@ import numpy as np
 import pandas as pd
 import raptorbt
 
-from kalmanbt.runners import sweep, trend
-from timing import BARS, finish, pair, race, show
+from kalmanbt.runners import Result, sweep, trend
+from timing import pair, race, race_rates, show_rate_ratio, show_time_ratio, size
 
-TERMS = {"long_only": True, "evidence": "off"}
+LONG_BARS = size(100_000, smoke=2000)
+RUNS = size(400_000, smoke=200)
+RAPTORBT_RUNS = size(2000, smoke=10)
+CHECKED_RUNS = size(50, smoke=5)
+
+OPTIONS = {"long_only": True, "evidence": "off"}
 CONFIG = raptorbt.BacktestConfig(initial_capital=100_000.0, fees=0.0, slippage=0.0)
 
 
-def bars_of(closes: pd.Series) -> tuple[np.ndarray, ...]:
+def raptorbt_bars(closes: pd.Series) -> tuple[np.ndarray, ...]:
+    """Lay out closes as raptorbt's arrays of time, open, high, low, close and volume."""
     values = closes.to_numpy(copy=True)
     return closes.index.as_unit("ns").asi8, values, values, values, values, np.ones(len(values))
 
 
-def followed(closes: pd.Series, ratio: float) -> object:
-    """Our whole function, which also runs a moving average and buy-and-hold."""
-    return trend(closes, filter="steady", q_over_r=ratio, engine="compiled", **TERMS).results[0]
+def follow_trend(closes: pd.Series, q_over_r: float) -> Result:
+    """Run our whole `trend` function, which also runs a moving average and buy-and-hold."""
+    report = trend(closes, filter="steady", q_over_r=q_over_r, engine="compiled", **OPTIONS)
+    return report.results[0]
 
 
-def signals_of(result: object) -> tuple[np.ndarray, np.ndarray]:
-    steps = np.diff(result.bars["signal"].to_numpy(), prepend=0.0)
-    return steps > 0, steps < 0
+def entries_and_exits(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """Turn our signal into raptorbt's two masks of bars."""
+    changes = np.diff(result.bars["signal"].to_numpy(), prepend=0.0)
+    return changes > 0, changes < 0
 
 
-def require_same(ours: object, theirs: object) -> None:
-    """raptorbt closes a trade that is open at the end, which we only mark."""
-    dates, trades = ours.bars.index, theirs.trades()
-    assert [trade.entry_idx for trade in trades] == dates.get_indexer(ours.trades["entry"]).tolist()
-    exits = dates.get_indexer(ours.trades["exit"].fillna(dates[-1])).tolist()
-    assert [trade.exit_idx for trade in trades] == exits
+def assert_same_trades(ours: Result, theirs: raptorbt.BacktestResult) -> None:
+    """Check that both made the same trades, on the same bars and with the same profits."""
+    dates = ours.bars.index
+    entry_bars = dates.get_indexer(ours.trades["entry"]).tolist()
+    # raptorbt closes a trade that is open at the end, which we only mark.
+    exit_bars = dates.get_indexer(ours.trades["exit"].fillna(dates[-1])).tolist()
+
+    trades = theirs.trades()
+    assert [trade.entry_idx for trade in trades] == entry_bars
+    assert [trade.exit_idx for trade in trades] == exit_bars
     assert np.allclose([trade.pnl for trade in trades], ours.trades["profit"], atol=1e-6)
 
 
-def one_backtest() -> None:
-    closes = pair(100_000, "min")["Y"]
-    result, bars = followed(closes, 0.01), bars_of(closes)
-    peer = partial(raptorbt.run_single_backtest, *bars, *signals_of(result), config=CONFIG)
-    require_same(result, peer())
-    ours, theirs = race(partial(followed, closes, 0.01), peer, rounds=10)
-    show("100,000 bars: times raptorbt's time", ours / theirs, f"{ours:.3f} s, {theirs:.4f} s")
+def one_long_backtest() -> None:
+    """Time `trend` on the compiled engine against one raptorbt run of the same signals."""
+    closes = pair(LONG_BARS, "min")["Y"]
+    our_backtest = partial(follow_trend, closes, 0.01)
+    result = our_backtest()
+    inputs = (*raptorbt_bars(closes), *entries_and_exits(result))
+    their_backtest = partial(raptorbt.run_single_backtest, *inputs, config=CONFIG)
+    assert_same_trades(result, their_backtest())
+
+    ours, theirs = race(our_backtest, their_backtest, rounds=10)
+    show_time_ratio(f"One backtest on {LONG_BARS:,} bars, against raptorbt", ours, theirs)
 
 
-def a_sweep(runs: int = 400_000, distinct: int = 50, peer_runs: int = 2000) -> None:
-    closes, ratios = pair(BARS)["Y"], np.geomspace(1e-4, 1, distinct)
-    results, bars = [followed(closes, ratio) for ratio in ratios], bars_of(closes)
-    signals = [signals_of(result) for result in results]
-    items = [raptorbt.BatchSingleItem(str(n), *signals[n % distinct]) for n in range(peer_runs)]
-    peer = partial(raptorbt.batch_single_backtest, *bars, items, CONFIG)
-    job = partial(sweep, closes, methods="steady", **TERMS)
-    returns = job(grid={"q_over_r": ratios}).tables["runs"]["total_return"]
-    for result, swept, (_, theirs) in zip(results, returns, peer(), strict=False):
-        require_same(result, theirs)
-        assert abs(theirs.metrics.total_return_pct / 100 - swept) < 1e-9
-    whole = partial(job, grid={"q_over_r": np.geomspace(1e-4, 1, runs)})
-    ours, theirs = np.array([runs, peer_runs]) / race(whole, peer, rounds=3)
-    show("A sweep: times raptorbt's batch", ours / theirs, f"{ours:,.0f}, {theirs:,.0f} a second")
+def many_backtests() -> None:
+    """Time our sweep against raptorbt's parallel batch, which repeats the checked runs' signals."""
+    closes = pair()["Y"]
+    ratios = partial(np.geomspace, 1e-4, 1)
+    results = [follow_trend(closes, ratio) for ratio in ratios(CHECKED_RUNS)]
+    signals = [entries_and_exits(result) for result in results]
+    batch = [
+        raptorbt.BatchSingleItem(str(run), *signals[run % CHECKED_RUNS])
+        for run in range(RAPTORBT_RUNS)
+    ]
+    their_sweep = partial(raptorbt.batch_single_backtest, *raptorbt_bars(closes), batch, CONFIG)
+    our_sweep = partial(sweep, closes, methods="steady", **OPTIONS)
+
+    returns = our_sweep(grid={"q_over_r": ratios(CHECKED_RUNS)}).tables["runs"]["total_return"]
+    for result, total_return, (_, their_run) in zip(results, returns, their_sweep(), strict=False):
+        assert_same_trades(result, their_run)
+        assert abs(their_run.metrics.total_return_pct / 100 - total_return) < 1e-9
+
+    ours, theirs = race_rates(
+        (RUNS, partial(our_sweep, grid={"q_over_r": ratios(RUNS)})),
+        (RAPTORBT_RUNS, their_sweep),
+        rounds=3,
+    )
+    show_rate_ratio("A sweep, against raptorbt's batch", ours, theirs)
 
 
 if __name__ == "__main__":
-    one_backtest()
-    a_sweep()
-    finish()
+    one_long_backtest()
+    many_backtests()

@@ -1,8 +1,7 @@
-"""Reading a clean CSV, against pandas, and how that grows."""
+"""Reading a clean CSV file, against pandas, and how its time and memory grow."""
 
 import os
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
@@ -12,51 +11,71 @@ import pyarrow as pa
 import pyarrow.csv
 
 from kalmanbt.runners import prices
-from timing import finish, in_new_process, pair, peak_megabytes, race, show
+from timing import (
+    in_new_process,
+    pair,
+    peak_megabytes,
+    race,
+    show_memory_ratio,
+    show_time_ratio,
+    size,
+    time_once,
+)
+
+ROWS = size(1_000_000, smoke=100_000)
 
 
-def write(path: Path, rows: int, ohlc: bool) -> Path:
+def write_prices(path: Path, rows: int, *, ohlcv: bool) -> Path:
+    """Write a CSV file of minute bars, with closes only or with all five columns."""
     close = pair(rows, "min")["Y"].round(4)
-    others = {"Open": close, "High": close + 1, "Low": close - 1, "Volume": close * 0 + 12_345}
-    columns = {"Date": close.index.as_unit("s"), "Close": close} | (others if ohlc else {})
-    pyarrow.csv.write_csv(
-        pa.table({k: pa.array(v.round(4) if k != "Date" else v) for k, v in columns.items()}), path
-    )
+    numbers = {"Close": close}
+    if ohlcv:
+        volume = pd.Series(12_345.0, close.index)
+        numbers |= {"Open": close, "High": close + 1, "Low": close - 1, "Volume": volume}
+
+    columns = {"Date": pa.array(close.index.as_unit("s"))}
+    columns |= {name: pa.array(column.round(4)) for name, column in numbers.items()}
+    pyarrow.csv.write_csv(pa.table(columns), path)
     return path
 
 
-def first_read(path: Path) -> tuple[float, float, float]:
-    """Seconds, user CPU seconds and added megabytes, in a process that has read nothing large."""
+def against_pandas(label: str, path: Path) -> None:
+    ours, theirs = race(partial(prices, path), partial(pd.read_csv, path, parse_dates=["Date"]))
+    show_time_ratio(f"{ROWS:,} rows of {label}, against read_csv", ours, theirs)
+
+
+def measure_first_read(path: Path) -> tuple[float, float, float]:
+    """Return the seconds, user CPU seconds and added megabytes of a process's first large read."""
     prices("sample")
-    before = time.perf_counter(), os.times().user, peak_megabytes()
-    prices(path)
-    return (
-        time.perf_counter() - before[0],
-        os.times().user - before[1],
-        peak_megabytes() - before[2],
-    )
+    cpu_before = os.times().user
+    megabytes_before = peak_megabytes()
+    seconds = time_once(partial(prices, path))
+    return seconds, os.times().user - cpu_before, peak_megabytes() - megabytes_before
+
+
+def scaling(small: Path, large: Path) -> None:
+    """Time a file of ten times the rows, in this process and as a new process's first read."""
+    times = race(partial(prices, large), partial(prices, small), rounds=2)
+    show_time_ratio("Ten times the rows", *times)
+
+    rounds = [
+        [in_new_process(measure_first_read, path) for path in (large, small)]
+        for _ in range(size(2, smoke=1))
+    ]
+    seconds, cpu_seconds, megabytes = np.min(rounds, axis=0).T
+    show_memory_ratio("Ten times the rows", *megabytes)
+    show_time_ratio("Ten times the rows in a new process, user CPU time", *cpu_seconds)
+    # This one adds the system's cost of handing out a gigabyte that was never touched.
+    show_time_ratio("Ten times the rows in a new process, elapsed time", *seconds)
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        against_pandas("closes", write_prices(Path(folder, "closes.csv"), ROWS, ohlcv=False))
+        small = write_prices(Path(folder, "small.csv"), ROWS, ohlcv=True)
+        against_pandas("OHLCV", small)
+        scaling(small, write_prices(Path(folder, "large.csv"), 10 * ROWS, ohlcv=True))
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        for name, ohlc in (("closes", False), ("OHLCV", True)):
-            small = write(Path(folder, "small.csv"), 1_000_000, ohlc)
-            mine, theirs = race(
-                partial(prices, small), partial(pd.read_csv, small, parse_dates=["Date"])
-            )
-            show(
-                f"a million rows of {name}: time over read_csv's",
-                mine / theirs,
-                f"{mine:.2f} s, {theirs:.2f} s",
-                most=2,
-            )
-        large = write(Path(folder, "large.csv"), 10_000_000, True)
-        short, long = race(partial(prices, small), partial(prices, large), rounds=3)
-        show("ten times the rows: time", long / short, f"{short:.2f} s, {long:.2f} s", most=12)
-        runs = [[in_new_process(first_read, path) for path in (small, large)] for _ in range(3)]
-        wall, cpu, memory = np.min(runs, axis=0).T
-        show("ten times the rows: memory", memory[1] / memory[0], f"{memory.round()} MB", most=12)
-        show("in a new process: user CPU time", cpu[1] / cpu[0], f"{cpu.round(2)} s", most=12)
-        # This one adds the system's cost of handing out a gigabyte that was never touched.
-        show("in a new process: elapsed time", wall[1] / wall[0], f"{wall.round(2)} s")
-    finish()
+    main()

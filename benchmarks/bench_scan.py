@@ -1,12 +1,13 @@
-"""Engle-Granger on every pair, against a loop over statsmodels' `coint`.
+"""The Engle-Granger test on every pair of many symbols, against a loop over statsmodels' `coint`.
 
 python benchmarks/bench_scan.py [PRICES]
+
+The default prices are ../shared/prices/universe.csv.gz, or the sample if that is absent.
 """
 
 import sys
 import time
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,38 +17,59 @@ from threadpoolctl import threadpool_limits
 from kalmanbt.analytics._cointegration import engle_granger
 from kalmanbt.analytics._p_values import p_values
 from kalmanbt.runners import prices
-from timing import finish, race, show
+from timing import IS_SMOKE_TEST, ROOT, log_prices, race, show
 
-UNIVERSE = Path(__file__).resolve().parents[2] / "shared/prices/universe.csv.gz"
+UNIVERSE = ROOT.parent / "shared/prices/universe.csv.gz"
 
 
-def ours(logs: np.ndarray, pairs: np.ndarray, lags: int | None) -> np.ndarray:
-    """On one thread, and in both orders where the loop does one."""
+def our_tests(logs: np.ndarray, pairs: np.ndarray, lags: int | None) -> np.ndarray:
+    """Test the pairs on one thread, and return a row of statistics and a row of p-values.
+
+    This tests both orders of each pair, where statsmodels tests one.
+    """
     statistics = engle_granger(logs, *pairs, lags).statistics
     return np.array([statistics[0], p_values(statistics)[0]])
 
 
-def loop(logs: np.ndarray, pairs: np.ndarray, lags: int | None) -> np.ndarray:
-    shared = (legs[:, ~np.isnan(legs).any(axis=0)] for legs in (logs[pair] for pair in pairs.T))
+def statsmodels_tests(logs: np.ndarray, pairs: np.ndarray, lags: int | None) -> np.ndarray:
+    """Test each pair on the bars that both legs have, and return statistics and p-values."""
     autolag = "aic" if lags is None else None
-    return np.array([coint(*legs, maxlag=lags, autolag=autolag)[:2] for legs in shared]).T
+    outcomes = []
+    for symbols in pairs.T:
+        legs = logs[symbols]
+        legs = legs[:, ~np.isnan(legs).any(axis=0)]
+        statistic, p_value, _ = coint(*legs, maxlag=lags, autolag=autolag)
+        outcomes.append((statistic, p_value))
+    return np.array(outcomes).T
+
+
+def against_statsmodels(label: str, logs: np.ndarray, pairs: np.ndarray, lags: int | None) -> None:
+    """Time both on `pairs`, whose two rows are indexes into `logs`. With no `lags`, AIC chooses."""
+    [ours] = race(partial(our_tests, logs, pairs, lags), rounds=3)
+    with threadpool_limits(1):  # At these sizes statsmodels is fastest on one thread.
+        start = time.perf_counter()
+        expected = statsmodels_tests(logs, pairs, lags)
+        theirs = time.perf_counter() - start
+
+    difference = np.abs(our_tests(logs, pairs, lags) - expected).max()
+    assert difference < 1e-8, difference
+    label = f"{pairs.shape[1]:,} pairs, {label}, against statsmodels"
+    detail = f"{ours:.3g} s, {theirs:.3g} s; largest difference {difference:.0e}"
+    show(label, theirs / ours, "x as fast", detail)
+
+
+def main() -> None:
+    source = UNIVERSE if UNIVERSE.exists() and not IS_SMOKE_TEST else "sample"
+    if len(sys.argv) > 1:
+        source = sys.argv[1]
+    closes = pd.DataFrame({name: bars["close"] for name, bars in prices(source).prices.items()})
+    logs = log_prices(closes)
+    every_pair = np.array(np.triu_indices(len(logs), 1))
+
+    against_statsmodels("one lag", logs, every_pair, lags=1)
+    # With AIC the loop would take many minutes over all pairs, so both sides get every tenth.
+    against_statsmodels("lags by AIC", logs, every_pair[:, ::10].copy(), lags=None)
 
 
 if __name__ == "__main__":
-    source = sys.argv[1] if sys.argv[1:] else UNIVERSE if UNIVERSE.exists() else "sample"
-    closes = pd.DataFrame({name: bars["close"] for name, bars in prices(source).prices.items()})
-    logs = np.log(closes.to_numpy().T).copy()
-    every = np.array(np.triu_indices(len(logs), 1))
-    # With AIC the loop would take many minutes over all pairs, so both sides get every tenth.
-    for name, lags, pairs in (("one lag", 1, every), ("lags by AIC", None, every[:, ::10].copy())):
-        [mine] = race(partial(ours, logs, pairs, lags), rounds=3)
-        with threadpool_limits(1):  # At these sizes statsmodels is fastest on one thread.
-            start = time.perf_counter()
-            expected, theirs = loop(logs, pairs, lags), time.perf_counter() - start
-        difference = np.abs(ours(logs, pairs, lags) - expected).max()
-        assert difference < 1e-8, difference
-        detail = f"{mine:.2f} s, {theirs:.0f} s; largest difference {difference:.0e}"
-        show(
-            f"{pairs.shape[1]:,} pairs, {name}: times statsmodels", theirs / mine, detail, least=30
-        )
-    finish()
+    main()

@@ -1,35 +1,24 @@
-"""The default `compare` as a whole process, against the first release."""
+"""The default `compare` as a whole process: what its report, its evidence and a first run add."""
 
-import os
-import subprocess
-import sys
-import tempfile
 from functools import partial
 
-from released import FIRST_RELEASE, environment_of
-from timing import finish, race, show
-
-_MAIN = "from kalmanbt.runners.cli import main; main()"
+from timing import race, run_command, show_time_ratio, time_once
 
 
-def compare(environment: dict[str, str], *flags: str, first: bool = False) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        own = environment | ({"NUMBA_CACHE_DIR": folder} if first else {})
-        own.pop("PYTHONDONTWRITEBYTECODE", None)
-        command = [sys.executable, "-c", _MAIN, "compare", *flags]
-        subprocess.run(command, cwd=folder, env=own, check=True, capture_output=True)
+def main() -> None:
+    print_table = partial(run_command, "compare", "--no-report")
+    table, with_report, without_evidence = race(
+        print_table,
+        partial(run_command, "compare"),
+        partial(print_table, "--evidence", "off"),
+        rounds=3,
+    )
+    first_run = time_once(partial(print_table, first_run=True))
+
+    show_time_ratio("compare with its report, against the table alone", with_report, table)
+    show_time_ratio("The table, against one without evidence", table, without_evidence)
+    show_time_ratio("The table on a first run, against a later one", first_run, table)
 
 
 if __name__ == "__main__":
-    with environment_of() as released:
-        for what, flags, first, most in (
-            ("the table", ["--no-report"], False, 0.65),
-            ("with the report", [], False, 0.75),
-            ("a first run, the table", ["--no-report"], True, 0.7),
-            ("a first run, with the report", [], True, 0.7),
-        ):
-            jobs = (partial(compare, e, *flags, first=first) for e in (dict(os.environ), released))
-            now, then = race(*jobs, rounds=1 if first else 7)
-            detail = f"{now:.1f} s, {then:.1f} s"
-            show(f"{what}: time against {FIRST_RELEASE}", now / then, detail, most=most)
-    finish()
+    main()

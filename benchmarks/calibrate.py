@@ -1,33 +1,39 @@
-"""How often the verdict is `tradable` when there is nothing to earn, and when there is.
+"""Count how often the verdict is `tradable` when there is nothing to earn, and when there is.
 
-python benchmarks/bench_verdict.py [WORLDS]
+python benchmarks/calibrate.py [WORLDS]
+
+It exits with 1 if the verdict endorses more empty worlds than chance allows, or misses too many
+real edges. docs/calibration.md has the counts.
 """
 
 import runpy
-import subprocess
 import sys
-import tempfile
-from collections.abc import Container
+from concurrent.futures import Executor
 from functools import partial
-from pathlib import Path
 
 import loky
 import numpy as np
+import pandas as pd
 from scipy.stats import binom
 
-from kalmanbt.runners import compare, portfolio, run, scan, sweep, trend, walkforward
-from timing import finish, pair, race, show
+from kalmanbt.runners import Report, compare, portfolio, run, scan, sweep, trend, walkforward
+from timing import ROOT
 
-ROOT = Path(__file__).resolve().parents[1]
+DEFAULT_WORLDS = 100
 BARS = 1000
-# With 19 or 39 histories the level is still exactly 5%, and a world takes a fraction of the time.
-QUICK = {"simulations": 39, "workers": 1}
+# `run` goes through Backtrader some sixty times a world, so it gets fewer and shorter worlds.
+RUN_BARS = 250
+RUN_SHARE_OF_WORLDS = 1 / 4
+LEVEL = 0.05
+MIN_POWER = 0.9
+
 PAIR_GRID = {"alpha": "1e-7:1e-3:log8", "threshold": "0.5:2:4"}
 TREND_GRID = {"q_over_r": "1e-4:1:log32"}
-# By their number of legs.
+# Each command's number of symbols, and its runner. With 19 or 39 simulated histories the level is
+# still exactly 5%, and a world takes a fraction of the time.
 COMMANDS = {
     "compare": (2, partial(compare, simulations=39)),
-    "sweep of a pair": (2, partial(sweep, grid=PAIR_GRID, **QUICK)),
+    "sweep of a pair": (2, partial(sweep, grid=PAIR_GRID, simulations=39, workers=1)),
     "walkforward of a pair": (
         2,
         partial(walkforward, grid=PAIR_GRID, train=250, lookback=250, step=250, workers=1),
@@ -40,26 +46,32 @@ COMMANDS = {
         partial(portfolio, trade="Y", methods="adaptive,steady,velocity", simulations=39),
     ),
     "trend": (1, partial(trend, simulations=39)),
-    "sweep of a trend": (1, partial(sweep, grid=TREND_GRID, methods="steady", **QUICK)),
+    "sweep of a trend": (
+        1,
+        partial(sweep, grid=TREND_GRID, methods="steady", simulations=39, workers=1),
+    ),
     "walkforward of a trend": (
         1,
         partial(walkforward, grid=TREND_GRID, methods="steady", lookback=250, step=250, workers=1),
     ),
     "run": (2, partial(run, ROOT / "examples/my_strategy.py", evidence="full", simulations=19)),
 }
-OF_ONE_LEG = ("bad_ticks", "stale_leg")
-NULLS = {
+ON_ONE_SYMBOL = [name for name, (symbols, _) in COMMANDS.items() if symbols == 1]
+ON_SEVERAL_SYMBOLS = [name for name, (symbols, _) in COMMANDS.items() if symbols > 1]
+# The worlds in tests/worlds.py that have nothing to earn, and the commands that each can mislead.
+NULL_WORLDS = {
     "random_walks": list(COMMANDS),
     "garch": list(COMMANDS),
-    "closes_apart": [name for name, (legs, _) in COMMANDS.items() if legs > 1],
-    "bouncing": [name for name, (legs, _) in COMMANDS.items() if legs > 1],
-    "stale": [name for name, (legs, _) in COMMANDS.items() if legs == 1],
-    "drifting": [name for name, (legs, _) in COMMANDS.items() if legs == 1],
-    **{
-        fault: [name for name, (legs, _) in COMMANDS.items() if legs > 1 or fault in OF_ONE_LEG]
-        for fault in ("bad_ticks", "raw_dividends", "stale_leg", "dates_off")
-    },
+    "closes_apart": ON_SEVERAL_SYMBOLS,
+    "bouncing": ON_SEVERAL_SYMBOLS,
+    "stale": ON_ONE_SYMBOL,
+    "drifting": ON_ONE_SYMBOL,
+    "bad_ticks": list(COMMANDS),
+    "raw_dividends": ON_SEVERAL_SYMBOLS,
+    "stale_leg": list(COMMANDS),
+    "dates_off": ON_SEVERAL_SYMBOLS,
 }
+# The grids in which a sweep must still find a real edge, by their number of points.
 POWER_GRIDS = {
     10: {"alpha": "1e-7:1e-3:log5", "threshold": "0.5:2:2"},
     1000: {"alpha": "1e-7:1e-3:log50", "threshold": "0.5:2:20"},
@@ -67,87 +79,81 @@ POWER_GRIDS = {
 }
 
 
-def world(name: str, seed: int, legs: int, bars: int = BARS) -> object:
-    return runpy.run_path(str(ROOT / "tests/worlds.py"))[name](
-        np.random.default_rng(seed), bars, legs
-    )
+def simulate(world: str, seed: int, symbols: int, bars: int = BARS) -> pd.DataFrame:
+    """Simulate closes with the function of that name in tests/worlds.py."""
+    make_closes = runpy.run_path(str(ROOT / "tests/worlds.py"))[world]
+    return make_closes(np.random.default_rng(seed), bars, symbols)
 
 
-def is_endorsed(null: str, command: str, seed: int) -> bool:
-    legs, runner = COMMANDS[command]
-    options = {"long_only": True} if null == "drifting" else {}
-    # A strategy goes through Backtrader some sixty times a world.
-    prices = world(null, seed, legs, 250 if command == "run" else BARS)
-    return runner(data=prices, seed=seed, **options).to_dict()["edge"]["verdict"] == "tradable"
+def is_tradable(report: Report) -> bool:
+    return report.to_dict()["edge"]["verdict"] == "tradable"
 
 
-def is_found(points: int | None, seed: int) -> bool:
+def endorses_null_world(world: str, command: str, seed: int) -> bool:
+    """Tell whether a command calls one world with nothing to earn `tradable`."""
+    symbols, runner = COMMANDS[command]
+    options = {"long_only": True} if world == "drifting" else {}
+    prices = simulate(world, seed, symbols, RUN_BARS if command == "run" else BARS)
+    return is_tradable(runner(data=prices, seed=seed, **options))
+
+
+def finds_real_edge(points: int | None, seed: int) -> bool:
+    """Tell whether a sweep of so many points, or else `compare`, endorses a reverting pair."""
     runner = partial(sweep, grid=POWER_GRIDS[points], workers=1) if points else compare
-    return runner(world("reverting", seed, 2), seed=seed).to_dict()["edge"]["verdict"] == "tradable"
+    return is_tradable(runner(simulate("reverting", seed, 2), seed=seed))
 
 
-def has_discovery(null: str, seed: int) -> bool:
-    report = scan(world(null, seed, 20), formation=756, top=1, evidence="off", workers=1)
+def makes_false_discovery(world: str, seed: int) -> bool:
+    """Tell whether `scan` passes any pair of 20 unrelated symbols."""
+    report = scan(simulate(world, seed, 20), formation=756, top=1, evidence="off", workers=1)
     return report.to_dict()["discoveries"] > 0
 
 
-def null_rates(worlds: int, chosen: Container[str] = COMMANDS) -> None:
+def check_null_worlds(pool: Executor, worlds: int) -> list[str]:
+    """Print each command's false endorsements, and list those with more than chance allows."""
+    failures = []
+    for world, commands in NULL_WORLDS.items():
+        for command in commands:
+            count = int(worlds * RUN_SHARE_OF_WORLDS) if command == "run" else worlds
+            endorsed = sum(pool.map(partial(endorses_null_world, world, command), range(count)))
+            # A verdict whose true rate is LEVEL stays within this 99 times in 100.
+            allowed = int(binom.ppf(0.99, count, LEVEL))
+
+            line = f"{world}, {command}: tradable in {endorsed} of {count}"
+            print(f"{line}; chance allows {allowed}", flush=True)
+            if endorsed > allowed:
+                failures.append(line)
+    return failures
+
+
+def check_real_edges(pool: Executor, worlds: int) -> list[str]:
+    """Print how often each search finds a real edge, and list those that miss it too often."""
+    failures = []
+    for points in (None, *POWER_GRIDS):
+        found = sum(pool.map(partial(finds_real_edge, points), range(worlds)))
+        command = f"sweep of {points:,} points" if points else "compare"
+
+        line = f"reverting, {command}: tradable in {found} of {worlds}"
+        print(line, flush=True)
+        if found / worlds < MIN_POWER:
+            failures.append(line)
+    return failures
+
+
+def count_false_discoveries(pool: Executor, worlds: int) -> None:
+    for world in ("random_walks", "garch"):
+        found = sum(pool.map(partial(makes_false_discovery, world), range(worlds)))
+        print(f"{world}, scan of 20 symbols: a discovery in {found} of {worlds}", flush=True)
+
+
+def main(worlds: int) -> None:
     with loky.ProcessPoolExecutor() as pool:
-        for null, commands in NULLS.items():
-            for command in (name for name in commands if name in chosen):
-                count = worlds // 4 if command == "run" else worlds
-                found = sum(pool.map(partial(is_endorsed, null, command), range(count)))
-                # A true rate of 5% stays within this 99 times in 100.
-                most = round(100 * binom.ppf(0.99, count, 0.05) / count, 1)
-                show(
-                    f"{null}, {command}: % tradable",
-                    100 * found / count,
-                    f"{found} of {count}",
-                    most=most,
-                )
-
-
-def rates(worlds: int) -> None:
-    null_rates(worlds)
-    with loky.ProcessPoolExecutor() as pool:
-        for points in (None, *POWER_GRIDS):
-            count, what = worlds // 2, f"sweep of {points:,}" if points else "compare"
-            found = sum(pool.map(partial(is_found, points), range(count)))
-            show(
-                f"a real edge, {what}: % tradable",
-                100 * found / count,
-                f"{found} of {count}",
-                least=90,
-            )
-        for null in ("random_walks", "garch"):
-            found = sum(pool.map(partial(has_discovery, null), range(worlds)))
-            show(
-                f"{null}, 20 symbols: % with a discovery",
-                100 * found / worlds,
-                f"{found} of {worlds}",
-            )
-
-
-def cost() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        for what, flags in (("with its report", ["--out", folder]), ("the table", ["--no-report"])):
-            command = [sys.executable, "-m", "kalmanbt", "compare", *flags, "--evidence"]
-            call = partial(subprocess.run, capture_output=True, check=True)
-            on, off = race(*(partial(call, [*command, level]) for level in ("auto", "off")))
-            detail = f"{on:.2f} s, {off:.2f} s without"
-            show(f"compare, {what}: share that is evidence", 1 - off / on, detail, most=0.25)
-    runs, prices = 200_000, pair()
-    grid = {"alpha": "1e-7:1e-3:log2000", "threshold": "0.5:2:100"}
-    on, off = race(
-        *(partial(sweep, prices, grid=grid, evidence=e) for e in ("auto", "off")), rounds=3
-    )
-    detail = f"{on:.2f} s, {off:.2f} s without"
-    show(
-        "sweep: evidence, in thousands of backtests", (on / off - 1) * runs / 1000, detail, most=200
-    )
+        failures = check_null_worlds(pool, worlds)
+        failures += check_real_edges(pool, worlds // 2)
+        count_false_discoveries(pool, worlds)
+    if failures:
+        sys.exit("\n".join(["The verdict is not calibrated:", *failures]))
 
 
 if __name__ == "__main__":
-    cost()
-    rates(int(sys.argv[1]) if sys.argv[1:] else 100)
-    finish()
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else DEFAULT_WORLDS)
