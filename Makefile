@@ -13,7 +13,7 @@ BENCHMARKS := $(patsubst benchmarks/bench_%.py,%,$(sort $(wildcard benchmarks/be
 # Not ?=, since WSL has a NAME in its environment.
 NAME = $(BENCHMARKS)
 
-.PHONY: demo test test-long quick lint api bench check-speed calibration keywords clean
+.PHONY: demo test test-long quick lint api bench check-speed calibration results keywords clean
 
 demo: $(RUNTIME)
 	$(BIN)/kalmanbt compare --offline --methods rolling-ls,kalman,kalman-momentum,kalman-auto
@@ -46,6 +46,9 @@ check-speed: $(DEVELOP)
 
 calibration: $(DEVELOP)
 	$(BIN)/python -u benchmarks/calibrate.py
+
+results: $(RUNTIME)
+	$(BIN)/python scripts/write_results.py
 
 keywords: $(DEVELOP)
 	$(BIN)/python scripts/write_keywords.py

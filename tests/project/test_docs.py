@@ -17,6 +17,7 @@ pytestmark = pytest.mark.slow
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs/tutorial.md"
+RESULT_PAGES = [ROOT / "results/README.md", *sorted(ROOT.glob("results/*/README.md"))]
 
 
 def blocks(page, language):
@@ -75,7 +76,7 @@ def test_python_examples_run(page):
     assert len(names) > 2
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + RESULT_PAGES, ids=lambda p: p.relative_to(ROOT).as_posix())
 def test_links_lead_somewhere(page):
     for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
         target = page.parent / link if link else page
@@ -91,7 +92,7 @@ def test_every_option_is_documented():
 
 
 def test_the_readmes_table_is_the_committed_result():
-    summary = open_results(ROOT / "results")[1]["summary"]
+    summary = open_results(ROOT / "results/published")[1]["summary"]
     for run in summary[summary["experiment"] == "EWA/EWC"].itertuples():
         row = f"| {run.method} | {run.book} | {run.spread_return:.2f} |"
         row = "| kalman-auto (ours) | | |" if run.method == "kalman-auto" else row
@@ -101,10 +102,8 @@ def test_the_readmes_table_is_the_committed_result():
 
 
 def test_the_readmes_portfolio_is_the_committed_result():
-    result, text = (
-        open_results(ROOT / "results/sp500")[0]["result"],
-        " ".join(PAGES[0].read_text("utf-8").split()),
-    )
+    result = open_results(ROOT / "results/sp500")[0]["result"]
+    text = " ".join(PAGES[0].read_text("utf-8").split())
     for name in ("total_return", "tradable_return"):
         assert (
             "{:+.1%}, {:+.1%}, {:+.1%} and {:+.1%}".format(*(run[name] for run in result["runs"]))
@@ -115,6 +114,7 @@ def test_the_readmes_portfolio_is_the_committed_result():
 
 def test_the_readmes_comparison_of_filters_is_the_committed_result():
     table = re.search(r"`kalman-auto` \|\n.*\n((?:\|.*\n)+)", PAGES[0].read_text("utf-8"))[1]
-    results = re.sub(r" ± [\d.]+", "", (ROOT / "results/filters.md").read_text("utf-8"))
+    page = (ROOT / "results/filters/README.md").read_text("utf-8")
+    results = re.sub(r" ± [\d.]+", "", page)
     for row in table.splitlines():
         assert row.split("|", 2)[2] in results
