@@ -65,7 +65,7 @@ def test_help_lists_the_options_with_their_defaults():
 @pytest.mark.long
 def test_the_examples_in_docstrings_run():
     shutil.copytree(EXAMPLES, "examples")
-    shutil.copytree(ROOT / "results", "results")
+    shutil.copytree(ROOT / "results/published", "results")
     found = (re.search(r"Example:\n(.*?)(\n\n|$)", item.__doc__, re.S) for item in PUBLIC.values())
     examples = [textwrap.dedent(match[1]) for match in found if match]
     whole = [text for text in examples if not text.startswith(("self.", "cerebro.", "model ="))]
