@@ -16,14 +16,19 @@ from kalmanbt.research.inputs._request import TradeRequest, build_settings
 from kalmanbt.research.search._grid import build_grids
 from kalmanbt.runners import compare, prices, trend
 from kalmanbt.runners.cli._app import app
+from kalmanbt.settings import HEDGE_METHODS, TREND_METHODS
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES, SHARED = ROOT / "examples", ROOT.parent / "shared"
 SOURCE_FOLDERS = sorted(path.parent.name for path in ROOT.glob("*/__init__.py"))
 COMMAND = [sys.executable, "-m", "kalmanbt"]
-HEDGES = ("ls", "rolling-ls", "kalman", "kalman-momentum", "kalman-partial")
-EVERY_HEDGE = (*HEDGES, "johansen", "kalman-chan")
-TRENDS = ("adaptive", "steady", "velocity", "moving-average")
+# The lists of methods come from their table, so the tests try a new filter at once.
+# A self-tuning filter needs more `first_bars` than most tests train on, and has tests of its own.
+EVERY_HEDGE = tuple(name for name, entry in HEDGE_METHODS.items() if not entry.first_bars)
+HEDGES = tuple(name for name in EVERY_HEDGE if HEDGE_METHODS[name].style == "spread")
+KALMAN_HEDGES = tuple(name for name in HEDGES if "fit" in HEDGE_METHODS[name].options)
+TRENDS = tuple(name for name, entry in TREND_METHODS.items() if entry.style == "gap")
+KALMAN_TRENDS = tuple(name for name in TRENDS if name != "moving-average")
 SHORT = {"train": 60, "z_window": 20}
 NO_VECTORBT = "vectorbt is not installed: it has no release for Python 3.15 or Intel Macs"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference data is absent")

@@ -38,7 +38,7 @@ def test_pairs_agree(seed):
         "z_window": [7, 16, 33] if seed % 3 else [32],
         "threshold": "0.4:2:23" if seed % 7 else ["auto"],
     }
-    method = HEDGES[seed % 5]
+    method = HEDGES[seed % len(HEDGES)]
     if method.startswith("kalman"):
         grid["alpha"] = "1e-7:1e-2:log7"
     if seed % 4 == 0:
@@ -61,7 +61,9 @@ def test_pairs_agree(seed):
 def test_trends_agree_through_ruin_too(seed):
     rng = np.random.default_rng(seed)
     data = with_opens(make_pair(seed, 200, 1, rng.choice([0.01, 0.4]))[["Y"]], seed)
-    market, backtest = market_and_backtest(data, TRENDS[seed % 4], **random_execution(rng))
+    market, backtest = market_and_backtest(
+        data, TRENDS[seed % len(TRENDS)], **random_execution(rng)
+    )
     grid = {"window": [3, 10, 25], "long_only": [False, True], "cost_bps": [0, 7]}
     grid |= {
         name: values

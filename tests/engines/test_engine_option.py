@@ -5,10 +5,8 @@ import pandas as pd
 import pytest
 
 from helpers import (
-    EVERY_HEDGE,
     EXAMPLES,
     SHORT,
-    TRENDS,
     assert_results_agree,
     cli,
     make_basket,
@@ -19,9 +17,10 @@ from helpers import (
     with_opens,
 )
 from kalmanbt import runners
+from kalmanbt.settings import HEDGE_METHODS, TREND_METHODS
 
-HEDGES = [*EVERY_HEDGE, "kalman-auto", EXAMPLES / "my_hedge.py", EXAMPLES / "reverting_hedge.py"]
-FILTERS = [*TRENDS, "auto", EXAMPLES / "my_trend.py", EXAMPLES / "local_linear_trend.py"]
+HEDGES = [*HEDGE_METHODS, EXAMPLES / "my_hedge.py", EXAMPLES / "reverting_hedge.py"]
+FILTERS = [*TREND_METHODS, EXAMPLES / "my_trend.py", EXAMPLES / "local_linear_trend.py"]
 RULES = [
     {},
     {"rehedge": True},

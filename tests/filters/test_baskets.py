@@ -102,8 +102,10 @@ def test_a_window_in_which_a_hedge_stands_still_keeps_the_last_ratios():
 @pytest.mark.parametrize("seed", range(28))
 @pytest.mark.long_after(1)
 def test_the_engines_agree(seed):
-    rng, method = np.random.default_rng(seed), EVERY_HEDGE[seed % 7]
-    legs = 2 if seed % 7 > 4 and seed < 14 else 8 if seed in (3, 6, 15) else 3
+    rng, method = np.random.default_rng(seed), EVERY_HEDGE[seed % len(EVERY_HEDGE)]
+    legs = 8 if seed in (3, 6, 15) else 3
+    if method in ("johansen", "kalman-chan") and seed < 14:
+        legs = 2
     data = with_opens(make_basket(seed, legs, 240, rng.choice([0.8, 1])), seed)
     options = random_execution(rng) | {"train": 60, "rehedge": rng.random() < 0.3}
     options |= {"center": rng.random() < 0.3, "fit": "mle" if seed == 16 else "ls"}

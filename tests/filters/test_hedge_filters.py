@@ -4,7 +4,7 @@ from filterpy.kalman import KalmanFilter as FilterPy
 from statsmodels.regression.rolling import RollingOLS
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter as StateSpace
 
-from helpers import HEDGES, make_pair, pair_run
+from helpers import HEDGES, KALMAN_HEDGES, make_pair, pair_run
 from kalmanbt import InputError
 from kalmanbt.filters import _likelihood, estimate_hedge
 from kalmanbt.filters._method import resolve_method
@@ -34,7 +34,7 @@ def textbook(method, y, x):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("method", HEDGES[2:])
+@pytest.mark.parametrize("method", KALMAN_HEDGES)
 def test_states_agree_with_statsmodels(method, seed):
     pair = make_pair(seed, 1500)
     y, x = np.log(pair.to_numpy().T).copy()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from helpers import HEDGES, TRENDS
+from helpers import HEDGES, KALMAN_TRENDS
 from kalmanbt.filters import KalmanFilter
 from kalmanbt.filters._method import resolve_method
 from kalmanbt.rules._zscore import ScoreStream
@@ -49,7 +49,7 @@ def test_hedge_filters_stay_sound(name):
         assert out[1, -1] == pytest.approx(np.polyfit(x[-505:-1], y[-505:-1], 1)[0], abs=1e-9)
 
 
-@pytest.mark.parametrize("name", TRENDS[:3])
+@pytest.mark.parametrize("name", KALMAN_TRENDS)
 def test_trend_filters_stay_sound_and_in_scale(name):
     stream = resolve_method(name, hedged=False).start(np.empty((1, 0)))
     for y, _ in stretches():

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from helpers import TRENDS, make_pair
+from helpers import KALMAN_TRENDS, TRENDS, make_pair
 from kalmanbt.filters import KalmanFilter, estimate_trend
 
 PRICE = make_pair(5).Y
@@ -55,7 +55,7 @@ def test_the_adaptive_gain_has_no_unit(unit):
     )
 
 
-@pytest.mark.parametrize("method", TRENDS[:3])
+@pytest.mark.parametrize("method", KALMAN_TRENDS)
 def test_zero_and_negative_values_are_accepted(method):
     values = np.r_[0, 0, 0, 5, -37.6, 0, 3, np.zeros(5000), 8, 9, [9] * 300]
     out = estimate_trend(values, method=method)

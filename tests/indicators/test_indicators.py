@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import helpers
 from helpers import cerebro_for, make_pair
 from kalmanbt import InputError, indicators
 from kalmanbt.engines.event._feed import make_feeds
@@ -18,18 +19,14 @@ from kalmanbt.settings._groups import DataSettings
 
 MODES = [{}, {"runonce": False}, {"exactbars": 1}, {"preload": False}]
 PAIR = make_pair(bars=150)
-HEDGES = {
-    "ls": indicators.LeastSquaresHedge,
-    "rolling-ls": indicators.RollingLeastSquaresHedge,
-    "kalman": KalmanHedge,
-    "kalman-momentum": indicators.KalmanMomentumHedge,
-    "kalman-partial": indicators.KalmanPartialHedge,
+PUBLIC = [getattr(indicators, name) for name in indicators.__all__]
+BY_METHOD = {
+    getattr(each.params, "method", None): each
+    for each in PUBLIC
+    if each not in (indicators.Hedge, indicators.Trend)
 }
-TRENDS = {
-    "adaptive": indicators.AdaptiveTrend,
-    "steady": indicators.SteadyTrend,
-    "velocity": indicators.VelocityTrend,
-}
+HEDGES = {name: BY_METHOD[name] for name in helpers.HEDGES if name in BY_METHOD}
+TRENDS = {name: BY_METHOD[name] for name in helpers.TRENDS if name in BY_METHOD}
 
 
 def watch(build, data=PAIR, **mode):

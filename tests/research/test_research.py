@@ -205,7 +205,8 @@ def test_the_compiled_engines_whole_result_is_that_of_backtrader(seed):
     options = random_execution(rng) | random_financing(rng) | SHORT
     rules = [{}, {"rehedge": True}, {"rule": "linear"}, {"max_hold": 4}, {"stop_loss": 0.01}]
     options |= [*rules, {"threshold": "auto"}][seed % 6]
-    method = [*EVERY_HEDGE, *TRENDS][seed % 11]
+    methods = [*EVERY_HEDGE, *TRENDS]
+    method = methods[seed % len(methods)]
     closes = make_basket(seed, legs=2 + (seed > 18))
     prices = with_opens(closes[["Y"]] if method in TRENDS else closes)
     market, backtest = market_and_backtest(prices, method, **options)

@@ -148,7 +148,11 @@ CASES = {
     "run without sizes": ("run", [Unsized, "A0"], {}),
     "run a subclass": ("run", [Subclass, "A0", "A1"], {}),
     "prices": ("prices", [], {}),
-    "sweep": ("sweep", ["A0", "A1"], PAIR | {"grid": "cash=1e5,2e5", "methods": HEDGES[2::4]}),
+    "sweep": (
+        "sweep",
+        ["A0", "A1"],
+        PAIR | {"grid": "cash=1e5,2e5", "methods": "kalman,kalman-chan"},
+    ),
     "sweep a trend": ("sweep", ["A0"], {"grid": "cash=1e5,2e5", "methods": "adaptive,steady"}),
     "sweep a strategy": ("sweep", ["A0"], {"grid": "every=7,9", "methods": Plain, "workers": 1}),
     "walk": ("walkforward", ["A0", "A1"], PAIR | WALK | {"grid": "alpha=1e-6,1e-3"}),
