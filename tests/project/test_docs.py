@@ -118,3 +118,10 @@ def test_the_readmes_comparison_of_filters_is_the_committed_result():
     results = re.sub(r" ± [\d.]+", "", page)
     for row in table.splitlines():
         assert row.split("|", 2)[2] in results
+
+
+def test_the_readme_shows_lines_that_the_demo_prints():
+    demo = re.search(r"demo:.*\n.*kalmanbt (.*)", (ROOT / "Makefile").read_text())[1]
+    printed = cli(*demo.split(), "--no-report").stdout.splitlines()
+    [shown] = blocks(PAGES[0], "text")
+    assert [line for line in shown.splitlines() if line not in printed] == []
