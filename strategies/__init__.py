@@ -4,9 +4,9 @@
 """
 
 from kalmanbt.strategies._base import TradedStrategy
-from kalmanbt.strategies._old_subclasses import init_keywords, users_own_params
+from kalmanbt.strategies._old_subclasses import init_keywords
 from kalmanbt.strategies._scripted import Script, ScriptedStrategy
-from kalmanbt.strategies._trader import sizing_params
+from kalmanbt.strategies._trader import with_sizing
 from kalmanbt.strategies.crossover import CrossoverStrategy
 from kalmanbt.strategies.pairs import BasketStrategy, PairsStrategy
 from kalmanbt.strategies.portfolio import PortfolioStrategy

@@ -8,6 +8,16 @@ from kalmanbt.rules import LOG_SPREAD, Style, ratio_names
 from kalmanbt.strategies._trader import Feeds
 
 
+def is_hedge(value: object) -> bool:
+    """Whether something is an indicator with a line for a hedge ratio."""
+    return isinstance(value, bt.Indicator) and "hedge_ratio" in value.lines.getlinealiases()
+
+
+def scores_spread_of(value: object, hedge: bt.Indicator) -> bool:
+    """Whether something is an indicator whose first input is a line of this hedge."""
+    return isinstance(value, bt.Indicator) and value.data.lines[0]._owner is hedge
+
+
 def hedge_style(hedge: bt.Indicator) -> Style:
     """Return how a hedge is traded. An indicator that is not ours has a spread of log prices."""
     style = hedge._kalmanbt.style if isinstance(hedge, FilterIndicator) else None

@@ -82,15 +82,22 @@ def subclass_recording(strategy: bt.Strategy) -> Recording | None:
 
     A method of that name which does not is the user's own, and is not called.
     """
-    users_classes = filter(is_user_defined, type(strategy).__mro__)
-    overrides = [vars(each).get("recorded") for each in users_classes]
-    methods = [inspect.unwrap(each) for each in overrides if inspect.isfunction(each)]
-    if not any("recorded" in method.__code__.co_names for method in methods):
+    if not any(map(_calls_our_recorded, _users_classes(type(strategy)))):
         return None
     if "recorded" in vars(strategy) or not _takes_no_argument(strategy.recorded):
         return None
     recording = strategy.recorded()
     return recording if isinstance(recording, Recording) else None
+
+
+def _calls_our_recorded(users_class: type) -> bool:
+    """Whether a class's `recorded` calls another of that name, or any method calls super()'s."""
+    for name, member in vars(users_class).items():
+        if inspect.isfunction(member):
+            used = inspect.unwrap(member).__code__.co_names
+            if "recorded" in used and (name == "recorded" or "super" in used):
+                return True
+    return False
 
 
 def _takes_no_argument(method: Callable[..., object]) -> bool:
@@ -116,6 +123,24 @@ def init_keywords(subclass: type[bt.Strategy]) -> set[str]:
     return _added_params(subclass) & inspect.signature(subclass.__init__).parameters.keys()
 
 
+def _users_classes(subclass: type[bt.Strategy]) -> list[type]:
+    return [base for base in subclass.__mro__ if is_user_defined(base)]
+
+
+def declared_params(subclass: type[bt.Strategy]) -> set[str]:
+    """Return the added parameters that a subclass lists in `params` of its own."""
+    classes = _users_classes(subclass)
+    return {name for name in _added_params(subclass) for each in classes if _declares(each, name)}
+
+
+def sets_brokers_leverage(subclass: type[bt.Strategy]) -> bool:
+    """Whether a subclass declares `leverage`, and may mean it only for the broker's margin."""
+    if "leverage" not in declared_params(subclass):
+        return False
+    used = attributes_used(_users_classes(subclass))
+    return "leverage" in used and bool(used & {"setcommission", "addcommissioninfo"})
+
+
 def users_own_params(
     subclass: type[bt.Strategy], values: Mapping[str, object] = {}
 ) -> frozenset[str]:
@@ -125,9 +150,8 @@ def users_own_params(
     that we accept, or the subclass sizes or places orders itself. To declare one and merely log it
     only sets ours. `values` are those given for this run.
     """
-    users_classes = [base for base in subclass.__mro__ if is_user_defined(base)]
-    added = _added_params(subclass)
-    declared = {name for name in added for base in users_classes if _declares(base, name)}
+    users_classes = _users_classes(subclass)
+    declared = declared_params(subclass)
     theirs = set()
     if declared:
         read_by_sizers = declared & names_used_by(_sizers_beside(subclass))

@@ -183,6 +183,7 @@ class PortfolioTrader(Trader):
         self.order_to([self._feeds[symbol] for symbol in fillable], targets)
 
     def recording(self) -> Recording:
+        """After the run, return each sleeve's orders and lines."""
         symbols = list(self._feeds)
         sleeves = []
         for running in self._opened:

@@ -12,7 +12,7 @@ from kalmanbt.indicators import FilterIndicator, StreamIndicator, Training, ZSco
 from kalmanbt.numerics import Floats
 from kalmanbt.rules import PRICE_GAP, RunningRule, TradingRule, gap, ratio_names
 from kalmanbt.settings import PAIR_RULE, RuleSettings
-from kalmanbt.strategies._hedges import hedge_style
+from kalmanbt.strategies._hedges import hedge_style, is_hedge, scores_spread_of
 from kalmanbt.strategies._old_subclasses import DefaultThreshold
 from kalmanbt.strategies._steps import PositionTrader
 from kalmanbt.strategies._trader import Feeds
@@ -64,6 +64,16 @@ class RuleTrader(PositionTrader):
         self.indicator = indicator
         self.strategy.first_bar = max(self.strategy.first_bar, indicator._minperiod - 1)
 
+    def _follow_instead(self, replacement: bt.Indicator, name: str) -> None:
+        """Trade on a subclass's indicator, and warn if the one that it replaced delays it."""
+        needed = self.indicator._minperiod
+        if needed > replacement._minperiod:
+            self.warn(
+                f"the indicator that self.{name} replaced still needs {needed} bars, and trading "
+                f"waits for those. To start sooner, give yours as the parameter {name}."
+            )
+        self.follow(replacement)
+
     @property
     def training(self) -> Training:
         """What the indicator learned from its training bars. It is empty unless that is ours."""
@@ -100,6 +110,7 @@ class TrendTrader(RuleTrader):
         self.follow(strategy.trend)
 
     def follow(self, indicator: bt.Indicator) -> None:
+        """Trade on this trend, with the crossover or, for an `AutoTrend`, the rule for a score."""
         super().follow(indicator)
         style = self.training.style or PRICE_GAP
         settings = RuleSettings.of({name: self.params[name] for name in ("rule", *style.options)})
@@ -107,20 +118,25 @@ class TrendTrader(RuleTrader):
 
     def follow_replacements(self) -> None:
         if self.strategy.trend is not self.indicator:
-            self.follow(self.strategy.trend)
+            self._follow_instead(self.strategy.trend, "trend")
 
     def recording(self) -> Recording:
         return self._recording_of(_line_history(self.strategy.trend, "estimate"))
 
 
 class HedgeTrader(RuleTrader):
-    """The trader of a `BasketStrategy`, whose rule suits the strategy's `hedge`."""
+    """The trader of a `BasketStrategy`, whose rule suits the strategy's `hedge`.
+
+    `zscore` is the z-score of that hedge's spread, or None if the hedge has a score of its own.
+    """
 
     def __init__(self, strategy: bt.Strategy, legs: Feeds) -> None:
         super().__init__(strategy, legs)
         self.follow(strategy.hedge)
+        self.zscore = strategy.zscore if self.rule.style.z_scored else None
 
     def follow(self, indicator: bt.Indicator) -> None:
+        """Trade on this hedge, or refuse one that lacks what the rule's settings need."""
         super().follow(indicator)
         style = hedge_style(indicator)
         chosen = {name: self.params[name] for name in PAIR_RULE}
@@ -137,23 +153,35 @@ class HedgeTrader(RuleTrader):
                 raise InputError(f"{type(indicator).__name__} needs a line called {name}.")
 
     def follow_replacements(self) -> None:
-        """Follow a replaced hedge, and have `zscore` score its spread and not the old one's."""
+        """Take up a subclass's hedge, and its z-score of that hedge's spread.
+
+        Anything else under those two names is the subclass's own, and is not traded.
+        """
         # Backtrader finds a new indicator's owner among its callers' variables, under this name.
         _obj = self.strategy
-        old_hedge = self.indicator
-        if _obj.hedge is old_hedge:
-            return
-        self.follow(_obj.hedge)
         zscore = vars(_obj).get("zscore")
-        is_stale = isinstance(zscore, ZScore) and zscore.data.lines[0]._owner is old_hedge
-        if self.rule.style.z_scored and (zscore is None or is_stale):
-            window = self.rule.settings.z_window if zscore is None else zscore.p.window
-            _obj.zscore = ZScore(_obj.hedge.lines.spread, window=window)
+        has_new_hedge = _obj.hedge is not self.indicator and is_hedge(_obj.hedge)
+        has_new_zscore = zscore is not self.zscore
+        if has_new_hedge:
+            self._follow_instead(_obj.hedge, "hedge")
+        if not self.rule.style.z_scored:
+            return
+
+        if has_new_zscore and scores_spread_of(zscore, self.indicator):
+            self.zscore = zscore
+            return
+        if has_new_hedge:
+            self.zscore = ZScore(self.indicator.lines.spread, window=self.rule.settings.z_window)
+        if not has_new_zscore:
+            _obj.zscore = self.zscore
+        elif isinstance(zscore, bt.LineRoot):
+            self.warn("self.zscore is not traded, since it is not an indicator on self.hedge.")
 
     def recording(self) -> Recording:
-        lines = _line_history(self.strategy.hedge, "spread")
+        """After the run, return the hedge's lines, the z-score, and what was fitted."""
+        lines = _line_history(self.indicator, "spread")
         if self.rule.style.z_scored:
-            lines["zscore"], *_ = _line_history(self.strategy.zscore, "zscore").values()
+            lines["zscore"], *_ = _line_history(self.zscore, "zscore").values()
         recording = self._recording_of(lines)
 
         # The report would otherwise show the parameter, which is not the threshold that was used.
@@ -164,3 +192,12 @@ class HedgeTrader(RuleTrader):
             # Another indicator's line called `mean` need not be the constant of its spread.
             recording = replace(recording, estimates=None)
         return recording
+
+
+def traded_indicators(strategy: bt.Strategy) -> tuple[bt.Indicator, bt.Indicator]:
+    """Return a strategy's `hedge` and `zscore`, even if a subclass has since reused those names.
+
+    The second is None for a hedge that has a score of its own.
+    """
+    trader: HedgeTrader = strategy._kalmanbt
+    return trader.indicator, trader.zscore

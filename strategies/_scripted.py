@@ -45,6 +45,7 @@ class ScriptedStrategy(TradedStrategy):
         self._kalmanbt = _ScriptTrader(self, self.datas)
 
     def next(self) -> None:
+        """Take the script's position for this bar."""
         if not begin_bar(self):
             return
         script = self.p.script

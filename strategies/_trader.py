@@ -1,7 +1,7 @@
 """A strategy's dealings with its broker: sizing, and turning the shares it wants into orders."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import backtrader as bt
 
@@ -13,17 +13,36 @@ from kalmanbt.engines.event import AccountBroker
 from kalmanbt.feeds import Market, parse_date_span
 from kalmanbt.numerics import PerLeg
 from kalmanbt.settings import SIZING, AccountSettings
-from kalmanbt.strategies._old_subclasses import our_base, subclass_recording, users_own_params
+from kalmanbt.strategies._old_subclasses import (
+    declared_params,
+    our_base,
+    sets_brokers_leverage,
+    subclass_recording,
+    users_own_params,
+)
 
 Feeds = Sequence[bt.DataBase]
 # An order for the last cent could be rejected over a rounding error.
 _NEARLY_ALL = 1 - 1e-12
 
 
-def sizing_params(account: AccountSettings, market: Market) -> dict[str, object]:
+def _sizing_params(account: AccountSettings, market: Market) -> dict[str, object]:
     """Return the strategy parameters that follow from a command's options and its prices."""
     chosen = {name: getattr(account, name) for name in account.chosen if name in SIZING}
     return chosen | {"bars_a_year": market.nominal_bars_a_year}
+
+
+def with_sizing(
+    strategy: type[bt.Strategy],
+    arguments: Mapping[str, object],
+    account: AccountSettings,
+    market: Market,
+) -> dict[str, object]:
+    """Return a strategy's arguments with a command's sizing added, but for a subclass's own."""
+    # The trader takes the length of a year from the market, whatever a subclass calls it.
+    kept = users_own_params(strategy, arguments) | (declared_params(strategy) & {"bars_a_year"})
+    sizing = _sizing_params(account, market)
+    return {**arguments, **{name: value for name, value in sizing.items() if name not in kept}}
 
 
 class Trader:
@@ -44,10 +63,17 @@ class Trader:
         self._sent: list[bt.Order] = []
         self.params = dict(strategy.p._getkwargs())
         self._set_aside_users_params()
+        if isinstance(self.broker, AccountBroker):
+            self.params["bars_a_year"] = self.broker.market.nominal_bars_a_year
 
         account = AccountSettings.of({n: self.params[n] for n in ("leverage", "vol_target")})
         self.sizing = Sizing.of(account.leverage, account.vol_target, self.params["bars_a_year"])
         self.trade_from = self._first_trading_time()
+        if self.sizing.leverage != 1 and sets_brokers_leverage(type(strategy)):
+            self.warn(
+                f"leverage={self.sizing.leverage:g} also multiplies the size of each position. If "
+                "you meant it only for the broker's margin, rename your parameter."
+            )
 
     def _set_aside_users_params(self) -> None:
         """Put our own value in `params` for each name that means something else to a subclass."""
@@ -55,7 +81,7 @@ class Trader:
         for name in sorted(users_own_params(subclass, self.params)):
             ours = dict(our_base(subclass).params._getitems())
             if isinstance(self.broker, AccountBroker):
-                ours |= sizing_params(self.broker.account, self.broker.market)
+                ours |= _sizing_params(self.broker.account, self.broker.market)
             self.params[name] = ours[name]
             self.warn(
                 f"its own code has a parameter {name!r}, so kalmanbt does not apply that value as "

@@ -10,7 +10,7 @@ from kalmanbt.settings import OPTIONS, PAIR_RULE, Z_THRESHOLD
 from kalmanbt.strategies._base import TradedStrategy, document_strategy
 from kalmanbt.strategies._hedges import own_score, spread_weights, trades_spread
 from kalmanbt.strategies._old_subclasses import DefaultThreshold
-from kalmanbt.strategies._rule_traders import HedgeTrader
+from kalmanbt.strategies._rule_traders import HedgeTrader, traded_indicators
 from kalmanbt.strategies._steps import apply_rule, begin_bar, needs_orders, rebalance
 
 # z_window, threshold, exit_z and the stops have the defaults of the options of those names.
@@ -52,15 +52,16 @@ class BasketStrategy(TradedStrategy):
 
         hedge_params = self.p.hedge_params or {}
         self.hedge = self.p.hedge(*legs, **hedge_params)
-        self._kalmanbt = HedgeTrader(self, legs)
         if trades_spread(self.hedge):
             self.zscore = ZScore(self.hedge.lines.spread, window=self.p.z_window)
+        self._kalmanbt = HedgeTrader(self, legs)
 
     def next(self) -> None:
         """Decide on this bar's signal, and order. A subclass's own `next` must call this one."""
         if not begin_bar(self):
             return
-        score = self.zscore[0] if trades_spread(self.hedge) else own_score(self.hedge)
+        hedge, zscore = traded_indicators(self)  # These are self.hedge and self.zscore.
+        score = zscore[0] if trades_spread(hedge) else own_score(hedge)
 
         # Long below -threshold, short above +threshold, and flat once the spread is back at its
         # mean. That rule is `ThresholdRule.step` in core/rules/_signals.py.
@@ -68,7 +69,7 @@ class BasketStrategy(TradedStrategy):
 
         # Long buys the first leg and sells hedge_ratio times its value of the second.
         if needs_orders(self):
-            rebalance(self, self.signal, spread_weights(self.hedge, self._kalmanbt.legs))
+            rebalance(self, self.signal, spread_weights(hedge, self._kalmanbt.legs))
 
 
 class PairsStrategy(BasketStrategy):

@@ -20,8 +20,7 @@ from kalmanbt.strategies import (
     Script,
     ScriptedStrategy,
     TradedStrategy,
-    sizing_params,
-    users_own_params,
+    with_sizing,
 )
 from kalmanbt.user_code import UserClass
 
@@ -181,10 +180,7 @@ class Backtest:
         """Set up Backtrader for a strategy class. A subclass of ours gets the account's sizing."""
         trades_signals = issubclass(strategy, TradedStrategy)
         if trades_signals:
-            sizing = sizing_params(self.account, market)
-            users_names = users_own_params(strategy, arguments)
-            sizing = {name: value for name, value in sizing.items() if name not in users_names}
-            arguments = {**arguments, **sizing}
+            arguments = with_sizing(strategy, arguments, self.account, market)
         return open_session(
             market, strategy, arguments, self.account, trades_signals, last_bar, setup
         )

@@ -179,6 +179,64 @@ def test_a_replaced_zscore_is_the_one_traded():
     assert result_of(Replaces).bars.equals(result_of(PairsStrategy, z_window=9).bars)
 
 
+def test_a_replaced_hedge_that_has_to_wait_for_the_first_gets_a_note():
+    class Replaces(PairsStrategy):
+        def __init__(self):
+            super().__init__()
+            self.hedge = RollingLeastSquaresHedge(self.data0, self.data1, train=30)
+
+    assert "still needs 71 bars" in " ".join(result_of(Replaces).notes)
+
+
+@pytest.mark.parametrize("name", ["hedge", "zscore"])
+def test_what_a_subclass_keeps_under_our_indicators_names_for_itself_is_not_traded(name):
+    class Indicator(PairsStrategy):
+        def __init__(self):
+            super().__init__()
+            setattr(self, name, ZScore(self.data0.close, window=5))
+
+    class Number(PairsStrategy):
+        def next(self):
+            setattr(self, name, 0.5)
+            super().next()
+
+    for strategy in (Indicator, Number):
+        assert result_of(strategy).bars.equals(result_of(PairsStrategy).bars)
+    assert ("is not traded" in " ".join(result_of(Indicator).notes)) == (name == "zscore")
+
+
+def test_a_subclass_reads_its_own_bars_a_year_while_ours_comes_from_the_prices():
+    class Weekly(PairsStrategy):
+        params = (("bars_a_year", 52),)
+
+        def stop(self):
+            assert self.p.bars_a_year == 52
+
+    expected = result_of(PairsStrategy, vol_target=0.02)
+    assert result_of(Weekly, vol_target=0.02).equity.equals(expected.equity)
+
+
+def test_a_leverage_that_may_be_meant_only_for_the_broker_gets_a_note():
+    class OnMargin(PairsStrategy):
+        params = (("leverage", 2),)
+
+        def start(self):
+            self.broker.setcommission(leverage=self.p.leverage)
+
+    assert "leverage=2 also multiplies" in " ".join(result_of(OnMargin).notes)
+
+
+def test_a_subclass_may_reach_recorded_through_another_method():
+    class Adds(CrossoverStrategy):
+        def ours(self):
+            return super().recorded()
+
+        def recorded(self):
+            return replace(self.ours(), lines={**self.ours().lines, "one": self.ours().weights[0]})
+
+    assert set(result_of(Adds).bars["one"]) == {1}
+
+
 @pytest.mark.parametrize("base", [PairsStrategy, CrossoverStrategy])
 def test_a_subclass_can_add_to_what_is_recorded(base):
     class Adds(base):
