@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal, TypeVar
+from typing import Literal, TypeVar, get_args
 
 from kalmanbt.settings._option import Option, as_field, option_in
 
 GroupClass = TypeVar("GroupClass", bound=type)
+StyleName = Literal["spread", "error", "reversion", "gap", "drift"]
 
 
 @dataclass(frozen=True)
@@ -33,9 +34,17 @@ class MethodEntry:
     colour: str
     options: Mapping[str, object] = field(default_factory=dict)
     lanes: tuple[str, ...] = ()
-    style: Literal["spread", "error", "reversion", "gap", "drift"] = "spread"
+    style: StyleName = "spread"
     trains: bool = True
     first_bars: int = 0
+
+    def __post_init__(self) -> None:
+        if self.style not in get_args(StyleName):
+            raise ValueError(f"The style of {self.name} must be one of {get_args(StyleName)}.")
+        if unknown := [name for name in self.lanes if name not in self.options]:
+            raise ValueError(f"{self.name} has {unknown[0]!r} in its lanes, but not its options.")
+        if unset := [name for name, value in self.options.items() if value is None]:
+            raise ValueError(f"{self.name} needs a default for its option {unset[0]!r}.")
 
     @property
     def defaults(self) -> dict[str, object]:
@@ -49,9 +58,10 @@ class MethodEntry:
 
 def declared_options(table: Sequence[MethodEntry]) -> dict[str, Option]:
     """Return the commands' option for each name that the filters read, or refuse a faulty table."""
-    for entry in table:
-        if unknown := [name for name in entry.lanes if name not in entry.options]:
-            raise ValueError(f"{entry.name} has {unknown[0]!r} in its lanes, but not its options.")
+    names = [entry.name for entry in table]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"Two filters are called {repeated[0]}.")
+
     readers: dict[str, list[MethodEntry]] = {}
     for entry in table:
         for name in entry.options:
@@ -65,7 +75,7 @@ def _shared_option(name: str, readers: Sequence[MethodEntry]) -> Option:
     Where their defaults differ, the option has none, so that each filter keeps its own.
     """
     filters = " and ".join(entry.name for entry in readers)
-    declarations = {option for entry in readers if (option := option_in(entry.options[name]))}
+    declarations = set(filter(None, (option_in(entry.options[name]) for entry in readers)))
     if not declarations:
         raise ValueError(
             f"No filter declares the option {name!r} of {filters}. In place of a bare default, "

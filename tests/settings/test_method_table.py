@@ -15,8 +15,8 @@ from kalmanbt.settings._option import Group, count, positive, switch
 METHODS = HEDGE_METHODS | TREND_METHODS
 
 
-def table(*options, **more):
-    return [MethodEntry(f"m{n}", "", "", each, **more) for n, each in enumerate(options)]
+def table(*options):
+    return [MethodEntry(f"m{n}", "", "", each) for n, each in enumerate(options)]
 
 
 @pytest.mark.parametrize("name", METHODS)
@@ -51,12 +51,25 @@ def test_an_option_has_a_default_only_if_its_filters_agree_on_one():
         (table({"speed": positive(1.0, "")}, {"speed": positive(2.0, "")}), "declared twice"),
         (table({"speed": positive(1.0, "")}, {"speed": -1}), "--speed must be above 0"),
         (table({"fast": switch("")}, {"fast": True}), "must be off by default"),
-        (table({}, lanes=("speed",)), "'speed' in its lanes"),
+        (table({}) * 2, "Two filters are called m0"),
     ],
 )
 def test_a_faulty_entry_is_refused_by_name(entries, message):
     with pytest.raises(ValueError, match=message):
         declared_options(entries)
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"lanes": ("speed",)}, "'speed' in its lanes"),
+        ({"style": "trend"}, "style of mine must be"),
+        ({"options": {"alpha": None}}, "needs a default for its option 'alpha'"),
+    ],
+)
+def test_an_entry_that_contradicts_itself_is_refused(fields, message):
+    with pytest.raises(ValueError, match=message):
+        MethodEntry("mine", "", "", **fields)
 
 
 def test_a_filter_cannot_take_a_name_that_is_in_use():
