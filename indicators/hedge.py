@@ -138,7 +138,7 @@ class LeastSquaresHedge(Hedge):
 class RollingLeastSquaresHedge(Hedge):
     """Fits y = mu + gamma * x afresh on each bar, to the log prices of the `train` bars before it.
 
-    The fit is `RollingFit` in core/filters/_rolling_least_squares.py.
+    The fit is `RollingLeastSquares` in core/filters/_rolling_least_squares.py.
     The lines are those of `Hedge`.
     """
 

@@ -32,7 +32,7 @@ _LEAST_SHARES = 1e-9
 class EveningInputs(NamedTuple):
     """What the user gives for one evening: new prices, and any files from their broker.
 
-    `parse_symbol_map` leads from the broker's symbols to the journal's.
+    `symbol_map` maps the broker's symbols to the journal's.
     """
 
     download: Sequence[PriceSeries]

@@ -256,7 +256,7 @@ def _trade_tables(share_tables: Sequence[BrokerTable]) -> list[BrokerTable]:
 
 
 def extract_activity(statement: Statement, tickers: SymbolMatcher) -> Activity:
-    """Extract the fills and movements of cash from a statement. Raise NoTable if it lists none."""
+    """Extract a statement's fills and movements of cash. Raise NoTableError if it lists none."""
     share_tables = [table for table in statement.tables if table.lists_shares]
     trade_tables = _trade_tables(share_tables)
     cash_tables = [table for table in statement.tables if not table.lists_shares]

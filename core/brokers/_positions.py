@@ -190,7 +190,7 @@ def _position_tables(tables: Sequence[BrokerTable]) -> list[BrokerTable]:
 
 
 def extract_positions(statement: Statement, tickers: SymbolMatcher) -> Positions:
-    """Extract the shares and cash that a statement holds. Raise NoTable if it has no such table."""
+    """Extract the shares and cash that a statement holds. Raise NoTableError if it lists none."""
     shares: dict[str, float] = {}
     first_rows: dict[str, Row] = {}
     cash: list[float] = []

@@ -309,6 +309,8 @@ class Loader:
         if not matches:
             available = join_names(dict.fromkeys(series.symbol for series in catalogue), 130)
             unknown = f"Unknown symbol {name!r}. The data has: {available}."
+            if name.partition(":")[0].endswith(".py"):
+                unknown += " To name a file of your own code here, give it with --methods."
             raise UnknownSymbol(" ".join([unknown, *self.skipped[:_SKIPPED_IN_ERROR]]))
 
         for other in matches[1:]:

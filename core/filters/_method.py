@@ -47,7 +47,7 @@ def _require_training(name: str, legs: int, bars: int, least: int = 0) -> None:
 class BuiltInMethod:
     """A filter from the table of methods, with the values chosen for its options as `params`.
 
-    `start_function` is its start function. The other fields are those of its `MethodEntry`.
+    `start_function` makes its stream from the training bars. The rest is from its `MethodEntry`.
     """
 
     name: str

@@ -109,7 +109,7 @@ def column(rows: Floats, bar: int, like: PerLeg) -> PerLeg:
     return values
 
 
-def _define_stack_room(_: Context, like: types.BaseTuple) -> object:
+def _define_stack_scratch(_: Context, like: types.BaseTuple) -> object:
     """Define `stack_scratch(like)`, which reserves a square matrix on the caller's stack."""
 
     def generate(_: BaseContext, builder: ir.IRBuilder, *unused: object) -> ir.Value:
@@ -120,7 +120,7 @@ def _define_stack_room(_: Context, like: types.BaseTuple) -> object:
 
 # Points to len(like) squared floats on the caller's stack, for `numba.carray`. No other array can
 # overlap them, so the compiler keeps them in registers.
-stack_scratch = intrinsic(_define_stack_room)
+stack_scratch = intrinsic(_define_stack_scratch)
 
 
 def store_column(values: Sequence[float], rows: Floats, bar: int) -> None:

@@ -100,7 +100,7 @@ ACCOUNT_METRICS: MetricFormats = {
     "win_rate": ("Win rate", percent),
     "holding_bars": ("Holding time (bars)", one_decimal),
     "turnover": ("Turnover (times a year)", one_decimal),
-    "net_exposure": ("Net/gross, when invested", whole_percent),
+    "net_exposure": ("Net over gross exposure", whole_percent),
     "gross_exposure": ("Gross exposure, of equity", whole_percent),
     "mean_net_exposure": ("Net exposure, of equity", whole_percent),
     "alpha": ("Alpha (a year)", signed_percent),

@@ -166,7 +166,7 @@ def findings_table(
     headings = {
         "total_return": "As run",
         "costly_return": f"At {edge.terms.cost_bps:g} bps",
-        "late_return": "Bar late",
+        "late_return": "Delayed",
         "tradable_return": HEADINGS["tradable_return"],
         "tradable_sharpe": "Net Sharpe",
     }
@@ -181,6 +181,8 @@ def findings_table(
     notes = []
     if "tradable_sharpe" in columns:
         notes.append("Net Sharpe is after cost and delay.")
+    if "break_even_bps" in columns:
+        notes.append("Break-even is the cost at which the gain as run is gone.")
     if edge.verdict != "untested":
         notes.append(f"The test is {edge.test}.")
     return Table("", header, rows, " ".join(notes))

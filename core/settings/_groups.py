@@ -221,7 +221,10 @@ class RuleSettings(Group):
         _rule,
     )
     threshold: float | Literal["auto"] | None = positive(
-        None, "Score at which to enter. Default: 1; kalman-auto 0.5; auto 0.25.", 100, auto=True
+        None,
+        "Score at which to enter. Default: 1; method kalman-auto 0.5; filter auto 0.25.",
+        100,
+        auto=True,
     )
     exit_z: float = number(
         0.0, "Close this far short of the mean, in z.", "from -100 to 100", lambda z: abs(z) <= 100

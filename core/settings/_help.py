@@ -41,7 +41,8 @@ ARGUMENTS = {
     "grid": Argument(
         list[str],
         "NAME=VALUES",
-        "An option's values, as 0.5,1,2 or 20:200:10 or 1e-7:1e-3:log50. Give one for each axis.",
+        "An option's values: a list such as 0.5,1,2, or FIRST:LAST:COUNT such as 20:200:10 or "
+        "1e-7:1e-3:log50. Give one for each axis.",
         "A dict from names to lists, or to such text, works too.",
     ),
     "formation": Argument(

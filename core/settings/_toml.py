@@ -77,7 +77,7 @@ def _as_names(name: str, value: object, depth: int) -> object:
 
 
 def _check_shape(name: str, value: object) -> object:
-    """Refuse a stored argument that should be names or a table, and is not."""
+    """Check that a value in settings.toml has the type that its key needs, and return it."""
     if value is None or name not in (*_NAMES, *_TABLES):
         return value
     if name in _NAMES:

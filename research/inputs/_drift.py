@@ -23,7 +23,7 @@ def _price_notes(
 ) -> Iterator[str]:
     """Yield a note for each `current` market whose prices differ from the `recorded` run's.
 
-    Other symbols or dates get a note only if `is_same_call`, since other settings may choose them.
+    Changed symbols or dates are noted only if `is_same_call`: the user overrode no saved setting.
     """
     recorded_by_key = {_market_key(market): market for market in recorded}
     for market in current:

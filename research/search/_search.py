@@ -34,7 +34,10 @@ _MIN_RUNS_PER_BLOCK = 2
 _WORTH_PROCESSES_SECONDS = 4.0
 # The record gives a longer axis by its ends and its count.
 _MAX_RECORDED_VALUES = 200
-_STRATEGY_NOTE = "A bt.Strategy runs through Backtrader in worker processes, which is much slower."
+_STRATEGY_NOTE = (
+    "A bt.Strategy runs through Backtrader in worker processes, which is much slower than the "
+    "compiled engine."
+)
 
 
 def seconds_per_run(grid: Grid, market: Market) -> float:

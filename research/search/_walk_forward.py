@@ -40,7 +40,7 @@ _FOLLOWED_LINES = (
     "hedge_ratio_sd",
     *ratio_names(MOST_LEGS),
 )
-# Positions along the second axis of `Runs.marked`.
+# Positions along the second axis of `Runs.at_marks`.
 _RETURN_SUM = 0
 _SQUARE_SUM = 1
 _EQUITY = 2

@@ -38,7 +38,10 @@ PAIRS_PER_BLOCK = 1 << 16
 
 
 def _test_block(log_closes: Floats, lags: int | None, part: int, start: int, stop: int) -> Floats:
-    """Run the Engle-Granger test on the pairs numbered from `start` up to `stop`, a column each."""
+    """Run the Engle-Granger test on the pairs numbered from `start` up to `stop`.
+
+    Return the statistics, with one column for each pair.
+    """
     firsts, seconds = numbered_pairs(len(log_closes), start, stop)
     return engle_granger(log_closes, firsts, seconds, lags).rows
 

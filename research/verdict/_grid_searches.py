@@ -54,8 +54,9 @@ def _candidates(walk_forward: WalkForward) -> list[Candidate]:
 
 
 def judge_walk_forward(search: Search, walk_forward: WalkForward) -> Comparison:
-    """Judge a walk-forward's two accounts by a bootstrap, and return them with the verdict.
+    """Judge a walk-forward by a bootstrap, and return its results with the verdict.
 
+    Two accounts are judged: the one that re-chooses its settings, and the one that keeps them.
     On tradable terms the whole walk-forward is run again, so it may choose other settings.
     """
     market = search.market

@@ -87,6 +87,6 @@ def unit_notes(
     hedges = "/".join(market.symbols[1:])
     remedy = f" {_CENTER_ADVICE}" if can_center else ""
     return [
-        f"The result depends on the unit of {hedges}'s price. As it is, after a 4:1 split, and in "
-        f"cents: {'; '.join(ranges)}.{remedy}"
+        f"The result depends on the unit of {hedges}'s price. These are the returns as it is "
+        f"quoted, if it had split 4:1, and if it were in cents: {'; '.join(ranges)}.{remedy}"
     ]

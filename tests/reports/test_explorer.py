@@ -54,7 +54,7 @@ def opened(browser):
         usual = {"viewport": {"width": 1000, "height": 1100}, "timezone_id": "Asia/Tokyo"}
         pages.append(page := browser.new_page(**usual | settings))
         for event in ("console", "pageerror", "dialog"):
-            page.with_terms(event, lambda happened: events.append(happened))
+            page.on(event, lambda happened: events.append(happened))
         page.with_terms(
             "request", lambda r: r.url.startswith(("file:", "data:")) or events.append(r.url)
         )

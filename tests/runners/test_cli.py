@@ -162,3 +162,8 @@ def test_help_imports_no_numpy(arguments):
     )
     assert done.returncode == 0 and "Usage" in done.stdout
     assert "numpy" not in done.stderr
+
+
+def test_a_strategy_file_among_the_symbols_gets_a_pointer_to_methods():
+    result = cli("sweep", "idea.py", "KO", "--data", "sample", "--grid", "period=5,9")
+    assert result.exit_code == 2 and "--methods" in result.stderr

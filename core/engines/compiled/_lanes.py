@@ -55,7 +55,10 @@ def _load(_: Context, buffer: types.Array, start: types.Integer, like: types.Bas
 
 
 def _store(_: Context, buffer: types.Array, start: types.Integer, state: types.BaseTuple) -> object:
-    """Define `store(buffer, cell, state)`, which writes a tuple down one lane, from `cell`."""
+    """Define `store(buffer, cell, state)` for compiled code.
+
+    It writes a tuple's fields into one run's places in the shared buffer, starting at `cell`.
+    """
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]

@@ -171,7 +171,7 @@ def _cointegration_table(comparison: Comparison) -> Table:
         (p_value_label, "p_value", probability),
         ("Johansen trace", "johansen_trace", number),
         ("Johansen 5% critical value", "johansen_critical_5pct", number),
-        ("Half-life of the prices (bars)", "half_life", one_decimal),
+        ("Fixed spread's half-life (bars)", "half_life", one_decimal),
     )
 
     header = ["Cointegration", *(f"{period} bars" for period in comparison.cointegration)]
@@ -179,7 +179,10 @@ def _cointegration_table(comparison: Comparison) -> Table:
         [label, *(format_value(tests[key]) for tests in comparison.cointegration.values())]
         for label, key, format_value in figures
     ]
-    note = "A p-value under 0.05 suggests cointegration. Only the training test was known in time."
+    note = (
+        "A p-value under 0.05 suggests cointegration. Only the test on the training bars could "
+        "have been run before trading began."
+    )
     return Table("", header, rows, note)
 
 

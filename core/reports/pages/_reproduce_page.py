@@ -109,7 +109,7 @@ def _book_table(comparison: Comparison, published: Sequence[str]) -> Table:
         "spread_return": "Spread",
         "total_return": "Account",
         "costly_return": f"At {TYPICAL_COST_BPS:g} bps",
-        "late_return": "Bar late",
+        "late_return": "Delayed",
         "tradable_return": HEADINGS["tradable_return"],
     }
     rows = [
@@ -181,7 +181,7 @@ def _self_tuning_table(tuned: Mapping[str, Comparison]) -> Table:
 
 
 def _with_self_tuning(published: Comparison, tuned: Comparison) -> Comparison:
-    """Add the self-tuning filter's result to a published experiment's, before any buy-and-hold."""
+    """Merge results: the published methods first, then the self-tuning one, then buy-and-hold."""
     methods = published.strategy_results
     baseline = published.results[len(methods) :]
     return replace(published, results=[*methods, *tuned.strategy_results, *baseline])
