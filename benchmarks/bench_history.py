@@ -22,7 +22,6 @@ from timing import (
 )
 
 BARS = size(1_000_000, smoke=10_000)
-WARM_UP_BARS = 3000
 
 
 def measure_command(prices: Path, out: Path) -> tuple[float, float]:
@@ -49,7 +48,7 @@ def measure_history(bars: int) -> tuple[float, float, float]:
 
 
 def main() -> None:
-    measure_history(WARM_UP_BARS)
+    measure_history(BARS // 10)  # To compile. A short history would miss a long one's kernels.
     short_seconds, short_megabytes, _ = measure_history(BARS // 10)
     seconds, megabytes, page_megabytes = measure_history(BARS)
 
