@@ -261,3 +261,10 @@ def test_periods_are_matched_whichever_end_labels_them(period, shift):
         pd.testing.assert_frame_equal(
             *(scan(data=d, evidence="off", z_window=20).tables["pairs"] for d in (apart, same))
         )
+
+
+def test_tables_side_by_side_that_hold_no_prices_are_refused():
+    rows = [f"2020-0{month}-02,0.4,2020-0{month + 1}-03,{month}" for month in (2, 4, 6)]
+    file = write("actions.csv", "\n".join(["Date,Dividends,Date,Splits", *rows]))
+    with pytest.raises(InputError, match="price"):
+        prices(file)

@@ -184,7 +184,7 @@ def split_tables(table: Table, reading: ReaderSettings) -> list[tuple[str, Table
         )
         for date_column, span in blocks
     ]
-    titles = _titles(subtables) if len(subtables) > 1 else [""]
+    titles = _titles(subtables) if len(subtables) > 1 else [""] * len(subtables)
     titled = list(zip(titles, subtables, strict=True))
 
     wanted = reading.price_column
