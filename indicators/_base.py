@@ -112,7 +112,10 @@ class StreamIndicator(bt.Indicator):
     if not TYPE_CHECKING:  # It would hide every attribute of Backtrader's from mypy.
 
         def __getattr__(self, name: str) -> object:
-            """Offer the fields of `Training`, unless a subclass has its own use for the name."""
+            """Look a missing attribute up in `Training`, such as `fitted`, or else among the lines.
+
+            A line wins over a field of `Training` with the same name.
+            """
             if name in Training.__dataclass_fields__ and not hasattr(self.lines, name):
                 return getattr(self._kalmanbt, name)
             return getattr(self.lines, name)

@@ -16,7 +16,7 @@ WITH_OWN_LINES: dict[str, type] = {}
 
 
 class _LinesForTheMethod(type(StreamIndicator)):  # type: ignore[misc]
-    """The metaclass that gives a new indicator its method's lines, and one for each hedge."""
+    """A metaclass that gives a new indicator its method's lines, and a hedge ratio for each x."""
 
     def __call__(cls, *datas: object, **params: object) -> object:
         is_hedge = cls._mindatas > 1

@@ -206,9 +206,10 @@ def _factors_by_bar(
 def _add_splits_and_dividends(
     symbol: str, last_stored: pd.Series, new: NewBars, tolerance: float
 ) -> None:
-    """Add to `new` the splits and dividends by which its real closes depart from the stored ones.
+    """Infer splits and dividends from steps in real close / adjusted close, and add them to `new`.
 
-    A step that is neither becomes a doubt, and counts as a split if the user accepts it.
+    A step that fits neither becomes a doubt, a reason to withhold the orders. If the user accepts
+    it, it counts as a split.
     """
     bars = new.bars[new.bars["close"] > 0]
     # These begin with the last stored bar, so `real_closes[bar]` is the close before `bar`.

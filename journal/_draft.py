@@ -119,7 +119,10 @@ def _read_broker_files(
 
 
 def _holding_differences(cashbook: Cashbook, quotes: Quotes) -> Shares:
-    """Find by how many shares the holdings stated on the last bar exceeded the journal's."""
+    """Return, by symbol, the shares that the user stated on the last bar less the journal's.
+
+    Differences worth less than MIN_ORDER_VALUE are left out.
+    """
     return {
         quotes.market.symbols[fill.leg]: fill.shares
         for fill in cashbook.fills
@@ -130,7 +133,10 @@ def _holding_differences(cashbook: Cashbook, quotes: Quotes) -> Shares:
 
 
 def _has_diverged(records: Records) -> bool:
-    """Whether the account has had what its model has not: a deposit, an export or other shares."""
+    """Whether the account may no longer match the backtest that it follows.
+
+    That is so after a deposit or withdrawal, a broker's export, or stated holdings that differed.
+    """
     is_real = any(evening["export"] or evening["differences"] for evening in records.evenings)
     return is_real or any(entry["kind"] == "deposit" for entry in records.entries)
 

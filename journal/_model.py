@@ -98,7 +98,7 @@ class Model:
 
     @property
     def name(self) -> str:
-        """The names of its backtest and market, for a report's title."""
+        """The model's name in a report's title, as in "kalman on KO/PEP"."""
         return f"{self.followed.backtest.name} on {self.followed.market.name}"
 
     @property

@@ -91,7 +91,10 @@ def _adds_to_record(evening: Evening, previous_run: Evening) -> bool:
 
 
 def _answer(path: Path, draft: Draft, evening: Evening) -> EveningAnswer:
-    """Gather what the report shows of an evening, which is the draft's or an earlier one."""
+    """Gather an evening's cash, holdings, target and orders for the report.
+
+    `evening` is the draft's own, or the last stored one if the draft's orders are withheld.
+    """
     market = draft.model.followed.market
     bar = draft.quotes.bars[evening["date"]]
     closes = draft.quotes.close[:, bar].tolist()

@@ -141,7 +141,7 @@ class PriceHistory:
         return pack_bars({numbers[symbol]: bars for symbol, bars in self.new_bars.items()})
 
     def _add(self, series: PriceSeries, new: NewBars) -> None:
-        """Take in one symbol's new bars, what they showed, and any change to its listing."""
+        """Append one symbol's new bars, and keep their adjustments, doubts, notes and `Listing`."""
         symbol = series.symbol
         bars = new.bars
         self.adjustments += new.adjustments

@@ -106,7 +106,7 @@ def _fills_and_slippage(
 
 
 def _bars_behind_model(records: Records, model: Model, quotes: Quotes) -> Bools:
-    """Mark the bars on which the account lacked a decision, because its evening was missed."""
+    """Mark the bars on which the account lagged its model because the user missed an update."""
     evening_bars = np.array([quotes.bars[evening["date"]] for evening in records.evenings])
     fill_delay = 0 if model.account.fill == "close" else 1
     decision_bars = model.run.directions[:, 0]
@@ -203,9 +203,9 @@ def _returns_before_opening(
     quotes: Quotes,
     progress: Progress,
 ) -> Floats:
-    """Backtest the time before the opening, and return its gain over each journal-long stretch.
+    """Return the backtest's returns before the journal opened, over periods as long as the journal.
 
-    A stretch starts on every bar, so they overlap. The array is empty if none fits.
+    A period starts on every bar, so they overlap. The array is empty if the history is too short.
     """
     opened = quotes.market.index[quotes.first]
     length = quotes.last - quotes.first

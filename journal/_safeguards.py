@@ -35,8 +35,9 @@ def price_doubts(
     download: Sequence[PriceSeries],
     first_new: int,
 ) -> Iterator[str]:
-    """Doubt the traded symbols' prices if they do not chain, have a bad tick, or end too early.
+    """Check the traded symbols' prices, and yield any reasons to withhold the orders.
 
+    The new prices may not continue the stored ones, may have a bad tick, or may end too early.
     `first_new` is the first bar that no earlier evening saw.
     """
     market = followed.market
@@ -59,7 +60,10 @@ def price_doubts(
 def model_doubts(
     model: Model, quotes: Quotes, code_hash: str, earlier: Sequence[Evening]
 ) -> Iterator[str]:
-    """Doubt a model whose code or past has changed, that differs between runs, or is ruined."""
+    """Check the backtest that the journal follows, and yield any reasons to withhold the orders.
+
+    Its code or its past decisions may have changed, two runs of it may differ, or it may be ruined.
+    """
     last = earlier[-1] if earlier else None
     if last and code_hash != last["code"]:
         yield "Your code has changed since the last evening, so its positions may have too."
@@ -77,7 +81,10 @@ def model_doubts(
 def leverage_doubts(
     model: Model, quotes: Quotes, cashbook: Cashbook, target: Floats
 ) -> Iterator[str]:
-    """Doubt a target that is too large for the account's equity, as after a large withdrawal."""
+    """Yield a reason to withhold the orders if the target is too large for the account's equity.
+
+    That can happen after a large withdrawal.
+    """
     equity = float(cashbook.equity[-1])
     if equity <= 0:
         yield f"The account has no equity left: {equity:,.2f}."
@@ -101,9 +108,9 @@ def leverage_doubts(
 
 
 def split_doubts(splits: Floats, quotes: Quotes, first_new: int) -> Iterator[str]:
-    """Doubt a split on a new bar whose real close does not show it.
+    """Yield a reason to withhold the orders if a new bar's real close does not show its split.
 
-    The user may have recorded it ahead of its date, when it could not be checked.
+    The user may have recorded the split ahead of its date, when it could not be checked.
     """
     for leg, bar in np.argwhere(splits != 1):
         ratio = splits[leg, bar]
@@ -118,9 +125,10 @@ def split_doubts(splits: Floats, quotes: Quotes, first_new: int) -> Iterator[str
 
 
 def fill_doubts(export: Export, quotes: Quotes, splits: Floats) -> Iterator[str]:
-    """Doubt the first of a broker's fills whose price is far from the close.
+    """Yield a reason to withhold the orders at the first broker's fill that is far from the close.
 
-    It may be near the close of its bar or of the bar before, in the shares of before any split.
+    A price passes if it is near the close of its bar or of the bar before, with or without an
+    adjustment for splits.
     """
     for trade in export["fills"]:
         leg = quotes.legs[trade["symbol"]]

@@ -335,7 +335,7 @@ def _reconcile_fills(
 
 
 def _bars_with_assumed_interest(exports: Iterable[Export], quotes: Quotes) -> Bools:
-    """Mark the bars that lie outside every export that lists interest."""
+    """Mark the bars whose interest is estimated, since no broker's export of them lists any."""
     is_assumed = np.ones(len(quotes.market), bool)
     for export in exports:
         if any(payment["kind"] == "interest" for payment in export["cash"]):

@@ -97,9 +97,10 @@ def request_and_settings(
 def load_followed_prices(
     request: TradeRequest, settings: Settings, stored: Arguments | None, progress: Progress | None
 ) -> tuple[list[PriceSeries], list[tuple[str, ...]]]:
-    """Load the prices to follow, and return them with the symbols of a portfolio's named sleeves.
+    """Load the prices for `signal` or a journal, and list the symbols of each sleeve in --trade.
 
-    Those symbols are spelled as the prices spell them. Any other backtest has no named sleeves.
+    The listed symbols are written as in the loaded prices. Only a portfolio has such sleeves, so
+    for any other backtest the list is empty.
     """
     if settings.command == "portfolio":
         return load_portfolio_legs(request, settings, progress)

@@ -14,12 +14,12 @@ def is_hedge(value: object) -> bool:
 
 
 def scores_spread_of(value: object, hedge: bt.Indicator) -> bool:
-    """Whether something is an indicator whose first input is a line of this hedge."""
+    """Whether `value` is an indicator on a line of this hedge, as a z-score of its spread is."""
     return isinstance(value, bt.Indicator) and value.data.lines[0]._owner is hedge
 
 
 def hedge_style(hedge: bt.Indicator) -> Style:
-    """Return how a hedge is traded. An indicator that is not ours has a spread of log prices."""
+    """Return a hedge indicator's `Style`. A user's own is taken to give a spread of log prices."""
     style = hedge._kalmanbt.style if isinstance(hedge, FilterIndicator) else None
     return style or LOG_SPREAD
 

@@ -30,7 +30,7 @@ _ORDERING |= {"order_target_size", "order_target_value", "order_target_percent"}
 
 
 class DefaultThreshold(float):
-    """The default of `threshold`. It reads as 1, but a hedge with another default overrules it."""
+    """Marks a `threshold` that the user did not set: 1, unless the hedge has its own default."""
 
 
 # A `Result` that 0.3.0 pickled names that class as `_basket._Usual`.
@@ -39,7 +39,10 @@ sys.modules["kalmanbt.strategies._basket"] = sys.modules[__name__]
 
 
 class _RecordedMethod:
-    """The method `recorded()`, which yields to a line or a later base class of the same name."""
+    """A descriptor that gives a strategy the method `recorded()`, unless the name is in use.
+
+    A line or a later base class's attribute that is called `recorded` is returned instead.
+    """
 
     def __get__(self, strategy: bt.Strategy | None, owner: type) -> object:
         if strategy is None:
@@ -78,9 +81,10 @@ class KeepsOldSubclassesWorking(bt.Strategy):
 
 
 def subclass_recording(strategy: bt.Strategy) -> Recording | None:
-    """Return what a subclass's `recorded()` makes of ours, if it has one that calls ours.
+    """Call a subclass's override of `recorded()` and return its `Recording`, or else return None.
 
-    A method of that name which does not is the user's own, and is not called.
+    A method of that name counts as an override only if it calls kalmanbt's. Any other is unrelated,
+    and is not called.
     """
     if not any(map(_calls_our_recorded, _users_classes(type(strategy)))):
         return None
@@ -91,7 +95,10 @@ def subclass_recording(strategy: bt.Strategy) -> Recording | None:
 
 
 def _calls_our_recorded(users_class: type) -> bool:
-    """Whether a class's `recorded` calls another of that name, or any method calls super()'s."""
+    """Whether a user's class seems to call the `recorded()` that it inherits from kalmanbt.
+
+    It does if its own `recorded` uses that name, or if any method uses both that name and `super`.
+    """
     for name, member in vars(users_class).items():
         if inspect.isfunction(member):
             used = inspect.unwrap(member).__code__.co_names
@@ -119,7 +126,7 @@ def _added_params(subclass: type[bt.Strategy]) -> set[str]:
 
 
 def init_keywords(subclass: type[bt.Strategy]) -> set[str]:
-    """Return the added parameters that are also keywords of a subclass's own `__init__`."""
+    """Return the names in `ADDED_PARAMS` that are also keywords of a subclass's own `__init__`."""
     return _added_params(subclass) & inspect.signature(subclass.__init__).parameters.keys()
 
 
@@ -128,7 +135,7 @@ def _users_classes(subclass: type[bt.Strategy]) -> list[type]:
 
 
 def declared_params(subclass: type[bt.Strategy]) -> set[str]:
-    """Return the added parameters that a subclass lists in `params` of its own."""
+    """Return the names in `ADDED_PARAMS` that a subclass lists in `params` of its own."""
     classes = _users_classes(subclass)
     return {name for name in _added_params(subclass) for each in classes if _declares(each, name)}
 
@@ -144,11 +151,11 @@ def sets_brokers_leverage(subclass: type[bt.Strategy]) -> bool:
 def users_own_params(
     subclass: type[bt.Strategy], values: Mapping[str, object] = {}
 ) -> frozenset[str]:
-    """Return the added parameters that mean something else to a subclass, so that we ignore them.
+    """Return the names in `ADDED_PARAMS` that we ignore, as a subclass has another use for them.
 
-    Such a parameter is one that the subclass declares and reads, and either its value is not one
-    that we accept, or the subclass sizes or places orders itself. To declare one and merely log it
-    only sets ours. `values` are those given for this run.
+    A name counts if the subclass declares and reads it, and either its value is not one that we
+    accept, or the subclass sizes or places orders itself. So does a keyword of its `__init__`. A
+    parameter that it declares and merely logs still sets ours. `values` are those of this run.
     """
     users_classes = _users_classes(subclass)
     declared = declared_params(subclass)
@@ -174,7 +181,7 @@ def _declares(strategy: type[bt.Strategy], name: str) -> bool:
 
 
 def _sizers_beside(subclass: type[bt.Strategy]) -> list[type]:
-    """Return the sizers in a subclass's module that look at their strategy."""
+    """Return the `bt.Sizer` classes in a subclass's module that use the attribute `strategy`."""
     module = getattr(sys.modules.get(subclass.__module__), "__dict__", {})
     classes = filter(inspect.isclass, module.values())
     sizers = [each for each in classes if issubclass(each, bt.Sizer)]

@@ -163,7 +163,10 @@ class PortfolioTrader(Trader):
             self._set_shares(running, tuple(rounded(part * shares) for shares in running.shares))
 
     def order_net_shares(self, changed: Sequence[RunningSleeve]) -> None:
-        """Order the `changed` sleeves' symbols to their net shares, and any that are still due."""
+        """Order each symbol of the `changed` sleeves to the net shares that all sleeves want.
+
+        An order for a symbol whose market is closed is postponed, and sent by a later call.
+        """
         if not (changed or self._was_rejected or self._postponed):
             return
         net = self._net_shares()

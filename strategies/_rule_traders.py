@@ -65,7 +65,7 @@ class RuleTrader(PositionTrader):
         self.strategy.first_bar = max(self.strategy.first_bar, indicator._minperiod - 1)
 
     def _follow_instead(self, replacement: bt.Indicator, name: str) -> None:
-        """Trade on a subclass's indicator, and warn if the one that it replaced delays it."""
+        """Switch to a subclass's indicator, and warn if the old one's warm-up delays trading."""
         needed = self.indicator._minperiod
         if needed > replacement._minperiod:
             self.warn(
@@ -76,7 +76,7 @@ class RuleTrader(PositionTrader):
 
     @property
     def training(self) -> Training:
-        """What the indicator learned from its training bars. It is empty unless that is ours."""
+        """What the indicator learned in training. Empty unless it is one of kalmanbt's filters."""
         is_ours = isinstance(self.indicator, FilterIndicator)
         return self.indicator._kalmanbt if is_ours else Training()
 
@@ -110,7 +110,7 @@ class TrendTrader(RuleTrader):
         self.follow(strategy.trend)
 
     def follow(self, indicator: bt.Indicator) -> None:
-        """Trade on this trend, with the crossover or, for an `AutoTrend`, the rule for a score."""
+        """Trade on this trend indicator: by crossover, or by an `AutoTrend`'s score."""
         super().follow(indicator)
         style = self.training.style or PRICE_GAP
         settings = RuleSettings.of({name: self.params[name] for name in ("rule", *style.options)})
@@ -153,9 +153,10 @@ class HedgeTrader(RuleTrader):
                 raise InputError(f"{type(indicator).__name__} needs a line called {name}.")
 
     def follow_replacements(self) -> None:
-        """Take up a subclass's hedge, and its z-score of that hedge's spread.
+        """Trade on the `hedge` and `zscore` that a subclass's `__init__` has put in place of ours.
 
-        Anything else under those two names is the subclass's own, and is not traded.
+        `hedge` counts only if it has a hedge ratio, and `zscore` only if it is an indicator on that
+        hedge. Anything else under those names is left alone, and is not traded.
         """
         # Backtrader finds a new indicator's owner among its callers' variables, under this name.
         _obj = self.strategy

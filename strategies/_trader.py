@@ -38,7 +38,10 @@ def with_sizing(
     account: AccountSettings,
     market: Market,
 ) -> dict[str, object]:
-    """Return a strategy's arguments with a command's sizing added, but for a subclass's own."""
+    """Return a strategy's arguments, with the command's sizing options such as `leverage` added.
+
+    A parameter that a user's subclass uses for something else is left as it was.
+    """
     # The trader takes the length of a year from the market, whatever a subclass calls it.
     kept = users_own_params(strategy, arguments) | (declared_params(strategy) & {"bars_a_year"})
     sizing = _sizing_params(account, market)
@@ -76,7 +79,10 @@ class Trader:
             )
 
     def _set_aside_users_params(self) -> None:
-        """Put our own value in `params` for each name that means something else to a subclass."""
+        """Ignore, with a warning, each parameter that a user's subclass uses for something else.
+
+        The trader's `params` get kalmanbt's default for that name, or the command's option.
+        """
         subclass = type(self.strategy)
         for name in sorted(users_own_params(subclass, self.params)):
             ours = dict(our_base(subclass).params._getitems())

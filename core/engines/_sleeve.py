@@ -21,9 +21,9 @@ _BASKET_CHECK_BARS = 252
 def method_scopes(
     name: str, used: Collection[str], user_params: Collection[str]
 ) -> Iterator[Scope]:
-    """Yield the scopes by which the options that a method does not use are reported.
+    """Yield the `Scope`s from which the user is told of options that a method ignores.
 
-    An option that is named like one of its `user_params` gets a hint to write --param instead.
+    An ignored option with the name of one of the `user_params` gets a hint to write --param.
     """
     for option in user_params:
         yield Scope(name, [option], used, f"for your own class, write --param {option}=VALUE")

@@ -15,7 +15,10 @@ from kalmanbt.storage import expand_path
 
 
 def _cut_into_blocks(sizes: Sequence[int], block_size: int) -> list[Block]:
-    """Cut each part's items into blocks of `block_size`. A part's last block may be shorter."""
+    """Cut work into blocks of (part, start, stop), given the number of items in each part.
+
+    A block has `block_size` items, except that a part's last block may have fewer.
+    """
     return [
         (part, start, min(start + block_size, size))
         for part, size in enumerate(sizes)

@@ -29,7 +29,7 @@ from kalmanbt.numerics import dispatched, formula, unmasked_store
 def _holds_and_enters(
     position: float, z: float, threshold: float, exit_z: float
 ) -> tuple[bool, bool]:
-    """Test the exit and entry levels: whether `position` is held, and whether a new one opens.
+    """Return whether the open `position` is kept at this z-score, and whether a new one opens.
 
     The exit is tested first, so one bar can close a position and open the opposite one.
     """

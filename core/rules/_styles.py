@@ -115,7 +115,11 @@ class Style:
         return legs + 2 if self.traded == "innovation" else legs
 
     def weights(self, gammas: tuple[Number, ...], closes: tuple[Number, ...]) -> tuple[Number, ...]:
-        """Return each leg's weight from the hedge ratios, without the filter's other outputs."""
+        """Return each leg's share of a long position, from the hedge ratios `gammas`.
+
+        Ratios from a filter on prices, and not logs, are in shares, so `closes` convert them to
+        values.
+        """
         return leg_weights(gammas if self.on_logs else value_ratios(gammas, closes))
 
 

@@ -62,7 +62,10 @@ class TradingRule:
         return in_force | {"rule": self.code.name}
 
     def scope(self, name: str) -> Scope:
-        """List the exit options that this rule ignores. Only a pair's threshold rule has exits."""
+        """Return a `Scope` with the exit and stop options that this rule ignores.
+
+        For a pair or basket, the linear rule and a user's rule ignore them all.
+        """
         ignores_exits = self.style.hedged and (self.code or self.settings.rule == "linear")
         ignored = _EXITS if ignores_exits else ()
         return Scope(name, ignored, reason="its rule is not --rule threshold")
@@ -95,7 +98,7 @@ class TradingRule:
         return replace(self, settings=self.settings.changed(settings), code=code)
 
     def check(self, levels: bool = False) -> None:
-        """Refuse an exit or stop that the rule would ignore, lest it pass for protection.
+        """Refuse an exit or stop that the rule would ignore, so the user does not rely on it.
 
         With `levels`, also require exit_z < threshold < stop_z. That is for a single run: a grid
         may put them in any order, and the rule is still defined then.

@@ -151,14 +151,14 @@ class Settings:
         return [name for group in self._groups for name in group.chosen]
 
     def values(self, like: Iterable[str] = ()) -> dict[str, object]:
-        """Return the value of each option of this command, and of any commands it is `like`."""
+        """Return the value of each option of this command, and of the commands named in `like`."""
         every = {name: value for group in self._groups for name, value in group.values().items()}
         names = (name for command in (self.command, *like) for name in options_of(command))
         return {name: every[name] for name in names if name in every}
 
 
 def require_free_names(taken: Iterable[str]) -> None:
-    """Refuse a table of filters in which an option has one of these names, which are in use."""
+    """Raise ValueError if an option of a built-in filter has one of the names already `taken`."""
     if clashes := sorted(METHOD_OPTIONS.keys() & set(taken)):
         raise ValueError(f"A filter cannot have an option {clashes[0]!r}: that name is in use.")
 

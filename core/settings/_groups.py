@@ -156,7 +156,10 @@ class AccountSettings(Group):
         return cls().changed({name: value for name, value in given.items() if value is not None})
 
     def changed(self, values: Mapping[str, object]) -> Self:
-        """Return a copy with these values, which replace any such terms of a strategy's own."""
+        """Return a copy with these values, which then count as options that the user gave.
+
+        A new `cost_bps` or `slippage_bps` also replaces the commission or slippage in `own`.
+        """
         chosen = self.given | (values.keys() & self.options())
         own = self.own
         if "cost_bps" in values:

@@ -70,7 +70,7 @@ def declared_options(table: Sequence[MethodEntry]) -> dict[str, Option]:
 
 
 def _shared_option(name: str, readers: Sequence[MethodEntry]) -> Option:
-    """Return the one option that serves all the filters that read a name.
+    """Return the one `Option` called `name`, for all the filters (`readers`) that take it.
 
     Where their defaults differ, the option has none, so that each filter keeps its own.
     """
@@ -112,7 +112,7 @@ def _names_in_order(entries: Iterable[MethodEntry]) -> list[str]:
 def with_options_of(
     entries: Iterable[MethodEntry], options: Mapping[str, Option]
 ) -> Callable[[GroupClass], GroupClass]:
-    """Return a class decorator that adds a field for each of the entries' options to a group."""
+    """Return a decorator that gives a settings `Group` a field for each option of these filters."""
 
     def add_fields(group: GroupClass) -> GroupClass:
         for name in _names_in_order(entries):

@@ -32,7 +32,10 @@ def stands_for_prices(text: str, has_data: bool, folder: PurePath = PurePath()) 
 
 
 def file_and_part(name: str, text: str) -> tuple[str, str]:
-    """Split an argument's FILE.py:Class or RATES.csv:COLUMN in two. The part keeps its colon."""
+    """Split FILE.py:Class or RATES.csv:COLUMN into the file and the rest, which keeps its colon.
+
+    `name` is the argument that `text` was given for. Any other text is returned whole, with "".
+    """
     found = None
     if name in _CODE:
         found = _FILE_AND_CLASS.fullmatch(text)

@@ -35,10 +35,11 @@ class Scope(NamedTuple):
 def check_options(
     chosen: Iterable[str], scopes: Iterable[Scope], label: Callable[[str], str] = flag
 ) -> list[str]:
-    """Refuse the `chosen` options that a part refuses, and return a note on each that one skips.
+    """Return notes on the `chosen` options that some part of the run, such as a method, ignores.
 
-    Where several scopes of one part skip an option, the first gives the reason. `label` turns an
-    option's name into what the user typed.
+    Raise `InputError` instead if that part's scope `refuses` the option. Where several scopes of
+    one part skip an option, the first gives the reason. `label` turns an option's name into what
+    the user typed.
     """
     notes = []
     scopes = list(scopes)

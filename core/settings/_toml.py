@@ -145,18 +145,19 @@ class Arguments:
         return cls(command, kept, Path.cwd(), tuple(unsaved), hashes)
 
     def values_from(self, folder: Path) -> dict[str, object]:
-        """Return the values with their paths counted from `folder`.
+        """Return the arguments, with each relative path rewritten to be relative to `folder`.
 
-        A relative path stays relative, so that a project can be moved.
+        Such a path is not made absolute, so that a project can be moved.
         """
         return {
             n: map_paths(n, v, partial(self._rebased, folder, n)) for n, v in self.values.items()
         }
 
     def _rebased(self, folder: Path, name: str, text: str) -> str:
-        """Return one path as counted from `folder`, or a plain symbol as it is.
+        """Rewrite a path to be relative to `folder`. An absolute path or a symbol is left as it is.
 
-        That is done even if the file is gone, or a file of the same name in `folder` would be read.
+        A path is rewritten even if its file is gone. Otherwise another file of the same name in
+        `folder` might be read in its place.
         """
         has_data = bool(self.values.get("data"))
         if os.path.isabs(text) or text.startswith("~"):
@@ -203,7 +204,7 @@ class Arguments:
 
     @classmethod
     def parsed(cls, content: bytes, base: Path) -> "Arguments":
-        """Parse the content of a settings.toml whose paths count from the folder `base`."""
+        """Parse the content of a settings.toml whose paths are relative to the folder `base`."""
         stored = {key.replace("-", "_"): value for key, value in _parse_toml(content).items()}
         values = {name: _check_shape(name, _with_nulls(value)) for name, value in stored.items()}
         if (version := values.pop("format", FORMAT)) != FORMAT:

@@ -81,7 +81,7 @@ class Backtest:
 
     @property
     def identity(self) -> object:
-        """The settings and user's code that must be unchanged for an interrupted job to resume."""
+        """What must be unchanged for an interrupted job to resume: the settings and user's code."""
         code_identities = [code.identity for code in self.user_code]
         return self.name, self.options, self.account.rates, code_identities
 
@@ -116,7 +116,10 @@ class Backtest:
         return self.with_terms(**options)
 
     def first_tradable_bar(self, market: Market) -> int:
-        """Return the first bar after a lone sleeve's training that --trade-from also allows."""
+        """Return the first bar that may be traded, given --trade-from and any training.
+
+        Training counts only if the backtest has a single sleeve.
+        """
         first_trained = self.sleeve.first_bar if self.sleeve else 0
         return max(first_trained, starting_bar(self.account, market))
 
@@ -206,10 +209,11 @@ class Backtest:
         return result
 
     def measurer(self, market: Market, variation: Variation) -> Measure:
-        """Return a function that measures this backtest on the market, at any fees and fills.
+        """Return a function that computes the backtest's metrics, at any fees and fills.
 
-        Subclasses that compile do the work that those terms cannot affect here, once, and use the
-        compiled engine. Only a lone sleeve can have a `variation` of several runs.
+        A subclass that `compiles` uses the compiled engine, and does here, once, the work that fees
+        and fills cannot affect. Only a backtest of a single sleeve can have a `variation` of
+        several runs.
         """
 
         def measure(account: AccountSettings, levels: Columns, marks: Ints, since: int) -> Runs:

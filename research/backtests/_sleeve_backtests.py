@@ -143,7 +143,9 @@ class PortfolioBacktest(SleeveBacktest):
     def with_sleeves(self, specs: Iterable[tuple[tuple[str, ...], Term]], slots: int) -> Self:
         """Return a copy with a sleeve for each (symbols, term) in `specs`, and this many `slots`.
 
-        A single symbol gets this backtest's trend method, and several get its hedge method.
+        A `Term` has the dates between which a sleeve trains and trades, and a slot is one equal
+        share of the equity. A single symbol gets this backtest's trend method, and several get its
+        hedge method.
         """
         by_hedged = {sleeve.method.style.hedged: sleeve for sleeve in self.sleeves}
         sleeves = []

@@ -81,7 +81,10 @@ def _alter_column(market: Market, header: str, moves: Floats) -> Market:
 
 
 def _alter_each_field(market: Market, moves: Floats, prices: tuple[str, ...]) -> Iterator[Altered]:
-    """Yield the market with one field moved at a time: `prices`, volume and other columns."""
+    """Yield (field's name, altered market), applying `moves` to one field at a time.
+
+    The fields are those named in `prices`, such as "open", then volume and the user's own columns.
+    """
     for field in prices:
         if not np.isnan(getattr(market, field)).all():
             yield field, _alter_price(market, field, moves)
@@ -92,9 +95,10 @@ def _alter_each_field(market: Market, moves: Floats, prices: tuple[str, ...]) ->
 
 
 def alter_after_bar(market: Market, cut: int, each_field: bool) -> Iterator[Altered]:
-    """Yield markets whose bars after `cut` are moved, first one way and then the other.
+    """Yield copies of the market with the bars after `cut` altered, each with what was altered.
 
-    Each way, all the prices move together. With `each_field`, each field then moves on its own.
+    All the prices are first moved together. With `each_field`, each field is then moved on its own.
+    This is done twice: with the first leg's price jumping up, and then down.
     """
     has_closes_only = np.isnan([market.open, market.high, market.low]).all()
     for sign in (1, -1):

@@ -39,7 +39,7 @@ class _LaneAxes:
 
     @classmethod
     def of(cls, backtest: Backtest, axes: Mapping[str, Axis]) -> "_LaneAxes":
-        """Find the axes that can vary within a batch. Only a lone sleeve has any."""
+        """Find the axes that can vary within a batch. There are none unless there is one sleeve."""
         if backtest.sleeve is None:
             return cls()
         method = backtest.sleeve.method
@@ -112,9 +112,10 @@ class Grid:
 
     @cached_property
     def extremes(self) -> list[Backtest]:
-        """The grid's first backtest, and copies with one axis at each value that could be refused.
+        """The backtests to validate before a search: the first, and copies with one axis changed.
 
-        Those are the last value of an axis of numbers, and all the values of any other axis.
+        An axis of numbers gives one copy, at its last value. Any other axis gives a copy for each
+        of its other values.
         """
         first = self.backtest_at(0)
         backtests = [first]

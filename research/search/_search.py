@@ -173,7 +173,10 @@ class Search:
         return description
 
     def _runs_per_block(self, mark_count: int, slowest_seconds: float) -> int:
-        """Choose the runs in a job's block: whole sets of lanes, or fewer if runs are slow."""
+        """Choose how many runs make one block of a job: a multiple of LANES, or fewer if slow.
+
+        LANES is the number of runs that the compiled engine steps side by side.
+        """
         runs = min(
             _MAX_BARS_PER_BLOCK // len(self.market),
             _MAX_MARKS_PER_BLOCK // mark_count,

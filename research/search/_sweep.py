@@ -70,7 +70,10 @@ def _top_runs(scores: Floats, count: int) -> Ints:
 
 
 def _sweep_once(search: Search) -> tuple[tuple[Sweep, Backtest], bool]:
-    """Sweep once. Return (findings, winner's backtest), and whether the winner's re-run agreed."""
+    """Run every point of the grids, rank the runs, and re-run the best in full.
+
+    Return (findings, best run's backtest), and whether the re-run gave the same metrics.
+    """
     market = search.market
     grids = search.grids
     first_bar = search.first_common_bar

@@ -170,9 +170,9 @@ def _followed_stretches(
 def _splice_signals(
     market: Market, choice_bars: Ints, fold_runs: Sequence[_FullRun | None]
 ) -> Script:
-    """Join the signals and weights of each fold's run into one script.
+    """Join the signals and weights of the folds' chosen runs into one `Script` to trade.
 
-    The account also trades on a choice bar if the new run's weights differ from the old one's.
+    The position is also resized where a fold begins, if its run's weights differ from the last's.
     """
     signal = np.zeros(len(market))
     weights = np.zeros(market.close.shape)

@@ -51,7 +51,10 @@ def _load_named_sleeves(
     settings: Settings,
     progress: Progress | None,
 ) -> tuple[list[PriceSeries], list[tuple[str, ...]]]:
-    """Load the sleeves' prices, and return them with the sleeves as those prices spell them."""
+    """Load the prices of the sleeves' symbols. Return them, and each sleeve's symbols as loaded.
+
+    The user may have typed a symbol in another case, or given the path of its file.
+    """
     names = list(dict.fromkeys(name for sleeve in sleeves for name in sleeve))
     prices = load(names, data, settings.data, progress)
     if len(prices) != len(names):

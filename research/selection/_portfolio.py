@@ -111,7 +111,7 @@ def named_portfolio(
 
 
 def _sleeve_specs(picks: Sequence[Pick], universe: Market) -> SleeveSpecs:
-    """Return the symbols and the term of each pair that was taken."""
+    """Return the symbols of each selected pair, with the dates on which it trains and trades."""
     clock = np.r_[universe.clock, np.inf]  # A term that outlasts the prices never closes.
     specs = []
     for pick in picks:
@@ -205,9 +205,11 @@ def _pick_pairs(
     out: Folder,
     progress: Progress | None,
 ) -> tuple[list[Pick], list[Pick]]:
-    """Select pairs in every window, as a resumable job: on the given terms, and on tradable ones.
+    """Select the pairs of every window, as a resumable job, and return two lists of picks.
 
-    With --evidence off there is no verdict to need the second, so both lists are the first.
+    Costs decide which spreads are too narrow. So the first list is for the user's costs, and the
+    second for the tradable terms that the verdict uses. With --evidence off there is no verdict,
+    and the first list is returned twice.
     """
     criterion = settings.portfolio.rank
     lags = settings.search.lags

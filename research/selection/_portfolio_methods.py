@@ -30,8 +30,8 @@ def _is_trend_method(spec: object, default: bool) -> bool:
 def override_methods(stored: object, chosen: object) -> list[object]:
     """Replace a portfolio's `stored` methods with the `chosen` ones, kind by kind.
 
-    If only a hedge method is chosen, the stored trend filters stay, and the other way round. The
-    two may be chosen as a result names them, such as "kalman+steady".
+    If only a hedge method is chosen, the stored trend filters stay, and the other way round.
+    `chosen` may join one of each with a plus, as a result's name does: "kalman+steady".
     """
     if isinstance(chosen, str) and ".py" not in chosen:
         chosen = chosen.replace("+", ",")

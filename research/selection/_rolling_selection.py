@@ -195,7 +195,11 @@ class _RankedPairs:
     def picks(
         self, account: AccountSettings, settings: Settings, symbols: Sequence[str]
     ) -> Iterator[Pick]:
-        """Yield the pairs that fill the slots at this account's costs, and the first skipped."""
+        """Go down the ranking, and yield a `Pick` for each pair until the slots are full.
+
+        A pair is skipped if its spread is too narrow for this account's costs, or one of its
+        symbols is in enough pairs. Only the first few skipped pairs are yielded.
+        """
         slots = settings.search.top
         per_symbol = settings.portfolio.per_symbol
         pairs_by_leg = Counter[int]()

@@ -64,7 +64,7 @@ def _trade_pairs(
 
 
 def _spread_width(pair: _TradedPair) -> SpreadWidth:
-    """Measure how far a pair's spread is from its mean on entry, and if costs would eat that."""
+    """Measure a pair's spread at entry, in bps from its mean, and if it is too narrow to pay."""
     [sleeve] = pair.backtest.sleeves
     given_threshold = sleeve.rule.settings.threshold if "threshold" in sleeve.options else None
     threshold = pair.result.fitted.get("threshold", given_threshold or Z_THRESHOLD)
@@ -74,9 +74,10 @@ def _spread_width(pair: _TradedPair) -> SpreadWidth:
 
 
 def _candidates(results: Iterable[Result], dates: pd.DatetimeIndex, cash: float) -> list[Candidate]:
-    """List the accounts to judge: each pair's, and last their portfolio, which starts with `cash`.
+    """List the accounts to judge: one for each pair, and then the portfolio of them all.
 
-    A pair keeps its last value on dates it has no price, and its share is cash until it starts.
+    The portfolio starts with `cash`. A pair keeps its last value on dates when it has no price, and
+    its share of the portfolio is held as cash until it starts.
     """
     pairs = [Candidate.of(result, dates) for result in results]
     return [*pairs, Candidate.portfolio(pairs, cash, len(dates))]

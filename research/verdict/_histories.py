@@ -86,10 +86,11 @@ class _Batch:
         return cls(backtest, variation, given, tradable)
 
     def _terms_as_lanes(self) -> Variation | None:
-        """Express a lone built-in run's two sets of terms as two lanes of its tradable account.
+        """Return a `Variation` of two runs, one on the user's costs and fills and one on tradable.
 
-        Two lanes cost little more than one. Return None for any other batch, or if the terms are
-        the same.
+        The compiled engine runs two side by side for little more than the cost of one. Return None
+        if the two sets of terms are the same, or unless the batch is one run of one built-in
+        sleeve.
         """
         has_several_runs = self.given.levels or self.variation.method or self.variation.rule
         is_built_in_sleeve = self.backtest.sleeve and not self.backtest.user_code
@@ -245,7 +246,10 @@ class _Winner(NamedTuple):
 
 
 def _lucky_sharpes(parts: Sequence[SimulatedRuns], terms: int) -> Floats:
-    """Return the search's best Sharpe ratio on each history. Empty if a part was not simulated."""
+    """Return the best Sharpe ratio among all the search's runs, on each simulated history.
+
+    `terms` is GIVEN or TRADABLE. The array is empty if any of the `parts` was not simulated.
+    """
     if not all(len(part.simulated) for part in parts):
         return np.zeros(0)
 
@@ -258,7 +262,10 @@ def _lucky_sharpes(parts: Sequence[SimulatedRuns], terms: int) -> Floats:
 
 
 def _find_winner(parts: Sequence[SimulatedRuns], terms: int) -> _Winner:
-    """Find the best real run of all the parts, on the GIVEN or TRADABLE terms, and its p-value."""
+    """Find the search's best run on the real prices, and its p-value against luck.
+
+    `parts` together hold all the search's runs. `terms` is GIVEN or TRADABLE.
+    """
     real_metrics = [part.metrics(terms) for part in parts]
     merits = [ranking_score(metrics.sharpe, metrics.total_return) for metrics in real_metrics]
     best_part = int(np.argmax([values.max() for values in merits]))

@@ -18,10 +18,10 @@ _MIN_RETURNS = 20
 def sharpe_intervals(
     results: Sequence[Result], market: Market, seed: int
 ) -> tuple[dict[str, dict[str, float]], pd.DataFrame]:
-    """Bootstrap an interval for each result's Sharpe ratio, and for the gap between every two.
+    """Bootstrap confidence intervals for the results' Sharpe ratios and their pairwise differences.
 
     Return `sharpe_low` and `sharpe_high` by method, and a table with a row for every two methods,
-    the better first. The interval of a gap uses only the bars that both methods traded.
+    the better first. The interval of a difference uses only the bars that both methods traded.
     """
     cache: dict[tuple[str, int], Floats] = {}
 

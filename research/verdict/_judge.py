@@ -102,7 +102,7 @@ def judge(
 
 
 def tradable_figures(total_return: float, sharpe: float) -> dict[str, float]:
-    """Name a run's return and Sharpe ratio on tradable terms, as a result's metrics have them."""
+    """Return the two figures as the metrics `tradable_return` and `tradable_sharpe`."""
     return {"tradable_return": float(total_return), "tradable_sharpe": float(sharpe)}
 
 

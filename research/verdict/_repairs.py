@@ -44,7 +44,7 @@ def _exposures(result: Result, market: Market) -> Floats:
 
 
 class Repairer:
-    """Takes faults in the prices out of results' returns, and records those that they gained by.
+    """Removes the effect of faulty prices from results, and records the faults that added profit.
 
     `markets` maps each result's name to its market and a backtest that trades it. The signals stay
     as they were. If a backtest were run again on prices without jumps, a real edge would be lost
@@ -60,7 +60,10 @@ class Repairer:
         self._gains: dict[tuple[str, str], tuple[float, Fault]] = {}
 
     def misalignments(self, fill: str) -> list[Fault]:
-        """Find legs whose dates lag another leg's, by enough bars for orders with this `fill`."""
+        """Find legs whose dates lag another leg's by enough for orders to profit from the lag.
+
+        That takes a lag of two bars if `fill` is "next-close", and otherwise of one.
+        """
         min_lag = 2 if fill == "next-close" else 1  # The next close is too late for a lag of one.
         return [
             fault
@@ -70,7 +73,7 @@ class Repairer:
 
     @property
     def faults(self) -> list[Fault]:
-        """The faults that the results repaired so far had gained by, the largest gain first."""
+        """The faults that added profit to the results repaired so far, the largest gain first."""
         by_gain = sorted(self._gains.values(), key=lambda gain_and_fault: -gain_and_fault[0])
         return [fault for _, fault in by_gain]
 

@@ -45,8 +45,9 @@ def unit_warning(backtests: Iterable[Backtest]) -> list[str]:
 def returns_in_other_units(backtests: Iterable[Backtest], market: Market) -> dict[str, list[float]]:
     """Re-run the backtests that depend on units, with the hedges split 4:1 and then in cents.
 
-    Return those two total returns, by the backtest's name. The re-runs hold fractions of shares. So
-    for a backtest in whole shares, its return with fractions in the present unit comes before them.
+    Return the two total returns, by the backtest's name. The re-runs allow fractional shares. So a
+    backtest in whole shares gets a third return, listed first as their baseline: with fractional
+    shares, at the unchanged prices.
     """
     hedges = len(market.symbols) - 1
     returns = {}

@@ -88,9 +88,9 @@ def books_by_sleeve(market: Market, books: Books) -> list[SleeveBooks]:
 
 
 def _sleeve_history(market: Market, terms: Sequence[SleeveBooks]) -> pd.DataFrame:
-    """Tabulate the lines and running profit of one set of legs, over all the terms that it traded.
+    """Tabulate a sleeve's lines and running profit, over all the periods for which it was selected.
 
-    There is a row for each bar of a term, and for each later bar with a fill that ends one.
+    There is a row for each bar of those `terms`, and for each later bar with a fill that ends one.
     """
     first_term, _ = terms[0]
     legs = list(first_term.legs)

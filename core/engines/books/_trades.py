@@ -96,7 +96,10 @@ def _round_trips(
     trip_bin = latest_trip[events] + 1  # Bin 0 takes the entries from before the first trip.
 
     def sum_by_trip(closing: Floats, whole: Floats) -> Floats:
-        """Sum each entry's `whole` amount by trip, but give its `closing` part to the old one."""
+        """Sum the entries' `whole` amounts by trip.
+
+        Of an entry that reverses a position, the `closing` part goes to the trip that it ends.
+        """
         sums = np.bincount(trip_bin, whole - closing, count + 1)
         closing_sums = np.bincount(trip_bin - reverses, closing, count + 1)
         return np.asarray(sums + closing_sums, float)[1:]
@@ -153,7 +156,10 @@ def _lone_sleeve_trips(market: Market, books: Books) -> _Trips:
 
 
 def _trips_by_symbol(market: Market, books: Books) -> _Trips:
-    """Find a plain Backtrader strategy's round trips in each symbol, and merge those that match."""
+    """Find a plain Backtrader strategy's round trips, symbol by symbol.
+
+    Trips that open and close on the same bars are merged into one trade.
+    """
     trips = []
     for leg in range(len(market.symbols)):
         entries = books.entries[books.entries.leg == leg]

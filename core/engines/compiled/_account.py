@@ -132,7 +132,10 @@ class LaneFinancing(NamedTuple):
 def financing_step(
     financing: SharedFinancing | LaneFinancing, shared: Overnight, years: float
 ) -> Overnight:
-    """Call a financing's `step`. Compiled code cannot call the method directly."""
+    """Return one bar's interest rates and fill timing for a run, by calling `financing.step`.
+
+    Compiled code cannot call the method directly.
+    """
     return financing.step(shared, years)
 
 
@@ -246,7 +249,10 @@ def cash_balances(account: AccountInputs, cash: float, spent: Floats, first_bar:
 
 @formula
 def valuation_at_peak(equity: float, total: float, squares: float) -> Valuation:
-    """Return a valuation with no drawdown so far. Marking it at the same equity changes no bit."""
+    """Return a `Valuation` whose peak is this equity, so that drawdown is measured from here.
+
+    Marking it to market at the same equity leaves it exactly as it is, with no rounding error.
+    """
     per_equity = 1.0 / equity if equity > 0 else 0.0
     trough = min(equity * per_equity, 1.0)
     return Valuation(equity, per_equity, per_equity, trough, total, squares)

@@ -104,7 +104,7 @@ def _prototype(state: AnyState) -> AnyState:
 def _batch_inputs(
     market: Market, batch: Batch, account: AccountSettings, marks: Ints, since: int
 ) -> BatchInputs:
-    """Gather the prices and the schedule that all runs of a batch share."""
+    """Gather what a batch's runs share: prices, rates, and the bars to trade and measure from."""
     sleeve = batch.sleeve
     style = sleeve.method.style
     levels = batch.variation.levels

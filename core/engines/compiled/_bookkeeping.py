@@ -138,7 +138,10 @@ def books_from_entries(
     marks: Sequence[float],
     multipliers: Sequence[float],
 ) -> Books:
-    """Make the books of an account with no deposits. Unexplained profit counts as interest."""
+    """Make the `Books` of an account with no deposits, from its equity curve and its ledger.
+
+    If the account has interest rates, any profit that the ledger does not explain is its interest.
+    """
     unexplained = equity[-1] - account.cash - sum(marks) + entries.outlay.sum()
     return Books(
         account=account,

@@ -81,7 +81,7 @@ def _lone_sleeve_signals(run: NettedRun) -> Floats:
 
 
 def _skipped_a_signal(decisions: Floats) -> bool:
-    """Whether any full signal took no shares, because the cash bought no whole share of a leg."""
+    """Whether a signal of 1 or -1 ever took no position, for lack of cash for one whole share."""
     is_full_signal = np.abs(decisions[:, DECISION_SIGNAL]) == 1
     return bool((is_full_signal & (decisions[:, DECISION_SHARES] == 0)).any())
 
@@ -156,7 +156,7 @@ class CompiledSleeves:
         return Runs.of_curve(run.equity, riskless, self._market, marks, first, *trading_metrics)
 
     def _decisions_by_sleeve(self, run: NettedRun) -> tuple[list[Floats], list[str]]:
-        """Split a run's decisions among the scored sleeves, and return those with all notes."""
+        """Return each sleeve's rows of a run's decisions, and the warnings about all sleeves."""
         notes = list(self._notes)
         by_sleeve = [run.decisions] * len(self._scored)  # With no stretches, there are no rows.
         if self._stretches is not None:

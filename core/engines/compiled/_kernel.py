@@ -136,7 +136,7 @@ class Precomputed(NamedTuple):
 
 
 class Prototypes(NamedTuple):
-    """An example of each state, from whose types Numba picks the steps. Their values are unused.
+    """An example of each kind of state. Numba compiles for their types, and ignores their values.
 
     `legs` has an item for each leg. `unrolled` has one for each run, if the runs share one filter
     and are too few for vector instructions: the loops over them are then compiled away. Otherwise
@@ -163,7 +163,10 @@ def _step_filters(
     filter_count: int,
     prices: PerLeg,
 ) -> None:
-    """Step each filter through one bar, and give its READING to every run that shares it."""
+    """Step each filter through one bar, and pass its traded value and weights to its runs.
+
+    They are written to the READING rows of every run that shares the filter.
+    """
     for lane in range(filter_count):
         state = load(lanes, cell(FILTER, lane), prototypes.filter)
         state, outputs = filter_step(state, memory[lane], prices)
@@ -323,7 +326,7 @@ def _update_sizes(
     count: int,
     bar: int,
 ) -> None:
-    """Set every lane's SIZE to meet its volatility target, if there is one."""
+    """Set each run's position size, in the row SIZE, to meet any volatility target."""
     if moments is not None:
         return_count = recent_moments(prototypes.legs, account.closes, 0, bar, moments)
         for lane in range(count):

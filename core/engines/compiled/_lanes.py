@@ -26,7 +26,7 @@ STRIDE = LANES + 8
 
 @formula
 def cell(row: int, lane: int) -> int:
-    """Return the offset of one row and lane in a flat buffer."""
+    """Return the index in the flat buffer of one field (`row`) of one run (`lane`)."""
     return row * STRIDE + lane
 
 
@@ -42,7 +42,10 @@ def _field_pointers(
 
 
 def _load(_: Context, buffer: types.Array, start: types.Integer, like: types.BaseTuple) -> object:
-    """Define `load(buffer, cell, like)`, which reads one lane's tuple of the type of `like`."""
+    """Define `load(buffer, cell, like)` for compiled code, which reads one run's state.
+
+    The state is a tuple of the same type as `like`, and its first field is at the index `cell`.
+    """
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]

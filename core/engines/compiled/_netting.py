@@ -116,7 +116,11 @@ def _update_sleeve_equities(
 
 @formula
 def _next_signal(state: _LoopState, stretch: int, value: float) -> float:
-    """Return a stretch's signal: `value` itself, or what its stop-loss rule makes of that score."""
+    """Return a sleeve's signal for this bar, in one of its stretches (see `Stretches`).
+
+    If the rule has a stop-loss, `value` is a score, on which the rule is stepped. Otherwise `value`
+    is the signal, which was worked out beforehand.
+    """
     row = state.rules[stretch]
     if row[_THRESHOLD] == 0:
         return value

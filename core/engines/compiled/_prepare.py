@@ -92,7 +92,10 @@ def _fits_in_kernel(sleeve: Sleeve, market: Market) -> bool:
 
 
 def max_filters_per_batch(sleeve: Sleeve, market: Market) -> int | None:
-    """Return the most filters, or runs of a user's rule, that a batch should hold. None for any."""
+    """Return how many filters, or runs of a user's rule, a batch can precompute within memory.
+
+    None means that there is no limit, since nothing is precomputed.
+    """
     if _fits_in_kernel(sleeve, market):
         return None
     floats_a_filter = len(market) * (len(market.symbols) + 2)

@@ -89,7 +89,7 @@ class Stretches(NamedTuple):
 
 
 class _Stretch(NamedTuple):
-    """One row of the first fields of `Stretches`."""
+    """One period in which a sleeve can trade without a break. `Stretches` describes the fields."""
 
     sleeve: int
     legs: list[int]

@@ -186,7 +186,7 @@ class AccountBroker(bt.brokers.BackBroker):
         return super().submit(order, check)
 
     def cancel(self, order: bt.Order, bracket: bool = False) -> bool:
-        """Cancel an order, and record that if the strategy asked for it and not the broker."""
+        """Cancel an order. Record the cancellation only if the strategy asked for it."""
         if not self._is_matching and getattr(order, "ref", None) in self.orders_by_ref:
             self.placed.append(self._describe(order, "Cancel"))
         return bool(super().cancel(order, bracket))
@@ -198,9 +198,9 @@ class AccountBroker(bt.brokers.BackBroker):
         super().notify(order)
 
     def forget_finished(self) -> None:
-        """Free the records of finished orders, except for each leg's first in `placed`.
+        """Save memory by dropping the records of finished orders. `placed` keeps each leg's first.
 
-        It drops the links between orders too, so it is only for strategies that link none.
+        Links between orders, such as brackets, are dropped too, so the strategy must use none.
         """
         waiting = [order.ref for order in (*self.pending, *self.submitted) if order]
         self.orders_by_ref = {ref: self.orders_by_ref[ref] for ref in waiting}

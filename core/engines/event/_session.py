@@ -175,7 +175,10 @@ class Session:
         return reconcile_terms(broker.account, broker, schemes, fill_and_cash)
 
     def _first_tradable_bar(self, recorder: _Recorder) -> int:
-        """Find where a plain strategy's curve starts: at its first `next`, or an earlier order."""
+        """Find the bar on which a plain Backtrader strategy's equity curve starts.
+
+        That is the bar of its first `next`, or of its first order if that came earlier.
+        """
         first_bar = self.broker.bar if recorder.first_bar is None else recorder.first_bar
         if not self.broker.placed:
             return first_bar

@@ -79,7 +79,7 @@ def _describe_features(scheme: bt.CommInfoBase, account: AccountSettings) -> Ite
 def _broker_terms(
     broker: bt.BackBroker, schemes: list[bt.CommInfoBase], fill_and_cash: dict[str, object]
 ) -> dict[str, object]:
-    """Collect the terms that the strategy left on the broker, by the names of our options."""
+    """Return the commission, slippage, fill and cash that the strategy set, by option name."""
     commissions = list(dict.fromkeys(map(_describe_commission, schemes)))
     listed = " or ".join(
         f"{commission:g} bps" if isinstance(commission, float) else commission
