@@ -113,7 +113,7 @@ class PairTests(NamedTuple):
 
     @property
     def rows(self) -> Floats:
-        """All the fields stacked as one (7, pair) array, which is how a job keeps a block."""
+        """All the fields stacked as one (7, pair) array, which `from_rows` turns back."""
         return np.vstack(self)
 
 

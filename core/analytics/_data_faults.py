@@ -74,7 +74,10 @@ class Fault(NamedTuple):
 
 
 def _legs_and_bars(market: Market, traded: Iterable[LegGroup]) -> Iterator[tuple[Ints, Ints]]:
-    """Yield each group's legs and the bars that they share in its time, if those are enough."""
+    """Yield each traded group's legs, and the bars on which all had prices while it was traded.
+
+    A group with too few such bars is skipped.
+    """
     for legs, since, until in traded:
         bars = market.shared_bars(legs)
         bars = bars[(market.clock[bars] >= since) & (market.clock[bars] <= until)]
@@ -92,9 +95,10 @@ def _robust_deviation(moves: Floats) -> Floats:
 
 
 def _peak_lag(leader: Floats, follower: Floats, least_lag: int) -> int:
-    """Find a lag at which two legs' standardised moves correlate far more than beside it, or 0.
+    """Find the lag, in bars, by which `follower`'s dates seem shifted from `leader`'s, or return 0.
 
-    A leg that really trails another does so less and less at each lag, and so has no such peak.
+    Such a shift shows as a lag at which their standardised moves correlate far more than at the
+    neighbouring lags. A real lead-lag effect fades as the lag grows, and so has no such peak.
     """
     bars = len(leader)
     lags = range(min(_LARGEST_LAG, bars // 4) + 2)
@@ -137,7 +141,10 @@ def _calm_covariance(moves: Floats) -> Floats:
 
 
 def _replace_stale(logs: Floats, closes: Floats) -> tuple[Floats, Bools]:
-    """Replace each stale log price by what the other legs imply. Returns those and a stale mask."""
+    """Replace each stale log price by what the other legs imply.
+
+    Returns the repaired log prices, and a mask of those that were stale.
+    """
     is_stale = np.c_[np.zeros(len(logs), bool), np.diff(closes, axis=1) == 0]
     # A leg is stale only if it often repeats its close while another leg moves.
     lone_share = (is_stale & ~is_stale.all(axis=0)).mean(axis=1, keepdims=True)
@@ -186,7 +193,7 @@ def _find_jumps(moves: Floats) -> tuple[Floats, Floats]:
 
 
 def _find_bad_ticks(jumps: Floats, usual_size: Floats) -> Bools:
-    """Mark the large jumps that an opposite one takes back within a few bars, and that one too."""
+    """Mark both jumps of each bad tick: a large jump, and its reversal within a few bars."""
     large = np.where(np.abs(jumps) > _TICK_DEVIATIONS * usual_size, jumps, np.nan)
     is_tick = np.zeros(jumps.shape, bool)
     for lag in range(1, _LONGEST_TICK + 1):
@@ -197,7 +204,7 @@ def _find_bad_ticks(jumps: Floats, usual_size: Floats) -> Bools:
 
 
 def _recur_regularly(jumps: Floats) -> bool:
-    """Whether a series' jumps to one side recur at some interval far more often than by chance."""
+    """Whether same-signed jumps recur at some fixed interval far more often than by chance."""
     # For each interval, the number of pairs of jumps to the same side that are so far apart.
     pairs = np.zeros(_DIVIDEND_BARS.stop)
     by_chance = 0.0
@@ -213,7 +220,7 @@ def _recur_regularly(jumps: Floats) -> bool:
 
 
 def _are_evenly_spaced(jumps: Floats) -> bool:
-    """Whether a series' jumps to one side are evenly spaced from end to end. Three are enough."""
+    """Whether a series has three or more same-signed jumps, evenly spaced over its whole length."""
     for bars in (np.flatnonzero(jumps > 0), np.flatnonzero(jumps < 0)):
         if len(bars) <= 2:
             continue
@@ -247,9 +254,10 @@ class Repair(NamedTuple):
     marked: Bools
 
     def faults(self, market: Market, exposures: Floats) -> list[tuple[float, Fault]]:
-        """List the gain and the `Fault` for each leg on which a run gained from this kind of fault.
+        """List (gain, `Fault`) for each leg on which a run gained from this kind of fault.
 
-        `exposures` is the share of the run's equity that met each move, as (leg, bar).
+        `exposures` is (leg, bar): the position held over each move, as a fraction of the run's
+        equity.
         """
         gains = exposures * self.moves
         found = []

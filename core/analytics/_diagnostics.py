@@ -85,10 +85,11 @@ def variance_removed(logs: Floats, weights: Floats) -> float:
 
 
 def split_spread_return(signal: Floats, logs: Floats, estimates: Floats) -> tuple[Floats, Floats]:
-    """Split each bar's spread return into what prices gave, and what revising the hedge added.
+    """Split each bar's spread return into the parts from price moves and from hedge revisions.
 
-    `logs` is (leg, bar), and `estimates` has rows for mu and the gammas. The two parts meet at
-    today's prices under yesterday's estimate, so they sum to the whole.
+    The first is the change in the spread under the previous bar's estimate. The second is the rest,
+    which comes from updating that estimate. `logs` is (leg, bar), and `estimates` has rows for mu
+    and the gammas.
     """
     spreads = spread(tuple(logs), estimates[0], tuple(estimates[1:]))
     unrevised = spread(tuple(logs[:, 1:]), estimates[0, :-1], tuple(estimates[1:, :-1]))

@@ -84,7 +84,7 @@ def _cell(i: int, j: int) -> int:
 
 @formula
 def _subtract_product(total: Floats, a: Floats, b: Floats, width: int) -> None:
-    """Subtract a x b from `total`, in each of the first `width` lanes."""
+    """Subtract a * b from `total`, elementwise and in place, over the first `width` entries."""
     for lane in range(width):
         total[lane] -= a[lane] * b[lane]
 
@@ -217,9 +217,10 @@ class _Scratch(NamedTuple):
 def _regress(
     sums: Floats, order: Ints, lags: Ints, choose_lags: bool, scratch: _Scratch, out: Floats
 ) -> None:
-    """Put in `out` the statistic of each series in `order`, which sorts them by their `lags`.
+    """Write to `out` the augmented Dickey-Fuller statistic of each series that `order` lists.
 
-    With `choose_lags`, put there instead the number of lags, up to those, with the best AIC.
+    `order` must sort the series by their `lags`. With `choose_lags`, write instead the number of
+    lags with the best AIC, up to that series' `lags`.
     """
     table, lane_sums, factors, end_changes, aic = scratch
     best = aic[0]
@@ -280,7 +281,10 @@ def _regress(
 
 
 def _run_regressions(sums: Floats, lags: Ints, *, choose_lags: bool) -> Floats:
-    """Give each series' statistic, or its best number of lags. NaN if it is too short for them."""
+    """Return each series' Dickey-Fuller statistic or, with `choose_lags`, its best number of lags.
+
+    The result is NaN for a series that is too short for its `lags`.
+    """
     out = np.full(len(sums), np.nan)
     usable = np.flatnonzero((lags >= 0) & (sums[:, COUNT] >= 2 * lags + 2))
     if len(usable):

@@ -38,7 +38,7 @@ def sharpe(returns: Floats, bars_a_year: float) -> float:
 
 
 def simple_returns(equity: Floats) -> Floats:
-    """Compute each bar's return on the equity of the bar before. It is zero once that is gone."""
+    """Compute each bar's return on the previous bar's equity, or 0 if that was not positive."""
     before = equity[:-1]
     returns = np.zeros(len(before))
     np.divide(np.diff(equity), before, out=returns, where=before > 0)
@@ -67,7 +67,7 @@ def _find_spells(depth: Floats) -> tuple[Ints, Ints, Ints]:
 
 
 def drawdown_spells(equity: pd.Series, most: int | None = None) -> pd.DataFrame:
-    """Tabulate the falls of equity from a peak, deepest first, and at `most` so many.
+    """Tabulate an equity curve's drawdowns, deepest first. `most` limits how many.
 
     Each has its `depth`, the dates of its `peak`, `trough` and `recovery`, and its length in
     `bars`. If it has not recovered, that date is missing and the length runs to the last bar.

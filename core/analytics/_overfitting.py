@@ -31,10 +31,11 @@ def slice_ends(first_bar: int, bars: int) -> Ints:
 
 
 def deflated_sharpe(returns: Floats, trial_sharpes: Floats, bars_a_year: float) -> float:
-    """Estimate the probability that a search's winner has a true Sharpe above the best by luck.
+    """Compute the deflated Sharpe ratio of the best trial of a search.
 
-    `returns` are the winner's and `trial_sharpes` are annual. Trials count as independent,
-    which errs on the strict side.
+    This is the probability that its true Sharpe ratio exceeds the highest that so many trials would
+    be expected to reach by luck. `returns` are the best trial's, and `trial_sharpes` are annual.
+    Trials count as independent, which errs on the strict side.
     """
     # Sharpe ratios from here on are for one bar.
     known = trial_sharpes[np.isfinite(trial_sharpes)] / math.sqrt(bars_a_year)
@@ -79,9 +80,10 @@ def _sum_over_half(sums: Floats, half: tuple[int, ...], moment: int, trial: np.u
 
 @compiled
 def _score_trials(sums: Floats, counts: Floats, half: Ints, start: int, out: Floats) -> int:
-    """Fill `out` with the scores, on half the slices, of the trials from `start`. Returns how many.
+    """Score a block of trials, from number `start` on, over the time slices listed in `half`.
 
-    A score is in proportion to the signed square of the Sharpe ratio, and so ranks as that does.
+    Writes the scores to `out`, and returns how many there are. A score is in proportion to the
+    signed square of the Sharpe ratio, and so ranks trials in the same order.
     """
     size = min(len(out), sums.shape[2] - start)
     a, b, c, d, e = half

@@ -55,9 +55,9 @@ def p_values(statistics: Floats, legs: int = 2) -> Floats:
 
 
 def largest_p_value(statistics: Floats) -> Floats:
-    """Give the largest p-value of Engle-Granger `statistics` that have a row for each leg as y.
+    """Return the largest Engle-Granger p-value over the choices of which leg is y.
 
-    Taking the smallest would be several tries at one test.
+    `statistics` has a row for each choice. Taking the smallest would be multiple testing.
     """
     largest_deviate = _normal_deviates(statistics, len(statistics)).max(axis=0)
     return _normal_cdf(np.asarray(largest_deviate))

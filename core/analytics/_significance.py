@@ -69,7 +69,7 @@ def confidence_interval(draws: Floats) -> tuple[float, float]:
 
 
 def late_shares(market: Market) -> Floats:
-    """Estimate, for each leg, the part of a move that shows a bar late, relative to the rest.
+    """Estimate, for each leg, how much of each price shock spills into the next bar.
 
     This is theta in the MA(1) model move[t] = shock[t] + theta shock[t-1]. It is zero unless the
     leg's moves are clearly autocorrelated, as those of stale prices are.
@@ -86,7 +86,7 @@ def late_shares(market: Market) -> Floats:
 
 
 def stale_notes(market: Market) -> list[str]:
-    """Write a warning for each symbol whose moves show late enough to fool a trend rule."""
+    """Write a warning for each symbol whose prices look stale enough to fool a trend rule."""
     return [
         f"{symbol}'s prices look stale or smoothed: about {late / (1 + late):.0%} of each move "
         "shows a bar late. Trend rules then seem to work, at prices that nobody could trade at."
@@ -180,7 +180,7 @@ class NullHistories:
 
     @staticmethod
     def _draw_within_listings(present: Bools, rng: np.random.Generator) -> Ints:
-        """Draw a move for each bar, from the stretch in which the same legs had prices."""
+        """Draw a random bar for each bar, from the period when the same legs were listed."""
         bars = present.shape[1]
         first_bars = present.argmax(axis=1)
         last_bars = bars - 1 - present[:, ::-1].argmax(axis=1)
@@ -190,7 +190,10 @@ class NullHistories:
 
 
 def luck_p_value(real: float, simulated: Floats) -> float:
-    """Give the share of histories, the real one among them, that did at least as well as it did."""
+    """Return the p-value of a `real` score against the `simulated` scores of no-edge histories.
+
+    That is (1 + the number of simulated scores at or above the real one) / (1 + their total).
+    """
     if not np.isfinite(real):
         return np.nan
     return float(1 + np.sum(np.nan_to_num(simulated) >= real)) / (1 + len(simulated))

@@ -24,14 +24,18 @@ Verdict = Literal["tradable", "untradable", "luck", "untested"]
 
 
 def tradable_cost(cost_bps: float | Floats, slippage_bps: float | Floats) -> Floats:
-    """Give the verdict's commission: the user's, or a typical one if trading would be free."""
+    """Return the commission, in bps, at which a verdict judges a run.
+
+    It is the user's `cost_bps`, or a typical one if both commission and slippage are zero.
+    """
     return np.where(cost_bps + slippage_bps > 0, cost_bps, TYPICAL_COST_BPS)
 
 
 def tradable_terms(account: AccountSettings) -> AccountSettings:
-    """Change an account's terms to those that a real order could get.
+    """Return the account's settings, changed where needed to ones that a real order could get.
 
-    No order fills at the close that gave its signal, and none is free.
+    A fill at the signal's own close moves to the next close, and free trading gets a typical
+    commission.
     """
     changes: dict[str, object] = {}
     cost = float(tradable_cost(account.cost_bps, account.slippage_bps))
@@ -54,17 +58,19 @@ def spread_width_bps(logs: Floats, threshold: float) -> float:
 
 
 def is_too_narrow(width_bps: float, terms: AccountSettings) -> bool:
-    """Whether a spread of this width is too narrow to be worth its costs.
+    """Whether a spread's width, in bps, is under four times the cost of one trade.
 
-    A round trip pays twice, and needs a move of twice that to be worth making.
+    A round trip pays commission and slippage twice, and should earn twice its cost to be
+    worthwhile.
     """
     return width_bps < 4 * (terms.cost_bps + terms.slippage_bps)
 
 
 def ranking_score(sharpe: Floats, total_return: Floats) -> Floats:
-    """Score runs for ranking: by Sharpe ratio, then those that have none, and ruined ones last.
+    """Score runs for ranking by their Sharpe ratios, with two kinds of run at the bottom.
 
-    A ruined account can have a fine Sharpe up to the day it dies.
+    Runs with no Sharpe ratio come next to last. Runs that lost everything come last, since a ruined
+    account can have a fine Sharpe up to the day it dies.
     """
     return np.where(total_return <= -1, -np.inf, np.nan_to_num(sharpe, nan=-1e300))
 
@@ -120,9 +126,10 @@ class Edge:
     def from_best_runs(
         cls, tradable: BestRun, given: BestRun, bars: int, most_trades: int, search: str, test: str
     ) -> "Edge":
-        """Make the evidence from a search's best runs, leaving it untested if there is too little.
+        """Build an `Edge` from a search's best runs, untested if bars or trades are too few.
 
-        `bars` is how many were traded, and `most_trades` the most that any run made.
+        `tradable` is the best run on realistic terms, and `given` the best on the user's. `bars` is
+        how many were traded, and `most_trades` the most trades that any run made.
         """
         if tradable.passes:
             trades = tradable.trades

@@ -75,7 +75,7 @@ def _has_negatives(table: BrokerTable, role: str) -> bool:
 
 
 def _quantity(row: Row) -> float | None:
-    """Return a row's shares as written: those filled if the table says, or else its quantity."""
+    """Return a row's shares as written, from the column of filled shares or else of quantities."""
     return row.number("filled" if row.table.has("filled") else "quantity")
 
 
@@ -245,9 +245,9 @@ class _ActivityCollector:
 
 
 def _trade_tables(share_tables: Sequence[BrokerTable]) -> list[BrokerTable]:
-    """Choose the tables of trades: those that surely are, or else those that could be.
+    """Choose the tables that clearly list trades or, failing those, ones that might.
 
-    Tables of orders are taken only if there is no other.
+    A table with "order" in its title is chosen only if there is no other.
     """
     tables = [table for table in share_tables if table.lists_trades]
     if not tables:

@@ -121,7 +121,7 @@ def _cash_value(row: Row) -> float | None:
 
 
 def _is_open(row: Row) -> bool:
-    """Whether a row is a position that is still held, and not a closed one, an order or a watch."""
+    """Whether a row is an open position, and not a closed one, an order or a watchlist entry."""
     if _NOT_HELD.search(row.heading) or _NOT_HELD.search(row.text("status")):
         return False
     return not re.search("[1-9]", row.text("closed"))
@@ -176,7 +176,10 @@ def _stated_cash(statement: Statement) -> float | None:
 
 
 def _position_tables(tables: Sequence[BrokerTable]) -> list[BrokerTable]:
-    """Choose the tables of positions: those that surely are, or else those that could be."""
+    """Choose the tables that clearly list positions or, failing those, ones that might.
+
+    Raises NoTableError if there are none.
+    """
     share_tables = [table for table in tables if table.lists_shares]
     if not share_tables:
         raise NoTableError("it needs a header with the columns symbol, shares.")

@@ -323,7 +323,11 @@ def _is_header(cells: Sequence[str]) -> bool:
 
 
 def _is_heading(cells: Sequence[str], table: BrokerTable | None) -> bool:
-    """Whether a line is text around the tables. A ticker alone is a row that lacks its shares."""
+    """Whether a line is a heading or a note, and not a row of a table.
+
+    Such a line has one filled cell. A lone ticker or quantity in its own column of `table` is an
+    incomplete row instead.
+    """
     filled = [column for column, cell in enumerate(cells) if cell]
     if len(filled) > 1:
         return False

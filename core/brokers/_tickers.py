@@ -47,7 +47,7 @@ def _split_symbol(symbol: str) -> tuple[str, str]:
 
 
 def parse_symbol_map(given: Mapping[str, str] | Sequence[str] | str | None) -> dict[str, str]:
-    """Parse --map, which is BROKER=OURS any number of times, into our symbols by the broker's."""
+    """Parse --map's BROKER=OURS entries into a dict from the broker's symbols to ours."""
     if isinstance(given, Mapping):
         return {str(theirs): str(ours) for theirs, ours in given.items()}
 
@@ -120,7 +120,7 @@ class SymbolMatcher:
         return matches
 
     def _reject_near_match(self, theirs: str, ticker: str, country: str) -> None:
-        """Raise an InputError if an unmatched symbol may yet be a known one, to ask for --map."""
+        """Raise an InputError that asks for --map if a broker's symbol nearly matches ours."""
         stem, _, ending = ticker.partition(".")
         for ours, (our_ticker, our_country) in self.known.items():
             lacks_country = our_ticker == ticker and not (country and our_country)
@@ -148,7 +148,7 @@ class SymbolMatcher:
         return next((symbol for symbol in (first, *cells) if symbol in self.known), first)
 
     def _is_untraded(self, symbol: str) -> bool:
-        """Whether there are known symbols, and this is some other one."""
+        """Whether `symbol` is not among the prices' symbols. False if none of those are known."""
         return bool(self.known and symbol and symbol not in self.known)
 
     @contextmanager

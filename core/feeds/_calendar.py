@@ -182,9 +182,10 @@ def align(legs: Sequence[PriceSeries], *, all_traded: bool = True) -> Market:
 def _period_ends(
     labels: pd.DatetimeIndex, frequency: Frequency, fine_days: pd.DatetimeIndex
 ) -> pd.DatetimeIndex | None:
-    """Return the last day of each slow bar, or None if the bars are already labelled by their end.
+    """Return the last day of each bar's period, such as its week or month, from the bars' `labels`.
 
-    `fine_days` are the local dates of the market's most frequent bars.
+    Returns None if the bars are already labelled by their ends. `fine_days` are the local dates of
+    the market's most frequent bars.
     """
     if frequency.name == "weekly":
         labelled_at_end = np.median(labels.day_of_week) in (FRIDAY, SATURDAY)

@@ -82,7 +82,11 @@ def _count_bars_by_day(index: pd.DatetimeIndex) -> tuple[Ints, Ints]:
 
 
 def bars_a_year(times: NDArray[np.datetime64], nominal: float) -> float:
-    """Return the bars a year among `times`: `nominal`, unless the count is over 10% from it."""
+    """Return how many bars `times` has in a year, for annualising.
+
+    This is `nominal`, the usual number, unless the history is long enough to count and its actual
+    rate differs by over 10%.
+    """
     days = (times[-1] - times[0]) / np.timedelta64(1, "D")
     if days < _MIN_DAYS_TO_COUNT or len(times) < _MIN_BARS_TO_COUNT:
         return nominal

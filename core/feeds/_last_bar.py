@@ -89,7 +89,7 @@ def bad_tick_warnings(market: Market, legs: Sequence[int], first_new: int) -> It
 
 
 class LastBarTiming(NamedTuple):
-    """How a market's last bar stands against the clock.
+    """Whether a market's last bar is stale, unfinished or dated in the future.
 
     `behind` is how many newer bars should exist. `stale`, `unfinished` and `future` are warnings
     for the user, each of which is empty unless it applies to the last bar.
@@ -181,8 +181,8 @@ def lagging_legs_warning(
 ) -> str:
     """Write a warning that names the legs whose prices end before the others', or return "".
 
-    A leg with a history of other holidays is not named. Nor is one that ended before
-    `unless_before`, which is known to have stopped.
+    A leg is not named if its recent gaps suggest a different holiday calendar. Nor is one that
+    ended before `unless_before`, since it is known to have stopped trading.
     """
     if not legs:
         return ""

@@ -138,7 +138,7 @@ class Loader:
         return [replace(first, notes=notes), *rest]
 
     def _check_options(self, found: Sequence[PriceSeries]) -> Sequence[str]:
-        """Compare the options that the user chose with those that the sources used."""
+        """Check the user's options for reading prices, and return notes on any unused."""
         offered = set(FOR_SOURCES)
         if self._settings.has_other_files:
             # A file of rates, members or groups may be what an option is for.
@@ -197,7 +197,11 @@ class Loader:
         return from_yahoo(request, self._settings)
 
     def _read_sources(self, names: Sequence[str]) -> list[PriceSeries]:
-        """Read the series of all the sources. Any `names` may spare reading a whole folder."""
+        """Read the price series in all the sources.
+
+        `names` are the symbols wanted. If a folder has a file named after each, only those are
+        read.
+        """
         found = []
         for source in self._sources:
             found += self._read_source(source, names, "asset")
@@ -346,7 +350,10 @@ class Loader:
         return replace(series, bars=series.bars[self._is_in_range(series, series.bars.index)])
 
     def _check_flaws(self, series: PriceSeries) -> PriceSeries:
-        """Return the series, or raise the first of its flaws whose dates are all in the range."""
+        """Raise an InputError for a series' first flaw that lies wholly between --start and --end.
+
+        A flaw with no dates always counts. If none counts, the series is returned unchanged.
+        """
         for message, dates in series.flaws:
             if dates.empty or self._is_in_range(series, dates).all():
                 raise InputError(message)

@@ -279,7 +279,10 @@ class Market:
 
 
 def series_notes(series: PriceSeries, frequency: Frequency) -> list[str]:
-    """Collect all the notes on one series: its reader's, dropped rows, and doubts of quality."""
+    """Collect the warnings on one price series: from reading it, on dropped rows, and on quality.
+
+    An unusual number of bars a year gets a warning too.
+    """
     notes = list(series.notes)
     if dropped := ", ".join(f"{count} {why}" for why, count in series.dropped.items()):
         notes.append(f"{series.symbol}: rows dropped from {series.source}: {dropped}.")

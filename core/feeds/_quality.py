@@ -33,7 +33,7 @@ _MAX_SIMILAR_NOTES = 3
 
 
 def _more_like_it(count: int) -> str:
-    """Say how many cases there are beside the one that a warning shows, if there are any."""
+    """Return a warning's suffix such as " (2 more like it)" for 3 cases, or "" for only one."""
     return f" ({count - 1} more like it)" if count > 1 else ""
 
 
@@ -140,10 +140,9 @@ def merge_similar_notes(notes: Sequence[tuple[str, str]]) -> list[str]:
 
 
 def mismatch_warnings(legs: Sequence[PriceSeries], same_moment: bool = True) -> list[str]:
-    """Warn of what keeps symbols from being traded against each other at their prices as given.
+    """Warn if symbols that are traded against each other differ in currency or in closing time.
 
-    That is a difference in currency or, if their closes must be of the `same_moment`, in the hour
-    at which they close.
+    Closing times are compared only if `same_moment` is true.
     """
     notes = []
 

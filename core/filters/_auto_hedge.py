@@ -104,7 +104,10 @@ def _covariance_row(legs: int, i: int, j: int) -> int:
 
 
 def _starting_rows() -> Floats:
-    """Build the bank's rows before `_STATE`, which do not depend on the prices, as (row, model)."""
+    """Build each model's constants and starting weight, as a (row, model) array.
+
+    These are the bank's rows before `_STATE`, which do not depend on the prices.
+    """
     half_life, s, q = np.array(list(product(_HALF_LIVES, _PERMANENT_SHARES, _GAMMA_NOISES))).T
     rho = decay_factor(half_life)
     reverting = slice(_REVERTING_MODELS)
@@ -164,7 +167,10 @@ def _predict(bank: Floats, k: int, changes: PerLeg, v: float) -> None:
 
 @formula
 def _weigh(bank: Floats, k: int) -> None:
-    """Multiply model k's weight by its error's likelihood, and widen its variance at a jump."""
+    """Multiply model k's weight by the likelihood of its prediction error.
+
+    If the error is large enough to be a jump, its variance is widened, which softens the update.
+    """
     error = bank[_cell(_ERROR, k)]
     standardised, likelihood, update_variance = assess_error(error, bank[_cell(_VARIANCE, k)])
     bank[_cell(_INNOVATION, k)] = bank[_cell(_WEIGHT, k)] * standardised
@@ -228,7 +234,10 @@ def _score(sharpe: Floats, gap: Floats, hurdle: float) -> Floats:
 
 @formula
 def _hedge_ratio_sd(bank: Floats, legs: int, mean_gamma: float) -> float:
-    """Compute the first gamma's standard deviation, within the models and between them."""
+    """Compute the first hedge ratio's standard deviation over the weighted mix of models.
+
+    It combines each model's own uncertainty with the disagreement between the models.
+    """
     mean_variance = _sum_over_models(bank, (_WEIGHT, _covariance_row(legs, 1, 1)))
     mean_square = _sum_over_models(bank, (_WEIGHT, _STATE + 1, _STATE + 1))
     return standard_deviation(mean_variance + mean_square - mean_gamma * mean_gamma)
@@ -316,7 +325,11 @@ class AutoHedgeBank:
         self._carried = np.array([[np.nan] * legs, [v, *gammas]])
 
     def _run_unscored(self, seen: Floats) -> Floats:
-        """Filter further bars, and return the outputs with the score still in its two parts."""
+        """Filter further bars, and return the raw outputs, before `_score` allows for costs.
+
+        The first row is the expected Sharpe ratio, and the last is what the spread still has to
+        earn.
+        """
         out = np.empty((len(seen) + 4, seen.shape[1]))
         leg_zeros = (0.0,) * len(seen)
         _run_series(self._bank, self._carried, leg_zeros, np.ascontiguousarray(seen), out)

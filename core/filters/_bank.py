@@ -66,6 +66,6 @@ def mix_with_prior(weight: float, prior: float) -> float:
 
 @formula
 def next_variance(variance: float, move: float) -> float:
-    """Update the running variance of moves with one more, which counts for 4 deviations at most."""
+    """Update the running variance of price moves with one more, capped at 4 standard deviations."""
     change = min(move * move, _LARGEST_SQUARED_MOVE * variance) - variance
     return max(variance + change * (1 / _VOLATILITY_BARS), LEAST_VARIANCE)

@@ -76,7 +76,11 @@ def _require_independent(covariance: Floats, names: Sequence[str]) -> None:
 
 
 def check_basket(logs: Floats, symbols: Sequence[str]) -> list[str]:
-    """Refuse a basket's collinear legs by name, and return a warning of hedges that nearly are."""
+    """Raise an InputError that names a basket's collinear legs, if it has any.
+
+    Returns a list with a warning if the hedging legs are only nearly collinear, or else an empty
+    one.
+    """
     covariance = _covariance(logs - logs.mean(axis=1, keepdims=True))
     _require_independent(covariance, symbols)
     collinear = _collinear_legs(covariance[1:, 1:], symbols[1:], _NEARLY_COLLINEAR)

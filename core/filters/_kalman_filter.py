@@ -198,7 +198,7 @@ class KalmanFilter:
         return np.ascontiguousarray(series)
 
     def _now(self, **overrides: ArrayLike | None) -> list[Floats]:
-        """Give each named matrix for the current step: its override, or else the model's."""
+        """Return each named matrix for the current step: the one passed in, or the model's."""
         current = []
         for name, override in overrides.items():
             matrices = self._model[name]

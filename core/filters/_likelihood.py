@@ -70,9 +70,10 @@ def _minimise(
     bars: int,
     remedy: str,
 ) -> tuple[Floats, Fitted]:
-    """Minimise a mean loss over `bars` bars from each start, and return the best point found.
+    """Minimise `loss`, the mean negative log-likelihood over `bars` bars, from each of `starts`.
 
-    With it come its log-likelihood, whether it converged, and if not, a note that offers `remedy`.
+    Returns the best point, and a `Fitted` with its log-likelihood and whether the search converged.
+    If it did not, the `Fitted` has a note that suggests `remedy`.
     """
     from scipy.optimize import minimize
 
@@ -157,9 +158,10 @@ def absorption_notes(noise: float, variances: Floats, traded: str) -> list[str]:
 
 
 def _with_wide_prior(unit_model: HedgeModel) -> HedgeModel:
-    """Widen the starting variances of mu and the gammas, in a model whose Q is (ve, vg, ...).
+    """Return a hedge model with much wider starting variances for mu and the gammas.
 
-    Their least-squares start comes from the very bars that are being fitted, and would bias that.
+    Their starting values come from least squares on the same bars as the likelihood, so a tight
+    prior would bias the fit. `unit_model` is the model at alpha = 1, whose Q is (ve, vg, ...).
     """
     legs = len(unit_model.origin)
     mu_variance = 1e4 * unit_model.q[0]

@@ -37,7 +37,10 @@ def _require_legs(name: str, legs: int, least: int, most: int, remedy: str = "")
 
 
 def _require_training(name: str, legs: int, bars: int, least: int = 0) -> None:
-    """Refuse too few training bars. Unless `least` is given, each further hedge needs one more."""
+    """Raise an InputError if there are too few training bars for the named method.
+
+    The minimum is `least`, or by default `_LEAST_TRAINING` plus one for each leg beyond two.
+    """
     least = least or _LEAST_TRAINING + max(legs - 2, 0)
     if bars < least:
         raise InputError(f"--train must be at least {least} for {name}; got {bars}.")
@@ -60,7 +63,7 @@ class BuiltInMethod:
     code: None = None
 
     def bound(self, values: Mapping[str, object]) -> Self:
-        """Return a copy with those `values` that are its parameters. None keeps the present one."""
+        """Return a copy with its parameters set from `values`, ignoring other names and None."""
         given = {n: check_option(n, values[n]) for n in self.params if values.get(n) is not None}
         return replace(self, params={**self.params, **given})
 
@@ -72,13 +75,13 @@ class BuiltInMethod:
             _require_training(self.name, legs, training_bars, self.first_bars)
 
     def scopes(self, name: str) -> Iterator[Scope]:
-        """Yield the options that have no effect because of another that was chosen."""
+        """Yield a `Scope` that marks --alpha as unused, if --fit mle finds the noise instead."""
         if self.params.get("fit") == "mle":
             yield Scope(name, ["alpha"], reason="--fit mle finds the noise itself")
 
     @property
     def takes_arrays(self) -> bool:
-        """Whether `start` gives a state for many runs, from an array of values for a parameter."""
+        """Whether `start` accepts an array of values for a parameter, to start many runs."""
         is_fitted_apart = self.params.get("fit") == "mle" and "rho" in self.params
         return bool(self.lanes) and not (
             is_fitted_apart or hasattr(self.start_function, "run_each")
@@ -179,7 +182,11 @@ class ModelMethod(CustomMethod):
         return replace(super().bound(values), fit=fit)
 
     def scopes(self, name: str) -> Iterator[Scope]:
-        """Yield --fit if it has nothing to fit, or else the parameters that it overrules."""
+        """Yield a `Scope` for the options that have no effect on this model, for a note.
+
+        That is --fit if the class names no parameters in `fitted`. Under --fit mle it is those
+        parameters, whose given values are only starting points.
+        """
         if not fitted_parameter_names(self.code):
             yield Scope(name, ["fit"], reason="its class names no parameters in `fitted`")
         elif self.fit == "mle":
@@ -214,9 +221,10 @@ def _estimator_role(hedged: bool) -> Role:
 
 
 def is_method(kind: type, hedged: bool) -> bool:
-    """Whether a user's class is a hedge method, if `hedged`, or else a trend filter.
+    """Whether a user's class is a hedge method (if `hedged`) or a trend filter (if not).
 
-    An estimator of one kind is never taken for a model of the other.
+    A class with the methods of either kind of estimator is judged by those alone. Any other is
+    judged by whether its `model` method fits a state-space model of the wanted kind.
     """
     if any(_estimator_role(either).fits(kind) for either in (True, False)):
         return _estimator_role(hedged).fits(kind)
@@ -226,10 +234,11 @@ def is_method(kind: type, hedged: bool) -> bool:
 def find_method(
     spec: object, kinds: Collection[bool], also: Callable[[type], bool] = lambda kind: False
 ) -> ClassInFile:
-    """Find the class in a user's file that is a method, or for which `also` is true.
+    """Find the class in a user's file that is a hedge method or trend filter, or passes `also`.
 
-    `kinds` holds True if a hedge method will do, and False if a trend filter will.
-    A model counts only where there is nothing else: in older files, `model` is anybody's name.
+    `kinds` holds True if a hedge method will do, and False if a trend filter will. A state-space
+    model is looked for only if no other class fits, since an older file may have an unrelated
+    method named `model`.
     """
     roles = [_estimator_role(hedged) for hedged in kinds]
     what = " or ".join(role.description for role in roles)

@@ -48,7 +48,10 @@ class StateSpace(NamedTuple):
 
 @formula
 def _store_states(x: Floats, P: Floats, out: Floats, bar: int) -> None:
-    """Write the first states to a bar's outputs and, for a hedge, its first gamma's deviation."""
+    """Copy the leading states of x into column `bar` of `out`.
+
+    For a hedge, also store the standard deviation of the first hedge ratio.
+    """
     for state in range(len(out) - _ROWS_AFTER_STATES):
         out[state, bar] = x[state]
     if len(out) > _TREND_ROWS:

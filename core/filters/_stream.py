@@ -22,7 +22,7 @@ class Fitted:
     notes: tuple[str, ...] = ()
 
     def with_threshold(self, threshold: float) -> "Fitted":
-        """Return a copy whose values include the threshold that the rule was fitted to."""
+        """Return a copy with the trading rule's fitted entry threshold added to `values`."""
         return Fitted({**self.values, "threshold": threshold}, self.notes)
 
 
@@ -32,9 +32,10 @@ class Stream(Protocol):
     fitted: Fitted
 
     def run(self, seen: Floats) -> Floats:
-        """Filter further bars, and return the outputs that its style names, as (output, bar).
+        """Filter further bars, and return the filter's outputs as an (output, bar) array.
 
-        `seen` is (leg, bar), and holds prices or their logs, whichever the style asks for.
+        `seen` is (leg, bar). The method's `Style` says whether it holds prices or their logs, and
+        names the outputs.
         """
 
 

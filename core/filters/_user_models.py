@@ -66,7 +66,7 @@ def fitted_parameter_names(code: UserClass) -> tuple[str, ...]:
 
 
 class _Observer(Protocol):
-    """A user's model that gives the row of H for each bar, from that bar's price or from none."""
+    """A user's model whose `observe` returns each bar's row of H, and may take that bar's price."""
 
     def observe(self, *x: float) -> Sequence[float]: ...
 
@@ -111,7 +111,11 @@ def _compiled_loop_without_price(instance: _Observer, seen: Floats, out: Floats)
 
 @cache
 def _observe_role(arguments: int | None, states: int) -> Role | None:
-    """Say how to step an `observe` that takes so many `arguments`. None means there is none."""
+    """Build the `Role` that calls a user's `observe` method on each bar, to get its row of H.
+
+    `arguments` is how many `observe` takes. If the class has no `observe`, `arguments` is None and
+    so is the result.
+    """
     if arguments is None:
         return None
     plain_loop = partial(_plain_observe_loop, states, arguments)

@@ -22,7 +22,7 @@ _NOT_FINITE = "Prices must be one series of finite numbers. Drop the missing bar
 
 
 def filter_inputs(style: Style, prices: Floats) -> Floats:
-    """Check (leg, bar) prices, and return what a filter of this style sees: them, or their logs."""
+    """Check (leg, bar) prices, and return them, or their logs if the `style` works on logs."""
     if not np.isfinite(prices).all():
         raise InputError(_NOT_FINITE)
     if (style.hedged or style.on_logs) and not (prices > 0).all():
@@ -60,7 +60,10 @@ def _run_to_frame(
 
 
 def training_bars(method: Method, train: object) -> int:
-    """Count the bars that a method starts from: `train` or its default, or else a fixed number."""
+    """Return how many of the first bars a method uses to start.
+
+    For a method that trains, this is `train` or its default. Any other has a fixed number.
+    """
     return HedgeSettings.of({"train": train}).train if method.trains else method.first_bars
 
 

@@ -65,7 +65,10 @@ def _cache_on_disk(dispatcher: "numba.core.dispatcher.Dispatcher") -> None:
 
 
 def _compile(function: Function, fastmath: set[str] | bool = False, **private: bool) -> Function:
-    """Wrap a function in Numba's lazy compiler, with a disk cache and any `private` options."""
+    """Wrap a function in Numba's lazy compiler, with a disk cache.
+
+    `private` are Numba's unofficial options, which are passed only if this version knows them.
+    """
     folder = _kernel_folder()
     previous_folder = numba.config.CACHE_DIR
     options = _supported_options(no_cfunc_wrapper=True, **private)
@@ -116,9 +119,9 @@ def dispatched(function: Function) -> Function:
 
 @formula
 def unmasked_store(value: float) -> float:
-    """Return `value`, in a way that makes the compiler store it in every lane.
+    """Return `value` in a way that makes vectorised code store all its elements, changed or not.
 
-    Use it for a field that may keep its old value. LLVM would otherwise store only the lanes that
-    change, and such a masked store is slow on AMD.
+    Use it for a field that may keep its old value. LLVM would otherwise store only the elements
+    that change, and such a masked store is slow on AMD.
     """
     return value + 0.0

@@ -67,7 +67,7 @@ def _define_replace(_: Context, values: types.Type, index: types.Type, value: ty
     def generate(
         context: BaseContext, builder: ir.IRBuilder, _: Signature, args: list[ir.Value]
     ) -> ir.Value:
-        """Emit a select for each item, between the new value and the old."""
+        """Emit LLVM code that builds the new tuple, choosing the new or the old value per item."""
         old_tuple, target, new_value = args
         items = []
         for item in range(len(values)):
@@ -90,7 +90,8 @@ overload(replace_item, jit_options=INLINED, strict=False)(
 def zero_where(value: Number, where: bool | Bools) -> Number:
     """Return zero where `where` is true, and `value` elsewhere.
 
-    Python may pass arrays, and so multiplies. Compiled code selects, in fewer instructions.
+    The Python version multiplies, so that it also works on arrays. The compiled version uses a
+    select instruction, which is quicker.
     """
     return cast(Number, value * (1 - where))
 

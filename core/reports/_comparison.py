@@ -26,7 +26,8 @@ _SPARE_COLOURS = ("#6A3D9A", "#8C564B", "#222222", "#999933", "#882255")
 def colour_of(method: str, all_methods: Sequence[str]) -> str:
     """Return a method's colour in charts.
 
-    A built-in method always has the same one. The rest of `all_methods` take spare ones in turn.
+    A built-in method always has the same colour. Users' methods take the spare colours, in the
+    order in which `all_methods` lists them.
     """
     if method in _COLOURS:
         return _COLOURS[method]

@@ -39,9 +39,9 @@ def _list_shares(shares: Mapping[str, float]) -> list[str]:
 
 
 def wanted_shares(market: Market, books: Books) -> tuple[Floats, Floats]:
-    """Return the shares of each symbol that a backtest wanted a bar before its last, and wants now.
+    """Return a backtest's target shares by symbol, on its second-to-last bar and on its last.
 
-    Both count the market orders given by then as filled, even those that are still pending.
+    Each target counts the market orders placed by that bar as filled, even if they are pending.
     """
     filled = holdings(market, books.entries)
     before = filled[-1].copy()
@@ -121,9 +121,9 @@ class Orders:
         return cls(table[is_listed].rename_axis("symbol"), others, notes)
 
     def as_already_placed(self) -> "Orders":
-        """Return a copy with nothing to order, for a bar whose orders an earlier evening gave.
+        """Return a copy with no orders, for a bar whose orders were due on an earlier evening.
 
-        The target counts as held, and a note lists the orders.
+        The target shares count as already held, and a note lists the orders that are not repeated.
         """
         due = join_names(_list_shares(self.shares("order")))
         if not due:

@@ -54,9 +54,9 @@ class Report(Content):
         raise InputError(f"No such chart. This report has: {join_names(self.charts) or 'none'}.")
 
     def save(self, folder: str | os.PathLike[str], *, table_format: str = "csv") -> Path:
-        """Write the page, charts, tables and record, and return the page's path.
+        """Write the page, charts, tables and record.json to `folder`, and return the page's path.
 
-        It replaces an earlier report there, and never a file that is not ours.
+        An earlier report in the folder is replaced. A file that kalmanbt did not write never is.
         """
         return save_report(self, expand_path(folder), OutputSettings(table_format).table_format)
 

@@ -56,7 +56,7 @@ def _terms_text(terms: AccountSettings) -> str:
 
 
 def _outcome_text(edge: Edge, best: BestRun, with_symbol: bool) -> str:
-    """Say which run was the best of a search, on what terms, and what it made."""
+    """Say which run was the best of a search, at what cost and fill, and what it returned."""
     if not with_symbol:
         name = best.method
     elif best.symbol == "portfolio":
@@ -88,7 +88,7 @@ def _fault_text(fault: Fault) -> str:
 
 
 def _faulty_data_verdict(edge: Edge, outcome: str) -> str:
-    """Word the verdict on an edge that rests on faults in the data."""
+    """Write the verdict for a result whose profit may come from faults in the price data."""
     causes = "; ".join(map(_fault_text, edge.faults[:_MAX_FAULTS_NAMED]))
     if len(edge.faults) > _MAX_FAULTS_NAMED:
         causes += "; and more"
@@ -156,9 +156,9 @@ def _findings_cell(name: str, metrics: Mapping[str, float]) -> str:
 def findings_table(
     runs: Mapping[str, Mapping[str, float]], edge: Edge, break_even: bool = True
 ) -> Table | None:
-    """Tabulate each run's return on the user's terms, and then as cost and delay are added.
+    """Tabulate each run's return as the user ran it, and then with costs and delayed fills.
 
-    `runs` has each one's metrics by its name. There is no table if the search was not judged.
+    `runs` maps each run's name to its metrics. Returns None if the search was not judged.
     """
     if edge.tradable is None:
         return None

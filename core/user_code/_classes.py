@@ -94,7 +94,7 @@ class UserClass:
 
     @property
     def identity(self) -> object:
-        """The class's code and parameters, which are what must not change if a job is to resume."""
+        """The class's code and parameters. A job can resume only if these are unchanged."""
         if isinstance(self.source, ClassInFile):
             return self.source.text, self.source.name, self.params
         return self.source, self._bytecode, self.params
@@ -140,9 +140,10 @@ class UserClass:
 
     @contextmanager
     def locate_errors_in(self, method: str) -> Iterator[None]:
-        """Report errors with the user's line, and our own refusals with the place of `method`.
+        """Return a context that adds the user's file and line to errors raised inside it.
 
-        We may refuse what a method gave after it has returned, when no line of it is running.
+        An InputError from our own checks points at the user's `method`. We may reject what that
+        method returned after it has finished, when none of its lines is in the traceback.
         """
         try:
             with self.locate_errors():
@@ -181,7 +182,10 @@ class UserClass:
     def run(
         self, role: Role, training: Floats, runs: Iterable[tuple[Mapping[str, object], Floats]]
     ) -> list[Floats]:
-        """Step a new, trained instance for each (parameters, inputs), and return their outputs."""
+        """Run the user's class once for each (parameters, inputs) in `runs`, and list the outputs.
+
+        Each run gets a new instance, which is first trained on `training` if its role trains.
+        """
         prepared = [
             (partial(self._make_trained, role, training, overrides), inputs)
             for overrides, inputs in runs

@@ -51,7 +51,7 @@ def _type_key(value: object) -> Hashable:
 
 
 def build_program(user_class: type, step_methods: Iterable[str]) -> Program:
-    """Rewrite the methods that run on each bar, and all that they reach, or raise Uncompilable."""
+    """Rewrite for Numba a class's per-bar methods and all that they call, or raise Uncompilable."""
     for name in ("__getattr__", "__getattribute__", "__setattr__"):
         if getattr(user_class, name, None) is not getattr(object, name, None):
             raise Uncompilable(f"it has its own {name}")
@@ -101,17 +101,18 @@ def types_key(values: Values) -> Hashable:
 class CompiledLoop:
     """A compiled `function(values, inputs, out)` that steps one instance through all the bars.
 
-    `set_values` has the places, among an instance's values, of those that are set before the first
-    bar. Only they are passed to the function.
+    An instance's values are those of its attributes. `set_values` has the indices of the ones that
+    are set before the first bar, and only those are passed to the function.
     """
 
     function: Callable[[Values, Floats, Floats], None]
     set_values: tuple[int, ...]
 
     def run(self, values: Values, inputs: Floats, rows: int) -> Floats | None:
-        """Run an instance's values over (input, bar) `inputs`, and return (rows, bar) outputs.
+        """Run the loop from an instance's attribute `values`, over (input, bar) `inputs`.
 
-        The result is None if the code raised. Plain Python then shows the user's line, or goes on.
+        Returns (rows, bar) outputs, or None if the compiled code raised. The caller then repeats
+        the run in plain Python, which either succeeds or shows the user's failing line.
         """
         out = np.empty((rows, inputs.shape[1]))
         try:

@@ -31,8 +31,8 @@ class NoSuchClass(InputError):
 def locate_user_errors(running: object = None) -> Iterator[None]:
     """Turn an error that passed through a user's file into an InputError that quotes that line.
 
-    If what is `running` came from a file, other errors name the file: Backtrader works out a
-    strategy's indicators long after the line that made them.
+    If `running` is a class from a user's file, an outside error with no such line names that file
+    instead. Backtrader computes a strategy's indicators long after the line that made them has run.
     """
     try:
         yield
@@ -162,7 +162,7 @@ class ClassInFile:
 
 
 def is_file_spec(spec: object) -> bool:
-    """Whether a user's choice of code names a file: as a path, or as a text with .py in it."""
+    """Whether `spec` names a Python file: it is a path object, or a string that contains ".py"."""
     return isinstance(spec, os.PathLike) or (isinstance(spec, str) and ".py" in spec)
 
 

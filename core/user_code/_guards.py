@@ -86,7 +86,7 @@ def _arithmetic_guard(apply: Callable[[float, float], float]) -> Function:
         return apply(a + 0, b + 0)
 
     def on_bools(a: bool, b: bool) -> float:
-        """Add two bools, unless both are true."""
+        """Add two bools. Raise if both are true, where NumPy and Python give different sums."""
         if a and b:  # NumPy's add up to True, and Python's to 2.
             raise ValueError
         return apply(a + 0, b + 0)
@@ -147,7 +147,10 @@ def _rounding_guard(function: Callable[[float], int]) -> Function:
 
 
 def _reduction_case(function: Callable[[Floats], object]) -> tuple[str, Function]:
-    """Make a guard's case for a reduction such as `mean`, of a finite array that is not empty."""
+    """Make the `_make_guard` case for an array reduction such as `mean`.
+
+    It raises if the array is empty or its sum is not finite.
+    """
 
     def body(values: Floats) -> object:
         if not (values.size and math.isfinite(values.sum())):
@@ -165,7 +168,7 @@ def _clip(x: float, low: float, high: float) -> float:
 
 
 def _type_guard(function: Function, allowed: str) -> Function:
-    """Guard a function of one or two arguments that needs no check but that of their types."""
+    """Guard a function of one or two arguments by checking only that their types are `allowed`."""
     if " " in allowed:
         return _make_guard((allowed, lambda a, b: function(a, b)))
     return _make_guard((allowed, lambda a: function(a)))

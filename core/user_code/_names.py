@@ -1,7 +1,7 @@
-"""Tell the names that users chose for themselves from those that they wrote for us.
+"""Find which names a user's code uses, to tell its own names from those meant for kalmanbt.
 
-A release that gives a name a meaning must not take it from code that already had it. The name
-alone cannot say which it is, so these functions look at what the code does with it.
+When a new release gives a name a meaning, older code that used the name for its own purpose must
+keep working. The name alone cannot say which is meant, so these functions inspect the code.
 """
 
 import inspect

@@ -116,7 +116,11 @@ class Stepper:
     def _start_run(
         self, role: Role, make: Callable[[], object], inputs: Floats
     ) -> Floats | Callable[[], Floats | None]:
-        """Do a run's work in Python. Return its outputs, or a compiled call that gives them."""
+        """Make a run's instance, and return its outputs or a compiled call that computes them.
+
+        The outputs come directly if the class cannot be compiled, or if this run is used to check
+        the compiled code against plain Python.
+        """
         instance = make()
         try:
             if not self.refusal:
@@ -157,6 +161,9 @@ class Stepper:
 
 
 def _agree_in_scale(compiled: Floats, plain: Floats) -> bool:
-    """Whether outputs agree, relative to each one's largest size, since prices come in any unit."""
+    """Whether compiled and plain Python outputs agree, relative to each output's largest size.
+
+    The scaling is needed because prices come in any unit.
+    """
     scale = np.abs(np.nan_to_num(plain)).max(axis=1, keepdims=True, initial=1e-300)
     return arrays_agree(compiled / scale, plain / scale)

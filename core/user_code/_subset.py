@@ -209,7 +209,7 @@ class _Rewriter(ast.NodeTransformer):
         return super().generic_visit(node)
 
     def visit_If(self, node: ast.If) -> ast.stmt:
-        """Rewrite an `if`. A name is set after it only if every branch that goes on sets it."""
+        """Rewrite an `if`. A name is set afterwards only if all non-exiting branches set it."""
         test = self.visit(node.test)
         body, set_by_body = self._visit_branch(node.body)
         orelse, set_by_else = self._visit_branch(node.orelse)
@@ -239,7 +239,7 @@ class _Rewriter(ast.NodeTransformer):
         return node
 
     def visit_Raise(self, node: ast.Raise) -> ast.stmt:
-        """Replace any `raise` with a bare ValueError. A repeat in Python gives the user's error."""
+        """Replace a `raise` with a bare ValueError. Rerunning in Python gives the real error."""
         return ast.Raise(self._add_global(ValueError), None)
 
     def visit_Assert(self, node: ast.Assert) -> ast.stmt:
@@ -247,7 +247,7 @@ class _Rewriter(ast.NodeTransformer):
         return ast.Assert(self.visit(node.test), None)
 
     def visit_Assign(self, node: ast.Assign) -> ast.stmt:
-        """Rewrite an assignment. One into an array must have no other target, and is guarded."""
+        """Rewrite an assignment. A store into an array is guarded, and must be the only target."""
         is_subscript = [
             isinstance(part, ast.Subscript) for target in node.targets for part in ast.walk(target)
         ]

@@ -92,7 +92,7 @@ def parse_actions(cells: ActionCells, mark: str) -> Actions:
 def apply_actions(
     symbol: str, bars: pd.DataFrame, actions: Actions, dates: pd.DatetimeIndex, adjust: bool
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """Adjust a symbol's bars for its dividends and splits if asked to, or note that one could.
+    """Adjust a symbol's bars for dividends and splits if `adjust`, or else suggest --adjust.
 
     This is for a symbol with no adjusted close. `dates` has the date of each row of `actions`.
     Returns the bars, and notes for the user.

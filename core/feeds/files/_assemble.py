@@ -214,7 +214,10 @@ class _TableReader:
         return bar_index(self.stamps.take(rows), self.reading.timezone)[0]
 
     def _parse_columns(self, owner: str) -> _ParsedColumns:
-        """Parse the prices, dividends, splits and other columns under one key of the layout."""
+        """Parse one symbol's prices, dividends, splits and other columns.
+
+        `owner` is the symbol's key in `Layout.symbols`.
+        """
         layout = self.layout
         roles = layout.symbols[owner]
 
@@ -238,7 +241,11 @@ class _TableReader:
         return _ParsedColumns(owner, prices, others, actions, errors, notes)
 
     def _row_groups(self, default_symbol: str) -> Iterator[_RowGroup]:
-        """Yield each symbol's rows. Companies that shared a symbol also come under their codes."""
+        """Yield each symbol's rows as a group.
+
+        If several companies have used one symbol, and their codes are permanent, each company's
+        rows are also yielded under its code.
+        """
         codes = self.company_codes
         for label, rows in self.symbol_rows:
             symbol = label or default_symbol
@@ -258,7 +265,7 @@ class _TableReader:
                     yield _RowGroup(code, code_rows, [], (note,))
 
     def _price_flaws(self, errors: RowErrors, rows: Rows) -> list[Flaw]:
-        """Make a flaw of each error that lies in `rows`, on the date of its row."""
+        """Turn the errors for unreadable prices among `rows` into `Flaw`s, dated by their rows."""
         if not errors:
             return []
         row_numbers = np.arange(len(self.is_dated))[rows]

@@ -25,7 +25,10 @@ def first_values(table: Table, column: int, rows: int = SAMPLE_ROWS) -> Floats:
 
 
 def _whole_numbers(values: Floats) -> Floats:
-    """Return the finite values if they are five or more, whole and not negative; else none."""
+    """Return the finite values if there are five or more and all are non-negative integers.
+
+    Otherwise return an empty array.
+    """
     finite = values[np.isfinite(values)]
     if len(finite) > 4 and ((finite >= 0) & (finite % 1 == 0)).all():
         return finite

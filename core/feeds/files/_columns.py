@@ -142,9 +142,10 @@ def _guess_roles(table: Table, columns: Sequence[int]) -> Roles:
 
 
 def _describe_one_symbol(table: Table, headers: Sequence[str], columns: Sequence[int]) -> bool:
-    """Whether the values in these columns show that they are all about one symbol.
+    """Whether these columns' values look like one symbol's fields, and not many symbols' closes.
 
-    They do if they include a code under a symbol's header, a code beside a count, or whole bars.
+    They do if they include a numeric identifier under a header that means "symbol", an identifier
+    and a count such as volume, or an open, high, low and close.
     """
     if not 2 <= len(columns) <= _MAX_COLUMNS_OF_ONE_SYMBOL:
         return False

@@ -30,10 +30,10 @@ _ROC_DATE = re.compile(r"(\d{2,3})(\s*[-/.年]\s*\d\d?\s*[-/.月]\s*\d\d?日?)")
 
 
 def date_fields(text: str) -> DateFields | None:
-    """Split a date into the orders that its form allows and its three numbers; None if it is none.
+    """Split a date's text into its possible day/month/year orders and its three numbers.
 
     "03/04/24" gives (("dmy", "mdy", "ymd"), (3, 4, 24)). A month's name becomes the middle number,
-    and a year and month alone get the day 1.
+    and a year and month alone get the day 1. Returns None if the text is not a date.
     """
     tokens = re.findall(_NUMBER_OR_WORD, re.sub(_FIELD_SUFFIX, " ", text))
     digits = [token for token in tokens if token.isdecimal()]
@@ -83,7 +83,10 @@ def _with_western_year(roc_date: re.Match[str]) -> str:
 
 
 def _to_date(fields: DateFields | None, order: str) -> date | None:
-    """Read a date's numbers in `order`, or else the first order that it allows. None is invalid."""
+    """Build a date from its three numbers, read in `order`, such as "dmy". None if it is invalid.
+
+    If the date's form does not allow `order`, the first order that it does allow is used.
+    """
     if fields is None:
         return None
     allowed_orders, numbers = fields
@@ -270,9 +273,10 @@ def infer_date_format(text: str, others: Sequence[str]) -> str | None:
 
 
 def are_six_digit_days(values: Floats) -> bool:
-    """Whether numbers are dates such as 240304 or 202403, and not Excel's serials.
+    """Whether numbers are dates such as 240304 or 202403, and not Excel's serial day numbers.
 
-    Stored as a number, 040304 has lost its zero. But serials do not keep to 31 of each hundred.
+    Stored as a number, 040304 loses its leading zero and looks like a serial. Such numbers count as
+    dates if there are over 31 distinct ones, and all end in a valid month and day.
     """
     known = np.unique(values[np.isfinite(values)])
     if not len(known) or known[-1] >= 1e6 or (known % 1).any():

@@ -91,7 +91,7 @@ def header_rows(table: Table) -> tuple[list[str], list[str] | None]:
 
 
 def _fill_right(row: list[str], date: int) -> list[str]:
-    """Copy each header after the dates into the blanks on its right, which a merged cell leaves."""
+    """Fill each blank header after the `date` column from its left, to undo merged cells."""
     filled = list(row)
     for i in range(date + 2, len(row)):
         filled[i] = filled[i] or filled[i - 1]

@@ -47,15 +47,16 @@ def _first_block(grid: TextRows) -> list[list[str]]:
 
 
 def _count_dated_rows(grid: TextRows) -> int:
-    """Count the rows that start with a date and have more cells.
+    """Count the rows that seem to start with a date, and have a value after it.
 
-    Rows that were split on the wrong delimiter do not count: the right one is in their first cell.
+    A row whose first cell holds a semicolon, tab or pipe was split on the wrong delimiter, and does
+    not count.
     """
     return sum(bool(any(row[1:]) and re.fullmatch(r"\d[^;\t|]*", row[0])) for row in grid)
 
 
 def _require_no_flaws(columns: list[PriceSeries]) -> list[PriceSeries]:
-    """Raise the first flaw in any of the columns as an error. Return them if there is none."""
+    """Raise an InputError for the first flaw in any column of rates, or else return the columns."""
     for column in columns:
         if column.flaws:
             raise InputError(column.flaws[0].message)

@@ -102,7 +102,7 @@ def _gunzip(file: IO[bytes]) -> bytes:
 
 
 def _declared_size(file: IO[bytes]) -> int:
-    """Return the unpacked size in a gzip file's trailer, or 0 if the file is too small for it."""
+    """Return the unpacked size that a gzip file's trailer states, or 0 if impossibly large."""
     packed_size = file.seek(0, io.SEEK_END)
     file.seek(max(packed_size - 4, 0))
     declared = int.from_bytes(file.read(4), "little")
@@ -157,7 +157,10 @@ def _unpack(file: IO[bytes], name: str, in_archive: bool = False) -> Iterator[_C
 
 
 def _tables_in(content: _Content, reading: ReaderSettings) -> NamedTables:
-    """Yield the tables in an unpacked file. Several sheets go by their titles, not the file's."""
+    """Yield each table in an unpacked file, with a name to use as its symbol.
+
+    The name is the file's, or the sheet's title if a workbook has several sheets of prices.
+    """
     if content.format == "workbook":
         sheets = price_sheets(content.file.read(), reading)
         for title, table in sheets.items():

@@ -80,9 +80,10 @@ def sheet_cells(content: bytes, sheet: str | None) -> dict[str, Cells]:
 
 
 def _is_cover(table: Table, most_dates: int) -> bool:
-    """Whether a sheet is only a list of contents, beside another that has `most_dates` dates.
+    """Whether a workbook's sheet is a cover or contents page, and not a table of prices.
 
-    Such a sheet has one date, or a few under a header such as "Last updated".
+    Such a sheet has one date, or a few under a header such as "Last updated". `most_dates` is the
+    largest number of dates on any sheet, to compare with.
     """
     dates = _count_distinct_dates(table)
     column = table.date_column

@@ -95,7 +95,10 @@ def _dates_that_start_tables(
     numeric_columns: Sequence[int],
     reading: ReaderSettings,
 ) -> list[int]:
-    """Pick the columns of dates that each begin a table, from those that only describe a bar."""
+    """Pick the date columns that each begin one of several tables that stand side by side.
+
+    A date column that only describes a bar, such as when it ended, is left out.
+    """
     starts = [date_columns[0]]
     for date, next_date in pairwise([*date_columns[1:], len(table.columns)]):
         start = starts[-1]
@@ -152,9 +155,9 @@ def _find_blocks(table: Table, reading: ReaderSettings) -> list[_Block]:
 
 
 def _titles(tables: Sequence[Table]) -> list[str]:
-    """Take the tables' titles from the first row above their headers that gives each its own.
+    """Find a title for each side-by-side table, in the rows above their headers.
 
-    Without such a row, every title is empty.
+    The first row that gives every table a different title is used. Without one, all are empty.
     """
     for rows in zip(*(table.above[:-1] for table in tables), strict=True):
         titles = [next(filter(None, reversed(row)), "") for row in rows]

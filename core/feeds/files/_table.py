@@ -62,11 +62,11 @@ class NoTableError(InputError):
 
 @dataclass(frozen=True)
 class Table:
-    """Columns of text, numbers or times, before anything is known of them but which has the dates.
+    """A file's raw columns of text, numbers or times, of which only the date column is identified.
 
     `above` holds the titles and headers that stood above the columns. `first_line` is the file's
-    line number of their first row. `read_as` records the delimiter, encoding or sheet, and `notes`
-    are for the user.
+    line number of the first row of data. `read_as` records the delimiter, encoding or sheet, and
+    `notes` are for the user.
     """
 
     above: TextRows
@@ -425,7 +425,10 @@ def text_table(content: bytes, reading: ReaderSettings) -> Table:
 
 
 def _sheet_column(cells: Sequence[object]) -> pa.ChunkedArray:
-    """Convert a sheet's column to numbers, or to text if it has none or other cells have digits."""
+    """Convert a sheet's column of cells to an Arrow column of floats or of text.
+
+    It is floats if some cells are numbers and no other cell contains a digit.
+    """
     numbers = [cell if type(cell) in (int, float) else None for cell in cells]
     texts = (str(cell) for cell, number in zip(cells, numbers, strict=True) if number is None)
     has_numbers = any(number is not None for number in numbers)

@@ -29,8 +29,8 @@ class Request:
     """A request to Yahoo for one symbol's bars, which is also the key of its cache entry.
 
     `start` and `end` are inclusive ISO days on the exchange's clock; None means as far as Yahoo
-    goes. After a hyphen, `interval` may name a use, as in "1d-latest". The bars for each use are
-    cached apart from those for others.
+    goes. `interval` may have a suffix, as in "1d-latest", that says what the bars are for. Each
+    suffix has its own cache entry.
     """
 
     symbol: str
@@ -40,7 +40,7 @@ class Request:
 
     @property
     def bar_size(self) -> str:
-        """The interval to ask Yahoo for, such as "1d", without any use that follows it."""
+        """The interval to ask Yahoo for, without any suffix: "1d-latest" gives "1d"."""
         return self.interval.partition("-")[0]
 
 

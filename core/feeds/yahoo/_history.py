@@ -25,9 +25,10 @@ _BUILT_FROM_DAILY = {"1wk": "W", "1mo": "M"}
 
 
 def _from_cache(request: Request) -> Download | None:
-    """Return a request's bars from the cache, cut from a longer entry if need be, or None.
+    """Return a request's bars from the cache, or None if no entry covers them.
 
-    What is cut gets an entry of its own, so that a refresh of the longer one leaves it alone.
+    Bars that are cut from a longer entry are cached as an entry of their own, so that refreshing
+    the longer one does not change them.
     """
     if entry := _cache.lookup(request):
         return entry

@@ -33,7 +33,10 @@ class Reply:
 
 @contextmanager
 def _raising_yfinance() -> Iterator[None]:
-    """Make yfinance raise instead of log. Both settings are process-wide, so put them back."""
+    """Make yfinance raise its errors instead of logging them, while this context lasts.
+
+    Its `hide_exceptions` flag and its logger are process-wide, so both are restored afterwards.
+    """
     import yfinance as yf
 
     logger = logging.getLogger("yfinance")

@@ -28,7 +28,10 @@ def _draw_costs_and_delay(comparison: Comparison, evidence: Evidence) -> Canvas:
 
 
 def _draw_luck(comparison: Comparison, evidence: Evidence) -> Canvas:
-    """Draw each method's Sharpe ratio and 95% interval, above those of its simulated histories."""
+    """Draw each method's Sharpe ratio and 95% interval, to compare them with luck.
+
+    Grey dots under each show the method's Sharpe ratios on simulated histories with no edge.
+    """
     results = comparison.results
     simulations = evidence.luck.reindex(columns=["method", "sharpe"])
     title = f"{comparison.market.name}: Sharpe against luck"
@@ -60,9 +63,9 @@ def _draw_luck(comparison: Comparison, evidence: Evidence) -> Canvas:
 
 
 def evidence_charts(comparison: Comparison, evidence: Evidence) -> list[Chart]:
-    """List the charts of the evidence: luck, cost and delay, and the parts of the spread return.
+    """List the charts that test a backtest: luck, cost and delay, and the split spread return.
 
-    The last two are left out if there is nothing for them to show.
+    The cost-and-delay and spread-return charts are left out if they have nothing to show.
     """
     caption = "The Sharpe ratios' intervals are by block bootstrap."
     if not evidence.luck.empty:

@@ -30,7 +30,11 @@ class _Panel(NamedTuple):
 
 
 def _panel_series(panel: _Panel, result: Result) -> pd.Series:
-    """Return a result's line in a panel. Any column but the spread starts when trading does."""
+    """Return the series that a panel draws for one result.
+
+    A column of the result's bars starts at the first tradable bar, except for the spread, which
+    also covers the training bars.
+    """
     if not isinstance(panel.series, str):
         return panel.series(result)
     first_bar = 0 if panel.series == "spread" else result.first_bar
@@ -97,7 +101,10 @@ def spread_chart(comparison: Comparison) -> Chart:
 
 
 def spread_return_parts_chart(comparison: Comparison) -> Chart:
-    """Chart the part of the spread return that positions earn, and the part that revisions add."""
+    """Chart the spread return in two parts: from price moves, and from re-estimating the hedge.
+
+    Only the first part can be earned by holding a position.
+    """
     earned = _Panel("Earned by positions", "position_part", height=1.6)
     revised = _Panel("Added by revisions", "revision_part", height=1.6)
     title = "the two parts of the spread return"

@@ -15,7 +15,7 @@ _HISTOGRAM_BINS = 40
 
 
 def _draw_tracking(name: str, curves: pd.DataFrame, parts: Mapping[str, str]) -> Canvas:
-    """Draw an account's and its model's returns, and below them each part of the gap."""
+    """Draw the returns of a journal's account and its model, and below, their gap by cause."""
     canvas = Canvas(f"{name}: the account and its model", [2.6, 1.8])
     canvas.line(0, "Model", curves["model"], _MODEL_COLOUR, 3.5)
     canvas.line(0, "Account", curves["account"], LONG, 1.3)
@@ -38,7 +38,7 @@ def tracking_chart(name: str, curves: pd.DataFrame, parts: Mapping[str, str]) ->
 
 
 def _draw_stretches(returns: Floats, account_return: float, bars: int) -> Canvas:
-    """Draw a histogram of a backtest's returns over `bars` bars, with a line at the account's."""
+    """Draw a histogram of a backtest's `bars`-bar returns, and a line at `account_return`."""
     canvas = Canvas(f"The backtest's returns over {bars:,} bars, before the journal", [2.4])
     [ax] = canvas.axes
     bin_edges = np.histogram_bin_edges(np.r_[returns, account_return], _HISTOGRAM_BINS)
@@ -53,9 +53,9 @@ def _draw_stretches(returns: Floats, account_return: float, bars: int) -> Canvas
 
 
 def stretches_chart(returns: Floats, account_return: float, bars: int) -> Chart:
-    """Chart where an account's return over `bars` bars falls among its backtest's.
+    """Chart how a journal account's return compares with its backtest's over periods as long.
 
-    `returns` has the backtest's over every stretch of that length before the journal was opened.
+    `returns` has the backtest's return over every window of `bars` bars before the journal opened.
     """
     caption = "A stretch of the backtest starts on every bar, so neighbouring stretches overlap."
     return Chart("stretches", caption, _draw_stretches, returns, account_return, bars)

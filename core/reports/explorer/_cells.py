@@ -35,8 +35,9 @@ def _thin_axes(sharpes: Floats) -> list[Ints]:
 
 
 def _pack_settings(surface: Surface, runs: Ints, buffer: ArrayBuffer) -> list[dict[str, object]]:
-    """Pack the value of each setting in some runs, as a list of labels and each run's code in it.
+    """Encode the settings of some sweep runs for the page's script.
 
+    Each setting gets a list of its distinct values as labels, and each run's index into that list.
     `runs` are flat indices into the surface.
     """
     settings: list[dict[str, object]] = []

@@ -98,7 +98,11 @@ def _constant_levels(result: Result) -> dict[str, float]:
 
 
 def _with_derived_columns(columns: Mapping[str, Floats], close: Floats | None) -> dict[str, Floats]:
-    """Add to a result's columns those that only the explorer shows: the gap, and drawdowns."""
+    """Return a result's columns, plus those that only the explorer shows.
+
+    These are the price's relative gap from its trend estimate, an account's drawdown, and a
+    sleeve's drawdown in money.
+    """
     # A method's own score goes in the z-score's pane.
     series = {"zscore" if name == "score" else name: values for name, values in columns.items()}
     if "estimate" in series and close is not None:
@@ -117,9 +121,9 @@ def _with_derived_columns(columns: Mapping[str, Floats], close: Floats | None) -
 def _method_lines(
     result: Result, columns: Mapping[str, Floats], close: Floats | None, colour: str
 ) -> Iterator[Line]:
-    """Yield one result's lines in a view: its series, a basket's further ratios, and its levels.
+    """Yield the explorer's lines for one result: its series, hedge ratios and thresholds.
 
-    `columns` and `close`, which is the first symbol's, have a value for each bar of the view.
+    `close` is the first symbol's. It and `columns` have a value for each bar of the view.
     """
     series = _with_derived_columns(columns, close)
     bands = {}

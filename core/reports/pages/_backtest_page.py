@@ -205,7 +205,10 @@ def _analyzers_table(result: Result) -> Table:
 
 
 def _sections(comparison: Comparison) -> Iterator[Section]:
-    """Yield the sections on one market. A trend's start with its filter, a pair's with returns."""
+    """Yield the report's sections for one market.
+
+    A trend filter's report starts with its signal charts. Any other starts with the results.
+    """
     signals = Section("Signals", charts=signal_charts(comparison))
     is_trend = bool(comparison.results_with("estimate") or comparison.results_with("trending"))
     if is_trend:
@@ -264,7 +267,7 @@ def judged_report(
     sections: Iterable[Section],
     **extra_json: object,
 ) -> Report:
-    """Make a report with what all those on judged backtests share, for a command's page to add to.
+    """Build the base report for backtests that have a verdict, which a command then adds to.
 
     The comparisons, one for each market, were judged as one search and so share one verdict.
     `extra_json` adds keys to `--json`, or replaces them.

@@ -14,10 +14,10 @@ from kalmanbt.text import format_count
 
 
 class Wraparound(NamedTuple):
-    """A strategy's read from before its first bar, which wraps round to the last bar.
+    """A place where a strategy reads before its first bar, and so gets the last bar instead.
 
-    `place` says where in the user's code it is. `is_only_lookahead` is true if no other was found
-    once that read was prevented.
+    `place` says where in the user's code. `is_only_lookahead` is true if no other look-ahead was
+    found once that read was prevented.
     """
 
     place: str
@@ -87,7 +87,10 @@ def _difference_sentence(difference: pd.Series) -> str:
 
 
 def _alteration_findings(check: LookaheadCheck) -> list[str]:
-    """Word what altering later bars showed. If only the data leaks, there is nothing to say."""
+    """Write the verdict's sentences on whether altering later bars changed earlier orders.
+
+    The list is empty if no order changed but an input seems to hold future data.
+    """
     if check.differences.empty:
         if check.leaks:
             return []

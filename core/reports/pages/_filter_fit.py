@@ -78,7 +78,10 @@ def _fit_paragraph(result: Result) -> str:
 
 
 def _advice(results: list[Result]) -> str:
-    """Point to the self-tuning filter if another fails its tests. Otherwise return ""."""
+    """Recommend the self-tuning filter if another filter fails the innovation tests.
+
+    Returns "" if no other fails, or if the self-tuning filter was run and did not pass either.
+    """
     fits = {result.method: _test_fit(result) for result in results}
     failing = [
         method

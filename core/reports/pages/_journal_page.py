@@ -62,9 +62,10 @@ class JournalReview:
 
     @cached_property
     def curves(self) -> pd.DataFrame:
-        """The returns since the opening, with parts that add up to their gap on every bar.
+        """The account's and model's cumulative returns, and their gap split by cause, on each bar.
 
-        A bar's difference is earned on the account's growth so far, and then grows as the model:
+        The causes add up to the gap. Each bar's difference is scaled by the account's growth so
+        far, and from then on compounds at the model's return:
 
             part[t] = part[t-1] * (1 + model[t]) + difference[t] * account_growth[t-1]
         """
@@ -95,7 +96,10 @@ class JournalReview:
 
     @property
     def rank(self) -> float:
-        """The fraction of the backtest's stretches that the account beat, with ties as half."""
+        """The fraction of the backtest's equally long periods that the account's return beat.
+
+        A tie counts as half. NaN if the backtest has no period that long.
+        """
         gaps = self.curves["account"].iloc[-1] - self.stretches
         return float(np.mean(np.sign(gaps.round(12)) + 1) / 2) if len(gaps) else np.nan
 
@@ -106,7 +110,7 @@ def _signed_percent(value: float) -> str:
 
 
 def _rank_sentence(review: JournalReview) -> str:
-    """Say how the account's return ranks among the backtest's stretches of the same length."""
+    """Say how the account's return ranks among the backtest's over periods of the same length."""
     if not len(review.stretches):
         return "The backtest before the journal has no stretch this long to compare it with."
 
@@ -124,7 +128,11 @@ def _rank_sentence(review: JournalReview) -> str:
 
 
 def _verdict(review: JournalReview) -> Iterator[str]:
-    """Yield the verdict's sentences: both returns, their gap, the cost of trading, and the rank."""
+    """Yield the sentences of a journal's verdict.
+
+    They give the account's and the model's returns, the gap between them, the cost of trading, and
+    how the account's return ranks among the backtest's earlier periods.
+    """
     bars = len(review.returns)
     if not bars:
         yield "The journal has only its first evening, so there is nothing to compare yet."
@@ -185,7 +193,7 @@ def _latest_rows(frame: pd.DataFrame, saved_name: str) -> Table:
 
 
 def _gap_section(review: JournalReview) -> Section:
-    """Lead from the model's return to the account's, through each part of the gap."""
+    """Make the section that reconciles the model's return with the account's, cause by cause."""
     last = review.curves.iloc[-1]
     labels = {"model": "Model", **_GAP_PARTS, "account": "Account, time-weighted"}
     rows = [[label, _signed_percent(last[column])] for column, label in labels.items()]

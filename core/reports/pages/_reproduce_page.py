@@ -104,7 +104,7 @@ def _chan_table(chan: ChanExperiment) -> Table:
 
 
 def _book_table(comparison: Comparison, published: Sequence[str]) -> Table:
-    """Tabulate the book's figure for each method on a pair, beside our returns for it."""
+    """Tabulate the figure in Palomar's book for each method on a pair, beside our returns."""
     headings = {
         "spread_return": "Spread",
         "total_return": "Account",
@@ -120,7 +120,10 @@ def _book_table(comparison: Comparison, published: Sequence[str]) -> Table:
 
 
 def _article_table(trends: Mapping[str, Comparison]) -> Table:
-    """Tabulate the adaptive filter on each of the article's markets, beside its two baselines."""
+    """Tabulate the adaptive filter's results on each market of Stern's trend-following article.
+
+    Beside them are the returns of a moving average and of buy-and-hold.
+    """
     metrics = ("total_return", "max_drawdown", "trades")
     header = ["Trend following", *(HEADINGS[name] for name in metrics)]
     header += ["Moving avg", "Buy-and-hold"]
@@ -138,7 +141,7 @@ def _article_table(trends: Mapping[str, Comparison]) -> Table:
 
 
 def _verdict_table(experiments: Mapping[str, Comparison]) -> Table:
-    """Tabulate the verdict on each published experiment, with its best run on tradable terms."""
+    """Tabulate each published experiment's verdict, and its best run after costs and delay."""
     rows = []
     for title, comparison in experiments.items():
         verdict = comparison.edge.verdict
@@ -233,7 +236,7 @@ def _overview_section(
 def _published_figures(
     pairs: Sequence[tuple[Comparison, Sequence[str]]],
 ) -> dict[tuple[str, str], str]:
-    """Return what the book and Chan published, as text, by experiment and method."""
+    """Return the results that Palomar and Chan published, as text, by (experiment, method)."""
     figures = {
         (comparison.market.name, result.method): figure
         for comparison, published in pairs

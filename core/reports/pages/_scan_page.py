@@ -51,7 +51,7 @@ _SURVIVORSHIP_WARNING = (
 
 
 class SpreadWidth(NamedTuple):
-    """How far a pair's spread is from its mean on entry, in bps, and if costs would eat that."""
+    """A pair's spread's distance from its mean at entry, in bps, and whether costs outweigh it."""
 
     spread_bps: float
     too_narrow: bool
@@ -119,7 +119,7 @@ def _draw_returns(scan: Scan) -> Canvas:
 
 
 def _draw_p_values(scan: Scan) -> Canvas:
-    """Draw the histogram of all pairs' p-values, with the level that uniform ones would have."""
+    """Draw a histogram of all pairs' cointegration p-values, with a line for uniform p-values."""
     canvas = Canvas("Cointegration p-values of all pairs", [2.3])
     [ax] = canvas.axes
     p_values = scan.pairs["p_value"].dropna()
@@ -142,7 +142,7 @@ def _shortlist(scan: Scan) -> pd.DataFrame:
 
 
 def _account_metrics(scan: Scan) -> AccountMetrics:
-    """Gather the metrics of each traded pair and of their portfolio, as run and as tradable."""
+    """Gather each traded pair's metrics and their portfolio's, as run and after cost and delay."""
     traded = scan.traded
     portfolio = equity_metrics(traded.equity["portfolio"], scan.bars_a_year, traded.riskless)
     for name in ("trades", "costs_paid"):

@@ -149,7 +149,10 @@ def _top_runs_json(sweep: Sweep, top: pd.DataFrame) -> list[dict[str, object]]:
 
 
 def _sweep_findings(top: pd.DataFrame, comparison: Comparison) -> Table | None:
-    """Tabulate the findings on the top run and any buy-and-hold, over the dates all runs share."""
+    """Tabulate the returns of a sweep's top run and any buy-and-hold, as cost and delay are added.
+
+    They cover the dates that all the sweep's runs share.
+    """
     winner, *baselines = comparison.results
     runs = {"top run": {**winner.metrics, "total_return": top["total_return"].iloc[0]}}
     runs |= {baseline.method: baseline.metrics for baseline in baselines}

@@ -53,7 +53,7 @@ def _draw_choices(comparison: Comparison, folds: pd.DataFrame, names: Sequence[s
 def _choices_section(
     comparison: Comparison, folds: pd.DataFrame, grid: Mapping[str, object]
 ) -> Section:
-    """Make the section with each fold's chosen settings, and how they did before and after."""
+    """Make the section with each fold's chosen settings and their in- and out-of-sample results."""
     names = [name for name in grid if name in folds]
     if folds["method"].nunique() > 1 or not names:
         names.insert(0, "method")
@@ -86,9 +86,10 @@ def walkforward_report(
     grid: Mapping[str, object],
     settings: Settings,
 ) -> Report:
-    """Make the report of `walkforward`: its choices, and its account beside a fixed one.
+    """Make the report of `walkforward`: the settings chosen in each fold, and what they earned.
 
-    `folds` has a row for each time that a choice was made among the `count` points of the `grid`.
+    The account that follows those choices is shown beside one that keeps the first method's
+    settings as given. `folds` has a row for each choice among the `count` points of the `grid`.
     """
     accounts = comparison.strategy_results  # The walk-forward account comes first.
     sections = [

@@ -231,7 +231,10 @@ def require_usable_folder(
 
 
 def _settings_file(folder: Path) -> str:
-    """Name the file to save settings in: settings.toml, unless the user has their own there."""
+    """Choose the name of the file in which a result folder keeps its settings.
+
+    It is settings.toml, or settings-as-run.toml if the user wrote or edited the one that is there.
+    """
     exists = os.path.lexists(folder / SETTINGS_FILE)
     if exists and not _our_files(folder, [SETTINGS_FILE]):
         return _FALLBACK_SETTINGS_FILE
@@ -293,7 +296,7 @@ def _finish_interrupted_swap(folder: Path) -> None:
 
 
 def _move_files(names: Iterable[str], source: Path, target: Path, undo: ExitStack) -> None:
-    """Move files from one folder to another, and put the moves that reverse that on `undo`."""
+    """Move files from `source` to `target`, and register a callback on `undo` to move each back."""
     for name in names:
         os.replace(source / name, target / name)
         undo.callback(os.replace, target / name, source / name)
@@ -302,8 +305,8 @@ def _move_files(names: Iterable[str], source: Path, target: Path, undo: ExitStac
 def _swap_in(contents: dict[str, Iterable[bytes]], record: dict[str, object], folder: Path) -> None:
     """Replace a folder's earlier report with new files and their record, all or nothing.
 
-    The new files are written to a staging folder first. Then all the old ones go, before a new one
-    comes. If any step fails, all are undone.
+    The new files are written to a staging folder first. All the old files are then moved out before
+    any new one is moved in. If a step fails, every step is undone.
     """
     _finish_interrupted_swap(folder)
     old_files = _our_files(folder)

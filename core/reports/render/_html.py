@@ -49,7 +49,10 @@ def _policy_hash(script: str) -> str:
 
 
 def _script_variables(report: Content) -> dict[str, object]:
-    """Give the template the page's scripts and their data, if they have anything to draw."""
+    """Return the HTML template's variables for the interactive charts: their scripts and data.
+
+    The result is empty if the report has no interactive chart.
+    """
     buffer = ArrayBuffer()
     surfaces = {chart.name: chart.cells(buffer) for chart in report._charts if chart.cells}
     explorer = explorer_payload(report._explored, buffer) if report._explored else None
