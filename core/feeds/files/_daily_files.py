@@ -181,7 +181,7 @@ def _has_daily_files(paths: Sequence[Path], reading: ReaderSettings) -> bool:
 def read_daily_files(
     folder: Path, paths: Sequence[Path], reading: ReaderSettings
 ) -> tuple[list[PriceSeries], list[Path]]:
-    """Read those of a folder's files that hold one day each. Return them and the other paths."""
+    """Read the files that hold one day each. Return their price series, and the other paths."""
     if not _has_daily_files(paths, reading):
         return [], list(paths)
 
