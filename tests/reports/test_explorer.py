@@ -55,9 +55,7 @@ def opened(browser):
         pages.append(page := browser.new_page(**usual | settings))
         for event in ("console", "pageerror", "dialog"):
             page.on(event, lambda happened: events.append(happened))
-        page.with_terms(
-            "request", lambda r: r.url.startswith(("file:", "data:")) or events.append(r.url)
-        )
+        page.on("request", lambda r: r.url.startswith(("file:", "data:")) or events.append(r.url))
         page.goto(shown.resolve().as_uri())
         if ready:
             page.wait_for_selector("body[data-ready]")
