@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from helpers import HEDGES, KALMAN_TRENDS
+from helpers import HEDGES, KALMAN_HEDGES, KALMAN_TRENDS
 from kalmanbt.filters import KalmanFilter
 from kalmanbt.filters._method import resolve_method
 from kalmanbt.rules._zscore import ScoreStream
@@ -39,7 +39,7 @@ def test_hedge_filters_stay_sound(name):
     stream = method.start(np.array([y, x])[:, :504])
     for y, x in stretches():
         out = stream.run(np.array([y, x]))
-        has_band = name not in ("ls", "rolling-ls")  # The last row is the ratio's deviation.
+        has_band = name in KALMAN_HEDGES  # The last row is the ratio's deviation.
         assert np.isfinite(out if has_band else out[:-1]).all() and out[3].min() > 0
         assert (
             not hasattr(getattr(stream, "state", None), "p00")
