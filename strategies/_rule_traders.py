@@ -166,6 +166,7 @@ class HedgeTrader(RuleTrader):
         if has_new_hedge:
             self._follow_instead(_obj.hedge, "hedge")
         if not self.rule.style.z_scored:
+            self.zscore = None
             return
 
         if has_new_zscore and scores_spread_of(zscore, self.indicator):
@@ -181,7 +182,7 @@ class HedgeTrader(RuleTrader):
     def recording(self) -> Recording:
         """After the run, return the hedge's lines, the z-score, and what was fitted."""
         lines = _line_history(self.indicator, "spread")
-        if self.rule.style.z_scored:
+        if self.zscore is not None:
             lines["zscore"], *_ = _line_history(self.zscore, "zscore").values()
         recording = self._recording_of(lines)
 

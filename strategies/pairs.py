@@ -61,7 +61,7 @@ class BasketStrategy(TradedStrategy):
         if not begin_bar(self):
             return
         hedge, zscore = traded_indicators(self)  # These are self.hedge and self.zscore.
-        score = zscore[0] if trades_spread(hedge) else own_score(hedge)
+        score = zscore[0] if zscore is not None else own_score(hedge)
 
         # Long below -threshold, short above +threshold, and flat once the spread is back at its
         # mean. That rule is `ThresholdRule.step` in core/rules/_signals.py.
