@@ -119,7 +119,9 @@ def _fill_residual_sums(
 def sums_by_products(
     logs: Floats, firsts: Ints, seconds: Ints, lags: int
 ) -> Iterator[tuple[Ints, Floats, Floats]]:
-    """Yield the Dickey-Fuller sums of pairs' residuals, a strip of (symbol, bar) `logs` at a time.
+    """Yield the sums that a Dickey-Fuller test needs of each pair's spread, for a batch of pairs.
+
+    `logs` holds log prices, as (symbol, bar).
 
     Each item has the pairs' indexes, their (2, pair) hedge ratios, and their sums: all those with
     the first leg as y, and then all with the second. Pairs with a missing price, and near copies,

@@ -55,7 +55,7 @@ class Runs(NamedTuple):
 
     @property
     def metrics(self) -> Metrics:
-        """The rows of `table`, by name."""
+        """Each run's measures, such as return and Sharpe ratio, as one named array a measure."""
         return Metrics(*self.table)
 
     @classmethod

@@ -57,7 +57,7 @@ from kalmanbt.settings import BANK_START, BPS
 _HALF_LIVES = (2, 4, 8, 16, 32, 64)
 # s: the share of the noise that moves the level for good.
 _PERMANENT_SHARES = (0, 0.25, 0.5, 0.75)
-# q: the variance of a gamma's steps.
+# q: the variance of a hedge ratio's change from one bar to the next.
 _GAMMA_NOISES = (1e-6, 1e-4)
 
 _REVERTING_MODELS = len(_HALF_LIVES) * len(_PERMANENT_SHARES) * len(_GAMMA_NOISES)

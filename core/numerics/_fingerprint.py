@@ -10,7 +10,7 @@ PACKAGE_FOLDER = Path(__file__).resolve().parents[1]
 
 
 def _package_folders() -> dict[str, Path]:
-    """Map each top folder of source to the prefix that its files have once they are installed.
+    """Return kalmanbt's source folders, each under its installed path, such as "runners/".
 
     An installed kalmanbt is one folder. In a checkout, some subpackages lie beside `core/`.
     """

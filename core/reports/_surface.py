@@ -64,7 +64,7 @@ class Surface:
         ]
 
     def best_sharpes(self, *kept_axes: int) -> Floats:
-        """Reduce the surface to `kept_axes`, taking the highest Sharpe ratio over the others."""
+        """Return the sweep's best Sharpe ratio for each combination of values on `kept_axes`."""
         other_axes = tuple(axis for axis in range(self.sharpe.ndim) if axis not in kept_axes)
         return np.asarray(np.fmax.reduce(self.sharpe, axis=other_axes))
 

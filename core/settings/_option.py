@@ -64,7 +64,7 @@ class Group:
 
     @classmethod
     def of(cls, given: Mapping[str, object]) -> Self:
-        """Build the group from those of the `given` values that are its options."""
+        """Build these settings from the options that a user gave, ignoring other groups'."""
         return cls(**{name: given[name] for name in cls.options() if name in given})
 
     def values(self) -> dict[str, object]:
